@@ -1,0 +1,1 @@
+"""Private. Arrays in, arrays out: no dask and no I/O."""

@@ -1,0 +1,48 @@
+"""Helpers that treat stacks of matrices (K, D, D) and of diagonals (K, D) alike."""
+
+from __future__ import annotations
+
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array: TypeAlias = NDArray[Any]
+
+
+def outer(offsets: Array, diagonal: bool) -> Array:
+    """Each offset times its own transpose, or just the diagonal of that."""
+    return offsets * offsets if diagonal else offsets[..., :, None] * offsets[..., None, :]
+
+
+def variances_of(covariances: Array) -> Array:
+    """The (K, D) diagonals."""
+    return covariances if covariances.ndim == 2 else covariances.diagonal(axis1=1, axis2=2)
+
+
+def matrices_of(covariances: Array) -> Array:
+    """The (K, D, D) matrices."""
+    if covariances.ndim == 3:
+        return covariances
+    return covariances[:, :, None] * np.eye(covariances.shape[1])
+
+
+def spread(values: Array, over: Array) -> Array:
+    """One value a component, shaped to broadcast against ``over``."""
+    return values.reshape(values.shape + (1,) * (over.ndim - values.ndim))
+
+
+def coarsened(weights: Array) -> Array:
+    """Weights over their maximum, kept to 16 bits.
+
+    Searches make discrete choices. On these values, weights that differ only by
+    rounding (rescaled, or split and summed) lead to the same choices.
+    """
+    mantissa, exponent = np.frexp(weights / weights.max())
+    return np.ldexp(np.rint(mantissa * 2**16), exponent - 16)
+
+
+def in_user_units(values: Any, exponent: int) -> Array:
+    """``values`` × 2**``exponent`` as plain floats, which may be 0 or infinite."""
+    with np.errstate(over="ignore"):
+        return np.asarray(np.ldexp(values, max(min(exponent, 9999), -9999)))

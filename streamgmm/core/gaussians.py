@@ -1,0 +1,134 @@
+"""The parameters of a mixture, with the factors that the kernel needs."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+
+import numpy as np
+from scipy.linalg.lapack import dtrtri
+
+from streamgmm.core.arrays import Array, matrices_of, outer, spread, variances_of
+from streamgmm.core.covariance import DIAG, FULL, CovarianceType
+
+LEAST_WEIGHT = 1e-300  # keeps the logarithm of a starved component's weight finite
+
+
+@dataclass(frozen=True, eq=False)
+class Gaussians:
+    """Mixing weights w, means μ and covariances C. The arrays are never written to.
+
+    Raises ``LinAlgError`` unless the covariances are positive definite.
+    """
+
+    kind: CovarianceType
+    weights: Array
+    means: Array
+    covariances: Array
+    factors: Array = field(init=False)  # lower triangular P, or its diagonal, with PᵀP = C⁻¹
+    log_peaks: Array = field(init=False)  # log of w·N(μ; μ, C)
+
+    def __post_init__(self) -> None:
+        factors = _precision_factors(self.covariances, self.kind)
+        log_peaks = (
+            np.log(np.maximum(self.weights, LEAST_WEIGHT))
+            + np.log(variances_of(factors)).sum(axis=1)
+            - 0.5 * self.n_features * math.log(2 * math.pi)
+        )
+        if not math.isfinite(log_peaks.sum()):
+            raise np.linalg.LinAlgError("a covariance is not finite")
+        object.__setattr__(self, "means", np.ascontiguousarray(self.means))
+        object.__setattr__(self, "factors", factors)
+        object.__setattr__(self, "log_peaks", log_peaks)
+
+    @classmethod
+    def unit(cls, kind: CovarianceType, means: Array) -> Gaussians:
+        """Equal weights and identity covariances."""
+        ones = np.ones(means.shape)
+        weights = np.full(len(means), 1 / len(means))
+        return cls(kind, weights, means.astype(float), ones if kind.diagonal else matrices_of(ones))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    @property
+    def n_features(self) -> int:
+        return int(self.means.shape[1])
+
+    @property
+    def n_parameters(self) -> int:
+        return self.kind.n_parameters(*self.means.shape)
+
+    def take(self, components: Array | list[int]) -> Gaussians:
+        """These components in this order, their weights summing to one."""
+        weights = self.weights[components]
+        return Gaussians(
+            self.kind, weights / weights.sum(), self.means[components], self.covariances[components]
+        )
+
+    def untied(self) -> CovarianceType:
+        """The type that lets each of these components have a covariance of its own."""
+        return FULL if self.kind.tied else self.kind
+
+    def whiten(self, offsets: Array) -> Array:
+        """Offsets (K, D), each in its own component's standard deviations."""
+        if self.kind.diagonal:
+            return offsets * self.factors
+        return (self.factors @ offsets[:, :, None])[:, :, 0]
+
+    def overall(self) -> tuple[Array, Array]:
+        """The mean and the (D, D) covariance of the whole mixture."""
+        mean, covariance = pool(self.weights, self.means, matrices_of(self.covariances))
+        return mean, covariance
+
+    def expected_scores(self, other: Gaussians, under: int | slice = slice(None)) -> Array:
+        """E[log w·N(x)] for each component, x following ``other``'s matching one or the one given."""
+        if self.kind.diagonal:
+            traces = (self.factors**2 * other.covariances[under]).sum(axis=1)
+        else:
+            traces = ((self.factors @ other.covariances[under]) * self.factors).sum(axis=(1, 2))
+        distances = (self.whiten(other.means[under] - self.means) ** 2).sum(axis=1)
+        return self.log_peaks - 0.5 * (traces + distances)
+
+    def q(self, other: Gaussians) -> float:
+        """EM's Q function of these parameters, for statistics that maximise to ``other``."""
+        return float(other.weights @ self.expected_scores(other))
+
+    def draw(self, counts: Array, rng: np.random.Generator | np.random.RandomState) -> Array:
+        """``counts[k]`` points from each component in turn."""
+        parts = [
+            self.colour(k, rng.standard_normal((n, self.n_features))) for k, n in enumerate(counts)
+        ]
+        return np.concatenate(parts)
+
+    def colour(self, component: int, white: Array) -> Array:
+        """Map standard normal points onto one component."""
+        covariance = self.covariances[component]
+        if self.kind.diagonal:
+            return self.means[component] + white * np.sqrt(covariance)
+        return self.means[component] + white @ np.linalg.cholesky(covariance).T
+
+
+def pool(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
+    """The mean and covariance of several components together."""
+    shares = weights / weights.sum()
+    anchor = means[shares.argmax()]  # keeps a constant column exactly constant
+    mean = anchor + shares @ (means - anchor)
+    about_mean = covariances + outer(means - mean, covariances.ndim == 2)
+    return mean, (spread(shares, covariances) * about_mean).sum(axis=0)
+
+
+def nearest_centre(centres: Array) -> Gaussians:
+    """A mixture whose labels are those of the nearest centre."""
+    return Gaussians.unit(DIAG, centres)
+
+
+def _precision_factors(covariances: Array, kind: CovarianceType) -> Array:
+    if kind.diagonal:
+        if not covariances.min() > 0:
+            raise np.linalg.LinAlgError("a variance is not positive")
+        return np.ascontiguousarray(1 / np.sqrt(covariances))
+    lower = np.linalg.cholesky(covariances[:1] if kind.tied else covariances)
+    factors = np.empty(covariances.shape)
+    factors[:] = [dtrtri(each, lower=1)[0] for each in lower]
+    return factors

@@ -1,0 +1,89 @@
+"""How kernels are compiled: the flags, the cache, and the one signature each has."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Callable
+from typing import Any
+
+import numba
+from numba import types
+
+_log = logging.getLogger("streamgmm")
+_compiling = threading.Lock()
+
+# nogil: dask's threads run kernels side by side.
+# fastmath off: it would make isnan() false; vector code is explicit (see simd.py).
+# error_model: no zero-division checks in the loops.
+# _nrt off: callers allocate, so arrays need no reference counts.
+_FLAGS: dict[str, Any] = {"nogil": True, "fastmath": False, "error_model": "numpy", "_nrt": False}
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call.
+
+    Numba's cache watches the kernel's own file alone. After editing a helper
+    that lives in another file, touch the kernel's file.
+    """
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FLAGS)(function)
+
+
+def reads(dtype: Any, ndim: int, layout: str = "C") -> Any:
+    """The type of an array argument that is only read; writable arrays pass too."""
+    return types.Array(dtype, ndim, layout, readonly=True)
+
+
+def writes(dtype: Any, ndim: int) -> Any:
+    """The type of an array argument that is written."""
+    return types.Array(dtype, ndim, "C")
+
+
+class Kernel:
+    """A function compiled for one signature on first use, and cached on disk."""
+
+    def __init__(self, function: Callable[..., Any], signature: tuple[Any, ...]) -> None:
+        self._function = function
+        self._signature = signature
+        self._compiled: Any = None
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._compiled is None:
+            with _compiling:
+                self._compiled = self._compiled or self._compile()
+        return self._compiled(*arguments)
+
+    def _compile(self) -> Any:
+        try:
+            return self._build(cache=True)
+        except (RuntimeError, OSError):  # no cache folder is writable, or the disk is full
+            return self._build(cache=False)
+
+    def _build(self, cache: bool) -> Any:
+        dispatcher: Any = numba.njit(cache=cache, no_cfunc_wrapper=True, **_FLAGS)(self._function)
+        with numba.core.event.install_listener("numba:compile", _NOTICE):
+            dispatcher.compile(self._signature)
+        dispatcher.disable_compile()
+        return dispatcher
+
+
+def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    """Declare a kernel by the types of its arguments."""
+    return lambda function: Kernel(function, signature)
+
+
+class _CompileNotice(numba.core.event.Listener):
+    """Explains the wait, once a process. A cache hit raises no event."""
+
+    said = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.said:
+            self.said = True
+            _log.warning("Compiling streamgmm's kernels for this CPU: a few seconds, once.")
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+_NOTICE = _CompileNotice()

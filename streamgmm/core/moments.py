@@ -1,0 +1,96 @@
+"""Sufficient statistics that add, and the paper's M-step."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamgmm.core.arrays import Array, outer, spread, variances_of
+from streamgmm.core.floor import Floor
+from streamgmm.core.gaussians import LEAST_WEIGHT, Gaussians, pool
+
+# A component whose share falls by this factor in one step has lost its rows. What is
+# left of its mass is the far tail of other clusters, and says nothing about it.
+_STARVED = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Moments:
+    """For each component the mass Σηα, the mean, and the scatter about that mean.
+
+    ``mass``, ``scatter`` and ``log_likelihood`` (Σα log f) are in units of
+    2**``exponent``, so that no scale of sample weights overflows or underflows.
+    """
+
+    mass: Array
+    means: Array
+    scatter: Array
+    log_likelihood: float = 0.0
+    exponent: int = 0
+
+    @property
+    def mean_log_likelihood(self) -> float:
+        return float(self.log_likelihood / self.mass.sum())
+
+    def scaled(self, factor: float, exponent: int | None = None) -> Moments:
+        """The moments of the same rows with all their weights multiplied."""
+        return Moments(
+            self.mass * factor,
+            self.means,
+            self.scatter * factor,
+            self.log_likelihood * factor,
+            self.exponent if exponent is None else exponent,
+        )
+
+    def __add__(self, other: Moments) -> Moments:
+        """Merge pairwise, as Chan et al. do: raw moments would cancel at large offsets."""
+        if not other.mass.any():
+            return self
+        if not self.mass.any():
+            return other
+        exponent = max(self.exponent, other.exponent)
+        a, b = (each._in_units(exponent) for each in (self, other))
+        mass = a.mass + b.mass
+        divisor = np.where(mass > 0, mass, 1.0)
+        share_a, share_b = (a.mass / divisor)[:, None], (b.mass / divisor)[:, None]
+        gap = b.means - a.means
+        means = np.where(share_a >= share_b, a.means + share_b * gap, b.means - share_a * gap)
+        between = spread(a.mass * share_b[:, 0], a.scatter) * outer(gap, a.scatter.ndim == 2)
+        scatter = a.scatter + b.scatter + between
+        return Moments(mass, means, scatter, a.log_likelihood + b.log_likelihood, exponent)
+
+    def _in_units(self, exponent: int) -> Moments:
+        if exponent == self.exponent:
+            return self
+        return self.scaled(math.ldexp(1.0, self.exponent - exponent), exponent)
+
+    def covariances(self) -> Array:
+        """Each component's own covariance, with no constraint and no floor."""
+        return self.scatter / spread(np.where(self.mass > 0, self.mass, 1.0), self.scatter)
+
+    def column_moments(self) -> tuple[Array, Array]:
+        """The mean and variance of each feature over all components."""
+        return pool(self.mass, self.means, variances_of(self.covariances()))
+
+    def maximize(self, previous: Gaussians, floor: Floor) -> Gaussians:
+        """The M-step: averages weighted by ηα. A starved component stays where it was."""
+        weights = self.mass / self.mass.sum()
+        means = self.means
+        covariances = floor.add_ridge(previous.kind.constrain(self.covariances(), weights))
+        starved = weights <= np.maximum(_STARVED * previous.weights, LEAST_WEIGHT)
+        if starved.any():
+            weights = np.maximum(weights, LEAST_WEIGHT)
+            means = np.where(starved[:, None], previous.means, means)
+            if not previous.kind.tied:
+                kept = spread(starved, covariances)
+                covariances = np.where(kept, previous.covariances, covariances)
+        return floor.build(previous.kind, weights, means, covariances)
+
+    @classmethod
+    def implied_by(cls, mixture: Gaussians, mass: float, floor: Floor) -> Moments:
+        """Statistics of total ``mass`` that maximise to ``mixture``."""
+        masses = mixture.weights * mass
+        covariances = floor.add_ridge(mixture.covariances, times=-1)
+        return cls(masses, mixture.means, spread(masses, covariances) * covariances)

@@ -1,0 +1,159 @@
+"""Rows that are ready for the kernel, and the sweeps over them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from streamgmm.core import kernel, marginal
+from streamgmm.core.arrays import Array
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.moments import Moments
+from streamgmm.core.simd import LANES
+
+_NO_VECTOR, _NO_MATRIX, _NO_STACK = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
+_NO_SINGLES, _NO_LABELS = np.empty((0, 0), np.float32), np.empty(0, np.int64)
+
+
+class Wanted(NamedTuple):
+    """Which results a sweep is to produce."""
+
+    moments: bool = False
+    log_density: bool = False
+    label: bool = False
+    responsibility: bool = False
+
+
+class Swept(NamedTuple):
+    """The results of a sweep. Those not wanted are empty; ``log_likelihood`` is Σα log f."""
+
+    log_likelihood: float
+    moments: Moments
+    log_density: Array
+    label: Array
+    responsibility: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Float locations (n, D) and positive weights in units of 2**``exponent`` (None: all one).
+
+    Locations hold NaN for missing values only if ``incomplete``.
+    """
+
+    locations: Array
+    weights: Array | None = None
+    exponent: int = 0
+    incomplete: bool = False
+
+    def __len__(self) -> int:
+        return len(self.locations)
+
+    @cached_property
+    def alpha(self) -> Array:
+        """The weights as an array."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    @cached_property
+    def total(self) -> float:
+        return float(self.alpha.sum())
+
+    @cached_property
+    def effective_size(self) -> float:
+        """Kish's (Σα)²/Σα²."""
+        return float(1 / ((self.alpha / self.total) ** 2).sum())
+
+    def take(self, index: Array | slice, weights: Array | None = None) -> Rows:
+        """Some of the rows, with their own weights or with new ones."""
+        if weights is None and self.weights is not None:
+            weights = self.weights[index]
+        return Rows(self.locations[index], weights, self.exponent, self.incomplete)
+
+    def filled(self, values: Array) -> Array:
+        """The locations, with ``values`` where they are missing."""
+        if not self.incomplete:
+            return self.locations
+        return np.where(np.isnan(self.locations), values, self.locations)
+
+    def moments(self, mixture: Gaussians) -> Moments:
+        """The E-step, and the sums that the M-step needs."""
+        return self.sweep(mixture, Wanted(moments=True)).moments
+
+    def score(self, mixture: Gaussians) -> float:
+        """The weighted mean log-density."""
+        return self.sweep(mixture, Wanted()).log_likelihood / self.total
+
+    def sweep(self, mixture: Gaussians, wanted: Wanted) -> Swept:
+        """Visit each row once. Complete rows take the fused kernel."""
+        if not self.incomplete:
+            return _sweep_complete(self, mixture, wanted)
+        whole, complete, gappy = self._by_completeness
+        first = _sweep_complete(complete, mixture, wanted)
+        moments, log_density, responsibility = marginal.sweep(gappy, mixture, wanted.moments)
+        seconds = log_density, responsibility.argmax(axis=1), responsibility
+        per_row = []
+        for is_wanted, of_complete, of_gappy in zip(wanted[1:], first[2:], seconds, strict=True):
+            both = np.empty((len(self) * is_wanted, *of_gappy.shape[1:]), of_gappy.dtype)
+            if is_wanted:
+                both[whole], both[~whole] = of_complete, of_gappy
+            per_row.append(both)
+        merged = first.moments + moments if wanted.moments else first.moments
+        return Swept(first.log_likelihood + moments.log_likelihood, merged, *per_row)
+
+    @cached_property
+    def _by_completeness(self) -> tuple[Array, Rows, marginal.Patterns]:
+        whole = ~np.isnan(self.locations).any(axis=1)
+        complete = Rows(self.locations[whole], self.alpha[whole], self.exponent)
+        gappy = marginal.Patterns.of(self.locations[~whole], self.alpha[~whole], self.exponent)
+        return whole, complete, gappy
+
+
+def _sweep_complete(rows: Rows, mixture: Gaussians, wanted: Wanted) -> Swept:
+    (k, d), n = mixture.means.shape, len(rows)
+    width, diagonal = (d + 3) // 4 * 4, mixture.kind.diagonal
+    tile, sparse_below = _tiling(d, diagonal)
+    mass, means, scatter = _NO_VECTOR, _NO_MATRIX, _NO_STACK
+    if wanted.moments:
+        mass, means = np.zeros(k), np.zeros((k, width))
+        means[:, :d] = mixture.means
+        scatter = np.zeros((k, 1 if diagonal and d > 1 else width, width))
+    log_density = np.empty(n) if wanted.log_density else _NO_VECTOR
+    label = np.empty(n, np.int64) if wanted.label else _NO_LABELS
+    responsibility = np.empty((n, k)) if wanted.responsibility else _NO_MATRIX
+    single = rows.locations.dtype == np.float32
+    weights = _NO_VECTOR if rows.weights is None else rows.weights
+    log_likelihood = kernel.sweep(
+        _NO_MATRIX if single else rows.locations, rows.locations if single else _NO_SINGLES,
+        weights, mixture.log_peaks, mixture.means, mixture.factors.reshape(k, -1, d),
+        _aligned_zeros(kernel.work_lines(k, width, tile + LANES), tile + LANES), sparse_below,
+        mass, means, scatter, log_density, label, responsibility,
+    )  # fmt: skip
+    if wanted.moments:
+        means = means[:, :d]
+        scatter = scatter[:, 0, :d] if diagonal else scatter[:, *_lower_triangle(d)]
+    moments = Moments(mass, means, scatter, log_likelihood, rows.exponent)
+    return Swept(log_likelihood, moments, log_density, label, responsibility)
+
+
+def _tiling(d: int, diagonal: bool) -> tuple[int, int]:
+    """Rows in a tile, and the count below which gathering a component's rows beats masking."""
+    tile = 256 if d < 12 else 512 if d < 100 else 256 if d < 1000 else 64
+    share = 0.0 if d <= 4 else 0.125 if diagonal or d < 12 else 0.25 if d < 32 else 0.5
+    return tile, int(tile * share)
+
+
+@lru_cache(maxsize=8)
+def _lower_triangle(d: int) -> tuple[Array, Array]:
+    """Indices that read a whole symmetric matrix from its lower triangle."""
+    row, column = np.indices((d, d))
+    return np.maximum(row, column), np.minimum(row, column)
+
+
+def _aligned_zeros(lines: int, length: int) -> Array:
+    """Zeros that start on a cache line, so that no vector load straddles two."""
+    raw = np.zeros(lines * length + 8)
+    start = -raw.__array_interface__["data"][0] // 8 % 8
+    return raw[start : start + lines * length].reshape(lines, length)

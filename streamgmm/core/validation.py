@@ -1,0 +1,97 @@
+"""Checks on mixture parameters that come from a user or from a file."""
+
+from __future__ import annotations
+
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from streamgmm.core.arrays import Array, outer, variances_of
+from streamgmm.core.covariance import COVARIANCE_TYPES, CovarianceType
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.screening import MISSING_POLICIES
+
+
+def checked_array(value: Any, name: str, shape: tuple[int, ...] | None = None) -> Array:
+    """A finite float64 copy."""
+    try:
+        array = np.array(value, dtype=np.float64)
+    except (TypeError, ValueError):
+        raise ValueError(f"{name} must be an array of numbers.") from None
+    if shape is not None and array.shape != shape:
+        raise ValueError(f"{name} must have the shape {shape}, not {array.shape}.")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, with no NaN or infinity.")
+    return array
+
+
+def checked_weights(value: Any, name: str, k: int) -> Array:
+    weights = checked_array(value, name, (k,))
+    if weights.min() < 0 or abs(weights.sum() - 1) > 1e-6:
+        raise ValueError(
+            f"{name} must not be negative and must sum to 1; they sum to {weights.sum():g}."
+        )
+    return weights if abs(weights.sum() - 1) < 1e-12 else weights / weights.sum()
+
+
+def checked_covariances(value: Any, name: str, kind: CovarianceType, k: int, d: int) -> Array:
+    """Covariances or precisions, from the public shape to the internal one."""
+    matrices = kind.expand(checked_array(value, name, kind.public_shape(k, d)), k, d)
+    if variances_of(matrices).min() <= 0:
+        raise ValueError(f"{name} must be positive definite.")
+    if kind.diagonal:
+        return matrices
+    mirrored = matrices.transpose(0, 2, 1)
+    if (np.abs(matrices - mirrored) > 1e-6 * outer(np.sqrt(variances_of(matrices)), False)).any():
+        raise ValueError(f"{name} must be symmetric.")
+    matrices = (matrices + mirrored) / 2
+    try:
+        np.linalg.cholesky(matrices)
+    except np.linalg.LinAlgError:
+        raise ValueError(f"{name} must be positive definite.") from None
+    return matrices
+
+
+def checked_gaussians(
+    weights: Any, means: Any, covariances: Any, kind: CovarianceType | None
+) -> Gaussians:
+    """A valid mixture. With no ``kind``, the shape of the covariances decides it."""
+    means, covariances = checked_array(means, "means"), checked_array(covariances, "covariances")
+    if means.ndim == 1 and means.shape == np.shape(weights):
+        means = means[:, None]
+    if means.ndim != 2 or not means.size:
+        raise ValueError(
+            f"means must have the shape (n_components, n_features), not {means.shape}."
+        )
+    k, d = means.shape
+    if kind is None:
+        fitting = [
+            each
+            for each in COVARIANCE_TYPES.values()
+            if each.public_shape(k, d) == covariances.shape
+        ]
+        if len(fitting) > 1 and k > 1:
+            raise ValueError("These covariances could be 'tied' or 'diag'. Give covariance_type.")
+        kind = fitting[0] if fitting else COVARIANCE_TYPES["full"]
+    return Gaussians(
+        kind,
+        checked_weights(weights, "weights", k),
+        means,
+        checked_covariances(covariances, "covariances", kind, k, d),
+    )
+
+
+def checked_ridge(reg_covar: Any) -> float | None:
+    """None for "auto"."""
+    if isinstance(reg_covar, str) and reg_covar == "auto":
+        return None
+    if not isinstance(reg_covar, Real) or not 0 <= float(reg_covar) < np.inf:
+        raise ValueError(f"reg_covar must be 'auto' or a non-negative number, not {reg_covar!r}.")
+    return float(reg_covar)
+
+
+def checked_policy(missing: Any) -> str:
+    if not isinstance(missing, str) or missing not in MISSING_POLICIES:
+        raise ValueError(f"missing must be one of {list(MISSING_POLICIES)}, not {missing!r}.")
+    return missing
