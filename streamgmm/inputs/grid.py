@@ -1,0 +1,219 @@
+"""Samples held in arrays with named dimensions: the form that most inputs reduce to.
+
+Dimensions are flattened, and weights broadcast, inside each block and never for the whole.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.screening import as_floats
+from streamgmm.inputs import dask_arrays
+from streamgmm.inputs.source import Block, Part, Plan, Region, Source, rows_per_block
+
+ROWS, COLUMNS = "row", "column"  # the dimensions of an array that names none
+_LARGEST_ALIGNED_BYTES = 2**28
+
+
+class StoredArray:
+    """An array that lives outside this process and is read a box at a time."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    chunks: tuple[int, ...] | None = None
+    portable = True
+    remote = False
+
+    def read(self, box: tuple[slice, ...]) -> tuple[Array, int]:
+        """The values, and how many absent chunks read as a finite fill value."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Variable:
+    """A NumPy, dask or stored array. ``picks`` chooses along its feature dimension."""
+
+    name: str
+    dims: tuple[str, ...]
+    data: Any
+    picks: tuple[int, ...] | None = None
+
+    @property
+    def sizes(self) -> dict[str, int]:
+        return dict(zip(self.dims, self.data.shape, strict=True))
+
+    def load(self) -> Array:
+        """All of the values; for small variables only."""
+        if isinstance(self.data, StoredArray):
+            return self.data.read(tuple(slice(0, n) for n in self.data.shape))[0]
+        return np.asanyarray(self.data)
+
+
+class _Piece(NamedTuple):
+    """How one variable's share of a block is fetched and laid out."""
+
+    data: Any  # an array, a stored array, or None if dask supplies it
+    box: tuple[slice, ...]
+    axes: tuple[int | None, ...]  # for each sample dimension, then the features: its own axis
+    picks: tuple[int, ...] | None
+
+
+@dataclass(frozen=True, repr=False)
+class _ReadBox:
+    pieces: tuple[_Piece, ...]
+    weighted: bool
+    shape: tuple[int, ...] | None
+
+    def __call__(self, *supplied: Array) -> Iterator[Block]:
+        from_dask, absent, tables = iter(supplied), 0, []
+        for piece in self.pieces:
+            values = next(from_dask) if piece.data is None else piece.data
+            if isinstance(values, StoredArray):
+                values, count = values.read(piece.box)
+                absent += count
+            tables.append(self._flatten(as_floats(values), piece))
+        if len({len(table) for table in tables}) > 1:
+            raise ValueError(
+                "The chunks of the locations and the weights have different lengths "
+                f"({len(tables[0])} and {len(tables[-1])}). Filter both with the same mask."
+            )
+        weights = tables.pop()[:, 0] if self.weighted else None
+        locations = tables[0] if len(tables) == 1 else np.concatenate([t.T for t in tables]).T
+        yield Block(locations, weights, absent)
+
+    def _flatten(self, values: Array, piece: _Piece) -> Array:
+        values = values.transpose([axis for axis in piece.axes if axis is not None])
+        values = values[tuple(None if axis is None else slice(None) for axis in piece.axes)]
+        if piece.picks is not None:
+            values = values[..., list(piece.picks)]
+        if self.shape is not None:
+            values = np.broadcast_to(values, (*self.shape, values.shape[-1]))
+        return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+
+
+class Grid(Source):
+    """Features and weights over common sample dimensions."""
+
+    labeller: Callable[[Any, str], Any] | None = None
+    coordinates: Callable[[], Any] | None = None  # given where the dimensions have real names
+
+    def __init__(
+        self,
+        name: str,
+        variables: Sequence[Variable],
+        weight: Variable | None,
+        dims: tuple[str, ...],
+    ) -> None:
+        self.name, self.dims = name, dims
+        self.weighted = weight is not None
+        everything = [*variables, weight] if weight else list(variables)
+        self.variables = dask_arrays.with_comparable_lengths(everything)
+        self.shape = tuple(self._size(dim) for dim in dims)
+        self.n_features = sum(self._width(variable) for variable in variables)
+        arrays = [variable.data for variable in everything]
+        self.in_memory = all(isinstance(array, np.ndarray) for array in arrays)
+        self.remote = any(getattr(array, "remote", False) for array in arrays)
+        # Sending a client's array to workers on every pass would cost more than the pass.
+        self.portable = not self.in_memory and all(getattr(a, "portable", True) for a in arrays)
+
+    @property
+    def n_rows(self) -> int | None:
+        count = math.prod(self.shape)
+        return None if math.isnan(count) else count
+
+    def _size(self, dim: str) -> int:
+        first, *others = (variable for variable in self.variables if dim in variable.dims)
+        size = first.sizes[dim]
+        for other in others:
+            if other.sizes[dim] != size and not math.isnan(size):
+                raise ValueError(
+                    f"The lengths do not match: {other.name} has {other.sizes[dim]:,} values "
+                    f"along {dim!r} but {first.name} has {size:,}."
+                )
+        return size
+
+    def _width(self, variable: Variable) -> int:
+        own = [size for dim, size in variable.sizes.items() if dim not in self.dims]
+        return math.prod(own) if variable.picks is None else len(variable.picks)
+
+    def plan(self, output_width: int | None = None) -> Plan:
+        rows = rows_per_block(self.n_rows or 0, max(self.n_features, output_width or 0))
+        if any(dask_arrays.is_dask(variable.data) for variable in self.variables):
+            feed = dask_arrays.Feed(self.variables, self.dims, None if output_width else rows)
+            parts = [self._part(region, needs) for region, needs in feed.boxes(self.shape)]
+            return Plan(parts, feed.graph_for(parts))
+        sides = [
+            [slice(start, min(start + step, size)) for start in range(0, max(size, 1), step)]
+            for size, step in zip(self.shape, self._block_shape(rows), strict=True)
+        ]
+        return Plan([self._part(Region(self.shape, box), ()) for box in itertools.product(*sides)])
+
+    def _block_shape(self, rows: int) -> list[int]:
+        """Whole stored chunks, as many as make up about ``rows``."""
+        shape = [1] * len(self.dims)
+        for i, variable in enumerate(self.variables):
+            chunks = dict(
+                zip(variable.dims, getattr(variable.data, "chunks", None) or (), strict=False)
+            )
+            grown = [
+                max(side, chunks.get(dim, 1)) for side, dim in zip(shape, self.dims, strict=True)
+            ]
+            grown = [max(min(side, size), 1) for side, size in zip(grown, self.shape, strict=True)]
+            if i == 0 or math.prod(grown) * self.n_features * 8 <= _LARGEST_ALIGNED_BYTES:
+                shape = grown
+        for axis in reversed(range(len(shape))):
+            size, most = max(self.shape[axis], 1), max(1, rows // math.prod(shape))
+            units = -(-size // shape[axis])
+            even = -(-units // -(-units // most))  # as many blocks, but of equal length
+            shape[axis] = min(size, shape[axis] * even)
+        return shape
+
+    def _part(self, region: Region | None, needs: tuple[Any, ...]) -> Part:
+        sides = dict(zip(self.dims, region.box, strict=True)) if region else {}
+        pieces = []
+        for variable in self.variables:
+            box = tuple(sides.get(dim, slice(0, size)) for dim, size in variable.sizes.items())
+            own = next((dim for dim in variable.dims if dim not in self.dims), None)
+            axes = tuple(
+                variable.dims.index(d) if d in variable.dims else None for d in (*self.dims, own)
+            )
+            data = None if dask_arrays.is_dask(variable.data) else variable.data
+            pieces.append(
+                _Piece(
+                    data[box] if isinstance(data, np.ndarray) else data, box, axes, variable.picks
+                )
+            )
+        return Part(_ReadBox(tuple(pieces), self.weighted, region and region.shape), region, needs)
+
+    def locate(self, part: Part, row_in_part: int, row: int) -> str:
+        if len(self.dims) == 1 or part.region is None:
+            return f"row {row}"
+        indices = part.region.indices(np.array([row_in_part]))
+        return "index " + ", ".join(
+            f"{dim}={at[0]}" for dim, at in zip(self.dims, indices, strict=True)
+        )
+
+    def label(self, values: Any, name: str) -> Any:
+        if self.coordinates:
+            from streamgmm.inputs.xarrays import on_grid
+
+            return on_grid(self, values, name)
+        return self.labeller(values, name) if self.labeller else values
+
+
+def picking(
+    variables: Sequence[Variable], columns: Sequence[tuple[int, int | None]]
+) -> list[Variable]:
+    """The variables that yield these (variable, column within it) pairs, in order."""
+    result = []
+    for index, run in itertools.groupby(columns, key=lambda column: column[0]):
+        variable, picks = variables[index], tuple(at for _, at in run if at is not None)
+        result.append(replace(variable, picks=picks) if picks else variable)
+    return result

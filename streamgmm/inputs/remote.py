@@ -1,0 +1,106 @@
+"""URLs: opening them, retrying them, and keeping their secrets out of messages."""
+
+from __future__ import annotations
+
+import importlib
+import random
+import re
+import time
+from collections.abc import Callable, Iterator
+from types import ModuleType
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+_ATTEMPTS = 7  # with doubling waits, some six seconds in all
+_FIRST_WAIT = 0.1
+_PASSING_STATUSES = 408, 425, 429
+_NETWORK_PACKAGES = "aiohttp", "botocore", "aiobotocore", "gcsfs", "urllib3", "requests"
+_EXTRA_OF_PROTOCOL = {
+    "s3": "s3",
+    "s3a": "s3",
+    "gs": "gcs",
+    "gcs": "gcs",
+    "http": "http",
+    "https": "http",
+}
+
+
+def is_url(path: str) -> bool:
+    return "://" in path
+
+
+def redact(text: str) -> str:
+    """``text`` without the user, password and query of any URL in it."""
+    text = re.sub(r"(?<=://)[^/\s]*@", "", text)
+    return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
+
+
+def missing_extra(purpose: str, extra: str) -> ImportError:
+    return ImportError(
+        f"{purpose} needs the '{extra}' extra. "
+        f"In streamgmm's source folder, run: pip install '.[{extra}]'"
+    )
+
+
+def require(module: str, purpose: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say how to install it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise missing_extra(purpose, extra) from error
+
+
+def filesystem(path: str, options: dict[str, Any] | None) -> tuple[Any, str]:
+    """The fsspec file system of a path or URL, and the path within it."""
+    from fsspec.core import url_to_fs
+
+    try:
+        system, inner = url_to_fs(path, **(options or {}))
+    except ImportError as error:
+        protocol = path.partition("://")[0]
+        if protocol not in _EXTRA_OF_PROTOCOL:
+            raise
+        raise missing_extra(f"Reading {protocol}://", _EXTRA_OF_PROTOCOL[protocol]) from error
+    return system, inner
+
+
+def is_transient(error: BaseException) -> bool:
+    """Whether trying again may help."""
+    if isinstance(
+        error, FileNotFoundError | PermissionError | IsADirectoryError | NotADirectoryError
+    ):
+        return False
+    status = getattr(error, "status", None) or getattr(error, "code", None)
+    if isinstance(status, int):
+        return status >= 500 or status in _PASSING_STATUSES
+    if "Credentials" in type(error).__name__:
+        return False
+    return isinstance(error, OSError) or type(error).__module__.startswith(_NETWORK_PACKAGES)
+
+
+def waits() -> Iterator[float]:
+    """Seconds before each further attempt, jittered so that workers do not retry in step."""
+    jitter = random.SystemRandom()
+    return (_FIRST_WAIT * 2**attempt * jitter.uniform(0.5, 1.5) for attempt in range(_ATTEMPTS - 1))
+
+
+def retrying(action: Callable[[], T]) -> T:
+    """Call ``action`` until it does not fail for a passing reason."""
+    for wait in waits():
+        try:
+            return action()
+        except Exception as error:
+            if not is_transient(error):
+                raise
+        time.sleep(wait)
+    return action()
+
+
+def read_failure(what: str, error: BaseException) -> OSError:
+    """An error that is safe to log. Raise it ``from None``: the original may hold a secret."""
+    status = getattr(error, "status", None)
+    cause = (
+        f"HTTP status {status}" if isinstance(status, int) else f"{type(error).__name__}: {error}"
+    )
+    return OSError(redact(f"Cannot read {what} ({cause})."))

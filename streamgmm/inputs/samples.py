@@ -1,0 +1,274 @@
+"""``open_samples``: any input, or several, as one lazy set of weighted samples."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from streamgmm.inputs import arrays, datasets, paths
+from streamgmm.inputs.arrays import is_instance
+from streamgmm.inputs.selection import Selection, is_path, listing
+from streamgmm.inputs.source import Block, Plan, Source
+
+
+class Samples:
+    """Lazy weighted samples, as :func:`open_samples` returns them. Every method accepts them as ``X``."""
+
+    def __init__(self, inputs: Any, selection: Selection) -> None:
+        self._inputs, self._selection = inputs, selection
+        self._sources = _open_all(inputs, selection)
+
+    @property
+    def features(self) -> tuple[str, ...] | None:
+        """The names of the features, if they have any."""
+        return self._sources[0].features
+
+    @property
+    def n_features(self) -> int:
+        """The number of features."""
+        return self._sources[0].n_features
+
+    @property
+    def n_rows(self) -> int | None:
+        """The number of rows; None where only a pass can tell. A text file is parsed to count them."""
+        counts = [source.n_rows for source in self._sources]
+        return None if None in counts else sum(filter(None, counts))
+
+    def __repr__(self) -> str:
+        more = f" and {len(self._sources) - 1} more" if len(self._sources) > 1 else ""
+        features = listing(self.features) if self.features else f"{self.n_features} features"
+        return f"<Samples of {self._sources[0].name}{more}: {features}>"
+
+
+def open_samples(
+    source: Any,
+    columns: str | int | Sequence[str | int] | None = None,
+    weights: Any = None,
+    log_weights: Any = None,
+    sample_dims: str | Sequence[str] | None = None,
+    storage_options: dict[str, Any] | None = None,
+    *,
+    density: bool = False,
+    na_values: str | float | Sequence[str | float] | None = None,
+    decimal: str | None = None,
+) -> Samples:
+    """Open weighted samples without loading them.
+
+    Parameters
+    ----------
+    source : path, URL, glob, array, DataFrame, xarray object, dict of arrays, or a list of these
+        Files may be zarr, Parquet, NetCDF, ``.npy``, text tables or images.
+    columns : names or positions (from 0), optional
+        The features. By default, the numeric columns or variables other than the weights.
+    weights, log_weights : name, position or array, optional
+        The sample weights, or their natural logarithms. On a grid, weights broadcast by
+        dimension name, and ``"cos(lat)"`` takes the cosine of a coordinate in degrees.
+    sample_dims : names, optional
+        The dimensions of a grid that run over samples. One other may hold features.
+    storage_options : dict, optional
+        Passed to fsspec for a URL.
+    density : bool
+        Use a grid's coordinates as the locations and its values as the weights.
+    na_values : values, optional
+        Further codes for a missing value.
+    decimal : {".", ","}, optional
+        The decimal mark of a text table, where the file leaves it in doubt.
+    """
+    if isinstance(source, Samples):
+        raise TypeError("These samples are already open. Pass the path or the array instead.")
+    if weights is not None and log_weights is not None:
+        raise ValueError("Give weights or log_weights, not both.")
+    if density and (weights is not None or log_weights is not None):
+        raise ValueError("With density, the grid's values are the weights. Give no others.")
+    if decimal not in (None, ".", ","):
+        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
+    selection = Selection(
+        columns=_as_tuple(columns),
+        weights=weights if log_weights is None else log_weights,
+        logarithmic=log_weights is not None,
+        sample_dims=_as_tuple(sample_dims),
+        density=density,
+        na_values=_as_tuple(na_values) or (),
+        decimal=decimal,
+        storage_options=storage_options,
+    )
+    return Samples(source, _with_weights(selection, selection.weights))
+
+
+def as_samples(
+    data: Any,
+    sample_weight: Any = None,
+    names: Sequence[str] | None = None,
+    count: int | None = None,
+) -> Samples:
+    """What a method was given as samples. A model passes the ``names`` and ``count`` of its features."""
+    inputs, selection = (
+        (data._inputs, data._selection) if isinstance(data, Samples) else (data, Selection())
+    )
+    if sample_weight is not None:
+        if selection.weights is not None or selection.density:
+            raise ValueError(
+                "These samples already have weights. Do not give sample_weight as well."
+            )
+        selection = _with_weights(selection, sample_weight)
+    expected = None if names is None else tuple(names)
+    if isinstance(data, Samples) and sample_weight is None and expected in (None, data.features):
+        samples = data
+    else:
+        samples = Samples(inputs, replace(selection, expected_names=expected))
+    if count is not None and samples.n_features != count:
+        hint = (
+            "Choose its columns by name."
+            if samples.features
+            else "Reshape your data if it is a single sample."
+        )
+        raise ValueError(
+            f"X has {samples.n_features} features, but GaussianMixture is expecting {count} "
+            f"features as input. {hint}"
+        )
+    return samples
+
+
+def sources_of(samples: Samples) -> list[Source]:
+    return samples._sources
+
+
+def is_logarithmic(samples: Samples) -> bool:
+    return samples._selection.logarithmic
+
+
+def plans_of(samples: Samples, output_width: int | None = None) -> list[Plan]:
+    """Each source's plan, with numeric codes for a missing value turned into NaN."""
+    plans = [source.plan(output_width) for source in samples._sources]
+    codes = tuple(
+        code for each in samples._selection.na_values if (code := _as_number(each)) is not None
+    )
+    if not codes:
+        return plans
+    return [
+        Plan([part._replace(read=_Masking(part.read, codes)) for part in plan.parts], plan.graph)
+        for plan in plans
+    ]
+
+
+@dataclass(frozen=True, repr=False)
+class _Masking:
+    read: Callable[..., Iterator[Block]]
+    codes: tuple[float, ...]
+
+    def __call__(self, *supplied: Any) -> Iterator[Block]:
+        for block in self.read(*supplied):
+            weights = None if block.weights is None else self._masked(block.weights)
+            yield block._replace(locations=self._masked(block.locations), weights=weights)
+
+    def _masked(self, values: Any) -> Any:
+        return np.where(np.isin(values, np.array(self.codes, values.dtype)), np.nan, values)
+
+
+def _as_number(code: str | float) -> float | None:
+    try:
+        return float(str(code).replace(",", "."))
+    except ValueError:
+        return None
+
+
+def _as_tuple(value: Any) -> tuple[Any, ...] | None:
+    return None if value is None else (value,) if np.isscalar(value) else tuple(value)
+
+
+def _with_weights(selection: Selection, weights: Any) -> Selection:
+    """A string is a column's name, unless it is plainly the path of an array."""
+    if isinstance(weights, str) and (
+        "://" in weights
+        or (os.path.exists(weights) and ("/" in weights or weights.endswith((".zarr", ".npy"))))
+    ):
+        weights = arrays.as_array(weights, "sample_weight", selection.storage_options)
+    return replace(selection, weights=weights)
+
+
+def _open_all(inputs: Any, selection: Selection) -> list[Source]:
+    """Later inputs are matched to the first by column name."""
+    items: list[tuple[Any, str | None]] = []
+    for item in inputs if _is_several(inputs) else [inputs]:
+        items += (
+            paths.expand(os.fspath(item), selection.storage_options)
+            if is_path(item)
+            else [(item, None)]
+        )
+    if (
+        len(items) > 1
+        and selection.weight_array is not None
+        and not is_instance(selection.weights, "xarray", "DataArray")
+    ):
+        raise ValueError("With several inputs, the weights must be a column of each.")
+    sources: list[Source] = []
+    for item, kind in items:
+        source = paths.source(item, kind, selection) if kind else _open_object(item, selection)
+        if not sources:
+            selection = replace(
+                selection, expected_names=selection.expected_names or source.features
+            )
+        elif source.n_features != sources[0].n_features:
+            raise ValueError(
+                f"{source.name} has {source.n_features} features but {sources[0].name} has {sources[0].n_features}."
+            )
+        sources.append(source)
+    return sources
+
+
+def _is_several(inputs: Any) -> bool:
+    """A list of paths or tables, as opposed to a list of rows."""
+    if not isinstance(inputs, list | tuple) or not inputs:
+        return False
+    first = inputs[0]
+    if getattr(first, "ndim", 0) == 1 and hasattr(first, "chunks"):
+        raise ValueError("To use one array for each column, pass a dict of them by name.")
+    return (
+        is_path(first)
+        or getattr(first, "ndim", 0) >= 2
+        or is_instance(first, "xarray", "Dataset")
+        or is_instance(first, "zarr", "Group")
+    )
+
+
+def _open_object(data: Any, selection: Selection) -> Source:
+    if is_instance(data, "xarray", "Dataset", "DataArray"):
+        from streamgmm.inputs import xarrays
+
+        return xarrays.source(data, selection)
+    if is_instance(data, "zarr", "Array", "Group") or is_instance(data, "zarr.abc.store", "Store"):
+        from streamgmm.inputs import zarr_stores
+
+        node = data if hasattr(data, "store_path") else zarr_stores.open_node(data, None)
+        return zarr_stores.source(node, selection, "X")
+    if is_instance(data, "pandas", "DataFrame", "Series") or is_instance(
+        data, "dask.dataframe", "DataFrame", "Series"
+    ):
+        from streamgmm.inputs import frames
+
+        if selection.density:
+            raise ValueError(
+                "A DataFrame is a table, not a grid. Name its weights column instead of using density."
+            )
+        return (
+            frames.dask_source(data, selection)
+            if hasattr(data, "npartitions")
+            else frames.pandas_source(data, selection)
+        )
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        return datasets.of_plain_arrays(
+            {name: data[name] for name in data.dtype.names}, selection, "X"
+        )
+    if isinstance(data, Mapping):
+        named = {str(key): arrays.as_array(value, repr(key)) for key, value in data.items()}
+        return datasets.of_plain_arrays(named, selection, "X")
+    if isinstance(data, Iterator):
+        raise TypeError(
+            "A generator can be read only once, but a fit takes several passes. "
+            "Give its batches to partial_fit one at a time."
+        )
+    return arrays.source(data, selection)

@@ -1,0 +1,120 @@
+"""What every kind of input provides: a plan of parts, each of which reads as blocks."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+
+# Sizes of a block as float64. The least keeps dask's cost a task small beside the kernel's;
+# the most keeps a thread's memory small. They do not depend on the number of workers,
+# so neither do the bits of a result.
+_LEAST_BYTES, _MOST_BYTES = 2**22, 2**25
+_MOST_ROWS = 2**20
+_BLOCKS_WANTED = 32
+
+
+def rows_per_block(n_rows: int, width: int) -> int:
+    """How many rows of ``width`` numbers to process at once."""
+    row_bytes = 8 * max(width, 1)
+    size = min(max(n_rows * row_bytes // _BLOCKS_WANTED, _LEAST_BYTES), _MOST_BYTES)
+    return max(1, min(size // row_bytes, _MOST_ROWS))
+
+
+def runs(chunks: Sequence[int], rows: int | None) -> Iterator[tuple[range, slice]]:
+    """Consecutive chunks of at least ``rows`` together: their indices and their span."""
+    first = start = stop = 0
+    for index, length in enumerate(chunks, start=1):
+        stop += length
+        if rows is None or stop - start >= rows or index == len(chunks):
+            yield range(first, index), slice(start, stop)
+            first, start = index, stop
+
+
+class Block(NamedTuple):
+    """Float locations (n, D) and weights (n,) or None, not yet screened."""
+
+    locations: Array
+    weights: Array | None = None
+    absent_chunks: int = 0
+
+
+class Region(NamedTuple):
+    """A box within a grid of samples. A table is a grid of one dimension."""
+
+    grid: tuple[int, ...]
+    box: tuple[slice, ...]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(side.stop - side.start for side in self.box)
+
+    @property
+    def n_rows(self) -> int:
+        return math.prod(self.shape)
+
+    def indices(self, rows: Array) -> tuple[Array, ...]:
+        """The grid indices of the box's flattened rows."""
+        inside = (rows,) if len(self.box) == 1 else np.unravel_index(rows, self.shape)
+        return tuple(index + side.start for index, side in zip(inside, self.box, strict=True))
+
+    def positions(self, rows: Array) -> Array:
+        """Where the box's rows fall in the flattened grid."""
+        indices = self.indices(rows)
+        return (
+            indices[0]
+            if len(indices) == 1
+            else np.asarray(np.ravel_multi_index(indices, self.grid))
+        )
+
+
+class Part(NamedTuple):
+    """Rows that one task reads: ``read`` is called with the results of the dask nodes it ``needs``."""
+
+    read: Callable[..., Iterator[Block]]
+    region: Region | None  # None where dask does not know the length
+    needs: tuple[Any, ...] = ()
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The parts of an input in order, and the dask graph that they depend on."""
+
+    parts: list[Part]
+    graph: dict[Any, Any] = field(default_factory=dict)
+
+
+class Source(ABC):
+    """One input, with its columns chosen."""
+
+    name: str = "X"
+    features: tuple[str, ...] | None = None
+    n_features: int
+    notes: tuple[str, ...] = ()  # choices made on the user's behalf
+    weight_name: str | None = None
+    in_memory: bool = False  # results are eager, and the content cannot change
+    portable: bool = True  # a worker can read it
+    remote: bool = False  # worth reading ahead
+
+    @property
+    @abstractmethod
+    def n_rows(self) -> int | None:
+        """None if only a pass can tell."""
+
+    @abstractmethod
+    def plan(self, output_width: int | None = None) -> Plan:
+        """Parts for a reduction or, given ``output_width``, for results of that many numbers a row."""
+
+    def locate(self, part: Part, row_in_part: int, row: int) -> str:
+        """Where a user would look for a row."""
+        return f"row {row}"
+
+    def label(self, values: Any, name: str) -> Any:
+        """Results, one for each row in the grid's shape, in the input's own kind of container."""
+        return values

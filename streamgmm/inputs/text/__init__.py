@@ -1,0 +1,1 @@
+"""Text tables: decoding, working out their form, and parsing them once."""

@@ -1,0 +1,156 @@
+"""One zarr array: reading boxes of it, and noticing corrupt and absent chunks."""
+
+from __future__ import annotations
+
+import asyncio
+import base64
+import itertools
+import struct
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import zarr
+from zarr.core.sync import sync
+from zarr.storage import FsspecStore, LocalStore, StorePath
+
+from streamgmm.core.arrays import Array
+from streamgmm.inputs import remote
+from streamgmm.inputs.grid import StoredArray
+
+_CF_KEYS = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
+
+
+class RetryingStore(FsspecStore):
+    """Retries each request on its own: of a block's many requests, one may always fail."""
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        for wait in remote.waits():
+            try:
+                return await super().get(key, prototype, byte_range)
+            except Exception as error:
+                if not remote.is_transient(error):
+                    raise
+            await asyncio.sleep(wait)
+        return await super().get(key, prototype, byte_range)
+
+
+class ZarrArray(StoredArray):
+    """Keeps the shape that the array had when opened, and decodes CF packing."""
+
+    def __init__(self, array: zarr.Array[Any]) -> None:
+        store: Any = array.store
+        if type(store) is LocalStore:  # workers have other working directories
+            store = LocalStore(store.root.absolute(), read_only=True)
+        elif type(store) is FsspecStore:
+            store = RetryingStore(store.fs, read_only=True, path=store.path)
+        self._array: Any = zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
+        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
+        self._encoding = _cf_encoding(array)
+        while hasattr(store, "_store"):
+            store = store._store
+        kind = type(store).__name__
+        in_process = kind == "MemoryStore" or "memory" in str(
+            getattr(getattr(store, "fs", ""), "protocol", "")
+        )
+        self.portable = not in_process and kind != "ZipStore"
+        self.remote = self.portable and not isinstance(store, LocalStore)
+
+    def read(self, box: tuple[slice, ...]) -> tuple[Array, int]:
+        try:
+            values = self._array[box]
+        except Exception as error:
+            values = self._read_by_chunk(box, error)
+        absent = self._count_absent(values, box)
+        return _decode(values, self._encoding) if self._encoding else values, absent
+
+    def _read_by_chunk(self, box: tuple[slice, ...], error: Exception) -> Array:
+        """Find the chunk that fails and name it; if none does, the fault has passed."""
+        for index, inside in self._chunks_in(box):
+            try:
+                self._array[inside]
+            except Exception as cause:
+                stored = self._array.shards or self.chunks
+                where = tuple(
+                    i * side // whole
+                    for i, side, whole in zip(index, self._array.chunks, stored, strict=True)
+                )
+                state = (
+                    "chunk" if self.remote and remote.is_transient(cause) else "the corrupt chunk"
+                )
+                rows = f"rows {inside[0].start:,} to {inside[0].stop - 1:,}"
+                raise remote.read_failure(f"{state} {self._chunk(where)}, {rows}", cause) from None
+        try:
+            return np.asarray(self._array[box])
+        except Exception:
+            raise remote.read_failure(str(self._array.store_path), error) from None
+
+    def _chunk(self, index: tuple[int, ...]) -> Any:
+        return self._array.store_path / self._array.metadata.encode_chunk_key(index)
+
+    def _chunks_in(
+        self, box: tuple[slice, ...]
+    ) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...]]]:
+        """Each chunk that meets the box: its index, and the part of it inside."""
+        sides = [
+            [
+                (i, slice(max(i * step, side.start), min((i + 1) * step, side.stop)))
+                for i in range(side.start // step, -(-side.stop // step))
+            ]
+            for side, step in zip(box, self._array.chunks, strict=True)
+        ]
+        for chunk in itertools.product(*sides):
+            yield tuple(i for i, _ in chunk), tuple(inside for _, inside in chunk)
+
+    def _count_absent(self, values: Array, box: tuple[slice, ...]) -> int:
+        """Only a chunk of nothing but the fill value can be absent, so the store is rarely asked."""
+        fill = self._array.fill_value or 0
+        if (
+            self.dtype.kind not in "biuf"
+            or not np.isfinite(fill)
+            or fill == self._encoding.get("_FillValue")
+        ):
+            return 0
+        count = 0
+        for index, inside in self._chunks_in(box):
+            starts_here = all(
+                s.start % step == 0 for s, step in zip(inside, self._array.chunks, strict=True)
+            )
+            within = tuple(
+                slice(s.start - b.start, s.stop - b.start) for s, b in zip(inside, box, strict=True)
+            )
+            chunk = values[within]
+            if starts_here and chunk.size and chunk.flat[0] == fill and (chunk == fill).all():
+                count += bool(self._array.shards) or not sync(self._chunk(index).exists())
+        return count
+
+
+def dimension_names(array: zarr.Array[Any]) -> tuple[str, ...] | None:
+    """The names that xarray, or format 3 itself, gave the dimensions."""
+    names: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get(
+        "_ARRAY_DIMENSIONS"
+    )
+    return tuple(names) if names and all(names) else None
+
+
+def _cf_encoding(array: zarr.Array[Any]) -> dict[str, Any]:
+    encoding: dict[str, Any] = {key: array.attrs[key] for key in _CF_KEYS if key in array.attrs}
+    if isinstance(fill := encoding.get("_FillValue"), str) and array.dtype.kind == "f":
+        encoding["_FillValue"] = (
+            float(fill) if len(fill) != 12 else struct.unpack("<d", base64.b64decode(fill))[0]
+        )
+    # In format 2 xarray keeps _FillValue as the array's fill value. But 0 is zarr's own
+    # default, and in an array that is not packed zeros are data.
+    if array.metadata.zarr_format == 2 and dimension_names(array) and array.fill_value is not None:
+        if array.fill_value != 0 or "scale_factor" in encoding:
+            encoding.setdefault("_FillValue", array.fill_value)
+    if array.dtype.kind not in "iuf":
+        return {}
+    return {key: value for key, value in encoding.items() if np.all(value == value)}
+
+
+def _decode(values: Array, encoding: dict[str, Any]) -> Array:
+    import xarray as xr
+
+    packed = xr.Dataset({"values": ([f"axis{i}" for i in range(values.ndim)], values, encoding)})
+    return xr.decode_cf(packed, decode_times=False, decode_timedelta=False)["values"].to_numpy()
