@@ -1,0 +1,1 @@
+"""Private. Runs a function over blocks and reduces, on threads or a cluster."""

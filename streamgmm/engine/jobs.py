@@ -1,0 +1,48 @@
+"""The E-step over all of the data, for one mixture."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.moments import Moments
+from streamgmm.core.rows import Rows, Wanted
+from streamgmm.core.screening import Tally
+from streamgmm.engine.passes import Reader, check_usable, warn_of_absent_chunks
+from streamgmm.inputs.samples import Samples
+
+
+def likelihood_only(rows: Rows, mixture: Gaussians) -> Moments:
+    """The moments of no features: just the total weight and Σα log f, at half the cost."""
+    log_likelihood = rows.sweep(mixture, Wanted()).log_likelihood
+    return Moments(
+        np.array([rows.total]), np.empty((1, 0)), np.empty((1, 0)), log_likelihood, rows.exponent
+    )
+
+
+@dataclass(frozen=True, repr=False)
+class _Expect:
+    mixture: Gaussians
+    sweep: Callable[[Rows, Gaussians], Moments]
+
+    def __call__(self, rows: Rows, positions: Callable[[], Array]) -> Moments:
+        return self.sweep(rows, self.mixture)
+
+
+def moments(samples: Samples, mixture: Gaussians, missing: str) -> tuple[Moments, Tally]:
+    """The statistics of the samples; of zero mass if they have no weight."""
+    tally, result = Reader(samples, missing).run(_Expect(mixture, Rows.moments))
+    warn_of_absent_chunks(tally.absent_chunks)
+    return result or Rows(mixture.means[:0]).moments(mixture), tally
+
+
+def score(samples: Samples, mixture: Gaussians, missing: str) -> tuple[float, Tally]:
+    """The weighted mean log-density."""
+    outcome = Reader(samples, missing).run(_Expect(mixture, likelihood_only))
+    check_usable(outcome)
+    warn_of_absent_chunks(outcome.tally.absent_chunks)
+    return outcome.result.mean_log_likelihood, outcome.tally

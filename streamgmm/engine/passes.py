@@ -1,0 +1,163 @@
+"""Passes over the data: one map and one fixed-tree reduce each."""
+
+from __future__ import annotations
+
+import itertools
+import uuid
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+from dask.task_spec import DataNode, Task, TaskRef
+
+from streamgmm.engine.scheduling import Graph, Scheduler
+from streamgmm.engine.tasks import Job, Outcome, Piece, PieceError, Reduce, Work, combine
+from streamgmm.inputs.dask_arrays import graph_for
+from streamgmm.inputs.samples import Samples, is_logarithmic, plans_of, sources_of
+from streamgmm.inputs.source import Block
+
+_FAN_IN = 8  # fixed, where dask's own follows its configuration
+_MOST_TASKS = 4096  # the scheduler's cost a pass stays at seconds, however large the data
+_READ_AHEAD_RUN = 4  # remote parts to a task, so that there is a next one to fetch
+_UNKNOWN_STRIDE = 2**36  # between the positions of parts of unknown length
+
+Progress = Callable[[float], None]
+
+
+class Reader:
+    """Plans the reading once, and then runs any number of jobs over it."""
+
+    def __init__(self, samples: Samples, missing: str, output_width: int | None = None) -> None:
+        self.samples, self.missing, self.sources = samples, missing, sources_of(samples)
+        self.pieces: list[Piece] = []
+        self.graph: Graph = {}
+        origin = 0
+        for index, plan in enumerate(plans_of(samples, output_width)):
+            self.graph |= plan.graph
+            for part in plan.parts:
+                origin += 0 if part.region else _UNKNOWN_STRIDE
+                self.pieces.append(Piece(len(self.pieces), index, part, origin))
+            rows = self.sources[index].n_rows
+            origin += _UNKNOWN_STRIDE if rows is None else rows
+        self.portable = all(source.portable for source in self.sources)
+        self.in_memory = all(source.in_memory for source in self.sources)
+        self.scheduler = Scheduler(self.portable)
+        self._remote = any(source.remote for source in self.sources)
+
+    def run(
+        self, job: Job | None, progress: Progress | None = None, fingerprinted: bool = False
+    ) -> Outcome:
+        """One pass. ``progress`` is told the share of each task that finishes."""
+        work = Work(job, self.missing, is_logarithmic(self.samples), fingerprinted, self._remote)
+        try:
+            return self._reduce(self.pieces, work, progress)
+        except PieceError as error:
+            raise self.explain(error) from None
+
+    def _reduce(
+        self, pieces: Sequence[Piece], work: Work, progress: Progress | None = None
+    ) -> Outcome:
+        if len(pieces) <= 1 and self.in_memory and self.scheduler.is_default:
+            return Reduce.of(pieces)(work)
+        token = uuid.uuid4().hex
+        shared = f"parameters-{token}"
+        graph = self.graph | {shared: DataNode(shared, work)}
+        keys, shares = [], {}
+        for i, run in enumerate(self._runs(pieces)):
+            key: Any = (f"statistics-{token}", i)
+            needs = [need for piece in run for need in piece.part.needs]
+            graph[key] = Task(key, Reduce.of(run), TaskRef(shared), *needs)
+            keys.append(key)
+            shares[key] = len(run) / len(pieces)
+        for level in itertools.count():
+            if len(keys) == 1:
+                break
+            groups = [keys[i : i + _FAN_IN] for i in range(0, len(keys), _FAN_IN)]
+            keys = [(f"merge-{token}", level, i) for i in range(len(groups))]
+            for key, group in zip(keys, groups, strict=True):
+                graph[key] = Task(key, combine, *map(TaskRef, group))
+        outcome: Outcome = self.scheduler.compute(graph, keys[0], shares, progress)
+        return outcome
+
+    def _runs(self, pieces: Sequence[Piece]) -> list[Sequence[Piece]]:
+        """The pieces of each task. Those fed by dask go singly, as their data arrives all at once."""
+        length = -(-len(pieces) // _MOST_TASKS)
+        if self._remote:
+            length = max(length, min(_READ_AHEAD_RUN, len(pieces) // _READ_AHEAD_RUN))
+        if any(piece.part.needs for piece in pieces):
+            length = 1
+        return [pieces[i : i + length] for i in range(0, len(pieces), max(length, 1))] or [[]]
+
+    def explain(self, error: PieceError) -> ValueError:
+        """The error for the very first bad value. Tasks race, so earlier pieces are checked again."""
+        check = Work(None, self.missing, is_logarithmic(self.samples), False, False)
+        while True:
+            piece = self.pieces[error.piece]
+            own = [each for each in self.pieces[: error.piece] if each.source == piece.source]
+            try:
+                self._reduce(self.pieces[: error.piece - len(own)], check)
+                return self.describe(error, self._reduce(own, check).tally.n_rows + error.row)
+            except PieceError as earlier:
+                error = earlier
+
+    def describe(self, error: PieceError, row: int) -> ValueError:
+        """The message for a bad value in this row of its input."""
+        piece = self.pieces[error.piece]
+        source = self.sources[piece.source]
+        where = f"{source.locate(piece.part, error.row, row)} of {source.name}"
+        if error.column is None:
+            kind = "log-weight" if is_logarithmic(self.samples) else "sample weight"
+            return ValueError(f"The {kind} at {where} {error.problem}")
+        column = repr(source.features[error.column]) if source.features else error.column
+        return ValueError(f"The value in column {column} at {where} {error.problem}")
+
+    def in_order(self, task: Callable[[Piece], Task]) -> Iterator[Any]:
+        """Each piece's result in turn, with only a few held at once."""
+        wave = 2 * self.scheduler.n_threads
+        for start in range(0, len(self.pieces), wave):
+            pieces = self.pieces[start : start + wave]
+            token = f"piece-{uuid.uuid4().hex}"
+            keys = [(token, piece.number) for piece in pieces]
+            graph = graph_for(self.graph, [piece.part for piece in pieces])
+            for key, piece in zip(keys, pieces, strict=True):
+                node = task(piece)
+                graph[key] = Task(key, node.func, *node.args)
+            yield from self.scheduler.compute(graph, keys)
+
+    def blocks(self) -> Iterator[tuple[Piece, Block]]:
+        """Every block in order, brought to this process."""
+        if any(piece.part.needs for piece in self.pieces):
+            listed = self.in_order(
+                lambda piece: Task(None, _listed, piece.part.read, *piece.part.needs)
+            )
+        else:
+            listed = (piece.part.read() for piece in self.pieces)
+        for piece, blocks in zip(self.pieces, listed, strict=True):
+            for block in blocks:
+                yield piece, block
+
+
+def _listed(read: Callable[..., Iterator[Block]], *supplied: Any) -> list[Block]:
+    return list(read(*supplied))
+
+
+def check_usable(outcome: Outcome) -> None:
+    """Refuse data that has nothing to fit or score."""
+    tally = outcome.tally
+    if not tally.n_rows:
+        raise ValueError(
+            "Found 0 sample(s) while a minimum of 1 is required: the data has no rows."
+        )
+    if not tally.n_used and tally.n_dropped:
+        raise ValueError("Every row with a positive weight has missing values, so none is left.")
+    if not tally.n_used:
+        raise ValueError("All sample weights are zero. At least one weight must be positive.")
+
+
+def warn_of_absent_chunks(count: int) -> None:
+    if count:
+        warnings.warn(
+            f"{count:,} chunk{'s are' if count > 1 else ' is'} absent from the store and read as its "
+            "fill value. That is right only if the data there really is the fill value.",
+            stacklevel=2,
+        )

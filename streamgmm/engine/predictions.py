@@ -1,0 +1,203 @@
+"""Results for each row: eager for data in memory, lazy for the rest."""
+
+from __future__ import annotations
+
+import itertools
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+from dask.task_spec import DataNode, Task, TaskRef
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.rows import Wanted
+from streamgmm.core.screening import BadValueError, screen
+from streamgmm.core.tails import tail_probabilities
+from streamgmm.engine.passes import Reader, warn_of_absent_chunks
+from streamgmm.engine.tasks import Piece, PieceError
+from streamgmm.inputs.grid import Grid
+from streamgmm.inputs.samples import Samples, sources_of
+from streamgmm.inputs.source import Block
+
+NO_LABEL = -1
+
+
+@dataclass(frozen=True, repr=False)
+class Predictor:
+    """Computes ``outputs``: any of label, probability, log_density and tail_probability."""
+
+    mixture: Gaussians
+    outputs: tuple[str, ...]
+    missing: str
+
+    def on_locations(self, locations: Array) -> dict[str, Array]:
+        """Rows that the ``missing`` policy drops get NaN, or the label -1."""
+        rows, kept, _ = screen(locations, None, self.missing)
+        wanted = Wanted(
+            log_density=bool({"log_density", "tail_probability"} & set(self.outputs)),
+            label="label" in self.outputs,
+            responsibility="probability" in self.outputs,
+        )
+        swept = rows.sweep(self.mixture, wanted)
+        results = {
+            "label": swept.label,
+            "probability": swept.responsibility,
+            "log_density": swept.log_density,
+        }
+        if "tail_probability" in self.outputs:
+            results["tail_probability"] = tail_probabilities(
+                self.mixture, rows.locations, swept.log_density
+            )
+        if kept is None:
+            return {name: results[name] for name in self.outputs}
+        whole = {name: self.blank(name, len(locations)) for name in self.outputs}
+        for name, values in whole.items():
+            values[kept] = results[name]
+        return whole
+
+    def blank(self, name: str, n_rows: int) -> Array:
+        shape = (n_rows, len(self.mixture)) if name == "probability" else (n_rows,)
+        return np.full(shape, NO_LABEL if name == "label" else np.nan)
+
+    def on_blocks(self, piece: int, blocks: Iterator[Block]) -> dict[str, Array]:
+        parts, start = [], 0
+        for block in blocks:
+            warn_of_absent_chunks(block.absent_chunks)
+            try:
+                parts.append(self.on_locations(block.locations))
+            except BadValueError as error:
+                raise PieceError(piece, start + error.row, error.column, error.problem) from None
+            start += len(block.locations)
+        if len(parts) == 1:
+            return parts[0]
+        return {
+            n: np.concatenate([self.blank(n, 0), *(part[n] for part in parts)])
+            for n in self.outputs
+        }
+
+
+@dataclass(frozen=True, repr=False)
+class _PredictPiece:
+    piece: Piece
+
+    def __call__(self, predictor: Predictor, *supplied: Any) -> dict[str, Array]:
+        return predictor.on_blocks(self.piece.number, self.piece.part.read(*supplied))
+
+
+@dataclass(frozen=True, repr=False)
+class _LazyChunk:
+    """One chunk of a lazy result. No driver stands by to explain its errors, so it does."""
+
+    piece: Piece
+    source_name: str
+
+    def __call__(self, predictor: Predictor, *supplied: Any) -> Array:
+        region = self.piece.part.region
+        try:
+            (values,) = _PredictPiece(self.piece)(predictor, *supplied).values()
+        except PieceError as error:
+            row = (
+                region.positions(np.array([error.row]))[0]
+                if region
+                else f"{error.row} of chunk {error.piece}"
+            )
+            raise ValueError(
+                f"The value in column {error.column} at row {row} of {self.source_name} {error.problem}"
+            ) from None
+        return values.reshape(region.shape + values.shape[1:]) if region else values
+
+
+def _bare(piece: Piece) -> Piece:
+    return piece._replace(part=piece.part._replace(needs=()))
+
+
+class Predictions:
+    """A predictor applied to samples. Gaps in a labelled grid are masked, whatever the policy."""
+
+    def __init__(
+        self, samples: Samples, mixture: Gaussians, outputs: Sequence[str], missing: str
+    ) -> None:
+        first, *others = sources_of(samples)
+        self.grid = first if isinstance(first, Grid) and not others else None
+        if missing == "raise" and self.grid and self.grid.coordinates:
+            missing = "drop"
+        self.predictor = Predictor(mixture, tuple(outputs), missing)
+        self.reader = Reader(samples, missing, len(mixture) if "probability" in outputs else 1)
+
+    def in_order(self) -> Iterator[tuple[Piece, dict[str, Array]]]:
+        """The flat results of each piece in turn, in bounded memory."""
+        reader, predictor = self.reader, self.predictor
+        results = reader.in_order(
+            lambda p: Task(None, _PredictPiece(_bare(p)), predictor, *p.part.needs)
+        )
+        if len(reader.pieces) == 1 and reader.in_memory:
+            results = (_PredictPiece(piece)(predictor) for piece in reader.pieces)
+        try:
+            yield from zip(reader.pieces, results, strict=True)
+        except PieceError as error:
+            raise reader.explain(error) from None
+
+    def result(self) -> Any:
+        """The one output, labelled like the input."""
+        (name,), (source, *others) = self.predictor.outputs, self.reader.sources
+        values = self._eager(name) if self.reader.in_memory else self._lazy(name)
+        return values if others else source.label(values, name)
+
+    def _eager(self, name: str) -> Array:
+        like = self.predictor.blank(name, 0)
+        if self.grid is None or len(self.reader.pieces) == 1:
+            flat = [results[name] for _, results in self.in_order()]
+            values = flat[0] if len(flat) == 1 else np.concatenate(flat)
+            return values.reshape(self.grid.shape + like.shape[1:]) if self.grid else values
+        whole = np.empty(self.grid.shape + like.shape[1:], like.dtype)
+
+        def fill(piece: Piece) -> None:
+            assert piece.part.region is not None
+            target = whole[piece.part.region.box]
+            target[...] = _PredictPiece(piece)(self.predictor)[name].reshape(target.shape)
+
+        graph = {
+            ("fill", p.number): Task(("fill", p.number), partial(fill, p))
+            for p in self.reader.pieces
+        }
+        try:
+            self.reader.scheduler.compute(graph, list(graph))
+        except PieceError as error:
+            raise self.reader.explain(error) from None
+        return whole
+
+    def _lazy(self, name: str) -> Any:
+        import dask.array as da
+
+        like, pieces = self.predictor.blank(name, 0), self.reader.pieces
+        regions = [piece.part.region for piece in pieces]
+        if self.grid and len(self.grid.dims) > 1:
+            sides = [
+                sorted({(r.box[axis].start, r.box[axis].stop) for r in regions if r})
+                for axis in range(len(self.grid.dims))
+            ]
+            chunks = [tuple(stop - start for start, stop in side) for side in sides]
+        else:
+            chunks = [tuple(region.n_rows if region else np.nan for region in regions)]  # type: ignore[misc]
+        chunks += [(size,) for size in like.shape[1:]]
+        token = uuid.uuid4().hex
+        shared, array_name = f"parameters-{token}", f"{name}-{token}"
+        graph = self.reader.graph | {shared: DataNode(shared, self.predictor)}
+        flat = len(chunks) == like.ndim
+        for index, piece in zip(
+            itertools.product(*(range(len(c)) for c in chunks)), pieces, strict=True
+        ):
+            bare = _bare(piece)
+            if flat and piece.part.region and len(piece.part.region.grid) > 1:
+                bare = bare._replace(part=bare.part._replace(region=None))
+            compute = _LazyChunk(bare, self.reader.sources[piece.source].name)
+            graph[array_name, *index] = Task(
+                (array_name, *index), compute, TaskRef(shared), *piece.part.needs
+            )
+        return da.Array(
+            graph, array_name, tuple(chunks), meta=np.empty((0,) * len(chunks), like.dtype)
+        )

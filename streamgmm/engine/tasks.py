@@ -1,0 +1,130 @@
+"""What one task does: read its parts, screen each block, apply the job and add up."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamgmm._version import __version__
+from streamgmm.core.arrays import Array
+from streamgmm.core.rows import Rows
+from streamgmm.core.screening import BadValueError, Tally, fingerprint, screen
+from streamgmm.engine.scheduling import version_mismatch
+from streamgmm.inputs.source import Block, Part
+
+# Given the usable rows of a block and a function for their positions in the whole input,
+# a job returns something that adds.
+Job = Callable[[Rows, Callable[[], Array]], Any]
+
+
+class Piece(NamedTuple):
+    """A part of the ``source``-th input, ``number``-th of all. ``origin`` offsets its positions."""
+
+    number: int
+    source: int
+    part: Part
+    origin: int
+
+
+class PieceError(ValueError):
+    """A bad value, with its row counted from the start of a piece."""
+
+    def __init__(self, piece: int, row: int, column: int | None, problem: str) -> None:
+        super().__init__(piece, row, column, problem)
+        self.piece, self.row, self.column, self.problem = piece, row, column, problem
+
+
+class Outcome(NamedTuple):
+    """A job's result, None until a block has a usable row."""
+
+    tally: Tally
+    result: Any
+
+
+def combine(*outcomes: Outcome) -> Outcome:
+    """Add from left to right, so that the bits are the same on every scheduler."""
+    tally, result = outcomes[0]
+    for other in outcomes[1:]:
+        tally += other.tally
+        result = (
+            other.result
+            if result is None
+            else result
+            if other.result is None
+            else result + other.result
+        )
+    return Outcome(tally, result)
+
+
+@dataclass(frozen=True, repr=False)
+class Work:
+    """What is the same for every task of a pass."""
+
+    job: Job | None
+    missing: str
+    logarithmic: bool
+    fingerprinted: bool
+    read_ahead: bool
+    version: str = __version__
+
+    def on_block(self, block: Block, piece: Piece, start: int) -> Outcome:
+        try:
+            rows, kept, tally = screen(
+                block.locations, block.weights, self.missing, self.logarithmic
+            )
+        except BadValueError as error:
+            raise PieceError(piece.number, start + error.row, error.column, error.problem) from None
+
+        def positions() -> Array:
+            inside = start + (np.arange(len(rows)) if kept is None else kept)
+            return piece.origin + (
+                piece.part.region.positions(inside) if piece.part.region else inside
+            )
+
+        mark = fingerprint(block.locations, block.weights) if self.fingerprinted else 0
+        tally = replace(tally, fingerprint=mark, absent_chunks=block.absent_chunks)
+        return Outcome(tally, self.job(rows, positions) if self.job and len(rows) else None)
+
+
+@dataclass(frozen=True, repr=False)
+class Reduce:
+    """The task for a run of pieces. Its arguments after ``work`` are what their parts need."""
+
+    pieces: Sequence[Piece]
+    counts: Sequence[int]
+
+    @classmethod
+    def of(cls, pieces: Sequence[Piece]) -> Reduce:
+        bare = [piece._replace(part=piece.part._replace(needs=())) for piece in pieces]
+        return cls(bare, [len(piece.part.needs) for piece in pieces])
+
+    def __call__(self, work: Work, *supplied: Any) -> Outcome:
+        if work.version != __version__:  # the worker joined after the client's check
+            raise version_mismatch(__version__, "A worker", work.version)
+        blocks = self._blocks(supplied)
+        total = Outcome(Tally(), None)
+        for block, piece, start in _read_ahead(blocks) if work.read_ahead else blocks:
+            total = combine(total, work.on_block(block, piece, start))
+            del block  # before the next is read
+        return total
+
+    def _blocks(self, supplied: Sequence[Any]) -> Iterator[tuple[Block, Piece, int]]:
+        for piece, count in zip(self.pieces, self.counts, strict=True):
+            start, own, supplied = 0, supplied[:count], supplied[count:]
+            for block in piece.part.read(*own):
+                yield block, piece, start
+                start += len(block.locations)
+                del block
+
+
+def _read_ahead(items: Iterator[Any]) -> Iterator[Any]:
+    """The same items, each fetched while the one before is in use."""
+    with ThreadPoolExecutor(1, "streamgmm-read") as pool:
+        coming = pool.submit(next, items, None)
+        while (item := coming.result()) is not None:
+            coming = pool.submit(next, items, None)
+            yield item
