@@ -1,0 +1,229 @@
+"""Which candidates enter the passes, which drop out, and which wins."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from streamgmm.batch.candidate import Candidate
+from streamgmm.batch.refine import Refiner
+from streamgmm.batch.settings import Settings
+from streamgmm.batch.survey import Survey
+from streamgmm.core.floor import Floor
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.rows import Rows, Wanted
+from streamgmm.search import starts
+from streamgmm.search.landscape import MARGIN, Fit, Landscape
+from streamgmm.search.optimum import Search, in_standard_order, search_size
+from streamgmm.search.sizing import bic, climb_sizes, fit_bic
+
+_OPTIMISM = 4  # times its predicted gain, that a finalist is allowed to hope for
+_STRAY_QUANTILE, _STRAY_DEPTH = 1e-3, 10.0  # a stray scores this far below that quantile
+_TYPICAL_SIZE = 20  # of mixture, for sizing the sample when choosing K
+
+
+@dataclass(frozen=True)
+class Score:
+    """One row of ``scores_``. Unless ``on_all_data``, it is the sample's, and flatters large mixtures."""
+
+    n_components: int
+    log_likelihood: float
+    bic: float
+    on_all_data: bool
+
+
+@dataclass(frozen=True)
+class Contest:
+    """The work on the sample before and between passes. ``n`` is the data's effective size."""
+
+    survey: Survey
+    floor: Floor
+    settings: Settings
+    n: float
+
+    @cached_property
+    def landscape(self) -> Landscape:
+        return self._landscape_of(self.survey.rows)
+
+    def _landscape_of(self, rows: Rows) -> Landscape:
+        partial = len(rows) < len(self.survey.rows) or not self.survey.complete
+        landscape = Landscape(rows, self.settings.kind, self.floor, partial)
+        if len(self.settings.sizes) == 1:
+            return landscape
+        single = landscape.climb(starts.from_shares(landscape, np.ones((1, len(rows)))), 10)
+        return replace(landscape, single_score=single.score)
+
+    @cached_property
+    def refiner(self) -> Refiner:
+        return Refiner(self.landscape, self.survey.complete, self.settings)
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """The numbers of components that the distinct rows can support."""
+        distinct, least = len(self.survey.rows), self.settings.sizes[0]
+        if distinct < least:
+            where = "The data has" if self.survey.complete else "A sample of the data has"
+            raise ValueError(
+                f"{where} only {distinct} distinct point{'s' * (distinct > 1)} of positive weight, "
+                f"too few for {least} components. Use at most {distinct}."
+            )
+        return [k for k in self.settings.sizes if k <= distinct]
+
+    def _search(self, stream: int, k: int, everything: bool = False) -> Search:
+        rows = self.survey.rows
+        size = search_size(k, rows.locations.shape[1], self.settings.kind.diagonal)
+        size = len(rows) if everything else size // 4 if rows.incomplete else size
+        landscape = self._landscape_of(self.survey.for_search(max(size, 2 * k)))
+        return Search(
+            landscape,
+            np.random.default_rng([self.settings.seed, stream]),
+            self.settings.init_params,
+        )
+
+    def entrants(self) -> tuple[list[Gaussians], list[Score]]:
+        """The mixtures for the first pass and, when choosing K, the sample's table."""
+        settings, k = self.settings, self.sizes[0]
+        if any(settings.start.parts):
+            search = self._search(0, k)
+            return [
+                settings.start.completed(search.landscape, lambda: self._plain_start(search, k))
+            ], []
+        if len(settings.sizes) > 1:
+            return self._finalists()
+        searches = [self._search(i, k) for i in range(settings.n_init)]
+        if settings.algorithm == "em":
+            return [self._plain_start(search, k) for search in searches], []
+        return [
+            self._ready(
+                searches[0].landscape.better(*(search.best(k) for search in searches)), searches[0]
+            )
+        ], []
+
+    def _plain_start(self, search: Search, k: int) -> Gaussians:
+        method = self.settings.init_params
+        start = (
+            search.race(k)[0][0]
+            if method == "auto"
+            else starts.draw(search.landscape, k, method, search.rng)
+        )
+        return in_standard_order(start, self.landscape)
+
+    def _ready(self, fit: Fit, search: Search, repair: bool = True) -> Gaussians:
+        """From the search's rows to the whole sample, where overlapping components may part otherwise."""
+        mixture = fit.mixture
+        if (
+            repair
+            and len(search.landscape.rows) < len(self.survey.rows)
+            and search.is_delicate(mixture)
+        ):
+            wider = self._search(self.settings.n_init, len(mixture), everything=True)
+            mixture = wider.best(len(mixture), rival=mixture, patience=2).mixture
+        polished = self.refiner.polish(mixture, effort=1.0 if repair else 0.2)
+        return in_standard_order(polished, self.landscape)
+
+    def _finalists(self) -> tuple[list[Gaussians], list[Score]]:
+        sizes = self.sizes
+        search = self._search(0, min(sizes[-1], max(sizes[0], _TYPICAL_SIZE)))
+        n = self.survey.effective_size(search.landscape.rows, self.n)
+        fits = climb_sizes(search, sizes, n)
+        table = [Score(k, fit.score, fit_bic(fit, n), False) for k, fit in fits.items()]
+        best = min(table, key=lambda score: score.bic).n_components
+        # More data can only justify more components, so most finalists are on that side.
+        at = sizes.index(best)
+        finalists = [k for k in sizes[max(at - 1, 0) : at + (2 if n == self.n else 3)] if k in fits]
+        finalists.sort(key=lambda k: k != best)
+        return [self._ready(fits[k], search, repair=k == best) for k in finalists], table
+
+    def stray_level(self, mixture: Gaussians) -> float:
+        """The log-density below which a row is unlike anything in the sample."""
+        rows = self.survey.rows
+        log_density = rows.sweep(mixture, Wanted(log_density=True)).log_density
+        order = log_density.argsort()
+        at = rows.alpha[order].cumsum().searchsorted(_STRAY_QUANTILE * rows.total)
+        return float(log_density[order[at]] - _STRAY_DEPTH)
+
+    def challengers(self, standing: list[Candidate]) -> list[Gaussians]:
+        """Search again, now that the sample has gained stray rows; what beats the ``standing`` on it."""
+        scores = {
+            len(c.current): self.landscape.judge(self.refiner.polish(c.current, 0.2)).score
+            for c in standing
+        }
+        return [
+            mixture
+            for mixture in self.entrants()[0]
+            if self.landscape.judge(mixture).score > scores.get(len(mixture), -np.inf) + MARGIN
+        ]
+
+    def criterion(self, candidate: Candidate, hope: float = 0.0) -> float:
+        """The BIC on all of the data, less the discounts that the sample shows."""
+        mixture = candidate.current
+        owed = (
+            self.survey.rows.score(mixture)
+            - replace(self.landscape, partial=False).judge(mixture).score
+        )
+        return bic(candidate.log_likelihood - owed + hope, mixture.n_parameters, self.n)
+
+    def leader(self, candidates: list[Candidate]) -> Candidate:
+        scored = [each for each in candidates if each.best is not None]
+        return scored[0] if len(scored) == 1 else min(scored, key=self.criterion)
+
+    def pruned(self, candidates: list[Candidate]) -> list[Candidate]:
+        """Retire the finalists that cannot catch up, and enter the sizes next to a clear leader."""
+        leader = self.leader(candidates)
+        if (
+            len(candidates) == 1
+            or self.settings.algorithm == "em"
+            and len(self.settings.sizes) == 1
+        ):
+            return candidates
+        to_beat = self.criterion(leader)
+        candidates = [
+            replace(each, trial=None)
+            if each.trial
+            and each.best
+            and self.criterion(each, _OPTIMISM * abs(each.expected_gain)) > to_beat
+            else each
+            for each in candidates
+        ]
+        if any(each.trial and each is not leader for each in candidates):
+            return candidates
+        return candidates + [
+            Candidate(each)
+            for each in self._neighbours(leader.current, {len(c.current) for c in candidates})
+        ]
+
+    def _neighbours(self, mixture: Gaussians, tried: set[int]) -> list[Gaussians]:
+        sizes, k = self.sizes, len(mixture)
+        at = sizes.index(k)
+        wanted = set(sizes[max(at - 1, 0) : at + 2]) - tried
+        if wanted and k == max(tried):  # the best may be far beyond: stride
+            wanted |= {
+                *sizes[at + 2 : at + 3],
+                max(size for size in sizes if size <= 1.5 * k),
+            } - tried
+        if not wanted:
+            return []
+        search = self._search(len(tried), max(wanted), everything=True)
+        found = []
+        for step, end in (search.grown, max(wanted)), (search.shrunk, min(wanted)):
+            fit = search.landscape.judge(mixture)
+            for _ in range(max(end - k, 0) if step == search.grown else max(k - end, 0)):
+                fit = step(fit)
+                if len(fit.mixture) in wanted:
+                    found.append(self._ready(fit, search, repair=False))
+        return found
+
+    def table(self, candidates: list[Candidate], on_sample: list[Score]) -> list[Score]:
+        """The sample's table, with the finalists' rows taken from all of the data."""
+        if len(self.settings.sizes) == 1:
+            return []
+        rows = {score.n_components: score for score in on_sample}
+        finals = [
+            Score(len(c.current), c.log_likelihood, self.criterion(c), True) for c in candidates
+        ]
+        rows |= {
+            score.n_components: score for score in sorted(finals, key=lambda score: -score.bic)
+        }
+        return [rows[k] for k in sorted(rows)]

@@ -1,0 +1,93 @@
+"""The account of a finished fit, and what a user should be warned of."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from streamgmm.batch.contest import Score
+from streamgmm.batch.fit import BatchFit, PassEvent
+from streamgmm.batch.settings import Settings
+from streamgmm.core.screening import Tally
+from streamgmm.inputs.selection import listing
+
+_STARVED_ROWS = 0.01  # a component that holds less than this many rows
+
+
+@dataclass(frozen=True)
+class Summary:
+    """``stopped_short`` says why a fit did not converge. Lists hold indices of components or columns."""
+
+    tally: Tally
+    log_likelihood: float
+    n_effective: float
+    n_iter: int
+    stopped_short: str | None = None
+    lower_bounds: list[float] = field(default_factory=list)
+    history: list[PassEvent] = field(default_factory=list)
+    scores: list[Score] = field(default_factory=list)
+    collapsed: list[int] = field(default_factory=list)
+    starved: list[int] = field(default_factory=list)
+    constant_columns: list[int] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, fit: BatchFit, settings: Settings) -> Summary:
+        state, winner = fit.state, fit.leader
+        assert state.tally is not None and state.floor is not None
+        n_iter = len(winner.lower_bounds)
+        reason = None
+        if not winner.converged:
+            gain = (
+                "the next is expected to gain"
+                if settings.algorithm == "auto"
+                else "the last gained"
+            )
+            reason = (
+                f"it reached max_iter={settings.max_iter} iterations, and {gain} "
+                f"{winner.expected_gain:.2g} in mean log-likelihood where tol is {settings.tol:g}"
+            )
+        return cls(
+            state.tally, winner.log_likelihood, fit.n_effective,
+            n_iter if settings.algorithm == "em" else min(n_iter, settings.max_iter),
+            reason, winner.lower_bounds, state.history,
+            fit.contest.table(state.candidates, state.sample_scores) if fit.contest else [],
+            winner.collapsed,
+            np.flatnonzero(winner.current.weights * state.tally.n_used < _STARVED_ROWS).tolist(),
+            np.flatnonzero(state.floor.constant).tolist(),
+        )  # fmt: skip
+
+    def remarks(self, features: Sequence[str] | None) -> Iterator[str]:
+        """Whatever about the data or the components deserves a second look."""
+        tally = self.tally
+        if tally.n_dropped:
+            share = tally.dropped_weight / (tally.dropped_weight + tally.weight or 1)
+            yield (
+                f"Dropped {tally.n_dropped:,} of {tally.n_rows:,} rows for missing values, with a weight "
+                f"of {tally.in_user_units(tally.dropped_weight):,.10g} ({share:.1%} of the total)."
+            )
+        if self.constant_columns:
+            names = [features[j] if features else str(j) for j in self.constant_columns]
+            yield f"Constant columns, which say nothing about the components: {listing(names, bool(features))}."
+        if self.collapsed:
+            yield (
+                f"Collapsed components, with a singular covariance that was raised to a floor: "
+                f"{_indices(self.collapsed)}. The cause is repeated values, duplicate columns, "
+                "or too few rows for the number of features."
+            )
+        if self.starved:
+            yield f"Starved components, which hold almost no weight: {_indices(self.starved)}. Fewer would do."
+
+
+def _indices(components: list[int]) -> str:
+    return listing([str(k) for k in components], quote=False)
+
+
+def range_end_remark(chosen: int, sizes: Sequence[int]) -> str | None:
+    if len(sizes) > 1 and chosen in (sizes[0], sizes[-1]) and chosen > 1:
+        return (
+            f"The chosen number of components, {chosen}, is at the end of the range {sizes[0]} to "
+            f"{sizes[-1]}. A better one may lie beyond it; widen the range."
+        )
+    return None

@@ -1,0 +1,100 @@
+"""The first pass: column moments, and a bounded sample that stands in for the data."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from streamgmm.core.arrays import Array, coarsened
+from streamgmm.core.moments import Moments
+from streamgmm.core.rows import Rows
+from streamgmm.search.columns import column_moments
+from streamgmm.search.sampling import (
+    Extremes,
+    Picked,
+    Top,
+    estimated,
+    merged,
+    priority_sample,
+    thinned,
+)
+
+
+def sample_size(n_features: int, n_components: int) -> int:
+    """65,536 rows, or 32 MB of them if that is fewer, but enough to start every component."""
+    return max(min(2**16, 2**22 // n_features), 512, 20 * n_components)
+
+
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """What the survey has found in some of the blocks."""
+
+    columns: Moments
+    sample: Top
+    extremes: Extremes
+
+    def __add__(self, other: Findings) -> Findings:
+        return Findings(
+            self.columns + other.columns, self.sample + other.sample, self.extremes + other.extremes
+        )
+
+
+@dataclass(frozen=True)
+class SurveyJob:
+    size: int
+    seed: int
+
+    def __call__(self, rows: Rows, positions: Callable[[], Array]) -> Findings:
+        where = positions()
+        sample = priority_sample(rows, where, self.size + 1, self.seed)
+        return Findings(column_moments(rows), sample, Extremes.of(rows, where))
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The sample, with weights that make its sums unbiased. If ``complete``, it is the data."""
+
+    sample: Picked
+    complete: bool
+    strays: Array  # the positions of rows that a later pass added
+
+    @classmethod
+    def of(cls, findings: Findings) -> Survey:
+        complete = len(findings.sample.picked) < findings.sample.size
+        sample = estimated(findings.sample, findings.extremes.picked)
+        return cls(sample, complete, np.empty(0, np.int64))
+
+    def with_strays(self, strays: Picked) -> Survey:
+        others = self.sample.take(np.flatnonzero(~np.isin(self.sample.positions, strays.positions)))
+        both = others.joined(strays)
+        return Survey(both.take(np.flatnonzero(both.weights > 0)), self.complete, strays.positions)
+
+    @cached_property
+    def _merged(self) -> tuple[Rows, Array]:
+        return merged(
+            self.sample.locations, self.sample.weights, np.isin(self.sample.positions, self.strays)
+        )
+
+    @property
+    def rows(self) -> Rows:
+        """The distinct rows, sorted."""
+        return self._merged[0]
+
+    def for_search(self, size: int) -> Rows:
+        """About ``size`` of the rows, with weights that rounding cannot have touched."""
+        return thinned(
+            self.rows.take(slice(None), coarsened(self.rows.alpha)), size, self._merged[1]
+        )
+
+    def effective_size(self, rows: Rows, of_data: float) -> float:
+        """How many observations ``rows``, drawn from the sample, are worth."""
+        if len(rows) < len(self.rows):
+            return min(of_data, rows.effective_size)
+        return (
+            of_data
+            if self.complete
+            else min(of_data, Rows(self.sample.locations, self.sample.weights).effective_size)
+        )

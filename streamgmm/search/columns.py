@@ -1,0 +1,40 @@
+"""The scale of each column, from which the covariance floor is set."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from streamgmm.core.arrays import Array, coarsened
+from streamgmm.core.covariance import DIAG
+from streamgmm.core.floor import Floor, robust_variances
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.moments import Moments
+from streamgmm.core.rows import Rows
+from streamgmm.search.sampling import thinned
+
+
+def column_moments(rows: Rows) -> Moments:
+    """Each column as a component of one feature, its mass the weight of the values it has."""
+    if not rows.incomplete:
+        one = rows.moments(Gaussians.unit(DIAG, rows.locations[[rows.alpha.argmax()]]))
+        mass = np.repeat(one.mass, one.means.shape[1])
+        return Moments(mass, one.means.T, one.scatter.T, 0.0, rows.exponent)
+    seen = ~np.isnan(rows.locations)
+    weights = rows.alpha[:, None] * seen
+    anchor = np.nan_to_num(rows.locations[weights.argmax(axis=0), np.arange(seen.shape[1])]).astype(
+        float
+    )
+    mass, offsets = weights.sum(axis=0), rows.filled(anchor) - anchor
+    shift = (weights * offsets).sum(axis=0) / np.where(mass > 0, mass, 1)
+    scatter = (weights * (offsets - shift) ** 2).sum(axis=0)
+    return Moments(mass, (anchor + shift)[:, None], scatter[:, None], 0.0, rows.exponent)
+
+
+def robust_scale(sample: Rows) -> Array:
+    """Each column's variance as outliers leave it."""
+    few = thinned(sample.take(slice(None), coarsened(sample.alpha)), 2048)
+    return robust_variances(few.locations, few.alpha)
+
+
+def floor_for(columns: Moments, robust: Array, ridge: float | None) -> Floor:
+    return Floor.of_columns(columns.means[:, 0], columns.covariances()[:, 0], ridge, robust)

@@ -1,0 +1,196 @@
+"""Moves between optima: splitting a component, and merging two."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from streamgmm.core.arrays import Array, coarsened
+from streamgmm.core.gaussians import Gaussians, pool
+from streamgmm.core.rows import Wanted
+from streamgmm.search import starts
+from streamgmm.search.discounts import cores, is_minor
+from streamgmm.search.landscape import Landscape
+from streamgmm.search.sampling import thinned
+
+_LEAST_SHARE = 1e-3  # of responsibility, for a row to take part in a split
+_MOST_SPLIT_ROWS = 4096
+_TRIAL_STEPS, _SPLIT_STEPS = 2, 10
+
+
+class Split(NamedTuple):
+    """Two components in the place of one, and the gain in mean log-likelihood, roughly."""
+
+    gain: float
+    halves: Gaussians
+
+
+class Merge(NamedTuple):
+    """Two components to make one of, and the loss in mean log-likelihood before any further EM."""
+
+    loss: float
+    pair: tuple[int, int]
+
+
+class Neighbourhood:
+    """The splits and merges of one mixture. Splits ``inherited`` from a similar one are reused."""
+
+    def __init__(
+        self, landscape: Landscape, mixture: Gaussians, rng: np.random.Generator,
+        inherited: Neighbourhood | None = None,
+    ) -> None:  # fmt: skip
+        self.landscape, self.mixture, self._rng = landscape, mixture, rng
+        self._honest = landscape.judge(mixture).honest
+        swept = landscape.rows.sweep(self._honest, Wanted(log_density=True, responsibility=True))
+        self._log_density, self._shares = (
+            swept.log_density,
+            np.ascontiguousarray(swept.responsibility.T),
+        )
+        self._splits = inherited._unchanged_splits(mixture) if inherited else {}
+
+    def _unchanged_splits(self, other: Gaussians) -> dict[int, Split | None]:
+        kept = {}
+        for k, split in self._splits.items():
+            distances = (other.whiten(self.mixture.means[k] - other.means) ** 2).sum(axis=1)
+            same = (distances < 0.01) & (np.abs(other.log_peaks - self.mixture.log_peaks[k]) < 0.05)
+            if same.any():
+                kept[int(same.argmax())] = split
+        return kept
+
+    def splits(self) -> list[tuple[int, Split]]:
+        """Each component that can be split, the most promising first."""
+        for k in range(len(self.mixture)):
+            if k not in self._splits:
+                self._splits[k] = self.split([k])
+        found = [(k, split) for k, split in sorted(self._splits.items()) if split]
+        return sorted(found, key=lambda item: -round(item[1].gain, 7))
+
+    def split(self, components: list[int]) -> Split | None:
+        """The best fit of two components to the rows of these."""
+        rows, share = self.landscape.rows, self._shares[components].sum(axis=0)
+        own = np.flatnonzero(share > _LEAST_SHARE)
+        weights = rows.alpha[own] * share[own]
+        own, weights = own[weights > 0], weights[weights > 0]
+        if len(own) < 2:
+            return None
+        local = self.landscape.on(
+            thinned(rows.take(own, coarsened(weights)), _MOST_SPLIT_ROWS),
+            len(own) > _MOST_SPLIT_ROWS,
+        )
+        whole = starts.from_shares(local, np.ones((1, len(local.rows))))
+        single = local.climb(whole, 5).score if local.rows.incomplete else local.rows.score(whole)
+        trials = [
+            local.climb(starts.from_shares(local, np.array([side, ~side])), _TRIAL_STEPS)
+            for side in self._cuts(local, whole)
+            if side.any() and not side.all()
+        ]
+        splits: list[Split] = []
+        for trial in sorted(trials, key=lambda trial: -round(trial.score, 6)):
+            fit = local.climb(trial.mixture, _SPLIT_STEPS)
+            split = Split((fit.score - single) * weights.sum() / rows.total, fit.mixture)
+            splits.append(split._replace(gain=0.0) if self._is_minor_core(split) else split)
+            if splits[-1] is split and fit.score >= trial.score:  # else it ran into a spike
+                break
+        return max(splits, key=lambda split: round(split.gain, 7), default=None)
+
+    def _is_minor_core(self, split: Split) -> bool:
+        rows, single = self.landscape.rows, self.landscape.single_score
+        if single is None or not cores(split.halves):
+            return False
+        return is_minor(
+            split.gain, rows.alpha @ self._log_density / rows.total + split.gain, single
+        )
+
+    def _cuts(self, local: Landscape, whole: Gaussians) -> Iterator[Array]:
+        """Ways to part the rows in two, each aimed at one thing a single Gaussian may be hiding."""
+        weights, offsets = local.rows.alpha, local.rows.filled(whole.means[0]) - whole.means[0]
+        white = offsets * whole.factors[0] if whole.kind.diagonal else offsets @ whole.factors[0].T
+        radii = (white**2).sum(axis=1)
+        d, edge = white.shape[1], 1e-6  # off zero, where symmetric data has a row
+        plain = offsets / self.landscape.units
+        yield (
+            plain @ _principal_axis(plain, weights, self._rng) > edge * np.abs(plain).max()
+        )  # side by side
+        if d > 1:  # side by side along a short axis: the direction of least kurtosis
+            yield white @ _flattest_axis(white, weights, radii, whole.kind.diagonal) > edge
+        farthest = white[(radii * (1 + 1e-9 * np.linspace(1, 0, len(radii)))).argmax()]
+        yield white @ farthest > 0.5001 * (farthest @ farthest)  # a small group far out
+        if whole.kind.tied:
+            return
+        yield radii > d + edge  # a core within a halo
+        if d > 1 and not whole.kind.spherical:  # two that cross
+            a, b = np.linalg.qr(self._rng.standard_normal((d, 2)))[0].T
+            yield np.abs(white @ a) > np.abs(white @ b) + edge
+
+    @cached_property
+    def merges(self) -> list[Merge]:
+        """Each component with its most alike neighbour, the cheapest first."""
+        mixture, rows = self._honest, self.landscape.rows
+        if len(mixture) < 2:
+            return []
+        distances = np.array(
+            [(mixture.whiten(mean - mixture.means) ** 2).sum(axis=1) for mean in mixture.means]
+        )
+        np.fill_diagonal(distances, np.inf)
+        partners = [
+            *enumerate(distances.argmin(axis=1)),
+            *enumerate(np.maximum(distances, distances.T).argmin(axis=1)),
+        ]
+        merges = []
+        for i, j in sorted({(min(i, int(j)), max(i, int(j))) for i, j in partners}):
+            merged, weight = self._merged(mixture, (i, j)), mixture.weights[[i, j]].sum()
+            log_density = rows.sweep(merged, Wanted(log_density=True)).log_density
+            rest = np.maximum(1 - self._shares[i] - self._shares[j], 1e-12)
+            ratio = rest + weight * np.exp(np.minimum(log_density - self._log_density, 600))
+            merges.append(Merge(float(-rows.alpha @ np.log(ratio) / rows.total), (i, j)))
+        return sorted(merges, key=lambda merge: round(merge.loss, 7))
+
+    def _merged(self, mixture: Gaussians, pair: tuple[int, int]) -> Gaussians:
+        both, kind = list(pair), mixture.untied()
+        mean, covariance = pool(
+            mixture.weights[both], mixture.means[both], mixture.covariances[both]
+        )
+        return self.landscape.floor.build(
+            kind, np.ones(1), mean[None], kind.constrain(covariance[None], np.ones(1))
+        )
+
+    def after(self, merge: Merge | None, *splits: tuple[list[int], Split]) -> Gaussians:
+        """The mixture with a pair merged, and other components replaced by splits."""
+        mixture = self.mixture
+        swaps = [(list(merge.pair), self._merged(mixture, merge.pair))] if merge else []
+        swaps += [(old, split.halves) for old, split in splits]
+        kept = np.setdiff1d(np.arange(len(mixture)), [k for old, _ in swaps for k in old])
+        weights = np.concatenate(
+            [
+                mixture.weights[kept],
+                *(new.weights * mixture.weights[old].sum() for old, new in swaps),
+            ]
+        )
+        means = np.concatenate([mixture.means[kept], *(new.means for _, new in swaps)])
+        covariances = np.concatenate(
+            [mixture.covariances[kept], *(new.covariances for _, new in swaps)]
+        )
+        return self.landscape.floor.build(
+            mixture.kind, weights, means, mixture.kind.constrain(covariances, weights)
+        )
+
+
+def _principal_axis(points: Array, weights: Array, rng: np.random.Generator) -> Array:
+    """By a few power iterations, which suit any number of features."""
+    axis = rng.standard_normal(points.shape[1])
+    for _ in range(6):
+        axis = (weights * (points @ axis)) @ points
+        axis /= np.linalg.norm(axis) or 1.0
+    return axis
+
+
+def _flattest_axis(white: Array, weights: Array, radii: Array, diagonal: bool) -> Array:
+    live = weights @ white**2 > 0.5 * weights.sum()  # floored directions have no spread
+    if diagonal or not live.all():
+        kurtosis = np.where(live, weights @ (white**2) ** 2, np.inf)
+        return np.arange(white.shape[1]) == kurtosis.argmin()
+    axis = np.linalg.eigh((white * (weights * radii)[:, None]).T @ white)[1][:, 0]
+    return axis * np.sign(axis[np.abs(axis).argmax()])

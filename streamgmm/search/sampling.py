@@ -1,0 +1,203 @@
+"""Mergeable weighted samples that do not depend on how the rows were chunked."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from numba import float64, int64, uint64
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.jit import helper, kernel, reads, writes
+from streamgmm.core.rows import Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Picked:
+    """Rows with their positions in the input and a rank, higher for those more worth keeping.
+
+    Weights and ranks are in units of 2**``exponent``.
+    """
+
+    locations: Array
+    weights: Array
+    positions: Array
+    ranks: Array
+    exponent: int
+
+    @classmethod
+    def of(cls, rows: Rows, positions: Array, ranks: Array, index: Array) -> Picked:
+        locations = rows.locations[index].astype(float, copy=False)
+        return cls(locations, rows.alpha[index], positions[index], ranks[index], rows.exponent)
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def take(self, index: Array) -> Picked:
+        locations = self.locations.take(index, axis=0)
+        return Picked(
+            locations, self.weights[index], self.positions[index], self.ranks[index], self.exponent
+        )
+
+    def scaled(self, factor: float) -> Picked:
+        return replace(self, weights=self.weights * factor, ranks=self.ranks * factor)
+
+    def joined(self, other: Picked) -> Picked:
+        if not len(other) or not len(self):
+            return self if len(self) else other
+        exponent = max(self.exponent, other.exponent)
+        a, b = (each.scaled(2.0 ** (each.exponent - exponent)) for each in (self, other))
+        names = "locations", "weights", "positions", "ranks"
+        locations, weights, positions, ranks = (
+            np.concatenate([getattr(a, n), getattr(b, n)]) for n in names
+        )
+        return Picked(locations, weights, positions, ranks, exponent)
+
+
+def highest(ranks: Array, count: int) -> Array:
+    """The indices, in order, of the ``count`` highest ranks; the earliest wins a tie."""
+    if len(ranks) <= count:
+        return np.arange(len(ranks))
+    least = np.partition(ranks, -count)[-count]
+    keep = ranks > least
+    keep[np.flatnonzero(ranks == least)[: count - keep.sum()]] = True
+    return np.flatnonzero(keep)
+
+
+@dataclass(frozen=True, eq=False)
+class Top:
+    """The ``size`` rows of highest rank."""
+
+    picked: Picked
+    size: int
+
+    def __add__(self, other: Top) -> Top:
+        both = self.picked.joined(other.picked)
+        return Top(
+            both if len(both) <= self.size else both.take(highest(both.ranks, self.size)), self.size
+        )
+
+
+def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: float = 0.0) -> Top:
+    """Priority sampling (Duffield, Lund & Thorup, 2007), its randomness keyed on position.
+
+    Rows whose priority is not ``above`` that of a sample already held are passed over.
+    """
+    priorities = np.empty(len(rows))
+    _prioritize(rows.alpha, positions, seed, priorities)
+    index = np.flatnonzero(priorities > above)
+    index = index[highest(priorities[index], size)]
+    return Top(Picked.of(rows, positions, priorities, index), size)
+
+
+def estimated(sample: Top, certain: Picked | None = None) -> Picked:
+    """A priority sample, weighted so that its sums are unbiased, plus rows that are in for ``certain``."""
+    picked = sample.picked
+    if len(picked) == sample.size:
+        threshold = picked.ranks.min()
+        picked = picked.take(np.flatnonzero(picked.ranks > threshold))
+        picked = replace(picked, weights=np.maximum(picked.weights, threshold))
+    if certain is not None:
+        picked = picked.take(np.flatnonzero(~np.isin(picked.positions, certain.positions))).joined(
+            certain
+        )
+    return picked.take(np.flatnonzero(picked.weights > 0))
+
+
+@dataclass(frozen=True, eq=False)
+class Extremes:
+    """The rows at either end of each column: where a tiny far cluster will be."""
+
+    picked: Picked
+
+    @classmethod
+    def of(cls, rows: Rows, positions: Array) -> Extremes:
+        return cls(Picked.of(rows, positions, rows.alpha, extreme_rows(rows.locations)))
+
+    def __add__(self, other: Extremes) -> Extremes:
+        both = self.picked.joined(other.picked)
+        both = both.take(both.positions.argsort())
+        return Extremes(both.take(extreme_rows(both.locations)))
+
+
+def extreme_rows(locations: Array) -> Array:
+    """The indices of up to about 2,000 rows; the earliest wins a tie."""
+    d = locations.shape[1]
+    count = min(max(1024 // d, 1), 128)
+    values, rows = np.full((2 * d, count), -np.inf), np.full((2 * d, count), -1)
+    _find_extremes(locations.astype(float, copy=False), values, rows)
+    return np.unique(rows[rows >= 0])
+
+
+def merged(locations: Array, weights: Array, marks: Array | None = None) -> tuple[Rows, Array]:
+    """The distinct rows, sorted, with their summed weights over the largest; and which are marked.
+
+    In this form a data set is the same however it was ordered or its weights were split.
+    """
+    gaps = np.isnan(locations)
+    keys = np.where(gaps, np.inf, locations) if gaps.any() else locations
+    order = keys[:, 0].argsort()
+    starts = np.arange(len(order))
+    if not np.diff(keys[order, 0].clip(max=1e300)).all():
+        order = np.lexsort([weights, *keys.T[::-1]])
+        starts = np.flatnonzero(np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)])
+    totals = np.add.reduceat(weights[order], starts)
+    marked = (
+        np.zeros(len(starts), bool)
+        if marks is None
+        else np.logical_or.reduceat(marks[order], starts)
+    )
+    return Rows(locations[order[starts]] + 0.0, totals / totals.max(), 0, bool(gaps.any())), marked
+
+
+def thinned(rows: Rows, size: int, keep: Array | None = None) -> Rows:
+    """A smaller sample of a sample, still with its extreme rows and those marked to ``keep``."""
+    if len(rows) <= size:
+        return rows
+    positions = np.arange(len(rows))
+    rare = extreme_rows(rows.locations)
+    rare = rare if keep is None else np.union1d(rare, np.flatnonzero(keep))
+    picked = estimated(
+        priority_sample(rows, positions, size, 0), Picked.of(rows, positions, rows.alpha, rare)
+    )
+    return rows.take(picked.positions, picked.weights)
+
+
+@kernel(reads(float64, 1, "A"), reads(int64, 1), int64, writes(float64, 1))
+def _prioritize(weights: Any, positions: Any, seed: int, out: Any) -> None:
+    """Weight over a uniform number, the SplitMix64 hash of the position."""
+    for i in range(len(out)):
+        bits = (uint64(positions[i]) + uint64(seed) * uint64(0xD1342543DE82EF95)) * uint64(
+            0x9E3779B97F4A7C15
+        )
+        bits = (bits ^ (bits >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
+        bits = (bits ^ (bits >> uint64(27))) * uint64(0x94D049BB133111EB)
+        bits = bits ^ (bits >> uint64(31))
+        out[i] = weights[i] * 2.0**53 / (int64(bits >> uint64(11)) + 1)
+
+
+@helper
+def _replace_root(values: Any, rows: Any, heap: int, value: float, row: int) -> None:
+    """Sift into a heap whose root is the lowest value and, among equals, the latest row."""
+    at, size = 0, values.shape[1]
+    while 2 * at + 1 < size:
+        child = 2 * at + 1
+        if child + 1 < size:
+            left, right = values[heap, child], values[heap, child + 1]
+            child += right < left or (right == left and rows[heap, child + 1] > rows[heap, child])
+        if values[heap, child] >= value:
+            break
+        values[heap, at], rows[heap, at], at = values[heap, child], rows[heap, child], child
+    values[heap, at], rows[heap, at] = value, row
+
+
+@kernel(reads(float64, 2, "A"), writes(float64, 2), writes(int64, 2))
+def _find_extremes(locations: Any, values: Any, rows: Any) -> None:
+    for i in range(len(locations)):
+        for j in range(locations.shape[1]):
+            value = locations[i, j]
+            if value > values[2 * j, 0]:
+                _replace_root(values, rows, 2 * j, value, i)
+            if -value > values[2 * j + 1, 0]:
+                _replace_root(values, rows, 2 * j + 1, -value, i)

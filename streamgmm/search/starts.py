@@ -1,0 +1,130 @@
+"""Starting parameters. Every method respects the weights."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from streamgmm.core.arrays import Array, spread
+from streamgmm.core.gaussians import Gaussians, nearest_centre
+from streamgmm.core.rows import Rows, Wanted
+from streamgmm.search.landscape import Landscape
+
+METHODS = "auto", "kmeans", "k-means++", "random", "random_from_data"
+
+_LLOYD_STEPS = {"auto": 4, "kmeans": 50}
+_SHRINKAGE = 0.02  # towards the pooled covariance, so that no component starts as a spike
+
+
+@dataclass(frozen=True, eq=False)
+class Start:
+    """Given starting parameters, any of which may be absent. Covariances have the internal shape."""
+
+    weights: Array | None = None
+    means: Array | None = None
+    covariances: Array | None = None
+
+    @property
+    def parts(self) -> list[bool]:
+        return [each is not None for each in (self.weights, self.means, self.covariances)]
+
+    def completed(self, landscape: Landscape, otherwise: Callable[[], Gaussians]) -> Gaussians:
+        """The rest comes from the rows nearest each given mean or, with none given, from ``otherwise``."""
+        if self.means is None:
+            base = otherwise()
+        else:
+            centres = (self.means - landscape.centre) / landscape.units
+            base = from_labels(landscape, _nearest(landscape.standardized, centres), len(centres))
+        return Gaussians(
+            base.kind,
+            base.weights if self.weights is None else self.weights,
+            base.means if self.means is None else self.means,
+            base.covariances if self.covariances is None else self.covariances,
+        )
+
+
+def draw(landscape: Landscape, k: int, method: str, rng: np.random.Generator) -> Gaussians:
+    """One start. "auto" is a short k-means in standard units; the rest are scikit-learn's."""
+    weights = landscape.rows.alpha
+    if method == "random":
+        shares = rng.random((len(weights), k))
+        return from_shares(landscape, (shares / shares.sum(axis=1, keepdims=True)).T)
+    points = (
+        landscape.standardized if method == "auto" else landscape.standardized * landscape.units
+    )
+    if method == "random_from_data":
+        seeds = np.argsort(np.log(rng.exponential(size=len(weights))) - np.log(weights))[:k]
+    else:
+        seeds = _spread_out(points, weights, k, rng)
+    labels = _nearest(points, points[seeds])
+    labels[seeds] = np.arange(k)
+    return from_labels(
+        landscape, _lloyd(points, weights, labels, k, _LLOYD_STEPS.get(method, 0)), k
+    )
+
+
+def from_labels(landscape: Landscape, labels: Array, k: int) -> Gaussians:
+    return from_shares(landscape, labels == np.arange(k)[:, None])
+
+
+def from_shares(landscape: Landscape, shares: Array) -> Gaussians:
+    """The M-step from (K, n) responsibilities. A component with none takes all of the rows, faintly."""
+    rows, kind = landscape.rows, landscape.kind
+    locations = rows.filled(landscape.centre)
+    parts = []
+    for share in shares:
+        own = np.flatnonzero(share)
+        weights = rows.alpha[own] * share[own] if len(own) else rows.alpha * 1e-6
+        points = locations[own] if len(own) else locations
+        mass, anchor = weights.sum(), points[weights.argmax()]
+        mean = anchor + weights @ (points - anchor) / mass
+        scaled = (points - mean) * np.sqrt(weights / mass)[:, None]
+        parts.append((mass, mean, (scaled**2).sum(axis=0) if kind.diagonal else scaled.T @ scaled))
+    masses, means, covariances = map(np.array, zip(*parts, strict=True))
+    weights = masses / masses.sum()
+    pooled = (spread(weights, covariances) * covariances).sum(axis=0)
+    covariances = kind.constrain(covariances + _SHRINKAGE * (pooled - covariances), weights)
+    return landscape.floor.build(kind, weights, means, landscape.floor.add_ridge(covariances))
+
+
+def _nearest(points: Array, centres: Array) -> Array:
+    # Rows on a lattice are often as near to one centre as to another. The nudge, and not
+    # rounding, settles it, so that the labels do not depend on the units.
+    nudge = 1e-9 * np.cos(np.arange(centres.size)).reshape(centres.shape) * centres.std(axis=0)
+    return Rows(points).sweep(nearest_centre(centres + nudge), Wanted(label=True)).label
+
+
+def _spread_out(points: Array, weights: Array, k: int, rng: np.random.Generator) -> Array:
+    """Greedy weighted k-means++ (Arthur & Vassilvitskii, 2007)."""
+    seeds: list[int] = []
+    nearest = np.full(len(points), np.inf)
+    for _ in range(k):
+        chances = weights * nearest if seeds else weights.copy()
+        chances[seeds] = 0
+        if not chances.any():
+            chances = (~np.isin(np.arange(len(points)), seeds)).astype(float)
+        running = chances.cumsum()
+        trials = running.searchsorted(
+            rng.random(2 + int(math.log(k)) if seeds else 1) * running[-1], "right"
+        )
+        distances = np.minimum(cdist(points[trials], points, "sqeuclidean"), nearest)
+        costs = distances @ weights
+        best = int((costs <= costs.min() * (1 + 1e-6)).argmax())
+        seeds.append(int(trials[best]))
+        nearest = distances[best]
+    return np.array(seeds)
+
+
+def _lloyd(points: Array, weights: Array, labels: Array, k: int, steps: int) -> Array:
+    weighted = (points * weights[:, None]).T
+    for _ in range(steps):
+        sums = np.array([np.bincount(labels, column, k) for column in weighted]).T
+        moved = _nearest(points, sums / np.bincount(labels, weights, k)[:, None])
+        if (moved == labels).all() or not np.bincount(moved, minlength=k).all():
+            break
+        labels = moved
+    return labels
