@@ -1,0 +1,104 @@
+"""Batches of any kind into a stream, with each row scored before it is learned."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.limits import MAX_MAGNITUDE
+from streamgmm.core.screening import BadValueError, Screened, as_floats, screen
+from streamgmm.engine.passes import Reader, warn_of_absent_chunks
+from streamgmm.engine.predictions import NO_LABEL, Predictor
+from streamgmm.engine.tasks import PieceError
+from streamgmm.inputs.samples import Samples, is_logarithmic
+from streamgmm.online.stream import Stream
+
+_MOST_DIRECT = 2**22  # values
+
+
+class Scores(NamedTuple):
+    """Each row under the model as it was before the row. In the warm-up: -1, NaN and NaN."""
+
+    label: Array
+    log_density: Array
+    tail_probability: Array
+
+
+def _unscored(n_rows: int) -> Scores:
+    return Scores(np.full(n_rows, NO_LABEL), np.full(n_rows, np.nan), np.full(n_rows, np.nan))
+
+
+def feed(
+    stream: Stream, locations: Array, batch: Screened, missing: str, scored: bool
+) -> Scores | None:
+    """Learn a batch that has been screened; ``locations`` are its rows before that."""
+    models = stream.add(batch)
+    if not scored:
+        return None
+    scores, start = _unscored(len(locations)), 0
+    if batch.kept is not None:  # a row of zero weight may hold anything
+        locations = np.where(np.abs(locations) <= np.float64(MAX_MAGNITUDE), locations, np.nan)
+    for done, mixture in models:
+        stop = (
+            len(locations)
+            if done == len(batch.rows)
+            else done
+            if batch.kept is None
+            else batch.kept[done]
+        )
+        if mixture is not None and stop > start:
+            predictor = Predictor(
+                mixture, Scores._fields, "drop" if missing == "raise" else missing
+            )
+            for whole, part in zip(
+                scores, predictor.on_locations(locations[start:stop]).values(), strict=True
+            ):
+                whole[start:stop] = part
+        start = stop
+    return scores
+
+
+def screened_directly(
+    X: Any, weights: Any, stream: Stream, missing: str
+) -> tuple[Array, Screened] | None:
+    """The short way, for a small and faultless NumPy batch. None sends a batch the long way."""
+    if type(X) is list and X and type(X[0]) in (list, tuple):
+        X = np.array(X) if all(len(row) == len(X[0]) for row in X) else None
+    if type(weights) is list:
+        weights = np.array(weights)
+    if not _is_plain(X) or X.shape[1:] != (stream.rules.n_features,):
+        return None
+    if weights is not None and not (_is_plain(weights) and weights.shape == X.shape[:1]):
+        return None
+    locations = as_floats(X)
+    try:
+        return locations, screen(
+            locations, None if weights is None else as_floats(weights), missing
+        )
+    except BadValueError:
+        return None
+
+
+def _is_plain(array: Any) -> bool:
+    return type(array) is np.ndarray and array.dtype.kind in "biuf" and array.size <= _MOST_DIRECT
+
+
+def feed_samples(stream: Stream, samples: Samples, missing: str, scored: bool) -> Scores | None:
+    """Learn a block at a time. A late fault leaves ``stream`` part way, so pass a copy."""
+    reader = Reader(samples, missing)
+    scores, absent, current, start = [_unscored(0)], 0, None, 0
+    for piece, block in reader.blocks():
+        start = start if piece is current else 0
+        try:
+            batch = screen(block.locations, block.weights, missing, is_logarithmic(samples))
+        except BadValueError as error:
+            raise reader.explain(
+                PieceError(piece.number, start + error.row, error.column, error.problem)
+            ) from None
+        if part := feed(stream, block.locations, batch, missing, scored):
+            scores.append(part)
+        current, start, absent = piece, start + len(block.locations), absent + block.absent_chunks
+    warn_of_absent_chunks(absent)
+    return Scores(*map(np.concatenate, zip(*scores, strict=True))) if scored else None
