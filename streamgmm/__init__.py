@@ -1,0 +1,41 @@
+"""Gaussian mixtures for weighted samples of any size.
+
+The names in ``__all__``, and the modules ``streamgmm.plot`` and ``streamgmm.baselines``,
+are the public interface. Every other module is private.
+"""
+
+from __future__ import annotations
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from streamgmm._version import __version__
+
+if TYPE_CHECKING:
+    from streamgmm.estimator import GaussianMixture, load
+    from streamgmm.inputs.samples import open_samples
+    from streamgmm.mixture import Mixture, Statistics
+
+__all__ = ["GaussianMixture", "Mixture", "Statistics", "__version__", "load", "open_samples"]
+
+# Imported on first use, so that ``streamgmm --help`` and workers do not wait for scikit-learn.
+_HOMES = {
+    "GaussianMixture": "estimator",
+    "load": "estimator",
+    "Mixture": "mixture",
+    "Statistics": "mixture",
+    "open_samples": "inputs.samples",
+}
+_MODULES = "plot", "baselines"
+
+
+def __getattr__(name: str) -> Any:
+    if name in _MODULES:
+        return importlib.import_module(f"streamgmm.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module 'streamgmm' has no attribute {name!r}")
+    return getattr(importlib.import_module(f"streamgmm.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, *_MODULES]

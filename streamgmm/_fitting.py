@@ -1,0 +1,75 @@
+"""One call of ``fit``: checkpoint, progress, passes and warnings, put together."""
+
+from __future__ import annotations
+
+import warnings
+from numbers import Integral
+from typing import Any, NamedTuple
+
+from sklearn.exceptions import ConvergenceWarning
+
+from streamgmm._arguments import batch_settings
+from streamgmm._progress import watching
+from streamgmm.batch.fit import BatchFit, DataChangedError
+from streamgmm.batch.summary import Summary, range_end_remark
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.rows import Rows
+from streamgmm.engine.passes import Reader
+from streamgmm.engine.scheduling import single_threaded_blas
+from streamgmm.inputs.samples import Samples
+from streamgmm.storage.checkpoint import Checkpoint
+
+_CALLER = 4  # the stack level of whoever called the estimator
+
+
+class Fitted(NamedTuple):
+    mixture: Gaussians
+    summary: Summary
+    sample: Rows | None
+
+
+def fit(
+    samples: Samples, arguments: dict[str, Any], warm: Gaussians | None, console: Any
+) -> Fitted:
+    """Progress goes to the rich ``console``, if there is one."""
+    settings, checkpoint = batch_settings(arguments, samples.n_features, warm), None
+    if arguments["checkpoint"] is not None:
+        seed = arguments["random_state"]
+        checkpoint = Checkpoint(
+            arguments["checkpoint"],
+            settings,
+            samples,
+            int(seed) if isinstance(seed, Integral) else None,
+        )
+        settings = checkpoint.settings
+    reader = Reader(samples, settings.missing)
+    with (
+        single_threaded_blas(),
+        watching(
+            arguments["callback"], console, arguments["verbose_interval"], samples.n_rows
+        ) as watcher,
+    ):
+        run = BatchFit(
+            reader,
+            settings,
+            watcher,
+            checkpoint and checkpoint.save,
+            checkpoint and checkpoint.state,
+        )
+        try:
+            state = run.run()
+        except DataChangedError as change:
+            if checkpoint and not run.has_read:
+                raise checkpoint.refusal(str(change)) from None
+            raise ValueError(
+                f"The data changed between passes: {change}. Fit a copy that holds still."
+            ) from None
+        mixture, summary = run.leader.current, Summary.of(run, settings)
+    if summary.stopped_short and settings.max_iter:
+        message = f"The fit did not converge: {summary.stopped_short}. Raise max_iter or tol."
+        warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
+    for remark in filter(
+        None, [range_end_remark(len(mixture), settings.sizes), *summary.remarks(samples.features)]
+    ):
+        warnings.warn(remark, stacklevel=_CALLER)
+    return Fitted(mixture, summary, state.survey and state.survey.rows)

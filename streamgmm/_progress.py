@@ -1,0 +1,113 @@
+"""Shows how a fit is going: a live bar on a terminal, plain lines elsewhere."""
+
+from __future__ import annotations
+
+import contextlib
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+from streamgmm.batch.fit import PassEvent, Watcher
+
+_QUIET_SECONDS = 10  # after which a pass gets a line whatever the interval
+
+
+class _Reporter(Watcher):
+    def __init__(self, callback: Callable[[PassEvent], object] | None) -> None:
+        self._callback = callback
+
+    def passed(self, event: PassEvent) -> None:
+        if self._callback:
+            self._callback(event)
+
+
+class _Lines(_Reporter):
+    def __init__(self, callback: Any, console: Any, interval: int) -> None:
+        super().__init__(callback)
+        self._console, self._interval = console, interval
+        self._heading, self._done, self._last = "", 0.0, time.monotonic()
+        self.advance = self._advance
+
+    def begin(self, stage: str, number: int | None) -> None:
+        self._heading, self._done = f"pass {number} ({stage})", 0.0
+
+    def _advance(self, share: float) -> None:
+        self._done += share
+        if time.monotonic() > self._last + 3 * _QUIET_SECONDS:
+            self._say(f"{self._heading}: {self._done:.0%}")
+
+    def passed(self, event: PassEvent) -> None:
+        if (
+            event.number == 1
+            or event.number % self._interval == 0
+            or time.monotonic() > self._last + _QUIET_SECONDS
+        ):
+            self._say(f"{self._heading}: {_figures(event)}")
+        super().passed(event)
+
+    def _say(self, line: str) -> None:
+        self._console.print(line, markup=False, highlight=False, soft_wrap=True)
+        self._last = time.monotonic()
+
+
+class _Bar(_Reporter):
+    def __init__(self, callback: Any, bar: Any, n_rows: int | None) -> None:
+        super().__init__(callback)
+        self._bar, self._n_rows = bar, n_rows
+        self._task, self._likelihood = bar.add_task("starting", total=None, figures=""), ""
+        self._began, self._done = 0.0, 0.0
+        self.advance = self._advance
+
+    def begin(self, stage: str, number: int | None) -> None:
+        self._began, self._done = time.perf_counter(), 0.0
+        heading = f"pass {number} ({stage})" if number else "searching the sample"
+        figures = self._bar.tasks[0].fields["figures"]
+        self._bar.remove_task(self._task)
+        self._task = self._bar.add_task(heading, total=number and 1.0, figures=figures)
+
+    def _advance(self, share: float) -> None:
+        self._done += share
+        rate = (
+            _rate(self._done * self._n_rows, time.perf_counter() - self._began)
+            if self._n_rows
+            else ""
+        )
+        self._bar.update(self._task, completed=self._done, figures=rate + self._likelihood)
+
+    def passed(self, event: PassEvent) -> None:
+        self._n_rows, self._likelihood = event.n_rows, _likelihood(event)
+        self._bar.update(self._task, figures=_figures(event))
+        super().passed(event)
+
+
+def _rate(rows: float, seconds: float) -> str:
+    rate = rows / max(seconds, 1e-9)
+    return f"{rate / 1e6:.1f}M rows/s" if rate >= 1e6 else f"{rate:,.0f} rows/s"
+
+
+def _likelihood(event: PassEvent) -> str:
+    return "" if event.log_likelihood is None else f", log-likelihood {event.log_likelihood:.6f}"
+
+
+def _figures(event: PassEvent) -> str:
+    return _rate(event.n_rows, event.seconds) + _likelihood(event)
+
+
+@contextlib.contextmanager
+def watching(callback: Any, console: Any, interval: int, n_rows: int | None) -> Iterator[Watcher]:
+    """A watcher that calls ``callback`` and, given a rich ``console``, shows progress on it."""
+    if console is None:
+        yield _Reporter(callback)
+    elif not (console.is_terminal or console.is_jupyter):
+        yield _Lines(callback, console, interval)
+    else:
+        from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
+
+        columns = (
+            TextColumn("{task.description}"),
+            BarColumn(16),
+            TimeRemainingColumn(compact=True),
+            TextColumn("{task.fields[figures]}"),
+        )
+        with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
+            yield _Bar(callback, bar, n_rows)

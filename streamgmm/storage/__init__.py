@@ -1,0 +1,1 @@
+"""Private. Model files and checkpoints: versioned JSON, replaced atomically."""

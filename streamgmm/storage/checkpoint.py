@@ -1,0 +1,84 @@
+"""Checkpoints: the state of a batch fit, with what it takes to know that it is the same fit."""
+
+from __future__ import annotations
+
+import hashlib
+import json
+import os
+from dataclasses import replace
+from typing import Any
+
+from streamgmm.batch.fit import State
+from streamgmm.batch.settings import Settings
+from streamgmm.inputs.samples import Samples, is_logarithmic, sources_of
+from streamgmm.storage import document
+from streamgmm.storage.codec import decode, encode, entry
+
+
+class Checkpoint:
+    """Opens ``path`` if it exists. ``settings`` then carries its seed, and ``state`` its progress."""
+
+    def __init__(
+        self,
+        path: document.PathLike,
+        settings: Settings,
+        samples: Samples,
+        random_state: int | None,
+    ) -> None:
+        document.check_writable(path)
+        self.path, self.settings = path, settings
+        self.state: State | None = None
+        self._identity = _identity(settings, samples, random_state)
+        if os.path.exists(os.path.expanduser(path)):
+            identity, seed, self.state = document.read(path, document.CHECKPOINT, _build)
+            differences = [
+                f"{name} was {identity.get(name)!r} and is now {value!r}"
+                for name, value in self._identity.items()
+                if identity.get(name) != value
+            ]
+            if differences:
+                raise self.refusal("; ".join(differences))
+            self.settings = replace(settings, seed=seed)
+
+    def refusal(self, difference: str) -> ValueError:
+        return ValueError(
+            f"The checkpoint {self.path} is of other data or other settings: {difference}. "
+            "Delete it, or give another path, to start afresh."
+        )
+
+    def save(self, state: State) -> None:
+        content = {"identity": self._identity, "seed": self.settings.seed, "state": encode(state)}
+        document.write(self.path, document.CHECKPOINT, content)
+
+
+def _build(content: dict[str, Any]) -> tuple[dict[str, Any], int, State]:
+    parts = ("identity", dict), ("seed", int), ("state", State)
+    identity, seed, state = (
+        decode(kind, entry(content, name, "the file"), name) for name, kind in parts
+    )
+    return identity, seed, state
+
+
+def _identity(settings: Settings, samples: Samples, random_state: int | None) -> dict[str, Any]:
+    """No path is among these, so data may move. Its content is compared on the first pass."""
+    sizes, start = settings.sizes, json.dumps(encode(settings.start)).encode()
+    return {
+        "n_components": sizes[0]
+        if len(sizes) == 1
+        else f"{sizes[0]} to {sizes[-1]} by {sizes[1] - sizes[0]}",
+        "covariance_type": settings.kind.name,
+        "algorithm": settings.algorithm,
+        "tol": settings.tol,
+        "reg_covar": "auto" if settings.ridge is None else settings.ridge,
+        "max_iter": settings.max_iter,
+        "n_init": settings.n_init,
+        "init_params": settings.init_params,
+        "the start": hashlib.sha256(start).hexdigest()[:12] if any(settings.start.parts) else None,
+        "missing": settings.missing,
+        "n_effective": settings.n_effective,
+        "random_state": random_state,
+        "the features": encode(samples.features) or samples.n_features,
+        "the weights column": sources_of(samples)[0].weight_name,
+        "log_weights": is_logarithmic(samples),
+        "the number of rows": samples.n_rows,
+    }
