@@ -38,7 +38,7 @@ class _Lines(_Reporter):
 
     def passed(self, event: PassEvent) -> None:
         if (
-            event.number == 1
+            event.number <= self._interval
             or event.number % self._interval == 0
             or time.monotonic() > self._last + _QUIET_SECONDS
         ):

@@ -30,9 +30,9 @@ def mean_and_sd(mean: float, sd: float) -> str:
     """The mean to the digit that three figures of the sd reach."""
     place = math.floor(math.log10(sd)) - 2
     figures = max(math.floor(math.log10(max(abs(mean), sd))) - place + 1, 3)
-    if figures > 11:
+    if figures > 11 or (mean == 0 and place < -7):
         return f"{mean:.10g} ± {sd:.2g}"
-    if -7 <= place <= 4:
+    if -8 <= place <= 4:
         return f"{mean:z.{max(-place, 0)}f} ± {sd:.{max(-place, 0)}f}"
     return f"{mean:.{figures - 1}e} ± {sd:.2e}"
 

@@ -26,7 +26,11 @@ _TYPICAL_SIZE = 20  # of mixture, for sizing the sample when choosing K
 
 @dataclass(frozen=True)
 class Score:
-    """One row of ``scores_``. Unless ``on_all_data``, it is the sample's, and flatters large mixtures."""
+    """One row of ``scores_``.
+
+    Unless ``on_all_data``, the log-likelihood is the sample's, and the BIC an estimate: the
+    winner's, plus this size's handicap on the sample scaled to all of the data.
+    """
 
     n_components: int
     log_likelihood: float
@@ -83,7 +87,7 @@ class Contest:
         )
 
     def entrants(self) -> tuple[list[Gaussians], list[Score]]:
-        """The mixtures for the first pass and, when choosing K, the sample's table."""
+        """The mixtures for the first pass and, when choosing K, the sample's BICs above its best."""
         settings, k = self.settings, self.sizes[0]
         if any(settings.start.parts):
             search = self._search(0, k)
@@ -128,8 +132,9 @@ class Contest:
         search = self._search(0, min(sizes[-1], max(sizes[0], _TYPICAL_SIZE)))
         n = self.survey.effective_size(search.landscape.rows, self.n)
         fits = climb_sizes(search, sizes, n)
-        table = [Score(k, fit.score, fit_bic(fit, n), False) for k, fit in fits.items()]
-        best = min(table, key=lambda score: score.bic).n_components
+        bics = {k: fit_bic(fit, n) for k, fit in fits.items()}
+        best = min(bics, key=bics.__getitem__)
+        table = [Score(k, fits[k].score, (bics[k] - bics[best]) * self.n / n, False) for k in fits]
         # More data can only justify more components, so most finalists are on that side.
         at = sizes.index(best)
         finalists = [k for k in sizes[max(at - 1, 0) : at + (2 if n == self.n else 3)] if k in fits]
@@ -219,10 +224,11 @@ class Contest:
         """The sample's table, with the finalists' rows taken from all of the data."""
         if len(self.settings.sizes) == 1:
             return []
-        rows = {score.n_components: score for score in on_sample}
         finals = [
             Score(len(c.current), c.log_likelihood, self.criterion(c), True) for c in candidates
         ]
+        least = min(score.bic for score in finals)
+        rows = {score.n_components: replace(score, bic=least + score.bic) for score in on_sample}
         rows |= {
             score.n_components: score for score in sorted(finals, key=lambda score: -score.bic)
         }

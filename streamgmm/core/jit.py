@@ -12,6 +12,7 @@ from numba import types
 
 _log = logging.getLogger("streamgmm")
 _compiling = threading.Lock()
+_kernels: list[Kernel] = []
 
 # nogil: dask's threads run kernels side by side.
 # fastmath off: it would make isnan() false; vector code is explicit (see simd.py).
@@ -46,11 +47,14 @@ class Kernel:
         self._function = function
         self._signature = signature
         self._compiled: Any = None
+        _kernels.append(self)
 
     def __call__(self, *arguments: Any) -> Any:
         if self._compiled is None:
             with _compiling:
                 self._compiled = self._compiled or self._compile()
+                for other in _kernels if _NOTICE.said else ():  # so that there is only one wait
+                    other._compiled = other._compiled or other._compile()
         return self._compiled(*arguments)
 
     def _compile(self) -> Any:

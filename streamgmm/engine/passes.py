@@ -57,7 +57,7 @@ class Reader:
     def _reduce(
         self, pieces: Sequence[Piece], work: Work, progress: Progress | None = None
     ) -> Outcome:
-        if len(pieces) <= 1 and self.in_memory and self.scheduler.is_default:
+        if not pieces or (len(pieces) == 1 and self.in_memory and self.scheduler.is_default):
             return Reduce.of(pieces)(work)
         token = uuid.uuid4().hex
         shared = f"parameters-{token}"
@@ -86,7 +86,7 @@ class Reader:
             length = max(length, min(_READ_AHEAD_RUN, len(pieces) // _READ_AHEAD_RUN))
         if any(piece.part.needs for piece in pieces):
             length = 1
-        return [pieces[i : i + length] for i in range(0, len(pieces), max(length, 1))] or [[]]
+        return [pieces[i : i + length] for i in range(0, len(pieces), length)]
 
     def explain(self, error: PieceError) -> ValueError:
         """The error for the very first bad value. Tasks race, so earlier pieces are checked again."""

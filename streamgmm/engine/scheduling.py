@@ -91,9 +91,13 @@ def _nothing(_: object) -> None:
     pass
 
 
-def version_mismatch(found: str | None, where: str, wanted: str = __version__) -> RuntimeError:
+class ClusterError(ImportError):
+    """The cluster cannot run this version's tasks."""
+
+
+def version_mismatch(found: str | None, where: str, wanted: str = __version__) -> ClusterError:
     has = f"streamgmm {found}" if found else "no streamgmm"
-    return RuntimeError(
+    return ClusterError(
         f"{where} has {has}, but the client has {wanted}. "
         "Install the same version on the scheduler and on every worker."
     )

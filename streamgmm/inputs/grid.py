@@ -115,7 +115,10 @@ class Grid(Source):
         self.weighted = weight is not None
         everything = [*variables, weight] if weight else list(variables)
         self.variables = dask_arrays.with_comparable_lengths(everything)
-        self.shape = tuple(self._size(dim) for dim in dims)
+        # The arrays of a store differ in length while it is appended to. Only plan() minds.
+        self.shape = tuple(
+            min(v.sizes[dim] for v in self.variables if dim in v.dims) for dim in dims
+        )
         self.n_features = sum(self._width(variable) for variable in variables)
         arrays = [variable.data for variable in everything]
         self.in_memory = all(isinstance(array, np.ndarray) for array in arrays)
@@ -128,22 +131,22 @@ class Grid(Source):
         count = math.prod(self.shape)
         return None if math.isnan(count) else count
 
-    def _size(self, dim: str) -> int:
-        first, *others = (variable for variable in self.variables if dim in variable.dims)
-        size = first.sizes[dim]
-        for other in others:
-            if other.sizes[dim] != size and not math.isnan(size):
-                raise ValueError(
-                    f"The lengths do not match: {other.name} has {other.sizes[dim]:,} values "
-                    f"along {dim!r} but {first.name} has {size:,}."
-                )
-        return size
+    def _check_lengths(self) -> None:
+        for dim in self.dims:
+            first, *others = (each for each in self.variables if dim in each.dims)
+            for other in others:
+                if other.sizes[dim] != first.sizes[dim] and self.n_rows is not None:
+                    raise ValueError(
+                        f"The lengths do not match: {other.name} has {other.sizes[dim]:,} values "
+                        f"along {dim!r} but {first.name} has {first.sizes[dim]:,}."
+                    )
 
     def _width(self, variable: Variable) -> int:
         own = [size for dim, size in variable.sizes.items() if dim not in self.dims]
         return math.prod(own) if variable.picks is None else len(variable.picks)
 
     def plan(self, output_width: int | None = None) -> Plan:
+        self._check_lengths()
         rows = rows_per_block(self.n_rows or 0, max(self.n_features, output_width or 0))
         if any(dask_arrays.is_dask(variable.data) for variable in self.variables):
             feed = dask_arrays.Feed(self.variables, self.dims, None if output_width else rows)
@@ -154,6 +157,10 @@ class Grid(Source):
             for size, step in zip(self.shape, self._block_shape(rows), strict=True)
         ]
         return Plan([self._part(Region(self.shape, box), ()) for box in itertools.product(*sides)])
+
+    def read_rows(self, start: int, stop: int) -> Block:
+        """Some rows of a table that dask has no part in."""
+        return next(self._part(Region(self.shape, (slice(start, stop),)), ()).read())
 
     def _block_shape(self, rows: int) -> list[int]:
         """Whole stored chunks, as many as make up about ``rows``."""

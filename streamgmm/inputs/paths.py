@@ -39,7 +39,7 @@ def expand(path: str, options: dict[str, Any] | None) -> list[tuple[str, str]]:
             raise remote.read_failure(path, error) from None
     path = os.path.expanduser(path)
     if os.path.isdir(path):
-        if any(os.path.exists(os.path.join(path, marker)) for marker in _ZARR_MARKERS):
+        if is_zarr_folder(path):
             return [(path, "zarr")]
         return _parquet_among(
             glob.glob(os.path.join(glob.escape(path), "**"), recursive=True), path
@@ -50,6 +50,10 @@ def expand(path: str, options: dict[str, Any] | None) -> list[tuple[str, str]]:
     if not matches:
         raise FileNotFoundError(f"There is no file or store at {path}.")
     return [each for match in matches for each in expand(match, options)]
+
+
+def is_zarr_folder(path: str) -> bool:
+    return any(os.path.exists(os.path.join(path, marker)) for marker in _ZARR_MARKERS)
 
 
 def _expand_url(url: str, options: dict[str, Any] | None) -> list[tuple[str, str]]:

@@ -144,9 +144,7 @@ def is_logarithmic(samples: Samples) -> bool:
 def plans_of(samples: Samples, output_width: int | None = None) -> list[Plan]:
     """Each source's plan, with numeric codes for a missing value turned into NaN."""
     plans = [source.plan(output_width) for source in samples._sources]
-    codes = tuple(
-        code for each in samples._selection.na_values if (code := _as_number(each)) is not None
-    )
+    codes = numeric_codes(samples._selection)
     if not codes:
         return plans
     return [
@@ -167,6 +165,11 @@ class _Masking:
 
     def _masked(self, values: Any) -> Any:
         return np.where(np.isin(values, np.array(self.codes, values.dtype)), np.nan, values)
+
+
+def numeric_codes(selection: Selection) -> tuple[float, ...]:
+    """The codes for a missing value that are numbers. They match by value, however spelled."""
+    return tuple(code for each in selection.na_values if (code := _as_number(each)) is not None)
 
 
 def _as_number(code: str | float) -> float | None:

@@ -97,21 +97,26 @@ def _variable(name: str, variable: xr.Variable) -> Variable:
     )
 
 
+def sample_coordinates(grid: Grid) -> xr.Coordinates:
+    """The coordinates that vary over the samples only. A table's may be long, and stays lazy."""
+    found = grid.coordinates() if grid.coordinates else {}
+    kept = {
+        key: each.variable.copy(deep=False)
+        for key, each in found.items()
+        if set(each.dims) <= set(grid.dims)
+    }
+    axes = {
+        dim: kept.pop(dim).compute()
+        for dim in grid.dims
+        if dim in kept and (len(grid.dims) > 1 or kept[dim].chunks is None)
+    }
+    return xr.Coordinates(kept, indexes={}).assign(axes)
+
+
 def on_grid(grid: Grid, values: Any, name: str) -> xr.DataArray:
     """Results as a DataArray with the input's coordinates. A masked label becomes NaN."""
-    coordinates = grid.coordinates() if grid.coordinates else {}
-    kept = {
-        key: each.variable for key, each in coordinates.items() if set(each.dims) <= set(grid.dims)
-    }
     dims = (*grid.dims, "component")[: values.ndim]
-    result = xr.DataArray(values, dims=dims, name=name).assign_coords(
-        xr.Coordinates(kept, indexes={})
-    )
-    for dim in grid.dims:
-        if dim in kept and (len(grid.dims) > 1 or kept[dim].chunks is None):
-            result = result.assign_coords(
-                {dim: coordinates[dim].compute().variable.to_index_variable()}
-            )
+    result = xr.DataArray(values, dims=dims, name=name).assign_coords(sample_coordinates(grid))
     if values.dtype.kind == "i" and not (
         isinstance(values, np.ndarray) and values.min(initial=0) >= 0
     ):

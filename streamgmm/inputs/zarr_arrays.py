@@ -64,6 +64,13 @@ class ZarrArray(StoredArray):
         absent = self._count_absent(values, box)
         return _decode(values, self._encoding) if self._encoding else values, absent
 
+    def holds_data(self, start: int, stop: int) -> Array:
+        """For these rows and each chunk across them, whether any value differs from the fill value."""
+        values, fill = self._array[start:stop], self._array.fill_value or 0
+        differs = (~np.isnan(values) if fill != fill else values != fill).reshape(len(values), -1)
+        step = self._array.chunks[1] if len(self.shape) > 1 else 1
+        return np.logical_or.reduceat(differs, np.arange(0, differs.shape[1], step), axis=1)
+
     def _read_by_chunk(self, box: tuple[slice, ...], error: Exception) -> Array:
         """Find the chunk that fails and name it; if none does, the fault has passed."""
         for index, inside in self._chunks_in(box):

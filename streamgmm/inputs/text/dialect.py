@@ -252,7 +252,9 @@ def _commented_names(lines: Sequence[str], delimiter: str, width: int) -> list[s
     options = [split(line, each) for line in reversed(comments) for each in (delimiter, SPACES)]
     options = [names for names in options if not all(map(_is_number, names))]
     exact = [names for names in options if len(names) == width]
-    return exact[0] if exact else options[0] if options and 1 < len(options[0]) < width else []
+    if exact or not options or len(options[0]) > width:
+        return exact[0] if exact else []
+    return options[0][:-1]  # the last of too few names stands for all the rest
 
 
 def _fit_names(

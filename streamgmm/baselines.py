@@ -1,0 +1,43 @@
+"""The weighted EM of Gebru et al. (2016), as Frisch & Hanebeck (2021) state it.
+
+For comparison only. It treats a sample's weight as a precision and not as a count, so it
+does not recover a density from weighted samples, and splitting a sample changes its result.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.special import softmax
+
+from streamgmm.core.arrays import matrices_of
+from streamgmm.core.validation import checked_array
+from streamgmm.mixture import Mixture
+
+__all__ = ["gebru_step"]
+
+
+def gebru_step(mixture: Mixture, X: ArrayLike, sample_weight: ArrayLike) -> Mixture:
+    """One E-step and M-step, with full covariances, on data in memory."""
+    locations, alpha = checked_array(X, "X"), checked_array(sample_weight, "sample_weight")
+    if alpha.ndim != 1 or locations.shape != (len(alpha), mixture.n_features) or alpha.min() < 0:
+        raise ValueError(
+            "Give X of shape (n_samples, n_features), and a non-negative weight for each row."
+        )
+    covariances = matrices_of(mixture._gaussians.covariances)
+    offsets = locations[:, None] - mixture.means
+    distances = np.einsum("ika,kab,ikb->ik", offsets, np.linalg.inv(covariances), offsets)
+    # N(s; μ, C/α), without the factor α^(D/2) that all components share.
+    scores = (
+        np.log(mixture.weights)
+        - 0.5 * np.linalg.slogdet(covariances)[1]
+        - 0.5 * alpha[:, None] * distances
+    )
+    eta = softmax(scores, axis=1)
+    mass = eta * alpha[:, None]
+    means = mass.T @ locations / mass.sum(axis=0)[:, None]
+    offsets = locations[:, None] - means
+    scatter = np.einsum("ik,ika,ikb->kab", mass, offsets, offsets)
+    return Mixture(
+        eta.mean(axis=0), means, scatter / eta.sum(axis=0)[:, None, None], "full", mixture.features
+    )

@@ -1,0 +1,1 @@
+"""Private. The ``streamgmm`` command; its flags are public."""

@@ -1,0 +1,89 @@
+"""``streamgmm demo``: uniform points whose weights alone hold a known mixture."""
+
+from __future__ import annotations
+
+import time
+from pathlib import Path
+
+import numpy as np
+import zarr
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
+
+from streamgmm import _text, plot
+from streamgmm.cli import report
+from streamgmm.cli.surroundings import check_model_target, terminal
+from streamgmm.estimator import GaussianMixture
+from streamgmm.mixture import Mixture
+from streamgmm.storage import document
+
+_TRUTH = Mixture(
+    [0.2, 0.35, 0.15, 0.3],
+    [[-3.0, -2.0], [-1.0, 2.0], [1.5, -2.5], [3.0, 1.0]],
+    [
+        [[0.5, 0.3], [0.3, 0.8]],
+        [[1.5, -0.6], [-0.6, 0.7]],
+        [[1.0, 0.0], [0.0, 0.15]],
+        [[0.6, 0.5], [0.5, 1.4]],
+    ],
+    features=["x", "y"],
+)
+_HALF_WIDTH = 8.0
+_CHUNK = 250_000
+_MARK = {"made_by": "streamgmm demo"}
+
+
+def run(output: str, rows: int) -> None:
+    folder = Path(output)
+    store, model_path, picture = folder / "samples.zarr", folder / "model.json", folder / "fit.png"
+    is_ours = (store / "zarr.json").exists() and dict(
+        zarr.open_group(store, mode="r").attrs
+    ) == _MARK
+    if not is_ours and any(path.exists() for path in (store, model_path, picture)):
+        raise ValueError(
+            f"{folder} holds files that the demo would replace. Choose another with -o."
+        )
+    folder.mkdir(parents=True, exist_ok=True)
+    check_model_target(str(model_path))
+    with terminal() as screen:
+        screen.inform(f"Writing {rows:,} uniform points to {store}, weighted by a known mixture.")
+        _write_store(store, rows)
+        began = time.perf_counter()
+        model = GaussianMixture(_TRUTH.n_components, random_state=0)._fit(
+            store, "weight", screen.console
+        )
+        seconds = time.perf_counter() - began
+        _print_beside_truth(model.mixture_)
+        print(f"Fitted {rows:,} weighted rows in {model.n_passes_} passes and {seconds:.1f} s.")
+        model.save(model_path)
+        report.save_figure(plot._beside_truth(model, _TRUTH), str(picture))
+        print(f"Saved {picture} and {model_path}. The same fit, by hand:")
+        print(f"  streamgmm fit {store} --weights weight -k {_TRUTH.n_components}")
+
+
+def _write_store(path: Path, rows: int) -> None:
+    rng = np.random.default_rng(0)
+    with document.replacing(path) as partial:
+        group = zarr.create_group(partial, attributes=dict(_MARK))
+        arrays = [
+            group.create_array(name, shape=(rows,), chunks=(_CHUNK,), dtype="f8")
+            for name in ("x", "y", "weight")
+        ]
+        for start in range(0, rows, _CHUNK):
+            points = rng.uniform(-_HALF_WIDTH, _HALF_WIDTH, (min(_CHUNK, rows - start), 2))
+            for array, values in zip(
+                arrays, [*points.T, np.exp(_TRUTH.logpdf(points))], strict=True
+            ):
+                array[start : start + _CHUNK] = values
+
+
+def _print_beside_truth(fitted: Mixture) -> None:
+    order = linear_sum_assignment(cdist(fitted.means, _TRUTH.means))[1]
+    header, *ours = _text.component_table(fitted._gaussians, fitted.features)
+    _, *truths = _text.component_table(_TRUTH._gaussians.take(order), _TRUTH.features)
+    rows = [[header[0], "", *header[1:]]]
+    for fit, truth in zip(ours, truths, strict=True):
+        rows += [[fit[0], "fit", *fit[1:]], ["", "truth", *truth[1:]]]
+    console = report.output_console()
+    console.print()
+    report.print_table(console, rows, repeated=3)

@@ -1,0 +1,44 @@
+"""``streamgmm fit``."""
+
+from __future__ import annotations
+
+from typing import Any
+
+from streamgmm.cli import report
+from streamgmm.cli.surroundings import check_model_target, cluster, given, is_within, terminal
+from streamgmm.estimator import GaussianMixture
+from streamgmm.inputs.samples import open_samples
+
+_SAMPLE_FLAGS = "columns", "weights", "log_weights", "density", "storage_options"
+READING_FLAGS = "na_values", "decimal", "sample_dims"  # kept in the model, for predict
+
+
+def run(
+    inputs: tuple[str, ...], output: str | None, as_json: bool, plot: str | None,
+    scheduler: str | None, workers: int | None, quiet: bool, **flags: Any,
+) -> None:  # fmt: skip
+    reading = given(**{name: flags.pop(name) for name in READING_FLAGS})
+    choosing = {name: flags.pop(name) for name in _SAMPLE_FLAGS}
+    targets = [path for path in (output, plot, flags["checkpoint"]) if path]
+    for i, path in enumerate(targets):
+        if is_within(path, targets[:i]) or (path == plot and is_within(path, inputs)):
+            raise ValueError(f"{path} is given for two purposes. Choose another path for one.")
+    if output:
+        check_model_target(output)
+    if plot:
+        report.check_plot_target(plot)
+    with terminal(quiet) as screen:
+        samples = open_samples(list(inputs), **choosing, **reading)
+        model = GaussianMixture(**{"random_state": 0, **given(**flags)})
+        with cluster(scheduler, workers):
+            model._fit(samples, None, None if quiet else screen.console)
+        model._source = {"reading": reading}
+        try:
+            if output:
+                model.save(output)
+        finally:  # a full disk must not cost the result
+            report.print_model(model, as_json, warned=screen.console.is_terminal)
+        if plot:
+            report.save_plot(model, plot)
+        for path in filter(None, [output, plot]):
+            screen.inform(f"Saved {path}")

@@ -1,0 +1,236 @@
+"""The commands and their flags. Each imports its work only when it runs."""
+
+from __future__ import annotations
+
+import os
+import sys
+from typing import Any
+
+import click
+
+from streamgmm._version import __version__
+from streamgmm.cli import options
+
+_MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+_POSITIVE = click.FloatRange(0, min_open=True)
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.version_option(__version__, prog_name="streamgmm")
+def cli() -> None:
+    """Fit Gaussian mixtures to weighted samples of any size. Start with: streamgmm demo"""
+
+
+@cli.command()
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@click.option(
+    "-k",
+    "--components",
+    "n_components",
+    required=True,
+    callback=options.sizes,
+    metavar="8|2:12|auto",
+    help="How many components, or a range to choose from by BIC.",
+)
+@options.weights
+@click.option(
+    "--log-weights", metavar="NAME", help="The column of the weights' natural logarithms."
+)
+@click.option(
+    "--density",
+    is_flag=True,
+    help="Fit a grid or image: coordinates as locations, values as weights.",
+)
+@options.reading
+@options.sample_dims
+@options.missing(
+    "raise", "drop", "marginalize", help="What to do about missing values. Default: raise."
+)
+@options.model
+@click.option(
+    "--algorithm",
+    type=click.Choice(["auto", "em"]),
+    help="auto (default) takes few passes; em is the plain iteration.",
+)
+@click.option("--tol", type=click.FloatRange(0), help="On the mean log-likelihood. Default: 1e-6.")
+@click.option("--max-iter", type=click.IntRange(0), help="Default: 1000.")
+@click.option("--n-init", type=click.IntRange(1), help="Independent searches. Default: 1.")
+@click.option("--n-effective", type=_POSITIVE, help="The n of BIC.")
+@click.option(
+    "-o",
+    "--output",
+    metavar="FILE",
+    help="Save the model. Replaces an earlier model, and nothing else.",
+)
+@options.as_json
+@options.plot
+@options.cluster
+@click.option(
+    "--checkpoint",
+    metavar="FILE",
+    help="Save after every pass; run the same command again to resume.",
+)
+@options.quiet
+def fit(**flags: Any) -> None:
+    """Fit a mixture to files, stores or URLs.
+
+    INPUT is zarr, Parquet, NetCDF, .npy, an image or a text table; a glob; or - for standard input.
+    """
+    from streamgmm.cli.fit import run
+
+    run(**flags)
+
+
+@cli.command()
+@click.argument("model")
+@click.argument("inputs", nargs=-1, required=True, metavar="INPUT...")
+@click.option(
+    "-o",
+    "--output",
+    required=True,
+    metavar="FILE",
+    help="A .zarr, .parquet, .csv or (for a grid) .nc path.",
+)
+@click.option("--probabilities", is_flag=True, help="Also write each component's probability.")
+@click.option("--log-density", is_flag=True, help="Also write the log-density.")
+@click.option("--tail-probability", is_flag=True, help="Also write how rare each row is.")
+@click.option("--overwrite", is_flag=True, help="Replace OUTPUT if it exists.")
+@options.reading
+@options.sample_dims
+@options.missing(
+    "raise", "drop", "marginalize", help="Default: as in the fit. A dropped row gets the label -1."
+)
+@options.cluster
+@options.quiet
+def predict(**flags: Any) -> None:
+    """Write the label of every row."""
+    from streamgmm.cli.predict import run
+
+    run(**flags)
+
+
+@cli.command()
+@click.argument("source")
+@click.option(
+    "-k",
+    "--components",
+    "n_components",
+    type=click.IntRange(1),
+    help="How many components. Needed for a new state.",
+)
+@click.option(
+    "--state",
+    required=True,
+    metavar="FILE",
+    help="The model file to keep current, and to resume from.",
+)
+@click.option(
+    "--half-life",
+    type=_POSITIVE,
+    help="The weight (rows, if unweighted) after which a row counts half.",
+)
+@click.option(
+    "--update-every",
+    type=click.IntRange(1),
+    help="Rows between M-steps. Default: a small share of the memory.",
+)
+@click.option("--follow", is_flag=True, help="Wait for a file or a store to grow.")
+@options.weights
+@options.reading
+@click.option(
+    "--sequence",
+    metavar="NAME",
+    help="MQTT: a field that rises on each topic, for exactly-once learning.",
+)
+@options.missing(
+    "drop", "marginalize", help="Skip incomplete rows (default), or learn from what they have."
+)
+@options.model
+@click.option(
+    "--scores", metavar="FILE|-", help="Append each row's label and scores as JSON Lines."
+)
+@click.option(
+    "--threshold",
+    type=click.FloatRange(0, 1),
+    default=1e-4,
+    show_default=True,
+    help="The tail probability below which a row is an anomaly.",
+)
+@click.option(
+    "--save-every",
+    type=click.IntRange(1),
+    default=250_000,
+    show_default=True,
+    help="Rows between saves.",
+)
+@click.option(
+    "--save-interval", type=_POSITIVE, default=5.0, show_default=True, help="Seconds between saves."
+)
+@options.as_json
+@options.quiet
+def stream(**flags: Any) -> None:
+    """Keep a model current from a stream.
+
+    SOURCE is - (standard input), a CSV or JSON Lines file, a zarr store, or
+    mqtt://HOST/TOPIC (mqtts:// for TLS). MQTT credentials come from
+    STREAMGMM_MQTT_USERNAME and STREAMGMM_MQTT_PASSWORD.
+    """
+    from streamgmm.cli.stream import run
+
+    run(**flags)
+
+
+@cli.command()
+@click.argument("model")
+@options.as_json
+@options.plot
+def show(**flags: Any) -> None:
+    """Print a saved model."""
+    from streamgmm.cli.report import show
+
+    show(**flags)
+
+
+@cli.command()
+@click.option(
+    "-o",
+    "--output",
+    default="streamgmm-demo",
+    show_default=True,
+    metavar="FOLDER",
+    help="Where the store, the model and the picture go.",
+)
+@click.option("--rows", type=click.IntRange(1000), default=4_000_000, show_default=True)
+def demo(**flags: Any) -> None:
+    """Write a weighted zarr store, fit it, and compare with the truth."""
+    from streamgmm.cli.demo import run
+
+    run(**flags)
+
+
+def main(arguments: list[str] | None = None) -> None:
+    """Run a command. A user's mistake becomes one line on standard error, and exit status 2."""
+    try:
+        cli.main(arguments, prog_name="streamgmm", standalone_mode=False)
+        sys.stdout.flush()
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+    except click.UsageError as error:
+        command = error.ctx.command_path if error.ctx else "streamgmm"
+        _fail(f"{error.format_message()} See '{command} --help'.")
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("streamgmm: interrupted.", err=True)
+        sys.exit(_INTERRUPTED)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        sys.exit(_PIPE_CLOSED)
+    except (ValueError, OSError, ImportError) as error:
+        _fail(str(error))
+
+
+def _fail(message: str) -> None:
+    from streamgmm._text import printable
+    from streamgmm.inputs.remote import redact
+
+    click.echo(f"streamgmm: error: {printable(redact(' '.join(message.splitlines())))}", err=True)
+    sys.exit(_MISTAKE)

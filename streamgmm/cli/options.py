@@ -1,0 +1,119 @@
+"""Flags that commands share, and their parsing. Light imports only: --help must be quick."""
+
+from __future__ import annotations
+
+import csv
+import json
+from collections.abc import Callable
+from typing import Any
+
+import click
+
+Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
+
+
+def _together(*options: Decorator) -> Decorator:
+    def apply(command: Callable[..., Any]) -> Callable[..., Any]:
+        for option in reversed(options):
+            command = option(command)
+        return command
+
+    return apply
+
+
+def _names(_context: Any, _parameter: Any, values: tuple[str, ...]) -> list[str] | None:
+    return [
+        name.strip()
+        for value in values
+        for name in next(csv.reader([value], skipinitialspace=True))
+    ] or None
+
+
+def _storage_options(_context: Any, _parameter: Any, text: str | None) -> Any:
+    try:
+        options = json.loads(text or "{}")
+    except ValueError:
+        options = None
+    if not isinstance(options, dict):  # the text is not echoed: it may hold a secret
+        raise click.BadParameter("give a JSON object, such as '{\"anon\": true}'.")
+    return options or None
+
+
+def sizes(_context: Any, _parameter: Any, text: str) -> int | range | str:
+    if text == "auto":
+        return text
+    low, colon, high = text.partition(":")
+    if not (
+        low.isdecimal() and (high.isdecimal() or not colon) and 1 <= int(low) <= int(high or low)
+    ):
+        raise click.BadParameter("give a positive number, a range such as 2:12, or auto.")
+    return range(int(low), int(high) + 1) if colon else int(low)
+
+
+def _ridge(_context: Any, _parameter: Any, text: str | None) -> float | str | None:
+    try:
+        return text if text in (None, "auto") else float(text)  # type: ignore[arg-type]
+    except ValueError:
+        raise click.BadParameter("give a number, or auto.") from None
+
+
+def list_option(flag: str, metavar: str, help: str) -> Decorator:
+    return click.option(flag, multiple=True, callback=_names, metavar=metavar, help=help)
+
+
+def missing(*choices: str, help: str) -> Decorator:
+    return click.option("--missing", type=click.Choice(choices), help=help)
+
+
+reading = _together(
+    list_option(
+        "--columns",
+        "A,B,…",
+        "The features, by name or by position from 0. Default: the numeric ones.",
+    ),
+    list_option("--na-values", "A,B,…", "Further codes for a missing value, such as -200."),
+    click.option(
+        "--decimal",
+        type=click.Choice([".", ","]),
+        help="The decimal mark, where a text file leaves it in doubt.",
+    ),
+    click.option(
+        "--storage-options",
+        callback=_storage_options,
+        metavar="JSON",
+        help="For a URL; passed to fsspec.",
+    ),
+)
+sample_dims = list_option(
+    "--sample-dims", "A,B,…", "The dimensions of a grid that run over samples."
+)
+weights = click.option(
+    "--weights",
+    metavar="NAME",
+    help="The column of sample weights; on a grid also cos(NAME), in degrees.",
+)
+model = _together(
+    click.option(
+        "--covariance-type",
+        type=click.Choice(["full", "tied", "diag", "spherical"]),
+        help="Default: full.",
+    ),
+    click.option(
+        "--reg-covar",
+        callback=_ridge,
+        metavar="auto|X",
+        help="A number to add to every variance. Default: auto, a floor.",
+    ),
+    click.option("--seed", "random_state", type=click.IntRange(0, 2**32 - 1), help="Default: 0."),
+)
+cluster = _together(
+    click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."),
+    click.option(
+        "--workers", type=click.IntRange(1), help="Run on this many local worker processes."
+    ),
+)
+as_json = click.option(
+    "--json", "as_json", is_flag=True, help="Print one JSON object, not the table."
+)
+plot = click.option("--plot", metavar="FILE", help="Save a picture (.png, .pdf or .svg).")
+quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress.")

@@ -1,0 +1,184 @@
+"""A model on standard output, as a table or as JSON; and ``streamgmm show``."""
+
+from __future__ import annotations
+
+import dataclasses
+import json
+import math
+import os
+from collections.abc import Iterator
+from typing import Any
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from streamgmm import _text
+from streamgmm.cli.surroundings import terminal
+from streamgmm.estimator import GaussianMixture, load
+from streamgmm.storage import document
+
+_PICTURE_FORMATS = "png", "pdf", "svg", "jpg", "jpeg"
+_PIPED_WIDTH = 120
+
+
+def show(model: str, as_json: bool, plot: str | None) -> None:
+    if plot:
+        check_plot_target(plot)
+    with terminal():
+        loaded = load(model)
+        print_model(loaded, as_json)
+        if plot:
+            save_plot(loaded, plot)
+
+
+def output_console() -> Console:
+    console = Console(highlight=False, markup=False, emoji=False)
+    if not console.is_terminal:
+        console.width = _PIPED_WIDTH
+    return console
+
+
+def print_model(model: GaussianMixture, as_json: bool, warned: bool = False) -> None:
+    """If the remarks were ``warned`` of on this same screen, they are not repeated."""
+    if as_json:
+        print(json.dumps(_strict(_description(model))))
+        return
+    console = output_console()
+    if not model.__sklearn_is_fitted__():
+        console.print(
+            f"No model yet: the stream's {model.n_rows_:,} rows have too few distinct points."
+        )
+        return
+    gaussians = model.mixture_._gaussians
+    console.print(f"{_text.title(gaussians)} (mean ± sd)", style="bold")
+    print_table(console, _text.component_table(gaussians, model._features), repeated=2)
+    if model.scores_:
+        _print_scores(console, model)
+    remarks = () if warned and console.is_terminal else model._summary.remarks(model._features)
+    for line in (*_facts(model), *remarks):
+        console.print(_text.printable(line), soft_wrap=True)
+
+
+def print_table(console: Console, rows: list[list[str]], repeated: int) -> None:
+    """As several tables, if it is too wide, each starting with the ``repeated`` columns."""
+    columns = list(zip(*rows, strict=True))
+    widths = [max(Text(cell).cell_len for cell in column) + 3 for column in columns]
+    groups: list[list[int]] = [[]]
+    for j in range(repeated, len(columns)):
+        if (
+            groups[-1]
+            and sum(widths[:repeated]) + sum(widths[i] for i in [*groups[-1], j]) > console.width
+        ):
+            groups.append([])
+        groups[-1].append(j)
+    for group in groups:
+        chosen = [*range(repeated), *group]
+        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for j in chosen:
+            table.add_column(Text(rows[0][j]), justify="right", overflow="fold")
+        for row in rows[1:]:
+            table.add_row(*(Text(row[j]) for j in chosen))
+        console.print(table)
+        console.print()
+
+
+def _print_scores(console: Console, model: GaussianMixture) -> None:
+    rows = [["K", "log-likelihood", "BIC", "BIC from", ""]]
+    for score in model.scores_:
+        chosen = "chosen" * (score.n_components == model.n_components_)
+        where = "all rows" if score.on_all_data else "the sample"
+        rows.append(
+            [
+                str(score.n_components),
+                f"{score.log_likelihood:.6f}",
+                f"{score.bic:,.1f}",
+                where,
+                chosen,
+            ]
+        )
+    print_table(console, rows, repeated=1)
+
+
+def _facts(model: GaussianMixture) -> Iterator[str]:
+    summary, tally = model._summary, model._summary.tally
+    total = model.total_weight_
+    weight = f"{total:,.10g}" if 0 < total < math.inf else f"exp({_log_total_weight(model):.10g})"
+    yield f"Rows: {tally.n_rows:,}.  Total weight: {weight}.  Effective sample size: {tally.kish_size:,.0f}."
+    if model._stream:
+        memory = f"half-life {model.half_life:g}" if model.half_life else "nothing forgotten"
+        yield f"A stream, {memory}. Running mean log-likelihood: {summary.log_likelihood:.6f}."
+        if skipped := (model._source or {}).get("n_skipped"):
+            yield f"Skipped messages: {skipped:,}."
+    else:
+        ending = (
+            f"Did not converge: {summary.stopped_short}" if summary.stopped_short else "Converged"
+        )
+        yield f"Mean log-likelihood: {summary.log_likelihood:.6f}.  Passes: {model.n_passes_}.  {ending}."
+
+
+def _log_total_weight(model: GaussianMixture) -> float:
+    tally = model._summary.tally
+    return math.log(tally.weight) + tally.exponent * math.log(2) if tally.weight else -math.inf
+
+
+def _description(model: GaussianMixture) -> dict[str, Any]:
+    summary = model._summary
+    features = list(model._features or map(str, range(model.n_features_in_)))
+    fitted = model.__sklearn_is_fitted__()
+    return {
+        **{
+            name: getattr(model, f"{name}_").tolist() if fitted else None
+            for name in ("weights", "means", "covariances")
+        },
+        "covariance_type": model.covariance_type,
+        "n_components": model.n_components_ if fitted else model.n_components,
+        "features": features,
+        "n_rows": model.n_rows_,
+        "total_weight": model.total_weight_,
+        "log_total_weight": _log_total_weight(model),
+        "effective_sample_size": summary.tally.kish_size if summary.tally.n_used else 0,
+        "n_effective": model.n_effective_,
+        "log_likelihood": model.lower_bound_,
+        "n_passes": model.n_passes_,
+        "converged": model.converged_,
+        "n_dropped": model.n_dropped_,
+        "dropped_weight": model.dropped_weight_,
+        "n_skipped": (model._source or {}).get("n_skipped", 0),
+        "collapsed": summary.collapsed,
+        "starved": summary.starved,
+        "constant_columns": [features[j] for j in summary.constant_columns],
+        "scores": [dataclasses.asdict(score) for score in model.scores_],
+    }
+
+
+def _strict(description: dict[str, Any]) -> dict[str, Any]:
+    """JSON has no infinity and no NaN."""
+    return {
+        k: None if isinstance(v, float) and not math.isfinite(v) else v
+        for k, v in description.items()
+    }
+
+
+def check_plot_target(path: str) -> None:
+    document.check_writable(path)
+    if _picture_format(path) not in _PICTURE_FORMATS:
+        raise ValueError(
+            f"Cannot tell a picture format from {path}. End it with .png, .pdf or .svg."
+        )
+
+
+def _picture_format(path: str) -> str:
+    return os.path.splitext(path)[1][1:].lower()
+
+
+def save_plot(model: GaussianMixture, path: str) -> None:
+    from streamgmm import plot
+
+    save_figure(plot._overview(model), path)
+
+
+def save_figure(figure: Any, path: str) -> None:
+    with document.replacing(path) as partial:
+        figure.savefig(partial, format=_picture_format(path), dpi=120)

@@ -1,0 +1,1 @@
+"""Where ``streamgmm stream`` gets its rows: files and pipes, zarr stores, and MQTT."""

@@ -1,0 +1,120 @@
+"""What every source of a stream provides, and the account of what it had to skip."""
+
+from __future__ import annotations
+
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.limits import MAX_MAGNITUDE
+from streamgmm.inputs.samples import numeric_codes
+from streamgmm.inputs.selection import Selection
+
+MAX_MESSAGE = 2**20  # bytes in one line or one payload
+POLL_SECONDS = 0.1  # the longest that a poll waits for data
+
+_FIRST_REPORTS = 5
+_REPORT_SECONDS = 30.0
+
+
+class Batch(NamedTuple):
+    """Rows, and for each the line, index or sequence number that identifies it in the source."""
+
+    locations: Array
+    weights: Array | None
+    ids: list[Any]
+
+
+NOTHING = Batch(np.empty((0, 0)), None, [])
+
+
+class Reporter:
+    """Counts skipped messages. It reports the first few, and then one now and again.
+
+    ``say`` is for warnings, ``inform`` for progress.
+    """
+
+    def __init__(self, say: Callable[[str], None], inform: Callable[[str], None]) -> None:
+        self.say, self.inform, self.n_skipped = say, inform, 0
+        self._reported, self._last = 0, 0.0
+
+    def skip(self, where: str, why: str) -> None:
+        self.n_skipped += 1
+        self.sparingly(f"Skipped {where}: {why.rstrip('.')} ({self.n_skipped:,} skipped in all).")
+
+    def sparingly(self, message: str) -> None:
+        if self._reported < _FIRST_REPORTS or time.monotonic() > self._last + _REPORT_SECONDS:
+            self._reported, self._last = self._reported + 1, time.monotonic()
+            self.say(message)
+
+
+class StreamSource(ABC):
+    """``features`` is known by the first row. ``id_name`` says what a batch's ``ids`` are."""
+
+    features: tuple[str, ...] | None = None
+    id_name = "line"
+    has_unsaved = False  # it is waiting for a save, though it may have given no row
+    needs_saving = False  # it cannot deliver much more until what it has delivered is safe
+
+    def __init__(self, selection: Selection, reporter: Reporter) -> None:
+        self.selection, self.reporter = selection, reporter
+
+    @abstractmethod
+    def poll(self) -> Batch | None:
+        """The next rows, a bounded number and maybe none; None at the end."""
+
+    @abstractmethod
+    def position(self) -> dict[str, Any] | None:
+        """JSON from which to go on after the rows polled so far; None if that cannot be done."""
+
+    def saved(self) -> None:  # noqa: B027
+        """Everything polled so far is safely on disk."""
+
+    def close(self) -> None:  # noqa: B027
+        pass
+
+    def usable(self, batch: Batch, gaps_allowed: bool) -> Batch:
+        """The batch without the rows that the model would refuse."""
+        locations, weights, ids = batch
+        if codes := numeric_codes(self.selection):
+            locations = np.where(
+                np.isin(locations, np.array(codes, locations.dtype)), np.nan, locations
+            )
+            weights = (
+                None if weights is None else np.where(np.isin(weights, codes), np.nan, weights)
+            )
+        gaps = np.isnan(locations)
+        faults = {
+            "a value is missing": gaps.all(axis=1) if gaps_allowed else gaps.any(axis=1),
+            "a value is infinite or absurdly large": (
+                np.abs(locations) > np.float64(MAX_MAGNITUDE)
+            ).any(axis=1),
+        }
+        if weights is not None:
+            faults = {why: rows & (weights != 0) for why, rows in faults.items()}
+            faults["the weight is missing, negative or infinite"] = ~(
+                (weights >= 0) & (weights < 1e305)
+            )
+        bad = np.logical_or.reduce(list(faults.values()))
+        if not bad.any():
+            return Batch(locations, weights, ids)
+        for i in np.flatnonzero(bad):
+            self.reporter.skip(
+                f"{self.id_name} {ids[i]}", next(why for why, rows in faults.items() if rows[i])
+            )
+        good = np.flatnonzero(~bad)
+        return Batch(
+            locations[good], None if weights is None else weights[good], [ids[i] for i in good]
+        )
+
+
+def batch_of(rows: list[list[float]], ids: list[Any], weighted: bool) -> Batch:
+    """From parsed records, which end with their weight if ``weighted``."""
+    if not rows:
+        return NOTHING
+    table = np.array(rows, float)
+    return Batch(table[:, :-1], table[:, -1], ids) if weighted else Batch(table, None, ids)

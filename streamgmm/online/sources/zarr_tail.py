@@ -1,0 +1,169 @@
+"""A zarr store that another process appends to.
+
+An append resizes first and writes afterwards, and unwritten rows read as the fill value.
+So a row of fill values is believed only once something later has been written.
+"""
+
+from __future__ import annotations
+
+import hashlib
+import os
+import time
+from collections import deque
+from typing import Any
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.inputs import remote, zarr_stores
+from streamgmm.inputs.grid import Grid
+from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.source import rows_per_block
+from streamgmm.inputs.zarr_arrays import ZarrArray
+from streamgmm.online.sources.base import NOTHING, POLL_SECONDS, Batch, Reporter, StreamSource
+
+# The chunks of one append land in any order. A gap before a later chunk is taken for real
+# fill values after this many seconds: when following, and when not.
+_SETTLE = {True: 10.0, False: 1.0}
+_STALL_SECONDS = 60.0
+
+
+class ZarrTail(StreamSource):
+    id_name = "index"
+
+    def __init__(
+        self,
+        path: str,
+        selection: Selection,
+        reporter: Reporter,
+        follow: bool,
+        positions: list[dict[str, Any]],
+    ) -> None:
+        super().__init__(selection, reporter)
+        self._path, self._follow = path, follow
+        self._name = remote.redact(path) if remote.is_url(path) else os.path.abspath(path)
+        self._grid = self._open()
+        self.features = self._grid.features
+        for note in self._grid.notes:
+            reporter.say(note)
+        self._next, self._mark = 0, ""
+        self._resume(positions)
+        self._sightings: deque[tuple[float, int]] = (
+            deque()
+        )  # when rows up to where had data after them
+        self._settled, self._moved = 0, time.monotonic()
+
+    def _open(self) -> Grid:
+        grid = zarr_stores.source(
+            zarr_stores.open_node(self._path, self.selection.storage_options),
+            self.selection,
+            self._name,
+        )
+        if len(grid.dims) > 1 or any(each.dims[0] != grid.dims[0] for each in grid.variables):
+            raise ValueError(
+                f"To be streamed, the arrays of {self._name} must have rows along their first axis only."
+            )
+        return grid
+
+    def _mark_at(self, row: int) -> str:
+        """Identifies the store by its first row and the last one read."""
+        rows = [self._grid.read_rows(at, at + 1).locations for at in (0, row - 1)]
+        return hashlib.sha256(np.concatenate(rows).astype(float).tobytes()).hexdigest()[:32]
+
+    def _resume(self, positions: list[dict[str, Any]]) -> None:
+        for saved in (each for each in reversed(positions) if each.get("row")):
+            if saved["row"] <= self._grid.shape[0] and self._mark_at(saved["row"]) == saved["mark"]:
+                self._next, self._mark = saved["row"], saved["mark"]
+                return
+        if any(each["source"] == self._name for each in positions):
+            self.reporter.say(
+                f"{self._name} is not the store that was read before. Reading it from the start."
+            )
+
+    def position(self) -> dict[str, Any] | None:
+        if not self._next:
+            return None
+        self._mark = self._mark or self._mark_at(self._next)
+        return {"source": self._name, "row": self._next, "mark": self._mark}
+
+    def poll(self) -> Batch | None:
+        try:
+            start, stop = self._next, self._written_until()
+            if stop > start:
+                block = self._grid.read_rows(start, stop)
+                self._next, self._mark, self._moved = stop, "", time.monotonic()
+                return Batch(block.locations, block.weights, list(range(start, stop)))
+            return self._wait()
+        except OSError as error:  # a writer that does not replace files atomically
+            if (
+                not self._follow
+                or time.monotonic() > self._moved + _STALL_SECONDS
+                and self._grid.shape[0] > self._next
+            ):
+                raise
+            self.reporter.sparingly(f"{error} Trying again.")
+            time.sleep(POLL_SECONDS)
+            return NOTHING
+
+    def _wait(self) -> Batch | None:
+        unread, now = self._grid.shape[0] - self._next, time.monotonic()
+        written = min(map(self._last_data, self._arrays())) if unread > 0 else 0
+        if written > max([self._settled, *(row for _, row in self._sightings)]):
+            self._sightings.append((now, written))
+        while self._sightings and now > self._sightings[0][0] + _SETTLE[self._follow]:
+            self._settled = self._sightings.popleft()[1]
+        ended = not self._follow and written <= self._next
+        if unread > 0 and (ended or now > self._moved + _STALL_SECONDS):
+            self.reporter.sparingly(
+                f"The last {unread:,} rows of {self._name} hold only the fill value in some array, so they may "
+                "not be written yet. They are left until later rows are; a fill value of NaN avoids the doubt."
+            )
+        if ended:
+            return None
+        time.sleep(POLL_SECONDS)
+        grid = self._open()
+        if grid.shape[0] < self._next:
+            raise ValueError(
+                f"{self._name} has shrunk to {grid.shape[0]:,} rows, but {self._next:,} were read."
+            )
+        self._grid, self._moved = grid, self._moved if unread > 0 else now
+        return NOTHING
+
+    def _arrays(self) -> list[ZarrArray]:
+        return [each.data for each in self._grid.variables if isinstance(each.data, ZarrArray)]
+
+    def _written_until(self) -> int:
+        """Up to where, within one block from here, every array is known to be written."""
+        step = max(each.chunks[0] for each in self._arrays() if each.chunks)
+        size = max(rows_per_block(0, self._grid.n_features) // step, 1) * step
+        start, stop = self._next, min((self._next // size + 1) * size, self._grid.shape[0])
+        if start >= stop or self._settled > start:
+            return min(stop, max(self._settled, start))
+        for array in self._arrays():
+            if stop > start:
+                stop = start + _leading_trusted(
+                    array.holds_data(start, stop), start, array.chunks[0]
+                )  # type: ignore[index]
+        return stop
+
+    def _last_data(self, array: ZarrArray) -> int:
+        """One past the last row up to which all of the array's columns of chunks have data."""
+        step, stop = max(array.chunks[0], 2**16), array.shape[0]  # type: ignore[index]
+        ends = None
+        while stop > self._next and (ends is None or not ends.all()):
+            start = max(stop - step, self._next)
+            found = (array.holds_data(start, stop) * np.arange(start + 1, stop + 1)[:, None]).max(
+                axis=0
+            )
+            ends, stop = found if ends is None else np.maximum(ends, found), start
+        return 0 if ends is None else int(ends.min())
+
+
+def _leading_trusted(holds_data: Array, start: int, chunk: int) -> int:
+    """How many rows from the top have data in their own chunk, at them or after. A chunk is written whole."""
+    rows = np.arange(start, start + len(holds_data))[:, None]
+    next_data = np.minimum.accumulate(np.where(holds_data, rows, np.iinfo(np.int64).max)[::-1])[
+        ::-1
+    ]
+    doubtful = (next_data // chunk != rows // chunk).any(axis=1)
+    return int(doubtful.argmax()) if doubtful.any() else len(doubtful)
