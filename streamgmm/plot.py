@@ -30,7 +30,7 @@ __all__ = ["convergence", "mixture", "scores"]
 
 _MOST_FEATURES = 8  # in a corner plot, unless they are named
 _DATA_COLOURS = LinearSegmentedColormap.from_list("data", ["white", "0.15"])
-_FEW_ROWS = 4000  # up to which rows are drawn as dots
+_FEW_ROWS = 10_000  # up to which rows are drawn as dots
 
 
 def mixture(
@@ -83,7 +83,10 @@ def scores(model: GaussianMixture, *, ax: Any = None) -> Figure:
         raise ValueError("This model has no scores by K. Fit with n_components='auto' or a range.")
     ax = ax or _new_figure((5.5, 3.8)).subplots()
     best = min(each.bic for each in model.scores_ if each.on_all_data)
-    for on_all_data, style, label in (False, "o", "on the sample"), (True, "o-", "on all rows"):
+    for on_all_data, style, label in (
+        (False, "o", "estimated on the sample"),
+        (True, "o-", "on all rows"),
+    ):
         if rows := [each for each in model.scores_ if each.on_all_data == on_all_data]:
             colour = "C0" if on_all_data else "0.6"
             ax.plot(
@@ -96,6 +99,7 @@ def scores(model: GaussianMixture, *, ax: Any = None) -> Figure:
             )
     ax.axvline(model.n_components_, color="C3", linewidth=1, label=f"chosen: {model.n_components_}")
     ax.set_yscale("symlog", linthresh=10)
+    ax.set_ylim(bottom=-1)
     ax.set(xlabel="components", ylabel="BIC above the best", title="Scores")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(fontsize="small")
@@ -124,6 +128,7 @@ def _overview(model: GaussianMixture) -> Figure:
     scene.draw(main)
     for panel, ax in zip(panels, side.subplots(len(panels), squeeze=False).flat, strict=True):
         panel(model, ax=ax)
+        ax.set_box_aspect(0.7)
     return figure
 
 
@@ -210,8 +215,8 @@ class _Scene:
                     labelleft=column == 0 < row,
                     left=i != j,
                 )
-                ax.xaxis.offsetText.set_visible(row == n - 1)
-                ax.yaxis.offsetText.set_visible(column == 0 < row)
+                ax.tick_params(axis="x", labelrotation=30)
+                ax.ticklabel_format(style="plain", useOffset=False)
                 self._name(ax, i if row == n - 1 else None, j if column == 0 < row else None)
         if not self._is_whole:
             figure.suptitle(f"The first {n} of {len(self._labels)} features")

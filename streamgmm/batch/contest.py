@@ -21,6 +21,8 @@ from streamgmm.search.sizing import bic, climb_sizes, fit_bic
 
 _OPTIMISM = 4  # times its predicted gain, that a finalist is allowed to hope for
 _STRAY_QUANTILE, _STRAY_DEPTH = 1e-3, 10.0  # a stray scores this far below that quantile
+# With K fixed, a cluster's core should get a component only after every cluster has one.
+_CORE_CREDIT = 0.25
 _TYPICAL_SIZE = 20  # of mixture, for sizing the sample when choosing K
 
 
@@ -54,10 +56,9 @@ class Contest:
     def _landscape_of(self, rows: Rows) -> Landscape:
         partial = len(rows) < len(self.survey.rows) or not self.survey.complete
         landscape = Landscape(rows, self.settings.kind, self.floor, partial)
-        if len(self.settings.sizes) == 1:
-            return landscape
         single = landscape.climb(starts.from_shares(landscape, np.ones((1, len(rows)))), 10)
-        return replace(landscape, single_score=single.score)
+        credit = _CORE_CREDIT if len(self.settings.sizes) == 1 else 0.0
+        return replace(landscape, single_score=single.score, core_credit=credit)
 
     @cached_property
     def refiner(self) -> Refiner:

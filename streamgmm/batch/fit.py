@@ -15,12 +15,12 @@ from streamgmm.batch.candidate import Candidate, EvaluateJob, Evaluation
 from streamgmm.batch.contest import Contest, Score
 from streamgmm.batch.settings import Settings
 from streamgmm.batch.survey import Findings, Survey, SurveyJob, sample_size
-from streamgmm.core.floor import Floor
+from streamgmm.core.floor import Floor, robust_variances
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.screening import Tally
 from streamgmm.engine.passes import Reader, check_usable, warn_of_absent_chunks
 from streamgmm.engine.tasks import Job
-from streamgmm.search.columns import floor_for, robust_scale
+from streamgmm.search.columns import floor_for
 
 _WORTH_A_SEARCH = 1e-4  # mean log-likelihood lost on rows that the sample lacks
 
@@ -165,7 +165,9 @@ class BatchFit:
             name = samples.features[j] if samples.features else int(j)
             raise ValueError(f"Column {name!r} has no values at all. Leave it out.")
         survey = Survey.of(findings)
-        floor = floor_for(findings.columns, robust_scale(survey.rows), self._settings.ridge)
+        floor = floor_for(
+            findings.columns, robust_variances(survey.rows.locations), self._settings.ridge
+        )
         self.state = replace(self.state, survey=survey, floor=floor)
         self._record("survey")
 

@@ -72,7 +72,7 @@ class Floor:
         """``mixture`` itself, unless a covariance lies below the floor."""
         if self.ridge is not None:
             return mixture
-        precisions = mixture.factors**2
+        precisions = np.minimum(np.abs(mixture.factors), 1e150) ** 2
         levels = self._levels(mixture.covariances, mixture.kind)
         if mixture.kind.diagonal:
             clear = (precisions * levels).max() <= 1
@@ -122,19 +122,14 @@ class Floor:
         return covariances + lift * units, (values < 1).sum(axis=1)
 
 
-def robust_variances(locations: Array, weights: Array) -> Array:
-    """Each column's squared median distance from its median, not counting ties; 0 if constant."""
+def robust_variances(locations: Array) -> Array:
+    """Each column's squared extent once its widest gaps are closed up; 0 if it is constant.
+
+    Neither a wild value nor the distance between clusters can inflate it.
+    """
     result = np.zeros(locations.shape[1])
-    for j, column in enumerate(locations.T):
-        seen = ~np.isnan(column)
-        if seen.any():
-            distance = np.abs(column - _median(column[seen], weights[seen]))
-            if (apart := distance > 0).any():
-                result[j] = _median(distance[apart], weights[apart]) ** 2
+    for j, column in enumerate(np.sort(locations.T, axis=1)):
+        steps = np.diff(column)
+        if len(steps := steps[steps > 0]):
+            result[j] = (np.quantile(steps, 0.75, method="lower") * len(steps)) ** 2
     return result
-
-
-def _median(values: Array, weights: Array) -> float:
-    order = values.argsort()
-    running = weights[order].cumsum()
-    return float(values[order[running.searchsorted(running[-1] / 2)]])

@@ -76,6 +76,10 @@ class Gaussians:
             return offsets * self.factors
         return (self.factors @ offsets[:, :, None])[:, :, 0]
 
+    def distances_between_means(self) -> Array:
+        """At [i, j], the squared distance of mean i from component j, in j's standard deviations."""
+        return np.array([(self.whiten(mean - self.means) ** 2).sum(axis=1) for mean in self.means])
+
     def overall(self) -> tuple[Array, Array]:
         """The mean and the (D, D) covariance of the whole mixture."""
         mean, covariance = pool(self.weights, self.means, matrices_of(self.covariances))

@@ -266,7 +266,7 @@ def _open_object(data: Any, selection: Selection) -> Source:
         return datasets.of_plain_arrays(
             {name: data[name] for name in data.dtype.names}, selection, "X"
         )
-    if isinstance(data, Mapping):
+    if isinstance(data, Mapping) and not hasattr(data, "toarray"):  # as one sparse format is
         named = {str(key): arrays.as_array(value, repr(key)) for key, value in data.items()}
         return datasets.of_plain_arrays(named, selection, "X")
     if isinstance(data, Iterator):

@@ -90,7 +90,7 @@ class Memory:
     def interval(self, rules: Rules) -> int:
         """Points until the next tick: a small share of the memory, and a power of two."""
         if self.mixture is None:
-            return rules.warm_up
+            return max(rules.warm_up, min(self.n_points, rules.reservoir_size))
         if rules.update_every:
             return rules.update_every
         points = max(self.depth / _TICKS_IN_MEMORY, _SHORTEST_INTERVAL)

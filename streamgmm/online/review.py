@@ -12,13 +12,13 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from streamgmm.core.arrays import Array, coarsened, spread
-from streamgmm.core.floor import Floor
+from streamgmm.core.floor import Floor, robust_variances
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.rows import Rows, Wanted
 from streamgmm.online.memory import Memory, Rules
 from streamgmm.search import starts
-from streamgmm.search.columns import column_moments, floor_for, robust_scale
+from streamgmm.search.columns import column_moments, floor_for
 from streamgmm.search.landscape import MARGIN, Fit, Landscape
 from streamgmm.search.optimum import Search, in_standard_order, search_size
 from streamgmm.search.sampling import estimated, merged, thinned
@@ -28,6 +28,7 @@ _EFFORT = 0.25  # of a batch search
 _DRIFT = 0.02  # nats that the model must have moved, beyond noise, to be reviewed
 _WORTH_ADOPTING = 0.005  # nats, beyond what overfitting the reservoir would gain
 _LEFT_BEHIND = 0.5  # nats from its recent rows, at which a component starts afresh on them
+_STRETCHED = 0.2  # in the log of its volume, by which a component has outgrown its anchor
 _APART = 4.0  # nats between components that are plainly different regimes
 _FADED = 2.0**-12  # the share of the reservoir, oldest first, that a review ignores
 # In half-lives; none is round, so that rounding never decides. By the last two, a regime
@@ -38,9 +39,14 @@ _LEAST_SPACING = 128  # points
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """``reference`` is the model as the last review left it: its indices are the ones to keep."""
+    """``reference`` is the model as the last review left it.
+
+    ``anchors`` is the same, except that a component which has since stretched over a second
+    regime is remembered as it was: its index belongs to the first.
+    """
 
     reference: Gaussians
+    anchors: Gaussians
     n_points: int
     clock: float
     routine_at: int | None  # the next review of the warm-up, in points
@@ -92,7 +98,7 @@ def first_model(
         assert memory.reservoir is not None
         picked = estimated(memory.reservoir)
         counted = Rows(picked.locations, picked.weights, picked.exponent, landscape.rows.incomplete)
-    memory = replace(memory, robust_variances=robust_scale(landscape.rows))
+    memory = replace(memory, robust_variances=robust_variances(landscape.rows.locations))
     memory = memory.holding(counted.moments(mixture), mixture, rules)
     return memory, _concluded(memory, rules, routine=True)
 
@@ -104,7 +110,7 @@ def _concluded(memory: Memory, rules: Rules, routine: bool) -> Schedule:
         if routine and memory.n_points < rules.reservoir_size
         else None
     )
-    return Schedule(memory.mixture, memory.n_points, memory.clock, routine_at)
+    return Schedule(memory.mixture, memory.mixture, memory.n_points, memory.clock, routine_at)
 
 
 def review(memory: Memory, schedule: Schedule, rules: Rules) -> tuple[Memory, Schedule]:
@@ -122,7 +128,7 @@ def review(memory: Memory, schedule: Schedule, rules: Rules) -> tuple[Memory, Sc
     ):
         follow_up = schedule.follow_up_at
     if len(landscape.rows) > rules.n_components * 2:
-        robust = robust_scale(landscape.rows)
+        robust = robust_variances(landscape.rows.locations)
         known = robust if memory.robust_variances is None else memory.robust_variances
         memory = replace(memory, robust_variances=np.where(robust > 0, robust, known))
         labels = landscape.rows.sweep(current, Wanted(label=True)).label
@@ -134,7 +140,7 @@ def review(memory: Memory, schedule: Schedule, rules: Rules) -> tuple[Memory, Sc
         else:
             since = memory.clock if schedule.waiting_since is None else schedule.waiting_since
             if memory.clock < since + _PATIENCE and _merges_live_regimes(
-                best.mixture, schedule.reference, landscape.rows
+                best.mixture, schedule.anchors, landscape.rows
             ):
                 waiting = replace(
                     schedule, n_points=memory.n_points, clock=memory.clock, waiting_since=since
@@ -142,11 +148,26 @@ def review(memory: Memory, schedule: Schedule, rules: Rules) -> tuple[Memory, Sc
                 return memory, replace(waiting, routine_at=None, follow_up_at=memory.clock)
             memory = _adopted(memory, best.mixture, landscape, schedule, rules)
     concluded = _concluded(memory, rules, routine)
+    if not routine:
+        concluded = replace(concluded, anchors=_anchored(concluded.reference, schedule.anchors))
     return memory, replace(
         concluded,
         follow_up_at=follow_up,
         routine_at=concluded.routine_at if routine else schedule.routine_at,
     )
+
+
+def _anchored(current: Gaussians, anchors: Gaussians) -> Gaussians:
+    wider = (anchors.log_peaks - np.log(anchors.weights)) - (
+        current.log_peaks - np.log(current.weights)
+    )
+    inside = (current.whiten(anchors.means - current.means) ** 2).sum(axis=1) < _APART**2
+    stretched = (wider > _STRETCHED) & inside
+    means = np.where(stretched[:, None], anchors.means, current.means)
+    covariances = np.where(
+        spread(stretched, current.covariances), anchors.covariances, current.covariances
+    )
+    return Gaussians(current.untied(), current.weights, means, covariances)
 
 
 def _landscape(memory: Memory, rules: Rules, whole: bool = False) -> Landscape:
@@ -157,7 +178,7 @@ def _landscape(memory: Memory, rules: Rules, whole: bool = False) -> Landscape:
     if rules.half_life and not whole:
         recent &= weights.cumsum() > _FADED * weights.sum()
     rows = merged(picked.locations[recent], weights[recent])[0]
-    floor = floor_for(column_moments(rows), robust_scale(rows), rules.ridge)
+    floor = floor_for(column_moments(rows), robust_variances(rows.locations), rules.ridge)
     return Landscape(rows, rules.kind, floor, partial=True)
 
 
@@ -214,10 +235,10 @@ def _adopted(
     """Components that the search left alone keep their statistics, which rest on more rows."""
     current = memory.mixture
     assert current is not None
-    distances = _divergences(schedule.reference, new)
+    distances = _divergences(schedule.anchors, new)
     new = new.take(
         linear_sum_assignment(
-            np.log1p(np.minimum(distances, _divergences(new, schedule.reference).T)).round(6)
+            np.log1p(np.minimum(distances, _divergences(new, schedule.anchors).T)).round(6)
         )[1]
     )
     noise = (

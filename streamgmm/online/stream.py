@@ -56,7 +56,8 @@ class Snapshot:
             shapes += [(picked.locations, (len(picked), d)), (picked.ranks, (len(picked),))]
         if memory.moments is not None:
             shapes += [(memory.moments.means, (k, d)), (memory.moments.scatter, spreads)]
-        for mixture in memory.mixture, self.schedule and self.schedule.reference:
+        earlier = (self.schedule.reference, self.schedule.anchors) if self.schedule else ()
+        for mixture in memory.mixture, *earlier:
             if mixture is not None:
                 shapes += [
                     (mixture.means, (k, d)),
@@ -114,10 +115,10 @@ class Stream:
             tally.n_used,
             depth,
             0.0,
-            robust_variances(points, stand_ins.alpha),
+            robust_variances(points),
         )
         snapshot = cls.empty(rules, Start()).snapshot()
-        schedule = Schedule(mixture, memory.n_points, 0.0, None)
+        schedule = Schedule(mixture, mixture, memory.n_points, 0.0, None)
         return cls(
             replace(snapshot, memory=memory, schedule=schedule, learned=tally, n_rows=tally.n_rows)
         )

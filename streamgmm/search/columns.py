@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import numpy as np
 
-from streamgmm.core.arrays import Array, coarsened
+from streamgmm.core.arrays import Array
 from streamgmm.core.covariance import DIAG
-from streamgmm.core.floor import Floor, robust_variances
+from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.rows import Rows
-from streamgmm.search.sampling import thinned
 
 
 def column_moments(rows: Rows) -> Moments:
@@ -28,12 +27,6 @@ def column_moments(rows: Rows) -> Moments:
     shift = (weights * offsets).sum(axis=0) / np.where(mass > 0, mass, 1)
     scatter = (weights * (offsets - shift) ** 2).sum(axis=0)
     return Moments(mass, (anchor + shift)[:, None], scatter[:, None], 0.0, rows.exponent)
-
-
-def robust_scale(sample: Rows) -> Array:
-    """Each column's variance as outliers leave it."""
-    few = thinned(sample.take(slice(None), coarsened(sample.alpha)), 2048)
-    return robust_variances(few.locations, few.alpha)
 
 
 def floor_for(columns: Moments, robust: Array, ridge: float | None) -> Floor:

@@ -6,7 +6,8 @@ import math
 
 import numpy as np
 
-from streamgmm.core.arrays import Array, matrices_of, outer
+from streamgmm.core.arrays import Array, outer, variances_of
+from streamgmm.core.covariance import DIAG, FULL
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians, pool
 from streamgmm.core.rows import Rows, Wanted
@@ -17,7 +18,9 @@ _CROWDED_SPIKE = 3.0
 # Any component gains half a nat a parameter by overfitting. One that is free to pick its
 # few rows gains about this much more.
 _LUCK, _ROWS_A_PARAMETER = 1.5, 10
-_CONCENTRIC = 0.5  # the distance between two means, in the wider component's sds
+# What makes several components one peak: each mean within so many sds of another's and of
+# their common mean, and a kurtosis that is this many times a Gaussian's.
+_OVERLAPPING, _OFF_CENTRE, _HEAVY_TAILS, _MOST_PIECES = 3.5, 2.0, 1.15, 4
 _MAJOR_SHARE = 0.05  # of all that a mixture gains over a single Gaussian
 
 
@@ -71,7 +74,7 @@ def without_spikes(support: Support, floor: Floor, units: Array) -> tuple[Gaussi
     if not spikes:
         return honest, 0.0
     kept = rows.sweep(honest, Wanted(responsibility=True)).responsibility[:, spikes]
-    lost = rows.alpha @ (shares[:, spikes] * (1 - kept)).sum(axis=1)
+    lost = rows.alpha @ (shares[:, spikes].sum(axis=1) * (1 - kept.sum(axis=1)))
     return honest, float(_CROWDED_SPIKE * lost / rows.total)
 
 
@@ -79,13 +82,16 @@ def _gap(offsets: Array, weights: Array, mass: float, units: Array, diagonal: bo
     """The spread of the nearest rows that together weigh ``mass``, and span every direction."""
     distances = ((offsets / units) ** 2).sum(axis=1)
     order = np.flatnonzero(distances > 1e-16)  # the others lie in the component's own plane
-    order = order[distances[order].argsort(kind="stable")]
-    enough = int(weights[order].cumsum().searchsorted(mass * 0.999)) + 1
-    near = order[: max(enough, 4 if diagonal else 2 * offsets.shape[1] + 2)]
-    if not len(near):
+    if not len(order):
         return outer(np.zeros(offsets.shape[1]), diagonal)
-    # Over 2π, the peak density is that of a uniform cell as wide as the gap.
-    scaled = offsets[near] / math.sqrt(2 * math.pi * len(near))
+    order = order[distances[order].argsort(kind="stable")]
+    weights = np.minimum(weights[order], mass / (4 if diagonal else 2 * offsets.shape[1] + 2))
+    count = int(weights.cumsum().searchsorted(mass * 0.999)) + 1
+    near, shares = order[:count], weights[:count] / weights[:count].sum()
+    # Where the neighbours all lie across an empty gap, narrowing by 2π gives the density
+    # of a uniform cell as wide as that gap. Where they crowd in, there is no such cell.
+    emptiness = distances[near[0]] / (shares @ distances[near])
+    scaled = offsets[near] * np.sqrt(shares / (1 + (2 * math.pi - 1) * emptiness))[:, None]
     return (scaled**2).sum(axis=0) if diagonal else scaled.T @ scaled
 
 
@@ -93,33 +99,55 @@ def is_minor(gain: float, score: float, single_score: float) -> bool:
     return gain < _MAJOR_SHARE * (score - single_score)
 
 
-def cores(mixture: Gaussians) -> list[tuple[int, int]]:
-    """Pairs (core, halo): one centre, and the core narrower in every direction."""
-    pairs = []
-    for core, mean in enumerate(mixture.means):
-        distances = (mixture.whiten(mean - mixture.means) ** 2).sum(axis=1)
-        for halo in np.flatnonzero(distances < _CONCENTRIC**2):
-            factor, inner = (
-                matrices_of(mixture.factors[[halo]])[0],
-                matrices_of(mixture.covariances[[core]])[0],
-            )
-            ratios = np.linalg.eigvalsh(factor @ inner @ factor.T)
-            if ratios[-1] < 1.001 and ratios[0] < 0.999:  # floored directions are equal
-                pairs.append((core, int(halo)))
-    return pairs
+def is_one_peak(mixture: Gaussians, group: list[int]) -> bool:
+    """Whether these components together are one cluster with heavy tails, such as a core in a halo.
+
+    Clusters side by side have less kurtosis than a Gaussian. This asks for clearly more.
+    """
+    weights, means = mixture.weights[group], mixture.means[group]
+    covariances, shares, d = mixture.covariances[group], weights / weights.sum(), mixture.n_features
+    mean, pooled = pool(weights, means, covariances)
+    try:
+        factor = Gaussians(
+            DIAG if mixture.kind.diagonal else FULL, np.ones(1), mean[None], pooled[None]
+        ).factors[0]
+    except np.linalg.LinAlgError:
+        return False
+    if mixture.kind.diagonal:
+        offsets, white = (means - mean) * factor, covariances * factor**2
+        cross = (offsets**2 * white).sum(axis=1)
+    else:
+        offsets, white = (means - mean) @ factor.T, factor @ covariances @ factor.T
+        cross = np.einsum("ka,kab,kb->k", offsets, white, offsets)
+    distances = (offsets**2).sum(axis=1)
+    squares = (white**2).reshape(len(group), -1).sum(axis=1)
+    kurtosis = shares @ (
+        (distances + variances_of(white).sum(axis=1)) ** 2 + 2 * squares + 4 * cross
+    )  # Mardia's
+    return bool(distances.max() < _OFF_CENTRE**2 and kurtosis > _HEAVY_TAILS * d * (d + 2))
 
 
 def without_minor_cores(
     mixture: Gaussians, rows: Rows, floor: Floor, single_score: float
 ) -> Gaussians:
-    """``mixture`` with each core merged into its halo, unless the pair is a major part of the fit.
+    """``mixture`` with each heavy-tailed cluster as one Gaussian, unless its shape is a major part of the fit.
 
-    Real clusters have heavier tails than a Gaussian. With enough rows BIC would give each
-    a second and a third component, and so stop counting clusters.
+    Real clusters are more peaked than a Gaussian. With enough rows BIC would give each a
+    second and a third component, and so stop counting clusters.
     """
-    for pair in map(list, cores(mixture)):
+    distances = mixture.distances_between_means()
+    near = np.minimum(distances, distances.T) < _OVERLAPPING**2
+    stars = {tuple(np.flatnonzero(row)) for row in near if 2 < row.sum() <= _MOST_PIECES}
+    pairs = zip(
+        *np.nonzero(np.triu(np.minimum(distances, distances.T) < _OFF_CENTRE**2, 1)), strict=True
+    )
+    for group in map(list, [*sorted(stars), *pairs]):
+        if not is_one_peak(mixture, group):
+            continue
         means, covariances = mixture.means.copy(), mixture.covariances.copy()
-        means[pair], covariances[pair] = pool(mixture.weights[pair], means[pair], covariances[pair])
+        means[group], covariances[group] = pool(
+            mixture.weights[group], means[group], covariances[group]
+        )
         merged = floor.build(
             mixture.kind,
             mixture.weights,

@@ -41,7 +41,8 @@ class Fit(NamedTuple):
 class Landscape:
     """Distinct weighted rows, and the kind of mixture to fit to them.
 
-    ``partial`` rows are a sample of the data. ``single_score``, that of one Gaussian, is given when choosing the number of components.
+    ``partial`` rows are a sample of the data. Given ``single_score``, that of one Gaussian,
+    a minor core inside a halo earns only ``core_credit`` of its gain.
     """
 
     rows: Rows
@@ -49,6 +50,7 @@ class Landscape:
     floor: Floor
     partial: bool = False
     single_score: float | None = None
+    core_credit: float = 0.0
 
     def on(self, rows: Rows, thinned: bool) -> Landscape:
         return Landscape(rows, self.kind, self.floor, self.partial or thinned)
@@ -119,9 +121,14 @@ class Landscape:
             return Fit(mixture, self.rows.score(mixture), mixture)
         support = Support(mixture, self.rows)
         honest, penalty = without_spikes(support, self.floor, self.units)
-        if self.single_score is not None:
-            honest = without_minor_cores(honest, self.rows, self.floor, self.single_score)
         score = (
             support.moments.mean_log_likelihood if honest is mixture else self.rows.score(honest)
         )
+        if self.single_score is not None:
+            merged = without_minor_cores(honest, self.rows, self.floor, self.single_score)
+            if merged is not honest:
+                honest, score = (
+                    merged,
+                    self.core_credit * score + (1 - self.core_credit) * self.rows.score(merged),
+                )
         return Fit(mixture, score - penalty - (luck(support) if self.partial else 0), honest)

@@ -12,7 +12,7 @@ from streamgmm.core.arrays import Array, coarsened
 from streamgmm.core.gaussians import Gaussians, pool
 from streamgmm.core.rows import Wanted
 from streamgmm.search import starts
-from streamgmm.search.discounts import cores, is_minor
+from streamgmm.search.discounts import is_minor, is_one_peak
 from streamgmm.search.landscape import Landscape
 from streamgmm.search.sampling import thinned
 
@@ -91,14 +91,18 @@ class Neighbourhood:
         for trial in sorted(trials, key=lambda trial: -round(trial.score, 6)):
             fit = local.climb(trial.mixture, _SPLIT_STEPS)
             split = Split((fit.score - single) * weights.sum() / rows.total, fit.mixture)
-            splits.append(split._replace(gain=0.0) if self._is_minor_core(split) else split)
+            splits.append(
+                split._replace(gain=split.gain * self.landscape.core_credit)
+                if self._is_minor_core(split)
+                else split
+            )
             if splits[-1] is split and fit.score >= trial.score:  # else it ran into a spike
                 break
         return max(splits, key=lambda split: round(split.gain, 7), default=None)
 
     def _is_minor_core(self, split: Split) -> bool:
         rows, single = self.landscape.rows, self.landscape.single_score
-        if single is None or not cores(split.halves):
+        if single is None or not is_one_peak(split.halves, [0, 1]):
             return False
         return is_minor(
             split.gain, rows.alpha @ self._log_density / rows.total + split.gain, single
@@ -131,9 +135,7 @@ class Neighbourhood:
         mixture, rows = self._honest, self.landscape.rows
         if len(mixture) < 2:
             return []
-        distances = np.array(
-            [(mixture.whiten(mean - mixture.means) ** 2).sum(axis=1) for mean in mixture.means]
-        )
+        distances = mixture.distances_between_means()
         np.fill_diagonal(distances, np.inf)
         partners = [
             *enumerate(distances.argmin(axis=1)),

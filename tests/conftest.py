@@ -1,0 +1,81 @@
+import json
+import multiprocessing
+import os
+import sys
+from typing import NamedTuple
+
+import pytest
+from hypothesis import HealthCheck, settings
+
+from streamgmm.cli.main import main
+
+os.environ["MPLBACKEND"] = "Agg"
+os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
+settings.register_profile(
+    "quick",
+    max_examples=12,
+    deadline=None,
+    derandomize=True,
+    database=None,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+
+class Result(NamedTuple):
+    status: int
+    out: str
+    err: str
+
+    @property
+    def json(self):
+        assert self.status == 0, self.err
+        return json.loads(self.out)
+
+    def assert_mistake(self, *words):
+        line = self.err.splitlines()[-1]
+        assert self.status == 2
+        assert line.startswith("streamgmm: error: ")
+        assert all(word in line for word in words), line
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Runs the command in this process, in an empty folder."""
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments):
+        status = 0
+        try:
+            main([str(each) for each in arguments])
+        except SystemExit as exit_:
+            status = exit_.code
+        return Result(status, *capsys.readouterr())
+
+    return run
+
+
+def _logged_main(arguments, log):
+    sys.stderr = sys.stdout = open(log, "a", buffering=1)  # noqa: SIM115
+    main(arguments)
+
+
+@pytest.fixture
+def launch(tmp_path):
+    """Starts the command in a process of its own, forked from one with everything loaded."""
+    context, started = multiprocessing.get_context("forkserver"), []
+    context.set_forkserver_preload(["tests.preloaded"])
+
+    def start(*arguments):
+        process = context.Process(
+            target=_logged_main, args=([str(each) for each in arguments], tmp_path / "log")
+        )
+        (tmp_path / "log").touch()
+        process.start()
+        started.append(process)
+        return process
+
+    yield start
+    for process in started:
+        process.kill()
+        process.join()

@@ -1,0 +1,55 @@
+import warnings
+
+import numpy as np
+import pytest
+import zarr
+
+from streamgmm import GaussianMixture
+from tests.helpers import assert_same, em, problem, write_store
+
+X, W, START = problem(n=1000)
+
+
+@pytest.mark.parametrize(("zarr_format", "key"), [(2, "X/3.0"), (3, "X/c/3/0")])
+def test_a_corrupt_chunk_is_named(tmp_path, zarr_format, key):
+    write_store(tmp_path, zarr_format=zarr_format, X=X)
+    (tmp_path / key).write_bytes((tmp_path / key).read_bytes()[:40])
+    with pytest.raises(OSError, match=f"corrupt chunk .*{key}, rows 300 to 399"):
+        GaussianMixture().fit(tmp_path)
+
+
+@pytest.mark.parametrize("shards", [None, (500, 2)])
+def test_absent_chunks_are_counted(tmp_path, shards):
+    array = zarr.create_array(tmp_path, shape=X.shape, chunks=(100, 2), shards=shards, dtype="f8")
+    array[:200], array[500:] = X[:200], X[500:]
+    with pytest.warns(UserWarning, match="3 chunks are absent"):
+        GaussianMixture().fit(tmp_path)
+
+
+def test_chunks_of_zeros_that_were_written_draw_no_warning(tmp_path):
+    zarr.create_array(
+        tmp_path,
+        data=X * (np.arange(1000) < 500)[:, None],
+        chunks=(100, 2),
+        config={"write_empty_chunks": True},
+    )
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert GaussianMixture().fit(tmp_path).n_rows_ == 1000
+
+
+def test_a_store_that_grows_is_read_at_its_starting_length(tmp_path):
+    group = zarr.open_group(write_store(tmp_path, 300, X=X, w=W))
+    grown = em(
+        START, tmp_path, "w", callback=lambda _: (group["X"].append(X + 9), group["w"].append(W))
+    )
+    assert_same(grown, em(START, X, W))
+
+
+@pytest.mark.parametrize(
+    "change", [lambda X: -X, lambda X: X[::-1], lambda X: X + (X == X.max()) * 1e-9]
+)
+def test_a_store_that_changes_between_passes_is_noticed(tmp_path, change):
+    array = zarr.open_group(write_store(tmp_path, X=X, w=W))["X"]
+    with pytest.raises(ValueError, match="changed between passes"):
+        em(START, tmp_path, "w", callback=lambda _: array.__setitem__(slice(None), change(X)))

@@ -1,0 +1,157 @@
+"""Text tables as people save them give the clean file's numbers, or a message."""
+
+import gzip
+
+import numpy as np
+import pytest
+
+from streamgmm import GaussianMixture, open_samples
+from streamgmm.inputs.text import parsing
+from tests.helpers import read_all
+
+TABLE = np.array([[1.5, -20, 1], [2.25, 30.5, 2], [-0.125, 1000, 3], [4, 7, 1]])
+BODY = "1.5,-20,1\n2.25,30.5,2\n-0.125,1e3,3\n4,7,1\n"
+CLEAN = "a,b,w\n" + BODY
+EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+
+FORMS = {
+    "clean": CLEAN,
+    "semicolons": CLEAN.replace(",", ";"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "bars": CLEAN.replace(",", "|"),
+    "runs of spaces": "  " + CLEAN.replace(",", "   ").replace("\n", " \n "),
+    "tabs that align": CLEAN.replace(",", "\t").replace("4\t", "4\t\t"),
+    "decimal commas": EUROPEAN,
+    "decimal commas and tabs": EUROPEAN.replace(";", "\t"),
+    "decimal commas and spaces": EUROPEAN.replace(";", " "),
+    "quoted decimal commas": '"' + EUROPEAN.replace(";", '","').replace("\n", '"\n"')[:-1],
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 with no mark": CLEAN.encode("utf-16-be"),
+    "legacy code page": ("Température à Zürich\n" + CLEAN).encode("cp1252"),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "CRLF": CLEAN.replace("\n", "\r\n"),
+    "CR": CLEAN.replace("\n", "\r"),
+    "no last line end": CLEAN[:-1],
+    "empty rows": "\n,,\n" + CLEAN.replace("\n", "\n\n,,\n"),
+    "empty columns": "".join(f",{line.replace(',', ',,', 1)},,\n" for line in CLEAN.splitlines()),
+    "a title": "Run 7, as exported 2024\nsite: north,,\n\n" + CLEAN,
+    "a sep line": "sep=;\n" + EUROPEAN,
+    "a # header": "# made by a sampler\n# a b w\n" + BODY.replace(",", " "),
+    "comments": CLEAN.replace("4,7", "# a pause, then\n4,7"),
+    "stray spaces and case": " A , b,W \n" + BODY.replace(",", " , "),
+    "a text column": "note,a,b,w\n"
+    + "".join(f'"x, ""y""\nz",{line}\n' for line in BODY.splitlines()),
+    "a column of hashes": "c,a,b,w\n" + "".join(f"#ff0000,{line}\n" for line in BODY.splitlines()),
+    "an index column": ",a,b,w\n"
+    + "".join(f"{i},{line}\n" for i, line in enumerate(BODY.splitlines())),
+    "row names": "a,b,w\n" + "".join(f"{i},{line}\n" for i, line in enumerate(BODY.splitlines())),
+    "other signs": CLEAN.replace("-20", "−20").replace("1e3", "+1D3"),
+}
+
+
+def saved(tmp_path, content):
+    path = tmp_path / "table.txt"
+    path.write_bytes(content.encode() if isinstance(content, str) else content)
+    return path
+
+
+@pytest.mark.parametrize("form", FORMS)
+@pytest.mark.parametrize("columns", [None, ["a", "b"]])
+def test_each_form_gives_the_clean_numbers(tmp_path, form, columns):
+    np.testing.assert_array_equal(
+        read_all(open_samples(saved(tmp_path, FORMS[form]), columns, "w")), TABLE
+    )
+
+
+@pytest.mark.parametrize(
+    "form",
+    [name for name in FORMS if name not in ("UTF-16", "UTF-16 with no mark", "a text column")],
+)
+def test_each_form_streams_to_the_same_model(cli, tmp_path, form):
+    result = cli(
+        "stream",
+        saved(tmp_path, FORMS[form]),
+        "-k",
+        1,
+        "--weights",
+        "w",
+        "--state",
+        "s.json",
+        "--json",
+    ).json
+    np.testing.assert_allclose(result["means"][0], np.average(TABLE[:, :2], 0, TABLE[:, 2]))
+    assert result["n_skipped"] == 0
+
+
+@pytest.mark.parametrize("title", ["", "Readings\n", "0,1,2\n"])
+def test_columns_with_no_header_go_by_position(tmp_path, title):
+    samples = open_samples(saved(tmp_path, title + BODY), [0, "1"], -1)
+    np.testing.assert_array_equal(read_all(samples), TABLE)
+
+
+def test_one_column_with_decimal_commas(tmp_path):
+    np.testing.assert_array_equal(
+        read_all(open_samples(saved(tmp_path, "t\n1,5\n2\n-3,25\n"))), [[1.5], [2], [-3.25]]
+    )
+
+
+def test_legacy_names_are_decoded(tmp_path):
+    assert open_samples(saved(tmp_path, "°C,µm\n1,2\n3,4\n".encode("cp1252"))).features == (
+        "°C",
+        "µm",
+    )
+
+
+def test_missing_values_are_recognised_by_word_and_by_value(tmp_path):
+    path = saved(tmp_path, "a;b\nNA;n/a\n1,5;?\n-200,0;2\n;3\n#N/A;4\n")
+    expected = [[np.nan, np.nan], [1.5, np.nan], [np.nan, 2], [np.nan, 3], [np.nan, 4]]
+    np.testing.assert_array_equal(read_all(open_samples(path, na_values=["?", -200])), expected)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (CLEAN + "5,oops,1\n", "'oops' in column 'b' on line 6"),
+        ("a,b,w\noops,1,1\n" + BODY, "'oops' in column 'a' on line 2"),
+        (CLEAN + "\n5,6\n", "Line 7 .* 2 fields, not 3"),
+        (CLEAN + "5,6,7,8\n", "Line 6 .* 4 fields, not 3"),
+        ("1,2\n" + BODY, "Line 1 .* 2 fields, not 3"),
+        (CLEAN + "\n\n5,,1\n", "column 'b' at line 8 .* missing"),
+        (CLEAN + '5,"6,1\n7,8,1\n', "stray quote"),
+        ("a;b\n1,234;5\n2,345;6\n", "'1,234' on line 2 .* thousands separator"),
+        (EUROPEAN + "1.234,5;1;1\n", "'1.234,5' .* decimal mark"),
+        ("a,b,c,d,e\n" + BODY, "5 names but its rows have 3"),
+        ("", "no rows of numbers"),
+        ("a,b\n", "no rows of numbers"),
+        (b"\x00\x01\x02\x00\x00\xff" * 50, "is not text"),
+        (gzip.compress(CLEAN.encode() * 100)[:-20], "cut short"),
+        (CLEAN + "1" * 5_000_000, "longer than the limit"),
+        ("1," * 30_000 + "1\n", "limit is 20,000"),
+    ],
+    ids=lambda value: str(value)[:24],
+)
+def test_what_cannot_be_read_is_named(tmp_path, content, message):
+    with pytest.raises(ValueError, match=message):
+        GaussianMixture().fit(saved(tmp_path, content))
+
+
+def test_the_decimal_option_settles_a_doubt(tmp_path):
+    samples = open_samples(saved(tmp_path, "a;b\n1,234;5\n2,345;6\n"), decimal=",")
+    np.testing.assert_array_equal(read_all(samples), [[1.234, 5], [2.345, 6]])
+
+
+def test_a_mistyped_name_lists_the_real_ones(tmp_path):
+    with pytest.raises(
+        ValueError, match=r"no column or variable 'bb'. Did you mean 'b'\? It has: 'a', 'b', 'w'"
+    ):
+        open_samples(saved(tmp_path, CLEAN), ["a", "bb"])
+
+
+@pytest.mark.parametrize("form", ["clean", "a text column", "empty rows"])
+def test_text_is_parsed_once_and_chunks_cut_no_row(tmp_path, monkeypatch, form):
+    monkeypatch.setattr(parsing, "_CHUNK", 7)
+    path = saved(tmp_path, FORMS[form])
+    samples = open_samples(path, weights="w")
+    GaussianMixture(callback=lambda _: path.unlink(missing_ok=True)).fit(samples)
+    np.testing.assert_array_equal(read_all(samples), TABLE)
