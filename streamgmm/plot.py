@@ -162,7 +162,7 @@ def _sample_for(
         return Survey.of(outcome.result).rows
     if isinstance(model, Mixture):
         return None
-    reservoir = model._stream and model._stream.snapshot().memory.reservoir
+    reservoir = model._stream and model._stream.snapshot().memory.sample
     if reservoir:  # rows from before a stream went on from a fit are stand-ins, not data
         picked = estimated(reservoir)
         return Rows(picked.locations, picked.weights) if picked.positions.min() >= 0 else None

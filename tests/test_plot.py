@@ -30,7 +30,7 @@ def test_ellipses_lie_at_one_and_two_sds(kind):
     for sds, patch in enumerate(plot.mixture(model, features=[2, 0]).axes[0].patches[:2], start=1):
         offsets = patch.get_xy() - view.means.to_numpy()
         np.testing.assert_allclose(
-            (offsets @ np.linalg.inv(view.covariances) * offsets).sum(axis=1), sds**2
+            (offsets @ np.linalg.inv(view.covariances.to_numpy()) * offsets).sum(axis=1), sds**2
         )
 
 

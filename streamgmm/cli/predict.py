@@ -7,6 +7,7 @@ from typing import Any
 
 from rich.progress import track
 
+from streamgmm import _files
 from streamgmm.cli import writers
 from streamgmm.cli.surroundings import cluster, given, is_within, terminal
 from streamgmm.engine.predictions import Predictions
@@ -14,7 +15,6 @@ from streamgmm.estimator import load
 from streamgmm.inputs.paths import is_zarr_folder
 from streamgmm.inputs.samples import Samples, sources_of
 from streamgmm.inputs.selection import Selection
-from streamgmm.storage import document
 
 
 def run(
@@ -44,7 +44,7 @@ def run(
             raise ValueError(
                 "Predict one grid at a time: the results are written on its coordinates."
             )
-        with cluster(scheduler, workers), document.replacing(output) as partial:
+        with cluster(scheduler, workers), _files.replacing(output) as partial:
             outputs = [name for name, wanted in asked.items() if wanted]
             predictions = Predictions(
                 samples, mixture._gaussians, outputs, missing or fitted.missing
@@ -65,7 +65,7 @@ def run(
 
 
 def _check_target(output: str, inputs: list[str], overwrite: bool) -> None:
-    document.check_writable(output)
+    _files.check_writable(output)
     if is_within(output, inputs):
         raise ValueError(f"Writing {output} would change an input. Choose another path.")
     if os.path.lexists(output) and not overwrite:

@@ -100,7 +100,7 @@ def _open(
             selection,
             reporter,
             saved["fields"].get("sequence"),
-            os.path.realpath(state),
+            state,
             positions,
         )
     (path, kind), *others = paths.expand(source, selection.storage_options)
@@ -175,8 +175,7 @@ class _Runner:
                     saved_skipped,
                 ) or source.has_unsaved
                 if (
-                    source.needs_saving
-                    or self.n_rows >= saved_rows + save_every
+                    source.needs_saving or self.n_rows >= saved_rows + save_every
                     or (changed and now >= saved_at + save_interval)
                 ):
                     self._save()

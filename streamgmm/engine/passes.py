@@ -8,7 +8,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
-from dask.task_spec import DataNode, Task, TaskRef
+from dask.task_spec import DataNode, List, Task, TaskRef
 
 from streamgmm.engine.scheduling import Graph, Scheduler
 from streamgmm.engine.tasks import Job, Outcome, Piece, PieceError, Reduce, Work, combine
@@ -66,7 +66,9 @@ class Reader:
         for i, run in enumerate(self._runs(pieces)):
             key: Any = (f"statistics-{token}", i)
             needs = [need for piece in run for need in piece.part.needs]
-            graph[key] = Task(key, Reduce.of(run), TaskRef(shared), *needs)
+            # A task with data elsewhere carries its parameters: dask might move the data to them.
+            parameters = DataNode(None, work) if List(*needs).dependencies else TaskRef(shared)
+            graph[key] = Task(key, Reduce.of(run), parameters, *needs)
             keys.append(key)
             shares[key] = len(run) / len(pieces)
         for level in itertools.count():

@@ -10,9 +10,8 @@ from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from dask.core import flatten
-from dask.optimization import cull
-from dask.task_spec import Alias, List, Task, TaskRef
+from dask.core import flatten, get_dependencies
+from dask.task_spec import Alias, GraphNode, List, Task, TaskRef
 
 from streamgmm.core.arrays import Array
 from streamgmm.inputs.source import Part, Region, runs
@@ -50,8 +49,14 @@ def inlined(graph: dict[Any, Any], key: Any) -> Any:
 
 def graph_for(graph: dict[Any, Any], parts: Sequence[Part]) -> dict[Any, Any]:
     """What is left of ``graph`` for these parts to depend on."""
-    needed = List(*(need for part in parts for need in part.needs)).dependencies
-    return dict(cull(graph, list(needed))[0]) if needed else {}
+    waiting = [key for part in parts for need in part.needs for key in List(need).dependencies]
+    kept = {}
+    while waiting:
+        key = waiting.pop()
+        if key in graph and key not in kept:  # a persisted chunk is known to the cluster alone
+            node = kept[key] = graph[key]
+            waiting += node.dependencies if isinstance(node, GraphNode) else get_dependencies(graph, key)
+    return kept
 
 
 class Feed:
@@ -68,10 +73,7 @@ class Feed:
             self._chunks.update({d: (n,) for d, n in each.sizes.items() if d not in self._chunks})
         self._variables = [replace(each, data=self._rechunked(each)) for each in lazy]
         self._graph = _optimized([each.data for each in self._variables])
-        distributed = sys.modules.get("distributed")
-        persisted = distributed and any(
-            isinstance(v, distributed.Future) for v in self._graph.values()
-        )
+        persisted = any(_is_persisted(each.data) for each in lazy)
         self._rows = None if persisted or len(dims) > 1 else rows
 
     def _rechunked(self, variable: Variable) -> Any:
@@ -102,6 +104,13 @@ class Feed:
 
     def graph_for(self, parts: Sequence[Part]) -> dict[Any, Any]:
         return graph_for(self._graph, parts)
+
+
+def _is_persisted(array: Any) -> bool:
+    """Joining such chunks would move them between workers."""
+    distributed = sys.modules.get("distributed")
+    layers = [layer for layer in array.dask.layers.values() if layer.is_materialized()]
+    return distributed is not None and any(isinstance(next(iter(each.values()), None), distributed.Future) for each in layers)
 
 
 def _optimized(arrays: list[Any]) -> dict[Any, Any]:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -82,6 +83,7 @@ class Memory:
     moments: Moments | None = None
     mixture: Gaussians | None = None
     reservoir: Top | None = None
+    arrivals: Top | None = None  # kept apart until they are many, as merging copies the reservoir
     n_points: int = 0  # adjacent rows at one location count once
     depth: float = 0.0  # about how many of them are remembered
     clock: float = 0.0  # half-lives
@@ -95,6 +97,11 @@ class Memory:
             return rules.update_every
         points = max(self.depth / _TICKS_IN_MEMORY, _SHORTEST_INTERVAL)
         return min(2 ** int(math.log2(points)), rules.reservoir_size)
+
+    @cached_property
+    def sample(self) -> Top | None:
+        """A priority sample of the stream's recent weight."""
+        return self.reservoir + self.arrivals if self.reservoir and self.arrivals else self.reservoir
 
     def floor(self, moments: Moments, rules: Rules) -> Floor:
         return Floor.of_columns(*moments.column_moments(), rules.ridge, self.robust_variances)
@@ -124,16 +131,13 @@ class Memory:
             self, n_points=self.n_points + len(rows), depth=depth, clock=self.clock + elapsed
         )
         if rules.n_components == 1 and self.mixture is not None:
-            return replace(moved, reservoir=None)
+            return replace(moved, reservoir=None, arrivals=None)
         counted, decay = rules.decayed(rows, rules.reservoir_haste)
-        held, above = self.reservoir, 0.0
-        if held is not None:
-            held = Top(held.picked.scaled(decay), held.size) if decay != 1 else held
-            if (
-                len(held.picked) == held.size
-                and abs(shift := held.picked.exponent - counted.exponent) < 500
-            ):
-                above = math.ldexp(held.picked.ranks.min(), shift)
+        held, arrivals = (each and each.scaled(decay) for each in (self.reservoir, self.arrivals))
+        above = held.threshold(counted.exponent) if held else 0.0
         positions = np.arange(self.n_points, moved.n_points)
         new = priority_sample(counted, positions, rules.reservoir_size + 1, rules.seed, above)
-        return replace(moved, reservoir=held + new if held else new)
+        arrivals = arrivals + new if arrivals else new
+        if held and len(arrivals.picked) < held.size // 8:
+            return replace(moved, reservoir=held, arrivals=arrivals)
+        return replace(moved, reservoir=held + arrivals if held else arrivals, arrivals=None)

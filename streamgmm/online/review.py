@@ -95,8 +95,8 @@ def first_model(
         mixture = search.climb(mixture).mixture
     counted = rules.decayed(rows)[0]
     if memory.n_points > len(rows):  # earlier ticks found too few distinct points
-        assert memory.reservoir is not None
-        picked = estimated(memory.reservoir)
+        assert memory.sample is not None
+        picked = estimated(memory.sample)
         counted = Rows(picked.locations, picked.weights, picked.exponent, landscape.rows.incomplete)
     memory = replace(memory, robust_variances=robust_variances(landscape.rows.locations))
     memory = memory.holding(counted.moments(mixture), mixture, rules)
@@ -106,7 +106,7 @@ def first_model(
 def _concluded(memory: Memory, rules: Rules, routine: bool) -> Schedule:
     assert memory.mixture is not None
     routine_at = (
-        min(2 * memory.n_points, rules.reservoir_size)
+        min(4 * memory.n_points, rules.reservoir_size)
         if routine and memory.n_points < rules.reservoir_size
         else None
     )
@@ -171,8 +171,8 @@ def _anchored(current: Gaussians, anchors: Gaussians) -> Gaussians:
 
 
 def _landscape(memory: Memory, rules: Rules, whole: bool = False) -> Landscape:
-    assert memory.reservoir is not None
-    picked = estimated(memory.reservoir)
+    assert memory.sample is not None
+    picked = estimated(memory.sample)
     weights = coarsened(picked.weights)
     recent = weights > 0
     if rules.half_life and not whole:
@@ -200,12 +200,10 @@ def _proposals(
     fit = search.landscape.judge(same.mixture)
     while len(fit.mixture) < rules.n_components:
         fit = search.grown(fit, tries=1)
-    options = [
-        search.repair(fit, patience=3),
-        *([search.best(rules.n_components)] if afresh else []),
-    ]
+    k = rules.n_components
+    fit = search.best(k, rival=fit.mixture, patience=3) if afresh else search.repair(fit, patience=3)
     steps = landscape.steps_within(0.1, rules.n_components, 20, 200) if afresh else 20
-    return same, landscape.better(*(landscape.climb(each.mixture, steps) for each in options))
+    return same, landscape.climb(fit.mixture, steps)
 
 
 def _threshold(landscape: Landscape, mixture: Gaussians) -> float:
@@ -216,8 +214,8 @@ def _adopt_if_better(
     memory: Memory, landscape: Landscape, best: Fit, schedule: Schedule, rules: Rules
 ) -> Memory:
     """With nothing forgotten. While the reservoir holds every row, any gain on it is real."""
-    assert memory.mixture is not None and memory.reservoir is not None
-    exact = len(memory.reservoir.picked) < memory.reservoir.size and schedule.routine_at is not None
+    assert memory.mixture is not None and memory.sample is not None
+    exact = len(memory.sample.picked) < memory.sample.size and schedule.routine_at is not None
     margin = MARGIN if exact else _threshold(landscape, best.mixture)
     if best.score < landscape.judge(memory.mixture).score + margin:
         return memory

@@ -51,8 +51,7 @@ class Snapshot:
         k, d, memory = self.rules.n_components, self.rules.n_features, self.memory
         spreads = (k, d) if self.rules.kind.diagonal else (k, d, d)
         shapes = [(self.pending_locations, (len(self.pending_weights), d))]
-        if memory.reservoir is not None:
-            picked = memory.reservoir.picked
+        for picked in (each.picked for each in (memory.reservoir, memory.arrivals) if each):
             shapes += [(picked.locations, (len(picked), d)), (picked.ranks, (len(picked),))]
         if memory.moments is not None:
             shapes += [(memory.moments.means, (k, d)), (memory.moments.scatter, spreads)]
@@ -108,10 +107,7 @@ class Stream:
         reservoir = priority_sample(
             stand_ins, np.arange(-count, 0), rules.reservoir_size + 1, rules.seed
         )
-        memory = Memory(
-            moments,
-            mixture,
-            reservoir,
+        memory = Memory(moments, mixture, reservoir, None,
             tally.n_used,
             depth,
             0.0,

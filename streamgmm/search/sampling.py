@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numba import float64, int64, uint64
 
-from streamgmm.core.arrays import Array
+from streamgmm.core.arrays import Array, in_user_units
 from streamgmm.core.jit import helper, kernel, reads, writes
 from streamgmm.core.rows import Rows
 
@@ -41,7 +41,9 @@ class Picked:
         )
 
     def scaled(self, factor: float) -> Picked:
-        return replace(self, weights=self.weights * factor, ranks=self.ranks * factor)
+        if factor == 1:
+            return self
+        return Picked(self.locations, self.weights * factor, self.positions, self.ranks * factor, self.exponent)
 
     def joined(self, other: Picked) -> Picked:
         if not len(other) or not len(self):
@@ -71,6 +73,15 @@ class Top:
 
     picked: Picked
     size: int
+
+    def scaled(self, factor: float) -> Top:
+        return Top(self.picked.scaled(factor), self.size)
+
+    def threshold(self, exponent: int) -> float:
+        """The rank that a newcomer must beat, in units of 2**``exponent``."""
+        if len(self.picked) < self.size:
+            return 0.0
+        return float(in_user_units(self.picked.ranks.min(), self.picked.exponent - exponent))
 
     def __add__(self, other: Top) -> Top:
         both = self.picked.joined(other.picked)

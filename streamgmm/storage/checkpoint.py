@@ -8,6 +8,7 @@ import os
 from dataclasses import replace
 from typing import Any
 
+from streamgmm import _files
 from streamgmm.batch.fit import State
 from streamgmm.batch.settings import Settings
 from streamgmm.inputs.samples import Samples, is_logarithmic, sources_of
@@ -20,12 +21,12 @@ class Checkpoint:
 
     def __init__(
         self,
-        path: document.PathLike,
+        path: _files.PathLike,
         settings: Settings,
         samples: Samples,
         random_state: int | None,
     ) -> None:
-        document.check_writable(path)
+        _files.check_writable(path)
         self.path, self.settings = path, settings
         self.state: State | None = None
         self._identity = _identity(settings, samples, random_state)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from streamgmm import _files
 from streamgmm.batch.summary import Summary
 from streamgmm.core.covariance import covariance_type_named
 from streamgmm.core.gaussians import Gaussians
@@ -30,7 +31,7 @@ class Saved:
     source: dict[str, Any] | None = None
 
 
-def write(path: document.PathLike, saved: Saved) -> None:
+def write(path: _files.PathLike, saved: Saved) -> None:
     mixture = saved.mixture
     content = {
         "features": encode(saved.features),
@@ -48,7 +49,7 @@ def write(path: document.PathLike, saved: Saved) -> None:
     document.write(path, document.MODEL, content)
 
 
-def read(path: document.PathLike) -> Saved:
+def read(path: _files.PathLike) -> Saved:
     return document.read(path, document.MODEL, _build)
 
 

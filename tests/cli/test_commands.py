@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow.csv
 import pytest
 import xarray as xr
 import zarr
@@ -115,7 +116,7 @@ def read_output(path):
     if path.endswith(".zarr"):
         return [zarr.open_group(path)[name][:] for name in ("label", "probability", "log_density")]
     frame = (
-        pd.read_csv(path, float_precision="round_trip")
+        pyarrow.csv.read_csv(path).to_pandas()
         if path.endswith(".csv")
         else pd.read_parquet(path)
     )

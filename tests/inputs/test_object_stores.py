@@ -75,7 +75,7 @@ def s3(local):
     threading.Thread(target=server.serve_forever, daemon=True).start()
     options = {
         "endpoint_url": f"http://127.0.0.1:{server.port}", "key": "dummy", "secret": SECRET,
-        "client_kwargs": {"region_name": "us-east-1"},
+        "client_kwargs": {"region_name": "eu-west-1"},
         "config_kwargs": {"retries": {"total_max_attempts": 1}},  # so that only ours are left
     }  # fmt: skip
     system = s3fs.S3FileSystem(**options)

@@ -57,8 +57,8 @@ class StreamSource(ABC):
 
     features: tuple[str, ...] | None = None
     id_name = "line"
+    needs_saving = False  # it will deliver no more until a save
     has_unsaved = False  # it is waiting for a save, though it may have given no row
-    needs_saving = False  # it cannot deliver much more until what it has delivered is safe
 
     def __init__(self, selection: Selection, reporter: Reporter) -> None:
         self.selection, self.reporter = selection, reporter

@@ -1,12 +1,11 @@
-"""MQTT 5, at QoS 1 in a lasting session. A message is acknowledged only once it is saved.
+"""MQTT 5, at QoS 1 in a lasting session. A message is acknowledged only once it is on disk.
 
-Brokers send few unacknowledged messages unless asked, and drop what they cannot queue.
-So the client asks for the largest window, and has the state saved well before it fills.
+A broker queues only so much for a client that is away, and counts what is unacknowledged
+against that. So messages go to a journal at once, and do not wait for the next save.
 """
 
 from __future__ import annotations
 
-import contextlib
 import hashlib
 import os
 import queue
@@ -15,6 +14,7 @@ import socket
 import ssl
 import threading
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
@@ -28,11 +28,12 @@ from streamgmm.online.sources.base import (
     StreamSource,
     batch_of,
 )
+from streamgmm.online.sources.journal import Journal
 from streamgmm.online.sources.records import JsonRecords, decoded
 
-_WINDOW = 65_535
-_SAVE_AFTER = 10_000  # unacknowledged messages
-_QUEUE = 5_000  # parsed messages; when it is full, the socket is not read
+_WINDOW = 65_535  # messages in flight; with the default of 20, a broker drops bursts
+_QUEUE, _QUEUE_BYTES = 5_000, 2**26  # when either is reached, the socket is not read
+_OVERSIZED = "\0"  # stands in for such a payload
 _SESSION_SECONDS = 7 * 24 * 3600
 _FIRST_CONTACT_SECONDS = 5  # for a broker that this state has never reached
 _MOST_TOPICS = 100_000  # whose sequence numbers are kept; the least recent go first
@@ -44,33 +45,38 @@ class _Message(NamedTuple):
     mid: int
     qos: int
     topic: str
-    expected_again: bool  # flagged as a repeat by the broker
-    sequence: int | None
-    row: list[float] | str  # or why there is none
+    payload: str
 
 
 class MqttSource(StreamSource):
-    """``identity`` names the session of a new state; a saved state keeps its own."""
+    """A new state's session is named after its path; a saved state keeps its own."""
 
     def __init__(
         self, url: str, selection: Selection, reporter: Reporter,
-        sequence: str | None, identity: str, positions: list[dict[str, Any]],
+        sequence: str | None, state: str, positions: list[dict[str, Any]],
     ) -> None:  # fmt: skip
         super().__init__(selection, reporter)
         self._paho = remote.require("paho.mqtt.client", "Reading MQTT", "mqtt")
         self._url, (self._host, self._port, self._topic) = url, _parse_url(url)
         saved = next((each for each in positions if each["source"] == url), {})
-        fresh = hashlib.sha256(f"{socket.gethostname()} {identity} {url}".encode()).hexdigest()
+        fresh = hashlib.sha256(f"{socket.gethostname()} {os.path.realpath(state)} {url}".encode()).hexdigest()
         self._client_id = saved.get("client_id", f"streamgmm{fresh[:14]}")
         self._seen: dict[str, int] = dict(saved.get("sequences", {}))
         self._sequence, self.id_name = sequence, "sequence" if sequence else "topic"
         self._records = JsonRecords(selection, reporter.say, sequence)
-        self._inbox: queue.Queue[_Message] = queue.Queue(_QUEUE)
-        self._unacknowledged: list[tuple[int, int, int]] = []
+        self._inbox: queue.SimpleQueue[_Message] = queue.SimpleQueue()
+        self._bytes_in = self._bytes_out = 0  # each is written by one thread
         self._connection, self._lock = 0, threading.Lock()
-        self._closing, self._refusal, self._answered = False, "", bool(saved)
+        self._closing, self._fault, self._answered = False, "", bool(saved)
         self._began = time.monotonic()
-        self._client = self._connect(is_known=bool(saved))
+        self._journal = Journal(Path(os.path.realpath(state) + ".journal"), url, saved.get("count", 0))
+        try:
+            self._client = self._connect(is_known=bool(saved))
+        except OSError:
+            self._journal.close()
+            raise
+        self._keeper = threading.Thread(target=self._keep_journal, daemon=True)
+        self._keeper.start()
 
     def _connect(self, is_known: bool) -> Any:
         paho = self._paho
@@ -104,7 +110,7 @@ class MqttSource(StreamSource):
     ) -> None:
         if reason.is_failure:
             if not any(word in str(reason).lower() for word in ("unavailable", "busy", "rate")):
-                self._refusal = f"The broker refused the connection: {reason}. Credentials come from {_ENVIRONMENT}USERNAME and {_ENVIRONMENT}PASSWORD."
+                self._fault = f"The broker refused the connection: {reason}. Credentials come from {_ENVIRONMENT}USERNAME and {_ENVIRONMENT}PASSWORD."
             return
         if self._answered and not flags.session_present:
             self.reporter.say(
@@ -121,31 +127,24 @@ class MqttSource(StreamSource):
         self, _client: Any, _data: Any, _mid: int, reasons: list[Any], _properties: Any
     ) -> None:
         if reasons[0].is_failure:
-            self._refusal = f"The broker refused the subscription to {self._topic!r}: {reasons[0]}."
+            self._fault = f"The broker refused the subscription to {self._topic!r}: {reasons[0]}."
         else:
             self.reporter.inform(f"Subscribed to {self._topic!r} at {self._host}:{self._port}.")
 
     def _on_disconnect(self, *_: Any) -> None:
         with self._lock:  # packet ids of the old connection mean nothing on the next
             self._connection += 1
-        if self._answered and not (self._closing or self._refusal):
+        if self._answered and not (self._closing or self._fault):
             self.reporter.sparingly("Lost the broker. Reconnecting.")
 
     def _on_message(self, _client: Any, _data: Any, message: Any) -> None:
-        topic, sequence = "", None
-        row: list[float] | str
-        try:
-            topic, fields = message.topic, _fields(message.payload)
-            sequence = self._sequence_in(fields)
-            row = self._records.values(fields)
-        except ValueError as error:
-            row = str(error)
-        item = _Message(
-            self._connection, message.mid, message.qos, topic, message.dup, sequence, row
-        )
-        while not self._closing:
-            with contextlib.suppress(queue.Full):
-                return self._inbox.put(item, timeout=POLL_SECONDS)
+        payload = message.payload.decode("utf-8-sig", "replace") if len(message.payload) <= MAX_MESSAGE else _OVERSIZED
+        while self._bytes_in - self._bytes_out > _QUEUE_BYTES or self._inbox.qsize() >= _QUEUE:
+            if self._closing:
+                return
+            time.sleep(0.002)
+        self._bytes_in += len(payload)
+        self._inbox.put(_Message(self._connection, message.mid, message.qos, message.topic, payload))
 
     def _sequence_in(self, fields: dict[str, Any]) -> int | None:
         if self._sequence is None:
@@ -156,68 +155,77 @@ class MqttSource(StreamSource):
         return int(value)
 
     def poll(self) -> Batch | None:
-        if self._refusal:
-            raise ValueError(self._refusal)
+        if self._fault:
+            raise ValueError(self._fault)
         if not self._answered and time.monotonic() > self._began + _FIRST_CONTACT_SECONDS:
             raise OSError(
                 f"No MQTT 5 broker answers at {self._host}:{self._port}. Does it need mqtts://?"
             )
-        messages = []
-        with contextlib.suppress(queue.Empty):
-            messages.append(self._inbox.get(timeout=POLL_SECONDS))
-            time.sleep(0.005)  # lets a burst gather
-            messages += [self._inbox.get_nowait() for _ in range(self._inbox.qsize())]
         rows, ids = [], []
-        for message in messages:
-            if message.qos:
-                self._unacknowledged.append(message[:3])
-            if self._is_repeat(message):
-                continue
-            if isinstance(message.row, str):
-                self.reporter.skip(f"a message on {message.topic!r}", message.row)
-            else:
-                rows.append(message.row)
-                ids.append(message.sequence if self._sequence else message.topic)
-        self.features, self.has_unsaved = self._records.features, bool(self._unacknowledged)
-        self.needs_saving = len(self._unacknowledged) >= _SAVE_AFTER
+        for _, topic, payload in self._journal.take(POLL_SECONDS):
+            self.has_unsaved = True
+            try:
+                fields = _fields(payload)
+                sequence = self._sequence_in(fields)
+                if sequence is None or self._is_new(topic, sequence):
+                    rows.append(self._records.values(fields))
+                    ids.append(topic if sequence is None else sequence)
+            except ValueError as error:
+                self.reporter.skip(f"a message on {topic!r}", str(error))
+        self.features, self.needs_saving = self._records.features, self._journal.is_large
         return batch_of(rows, ids, self.selection.weight_column is not None)
 
-    def _is_repeat(self, message: _Message) -> bool:
-        if message.sequence is None:
-            return False
-        last = self._seen.pop(message.topic, None)
-        repeat = last is not None and message.sequence <= last
-        self._seen[message.topic] = last if last is not None and repeat else message.sequence
+    def _keep_journal(self) -> None:
+        """On a thread of its own, so that acknowledgements do not wait while the model learns."""
+        while not self._closing:
+            if not self._journal.has_room(POLL_SECONDS):
+                continue
+            try:
+                messages = [self._inbox.get(timeout=POLL_SECONDS)]
+            except queue.Empty:
+                continue
+            time.sleep(0.003)  # lets a burst gather, for one write to disk
+            messages += [self._inbox.get() for _ in range(self._inbox.qsize())]
+            self._bytes_out += sum(len(each.payload) for each in messages)
+            try:
+                self._journal.append([(each.topic, each.payload) for each in messages])
+            except OSError as error:
+                self._fault = f"Cannot write the journal beside the state: {error}"
+                return
+            with self._lock:
+                for each in messages:
+                    if each.qos and each.connection == self._connection:
+                        self._client.ack(each.mid, each.qos)
+
+    def _is_new(self, topic: str, sequence: int) -> bool:
+        last = self._seen.pop(topic, sequence - 1)
+        self._seen[topic] = max(last, sequence)
         if len(self._seen) > _MOST_TOPICS:
             del self._seen[next(iter(self._seen))]
-        if repeat and not message.expected_again:
-            self.reporter.skip(
-                f"a message on {message.topic!r}",
-                f"its sequence number {message.sequence} is not after {last}",
-            )
-        return repeat
+        if sequence <= last:
+            self.reporter.sparingly(f"Ignored a repeat on {topic!r}: sequence number {sequence} is not after {last}.")
+        return sequence > last
 
     def position(self) -> dict[str, Any]:
-        return {"source": self._url, "client_id": self._client_id, "sequences": self._seen}
+        return {"source": self._url, "client_id": self._client_id, "count": self._journal.taken, "sequences": self._seen}
 
     def saved(self) -> None:
-        with self._lock:
-            for connection, mid, qos in self._unacknowledged:
-                if connection == self._connection:
-                    self._client.ack(mid, qos)
-        self._unacknowledged, self.has_unsaved, self.needs_saving = [], False, False
+        self._journal.forget_taken()
+        self.has_unsaved = self.needs_saving = False
 
     def close(self) -> None:
         self._closing = True
+        self._keeper.join()
         self._client.disconnect()
         self._client.loop_stop()
+        self._journal.close()
 
 
-def _fields(payload: bytes) -> dict[str, Any]:
+def _fields(payload: str) -> dict[str, Any]:
     """JSON, or bare numbers with commas, semicolons or blanks between them."""
-    if len(payload) > MAX_MESSAGE:
+    if payload == _OVERSIZED:
         raise ValueError(f"it is longer than the limit of {MAX_MESSAGE:,} bytes")
-    text = payload.decode("utf-8-sig", "replace").strip()
+    text = payload.strip()
     return decoded(
         text if text.startswith(("{", "[")) else "[" + re.sub(r"\s*[,;]\s*|\s+", ",", text) + "]"
     )

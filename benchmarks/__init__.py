@@ -1,0 +1,1 @@
+"""Run each as ``python -m benchmarks.NAME``. Every ratio is of two timings in the same run."""

@@ -1,0 +1,64 @@
+"""One pass over zarr: beside a bare dask sum, with small chunks, and on one and two workers."""
+
+from __future__ import annotations
+
+import os
+from functools import partial
+
+import dask
+import dask.array as da
+from distributed import Client, LocalCluster
+
+from benchmarks.common import best_of, header, repeat_store, row, scratch, truth, write_store
+
+ROWS = 16_384_000
+START = truth(8, 8, 0.7)
+
+
+def one_pass(store: str) -> None:
+    START.statistics(store, "w").maximize()
+
+
+def bare_sum(store: str) -> None:
+    dask.compute(da.from_zarr(store, "X").sum(), da.from_zarr(store, "w").sum())
+
+
+def pin(core: int) -> None:
+    """Keep all of a process's threads on one core: zarr decodes on threads of its own."""
+    for thread in os.listdir("/proc/self/task"):
+        os.sched_setaffinity(int(thread), {core})
+
+
+def on_workers(count: int, store: str) -> tuple[float, float, float]:
+    """Seconds for a pass, the same with a core to each worker, and for an empty task."""
+    with LocalCluster(n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster, Client(cluster) as client:
+        free = best_of(3, partial(one_pass, store))
+        task = best_of(2, lambda: client.gather(client.map(abs, range(2000), pure=False))) / 2000
+        for core, worker in zip(sorted(os.sched_getaffinity(0)), client.nthreads(), strict=False):
+            client.run(pin, core, workers=[worker])
+        return free, best_of(2, partial(one_pass, store)), task
+
+
+def main() -> None:
+    with scratch(3) as folder:
+        large, small = (write_store(folder / str(chunk), START, ROWS, chunk) for chunk in (500_000, 8192))
+        actions = partial(bare_sum, large), partial(one_pass, large), partial(one_pass, small)
+        rounds = [[best_of(1, action) for action in actions] for _ in range(6)]
+        bare, big, little = map(min, zip(*rounds, strict=True))
+        header(f"{ROWS:,} rows, D=8, K=8, zstd", "seconds", "ratio")
+        row("dask sum, 500,000-row chunks", f"{bare:.2f}", "")
+        row("one EM pass, 500,000-row chunks", f"{big:.2f}", f"{big / bare:.2f} of the sum")
+        row("one EM pass, 8,192-row chunks", f"{little:.2f}", f"{little / big:.2f} of large chunks")
+        longer = repeat_store(write_store(folder / "few", START, 8_000_000, 500_000), folder / "long", 128)
+        one, two = on_workers(1, longer), on_workers(2, longer)
+        header("64,000,000 rows, single-thread workers", "one", "two", "speed-up")
+        for i, name in enumerate(["one EM pass", "the same, each worker held to one core"]):
+            row(name, f"{one[i]:.2f} s", f"{two[i]:.2f} s", f"{one[i] / two[i]:.2f}")
+        row("an empty task", f"{one[2] * 1e3:.2f} ms", f"{two[2] * 1e3:.2f} ms", "")
+        X = START.sample(2_000_000, 0)
+        with dask.config.set(scheduler="sync"):
+            row("the kernel alone, one core", f"{2 / best_of(5, partial(START.statistics, X)):.0f}M rows/s", "", "")
+
+
+if __name__ == "__main__":
+    main()
