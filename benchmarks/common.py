@@ -77,7 +77,9 @@ def scratch(gigabytes: float) -> Iterator[Path]:
 def write_store(path: Path, mixture: Mixture, rows: int, chunk: int) -> str:
     """A zstd store of ``X`` and log-normal ``w``."""
     group, rng = zarr.open_group(path, mode="w"), np.random.default_rng(1)
-    locations = group.create_array("X", shape=(rows, mixture.n_features), chunks=(chunk, mixture.n_features), dtype="f8")
+    locations = group.create_array(
+        "X", shape=(rows, mixture.n_features), chunks=(chunk, mixture.n_features), dtype="f8"
+    )
     weights = group.create_array("w", shape=(rows,), chunks=(chunk,), dtype="f8")
     step = chunk * max(1, 1_000_000 // chunk)
     for start in range(0, rows, step):
@@ -87,14 +89,19 @@ def write_store(path: Path, mixture: Mixture, rows: int, chunk: int) -> str:
     return str(path)
 
 
-def repeat_store(source: str, path: Path, n_chunks: int, link: Callable[[Path, Path], Any] = os.link) -> str:
+def repeat_store(
+    source: str, path: Path, n_chunks: int, link: Callable[[Path, Path], Any] = os.link
+) -> str:
     """A longer store whose chunk i is ``source``'s chunk i modulo their number."""
     group = zarr.open_group(path, mode="w")
     for name, array in zarr.open_group(source, mode="r").arrays():
         shape = (n_chunks * array.chunks[0], *array.shape[1:])
         group.create_array(name, shape=shape, chunks=array.chunks, dtype=array.dtype)
         for i in range(n_chunks):
-            keys = [array.metadata.encode_chunk_key((at, 0)[: array.ndim]) for at in (i % array.nchunks, i)]
+            keys = [
+                array.metadata.encode_chunk_key((at, 0)[: array.ndim])
+                for at in (i % array.nchunks, i)
+            ]
             (path / name / keys[1]).parent.mkdir(parents=True, exist_ok=True)
             link(Path(source) / name / keys[0], path / name / keys[1])
     return str(path)
@@ -113,6 +120,8 @@ def measured(*arguments: object, **options: Any) -> tuple[float, float, str]:
     A small process starts it, since a child inherits its parent's peak.
     """
     command = [sys.executable, "-c", _MEASURE, *COMMAND, *map(str, arguments)]
-    seconds, done = timed(lambda: subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, **options))
+    seconds, done = timed(
+        lambda: subprocess.run(command, stdout=subprocess.PIPE, text=True, check=True, **options)
+    )
     output, _, peak = done.stdout.rstrip().rpartition("\n")
     return seconds, int(peak) * (1 if sys.platform == "darwin" else 1024) / 1e6, output

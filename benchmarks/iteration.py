@@ -53,7 +53,9 @@ def iterations(peers: list[str]) -> None:
     """Overlapping clusters are the hard case: no row can be skipped for any component."""
     peak = dgemm_rate()
     kernels = {each.get("architecture") for each in threadpool_info() if each["user_api"] == "blas"}
-    print(f"Vectors of {LANES} doubles. DGEMM: {peak / 1e9:.0f} GFLOP/s ({', '.join(map(str, kernels))}).")
+    print(
+        f"Vectors of {LANES} doubles. DGEMM: {peak / 1e9:.0f} GFLOP/s ({', '.join(map(str, kernels))})."
+    )
     header("rows, D, K", "streamgmm", "of DGEMM", *peers, "separated", "float32")
     for n, d, k, kind in SHAPES:
         start, apart = truth(k, d, 2 / d**0.5, kind), truth(k, d, 5.0, kind)

@@ -27,8 +27,13 @@ def pomegranate(start: Mixture, X: Any, weights: Any) -> Result:
     from pomegranate.distributions import Normal
     from pomegranate.gmm import GeneralMixtureModel
 
-    parts = [Normal(torch.tensor(m), torch.tensor(c), covariance_type=start.covariance_type) for m, c in zip(start.means, start.covariances, strict=True)]
-    model = GeneralMixtureModel(parts, priors=torch.tensor(start.weights), check_data=False).double()
+    parts = [
+        Normal(torch.tensor(m), torch.tensor(c), covariance_type=start.covariance_type)
+        for m, c in zip(start.means, start.covariances, strict=True)
+    ]
+    model = GeneralMixtureModel(
+        parts, priors=torch.tensor(start.weights), check_data=False
+    ).double()
     rows, alpha = torch.tensor(X), torch.tensor(weights)[:, None]
 
     def step() -> None:
@@ -45,7 +50,9 @@ def gmmx(start: Mixture, X: Any, _weights: Any) -> Result:
     import jax
     from gmmx import EMFitter, GaussianMixtureModelJax
 
-    model = GaussianMixtureModelJax.from_squeezed(start.means, start.covariances, start.weights, covariance_type=start.covariance_type)
+    model = GaussianMixtureModelJax.from_squeezed(
+        start.means, start.covariances, start.weights, covariance_type=start.covariance_type
+    )
     fitter, rows = EMFitter(reg_covar=0), jax.numpy.asarray(X[:, None, :, None], "float32")
     step = jax.jit(lambda rows, model: fitter.m_step(rows, model, fitter.e_step(rows, model)[1]))
     means = np.array(step(rows, model).means_numpy)
@@ -70,11 +77,17 @@ def spark(start: Mixture, X: Any, weights: Any) -> Result:
     session.sparkContext.setLogLevel("OFF")
     names = [f"x{j}" for j in range(X.shape[1])]
     table = session.createDataFrame(pd.DataFrame(X, columns=names).assign(w=weights))
-    table = VectorAssembler(inputCols=names, outputCol="features").transform(table).select("features", "w")
+    table = (
+        VectorAssembler(inputCols=names, outputCol="features")
+        .transform(table)
+        .select("features", "w")
+    )
     table = table.repartition(os.cpu_count() or 1).cache()
 
     def fit(steps: int) -> float:
-        estimator = GaussianMixture(k=start.n_components, weightCol="w", tol=0, maxIter=steps, seed=0)
+        estimator = GaussianMixture(
+            k=start.n_components, weightCol="w", tol=0, maxIter=steps, seed=0
+        )
         return timed(lambda: estimator.fit(table))[0]
 
     fit(1)

@@ -31,7 +31,12 @@ def pin(core: int) -> None:
 
 def on_workers(count: int, store: str) -> tuple[float, float, float]:
     """Seconds for a pass, the same with a core to each worker, and for an empty task."""
-    with LocalCluster(n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster, Client(cluster) as client:
+    with (
+        LocalCluster(
+            n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
+        ) as cluster,
+        Client(cluster) as client,
+    ):
         free = best_of(3, partial(one_pass, store))
         task = best_of(2, lambda: client.gather(client.map(abs, range(2000), pure=False))) / 2000
         for core, worker in zip(sorted(os.sched_getaffinity(0)), client.nthreads(), strict=False):
@@ -41,7 +46,9 @@ def on_workers(count: int, store: str) -> tuple[float, float, float]:
 
 def main() -> None:
     with scratch(3) as folder:
-        large, small = (write_store(folder / str(chunk), START, ROWS, chunk) for chunk in (500_000, 8192))
+        large, small = (
+            write_store(folder / str(chunk), START, ROWS, chunk) for chunk in (500_000, 8192)
+        )
         actions = partial(bare_sum, large), partial(one_pass, large), partial(one_pass, small)
         rounds = [[best_of(1, action) for action in actions] for _ in range(6)]
         bare, big, little = map(min, zip(*rounds, strict=True))
@@ -49,7 +56,9 @@ def main() -> None:
         row("dask sum, 500,000-row chunks", f"{bare:.2f}", "")
         row("one EM pass, 500,000-row chunks", f"{big:.2f}", f"{big / bare:.2f} of the sum")
         row("one EM pass, 8,192-row chunks", f"{little:.2f}", f"{little / big:.2f} of large chunks")
-        longer = repeat_store(write_store(folder / "few", START, 8_000_000, 500_000), folder / "long", 128)
+        longer = repeat_store(
+            write_store(folder / "few", START, 8_000_000, 500_000), folder / "long", 128
+        )
         one, two = on_workers(1, longer), on_workers(2, longer)
         header("64,000,000 rows, single-thread workers", "one", "two", "speed-up")
         for i, name in enumerate(["one EM pass", "the same, each worker held to one core"]):
@@ -57,7 +66,12 @@ def main() -> None:
         row("an empty task", f"{one[2] * 1e3:.2f} ms", f"{two[2] * 1e3:.2f} ms", "")
         X = START.sample(2_000_000, 0)
         with dask.config.set(scheduler="sync"):
-            row("the kernel alone, one core", f"{2 / best_of(5, partial(START.statistics, X)):.0f}M rows/s", "", "")
+            row(
+                "the kernel alone, one core",
+                f"{2 / best_of(5, partial(START.statistics, X)):.0f}M rows/s",
+                "",
+                "",
+            )
 
 
 if __name__ == "__main__":

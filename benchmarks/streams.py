@@ -35,10 +35,16 @@ def in_python() -> None:
     row("the batch kernel, all cores", f"{len(X) / kernel / 1e6:.0f}M rows/s")
     for half_life in None, 1e6, 1e4:
         model = GaussianMixture(8, half_life=half_life)
-        first, later = best_of(1, partial(learn, model, 10_000)), best_of(3, partial(learn, model, 10_000))
+        first, later = (
+            best_of(1, partial(learn, model, 10_000)),
+            best_of(3, partial(learn, model, 10_000)),
+        )
         rates = f"{len(X) / later / 1e6:.1f}M rows/s, {kernel / later:.2f} of the kernel ({kernel / first:.2f} over the first 2M rows)"
         row(f"batches of 10,000, half-life {half_life or 'none'}", rates)
-        row("one row a call, the same model", f"{best_of(2, partial(learn, model, 1, 50_000)) / 50_000 * 1e6:.0f} µs")
+        row(
+            "one row a call, the same model",
+            f"{best_of(2, partial(learn, model, 1, 50_000)) / 50_000 * 1e6:.0f} µs",
+        )
     model, sizes = GaussianMixture(8), []
     for _ in range(50):
         learn(model, 10_000)
@@ -47,7 +53,10 @@ def in_python() -> None:
 
 
 def messages(count: int) -> list[str]:
-    return [json.dumps(dict(zip(NAMES, each, strict=True))) for each in np.c_[X, W][:count].round(6).tolist()]
+    return [
+        json.dumps(dict(zip(NAMES, each, strict=True)))
+        for each in np.c_[X, W][:count].round(6).tolist()
+    ]
 
 
 def through_standard_input(folder: Path) -> None:
@@ -58,7 +67,11 @@ def through_standard_input(folder: Path) -> None:
         state = folder / f"{name}.json"
         command = [*COMMAND, "stream", "-", "-k", "8", "--weights", "w", "--state", state, "-q"]
         with subprocess.Popen(["cat", folder / name], stdout=subprocess.PIPE) as cat:
-            seconds, _ = timed(partial(subprocess.run, command, stdin=cat.stdout, stdout=subprocess.DEVNULL, check=True))
+            seconds, _ = timed(
+                partial(
+                    subprocess.run, command, stdin=cat.stdout, stdout=subprocess.DEVNULL, check=True
+                )
+            )
         row(f"standard input, {name}", f"{load(state).n_rows_ / seconds:,.0f} rows/s")
 
 
@@ -69,8 +82,22 @@ def through_mqtt(folder: Path, count: int = 200_000) -> None:
     state, payloads = folder / "mqtt.json", messages(count)
     with Broker(folder, "allow_anonymous true", f"max_queued_messages {count}") as broker:
         url = f"mqtt://127.0.0.1:{broker.port}/t"
-        command: list[Any] = [*COMMAND, "stream", url, "-k", "8", "--weights", "w", "--state", state, "--save-interval", "0.5"]
-        with subprocess.Popen(command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL) as process:
+        command: list[Any] = [
+            *COMMAND,
+            "stream",
+            url,
+            "-k",
+            "8",
+            "--weights",
+            "w",
+            "--state",
+            state,
+            "--save-interval",
+            "0.5",
+        ]
+        with subprocess.Popen(
+            command, stderr=subprocess.PIPE, stdout=subprocess.DEVNULL
+        ) as process:
             process.stderr.readline()
             began = time.perf_counter()
             for start in range(0, count, 20_000):

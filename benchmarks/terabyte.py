@@ -19,12 +19,19 @@ START = truth(8, 8, 0.7)
 
 def peak_megabytes() -> float:
     with open("/proc/self/status") as status:
-        return next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6
+        return (
+            next(int(line.split()[1]) for line in status if line.startswith("VmHWM")) * 1024 / 1e6
+        )
 
 
 def main(terabytes: float) -> None:
     n_chunks = int(np.ceil(terabytes * 1e12 / (ROW_BYTES * CHUNK)))
-    options = {"n_workers": 2, "threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
     with scratch(2) as folder:
         distinct = write_store(folder / "distinct", START, DISTINCT * CHUNK, CHUNK)
         store = repeat_store(distinct, folder / "store", n_chunks)
@@ -36,9 +43,25 @@ def main(terabytes: float) -> None:
         expected = START.statistics(group["X"], group["w"][:] * repeats)
     names = "mass", "means", "scatter", "log_likelihood"
     error = max(np.abs(getattr(whole, name) / getattr(expected, name) - 1).max() for name in names)
-    header("size", "rows", "time", "rate", "peak of a worker", "of client and scheduler", "largest relative error")
+    header(
+        "size",
+        "rows",
+        "time",
+        "rate",
+        "peak of a worker",
+        "of client and scheduler",
+        "largest relative error",
+    )
     size = whole.n_rows * ROW_BYTES
-    row(f"{size / 1e12:.2f} TB", f"{whole.n_rows:,}", f"{seconds:.0f} s", f"{size / seconds / 1e9:.2f} GB/s", f"{worker:.0f} MB", f"{driver:.0f} MB", f"{error:.1e}")
+    row(
+        f"{size / 1e12:.2f} TB",
+        f"{whole.n_rows:,}",
+        f"{seconds:.0f} s",
+        f"{size / seconds / 1e9:.2f} GB/s",
+        f"{worker:.0f} MB",
+        f"{driver:.0f} MB",
+        f"{error:.1e}",
+    )
     if error > 1e-10:
         raise SystemExit("The statistics are not those of the distinct chunks, reweighted.")
 

@@ -27,6 +27,7 @@ from streamgmm.core.validation import (
 )
 from streamgmm.engine import jobs
 from streamgmm.engine.predictions import Predictions
+from streamgmm.engine.scheduling import single_threaded_blas
 from streamgmm.inputs.samples import Samples, as_samples
 from streamgmm.inputs.selection import Column, find
 
@@ -316,9 +317,9 @@ class Statistics:
         if not self._tally.n_used:
             raise ValueError("All sample weights are zero, so there is nothing to maximise.")
         floor = Floor.of_columns(*self._moments.column_moments(), checked_ridge(reg_covar))
-        return Mixture._of(
-            self._moments.maximize(self._mixture._gaussians, floor), self._mixture.features
-        )
+        with single_threaded_blas():
+            stepped = self._moments.maximize(self._mixture._gaussians, floor)
+        return Mixture._of(stepped, self._mixture.features)
 
     def _in_user_units(self, values: Array) -> Array:
         return in_user_units(values, self._moments.exponent)

@@ -175,7 +175,8 @@ class _Runner:
                     saved_skipped,
                 ) or source.has_unsaved
                 if (
-                    source.needs_saving or self.n_rows >= saved_rows + save_every
+                    source.needs_saving
+                    or self.n_rows >= saved_rows + save_every
                     or (changed and now >= saved_at + save_interval)
                 ):
                     self._save()

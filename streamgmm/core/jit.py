@@ -21,13 +21,18 @@ _kernels: list[Kernel] = []
 _FLAGS: dict[str, Any] = {"nogil": True, "fastmath": False, "error_model": "numpy", "_nrt": False}
 
 
-def helper(function: Callable[..., Any]) -> Any:
+def helper(function: Callable[..., Any], **options: bool) -> Any:
     """Compile a function that only kernels call.
 
     Numba's cache watches the kernel's own file alone. After editing a helper
     that lives in another file, touch the kernel's file.
     """
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_FLAGS)(function)
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options, **_FLAGS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper whose vectors must stay in registers."""
+    return helper(function, forceinline=True)
 
 
 def reads(dtype: Any, ndim: int, layout: str = "C") -> Any:

@@ -10,9 +10,9 @@ from __future__ import annotations
 
 from typing import Any
 
-from numba import float32, float64, int64
+from numba import float32, float64, int64, uint64
 
-from streamgmm.core.jit import helper, kernel, reads, writes
+from streamgmm.core.jit import helper, inlined, kernel, reads, writes
 from streamgmm.core.simd import (
     LANES,
     MANY_REGISTERS,
@@ -27,6 +27,7 @@ from streamgmm.core.simd import (
     fma,
     lanes_greater,
     load,
+    load_column,
     load_strip,
     log,
     store,
@@ -40,6 +41,7 @@ Strip = Any
 # Rows that each add less than this share of a component's mass cannot, a million
 # together, reach its last bit.
 _NEGLIGIBLE = 2.0**-73
+_LEAST_MASS = 1e-305  # its reciprocal is finite
 _LOWEST_SCORE = -1e300  # stands in for a distance that overflows
 
 
@@ -48,17 +50,24 @@ def work_lines(k: int, width: int, stride: int) -> int:
     return 2 * width + k + 4 + (width + stride - 1) // stride
 
 
-@helper
+@inlined
 def _full_distance(x: Pointer, stride: int, d: int, mean: Pointer, factor: Pointer) -> Strip:
     """|factor (x - mean)|² for a strip of rows; ``factor`` is lower triangular."""
     distance = zero = fill_strip(0.0)
     first = d % 4
-    for i in range(first):
-        z = zero
-        for j in range(i + 1):
-            delta = load_strip(x, j * stride) - fill_strip(mean[j])
-            z = fma(fill_strip(factor[i * d + j]), delta, z)
-        distance = fma(z, z, distance)
+    if first > 0:
+        d0 = load_strip(x, 0) - fill_strip(mean[0])
+        z = fill_strip(factor[0]) * d0
+        distance = z * z
+        if first > 1:
+            d1 = load_strip(x, stride) - fill_strip(mean[1])
+            z = fma(fill_strip(factor[d + 1]), d1, fill_strip(factor[d]) * d0)
+            distance = fma(z, z, distance)
+            if first > 2:
+                d2 = load_strip(x, 2 * stride) - fill_strip(mean[2])
+                z = fma(fill_strip(factor[2 * d + 1]), d1, fill_strip(factor[2 * d]) * d0)
+                z = fma(fill_strip(factor[2 * d + 2]), d2, z)
+                distance = fma(z, z, distance)
     for i in range(first, d, 4):
         z0 = z1 = z2 = z3 = zero
         line = advance(factor, i * d)
@@ -81,50 +90,64 @@ def _full_distance(x: Pointer, stride: int, d: int, mean: Pointer, factor: Point
     return distance
 
 
-@helper
+@inlined
 def _diagonal_distance(x: Pointer, stride: int, d: int, mean: Pointer, factor: Pointer) -> Strip:
-    distance = fill_strip(0.0)
-    for j in range(d):
+    even = odd = fill_strip(0.0)  # two sums, so that neither waits for itself
+    for j in range(0, d - 1, 2):
         z = (load_strip(x, j * stride) - fill_strip(mean[j])) * fill_strip(factor[j])
-        distance = fma(z, z, distance)
-    return distance
+        even = fma(z, z, even)
+        z = (load_strip(x, (j + 1) * stride) - fill_strip(mean[j + 1])) * fill_strip(factor[j + 1])
+        odd = fma(z, z, odd)
+    if d % 2:
+        z = (load_strip(x, (d - 1) * stride) - fill_strip(mean[d - 1])) * fill_strip(factor[d - 1])
+        even = fma(z, z, even)
+    return even + odd
 
 
 @helper
-def _weighted_offsets(
-    x: Pointer, stride: int, n: int, mass: Pointer, mean: Pointer, out: Pointer, squared: bool
+def _scatter_diagonal(
+    x: Pointer, stride: int, n: int, mass: Pointer, mean: Pointer, shift: Pointer, out: Pointer
 ) -> None:
-    """Add Σ mass·(x - mean), or its square, for four features."""
+    """For four features, add Σ mass·(x - mean) to ``shift`` and Σ mass·(x - mean)² to ``out``."""
     m0, m1, m2, m3 = fill(mean[0]), fill(mean[1]), fill(mean[2]), fill(mean[3])
-    s0 = s1 = s2 = s3 = fill(0.0)
+    f0 = f1 = f2 = f3 = s0 = s1 = s2 = s3 = fill(0.0)
     for t in range(0, n, LANES):
-        r0 = r1 = r2 = r3 = load(mass, t)
+        r = load(mass, t)
         d0, d1 = load(x, t) - m0, load(x, stride + t) - m1
         d2, d3 = load(x, 2 * stride + t) - m2, load(x, 3 * stride + t) - m3
-        if squared:
-            r0, r1, r2, r3 = r0 * d0, r1 * d1, r2 * d2, r3 * d3
-        s0, s1, s2, s3 = fma(r0, d0, s0), fma(r1, d1, s1), fma(r2, d2, s2), fma(r3, d3, s3)
+        y0, y1, y2, y3 = r * d0, r * d1, r * d2, r * d3
+        f0, f1, f2, f3 = f0 + y0, f1 + y1, f2 + y2, f3 + y3
+        s0, s1, s2, s3 = fma(y0, d0, s0), fma(y1, d1, s1), fma(y2, d2, s2), fma(y3, d3, s3)
+    add_totals(shift, 0, f0, f1, f2, f3)
     add_totals(out, 0, s0, s1, s2, s3)
 
 
 @helper
 def _scatter_triangle(
-    x: Pointer, stride: int, n: int, mass: Pointer, mean: Pointer, out: Pointer, width: int
-) -> None:
-    """Add the lower triangle of the scatter of four features with themselves."""
+    x: Pointer, stride: int, n: int, mass: Pointer, mean: Pointer, shift: Pointer,
+    out: Pointer, width: int, has_fourth: bool,
+) -> None:  # fmt: skip
+    """The same, with the whole lower triangle of the four features' scatter."""
     m0, m1, m2, m3 = fill(mean[0]), fill(mean[1]), fill(mean[2]), fill(mean[3])
-    s00 = s10 = s11 = s20 = s21 = s22 = s30 = s31 = s32 = s33 = zero = fill(0.0)
+    s00 = s10 = s11 = s20 = s21 = s22 = s30 = s31 = s32 = s33 = f0 = f1 = f2 = f3 = zero = fill(0.0)
     for t in range(0, n, LANES):
         r = load(mass, t)
-        d0, d1 = load(x, t) - m0, load(x, stride + t) - m1
-        d2, d3 = load(x, 2 * stride + t) - m2, load(x, 3 * stride + t) - m3
-        y = r * d0
-        s00, s10, s20, s30 = fma(y, d0, s00), fma(y, d1, s10), fma(y, d2, s20), fma(y, d3, s30)
-        y = r * d1
-        s11, s21, s31 = fma(y, d1, s11), fma(y, d2, s21), fma(y, d3, s31)
-        y = r * d2
-        s22, s32 = fma(y, d2, s22), fma(y, d3, s32)
-        s33 = fma(r * d3, d3, s33)
+        d0, d1, d2 = load(x, t) - m0, load(x, stride + t) - m1, load(x, 2 * stride + t) - m2
+        y0, y1, y2 = r * d0, r * d1, r * d2
+        f0, f1, f2 = f0 + y0, f1 + y1, f2 + y2
+        s00, s10, s20 = fma(y0, d0, s00), fma(y0, d1, s10), fma(y0, d2, s20)
+        s11, s21, s22 = fma(y1, d1, s11), fma(y1, d2, s21), fma(y2, d2, s22)
+        if has_fourth:
+            d3 = load(x, 3 * stride + t) - m3
+            y3 = r * d3
+            s30, s31, s32, s33 = (
+                fma(y0, d3, s30),
+                fma(y1, d3, s31),
+                fma(y2, d3, s32),
+                fma(y3, d3, s33),
+            )
+            f3 = f3 + y3
+    add_totals(shift, 0, f0, f1, f2, f3)
     add_totals(out, 0, s00, zero, zero, zero)
     add_totals(out, width, s10, s11, zero, zero)
     add_totals(out, 2 * width, s20, s21, s22, zero)
@@ -160,42 +183,59 @@ def _scatter_block(
 
 
 @helper
+def _recentre(
+    x: Pointer, stride: int, n: int, d: int, mass: Pointer, held: float, added: float, mean: Pointer
+) -> None:
+    """Move ``mean`` to where the tile takes it. What was held joins the tile, as a row at the old mean."""
+    for j in range(d):
+        moment, centre = fill(0.0), fill(mean[j])
+        for t in range(0, n, LANES):
+            moment = fma(load(mass, t), load(x, j * stride + t) - centre, moment)
+        x[j * stride + n] = mean[j]
+        mean[j] += total(moment) / (held + added)
+    store(mass, n, fill(0.0))
+    mass[n] = held
+
+
+@helper
 def _absorb(
-    x: Pointer, stride: int, n: int, width: int, mass: Pointer, held: float, added: float,
+    x: Pointer, stride: int, n: int, d: int, mass: Pointer, held: float, added: float,
     mean: Pointer, scatter: Pointer, diagonal: bool, shift: Pointer,
 ) -> None:  # fmt: skip
     """Merge ``n`` rows into a component's running mean and scatter (Chan et al.).
 
-    The scatter is taken about the new mean. What was held before joins in as one more
-    row, at the old mean and with the old mass.
+    Sums are taken about the running mean, and corrected for how far that then moves. The
+    correction is small beside the sums unless the tile outweighs all that went before.
     """
-    for j in range(width):
-        shift[j] = 0.0
+    width = (d + 3) // 4 * 4
+    if added > held:
+        _recentre(x, stride, n, d, mass, held, added, mean)
+        n += LANES
     for j in range(0, width, 4):
-        lines = advance(x, j * stride)
-        _weighted_offsets(lines, stride, n, mass, advance(mean, j), advance(shift, j), False)
-    store(mass, n, fill(0.0))
-    mass[n] = held
-    for j in range(width):
-        x[j * stride + n] = mean[j]
-        mean[j] += shift[j] / (held + added)
-    n += LANES
-    for j in range(0, width, 4):
-        lines, centre = advance(x, j * stride), advance(mean, j)
+        lines, centre, moved = advance(x, j * stride), advance(mean, j), advance(shift, j)
+        moved[0] = moved[1] = moved[2] = moved[3] = 0.0
         if diagonal:
-            _weighted_offsets(lines, stride, n, mass, centre, advance(scatter, j), True)
+            _scatter_diagonal(lines, stride, n, mass, centre, moved, advance(scatter, j))
             continue
         corner = advance(scatter, j * width + j)
-        _scatter_triangle(lines, stride, n, mass, centre, corner, width)
-        for i in range(4, width - j, 4 if MANY_REGISTERS else 2):
+        _scatter_triangle(lines, stride, n, mass, centre, moved, corner, width, j + 3 < d)
+        for i in range(4, d - j, 4 if MANY_REGISTERS else 2):
             _scatter_block(lines, stride, n, mass, centre, corner, width, i)
+    reciprocal = 1 / (held + added)
+    for i in range(d):
+        step = shift[i] * reciprocal
+        mean[i] += step
+        if diagonal:
+            scatter[i] -= step * shift[i]
+        for j in range(0 if diagonal else i + 1):
+            scatter[i * width + j] -= step * shift[j]
 
 
 @helper
 def _weigh(mass: Pointer, scale: Pointer, n: int, held: float) -> tuple[float, int]:
     """Turn relative densities into ηα in place; their sum, and how many are not negligible."""
     added = fill_strip(0.0)
-    least = fill_strip(held * _NEGLIGIBLE)
+    least = fill_strip(max(held * _NEGLIGIBLE, _LEAST_MASS))
     count = 0
     for t in range(0, n, STRIP):
         r = load_strip(mass, t) * load_strip(scale, t)
@@ -224,41 +264,66 @@ def _gather(x: Pointer, stride: int, n: int, d: int, mass: Pointer, out: Pointer
 
 
 @helper
-def _expect(
-    x: Pointer, stride: int, d: int, k: int, log_peaks: Pointer, means: Pointer,
-    factors: Pointer, diagonal: bool, shares: Pointer,
-) -> tuple[Strip, Strip, Strip]:  # fmt: skip
-    """The E-step for a strip: η = ``shares`` / sum. Returns that sum, log f and the label."""
-    best, label = fill_strip(_LOWEST_SCORE), fill_strip(0.0)
-    lowest = best
-    for m in range(k):
-        mean = advance(means, m * d)
-        if diagonal:
-            distance = _diagonal_distance(x, stride, d, mean, advance(factors, m * d))
-        else:
-            distance = _full_distance(x, stride, d, mean, advance(factors, m * d * d))
-        score = fma(distance, fill_strip(-0.5), fill_strip(log_peaks[m]))
-        score = where_greater(score, lowest, score, lowest)
-        store(shares, m * stride, score)
-        label = where_greater(score, best, fill_strip(m), label)
-        best = where_greater(score, best, score, best)
-    share_sum = fill_strip(0.0)
-    for m in range(k):
-        share = exp(load_strip(shares, m * stride) - best)
-        store(shares, m * stride, share)
-        share_sum = share_sum + share
-    return share_sum, best + log(share_sum), label
+def _score(
+    x: Pointer, stride: int, n: int, d: int, k: int, log_peaks: Pointer, means: Pointer,
+    factors: Pointer, diagonal: bool, scores: Pointer, best: Pointer, label: Pointer,
+) -> None:  # fmt: skip
+    """log w·N(x) for each component and row, with each row's highest and where that is."""
+    lowest, one = fill_strip(_LOWEST_SCORE), fill_strip(1.0)
+    for t in range(0, n, STRIP):
+        strip, top = advance(x, t), lowest
+        top_at = index = fill_strip(0.0)
+        for m in range(k):
+            mean = advance(means, m * d)
+            if diagonal:
+                distance = _diagonal_distance(strip, stride, d, mean, advance(factors, m * d))
+            else:
+                distance = _full_distance(strip, stride, d, mean, advance(factors, m * d * d))
+            score = fma(distance, fill_strip(-0.5), fill_strip(log_peaks[m]))
+            score = where_greater(score, lowest, score, lowest)
+            store(scores, m * stride + t, score)
+            top_at, index = where_greater(score, top, index, top_at), index + one
+            top = where_greater(score, top, score, top)
+        store(best, t, top)
+        store(label, t, top_at)
+
+
+@helper
+def _normalize(
+    shares: Pointer, stride: int, n: int, k: int, alpha: Pointer, best: Pointer, normalizer: Pointer
+) -> float:
+    """Finish the E-step in place, and return Σ α log f.
+
+    Scores become shares, with η = share × ``normalizer``; ``best`` becomes log f; and
+    ``alpha`` is multiplied by ``normalizer``.
+    """
+    for t in range(0, n, STRIP):
+        top, share_sum = load_strip(best, t), fill_strip(0.0)
+        for m in range(k):
+            share = exp(load_strip(shares, m * stride + t) - top)
+            store(shares, m * stride + t, share)
+            share_sum = share_sum + share
+        store(normalizer, t, share_sum)
+    log_likelihood = fill_strip(0.0)
+    for t in range(0, n, STRIP):
+        share_sum, weight = load_strip(normalizer, t), load_strip(alpha, t)
+        log_density, reciprocal = load_strip(best, t) + log(share_sum), fill_strip(1.0) / share_sum
+        log_likelihood = fma(weight, log_density, log_likelihood)
+        store(best, t, log_density)
+        store(normalizer, t, reciprocal)
+        store(alpha, t, weight * reciprocal)
+    return total(log_likelihood)
 
 
 @helper
 def _transpose(rows: Any, start: int, n: int, padded: int, x: Pointer, stride: int) -> None:
-    for first in range(0, n, 64):  # both sides of the copy stay in the first-level cache
+    whole = n // LANES * LANES
+    for t in range(0, whole, LANES):
         for j in range(rows.shape[1]):
-            for t in range(first, min(first + 64, n)):
-                x[j * stride + t] = rows[int64(start + t), j]
-    for j in range(rows.shape[1]):
-        for t in range(n, padded):
-            x[j * stride + t] = x[j * stride]
+            store(x, j * stride + t, load_column(rows, start + t, j))
+    for j in range(rows.shape[1] if whole < padded else 0):
+        for t in range(whole, padded):
+            x[j * stride + t] = rows[start + min(t, n - 1), j]
 
 
 @kernel(
@@ -286,7 +351,7 @@ def sweep(
     log_density, label = advance(scale, stride), advance(scale, 2 * stride)
     normalizer, shift = advance(scale, 3 * stride), advance(scale, 4 * stride)
     n_rows = len(doubles) + len(singles)
-    log_likelihood = fill_strip(0.0)
+    log_likelihood = 0.0
     for start in range(0, n_rows, tile):
         n = min(tile, n_rows - start)
         padded = (n + STRIP - 1) // STRIP * STRIP
@@ -294,26 +359,21 @@ def sweep(
             _transpose(doubles, start, n, padded, x, stride)
         else:
             _transpose(singles, start, n, padded, x, stride)
-        for t in range(n):
-            scale[t] = weights[start + t] if len(weights) else 1.0
+        for t in range(0, padded, STRIP):
+            store(scale, t, fill_strip(1.0))
+        for t in range(n if len(weights) else 0):
+            scale[t] = weights[uint64(start + t)]
         for t in range(n, padded):
             scale[t] = 0.0
-        for t in range(0, padded, STRIP):
-            share_sum, log_f, best = _expect(
-                advance(x, t), stride, d, k, address(log_peaks), address(means),
-                address(factors), diagonal, advance(shares, t),
-            )  # fmt: skip
-            alpha = load_strip(scale, t)
-            log_likelihood = fma(alpha, log_f, log_likelihood)
-            reciprocal = fill_strip(1.0) / share_sum
-            store(normalizer, t, reciprocal)
-            store(scale, t, alpha * reciprocal)
-            store(log_density, t, log_f)
-            store(label, t, best)
+        _score(
+            x, stride, padded, d, k, address(log_peaks), address(means), address(factors),
+            diagonal, shares, log_density, label,
+        )  # fmt: skip
+        log_likelihood += _normalize(shares, stride, padded, k, scale, log_density, normalizer)
         for t in range(n if len(out_log_density) else 0):
-            out_log_density[start + t] = log_density[t]
+            out_log_density[uint64(start + t)] = log_density[t]
         for t in range(n if len(out_label) else 0):
-            out_label[start + t] = int64(label[t])
+            out_label[uint64(start + t)] = int64(label[t])
         for t in range(n if len(out_responsibility) else 0):
             for m in range(k):
                 out_responsibility[start + t, m] = shares[m * stride + t] * normalizer[t]
@@ -327,6 +387,6 @@ def sweep(
                 lines, length = gathered, _gather(x, stride, padded, d, mass, gathered)
             mean = advance(address(out_mean), m * width)
             scatter = advance(address(out_scatter), m * width * out_scatter.shape[1])
-            _absorb(lines, stride, length, width, mass, held, added, mean, scatter, diagonal, shift)
+            _absorb(lines, stride, length, d, mass, held, added, mean, scatter, diagonal, shift)
             out_mass[m] = held + added
-    return total(log_likelihood)
+    return log_likelihood

@@ -133,23 +133,27 @@ def _sweep_complete(rows: Rows, mixture: Gaussians, wanted: Wanted) -> Swept:
     )  # fmt: skip
     if wanted.moments:
         means = means[:, :d]
-        scatter = scatter[:, 0, :d] if diagonal else scatter[:, *_lower_triangle(d)]
+        scatter = (
+            scatter[:, 0, :d]
+            if diagonal
+            else scatter.reshape(k, -1).take(_lower_triangle(d, width), axis=1)
+        )
     moments = Moments(mass, means, scatter, log_likelihood, rows.exponent)
     return Swept(log_likelihood, moments, log_density, label, responsibility)
 
 
 def _tiling(d: int, diagonal: bool) -> tuple[int, int]:
     """Rows in a tile, and the count below which gathering a component's rows beats masking."""
-    tile = 256 if d < 12 else 512 if d < 100 else 256 if d < 1000 else 64
+    tile = 512 if d < 48 else 256 if d < 1000 else 64
     share = 0.0 if d <= 4 else 0.125 if diagonal or d < 12 else 0.25 if d < 32 else 0.5
     return tile, int(tile * share)
 
 
 @lru_cache(maxsize=8)
-def _lower_triangle(d: int) -> tuple[Array, Array]:
-    """Indices that read a whole symmetric matrix from its lower triangle."""
+def _lower_triangle(d: int, width: int) -> Array:
+    """Flat indices that read a whole symmetric matrix from its lower triangle."""
     row, column = np.indices((d, d))
-    return np.maximum(row, column), np.minimum(row, column)
+    return np.maximum(row, column) * width + np.minimum(row, column)
 
 
 def _aligned_zeros(lines: int, length: int) -> Array:

@@ -15,6 +15,7 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils, codegen, config
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
+from numpy.polynomial import chebyshev
 
 
 def _has_avx512() -> bool:
@@ -31,9 +32,19 @@ _DOUBLE, _I32, _I64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _POINTER = types.CPointer(types.float64)
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
-_EXP_SERIES = [1 / math.factorial(power) for power in range(13)]
-_ATANH_SERIES = [2 / (2 * power + 1) for power in range(11)]
+_ATANH_SERIES = [2 / (2 * power + 1) for power in range(10)]
 _EXP_UNDERFLOW = -700.0  # below it exp() gives zero rather than slow subnormals
+
+
+def _exp_series() -> list[float]:
+    """Eleventh degree on ±ln(2)/2: Taylor's series, its higher terms folded in by Chebyshev's."""
+    reach = math.log(2) / 2
+    higher = [0.0] * 12 + [reach**power / math.factorial(power) for power in range(12, 16)]
+    folded = chebyshev.cheb2poly(chebyshev.poly2cheb(higher)[:12])
+    return [1.0] + [1 / math.factorial(p) + float(folded[p]) / reach**p for p in range(1, 12)]
+
+
+_EXP_SERIES = _exp_series()
 
 
 class _Vector(types.Type):
@@ -88,9 +99,11 @@ def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    value = _constant(x, coefficients[-1])
-    for coefficient in coefficients[-2::-1]:
-        value = _multiply_add(builder, value, x, _constant(x, coefficient))
+    """Horner's rule in x², over pairs of terms: half as long a chain to wait for."""
+    square, value = builder.fmul(x, x), None
+    for even, odd in reversed(list(zip(coefficients[::2], coefficients[1::2], strict=True))):
+        pair = _multiply_add(builder, x, _constant(x, odd), _constant(x, even))
+        value = pair if value is None else _multiply_add(builder, value, square, pair)
     return value
 
 
@@ -145,6 +158,28 @@ def address(context: Any, array: Any) -> Any:
 def advance(context: Any, pointer: Any, count: Any) -> Any:
     """The pointer ``count`` doubles further on."""
     return _emit(_POINTER(_POINTER, types.intp), lambda b, p, i: b.gep(p, [i], inbounds=True))
+
+
+@_operation
+def load_column(context: Any, matrix: Any, row: Any, column: Any) -> Any:
+    """``LANES`` values down a column of a float32 or float64 matrix of any layout."""
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        array, first, j = context.make_array(matrix)(context, builder, arguments[0]), *arguments[1:]
+        values = ir.Constant(
+            ir.VectorType(context.get_value_type(matrix.dtype), LANES), ir.Undefined
+        )
+        for lane in range(LANES):
+            index = [builder.add(first, _I64(lane)), j]
+            value = builder.load(cgutils.get_item_pointer(context, builder, matrix, array, index))
+            values = builder.insert_element(values, value, _I32(lane))
+        return (
+            values
+            if matrix.dtype == types.float64
+            else builder.fpext(values, ir.VectorType(_DOUBLE, LANES))
+        )
+
+    return _Vector(LANES)(matrix, types.intp, types.intp), lower
 
 
 @_operation

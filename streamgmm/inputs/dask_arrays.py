@@ -55,7 +55,9 @@ def graph_for(graph: dict[Any, Any], parts: Sequence[Part]) -> dict[Any, Any]:
         key = waiting.pop()
         if key in graph and key not in kept:  # a persisted chunk is known to the cluster alone
             node = kept[key] = graph[key]
-            waiting += node.dependencies if isinstance(node, GraphNode) else get_dependencies(graph, key)
+            waiting += (
+                node.dependencies if isinstance(node, GraphNode) else get_dependencies(graph, key)
+            )
     return kept
 
 
@@ -110,7 +112,9 @@ def _is_persisted(array: Any) -> bool:
     """Joining such chunks would move them between workers."""
     distributed = sys.modules.get("distributed")
     layers = [layer for layer in array.dask.layers.values() if layer.is_materialized()]
-    return distributed is not None and any(isinstance(next(iter(each.values()), None), distributed.Future) for each in layers)
+    return distributed is not None and any(
+        isinstance(next(iter(each.values()), None), distributed.Future) for each in layers
+    )
 
 
 def _optimized(arrays: list[Any]) -> dict[Any, Any]:

@@ -101,7 +101,9 @@ class Memory:
     @cached_property
     def sample(self) -> Top | None:
         """A priority sample of the stream's recent weight."""
-        return self.reservoir + self.arrivals if self.reservoir and self.arrivals else self.reservoir
+        return (
+            self.reservoir + self.arrivals if self.reservoir and self.arrivals else self.reservoir
+        )
 
     def floor(self, moments: Moments, rules: Rules) -> Floor:
         return Floor.of_columns(*moments.column_moments(), rules.ridge, self.robust_variances)

@@ -201,7 +201,9 @@ def _proposals(
     while len(fit.mixture) < rules.n_components:
         fit = search.grown(fit, tries=1)
     k = rules.n_components
-    fit = search.best(k, rival=fit.mixture, patience=3) if afresh else search.repair(fit, patience=3)
+    fit = (
+        search.best(k, rival=fit.mixture, patience=3) if afresh else search.repair(fit, patience=3)
+    )
     steps = landscape.steps_within(0.1, rules.n_components, 20, 200) if afresh else 20
     return same, landscape.climb(fit.mixture, steps)
 

@@ -107,7 +107,11 @@ class Stream:
         reservoir = priority_sample(
             stand_ins, np.arange(-count, 0), rules.reservoir_size + 1, rules.seed
         )
-        memory = Memory(moments, mixture, reservoir, None,
+        memory = Memory(
+            moments,
+            mixture,
+            reservoir,
+            None,
             tally.n_used,
             depth,
             0.0,

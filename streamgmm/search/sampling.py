@@ -43,7 +43,13 @@ class Picked:
     def scaled(self, factor: float) -> Picked:
         if factor == 1:
             return self
-        return Picked(self.locations, self.weights * factor, self.positions, self.ranks * factor, self.exponent)
+        return Picked(
+            self.locations,
+            self.weights * factor,
+            self.positions,
+            self.ranks * factor,
+            self.exponent,
+        )
 
     def joined(self, other: Picked) -> Picked:
         if not len(other) or not len(self):

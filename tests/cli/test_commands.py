@@ -116,9 +116,7 @@ def read_output(path):
     if path.endswith(".zarr"):
         return [zarr.open_group(path)[name][:] for name in ("label", "probability", "log_density")]
     frame = (
-        pyarrow.csv.read_csv(path).to_pandas()
-        if path.endswith(".csv")
-        else pd.read_parquet(path)
+        pyarrow.csv.read_csv(path).to_pandas() if path.endswith(".csv") else pd.read_parquet(path)
     )
     return frame.label, frame.filter(like="probability_"), frame.log_density
 

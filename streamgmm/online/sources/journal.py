@@ -32,11 +32,18 @@ class Journal:
         """A last line that is cut short was never acknowledged, and will come again."""
         lines = self._path.read_bytes().split(b"\n")[:-1] if self._path.exists() else []
         try:
-            entries = [(source, number, topic, payload) for source, number, topic, payload in map(json.loads, lines)]
+            entries = [
+                (source, number, topic, payload)
+                for source, number, topic, payload in map(json.loads, lines)
+            ]
         except (ValueError, TypeError):
-            raise ValueError(f"{self._path} is damaged. Move it away to go on without its messages.") from None
+            raise ValueError(
+                f"{self._path} is damaged. Move it away to go on without its messages."
+            ) from None
         if entries and entries[0][0] != self._source:
-            raise ValueError(f"{self._path} holds unsaved messages from {entries[0][0]}. Stream from there once more first.")
+            raise ValueError(
+                f"{self._path} holds unsaved messages from {entries[0][0]}. Stream from there once more first."
+            )
         return [entry[1:] for entry in entries]
 
     def _write(self, file: IO[str], entries: Iterable[Entry]) -> None:
@@ -56,7 +63,9 @@ class Journal:
 
     def has_room(self, seconds: float) -> bool:
         with self._changed:
-            return self._changed.wait_for(lambda: len(self._waiting) < _MOST_WAITING and not self.is_large, seconds)
+            return self._changed.wait_for(
+                lambda: len(self._waiting) < _MOST_WAITING and not self.is_large, seconds
+            )
 
     def append(self, messages: list[tuple[str, str]]) -> None:
         """Returns once the (topic, payload) pairs are on disk."""

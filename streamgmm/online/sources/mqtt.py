@@ -59,7 +59,9 @@ class MqttSource(StreamSource):
         self._paho = remote.require("paho.mqtt.client", "Reading MQTT", "mqtt")
         self._url, (self._host, self._port, self._topic) = url, _parse_url(url)
         saved = next((each for each in positions if each["source"] == url), {})
-        fresh = hashlib.sha256(f"{socket.gethostname()} {os.path.realpath(state)} {url}".encode()).hexdigest()
+        fresh = hashlib.sha256(
+            f"{socket.gethostname()} {os.path.realpath(state)} {url}".encode()
+        ).hexdigest()
         self._client_id = saved.get("client_id", f"streamgmm{fresh[:14]}")
         self._seen: dict[str, int] = dict(saved.get("sequences", {}))
         self._sequence, self.id_name = sequence, "sequence" if sequence else "topic"
@@ -69,7 +71,9 @@ class MqttSource(StreamSource):
         self._connection, self._lock = 0, threading.Lock()
         self._closing, self._fault, self._answered = False, "", bool(saved)
         self._began = time.monotonic()
-        self._journal = Journal(Path(os.path.realpath(state) + ".journal"), url, saved.get("count", 0))
+        self._journal = Journal(
+            Path(os.path.realpath(state) + ".journal"), url, saved.get("count", 0)
+        )
         try:
             self._client = self._connect(is_known=bool(saved))
         except OSError:
@@ -138,13 +142,19 @@ class MqttSource(StreamSource):
             self.reporter.sparingly("Lost the broker. Reconnecting.")
 
     def _on_message(self, _client: Any, _data: Any, message: Any) -> None:
-        payload = message.payload.decode("utf-8-sig", "replace") if len(message.payload) <= MAX_MESSAGE else _OVERSIZED
+        payload = (
+            message.payload.decode("utf-8-sig", "replace")
+            if len(message.payload) <= MAX_MESSAGE
+            else _OVERSIZED
+        )
         while self._bytes_in - self._bytes_out > _QUEUE_BYTES or self._inbox.qsize() >= _QUEUE:
             if self._closing:
                 return
             time.sleep(0.002)
         self._bytes_in += len(payload)
-        self._inbox.put(_Message(self._connection, message.mid, message.qos, message.topic, payload))
+        self._inbox.put(
+            _Message(self._connection, message.mid, message.qos, message.topic, payload)
+        )
 
     def _sequence_in(self, fields: dict[str, Any]) -> int | None:
         if self._sequence is None:
@@ -203,11 +213,18 @@ class MqttSource(StreamSource):
         if len(self._seen) > _MOST_TOPICS:
             del self._seen[next(iter(self._seen))]
         if sequence <= last:
-            self.reporter.sparingly(f"Ignored a repeat on {topic!r}: sequence number {sequence} is not after {last}.")
+            self.reporter.sparingly(
+                f"Ignored a repeat on {topic!r}: sequence number {sequence} is not after {last}."
+            )
         return sequence > last
 
     def position(self) -> dict[str, Any]:
-        return {"source": self._url, "client_id": self._client_id, "count": self._journal.taken, "sequences": self._seen}
+        return {
+            "source": self._url,
+            "client_id": self._client_id,
+            "count": self._journal.taken,
+            "sequences": self._seen,
+        }
 
     def saved(self) -> None:
         self._journal.forget_taken()
