@@ -78,7 +78,10 @@ def whole_fits() -> None:
 
 def start_up() -> None:
     small = truth(2, 2, 3.0).sample(272, 0)
-    code = "import numpy as np, streamgmm; streamgmm.GaussianMixture(2).fit(np.random.default_rng(0).random((99, 2)))"
+    code = (
+        "import numpy as np, streamgmm; "
+        "streamgmm.GaussianMixture(2).fit(np.random.default_rng(0).random((99, 2)))"
+    )
     header("start-up", "seconds")
     row(
         "`streamgmm --help`",

@@ -15,10 +15,14 @@ from streamgmm import GaussianMixture, Mixture
 from streamgmm.core.simd import LANES
 
 SHAPES = [
-    (2_000_000, 2, 4, "full"), (1_000_000, 3, 16, "full"), (1_000_000, 8, 16, "full"),
-    (262_144, 16, 32, "full"), (131_072, 32, 32, "full"), (32_768, 128, 16, "full"),
+    (2_000_000, 2, 4, "full"),
+    (1_000_000, 3, 16, "full"),
+    (1_000_000, 8, 16, "full"),
+    (262_144, 16, 32, "full"),
+    (131_072, 32, 32, "full"),
+    (32_768, 128, 16, "full"),
     (262_144, 64, 64, "diag"),
-]  # fmt: skip
+]
 
 
 def step(start: Mixture, X: Any, weights: Any = None) -> Mixture:
@@ -54,7 +58,8 @@ def iterations(peers: list[str]) -> None:
     peak = dgemm_rate()
     kernels = {each.get("architecture") for each in threadpool_info() if each["user_api"] == "blas"}
     print(
-        f"Vectors of {LANES} doubles. DGEMM: {peak / 1e9:.0f} GFLOP/s ({', '.join(map(str, kernels))})."
+        f"Vectors of {LANES} doubles. DGEMM: "
+        f"{peak / 1e9:.0f} GFLOP/s ({', '.join(map(str, kernels))})."
     )
     header("rows, D, K", "streamgmm", "of DGEMM", *peers, "separated", "float32")
     for n, d, k, kind in SHAPES:
@@ -64,10 +69,13 @@ def iterations(peers: list[str]) -> None:
         seconds, single = ours(start, X), ours(start, X.astype(np.float32))
         products = 2 * d + 1 if kind == "diag" else d * (d + 1) // 2 + d + 1
         row(
-            f"{n:,}, {d}, {k}" + " diag" * (kind == "diag"), f"{seconds * 1e3:.1f} ms",
-            f"{4 * n * k * products / seconds / peak:.0%}", *ratios,
-            f"{ours(apart, apart.sample(n, 1)) * 1e3:.1f} ms", f"{single * 1e3:.1f} ms",
-        )  # fmt: skip
+            f"{n:,}, {d}, {k}" + " diag" * (kind == "diag"),
+            f"{seconds * 1e3:.1f} ms",
+            f"{4 * n * k * products / seconds / peak:.0%}",
+            *ratios,
+            f"{ours(apart, apart.sample(n, 1)) * 1e3:.1f} ms",
+            f"{single * 1e3:.1f} ms",
+        )
 
 
 def predictions() -> None:

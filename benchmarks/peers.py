@@ -1,4 +1,7 @@
-"""Other libraries, where installed. Each gives the seconds of one iteration and the means after it."""
+"""Other libraries, where installed.
+
+Each gives the seconds of one iteration and the means after it.
+"""
 
 from __future__ import annotations
 
@@ -60,7 +63,11 @@ def gmmx(start: Mixture, X: Any, _weights: Any) -> Result:
 
 
 def spark(start: Mixture, X: Any, weights: Any) -> Result:
-    """Local mode on loopback. It takes no start, so its means cannot be compared; the time is a difference of two fits."""
+    """Local mode on loopback.
+
+    It takes no start, so its means cannot be compared; the time is a difference of two
+    fits.
+    """
     os.environ["SPARK_LOCAL_IP"] = "127.0.0.1"
     import pandas as pd
     from pyspark.ml.clustering import GaussianMixture
@@ -70,9 +77,12 @@ def spark(start: Mixture, X: Any, weights: Any) -> Result:
     if start.covariance_type != "full":
         raise NotImplementedError
     settings = {
-        "spark.driver.host": "127.0.0.1", "spark.driver.memory": "6g", "spark.ui.enabled": "false",
-        "spark.ui.showConsoleProgress": "false", "spark.sql.execution.arrow.pyspark.enabled": "true",
-    }  # fmt: skip
+        "spark.driver.host": "127.0.0.1",
+        "spark.driver.memory": "6g",
+        "spark.ui.enabled": "false",
+        "spark.ui.showConsoleProgress": "false",
+        "spark.sql.execution.arrow.pyspark.enabled": "true",
+    }
     session = SparkSession.builder.master("local[*]").config(map=settings).getOrCreate()
     session.sparkContext.setLogLevel("OFF")
     names = [f"x{j}" for j in range(X.shape[1])]

@@ -39,7 +39,10 @@ def in_python() -> None:
             best_of(1, partial(learn, model, 10_000)),
             best_of(3, partial(learn, model, 10_000)),
         )
-        rates = f"{len(X) / later / 1e6:.1f}M rows/s, {kernel / later:.2f} of the kernel ({kernel / first:.2f} over the first 2M rows)"
+        rates = (
+            f"{len(X) / later / 1e6:.1f}M rows/s, {kernel / later:.2f} of the kernel "
+            f"({kernel / first:.2f} over the first 2M rows)"
+        )
         row(f"batches of 10,000, half-life {half_life or 'none'}", rates)
         row(
             "one row a call, the same model",

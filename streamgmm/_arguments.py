@@ -52,7 +52,8 @@ def batch_settings(arguments: dict[str, Any], n_features: int, warm: Gaussians |
         _whole(arguments, "verbose", 0)
     _stream_options(arguments)
     return Settings(
-        sizes, kind,
+        sizes,
+        kind,
         algorithm=_choice(arguments, "algorithm", ("auto", "em")),
         tol=_real(arguments, "tol", may_be_zero=True),
         ridge=checked_ridge(arguments["reg_covar"]),
@@ -63,7 +64,7 @@ def batch_settings(arguments: dict[str, Any], n_features: int, warm: Gaussians |
         missing=checked_policy(arguments["missing"]),
         n_effective=effective_size(arguments),
         seed=_seed(arguments["random_state"]),
-    )  # fmt: skip
+    )
 
 
 def stream_settings(
@@ -182,6 +183,7 @@ def _real(arguments: dict[str, Any], name: str, may_be_zero: bool = False) -> fl
         0 < float(value) < math.inf or (may_be_zero and value == 0)
     ):
         raise ValueError(
-            f"{name} must be a {'non-negative' if may_be_zero else 'positive'} number, not {value!r}."
+            f"{name} must be a {'non-negative' if may_be_zero else 'positive'} number, "
+            f"not {value!r}."
         )
     return float(value)

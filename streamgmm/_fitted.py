@@ -112,7 +112,9 @@ class FittedAttributes:
 
     @property
     def lower_bound_(self) -> float:
-        """This model's weighted mean log-likelihood; for a stream, the running mean as rows arrived."""
+        """This model's weighted mean log-likelihood; for a stream, the running mean
+        as rows arrived.
+        """
         return self._summary.log_likelihood
 
     @property

@@ -53,8 +53,8 @@ def fit(
             reader,
             settings,
             watcher,
-            checkpoint and checkpoint.save,
-            checkpoint and checkpoint.state,
+            checkpoint.save if checkpoint else None,
+            checkpoint.state if checkpoint else None,
         )
         try:
             state = run.run()
@@ -72,4 +72,4 @@ def fit(
         None, [range_end_remark(len(mixture), settings.sizes), *summary.remarks(samples.features)]
     ):
         warnings.warn(remark, stacklevel=_CALLER)
-    return Fitted(mixture, summary, state.survey and state.survey.rows)
+    return Fitted(mixture, summary, state.survey.rows if state.survey else None)

@@ -52,7 +52,10 @@ def component_table(mixture: Gaussians, features: Sequence[str] | None) -> list[
 
 def title(mixture: Gaussians) -> str:
     k, d = mixture.means.shape
-    return f"Mixture of {k} Gaussian{'s' * (k > 1)} in {d} feature{'s' * (d > 1)}, {mixture.kind.name} covariance"
+    return (
+        f"Mixture of {k} Gaussian{'s' * (k > 1)} in {d} feature{'s' * (d > 1)}, "
+        f"{mixture.kind.name} covariance"
+    )
 
 
 def _abridged(table: list[list[str]], rows: int, columns: int) -> list[list[str]]:
@@ -74,6 +77,7 @@ def as_html(mixture: Gaussians, features: Sequence[str] | None) -> str:
 
     rows = "".join(line(cells, "td") for cells in body)
     return (  # the classes keep MathJax off names with dollar signs
-        f'<table class="tex2jax_ignore mathjax_ignore"><caption>{title(mixture)} (mean ± sd)</caption>'
+        f'<table class="tex2jax_ignore mathjax_ignore">'
+        f"<caption>{title(mixture)} (mean ± sd)</caption>"
         f"<thead>{line(header, 'th')}</thead><tbody>{rows}</tbody></table>"
     )

@@ -144,10 +144,10 @@ class GaussianMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: i
         return self._fit(X, sample_weight, Console() if self.verbose else None)
 
     def _fit(self, X: Any, sample_weight: Any, console: Any) -> Self:
-        warm = self.mixture_ if self.warm_start is True and self.__sklearn_is_fitted__() else None
+        warm = self.mixture_ if self.warm_start and self.__sklearn_is_fitted__() else None
         samples = warm._samples(X, sample_weight) if warm else _first_samples(X, sample_weight)
         mixture, summary, self._sample = _fitting.fit(
-            samples, self.get_params(deep=False), warm and warm._gaussians, console
+            samples, self.get_params(deep=False), warm._gaussians if warm else None, console
         )
         self._result, self._stream, self._source, self._features = (
             (mixture, summary),
@@ -166,7 +166,7 @@ class GaussianMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: i
         return self
 
     def score_and_learn(self, X: Any, sample_weight: Any = None) -> Scores:
-        """``partial_fit``, returning ``label``, ``log_density`` and ``tail_probability`` for each row.
+        """``partial_fit``, returning each row's label, log_density and tail_probability.
 
         Each row is scored before it is learned. Rows of the warm-up get -1, NaN and NaN.
         """
@@ -215,7 +215,9 @@ class GaussianMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: i
         )
 
     def predict(self, X: Any) -> Any:
-        """The most probable component of each row: lazy for lazy input, labelled for labelled input."""
+        """The most probable component of each row: lazy for lazy input, labelled
+        for labelled input.
+        """
         return self.mixture_._predict(X, "label", self.missing)
 
     def predict_proba(self, X: Any) -> Any:
@@ -249,7 +251,7 @@ class GaussianMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: i
         score, tally = jobs.score(
             mixture._samples(X, sample_weight), mixture._gaussians, checked_policy(self.missing)
         )
-        return score, effective_size(vars(self)) or tally.effective_size
+        return score, effective_size(self.get_params(deep=False)) or tally.effective_size
 
     def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
         """Random rows, grouped by component, and their labels."""
@@ -269,7 +271,10 @@ class GaussianMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: i
 
     @classmethod
     def from_sklearn(cls, fitted: Any, n_samples: int = 1000) -> Self:
-        """Take over a fitted scikit-learn model. In ``partial_fit`` it counts as ``n_samples`` rows."""
+        """Take over a fitted scikit-learn model.
+
+        In ``partial_fit`` it counts as ``n_samples`` rows.
+        """
         mixture = Mixture.from_sklearn(fitted)
         if n_samples < 1:
             raise ValueError(f"n_samples must be at least 1, not {n_samples}.")
@@ -289,7 +294,7 @@ class GaussianMixture(FittedAttributes, DensityMixin, BaseEstimator):  # type: i
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the model, with any stream state, as JSON. The file is replaced atomically."""
         mixture, summary = self._state()
-        stream = self._stream and self._stream.snapshot()
+        stream = self._stream.snapshot() if self._stream else None
         model.write(
             path,
             model.Saved(

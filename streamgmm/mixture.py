@@ -63,9 +63,13 @@ class Mixture:
     __slots__ = ("_features", "_gaussians")
 
     def __init__(
-        self, weights: ArrayLike, means: ArrayLike, covariances: ArrayLike,
-        covariance_type: str | None = None, features: Sequence[str] | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        weights: ArrayLike,
+        means: ArrayLike,
+        covariances: ArrayLike,
+        covariance_type: str | None = None,
+        features: Sequence[str] | None = None,
+    ) -> None:
         kind = None if covariance_type is None else covariance_type_named(covariance_type)
         self._gaussians = checked_gaussians(weights, means, covariances, kind)
         self._features = None if features is None else tuple(map(str, features))
@@ -130,7 +134,9 @@ class Mixture:
     def statistics(
         self, X: Any, sample_weight: Any = None, *, missing: str = "raise"
     ) -> Statistics:
-        """The E-step: the weighted sufficient statistics of ``X`` under this mixture, in one pass."""
+        """The E-step: the weighted sufficient statistics of ``X`` under this
+        mixture, in one pass.
+        """
         samples = self._samples(X, sample_weight)
         moments, tally = jobs.moments(samples, self._gaussians, checked_policy(missing))
         return Statistics._of(
@@ -266,7 +272,10 @@ class Mixture:
 
 
 class Statistics:
-    """Sufficient statistics from :meth:`Mixture.statistics`. They add with ``+`` or ``sum``, and pickle."""
+    """Sufficient statistics from :meth:`Mixture.statistics`.
+
+    They add with ``+`` or ``sum``, and pickle.
+    """
 
     __slots__ = ("_mixture", "_moments", "_tally")
     _mixture: Mixture
@@ -294,7 +303,9 @@ class Statistics:
 
     @property
     def scatter(self) -> Array:
-        """Σηα(s - mean)(s - mean)ᵀ for each component; just its diagonal for "diag" and "spherical"."""
+        """Σηα(s - mean)(s - mean)ᵀ for each component; just its diagonal for "diag"
+        and "spherical".
+        """
         return self._in_user_units(self._moments.scatter)
 
     @property
@@ -334,7 +345,8 @@ class Statistics:
             )
         if mine.features and theirs.features and mine.features != theirs.features:
             raise ValueError(
-                f"These statistics are of different features: {mine.features} and {theirs.features}."
+                "These statistics are of different features: "
+                f"{mine.features} and {theirs.features}."
             )
         return Statistics._of(
             mine if mine.features else theirs,

@@ -34,10 +34,14 @@ _FEW_ROWS = 10_000  # up to which rows are drawn as dots
 
 
 def mixture(
-    model: GaussianMixture | Mixture, X: Any = None, sample_weight: Any = None, *,
-    features: Sequence[str | int] | None = None, ax: Any = None,
-) -> Figure:  # fmt: skip
-    """The mixture over its weighted data: a histogram in 1-D, ellipses in 2-D, a corner plot beyond.
+    model: GaussianMixture | Mixture,
+    X: Any = None,
+    sample_weight: Any = None,
+    *,
+    features: Sequence[str | int] | None = None,
+    ax: Any = None,
+) -> Figure:
+    """The mixture over its weighted data: a histogram, ellipses or a corner plot.
 
     A model that was just fitted, or a stream, has its own sample. Otherwise ``X`` is read
     once for one. ``features`` picks which to draw (by default the first eight), and ``ax``
@@ -124,7 +128,7 @@ def _overview(model: GaussianMixture) -> Figure:
     figure = Figure(figsize=(width + 4.5 * bool(panels), height), layout="constrained")
     if not panels:
         return scene.draw(figure)
-    main, side = figure.subfigures(1, 2, width_ratios=[width, 4.5])
+    main, side = figure.subfigures(1, 2, squeeze=False, width_ratios=[width, 4.5])[0]
     scene.draw(main)
     for panel, ax in zip(panels, side.subplots(len(panels), squeeze=False).flat, strict=True):
         panel(model, ax=ax)
@@ -146,7 +150,9 @@ def _beside_truth(model: GaussianMixture, truth: Mixture) -> Figure:
 
 
 def _ellipse(mean: Array, covariance: Array, sds: float, **style: Any) -> Any:
-    """As a polygon: an angle and two radii lose their meaning when the axes' units differ vastly."""
+    """As a polygon: an angle and two radii lose their meaning when the axes' units
+    differ vastly.
+    """
     angles = np.linspace(0, 2 * np.pi, 120)
     circle = np.array([np.cos(angles), np.sin(angles)])
     return Polygon(mean + sds * (np.linalg.cholesky(covariance) @ circle).T, fill=False, **style)
@@ -192,7 +198,7 @@ class _Scene:
         )
         palette = colormaps["tab10"]
         self._colours = [
-            palette((0, 1, 2, 3, 4, 5, 6, 8, 9)[k % 9]) for k in range(fitted.n_components)
+            palette((0, 1, 2, 3, 4, 5, 6, 8, 9)[k % 9]) for k in range(len(self._gaussians))
         ]  # no grey
         side = min(2.0 * len(self.chosen) + 1, 14.0)
         self.size = (side, side) if len(self.chosen) > 2 else (7.0, 5.0)

@@ -86,14 +86,28 @@ def test_samples_follow_the_model():
 @pytest.mark.parametrize(
     "arguments",
     [
-        {"n_components": 0}, {"n_components": 2.5}, {"n_components": range(0)}, {"covariance_type": "round"},
-        {"tol": -1}, {"reg_covar": "big"}, {"max_iter": -1}, {"n_init": 0}, {"init_params": "guess"},
-        {"algorithm": "newton"}, {"missing": "skip"}, {"n_effective": 0}, {"half_life": -1},
-        {"update_every": 0}, {"callback": 3}, {"checkpoint": 3}, {"weights_init": [0.5]},
-        {"means_init": [[0.0]]}, {"precisions_init": [[[1, 2], [2, 1]]]},
+        {"n_components": 0},
+        {"n_components": 2.5},
+        {"n_components": range(0)},
+        {"covariance_type": "round"},
+        {"tol": -1},
+        {"reg_covar": "big"},
+        {"max_iter": -1},
+        {"n_init": 0},
+        {"init_params": "guess"},
+        {"algorithm": "newton"},
+        {"missing": "skip"},
+        {"n_effective": 0},
+        {"half_life": -1},
+        {"update_every": 0},
+        {"callback": 3},
+        {"checkpoint": 3},
+        {"weights_init": [0.5]},
+        {"means_init": [[0.0]]},
+        {"precisions_init": [[[1, 2], [2, 1]]]},
     ],
     ids=str,
-)  # fmt: skip
+)
 def test_a_bad_argument_is_named(arguments):
     with pytest.raises(ValueError, match=next(iter(arguments))):
         GaussianMixture(**arguments).fit(problem()[0])

@@ -20,7 +20,9 @@ _MOST_STRAYS = 1024
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """``trial`` is what the next pass evaluates, None once finished; ``best`` is the answer so far."""
+    """``trial`` is what the next pass evaluates, None once finished; ``best`` is
+    the answer so far.
+    """
 
     trial: Gaussians | None
     best: Gaussians | None = None
@@ -67,7 +69,10 @@ class Evaluation:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EvaluateJob:
-    """The E-step of each trial. Given ``stray_level``, also the rows that the first explains worst."""
+    """The E-step of each trial.
+
+    Given ``stray_level``, also the rows that the first explains worst.
+    """
 
     trials: list[tuple[Gaussians, bool]]
     stray_level: float | None = None

@@ -88,7 +88,9 @@ class Contest:
         )
 
     def entrants(self) -> tuple[list[Gaussians], list[Score]]:
-        """The mixtures for the first pass and, when choosing K, the sample's BICs above its best."""
+        """The mixtures for the first pass and, when choosing K, the sample's BICs
+        above its best.
+        """
         settings, k = self.settings, self.sizes[0]
         if any(settings.start.parts):
             search = self._search(0, k)
@@ -116,7 +118,9 @@ class Contest:
         return in_standard_order(start, self.landscape)
 
     def _ready(self, fit: Fit, search: Search, repair: bool = True) -> Gaussians:
-        """From the search's rows to the whole sample, where overlapping components may part otherwise."""
+        """From the search's rows to the whole sample, where overlapping components
+        may part otherwise.
+        """
         mixture = fit.mixture
         if (
             repair
@@ -151,7 +155,9 @@ class Contest:
         return float(log_density[order[at]] - _STRAY_DEPTH)
 
     def challengers(self, standing: list[Candidate]) -> list[Gaussians]:
-        """Search again, now that the sample has gained stray rows; what beats the ``standing`` on it."""
+        """Search again, now that the sample has gained stray rows; what beats the
+        ``standing`` on it.
+        """
         scores = {
             len(c.current): self.landscape.judge(self.refiner.polish(c.current, 0.2)).score
             for c in standing
@@ -178,10 +184,8 @@ class Contest:
     def pruned(self, candidates: list[Candidate]) -> list[Candidate]:
         """Retire the finalists that cannot catch up, and enter the sizes next to a clear leader."""
         leader = self.leader(candidates)
-        if (
-            len(candidates) == 1
-            or self.settings.algorithm == "em"
-            and len(self.settings.sizes) == 1
+        if len(candidates) == 1 or (
+            self.settings.algorithm == "em" and len(self.settings.sizes) == 1
         ):
             return candidates
         to_beat = self.criterion(leader)

@@ -74,9 +74,13 @@ class BatchFit:
     """Runs passes until every candidate has finished. ``save`` is given the state after each."""
 
     def __init__(
-        self, reader: Reader, settings: Settings, watcher: Watcher,
-        save: Callable[[State], None] | None = None, state: State | None = None,
-    ) -> None:  # fmt: skip
+        self,
+        reader: Reader,
+        settings: Settings,
+        watcher: Watcher,
+        save: Callable[[State], None] | None = None,
+        state: State | None = None,
+    ) -> None:
         self._reader, self._settings, self._watcher, self._save = reader, settings, watcher, save
         self.state = state or State()
         self._contest: Contest | None = None
@@ -149,9 +153,14 @@ class BatchFit:
     def _record(self, stage: str, leader: Candidate | None = None, accepted: bool = True) -> None:
         assert self.state.tally is not None
         event = PassEvent(
-            len(self.state.history) + 1, stage, leader and leader.log_likelihood, accepted,
-            leader and len(leader.current), self.state.tally.n_rows, self._seconds,
-        )  # fmt: skip
+            len(self.state.history) + 1,
+            stage,
+            leader.log_likelihood if leader else None,
+            accepted,
+            len(leader.current) if leader else None,
+            self.state.tally.n_rows,
+            self._seconds,
+        )
         self.state = replace(self.state, history=[*self.state.history, event])
         if self._save:
             self._save(self.state)

@@ -40,7 +40,9 @@ class Refiner:
     settings: Settings
 
     def polish(self, mixture: Gaussians, effort: float = _SOLVE_EFFORT) -> Gaussians:
-        """The sample's own optimum: exactly if that is the answer, else to within its sampling error."""
+        """The sample's own optimum: exactly if that is the answer, else to within
+        its sampling error.
+        """
         tol = (
             self._inner_tolerance(0.0) / 10 if self.complete else self.landscape.tolerance(mixture)
         )

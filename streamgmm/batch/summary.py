@@ -18,7 +18,10 @@ _STARVED_ROWS = 0.01  # a component that holds less than this many rows
 
 @dataclass(frozen=True)
 class Summary:
-    """``stopped_short`` says why a fit did not converge. Lists hold indices of components or columns."""
+    """``stopped_short`` says why a fit did not converge.
+
+    Lists hold indices of components or columns.
+    """
 
     tally: Tally
     log_likelihood: float
@@ -49,14 +52,18 @@ class Summary:
                 f"{winner.expected_gain:.2g} in mean log-likelihood where tol is {settings.tol:g}"
             )
         return cls(
-            state.tally, winner.log_likelihood, fit.n_effective,
+            state.tally,
+            winner.log_likelihood,
+            fit.n_effective,
             n_iter if settings.algorithm == "em" else min(n_iter, settings.max_iter),
-            reason, winner.lower_bounds, state.history,
+            reason,
+            winner.lower_bounds,
+            state.history,
             fit.contest.table(state.candidates, state.sample_scores) if fit.contest else [],
             winner.collapsed,
             np.flatnonzero(winner.current.weights * state.tally.n_used < _STARVED_ROWS).tolist(),
             np.flatnonzero(state.floor.constant).tolist(),
-        )  # fmt: skip
+        )
 
     def remarks(self, features: Sequence[str] | None) -> Iterator[str]:
         """Whatever about the data or the components deserves a second look."""
@@ -64,12 +71,16 @@ class Summary:
         if tally.n_dropped:
             share = tally.dropped_weight / (tally.dropped_weight + tally.weight or 1)
             yield (
-                f"Dropped {tally.n_dropped:,} of {tally.n_rows:,} rows for missing values, with a weight "
+                f"Dropped {tally.n_dropped:,} of {tally.n_rows:,} rows for missing "
+                "values, with a weight "
                 f"of {tally.in_user_units(tally.dropped_weight):,.10g} ({share:.1%} of the total)."
             )
         if self.constant_columns:
             names = [features[j] if features else str(j) for j in self.constant_columns]
-            yield f"Constant columns, which say nothing about the components: {listing(names, bool(features))}."
+            yield (
+                "Constant columns, which say nothing about the components: "
+                f"{listing(names, bool(features))}."
+            )
         if self.collapsed:
             yield (
                 f"Collapsed components, with a singular covariance that was raised to a floor: "
@@ -77,7 +88,10 @@ class Summary:
                 "or too few rows for the number of features."
             )
         if self.starved:
-            yield f"Starved components, which hold almost no weight: {_indices(self.starved)}. Fewer would do."
+            yield (
+                f"Starved components, which hold almost no weight: {_indices(self.starved)}. "
+                "Fewer would do."
+            )
 
 
 def _indices(components: list[int]) -> str:

@@ -14,9 +14,15 @@ READING_FLAGS = "na_values", "decimal", "sample_dims"  # kept in the model, for 
 
 
 def run(
-    inputs: tuple[str, ...], output: str | None, as_json: bool, plot: str | None,
-    scheduler: str | None, workers: int | None, quiet: bool, **flags: Any,
-) -> None:  # fmt: skip
+    inputs: tuple[str, ...],
+    output: str | None,
+    as_json: bool,
+    plot: str | None,
+    scheduler: str | None,
+    workers: int | None,
+    quiet: bool,
+    **flags: Any,
+) -> None:
     reading = given(**{name: flags.pop(name) for name in READING_FLAGS})
     choosing = {name: flags.pop(name) for name in _SAMPLE_FLAGS}
     targets = [path for path in (output, plot, flags["checkpoint"]) if path]

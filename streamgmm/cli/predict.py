@@ -18,10 +18,19 @@ from streamgmm.inputs.selection import Selection
 
 
 def run(
-    model: str, inputs: tuple[str, ...], output: str, probabilities: bool, log_density: bool,
-    tail_probability: bool, overwrite: bool, missing: str | None,
-    scheduler: str | None, workers: int | None, quiet: bool, **flags: Any,
-) -> None:  # fmt: skip
+    model: str,
+    inputs: tuple[str, ...],
+    output: str,
+    probabilities: bool,
+    log_density: bool,
+    tail_probability: bool,
+    overwrite: bool,
+    missing: str | None,
+    scheduler: str | None,
+    workers: int | None,
+    quiet: bool,
+    **flags: Any,
+) -> None:
     writer = writers.writer_for(output)
     _check_target(output, [model], overwrite)
     asked = {
@@ -33,10 +42,10 @@ def run(
     with terminal(quiet) as screen:
         fitted = load(model)
         mixture, flags = fitted.mixture_, (fitted._source or {}).get("reading", {}) | given(**flags)
-        selection = Selection(
-            **{k: tuple(v) if isinstance(v, list) else v for k, v in flags.items()},
-            expected_names=mixture.features,
-        )
+        reading: dict[str, Any] = {
+            k: tuple(v) if isinstance(v, list) else v for k, v in flags.items()
+        }
+        selection = Selection(**reading, expected_names=mixture.features)
         samples = mixture._samples(Samples(list(inputs), selection))
         sources = sources_of(samples)
         _check_target(output, [source.name for source in sources], overwrite)
@@ -50,9 +59,13 @@ def run(
                 samples, mixture._gaussians, outputs, missing or fitted.missing
             )
             results = track(
-                predictions.in_order(), "predicting", len(predictions.reader.pieces), console=screen.console,
-                transient=True, disable=quiet or not screen.console.is_terminal,
-            )  # fmt: skip
+                predictions.in_order(),
+                "predicting",
+                len(predictions.reader.pieces),
+                console=screen.console,
+                transient=True,
+                disable=quiet or not screen.console.is_terminal,
+            )
             n_rows = n_unlabelled = 0
             with writer(str(partial), predictions) as write:
                 for piece, values in results:

@@ -104,7 +104,10 @@ def _facts(model: GaussianMixture) -> Iterator[str]:
     summary, tally = model._summary, model._summary.tally
     total = model.total_weight_
     weight = f"{total:,.10g}" if 0 < total < math.inf else f"exp({_log_total_weight(model):.10g})"
-    yield f"Rows: {tally.n_rows:,}.  Total weight: {weight}.  Effective sample size: {tally.kish_size:,.0f}."
+    yield (
+        f"Rows: {tally.n_rows:,}.  Total weight: {weight}.  Effective sample size: "
+        f"{tally.kish_size:,.0f}."
+    )
     if model._stream:
         memory = f"half-life {model.half_life:g}" if model.half_life else "nothing forgotten"
         yield f"A stream, {memory}. Running mean log-likelihood: {summary.log_likelihood:.6f}."
@@ -114,7 +117,10 @@ def _facts(model: GaussianMixture) -> Iterator[str]:
         ending = (
             f"Did not converge: {summary.stopped_short}" if summary.stopped_short else "Converged"
         )
-        yield f"Mean log-likelihood: {summary.log_likelihood:.6f}.  Passes: {model.n_passes_}.  {ending}."
+        yield (
+            f"Mean log-likelihood: {summary.log_likelihood:.6f}.  Passes: {model.n_passes_}. "
+            f" {ending}."
+        )
 
 
 def _log_total_weight(model: GaussianMixture) -> float:

@@ -1,4 +1,4 @@
-"""``streamgmm stream``: poll, learn, write scores, save; until the source ends or a signal comes."""
+"""``streamgmm stream``: poll, learn, score and save, until the source ends or a signal comes."""
 
 from __future__ import annotations
 
@@ -30,10 +30,19 @@ _STATUS_SECONDS = 0.5
 
 
 def run(
-    source: str, state: str, follow: bool, columns: list[str] | None, storage_options: Any,
-    scores: str | None, threshold: float, save_every: int, save_interval: float,
-    as_json: bool, quiet: bool, **flags: Any,
-) -> None:  # fmt: skip
+    source: str,
+    state: str,
+    follow: bool,
+    columns: list[str] | None,
+    storage_options: Any,
+    scores: str | None,
+    threshold: float,
+    save_every: int,
+    save_interval: float,
+    as_json: bool,
+    quiet: bool,
+    **flags: Any,
+) -> None:
     if scores not in (None, "-") and is_within(str(scores), [source, state]):
         raise ValueError(f"Writing the scores to {scores} would change the source or the state.")
     fields = given(**{name: flags.pop(name) for name in ("weights", "sequence")})
@@ -44,10 +53,13 @@ def run(
         saved["reading"] = saved.get("reading", {}) | reading
         saved["fields"] = saved.get("fields", {}) | fields
         selection = Selection(
-            columns and tuple(columns), saved["fields"].get("weights"), storage_options=storage_options,  # type: ignore[arg-type]
-            na_values=tuple(saved["reading"].get("na_values", ())), decimal=saved["reading"].get("decimal"),
+            tuple(columns) if columns else None,
+            saved["fields"].get("weights"),
+            storage_options=storage_options,
+            na_values=tuple(saved["reading"].get("na_values", ())),
+            decimal=saved["reading"].get("decimal"),
             expected_names=model._features,
-        )  # fmt: skip
+        )
         reporter = Reporter(screen.warn, screen.inform)
         reporter.n_skipped = saved["n_skipped"]
         if "sequence" in fields and not source.startswith(("mqtt://", "mqtts://")):
@@ -62,7 +74,8 @@ def run(
         runner.run(screen, save_every, save_interval)
         if not (model._stream or model._result):
             if runner.stopping and not reporter.n_skipped:
-                return screen.inform("No rows arrived, so no state was saved.")
+                screen.inform("No rows arrived, so no state was saved.")
+                return
             raise ValueError(
                 f"The source gave no usable rows ({reporter.n_skipped:,} were skipped)."
             )
@@ -208,7 +221,8 @@ class _Runner:
             return
         if model._features and source.features and source.features != model._features:
             raise ValueError(
-                f"The state is of {listing(model._features)}, but the source gives {listing(source.features)}."
+                f"The state is of {listing(model._features)}, "
+                f"but the source gives {listing(source.features)}."
             )
         scores = model._learn(batch.locations, batch.weights, scored=self._output is not None)
         model._features = model._features or source.features
@@ -223,21 +237,15 @@ class _Runner:
 
     def _records(self, first: int, ids: list[Any], scores: Scores) -> Iterator[str]:
         self._n_anomalies += int((scores.tail_probability < self._threshold).sum())
-        for row, (key, label, density, tail) in enumerate(
-            zip(ids, *(each.tolist() for each in scores), strict=True), first
-        ):
-            start = f'{{"row": {row}, "{self._source.id_name}": {key if type(key) is int else json.dumps(key)}, '
-            if math.isnan(density):
-                yield (
-                    start
-                    + '"label": null, "log_density": null, "tail_probability": null, "anomaly": false}\n'
-                )
-            else:
-                anomaly = "true" if tail < self._threshold else "false"
-                yield (
-                    start
-                    + f'"label": {label}, "log_density": {density!r}, "tail_probability": {tail!r}, "anomaly": {anomaly}}}\n'
-                )
+        results = zip(ids, *(each.tolist() for each in scores), strict=True)
+        for row, (key, label, density, tail) in enumerate(results, first):
+            values = (None, None, None) if math.isnan(density) else (label, density, tail)
+            record = {
+                "row": row,
+                self._source.id_name: key,
+                **dict(zip(scores._fields, values, strict=True)),
+            }
+            yield json.dumps(record | {"anomaly": tail < self._threshold}) + "\n"
 
     def _save(self) -> None:
         model, position = self._model, self._source.position()
@@ -254,7 +262,10 @@ class _Runner:
 
     def _status(self, seconds: float, unsaved: int) -> Text:
         model = self._model
-        counts = f"{self.n_rows:,} rows  {self.n_rows / seconds:,.0f} rows/s  {self._source.reporter.n_skipped:,} skipped  {unsaved:,} unsaved"
+        counts = (
+            f"{self.n_rows:,} rows  {self.n_rows / seconds:,.0f} rows/s  "
+            f"{self._source.reporter.n_skipped:,} skipped  {unsaved:,} unsaved"
+        )
         counts += f"  {self._n_anomalies:,} anomalies" if self._output else ""
         if not model.__sklearn_is_fitted__():
             return Text(f"{counts}\nwaiting for rows")

@@ -50,7 +50,9 @@ class _Notices(logging.Handler):
 
 @contextlib.contextmanager
 def terminal(quiet: bool = False) -> Iterator[Terminal]:
-    """Warnings become single lines, and SIGTERM unwinds as Ctrl-C does, so that files are tidied."""
+    """Warnings become single lines, and SIGTERM unwinds as Ctrl-C does, so that
+    files are tidied.
+    """
     screen = Terminal(quiet)
     notices, logger = _Notices(screen), logging.getLogger("streamgmm")
     logger.addHandler(notices)
@@ -85,11 +87,14 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
     with contextlib.ExitStack() as stack:
         address = scheduler or stack.enter_context(
             distributed.LocalCluster(
-                n_workers=workers, threads_per_worker=1, host="127.0.0.1",
-                dashboard_address=None, scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
+                n_workers=workers,
+                threads_per_worker=1,
+                host="127.0.0.1",
+                dashboard_address=None,
+                scheduler_kwargs={"dashboard_address": "127.0.0.1:0", "dashboard": False},
                 silence_logs=logging.CRITICAL,
             )
-        )  # fmt: skip
+        )
         try:
             stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS))
         except OSError:

@@ -91,10 +91,14 @@ def _zarr(path: str, predictions: Predictions) -> Iterator[Write]:
                 else _auxiliary(coordinates) | ({"_FillValue": NO_LABEL} if is_label else {})
             )
             arrays[name] = group.create_array(
-                name, shape=shape + like.shape[1:], chunks=tuple(max(n, 1) for n in chunks) + like.shape[1:],
-                dtype="int32" if is_label else "float64", fill_value=NO_LABEL if is_label else np.nan,
-                dimension_names=(*dims, "component")[: len(dims) + like.ndim - 1], attributes=attributes,
-            )  # fmt: skip
+                name,
+                shape=shape + like.shape[1:],
+                chunks=tuple(max(n, 1) for n in chunks) + like.shape[1:],
+                dtype="int32" if is_label else "float64",
+                fill_value=NO_LABEL if is_label else np.nan,
+                dimension_names=(*dims, "component")[: len(dims) + like.ndim - 1],
+                attributes=attributes,
+            )
 
     def write(region: Region | None, values: dict[str, Array]) -> None:
         if first and region:

@@ -77,7 +77,9 @@ class Gaussians:
         return (self.factors @ offsets[:, :, None])[:, :, 0]
 
     def distances_between_means(self) -> Array:
-        """At [i, j], the squared distance of mean i from component j, in j's standard deviations."""
+        """At [i, j], the squared distance of mean i from component j, in j's
+        standard deviations.
+        """
         return np.array([(self.whiten(mean - self.means) ** 2).sum(axis=1) for mean in self.means])
 
     def overall(self) -> tuple[Array, Array]:
@@ -86,7 +88,9 @@ class Gaussians:
         return mean, covariance
 
     def expected_scores(self, other: Gaussians, under: int | slice = slice(None)) -> Array:
-        """E[log w·N(x)] for each component, x following ``other``'s matching one or the one given."""
+        """E[log w·N(x)] for each component, x following ``other``'s matching one or
+        the one given.
+        """
         if self.kind.diagonal:
             traces = (self.factors**2 * other.covariances[under]).sum(axis=1)
         else:

@@ -186,7 +186,10 @@ def _scatter_block(
 def _recentre(
     x: Pointer, stride: int, n: int, d: int, mass: Pointer, held: float, added: float, mean: Pointer
 ) -> None:
-    """Move ``mean`` to where the tile takes it. What was held joins the tile, as a row at the old mean."""
+    """Move ``mean`` to where the tile takes it.
+
+    What was held joins the tile, as a row at the old mean.
+    """
     for j in range(d):
         moment, centre = fill(0.0), fill(mean[j])
         for t in range(0, n, LANES):

@@ -105,7 +105,7 @@ class Rows:
 
     @cached_property
     def _by_completeness(self) -> tuple[Array, Rows, marginal.Patterns]:
-        whole = ~np.isnan(self.locations).any(axis=1)
+        whole = np.asarray(~np.isnan(self.locations).any(axis=1))
         complete = Rows(self.locations[whole], self.alpha[whole], self.exponent)
         gappy = marginal.Patterns.of(self.locations[~whole], self.alpha[~whole], self.exponent)
         return whole, complete, gappy

@@ -86,7 +86,7 @@ class Screened(NamedTuple):
 def as_floats(values: Array) -> Array:
     """Native, aligned float32 or float64, with masked entries as NaN."""
     if isinstance(values, np.ma.MaskedArray):
-        return values.astype(np.float64).filled(np.nan)
+        return np.ma.filled(values.astype(np.float64), np.nan)
     values = np.asarray(values)
     if values.dtype in (np.float32, np.float64) and values.flags.aligned:
         return values

@@ -165,7 +165,10 @@ def load_column(context: Any, matrix: Any, row: Any, column: Any) -> Any:
     """``LANES`` values down a column of a float32 or float64 matrix of any layout."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, first, j = context.make_array(matrix)(context, builder, arguments[0]), *arguments[1:]
+        array, (first, j) = (
+            context.make_array(matrix)(context, builder, arguments[0]),
+            arguments[1:],
+        )
         values = ir.Constant(
             ir.VectorType(context.get_value_type(matrix.dtype), LANES), ir.Undefined
         )

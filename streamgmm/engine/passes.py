@@ -82,7 +82,10 @@ class Reader:
         return outcome
 
     def _runs(self, pieces: Sequence[Piece]) -> list[Sequence[Piece]]:
-        """The pieces of each task. Those fed by dask go singly, as their data arrives all at once."""
+        """The pieces of each task.
+
+        Those fed by dask go singly, as their data arrives all at once.
+        """
         length = -(-len(pieces) // _MOST_TASKS)
         if self._remote:
             length = max(length, min(_READ_AHEAD_RUN, len(pieces) // _READ_AHEAD_RUN))
@@ -91,7 +94,10 @@ class Reader:
         return [pieces[i : i + length] for i in range(0, len(pieces), length)]
 
     def explain(self, error: PieceError) -> ValueError:
-        """The error for the very first bad value. Tasks race, so earlier pieces are checked again."""
+        """The error for the very first bad value.
+
+        Tasks race, so earlier pieces are checked again.
+        """
         check = Work(None, self.missing, is_logarithmic(self.samples), False, False)
         while True:
             piece = self.pieces[error.piece]
@@ -159,7 +165,8 @@ def check_usable(outcome: Outcome) -> None:
 def warn_of_absent_chunks(count: int) -> None:
     if count:
         warnings.warn(
-            f"{count:,} chunk{'s are' if count > 1 else ' is'} absent from the store and read as its "
+            f"{count:,} chunk{'s are' if count > 1 else ' is'} absent from the store and "
+            "read as its "
             "fill value. That is right only if the data there really is the fill value.",
             stacklevel=2,
         )

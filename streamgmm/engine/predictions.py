@@ -106,7 +106,8 @@ class _LazyChunk:
                 else f"{error.row} of chunk {error.piece}"
             )
             raise ValueError(
-                f"The value in column {error.column} at row {row} of {self.source_name} {error.problem}"
+                f"The value in column {error.column} at row {row} of {self.source_name} "
+                f"{error.problem}"
             ) from None
         return values.reshape(region.shape + values.shape[1:]) if region else values
 

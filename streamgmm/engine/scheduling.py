@@ -47,9 +47,12 @@ class Scheduler:
         return max(sum(self.client.nthreads().values()), 1)
 
     def compute(
-        self, graph: Graph, keys: Any, shares: Mapping[Any, float] | None = None,
+        self,
+        graph: Graph,
+        keys: Any,
+        shares: Mapping[Any, float] | None = None,
         advance: Callable[[float], None] | None = None,
-    ) -> Any:  # fmt: skip
+    ) -> Any:
         """Compute ``keys``. As each key of ``shares`` finishes, ``advance`` is told its share."""
         if not (shares and advance):
             return self._get(graph, keys)
@@ -69,7 +72,9 @@ class Scheduler:
     def _compute_on_cluster(
         self, graph: Graph, key: Any, shares: Mapping[Any, float], advance: Callable[[float], None]
     ) -> Any:
-        """Progress is read off empty marker tasks: futures of the real ones would pin their results."""
+        """Progress is read off empty marker tasks: futures of the real ones would
+        pin their results.
+        """
         from distributed import as_completed
 
         watched = list(shares)[:: -(-len(shares) // _MOST_TICKS)]
@@ -121,7 +126,9 @@ def _check_versions(client: Any) -> None:
 
 
 class _BlasLimit:
-    """The limit is for the whole process, so the first thread in sets it and the last restores it."""
+    """The limit is for the whole process, so the first thread in sets it and the
+    last restores it.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0

@@ -68,7 +68,8 @@ class Feed:
         self, variables: Sequence[Variable], dims: tuple[str, ...], rows: int | None
     ) -> None:
         lazy = [each for each in variables if is_dask(each.data)]
-        self._dims, self._chunks = dims, {}
+        self._dims = dims
+        self._chunks: dict[str, tuple[int, ...]] = {}
         for each in reversed(lazy):
             self._chunks.update(zip(each.dims, each.data.chunks, strict=True))
         for each in variables:

@@ -23,7 +23,10 @@ _COSINE = re.compile(r"\s*cos\(\s*(.+?)\s*\)\s*")
 
 @dataclass(frozen=True)
 class Dataset:
-    """Variables, of which some are ``coordinates``. ``load_coordinates`` gives xarray's view of those."""
+    """Variables, of which some are ``coordinates``.
+
+    ``load_coordinates`` gives xarray's view of those.
+    """
 
     name: str
     variables: list[Variable]
@@ -81,7 +84,9 @@ class Dataset:
         return weight
 
     def _wanted_variables(self, selection: Selection, weight: Variable | None) -> list[Variable]:
-        """Those named or, failing that, the numeric data variables that span the most dimensions."""
+        """Those named or, failing that, the numeric data variables that span the
+        most dimensions.
+        """
         asked = selection.columns or selection.expected_names or ()
         names = {str(key).partition("[")[0].strip().casefold() for key in asked}
         if named := [each for each in self.variables if each.name.casefold() in names]:
@@ -96,7 +101,8 @@ class Dataset:
         if not data:
             names_on_offer = listing([each.name for each in self.variables])
             raise ValueError(
-                f"{self.name} has no numeric variable to use as a feature. It has: {names_on_offer}."
+                f"{self.name} has no numeric variable to use as a feature. It has: "
+                f"{names_on_offer}."
             )
         widest = max(data, key=lambda each: (len(each.dims), np.prod(each.data.shape, dtype=float)))
         chosen = [each for each in data if set(each.dims) == set(widest.dims)]
@@ -209,7 +215,8 @@ class Dataset:
             axis = by_name.get(dim) or Variable(dim, (dim,), np.arange(float(density.sizes[dim])))
             if not _is_numeric(axis):
                 raise ValueError(
-                    f"The coordinate {dim!r} is not numeric. Convert it, or leave it out of sample_dims."
+                    f"The coordinate {dim!r} is not numeric. Convert it, "
+                    "or leave it out of sample_dims."
                 )
             axes.append(axis)
         grid = self._grid(axes, density, density.dims)

@@ -146,7 +146,7 @@ def _image(path: str, selection: Selection) -> Source:
     from streamgmm.inputs import xarrays
 
     with Image.open(path) as image:
-        if selection.density or len(image.getbands()) == 1 and image.mode != "P":
+        if selection.density or (len(image.getbands()) == 1 and image.mode != "P"):
             data = xr.DataArray(np.asarray(image.convert("F")), dims=("y", "x"), name="brightness")
         else:
             bands = {"band": ["red", "green", "blue"]}

@@ -16,7 +16,10 @@ from streamgmm.inputs.source import Block, Plan, Source
 
 
 class Samples:
-    """Lazy weighted samples, as :func:`open_samples` returns them. Every method accepts them as ``X``."""
+    """Lazy weighted samples, as :func:`open_samples` returns them.
+
+    Every method accepts them as ``X``.
+    """
 
     def __init__(self, inputs: Any, selection: Selection) -> None:
         self._inputs, self._selection = inputs, selection
@@ -34,7 +37,10 @@ class Samples:
 
     @property
     def n_rows(self) -> int | None:
-        """The number of rows; None where only a pass can tell. A text file is parsed to count them."""
+        """The number of rows; None where only a pass can tell.
+
+        A text file is parsed to count them.
+        """
         counts = [source.n_rows for source in self._sources]
         return None if None in counts else sum(filter(None, counts))
 
@@ -105,7 +111,10 @@ def as_samples(
     names: Sequence[str] | None = None,
     count: int | None = None,
 ) -> Samples:
-    """What a method was given as samples. A model passes the ``names`` and ``count`` of its features."""
+    """What a method was given as samples.
+
+    A model passes the ``names`` and ``count`` of its features.
+    """
     inputs, selection = (
         (data._inputs, data._selection) if isinstance(data, Samples) else (data, Selection())
     )
@@ -217,7 +226,8 @@ def _open_all(inputs: Any, selection: Selection) -> list[Source]:
             )
         elif source.n_features != sources[0].n_features:
             raise ValueError(
-                f"{source.name} has {source.n_features} features but {sources[0].name} has {sources[0].n_features}."
+                f"{source.name} has {source.n_features} features but {sources[0].name} "
+                f"has {sources[0].n_features}."
             )
         sources.append(source)
     return sources
@@ -255,7 +265,8 @@ def _open_object(data: Any, selection: Selection) -> Source:
 
         if selection.density:
             raise ValueError(
-                "A DataFrame is a table, not a grid. Name its weights column instead of using density."
+                "A DataFrame is a table, not a grid. "
+                "Name its weights column instead of using density."
             )
         return (
             frames.dask_source(data, selection)

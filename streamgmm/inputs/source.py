@@ -75,7 +75,9 @@ class Region(NamedTuple):
 
 
 class Part(NamedTuple):
-    """Rows that one task reads: ``read`` is called with the results of the dask nodes it ``needs``."""
+    """Rows that one task reads: ``read`` is called with the results of the dask
+    nodes it ``needs``.
+    """
 
     read: Callable[..., Iterator[Block]]
     region: Region | None  # None where dask does not know the length
@@ -109,7 +111,9 @@ class Source(ABC):
 
     @abstractmethod
     def plan(self, output_width: int | None = None) -> Plan:
-        """Parts for a reduction or, given ``output_width``, for results of that many numbers a row."""
+        """Parts for a reduction or, given ``output_width``, for results of that
+        many numbers a row.
+        """
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:
         """Where a user would look for a row."""

@@ -38,6 +38,8 @@ class RetryingStore(FsspecStore):
 class ZarrArray(StoredArray):
     """Keeps the shape that the array had when opened, and decodes CF packing."""
 
+    chunks: tuple[int, ...]
+
     def __init__(self, array: zarr.Array[Any]) -> None:
         store: Any = array.store
         if type(store) is LocalStore:  # workers have other working directories
@@ -65,7 +67,9 @@ class ZarrArray(StoredArray):
         return _decode(values, self._encoding) if self._encoding else values, absent
 
     def holds_data(self, start: int, stop: int) -> Array:
-        """For these rows and each chunk across them, whether any value differs from the fill value."""
+        """For these rows and each chunk across them, whether any value differs from
+        the fill value.
+        """
         values, fill = self._array[start:stop], self._array.fill_value or 0
         differs = (~np.isnan(values) if fill != fill else values != fill).reshape(len(values), -1)
         step = self._array.chunks[1] if len(self.shape) > 1 else 1
@@ -110,7 +114,9 @@ class ZarrArray(StoredArray):
             yield tuple(i for i, _ in chunk), tuple(inside for _, inside in chunk)
 
     def _count_absent(self, values: Array, box: tuple[slice, ...]) -> int:
-        """Only a chunk of nothing but the fill value can be absent, so the store is rarely asked."""
+        """Only a chunk of nothing but the fill value can be absent, so the store is
+        rarely asked.
+        """
         fill = self._array.fill_value or 0
         if (
             self.dtype.kind not in "biuf"
@@ -148,9 +154,13 @@ def _cf_encoding(array: zarr.Array[Any]) -> dict[str, Any]:
         )
     # In format 2 xarray keeps _FillValue as the array's fill value. But 0 is zarr's own
     # default, and in an array that is not packed zeros are data.
-    if array.metadata.zarr_format == 2 and dimension_names(array) and array.fill_value is not None:
-        if array.fill_value != 0 or "scale_factor" in encoding:
-            encoding.setdefault("_FillValue", array.fill_value)
+    by_xarray = array.metadata.zarr_format == 2 and dimension_names(array)
+    if (
+        by_xarray
+        and array.fill_value is not None
+        and (array.fill_value or "scale_factor" in encoding)
+    ):
+        encoding.setdefault("_FillValue", array.fill_value)
     if array.dtype.kind not in "iuf":
         return {}
     return {key: value for key, value in encoding.items() if np.all(value == value)}

@@ -58,10 +58,9 @@ def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) 
     variables = [
         Variable(key, named, ZarrArray(found[key])) for key, named in dims.items() if named
     ]
+    nodes: list[Any] = [node, *found.values()]
     auxiliary = " ".join(
-        str(a.attrs.get(key, ""))
-        for a in [node, *found.values()]
-        for key in ("coordinates", "bounds")
+        str(a.attrs.get(key, "")) for a in nodes for key in ("coordinates", "bounds")
     )
     coordinates = {dim for each in variables for dim in each.dims} | set(auxiliary.split())
     dataset = datasets.Dataset(

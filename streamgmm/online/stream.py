@@ -50,7 +50,9 @@ class Snapshot:
         """Refuse arrays that do not fit together, as from a damaged file: kernels trust them."""
         k, d, memory = self.rules.n_components, self.rules.n_features, self.memory
         spreads = (k, d) if self.rules.kind.diagonal else (k, d, d)
-        shapes = [(self.pending_locations, (len(self.pending_weights), d))]
+        shapes: list[tuple[Array, tuple[int, ...]]] = [
+            (self.pending_locations, (len(self.pending_weights), d))
+        ]
         for picked in (each.picked for each in (memory.reservoir, memory.arrivals) if each):
             shapes += [(picked.locations, (len(picked), d)), (picked.ranks, (len(picked),))]
         if memory.moments is not None:

@@ -36,7 +36,9 @@ class Support:
 
 
 def luck(support: Support) -> float:
-    """What small components may owe to chance patterns in a sample, which the data will not share."""
+    """What small components may owe to chance patterns in a sample, which the data
+    will not share.
+    """
     mixture, sizes = support.mixture, np.maximum(support.sizes, 1)
     each = mixture.n_parameters / len(mixture)
     smallness = 1 / (1 + (sizes / (_ROWS_A_PARAMETER * each)) ** 2)
@@ -44,7 +46,7 @@ def luck(support: Support) -> float:
 
 
 def without_spikes(support: Support, floor: Floor, units: Array) -> tuple[Gaussians, float]:
-    """The mixture with each collapsed component as wide as the gap to its neighbours, and a penalty.
+    """The mixture with each spike as wide as the gap to its neighbours, and a penalty.
 
     The likelihood is unbounded: a component on a heavy or repeated row would beat any
     honest fit. Scored so, it wins only where the row is truly isolated.
@@ -130,7 +132,7 @@ def is_one_peak(mixture: Gaussians, group: list[int]) -> bool:
 def without_minor_cores(
     mixture: Gaussians, rows: Rows, floor: Floor, single_score: float
 ) -> Gaussians:
-    """``mixture`` with each heavy-tailed cluster as one Gaussian, unless its shape is a major part of the fit.
+    """``mixture`` with each heavy-tailed cluster as one Gaussian, if its shape gains little.
 
     Real clusters are more peaked than a Gaussian. With enough rows BIC would give each a
     second and a third component, and so stop counting clusters.

@@ -30,7 +30,9 @@ _GAP_PENALTY = 25  # rows with missing values take a scalar path
 
 
 class Fit(NamedTuple):
-    """A mixture and its mean log-likelihood, after the discounts; ``honest`` was scored in its place."""
+    """A mixture and its mean log-likelihood, after the discounts; ``honest`` was
+    scored in its place.
+    """
 
     mixture: Gaussians
     score: float

@@ -39,9 +39,12 @@ class Neighbourhood:
     """The splits and merges of one mixture. Splits ``inherited`` from a similar one are reused."""
 
     def __init__(
-        self, landscape: Landscape, mixture: Gaussians, rng: np.random.Generator,
+        self,
+        landscape: Landscape,
+        mixture: Gaussians,
+        rng: np.random.Generator,
         inherited: Neighbourhood | None = None,
-    ) -> None:  # fmt: skip
+    ) -> None:
         self.landscape, self.mixture, self._rng = landscape, mixture, rng
         self._honest = landscape.judge(mixture).honest
         swept = landscape.rows.sweep(self._honest, Wanted(log_density=True, responsibility=True))
@@ -182,7 +185,7 @@ class Neighbourhood:
 
 def _principal_axis(points: Array, weights: Array, rng: np.random.Generator) -> Array:
     """By a few power iterations, which suit any number of features."""
-    axis = rng.standard_normal(points.shape[1])
+    axis: Array = np.asarray(rng.standard_normal(points.shape[1]))
     for _ in range(6):
         axis = (weights * (points @ axis)) @ points
         axis /= np.linalg.norm(axis) or 1.0

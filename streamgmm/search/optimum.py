@@ -38,7 +38,9 @@ class Search:
         self._last: Neighbourhood | None = None
 
     def best(self, k: int, rival: Gaussians | None = None, patience: int = _PATIENCE) -> Fit:
-        """The best mixture of ``k`` components that can be found, a ``rival`` among the finalists."""
+        """The best mixture of ``k`` components that can be found, a ``rival`` among
+        the finalists.
+        """
         heats = self.race(k)
         finalists = [fit.mixture for _, fit in heats[:2] if fit.score > heats[0][1].score - 0.1]
         if rival is not None:
@@ -104,7 +106,9 @@ class Search:
         )
 
     def is_delicate(self, mixture: Gaussians) -> bool:
-        """Whether some components overlap enough that more rows might favour another arrangement."""
+        """Whether some components overlap enough that more rows might favour
+        another arrangement.
+        """
         merges = self._around(mixture).merges
         return any(
             merge.loss < _APART * mixture.weights[list(merge.pair)].sum() for merge in merges

@@ -109,7 +109,9 @@ def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: f
 
 
 def estimated(sample: Top, certain: Picked | None = None) -> Picked:
-    """A priority sample, weighted so that its sums are unbiased, plus rows that are in for ``certain``."""
+    """A priority sample, weighted so that its sums are unbiased, plus rows that are
+    in for ``certain``.
+    """
     picked = sample.picked
     if len(picked) == sample.size:
         threshold = picked.ranks.min()

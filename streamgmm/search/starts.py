@@ -22,7 +22,10 @@ _SHRINKAGE = 0.02  # towards the pooled covariance, so that no component starts 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """Given starting parameters, any of which may be absent. Covariances have the internal shape."""
+    """Given starting parameters, any of which may be absent.
+
+    Covariances have the internal shape.
+    """
 
     weights: Array | None = None
     means: Array | None = None
@@ -33,7 +36,9 @@ class Start:
         return [each is not None for each in (self.weights, self.means, self.covariances)]
 
     def completed(self, landscape: Landscape, otherwise: Callable[[], Gaussians]) -> Gaussians:
-        """The rest comes from the rows nearest each given mean or, with none given, from ``otherwise``."""
+        """The rest comes from the rows nearest each given mean or, with none given,
+        from ``otherwise``.
+        """
         if self.means is None:
             base = otherwise()
         else:
@@ -72,7 +77,10 @@ def from_labels(landscape: Landscape, labels: Array, k: int) -> Gaussians:
 
 
 def from_shares(landscape: Landscape, shares: Array) -> Gaussians:
-    """The M-step from (K, n) responsibilities. A component with none takes all of the rows, faintly."""
+    """The M-step from (K, n) responsibilities.
+
+    A component with none takes all of the rows, faintly.
+    """
     rows, kind = landscape.rows, landscape.kind
     locations = rows.filled(landscape.centre)
     parts = []

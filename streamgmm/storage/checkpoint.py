@@ -17,7 +17,10 @@ from streamgmm.storage.codec import decode, encode, entry
 
 
 class Checkpoint:
-    """Opens ``path`` if it exists. ``settings`` then carries its seed, and ``state`` its progress."""
+    """Opens ``path`` if it exists.
+
+    ``settings`` then carries its seed, and ``state`` its progress.
+    """
 
     def __init__(
         self,

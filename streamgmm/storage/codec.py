@@ -54,11 +54,13 @@ def decode(kind: Any, value: Any, where: str) -> Any:
         return origin(decode(arguments[0], each, where) for each in _checked(value, list, where))
     if kind is CovarianceType:
         return covariance_type_named(value)
-    if dataclasses.is_dataclass(kind):
-        return kind(**{  # type: ignore[operator]
-            name: decode(hint, entry(value, name, where), f"{where}.{name}")
-            for name, hint in _hints(kind).items()
-        })  # fmt: skip
+    if hasattr(kind, "__dataclass_fields__"):
+        return kind(
+            **{
+                name: decode(hint, entry(value, name, where), f"{where}.{name}")
+                for name, hint in _hints(kind).items()
+            }
+        )
     if kind is float:
         return float(
             value if value in ("inf", "-inf", "nan") else _checked(value, int | float, where)

@@ -21,7 +21,9 @@ _NOT_SAVED = "callback", "checkpoint"  # they belong to one run
 
 @dataclass(frozen=True, eq=False)
 class Saved:
-    """``mixture`` is None for a stream in its warm-up; ``source`` is where ``streamgmm stream`` got to."""
+    """``mixture`` is None for a stream in its warm-up; ``source`` is where
+    ``streamgmm stream`` got to.
+    """
 
     arguments: dict[str, Any]
     features: tuple[str, ...] | None
@@ -58,11 +60,13 @@ def _build(content: dict[str, Any]) -> Saved:
         return decode(kind, entry(content, name, "the file"), name)
 
     features, stream = part("features", tuple[str, ...] | None), part("stream", Snapshot | None)
-    parameters = [part(name, list | None) for name in ("weights", "means", "covariances")]
+    weights, means, covariances = [
+        part(name, list | None) for name in ("weights", "means", "covariances")
+    ]
     mixture = None
-    if stream is None or parameters[0] is not None:
+    if stream is None or weights is not None:
         mixture = checked_gaussians(
-            *parameters, covariance_type_named(part("covariance_type", str))
+            weights, means, covariances, covariance_type_named(part("covariance_type", str))
         )
     width = stream.rules.n_features if mixture is None else mixture.n_features
     if features is not None and len(features) != width:

@@ -186,3 +186,9 @@ def test_real_zeros_in_a_store_are_learned(cli, monkeypatch):
     write_store("d.zarr", a=values)
     result = cli("stream", "d.zarr", "-k", 1, "--state", "state.json", "--json").json
     assert (result["n_rows"], result["means"]) == (3000, [[pytest.approx(values.mean())]])
+
+
+def test_a_gap_in_the_first_message_does_not_lose_its_field(cli):
+    Path("feed").write_text('{"a": null, "b": 1}\n{"a": 2, "b": 3}\n{"b": 5, "a": 4}\n')
+    result = cli("stream", "feed", "-k", 1, "--state", "state.json", "--json").json
+    assert (result["features"], result["means"], result["n_skipped"]) == (["a", "b"], [[3, 4]], 1)

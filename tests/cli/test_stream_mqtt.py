@@ -84,7 +84,10 @@ def test_a_burst_beyond_the_brokers_queue_loses_nothing_and_junk_is_skipped(subs
 
 def test_tls_and_a_password_from_the_environment(cli, tmp_path, monkeypatch):
     secure = Broker(tmp_path, "certfile cert.pem", "keyfile key.pem", "password_file passwords")
-    request = "req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=test -addext subjectAltName=IP:127.0.0.1"
+    request = (
+        "req -x509 -newkey rsa:2048 -nodes -keyout key.pem -out cert.pem -subj /CN=test "
+        "-addext subjectAltName=IP:127.0.0.1"
+    )
     subprocess.run(["openssl", *request.split()], check=True, capture_output=True)
     subprocess.run(
         ["mosquitto_passwd", "-b", "-c", "passwords", "plant", "dummy-password"], check=True

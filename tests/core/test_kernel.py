@@ -59,7 +59,8 @@ from tests import oracle
 from tests.helpers import assert_same, parameters, problem
 for spread in 0.3, 8.0:
     X, w, start = problem(0, 3000, 9, 14, "full", spread)
-    assert_same(start.statistics(X, w).maximize(), oracle.em_step(X, w, *parameters(start), "full"), 1e-11)
+    expected = oracle.em_step(X, w, *parameters(start), "full")
+    assert_same(start.statistics(X, w).maximize(), expected, 1e-11)
 print(streamgmm.__file__)
 """
 

@@ -161,7 +161,7 @@ def test_a_missing_path_or_variable_is_named_and_nothing_is_created(tmp_path):
     with pytest.raises(FileNotFoundError, match=r"typo\.zarr"):
         open_samples(tmp_path / "typo.zarr")
     assert not list(tmp_path.iterdir())
-    with pytest.raises(ValueError, match="'weight'.* It has: 'X', 'w'"):
+    with pytest.raises(ValueError, match=r"'weight'.* It has: 'X', 'w'"):
         open_samples(write_store(tmp_path, X=X, w=W), weights="weight")
     with pytest.raises(ValueError, match="several tables"):
         open_samples(write_store(tmp_path, X=X, Y=X))

@@ -47,7 +47,7 @@ def test_a_store_that_grows_is_read_at_its_starting_length(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "change", [lambda X: -X, lambda X: X[::-1], lambda X: X + (X == X.max()) * 1e-9]
+    "change", [lambda X: -X, lambda X: X[::-1], lambda X: X + (X.max() == X) * 1e-9]
 )
 def test_a_store_that_changes_between_passes_is_noticed(tmp_path, change):
     array = zarr.open_group(write_store(tmp_path, X=X, w=W))["X"]

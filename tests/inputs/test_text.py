@@ -122,6 +122,7 @@ def test_missing_values_are_recognised_by_word_and_by_value(tmp_path):
         ("a;b\n1,234;5\n2,345;6\n", "'1,234' on line 2 .* thousands separator"),
         (EUROPEAN + "1.234,5;1;1\n", "'1.234,5' .* decimal mark"),
         ("a,b,c,d,e\n" + BODY, "5 names but its rows have 3"),
+        ("a,b\n(1.5),1\n(2),2\n3-,3\n", "'\\(1.5\\)' in column 'a'"),
         ("", "no rows of numbers"),
         ("a,b\n", "no rows of numbers"),
         (b"\x00\x01\x02\x00\x00\xff" * 50, "is not text"),
@@ -134,6 +135,11 @@ def test_missing_values_are_recognised_by_word_and_by_value(tmp_path):
 def test_what_cannot_be_read_is_named(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
         GaussianMixture().fit(saved(tmp_path, content))
+
+
+def test_a_row_of_totals_is_warned_of(tmp_path):
+    with pytest.warns(UserWarning, match="Line 6 .* is the sum of the others"):
+        GaussianMixture().fit(saved(tmp_path, CLEAN + "7.625,1017.5,7\n"))
 
 
 def test_the_decimal_option_settles_a_doubt(tmp_path):

@@ -20,12 +20,16 @@ MISSING_WORDS = "", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>"
 _DELIMITERS = "\t", ";", "|", ","
 _NUMBER = re.compile(r"[-+−]?((\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?|inf(inity)?)", re.I | re.A)
 _GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}([,.' \xa0\u202f’]\d{3})+([.,]\d+)?", re.A)
+_ACCOUNTING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-", re.A)  # refused, but not taken for text
 _MOST_FIELDS = 40_000  # that are examined, though never fewer than a few lines
 
 
 @dataclass(frozen=True)
 class Dialect:
-    """The form of a table. Its data starts after ``skip`` lines; a line has ``required`` fields or more."""
+    """The form of a table.
+
+    Its data starts after ``skip`` lines; a line has ``required`` fields or more.
+    """
 
     delimiter: str
     decimal: str
@@ -38,7 +42,9 @@ class Dialect:
     missing: list[str]
 
     def columns(self) -> list[Column]:
-        """A column that starts out blank, or has no name among named ones, is used only on request."""
+        """A column that starts out blank, or has no name among named ones, is used
+        only on request.
+        """
         return [
             Column(
                 name or str(i),
@@ -146,7 +152,7 @@ def sniff(
 
 
 def _is_number(field: str) -> bool:
-    return bool(_NUMBER.fullmatch(field) or _GROUPED.fullmatch(field))
+    return any(form.fullmatch(field) for form in (_NUMBER, _GROUPED, _ACCOUNTING))
 
 
 def _is_numeric(column: list[str], missing: list[str]) -> bool:
@@ -208,7 +214,7 @@ def _header(
         pairs = zip(fields, numeric, strict=True)
         return sum(kind and f.casefold() not in missing and not _is_number(f) for f, kind in pairs)
 
-    above = []
+    above: list[_Line] = []
     for row in rows:
         if not words(row) and any(map(_is_number, row.fields)) and len(row.fields) >= width - 1:
             counting = [str(i) for i in range(sum(map(bool, row.fields)))]
@@ -239,8 +245,7 @@ def _first_data_line(rows: list[_Line]) -> int:
         if (
             not is_title
             or sum(map(_is_number, row.fields)) > sum(map(bool, row.fields)) / 2
-            or len(row.fields) == len(rows[-1].fields)
-            and any(map(_is_number, row.fields))
+            or (len(row.fields) == len(rows[-1].fields) and any(map(_is_number, row.fields)))
         ):
             return row.number
     return 0

@@ -98,11 +98,10 @@ class Parser:
             return values
         tidy = pc.utf8_trim_whitespace(cells)
         tidy = pc.if_else(pc.is_in(pc.utf8_lower(tidy), pa.array(self.dialect.missing)), None, tidy)
-        if plain or not pc.any(pc.match_substring(tidy, ".")).as_py():
-            if (
-                values := _cast(tidy if plain else pc.replace_substring(tidy, ",", "."))
-            ) is not None:
-                return values
+        if not plain and not pc.any(pc.match_substring(tidy, ".")).as_py():
+            tidy, plain = pc.replace_substring(tidy, ",", "."), True
+        if plain and (values := _cast(tidy)) is not None:
+            return values
         return np.array(
             [
                 self._number(cell, column, line)
@@ -116,7 +115,8 @@ class Parser:
         except ValueError as error:
             label = self.dialect.names[column] or str(column)
             raise ValueError(
-                f"The value {cell.strip()[:60]!r} in column {label!r} on line {line} of {self.name} {error}"
+                f"The value {cell.strip()[:60]!r} in column {label!r} on line {line} of "
+                f"{self.name} {error}"
             ) from None
 
 

@@ -8,6 +8,7 @@ import shutil
 import sys
 import tempfile
 import threading
+import warnings
 import zlib
 from collections.abc import Iterator
 from functools import cached_property, partial
@@ -25,6 +26,7 @@ from streamgmm.inputs.text.parsing import Parser
 
 _HEAD = 2**18  # characters that decide the dialect
 _LEAST_HEAD_LINES = 20
+_FEW_ROWS = 4  # of which the last may be the sum of the others by chance
 
 
 class _Spool:
@@ -100,10 +102,19 @@ class TextTable(Source):
 
     @cached_property
     def _spool(self) -> _Spool:
-        spool = _Spool(len(self._parser.columns) + 1)
+        spool, sums = _Spool(len(self._parser.columns) + 1), np.zeros(len(self._parser.columns))
         with self._open() as text:
             for table in self._parser.chunks(text):
                 spool.append(table)
+                sums += np.where(np.isfinite(table), table, 0).sum(axis=0)[:-1]
+        if spool.n_rows > _FEW_ROWS:
+            *last, line = spool.read(spool.n_rows - 1, spool.n_rows)[0]
+            if sums.any() and np.allclose(2 * np.array(last), sums, rtol=1e-4, atol=0):
+                message = (
+                    f"Line {line:.0f} of {self.name} is the sum of the others. "
+                    "If it is a total, remove it."
+                )
+                warnings.warn(message, stacklevel=2)
         return spool
 
     @property
@@ -135,7 +146,7 @@ class TextTable(Source):
 def _copy_of(path: str) -> IO[bytes]:
     return _copied(
         open(sys.stdin.fileno(), "rb", closefd=False) if path == "-" else open(path, "rb")
-    )  # noqa: SIM115
+    )
 
 
 def _copied(stream: IO[bytes]) -> IO[bytes]:

@@ -88,7 +88,7 @@ class StreamSource(ABC):
                 None if weights is None else np.where(np.isin(weights, codes), np.nan, weights)
             )
         gaps = np.isnan(locations)
-        faults = {
+        faults: dict[str, Any] = {
             "a value is missing": gaps.all(axis=1) if gaps_allowed else gaps.any(axis=1),
             "a value is infinite or absurdly large": (
                 np.abs(locations) > np.float64(MAX_MAGNITUDE)

@@ -19,7 +19,10 @@ _MOST_WAITING, _MOST_BYTES = 20_000, 2**26
 
 
 class Journal:
-    """One thread appends and another takes. The state keeps ``taken``, so nothing is learned twice."""
+    """One thread appends and another takes.
+
+    The state keeps ``taken``, so nothing is learned twice.
+    """
 
     def __init__(self, path: Path, source: str, taken: int) -> None:
         self._path, self._source, self.taken = path, source, taken
@@ -42,7 +45,8 @@ class Journal:
             ) from None
         if entries and entries[0][0] != self._source:
             raise ValueError(
-                f"{self._path} holds unsaved messages from {entries[0][0]}. Stream from there once more first."
+                f"{self._path} holds unsaved messages from {entries[0][0]}. "
+                "Stream from there once more first."
             )
         return [entry[1:] for entry in entries]
 

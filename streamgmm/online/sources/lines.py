@@ -32,7 +32,9 @@ from streamgmm.online.sources.records import CsvRecords, JsonRecords
 _READ_BYTES = 2**18
 _MARK_BYTES = 1024  # at the start and before the offset, by which a file is recognised
 _MOST_PREAMBLE = 200  # lines that may pass before the form of a table is clear
-_LIKE_JSON = re.compile(r'^\s*(\{\s*"|\[\s*(-?\d[\d.eE+-]*|null)\s*[,\]])|":[^"]*\}\s*$')
+_LIKE_JSON = re.compile(
+    r'^\s*("[^"]*"\s*:|\{\s*"|\[\s*(-?\d[\d.eE+-]*|null)\s*[,\]])|":[^"]*\}\s*$'
+)
 
 
 @dataclasses.dataclass
@@ -70,7 +72,10 @@ class _Splitter:
 
 
 class LineSource(StreamSource):
-    """A file resumes after its last whole line. Reads are on demand, so a fast writer is held back."""
+    """A file resumes after its last whole line.
+
+    Reads are on demand, so a fast writer is held back.
+    """
 
     def __init__(
         self,

@@ -52,9 +52,14 @@ class MqttSource(StreamSource):
     """A new state's session is named after its path; a saved state keeps its own."""
 
     def __init__(
-        self, url: str, selection: Selection, reporter: Reporter,
-        sequence: str | None, state: str, positions: list[dict[str, Any]],
-    ) -> None:  # fmt: skip
+        self,
+        url: str,
+        selection: Selection,
+        reporter: Reporter,
+        sequence: str | None,
+        state: str,
+        positions: list[dict[str, Any]],
+    ) -> None:
         super().__init__(selection, reporter)
         self._paho = remote.require("paho.mqtt.client", "Reading MQTT", "mqtt")
         self._url, (self._host, self._port, self._topic) = url, _parse_url(url)
@@ -114,7 +119,10 @@ class MqttSource(StreamSource):
     ) -> None:
         if reason.is_failure:
             if not any(word in str(reason).lower() for word in ("unavailable", "busy", "rate")):
-                self._fault = f"The broker refused the connection: {reason}. Credentials come from {_ENVIRONMENT}USERNAME and {_ENVIRONMENT}PASSWORD."
+                self._fault = (
+                    f"The broker refused the connection: {reason}. Credentials come from "
+                    f"{_ENVIRONMENT}USERNAME and {_ENVIRONMENT}PASSWORD."
+                )
             return
         if self._answered and not flags.session_present:
             self.reporter.say(
@@ -253,7 +261,8 @@ def _parse_url(url: str) -> tuple[str, int, str]:
     authority, _, topic = rest.partition("/")  # not urlsplit's path: "#" is a wildcard here
     if "@" in authority:
         raise ValueError(
-            f"Keep credentials out of the URL. Set {_ENVIRONMENT}USERNAME and {_ENVIRONMENT}PASSWORD instead."
+            "Keep credentials out of the URL. "
+            f"Set {_ENVIRONMENT}USERNAME and {_ENVIRONMENT}PASSWORD instead."
         )
     address, levels = urlsplit(f"//{authority}"), unquote(topic).split("/")
     if not address.hostname or not topic:

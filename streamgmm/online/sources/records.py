@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import Any
 
 from streamgmm.inputs.selection import Choice, Column, Selection, choose, find
-from streamgmm.inputs.text.dialect import SPACES, Dialect
+from streamgmm.inputs.text.dialect import MISSING_WORDS, SPACES, Dialect
 
 
 def _announce(choice: Choice, say: Callable[[str], None]) -> list[int]:
@@ -63,6 +63,7 @@ class JsonRecords:
     ) -> None:
         self._selection, self._say, self._sequence = selection, say, sequence
         self._keys: list[str] = []
+        self._patience = 3  # messages; a field that is missing from more is no feature
         self._n_positions: int | None = None
         self.features: tuple[str, ...] | None = None
 
@@ -84,15 +85,21 @@ class JsonRecords:
         ]
 
     def _choose(self, fields: dict[str, Any]) -> None:
-        offer = [
-            Column(key, True, type(value) in (int, float))
-            for key, value in fields.items()
-            if key != self._sequence
-        ]
+        fields = {key: value for key, value in fields.items() if key != self._sequence}
+        by_default = not (self._selection.columns or self._selection.expected_names)
+        if by_default and self._patience and any(map(self._is_missing, fields.values())):
+            self._patience -= 1
+            raise ValueError("a value is missing, so it does not show which fields are numbers")
+        offer = [Column(key, True, type(value) in (int, float)) for key, value in fields.items()]
         named = not all(key.isdecimal() for key in fields)
         choice = choose(offer, self._selection, "the message", named)
         self._keys = [offer[i].name for i in _announce(choice, self._say)]
         self.features, self._n_positions = choice.names, None if named else len(fields)
+
+    def _is_missing(self, value: Any) -> bool:
+        if isinstance(value, str):
+            return value.strip().casefold() in MISSING_WORDS or value in self._selection.na_values
+        return value is None
 
     def _look_for(self, key: str, fields: dict[str, Any]) -> Any:
         try:
@@ -101,7 +108,7 @@ class JsonRecords:
             return None
 
     def _number(self, key: str, value: Any) -> float:
-        if value is None or (isinstance(value, str) and value in ("", *self._selection.na_values)):
+        if self._is_missing(value):
             return math.nan
         try:
             if type(value) in (int, str):

@@ -61,7 +61,8 @@ class ZarrTail(StreamSource):
         )
         if len(grid.dims) > 1 or any(each.dims[0] != grid.dims[0] for each in grid.variables):
             raise ValueError(
-                f"To be streamed, the arrays of {self._name} must have rows along their first axis only."
+                "To be streamed, "
+                f"the arrays of {self._name} must have rows along their first axis only."
             )
         return grid
 
@@ -95,10 +96,8 @@ class ZarrTail(StreamSource):
                 return Batch(block.locations, block.weights, list(range(start, stop)))
             return self._wait()
         except OSError as error:  # a writer that does not replace files atomically
-            if (
-                not self._follow
-                or time.monotonic() > self._moved + _STALL_SECONDS
-                and self._grid.shape[0] > self._next
+            if not self._follow or (
+                time.monotonic() > self._moved + _STALL_SECONDS and self._grid.shape[0] > self._next
             ):
                 raise
             self.reporter.sparingly(f"{error} Trying again.")
@@ -115,8 +114,10 @@ class ZarrTail(StreamSource):
         ended = not self._follow and written <= self._next
         if unread > 0 and (ended or now > self._moved + _STALL_SECONDS):
             self.reporter.sparingly(
-                f"The last {unread:,} rows of {self._name} hold only the fill value in some array, so they may "
-                "not be written yet. They are left until later rows are; a fill value of NaN avoids the doubt."
+                f"The last {unread:,} rows of {self._name} hold only the fill value in "
+                "some array, so they may "
+                "not be written yet. They are left until later rows are; "
+                "a fill value of NaN avoids the doubt."
             )
         if ended:
             return None
@@ -134,7 +135,7 @@ class ZarrTail(StreamSource):
 
     def _written_until(self) -> int:
         """Up to where, within one block from here, every array is known to be written."""
-        step = max(each.chunks[0] for each in self._arrays() if each.chunks)
+        step = max(each.chunks[0] for each in self._arrays())
         size = max(rows_per_block(0, self._grid.n_features) // step, 1) * step
         start, stop = self._next, min((self._next // size + 1) * size, self._grid.shape[0])
         if start >= stop or self._settled > start:
@@ -143,12 +144,12 @@ class ZarrTail(StreamSource):
             if stop > start:
                 stop = start + _leading_trusted(
                     array.holds_data(start, stop), start, array.chunks[0]
-                )  # type: ignore[index]
+                )
         return stop
 
     def _last_data(self, array: ZarrArray) -> int:
         """One past the last row up to which all of the array's columns of chunks have data."""
-        step, stop = max(array.chunks[0], 2**16), array.shape[0]  # type: ignore[index]
+        step, stop = max(array.chunks[0], 2**16), array.shape[0]
         ends = None
         while stop > self._next and (ends is None or not ends.all()):
             start = max(stop - step, self._next)
@@ -160,7 +161,10 @@ class ZarrTail(StreamSource):
 
 
 def _leading_trusted(holds_data: Array, start: int, chunk: int) -> int:
-    """How many rows from the top have data in their own chunk, at them or after. A chunk is written whole."""
+    """How many rows from the top have data in their own chunk, at them or after.
+
+    A chunk is written whole.
+    """
     rows = np.arange(start, start + len(holds_data))[:, None]
     next_data = np.minimum.accumulate(np.where(holds_data, rows, np.iinfo(np.int64).max)[::-1])[
         ::-1
