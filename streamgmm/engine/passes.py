@@ -16,9 +16,9 @@ from streamgmm.inputs.dask_arrays import graph_for
 from streamgmm.inputs.samples import Samples, is_logarithmic, plans_of, sources_of
 from streamgmm.inputs.source import Block
 
-_FAN_IN = 8  # fixed, where dask's own follows its configuration
+_FAN_IN = 4  # fixed, where dask's own follows its configuration
 _MOST_TASKS = 4096  # the scheduler's cost a pass stays at seconds, however large the data
-_READ_AHEAD_RUN = 4  # remote parts to a task, so that there is a next one to fetch
+_RUN = 4  # stored parts to a task: less for dask to do, and a next one to read ahead
 _UNKNOWN_STRIDE = 2**36  # between the positions of parts of unknown length
 
 Progress = Callable[[float], None]
@@ -87,8 +87,8 @@ class Reader:
         Those fed by dask go singly, as their data arrives all at once.
         """
         length = -(-len(pieces) // _MOST_TASKS)
-        if self._remote:
-            length = max(length, min(_READ_AHEAD_RUN, len(pieces) // _READ_AHEAD_RUN))
+        if not self.in_memory:
+            length = max(length, min(_RUN, len(pieces) // (_RUN if self._remote else _RUN**2)))
         if any(piece.part.needs for piece in pieces):
             length = 1
         return [pieces[i : i + length] for i in range(0, len(pieces), length)]

@@ -15,9 +15,9 @@ from streamgmm.core.arrays import Array
 # Sizes of a block as float64. The least keeps dask's cost a task small beside the kernel's;
 # the most keeps a thread's memory small. They do not depend on the number of workers,
 # so neither do the bits of a result.
-_LEAST_BYTES, _MOST_BYTES = 2**22, 2**25
+_LEAST_BYTES, _MOST_BYTES = 2**22, 2**24
 _MOST_ROWS = 2**20
-_BLOCKS_WANTED = 32
+_BLOCKS_WANTED = 16
 
 
 def rows_per_block(n_rows: int, width: int) -> int:

@@ -15,7 +15,7 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs import remote
+from streamgmm.inputs import remote, zarr_files
 from streamgmm.inputs.grid import StoredArray
 
 _CF_KEYS = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
@@ -48,7 +48,7 @@ class ZarrArray(StoredArray):
             store = RetryingStore(store.fs, read_only=True, path=store.path)
         self._array: Any = zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
-        self._encoding = _cf_encoding(array)
+        self._encoding, self._is_plain = _cf_encoding(array), zarr_files.are_plain(array)
         while hasattr(store, "_store"):
             store = store._store
         kind = type(store).__name__
@@ -60,11 +60,25 @@ class ZarrArray(StoredArray):
 
     def read(self, box: tuple[slice, ...]) -> tuple[Array, int]:
         try:
-            values = self._array[box]
+            values = self._read_files(box) if self._is_plain else self._array[box]
         except Exception as error:
             values = self._read_by_chunk(box, error)
         absent = self._count_absent(values, box)
         return _decode(values, self._encoding) if self._encoding else values, absent
+
+    def _read_files(self, box: tuple[slice, ...]) -> Array:
+        values = np.empty([side.stop - side.start for side in box], self.dtype)
+        for index, inside in self._chunks_in(box):
+            try:
+                chunk = zarr_files.read_chunk(self._array, index)
+            except OSError:  # zarr knows what absence means, and has the last word on damage
+                return np.asarray(self._array[box])
+            starts = [i * step for i, step in zip(index, self.chunks, strict=True)]
+            part = chunk[_shifted(inside, starts)]
+            if part.shape == values.shape:
+                return part
+            values[_shifted(inside, [side.start for side in box])] = part
+        return values
 
     def holds_data(self, start: int, stop: int) -> Array:
         """For these rows and each chunk across them, whether any value differs from
@@ -72,7 +86,7 @@ class ZarrArray(StoredArray):
         """
         values, fill = self._array[start:stop], self._array.fill_value or 0
         differs = (~np.isnan(values) if fill != fill else values != fill).reshape(len(values), -1)
-        step = self._array.chunks[1] if len(self.shape) > 1 else 1
+        step = self.chunks[1] if len(self.shape) > 1 else 1
         return np.logical_or.reduceat(differs, np.arange(0, differs.shape[1], step), axis=1)
 
     def _read_by_chunk(self, box: tuple[slice, ...], error: Exception) -> Array:
@@ -84,7 +98,7 @@ class ZarrArray(StoredArray):
                 stored = self._array.shards or self.chunks
                 where = tuple(
                     i * side // whole
-                    for i, side, whole in zip(index, self._array.chunks, stored, strict=True)
+                    for i, side, whole in zip(index, self.chunks, stored, strict=True)
                 )
                 state = (
                     "chunk" if self.remote and remote.is_transient(cause) else "the corrupt chunk"
@@ -108,7 +122,7 @@ class ZarrArray(StoredArray):
                 (i, slice(max(i * step, side.start), min((i + 1) * step, side.stop)))
                 for i in range(side.start // step, -(-side.stop // step))
             ]
-            for side, step in zip(box, self._array.chunks, strict=True)
+            for side, step in zip(box, self.chunks, strict=True)
         ]
         for chunk in itertools.product(*sides):
             yield tuple(i for i, _ in chunk), tuple(inside for _, inside in chunk)
@@ -127,15 +141,18 @@ class ZarrArray(StoredArray):
         count = 0
         for index, inside in self._chunks_in(box):
             starts_here = all(
-                s.start % step == 0 for s, step in zip(inside, self._array.chunks, strict=True)
+                s.start % step == 0 for s, step in zip(inside, self.chunks, strict=True)
             )
-            within = tuple(
-                slice(s.start - b.start, s.stop - b.start) for s, b in zip(inside, box, strict=True)
-            )
-            chunk = values[within]
+            chunk = values[_shifted(inside, [side.start for side in box])]
             if starts_here and chunk.size and chunk.flat[0] == fill and (chunk == fill).all():
                 count += bool(self._array.shards) or not sync(self._chunk(index).exists())
         return count
+
+
+def _shifted(box: tuple[slice, ...], origin: list[int]) -> tuple[slice, ...]:
+    return tuple(
+        slice(side.start - at, side.stop - at) for side, at in zip(box, origin, strict=True)
+    )
 
 
 def dimension_names(array: zarr.Array[Any]) -> tuple[str, ...] | None:

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 import zarr
 
-from streamgmm import GaussianMixture
-from tests.helpers import assert_same, em, problem, write_store
+from streamgmm import GaussianMixture, open_samples
+from tests.helpers import assert_same, em, problem, read_all, write_store
 
 X, W, START = problem(n=1000)
 
@@ -16,6 +16,30 @@ def test_a_corrupt_chunk_is_named(tmp_path, zarr_format, key):
     (tmp_path / key).write_bytes((tmp_path / key).read_bytes()[:40])
     with pytest.raises(OSError, match=f"corrupt chunk .*{key}, rows 300 to 399"):
         GaussianMixture().fit(tmp_path)
+
+
+def test_a_chunk_of_the_wrong_size_is_corrupt(tmp_path):
+    write_store(tmp_path, X=X, w=W)
+    (tmp_path / "X/c/3/0").write_bytes((tmp_path / "w/c/3").read_bytes())
+    with pytest.raises(OSError, match=r"corrupt chunk .*X/c/3/0"):
+        GaussianMixture().fit(tmp_path)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"compressors": None},
+        {"compressors": zarr.codecs.BloscCodec()},
+        {"serializer": zarr.codecs.BytesCodec(endian="big")},
+        {"filters": [zarr.codecs.TransposeCodec(order=(1, 0))]},
+        {"chunk_key_encoding": {"name": "v2"}},
+        {"zarr_format": 2, "order": "F"},
+        {"zarr_format": 2, "dtype": ">f8"},
+    ],
+)
+def test_no_encoding_is_mistaken_for_another(tmp_path, options):
+    zarr.create_array(tmp_path, shape=X.shape, chunks=(300, 2), **{"dtype": "f8"} | options)[:] = X
+    np.testing.assert_array_equal(read_all(open_samples(tmp_path)), X)
 
 
 @pytest.mark.parametrize("shards", [None, (500, 2)])

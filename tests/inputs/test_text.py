@@ -130,7 +130,7 @@ def test_missing_values_are_recognised_by_word_and_by_value(tmp_path):
         (CLEAN + "1" * 5_000_000, "longer than the limit"),
         ("1," * 30_000 + "1\n", "limit is 20,000"),
     ],
-    ids=lambda value: str(value)[:24],
+    ids=lambda value: value[:24] if isinstance(value, str) else "bytes",
 )
 def test_what_cannot_be_read_is_named(tmp_path, content, message):
     with pytest.raises(ValueError, match=message):
