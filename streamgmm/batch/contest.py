@@ -158,10 +158,7 @@ class Contest:
         """Search again, now that the sample has gained stray rows; what beats the
         ``standing`` on it.
         """
-        scores = {
-            len(c.current): self.landscape.judge(self.refiner.polish(c.current, 0.2)).score
-            for c in standing
-        }
+        scores = {len(c.current): self.landscape.judge(c.current).score for c in standing}
         return [
             mixture
             for mixture in self.entrants()[0]

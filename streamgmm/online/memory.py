@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import numpy as np
 
@@ -98,7 +97,7 @@ class Memory:
         points = max(self.depth / _TICKS_IN_MEMORY, _SHORTEST_INTERVAL)
         return min(2 ** int(math.log2(points)), rules.reservoir_size)
 
-    @cached_property
+    @property
     def sample(self) -> Top | None:
         """A priority sample of the stream's recent weight."""
         return (
