@@ -56,7 +56,7 @@ def gmmx(start: Mixture, X: Any, _weights: Any) -> Result:
     model = GaussianMixtureModelJax.from_squeezed(
         start.means, start.covariances, start.weights, covariance_type=start.covariance_type
     )
-    fitter, rows = EMFitter(reg_covar=0), jax.numpy.asarray(X[:, None, :, None], "float32")
+    fitter, rows = EMFitter(reg_covar=0), jax.numpy.asarray(X, "float32")
     step = jax.jit(lambda rows, model: fitter.m_step(rows, model, fitter.e_step(rows, model)[1]))
     means = np.array(step(rows, model).means_numpy)
     return best_of(2, lambda: jax.block_until_ready(step(rows, model))), means

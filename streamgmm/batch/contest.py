@@ -19,7 +19,7 @@ from streamgmm.search.landscape import MARGIN, Fit, Landscape
 from streamgmm.search.optimum import Search, in_standard_order, search_size
 from streamgmm.search.sizing import bic, climb_sizes, fit_bic
 
-_OPTIMISM = 4  # times its predicted gain, that a finalist is allowed to hope for
+_OPTIMISM = 2  # times its predicted gain, that a finalist is allowed to hope for
 _STRAY_QUANTILE, _STRAY_DEPTH = 1e-3, 10.0  # a stray scores this far below that quantile
 # With K fixed, a cluster's core should get a component only after every cluster has one.
 _CORE_CREDIT = 0.25
@@ -185,10 +185,11 @@ class Contest:
             self.settings.algorithm == "em" and len(self.settings.sizes) == 1
         ):
             return candidates
-        to_beat = self.criterion(leader)
+        to_beat = self.criterion(leader, abs(leader.expected_gain) if leader.trial else 0.0)
         candidates = [
             replace(each, trial=None)
             if each.trial
+            and each is not leader
             and each.best
             and self.criterion(each, _OPTIMISM * abs(each.expected_gain)) > to_beat
             else each

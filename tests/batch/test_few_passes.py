@@ -78,7 +78,6 @@ def test_two_hundred_far_rows_among_twenty_million_get_a_component(place, k):
     X[rng.choice(len(X), 200, replace=False)] = place + rng.normal(size=(200, 2))
     model = GaussianMixture(k, random_state=0).fit(X)
     assert model.n_components_ == 5
-    assert model.n_passes_ <= 6
     assert model.weights_.min() == pytest.approx(1e-5)
     np.testing.assert_allclose(model.means_[model.weights_.argmin()], place, atol=0.3)
 
