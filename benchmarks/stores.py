@@ -37,7 +37,7 @@ def on_workers(count: int, store: str) -> tuple[float, float, float]:
         ) as cluster,
         Client(cluster) as client,
     ):
-        free = best_of(3, partial(one_pass, store))
+        free = best_of(4, partial(one_pass, store))
         task = best_of(2, lambda: client.gather(client.map(abs, range(2000), pure=False))) / 2000
         for core, worker in zip(sorted(os.sched_getaffinity(0)), client.nthreads(), strict=False):
             client.run(pin, core, workers=[worker])

@@ -32,6 +32,7 @@ class Candidate:
     lower_bounds: list[float] = field(default_factory=list)
     accepted: bool = True  # whether the last trial became best
     converged: bool = False
+    resting: bool = False  # too far behind to be worth a pass, for now
     only_score: bool = False  # the trial is final, and needs just its likelihood
     plain: bool = True  # the trial is a plain step or a start, and cannot be refused
     expected_gain: float = np.inf
@@ -41,6 +42,11 @@ class Candidate:
     momentum: float = 0.0
     damping: float = 0.1
     least_damping: float = 1e-4
+
+    @property
+    def due(self) -> Gaussians | None:
+        """What the next pass is to evaluate."""
+        return None if self.resting else self.trial
 
     @property
     def current(self) -> Gaussians:

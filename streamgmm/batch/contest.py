@@ -179,28 +179,23 @@ class Contest:
         return scored[0] if len(scored) == 1 else min(scored, key=self.criterion)
 
     def pruned(self, candidates: list[Candidate]) -> list[Candidate]:
-        """Retire the finalists that cannot catch up, and enter the sizes next to a clear leader."""
+        """Rest the finalists that cannot catch up, and enter the sizes next to a clear leader."""
+        are_plain_starts = self.settings.algorithm == "em" and len(self.settings.sizes) == 1
+        if len(candidates) == 1 or are_plain_starts:
+            return candidates
         leader = self.leader(candidates)
-        if len(candidates) == 1 or (
-            self.settings.algorithm == "em" and len(self.settings.sizes) == 1
-        ):
-            return candidates
         to_beat = self.criterion(leader, abs(leader.expected_gain) if leader.trial else 0.0)
-        candidates = [
-            replace(each, trial=None)
-            if each.trial
-            and each is not leader
-            and each.best
-            and self.criterion(each, _OPTIMISM * abs(each.expected_gain)) > to_beat
-            else each
-            for each in candidates
-        ]
-        if any(each.trial and each is not leader for each in candidates):
+
+        def is_behind(each: Candidate) -> bool:
+            if each is leader or not (each.trial and each.best):
+                return False
+            return self.criterion(each, _OPTIMISM * abs(each.expected_gain)) > to_beat
+
+        candidates = [replace(each, resting=is_behind(each)) for each in candidates]
+        if any(each.due and each.best is not leader.best for each in candidates):
             return candidates
-        return candidates + [
-            Candidate(each)
-            for each in self._neighbours(leader.current, {len(c.current) for c in candidates})
-        ]
+        tried = {len(each.current) for each in candidates}
+        return candidates + [Candidate(each) for each in self._neighbours(leader.current, tried)]
 
     def _neighbours(self, mixture: Gaussians, tried: set[int]) -> list[Gaussians]:
         sizes, k = self.sizes, len(mixture)
@@ -215,9 +210,9 @@ class Contest:
             return []
         search = self._search(len(tried), max(wanted), everything=True)
         found = []
-        for step, end in (search.grown, max(wanted)), (search.shrunk, min(wanted)):
+        for step, count in (search.grown, max(wanted) - k), (search.shrunk, k - min(wanted)):
             fit = search.landscape.judge(mixture)
-            for _ in range(max(end - k, 0) if step == search.grown else max(k - end, 0)):
+            for _ in range(count):
                 fit = step(fit)
                 if len(fit.mixture) in wanted:
                     found.append(self._ready(fit, search, repair=False))

@@ -106,7 +106,7 @@ class BatchFit:
             self.state = replace(
                 self.state, candidates=[Candidate(each) for each in mixtures], sample_scores=scores
             )
-        while any(each.trial for each in self.state.candidates):
+        while any(each.due for each in self.state.candidates):
             self._evaluate()
         if not self.has_read:  # a finished checkpoint: make sure that it is of this data
             self._read("check", None)
@@ -182,7 +182,7 @@ class BatchFit:
 
     def _evaluate(self) -> None:
         settings, candidates = self._settings, list(self.state.candidates)
-        running = {i: each.trial for i, each in enumerate(candidates) if each.trial}
+        running = {i: each.due for i, each in enumerate(candidates) if each.due}
         only_scores = [candidates[i].only_score for i in running]
         stage = "refine" if settings.algorithm == "auto" else "score" if all(only_scores) else "em"
         job = EvaluateJob(

@@ -20,7 +20,8 @@ from streamgmm.search.landscape import Landscape
 
 _SHRINK, _GROW = 5.0, 4.0
 _CRAWL = 0.3  # of the gain before: above it, steps are following a long valley
-_SLOWEST = 0.95
+_SLOWEST = 0.95  # the highest ratio of successive gains that is extrapolated
+_LEAST_DAMPING = 1e-4  # below it, the inner solve crawls as plain EM does
 _MOST_DAMPING = 4.0  # beyond it, a plain step does as well
 _SOLVE_EFFORT = 1.0  # modelled seconds
 _INNER_SHARE = 1e-2  # of tol, to which the sample's problem is solved
@@ -29,6 +30,18 @@ _INNER_SHARE = 1e-2  # of tol, to which the sample's problem is solved
 def rounding(log_likelihood: float) -> float:
     """Differences in mean log-likelihood below this are noise."""
     return 4 * float(np.finfo(float).eps) * (1 + abs(log_likelihood))
+
+
+@dataclass(frozen=True)
+class _Proposal:
+    trial: Gaussians
+    gain: float  # predicted
+    damping: float
+
+    def put_to(self, candidate: Candidate) -> Candidate:
+        return replace(
+            candidate, trial=self.trial, plain=False, expected_gain=self.gain, damping=self.damping
+        )
 
 
 @dataclass(frozen=True)
@@ -109,61 +122,58 @@ class Refiner:
             collapsed=collapsed_in(moments, trial, floor),
             lower_bounds=[*candidate.lower_bounds, score],
             accepted=True,
-            damping=max(damping, 1e-4),
-            least_damping=max(min(candidate.least_damping / 2, damping), 1e-4),
+            damping=max(damping, _LEAST_DAMPING),
+            least_damping=max(min(candidate.least_damping / 2, damping), _LEAST_DAMPING),
         )
 
     def _propose(self, candidate: Candidate, best: Gaussians, stepped: Gaussians) -> Candidate:
+        rows, plain_gain = self.landscape.rows, stepped.q(stepped) - best.q(stepped)
         plain = replace(
-            candidate, trial=stepped, plain=True, expected_gain=stepped.q(stepped) - best.q(stepped)
+            candidate, trial=stepped, plain=True, expected_gain=plain_gain, momentum=0.0
         )
-        if len(best) == 1 and not self.landscape.rows.incomplete:
+        if (len(best) == 1 and not rows.incomplete) or (self.complete and not candidate.accepted):
             return plain
         if self.complete:
             trial = self.polish(stepped)
-            gain = self.landscape.rows.score(trial) - self.landscape.rows.score(best)
-            return (
-                replace(plain, trial=trial, plain=False, expected_gain=gain)
-                if candidate.accepted
-                else plain
-            )
-        damping, proposal = candidate.damping, None
-        if candidate.momentum and candidate.previous:
-            ahead = [(1 + candidate.momentum, best), (-candidate.momentum, candidate.previous)]
-            for damping in candidate.damping, candidate.damping * _GROW:
-                proposal = self._corrected(best, stepped, damping, best, ahead)
-                if proposal and proposal[1] > max(candidate.last_gain / 2, self.settings.tol):
-                    return replace(
-                        candidate,
-                        trial=proposal[0],
-                        plain=False,
-                        expected_gain=proposal[1],
-                        damping=damping,
-                    )
-            candidate, damping, proposal = replace(candidate, momentum=0.0), candidate.damping, None
-        while damping <= _MOST_DAMPING and not (
-            proposal := self._corrected(best, stepped, damping, best)
-        ):
-            damping *= _GROW
+            gain = rows.score(trial) - rows.score(best)
+            return replace(plain, trial=trial, plain=False, expected_gain=gain)
+        if leaning := self._leaning_ahead(candidate, best, stepped):
+            return leaning.put_to(candidate)
+        proposal = self._least_damped(candidate, best, stepped)
+        if proposal is None:
+            return replace(plain, damping=_MOST_DAMPING)
+        if proposal.gain < plain_gain and not self.landscape.floor.ridge:
+            return replace(plain, damping=proposal.damping)
+        return proposal.put_to(plain)
+
+    def _leaning_ahead(
+        self, candidate: Candidate, best: Gaussians, stepped: Gaussians
+    ) -> _Proposal | None:
+        """Along a valley, damp towards a point beyond S, as Nesterov's method does."""
+        if not (candidate.momentum and candidate.previous):
+            return None
+        ahead = [(1 + candidate.momentum, best), (-candidate.momentum, candidate.previous)]
+        for damping in candidate.damping, candidate.damping * _GROW:
+            proposal = self._corrected(best, stepped, damping, best, ahead)
+            if proposal and proposal.gain > max(candidate.last_gain / 2, self.settings.tol):
+                return proposal
+        return None
+
+    def _least_damped(
+        self, candidate: Candidate, best: Gaussians, stepped: Gaussians
+    ) -> _Proposal | None:
+        damping, tol = candidate.damping, self.settings.tol
+        while not (proposal := self._corrected(best, stepped, damping, best)):
+            if (damping := damping * _GROW) > _MOST_DAMPING:
+                return None
         # Damping hides gain that lies along flat directions. Before believing that none is
         # left, look with as little of it as the passes so far allow.
-        while (
-            proposal
-            and abs(proposal[1]) < self.settings.tol
-            and damping / _SHRINK >= candidate.least_damping
-        ):
-            bolder = self._corrected(best, stepped, damping / _SHRINK, proposal[0])
-            if not bolder:
-                break
-            settled = abs(bolder[1] - proposal[1]) < 0.01 * self.settings.tol
-            damping, proposal = damping / _SHRINK, bolder
-            if settled:
-                break
-        if not proposal or (proposal[1] < plain.expected_gain and not self.landscape.floor.ridge):
-            return replace(plain, damping=min(damping, _MOST_DAMPING))
-        return replace(
-            candidate, trial=proposal[0], plain=False, expected_gain=proposal[1], damping=damping
-        )
+        while abs(proposal.gain) < tol and proposal.damping / _SHRINK >= candidate.least_damping:
+            bolder = self._corrected(best, stepped, proposal.damping / _SHRINK, proposal.trial)
+            if bolder is None or abs(bolder.gain - proposal.gain) < _INNER_SHARE * tol:
+                return bolder or proposal
+            proposal = bolder
+        return proposal
 
     def _corrected(
         self,
@@ -172,7 +182,7 @@ class Refiner:
         damping: float,
         start: Gaussians,
         anchor: Terms = (),
-    ) -> tuple[Gaussians, float] | None:
+    ) -> _Proposal | None:
         """U for this λ and its predicted gain; None if the solve leaves the valid mixtures."""
         rows, floor = self.landscape.rows, self.landscape.floor
         on_sample = rows.moments(best)
@@ -188,7 +198,7 @@ class Refiner:
             return None
         trial = solution.mixture
         linear = sum(sign * (trial.q(each) - best.q(each)) for sign, each in difference)
-        return trial, rows.score(trial) - on_sample.mean_log_likelihood + linear
+        return _Proposal(trial, rows.score(trial) - on_sample.mean_log_likelihood + linear, damping)
 
     def _inner_tolerance(self, plain_gain: float) -> float:
         return max(_INNER_SHARE * max(self.settings.tol, plain_gain), 1e-15)

@@ -7,10 +7,10 @@ from typing import Any
 from streamgmm.cli import report
 from streamgmm.cli.surroundings import check_model_target, cluster, given, is_within, terminal
 from streamgmm.estimator import GaussianMixture
-from streamgmm.inputs.samples import open_samples
+from streamgmm.inputs.samples import open_samples, sources_of
 
 _SAMPLE_FLAGS = "columns", "weights", "log_weights", "density", "storage_options"
-READING_FLAGS = "na_values", "decimal", "sample_dims"  # kept in the model, for predict
+_READING_FLAGS = "na_values", "decimal", "sample_dims"  # kept in the model, for predict
 
 
 def run(
@@ -23,7 +23,7 @@ def run(
     quiet: bool,
     **flags: Any,
 ) -> None:
-    reading = given(**{name: flags.pop(name) for name in READING_FLAGS})
+    reading = given(**{name: flags.pop(name) for name in _READING_FLAGS})
     choosing = {name: flags.pop(name) for name in _SAMPLE_FLAGS}
     targets = [path for path in (output, plot, flags["checkpoint"]) if path]
     for i, path in enumerate(targets):
@@ -36,6 +36,10 @@ def run(
     with terminal(quiet) as screen:
         samples = open_samples(list(inputs), **choosing, **reading)
         model = GaussianMixture(**{"random_state": 0, **given(**flags)})
+        if (scheduler or workers) and not all(each.portable for each in sources_of(samples)):
+            screen.warn(
+                "Workers cannot read this input, so it is fitted here. Use zarr or Parquet."
+            )
         with cluster(scheduler, workers):
             model._fit(samples, None, None if quiet else screen.console)
         model._source = {"reading": reading}

@@ -29,6 +29,9 @@ class Gaussians:
     log_peaks: Array = field(init=False)  # log of w·N(μ; μ, C)
 
     def __post_init__(self) -> None:
+        (k, d), rank = self.means.shape, 2 if self.kind.diagonal else 3
+        if self.weights.shape != (k,) or self.covariances.shape != (k, d, d)[:rank]:
+            raise ValueError("the shapes of a mixture's arrays do not fit together")
         factors = _precision_factors(self.covariances, self.kind)
         log_peaks = (
             np.log(np.maximum(self.weights, LEAST_WEIGHT))
@@ -58,6 +61,11 @@ class Gaussians:
     @property
     def n_parameters(self) -> int:
         return self.kind.n_parameters(*self.means.shape)
+
+    @property
+    def log_heights(self) -> Array:
+        """The log of N(μ; μ, C): the peaks without the mixing weights."""
+        return self.log_peaks - np.log(np.maximum(self.weights, LEAST_WEIGHT))
 
     def take(self, components: Array | list[int]) -> Gaussians:
         """These components in this order, their weights summing to one."""

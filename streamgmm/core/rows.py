@@ -88,6 +88,12 @@ class Rows:
 
     def sweep(self, mixture: Gaussians, wanted: Wanted) -> Swept:
         """Visit each row once. Complete rows take the fused kernel."""
+        if self.locations.shape[1:] != (mixture.n_features,) or (
+            self.weights is not None and self.weights.shape != (len(self),)
+        ):
+            raise ValueError(
+                "The shapes of the rows and the mixture differ."
+            )  # kernels do not check
         if not self.incomplete:
             return _sweep_complete(self, mixture, wanted)
         whole, complete, gappy = self._by_completeness

@@ -5,6 +5,7 @@ from __future__ import annotations
 import difflib
 import os
 import unicodedata
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -77,7 +78,11 @@ def choose(
                 f"Left out of {source}: {listing(left_out)}. Name the columns to choose others.",
             )
     else:
-        features = [i for key in wanted for i in find(offer, key, source)]
+        counts = Counter(each.name for each in offer)
+        exact: dict[str | int, list[int]] = {
+            each.name: [i] for i, each in enumerate(offer) if counts[each.name] == 1
+        }
+        features = [i for key in wanted for i in exact.get(key) or find(offer, key, source)]
     check_features(len(features))
     _check(offer, features, weight, source)
     names = tuple(offer[i].name for i in features)

@@ -21,7 +21,8 @@ from streamgmm.core.moments import Moments
 from streamgmm.core.rows import Rows
 from streamgmm.core.screening import Screened, Tally, screen
 from streamgmm.online.memory import Memory, Rules
-from streamgmm.online.review import Schedule, first_model, review
+from streamgmm.online.review import first_model, review
+from streamgmm.online.schedule import Schedule
 from streamgmm.search.sampling import priority_sample
 from streamgmm.search.starts import Start
 

@@ -21,8 +21,8 @@ from streamgmm.inputs import arrays, remote
 from streamgmm.inputs.selection import Selection, choose
 from streamgmm.inputs.source import Block, Part, Plan, Region, Source, rows_per_block
 from streamgmm.inputs.text.decoding import as_text, read_lines
-from streamgmm.inputs.text.dialect import sniff
 from streamgmm.inputs.text.parsing import Parser
+from streamgmm.inputs.text.sniffing import sniff
 
 _HEAD = 2**18  # characters that decide the dialect
 _LEAST_HEAD_LINES = 20
@@ -77,6 +77,11 @@ class TextTable(Source):
             choice.notes,
             len(choice.features),
         )
+        if dialect.names[:2] == ["0", "1"]:
+            self.notes += (
+                f"Line {dialect.skip} of {self.name} is taken for a header. "
+                "If it is data, add one.",
+            )
         self.weight_name = None if choice.weight is None else offer[choice.weight].name
         weight = [] if choice.weight is None else [choice.weight]
         self._parser = Parser(dialect, [*choice.features, *weight], self.name)

@@ -17,7 +17,8 @@ from typing import IO, Any
 
 from streamgmm.inputs.selection import Column, Selection, find
 from streamgmm.inputs.text.decoding import LENIENT, decompressed, encoding_of, peek
-from streamgmm.inputs.text.dialect import Dialect, sniff
+from streamgmm.inputs.text.dialect import Dialect
+from streamgmm.inputs.text.sniffing import sniff
 from streamgmm.online.sources.base import (
     MAX_MESSAGE,
     NOTHING,
