@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from functools import partial
 
 import dask
@@ -23,25 +22,13 @@ def bare_sum(store: str) -> None:
     dask.compute(da.from_zarr(store, "X").sum(), da.from_zarr(store, "w").sum())
 
 
-def pin(core: int) -> None:
-    """Keep all of a process's threads on one core: zarr decodes on threads of its own."""
-    for thread in os.listdir("/proc/self/task"):
-        os.sched_setaffinity(int(thread), {core})
-
-
-def on_workers(count: int, store: str) -> tuple[float, float, float]:
-    """Seconds for a pass, the same with a core to each worker, and for an empty task."""
-    with (
-        LocalCluster(
-            n_workers=count, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
-        ) as cluster,
-        Client(cluster) as client,
-    ):
-        free = best_of(4, partial(one_pass, store))
-        task = best_of(2, lambda: client.gather(client.map(abs, range(2000), pure=False))) / 2000
-        for core, worker in zip(sorted(os.sched_getaffinity(0)), client.nthreads(), strict=False):
-            client.run(pin, core, workers=[worker])
-        return free, best_of(2, partial(one_pass, store)), task
+def on_workers(count: int, store: str) -> tuple[float, float]:
+    """Seconds for a pass, and for an empty task."""
+    options = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=count, **options) as cluster, Client(cluster) as client:
+        seconds = best_of(3, partial(one_pass, store))
+        empty = best_of(1, lambda: client.gather(client.map(abs, range(1000), pure=False)))
+    return seconds, empty / 1000
 
 
 def main() -> None:
@@ -57,13 +44,12 @@ def main() -> None:
         row("one EM pass, 500,000-row chunks", f"{big:.2f}", f"{big / bare:.2f} of the sum")
         row("one EM pass, 8,192-row chunks", f"{little:.2f}", f"{little / big:.2f} of large chunks")
         longer = repeat_store(
-            write_store(folder / "few", START, 8_000_000, 500_000), folder / "long", 128
+            write_store(folder / "few", START, 8_000_000, 500_000), folder / "long", 256
         )
         one, two = on_workers(1, longer), on_workers(2, longer)
-        header("64,000,000 rows, single-thread workers", "one", "two", "speed-up")
-        for i, name in enumerate(["one EM pass", "the same, each worker held to one core"]):
-            row(name, f"{one[i]:.2f} s", f"{two[i]:.2f} s", f"{one[i] / two[i]:.2f}")
-        row("an empty task", f"{one[2] * 1e3:.2f} ms", f"{two[2] * 1e3:.2f} ms", "")
+        header("128,000,000 rows, single-thread workers", "one", "two", "speed-up")
+        row("one EM pass", f"{one[0]:.2f} s", f"{two[0]:.2f} s", f"{one[0] / two[0]:.2f}")
+        row("an empty task", f"{one[1] * 1e3:.2f} ms", f"{two[1] * 1e3:.2f} ms", "")
         X = START.sample(2_000_000, 0)
         with dask.config.set(scheduler="sync"):
             row(

@@ -19,6 +19,7 @@ from streamgmm.inputs.source import Block
 _FAN_IN = 4  # fixed, where dask's own follows its configuration
 _MOST_TASKS = 3072  # the scheduler's cost a pass stays at seconds, however large the data
 _RUN = 4  # stored parts to a task: less for dask to do, and a next one to read ahead
+_TASKS_TO_BALANCE = 128  # with fewer, workers idle while the last one finishes
 _UNKNOWN_STRIDE = 2**36  # between the positions of parts of unknown length
 
 Progress = Callable[[float], None]
@@ -88,7 +89,8 @@ class Reader:
         """
         length = -(-len(pieces) // _MOST_TASKS)
         if not self.in_memory:
-            length = max(length, min(_RUN, len(pieces) // (_RUN if self._remote else _RUN**2)))
+            least_tasks = _RUN if self._remote else _TASKS_TO_BALANCE
+            length = max(length, min(_RUN, len(pieces) // least_tasks))
         if any(piece.part.needs for piece in pieces):
             length = 1
         return [pieces[i : i + length] for i in range(0, len(pieces), length)]
