@@ -1,6 +1,7 @@
 import json
 import multiprocessing
 import os
+import signal
 import sys
 from typing import NamedTuple
 
@@ -57,6 +58,7 @@ def cli(capsys, tmp_path, monkeypatch):
 
 def _logged_main(arguments, log):
     sys.stderr = sys.stdout = open(log, "a", buffering=1)  # noqa: SIM115
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # background jobs ignore it
     main(arguments)
 
 

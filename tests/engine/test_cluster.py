@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import zarr
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import Client, LocalCluster, futures_of, get_task_stream, wait
 from threadpoolctl import threadpool_info
 
 import streamgmm
@@ -78,7 +78,7 @@ def test_only_statistics_cross_between_workers(client, store, kind):
     if kind == "persisted":
         table = da.concatenate([data[0], data[1][:, None]], axis=1).rechunk({1: -1}).persist()
         data = table[:, :4], table[:, 4]
-    wait_for(lambda: not any(client.processing().values()))
+    wait(futures_of(data))  # persisting moves data itself
 
     before = moved(client)
     stepped = START.statistics(*data).maximize()
