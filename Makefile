@@ -3,13 +3,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-deep lint
 
 demo: $(VENV)/.base
 	$(BIN)/streamgmm demo
 
 test: $(VENV)/.test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup
+
+test-deep: $(VENV)/.test
+	HYPOTHESIS_PROFILE=deep $(BIN)/pytest --numprocesses auto -m hypothesis
 
 lint: $(VENV)/.lint
 	$(BIN)/ruff check .

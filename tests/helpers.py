@@ -27,11 +27,17 @@ every_kind = pytest.mark.parametrize("kind", KINDS)
 seeds = st.integers(0, 2**31)
 
 
+def shared_folder(variable, name):
+    """A folder that is kept beside the checkout. CI has it, so its absence there is a failure."""
+    folder = Path(os.environ.get(variable, ROOT.parent / "shared" / name))
+    if not folder.is_dir():
+        stop = pytest.fail if os.environ.get("CI") else pytest.skip
+        stop(f"There is no folder of {name} files; set {variable} to it")
+    return folder
+
+
 def public_file(name):
-    path = Path(os.environ.get("STREAMGMM_DATA", ROOT.parent / "shared" / "data")) / name
-    if not path.exists():
-        pytest.skip(f"{name} is absent; set STREAMGMM_DATA to the folder of public data")
-    return path
+    return shared_folder("STREAMGMM_DATA", "data") / name
 
 
 def random_mixture(rng, k, d, kind="full", spread=3.0):

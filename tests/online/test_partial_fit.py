@@ -13,7 +13,7 @@ from tests.helpers import KINDS, assert_same, draw_lengths, in_pieces, problem, 
 
 forgetting = pytest.mark.parametrize("half_life", [None, 300.0])
 kinds = st.sampled_from(KINDS)
-few = settings(max_examples=6)
+few = settings(max_examples=settings().max_examples // 2)
 
 
 def changing(seed, kind):
