@@ -14,8 +14,8 @@ from streamgmm.batch.fit import BatchFit, DataChangedError
 from streamgmm.batch.summary import Summary, range_end_remark
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.rows import Rows
+from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.engine.passes import Reader
-from streamgmm.engine.scheduling import single_threaded_blas
 from streamgmm.inputs.samples import Samples
 from streamgmm.storage.checkpoint import Checkpoint
 

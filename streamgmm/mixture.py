@@ -26,8 +26,8 @@ from streamgmm.core.validation import (
     checked_ridge,
 )
 from streamgmm.engine import jobs
+from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.engine.predictions import Predictions
-from streamgmm.engine.scheduling import single_threaded_blas
 from streamgmm.inputs.samples import Samples, as_samples
 from streamgmm.inputs.selection import Column, find
 

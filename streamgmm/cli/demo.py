@@ -10,10 +10,11 @@ import zarr
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from streamgmm import _files, _text, plot
+from streamgmm import _text, plot
 from streamgmm.cli import report
 from streamgmm.cli.surroundings import check_model_target, terminal
 from streamgmm.estimator import GaussianMixture
+from streamgmm.inputs import files
 from streamgmm.mixture import Mixture
 
 _TRUTH = Mixture(
@@ -62,7 +63,7 @@ def run(output: str, rows: int) -> None:
 
 def _write_store(path: Path, rows: int) -> None:
     rng = np.random.default_rng(0)
-    with _files.replacing(path) as partial:
+    with files.replacing(path) as partial:
         group = zarr.create_group(partial, attributes=dict(_MARK))
         arrays = [
             group.create_array(name, shape=(rows,), chunks=(_CHUNK,), dtype="f8")

@@ -7,11 +7,11 @@ from typing import Any
 
 from rich.progress import track
 
-from streamgmm import _files
 from streamgmm.cli import writers
 from streamgmm.cli.surroundings import cluster, given, is_within, terminal
 from streamgmm.engine.predictions import Predictions
 from streamgmm.estimator import load
+from streamgmm.inputs import files
 from streamgmm.inputs.paths import is_zarr_folder
 from streamgmm.inputs.samples import Samples, sources_of
 from streamgmm.inputs.selection import Selection
@@ -53,7 +53,7 @@ def run(
             raise ValueError(
                 "Predict one grid at a time: the results are written on its coordinates."
             )
-        with cluster(scheduler, workers), _files.replacing(output) as partial:
+        with cluster(scheduler, workers), files.replacing(output) as partial:
             outputs = [name for name, wanted in asked.items() if wanted]
             predictions = Predictions(
                 samples, mixture._gaussians, outputs, missing or fitted.missing
@@ -78,7 +78,7 @@ def run(
 
 
 def _check_target(output: str, inputs: list[str], overwrite: bool) -> None:
-    _files.check_writable(output)
+    files.check_writable(output)
     if is_within(output, inputs):
         raise ValueError(f"Writing {output} would change an input. Choose another path.")
     if os.path.lexists(output) and not overwrite:

@@ -14,9 +14,10 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from streamgmm import _files, _text
+from streamgmm import _text
 from streamgmm.cli.surroundings import terminal
 from streamgmm.estimator import GaussianMixture, load
+from streamgmm.inputs import files
 
 _PICTURE_FORMATS = "png", "pdf", "svg", "jpg", "jpeg"
 _PIPED_WIDTH = 120
@@ -167,7 +168,7 @@ def _strict(description: dict[str, Any]) -> dict[str, Any]:
 
 
 def check_plot_target(path: str) -> None:
-    _files.check_writable(path)
+    files.check_writable(path)
     if _picture_format(path) not in _PICTURE_FORMATS:
         raise ValueError(
             f"Cannot tell a picture format from {path}. End it with .png, .pdf or .svg."
@@ -185,5 +186,5 @@ def save_plot(model: GaussianMixture, path: str) -> None:
 
 
 def save_figure(figure: Any, path: str) -> None:
-    with _files.replacing(path) as partial:
+    with files.replacing(path) as partial:
         figure.savefig(partial, format=_picture_format(path), dpi=120)

@@ -18,12 +18,12 @@ from rich.text import Text
 from streamgmm import _text
 from streamgmm.cli import report
 from streamgmm.cli.surroundings import Terminal, given, handling, is_within, sole_writer, terminal
-from streamgmm.engine.scheduling import single_threaded_blas
+from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.estimator import GaussianMixture, load
-from streamgmm.inputs import paths
 from streamgmm.inputs.selection import Selection, listing
 from streamgmm.online.feeding import Scores
-from streamgmm.online.sources.base import Batch, Reporter, StreamSource
+from streamgmm.sources.base import Batch, Reporter, Request, StreamSource
+from streamgmm.sources.schemes import open_source
 
 _MOST_POSITIONS = 64  # sources that one state remembers its place in
 _STATUS_SECONDS = 0.5
@@ -68,7 +68,19 @@ def run(
             )
         output = stack.enter_context(_scores_file(scores))
         rows = stack.enter_context(
-            contextlib.closing(_open(source, selection, reporter, follow, state, saved))
+            contextlib.closing(
+                open_source(
+                    Request(
+                        source,
+                        selection,
+                        reporter,
+                        follow,
+                        saved["positions"],
+                        state,
+                        saved["fields"].get("sequence"),
+                    )
+                )
+            )
         )
         runner = _Runner(model, rows, state, output, threshold)
         runner.run(screen, save_every, save_interval)
@@ -94,40 +106,6 @@ def _model(state: str, arguments: dict[str, Any]) -> GaussianMixture:
     model = load(state).set_params(**arguments)
     model._stream_for(model.n_features_in_)  # refuses a change of K before anything is read
     return model
-
-
-def _open(
-    source: str,
-    selection: Selection,
-    reporter: Reporter,
-    follow: bool,
-    state: str,
-    saved: dict[str, Any],
-) -> StreamSource:
-    positions = saved["positions"]
-    if source.startswith(("mqtt://", "mqtts://")):
-        from streamgmm.online.sources.mqtt import MqttSource
-
-        return MqttSource(
-            source,
-            selection,
-            reporter,
-            saved["fields"].get("sequence"),
-            state,
-            positions,
-        )
-    (path, kind), *others = paths.expand(source, selection.storage_options)
-    if kind == "zarr" and not others:
-        from streamgmm.online.sources.zarr_tail import ZarrTail
-
-        return ZarrTail(path, selection, reporter, follow, positions)
-    if others or kind not in ("text", "pipe") or "://" in path:
-        raise ValueError(
-            "A stream's source is -, one local CSV or JSON Lines file, a zarr store or an MQTT URL."
-        )
-    from streamgmm.online.sources.lines import LineSource
-
-    return LineSource(path, selection, reporter, follow, positions)
 
 
 @contextlib.contextmanager

@@ -14,9 +14,8 @@ import filelock
 from rich.console import Console
 from rich.text import Text
 
-from streamgmm import _files
 from streamgmm._text import printable
-from streamgmm.inputs import remote
+from streamgmm.inputs import files, remote
 from streamgmm.storage import document
 
 _CONNECT_SECONDS = 10
@@ -105,7 +104,7 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
 @contextlib.contextmanager
 def sole_writer(path: str) -> Iterator[None]:
     """Hold a model file's lock. The system releases it however the process ends."""
-    _files.check_writable(path)
+    files.check_writable(path)
     lock = filelock.FileLock(_lock_path(path))
     try:
         lock.acquire(blocking=False)
@@ -114,7 +113,7 @@ def sole_writer(path: str) -> Iterator[None]:
             f"Another streamgmm process is writing {path}. Stop it, or use another file."
         ) from None
     try:
-        _files.remove_partials(path)
+        files.remove_partials(path)
         yield
     finally:
         lock.release()
@@ -122,7 +121,7 @@ def sole_writer(path: str) -> Iterator[None]:
 
 def check_model_target(path: str) -> None:
     """A model may replace an earlier model, unless a stream is keeping that current."""
-    _files.check_writable(path)
+    files.check_writable(path)
     if os.path.exists(path) and not (
         os.path.isfile(path) and (not os.path.getsize(path) or document.is_model(path))
     ):

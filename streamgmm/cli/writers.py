@@ -41,9 +41,9 @@ def _coordinates(predictions: Predictions) -> Any:
     """The input's coordinates as a Dataset, if it is a labelled grid."""
     if predictions.grid is None or predictions.grid.coordinates is None:
         return None
-    from streamgmm.inputs.xarrays import sample_coordinates
+    from streamgmm.inputs.coordinates import sample_coordinates
 
-    return sample_coordinates(predictions.grid).to_dataset()
+    return sample_coordinates(predictions.grid.coordinates(), predictions.grid.dims).to_dataset()
 
 
 def _for_writing(coordinates: Any) -> Any:

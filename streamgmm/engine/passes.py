@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 import uuid
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from dask.task_spec import DataNode, List, Task, TaskRef
@@ -66,10 +66,10 @@ class Reader:
         keys, shares = [], {}
         for i, run in enumerate(self._runs(pieces)):
             key: Any = (f"statistics-{token}", i)
-            needs = [need for piece in run for need in piece.part.needs]
+            nodes = [node for piece in run for node in piece.part.dependencies]
             # A task with data elsewhere carries its parameters: dask might move the data to them.
-            parameters = DataNode(None, work) if List(*needs).dependencies else TaskRef(shared)
-            graph[key] = Task(key, Reduce.of(run), parameters, *needs)
+            parameters = DataNode(None, work) if List(*nodes).dependencies else TaskRef(shared)
+            graph[key] = Task(key, Reduce.of(run), parameters, *nodes)
             keys.append(key)
             shares[key] = len(run) / len(pieces)
         for level in itertools.count():
@@ -91,7 +91,7 @@ class Reader:
         if not self.in_memory:
             least_tasks = _RUN if self._remote else _TASKS_TO_BALANCE
             length = max(length, min(_RUN, len(pieces) // least_tasks))
-        if any(piece.part.needs for piece in pieces):
+        if any(piece.part.dependencies for piece in pieces):
             length = 1
         return [pieces[i : i + length] for i in range(0, len(pieces), length)]
 
@@ -136,9 +136,9 @@ class Reader:
 
     def blocks(self) -> Iterator[tuple[Piece, Block]]:
         """Every block in order, brought to this process."""
-        if any(piece.part.needs for piece in self.pieces):
+        if any(piece.part.dependencies for piece in self.pieces):
             listed = self.in_order(
-                lambda piece: Task(None, _listed, piece.part.read, *piece.part.needs)
+                lambda piece: Task(None, _listed, piece.part.read, *piece.part.dependencies)
             )
         else:
             listed = (piece.part.read() for piece in self.pieces)
@@ -147,7 +147,7 @@ class Reader:
                 yield piece, block
 
 
-def _listed(read: Callable[..., Iterator[Block]], *supplied: Any) -> list[Block]:
+def _listed(read: Callable[..., Iterable[Block]], *supplied: Any) -> list[Block]:
     return list(read(*supplied))
 
 

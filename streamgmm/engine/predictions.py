@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import uuid
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -63,7 +63,7 @@ class Predictor:
         shape = (n_rows, len(self.mixture)) if name == "probability" else (n_rows,)
         return np.full(shape, NO_LABEL if name == "label" else np.nan)
 
-    def on_blocks(self, piece: int, blocks: Iterator[Block]) -> dict[str, Array]:
+    def on_blocks(self, piece: int, blocks: Iterable[Block]) -> dict[str, Array]:
         parts, start = [], 0
         for block in blocks:
             warn_of_absent_chunks(block.absent_chunks)
@@ -94,6 +94,11 @@ class _LazyChunk:
 
     piece: Piece
     source_name: str
+    token: str
+
+    def __dask_tokenize__(self) -> Any:
+        """Dask would otherwise hash a pickle, which for some inputs holds the rows."""
+        return self.token, self.piece.number
 
     def __call__(self, predictor: Predictor, *supplied: Any) -> Array:
         region = self.piece.part.region
@@ -110,10 +115,6 @@ class _LazyChunk:
                 f"{error.problem}"
             ) from None
         return values.reshape(region.shape + values.shape[1:]) if region else values
-
-
-def _bare(piece: Piece) -> Piece:
-    return piece._replace(part=piece.part._replace(needs=()))
 
 
 class Predictions:
@@ -133,7 +134,7 @@ class Predictions:
         """The flat results of each piece in turn, in bounded memory."""
         reader, predictor = self.reader, self.predictor
         results = reader.in_order(
-            lambda p: Task(None, _PredictPiece(_bare(p)), predictor, *p.part.needs)
+            lambda p: Task(None, _PredictPiece(p.detached()), predictor, *p.part.dependencies)
         )
         if len(reader.pieces) == 1 and reader.in_memory:
             results = (_PredictPiece(piece)(predictor) for piece in reader.pieces)
@@ -192,12 +193,12 @@ class Predictions:
         for index, piece in zip(
             itertools.product(*(range(len(c)) for c in chunks)), pieces, strict=True
         ):
-            bare = _bare(piece)
+            bare = piece.detached()
             if flat and piece.part.region and len(piece.part.region.grid) > 1:
                 bare = bare._replace(part=bare.part._replace(region=None))
-            compute = _LazyChunk(bare, self.reader.sources[piece.source].name)
+            compute = _LazyChunk(bare, self.reader.sources[piece.source].name, token)
             graph[array_name, *index] = Task(
-                (array_name, *index), compute, TaskRef(shared), *piece.part.needs
+                (array_name, *index), compute, TaskRef(shared), *piece.part.dependencies
             )
         return da.Array(
             graph, array_name, tuple(chunks), meta=np.empty((0,) * len(chunks), like.dtype)

@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import contextlib
-import threading
+import importlib
 from collections.abc import Callable, Iterator, Mapping
-from functools import cache
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any
 
 import dask.base
+import dask.local
 import dask.system
 import dask.threaded
 from dask.callbacks import Callback
 from dask.task_spec import Task, TaskRef
-from threadpoolctl import ThreadpoolController
 
 from streamgmm._version import __version__
 
@@ -27,23 +28,21 @@ class Scheduler:
 
     def __init__(self, portable: bool) -> None:
         self._get = dask.base.get_scheduler() or dask.threaded.get
-        self.client: Any = getattr(self._get, "__self__", None)
-        in_other_processes = "multiprocessing" in self._get.__module__
-        if not hasattr(self.client, "scheduler_info"):
-            self.client = None
-        if not portable and (self.client is not None or in_other_processes):
-            self._get, self.client = dask.threaded.get, None
+        if not (portable or _shares_memory(self._get)):
+            self._get = _on_own_threads
+        owner = getattr(self._get, "__self__", None)
+        self.client: Any = owner if hasattr(owner, "scheduler_info") else None
         if self.client is not None:
             _check_versions(self.client)
 
     @property
     def is_default(self) -> bool:
-        return self._get is dask.threaded.get
+        return self._get in (dask.threaded.get, _on_own_threads)
 
     @property
     def n_threads(self) -> int:
         if self.client is None:
-            return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+            return _n_local_threads()
         return max(sum(self.client.nthreads().values()), 1)
 
     def compute(
@@ -72,9 +71,7 @@ class Scheduler:
     def _compute_on_cluster(
         self, graph: Graph, key: Any, shares: Mapping[Any, float], advance: Callable[[float], None]
     ) -> Any:
-        """Progress is read off empty marker tasks: futures of the real ones would
-        pin their results.
-        """
+        """Empty marker tasks show the progress: futures of the real ones would pin results."""
         from distributed import as_completed
 
         watched = list(shares)[:: -(-len(shares) // _MOST_TICKS)]
@@ -82,14 +79,49 @@ class Scheduler:
         graph = graph | {tick: Task(tick, _nothing, TaskRef(each)) for tick, each in ticks.items()}
         result, *markers = self.client.get(graph, [key, *ticks], sync=False)
         try:
-            for future in as_completed([result, *markers], loop=self.client.loop):
-                if future is result:
-                    break
-                advance(1 / len(markers))
-            return result.result()
+            with _off_the_workers_pool():
+                for future in as_completed([result, *markers], loop=self.client.loop):
+                    if future is result:
+                        break
+                    advance(1 / len(markers))
+                return result.result()
         finally:
             for future in (result, *markers):
                 future.release()
+
+
+def _shares_memory(get: Any) -> bool:
+    """Whether a scheduler is known to run its tasks in this process."""
+    if get is dask.threaded.get:
+        return isinstance(dask.config.get("pool", None), ThreadPoolExecutor | None)
+    if isinstance(get, partial) and get.args:  # dask's wrapper around an executor's submit
+        return isinstance(getattr(get.args[0], "__self__", None), ThreadPoolExecutor)
+    return get is dask.local.get_sync
+
+
+def _n_local_threads() -> int:
+    return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
+
+
+def _on_own_threads(graph: Graph, keys: Any, **options: Any) -> Any:
+    with ThreadPoolExecutor(_n_local_threads(), "streamgmm") as pool:
+        return dask.threaded.get(graph, keys, pool=pool, **options)
+
+
+@contextlib.contextmanager
+def _off_the_workers_pool() -> Iterator[None]:
+    """Inside a task, free its thread while it waits: the tasks it waits for may need that."""
+    from distributed import rejoin, secede
+
+    try:
+        secede()
+    except (ValueError, AttributeError, KeyError):  # not in a task, or already seceded
+        yield
+        return
+    try:
+        yield
+    finally:
+        rejoin()
 
 
 def _nothing(_: object) -> None:
@@ -111,9 +143,7 @@ def version_mismatch(found: str | None, where: str, wanted: str = __version__) -
 def _check_versions(client: Any) -> None:
     def installed() -> str | None:  # nested, so that it is pickled by value
         try:
-            import streamgmm
-
-            return str(streamgmm.__version__)
+            return str(importlib.import_module("streamgmm").__version__)
         except (ImportError, AttributeError):
             return None
 
@@ -123,38 +153,3 @@ def _check_versions(client: Any) -> None:
     for where, found in versions.items():
         if found != __version__:
             raise version_mismatch(found, where)
-
-
-class _BlasLimit:
-    """The limit is for the whole process, so the first thread in sets it and the
-    last restores it.
-    """
-
-    def __init__(self) -> None:
-        self._lock, self._users = threading.Lock(), 0
-        self._limit: Any = None
-
-    @contextlib.contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._limit = _controller().limit(limits=1, user_api="blas")
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._limit.restore_original_limits()
-
-
-@cache
-def _controller() -> Any:
-    """Finding the libraries takes milliseconds; NumPy and SciPy are loaded by now."""
-    return ThreadpoolController()
-
-
-# The kernel uses no BLAS. The small factorisations between passes do, and idle BLAS
-# threads would then spin on the cores that the next pass needs.
-single_threaded_blas = _BlasLimit()

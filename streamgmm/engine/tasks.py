@@ -29,6 +29,10 @@ class Piece(NamedTuple):
     part: Part
     origin: int
 
+    def detached(self) -> Piece:
+        """Without its dask dependencies, to go inside a task that takes them as arguments."""
+        return self._replace(part=self.part._replace(dependencies=()))
+
 
 class PieceError(ValueError):
     """A bad value, with its row counted from the start of a piece."""
@@ -50,13 +54,8 @@ def combine(*outcomes: Outcome) -> Outcome:
     tally, result = outcomes[0]
     for other in outcomes[1:]:
         tally += other.tally
-        result = (
-            other.result
-            if result is None
-            else result
-            if other.result is None
-            else result + other.result
-        )
+        if other.result is not None:
+            result = other.result if result is None else result + other.result
     return Outcome(tally, result)
 
 
@@ -92,15 +91,15 @@ class Work:
 
 @dataclass(frozen=True, repr=False)
 class Reduce:
-    """The task for a run of pieces. Its arguments after ``work`` are what their parts need."""
+    """The task for a run of pieces. Its arguments after ``work`` are their dependencies."""
 
     pieces: Sequence[Piece]
     counts: Sequence[int]
 
     @classmethod
     def of(cls, pieces: Sequence[Piece]) -> Reduce:
-        bare = [piece._replace(part=piece.part._replace(needs=())) for piece in pieces]
-        return cls(bare, [len(piece.part.needs) for piece in pieces])
+        counts = [len(piece.part.dependencies) for piece in pieces]
+        return cls([piece.detached() for piece in pieces], counts)
 
     def __call__(self, work: Work, *supplied: Any) -> Outcome:
         if work.version != __version__:  # the worker joined after the client's check

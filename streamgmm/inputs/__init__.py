@@ -1,1 +1,1 @@
-"""Private. Turns each kind of input into blocks of (locations, weights), a module a kind."""
+"""Private. Turns each kind of input into blocks of (locations, weights); handles files."""

@@ -13,8 +13,9 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.limits import check_features
 from streamgmm.core.screening import as_floats
 from streamgmm.inputs.dask_arrays import is_dask
-from streamgmm.inputs.grid import COLUMNS, ROWS, Grid, StoredArray, Variable
+from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.selection import Column, Selection, choose, is_path
+from streamgmm.inputs.variables import COLUMNS, ROWS, StoredArray, Variable
 
 
 class NpyFile(StoredArray):
@@ -41,12 +42,12 @@ def is_instance(value: object, module: str, *names: str) -> bool:
 def as_array(value: Any, what: str, options: dict[str, Any] | None = None) -> Any:
     """A NumPy, dask or stored array of real numbers, with nothing lazy loaded."""
     if is_path(value):
-        from streamgmm.inputs.zarr_stores import open_node
+        from streamgmm.inputs.zarr.stores import open_node
 
         path = os.fspath(value)
         value = NpyFile(path) if path.endswith(".npy") else open_node(path, options)
     if is_instance(value, "zarr", "Array"):
-        from streamgmm.inputs.zarr_arrays import ZarrArray
+        from streamgmm.inputs.zarr.arrays import ZarrArray
 
         value = ZarrArray(value)
     elif is_instance(value, "dask.dataframe", "Series"):

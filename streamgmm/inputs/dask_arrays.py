@@ -7,7 +7,7 @@ import math
 import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from dask.core import flatten, get_dependencies
@@ -15,9 +15,7 @@ from dask.task_spec import Alias, GraphNode, List, Task, TaskRef
 
 from streamgmm.core.arrays import Array
 from streamgmm.inputs.source import Part, Region, runs
-
-if TYPE_CHECKING:
-    from streamgmm.inputs.grid import Variable
+from streamgmm.inputs.variables import Variable
 
 
 def is_dask(data: object) -> bool:
@@ -49,7 +47,7 @@ def inlined(graph: dict[Any, Any], key: Any) -> Any:
 
 def graph_for(graph: dict[Any, Any], parts: Sequence[Part]) -> dict[Any, Any]:
     """What is left of ``graph`` for these parts to depend on."""
-    waiting = [key for part in parts for need in part.needs for key in List(need).dependencies]
+    waiting = [key for part in parts for key in List(*part.dependencies).dependencies]
     kept = {}
     while waiting:
         key = waiting.pop()
@@ -61,7 +59,7 @@ def graph_for(graph: dict[Any, Any], parts: Sequence[Part]) -> dict[Any, Any]:
     return kept
 
 
-class Feed:
+class AlignedChunks:
     """The dask variables of a grid, chunked alike. Small chunks are joined into about ``rows``."""
 
     def __init__(

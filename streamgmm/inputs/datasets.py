@@ -11,8 +11,9 @@ import numpy as np
 
 from streamgmm.core.limits import check_features
 from streamgmm.inputs import arrays
-from streamgmm.inputs.grid import ROWS, Grid, Variable, picking
+from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.selection import Column, Selection, choose, find, listing
+from streamgmm.inputs.variables import ROWS, Variable, picking
 
 _FEATURE_DIMS = re.compile(
     r"(feature|variable|column|band|channel|param(eter)?|wavelength)s?", re.I
@@ -84,9 +85,7 @@ class Dataset:
         return weight
 
     def _wanted_variables(self, selection: Selection, weight: Variable | None) -> list[Variable]:
-        """Those named or, failing that, the numeric data variables that span the
-        most dimensions.
-        """
+        """Those named, or else the numeric data variables that span the most dimensions."""
         asked = selection.columns or selection.expected_names or ()
         names = {str(key).partition("[")[0].strip().casefold() for key in asked}
         if named := [each for each in self.variables if each.name.casefold() in names]:
@@ -235,13 +234,6 @@ def of_plain_arrays(named: Mapping[str, Any], selection: Selection, name: str) -
             dims[0] = ROWS
         variables.append(Variable(key, tuple(dims), data))
     return Dataset(name, [each for each in variables if each.dims], set()).source(selection)
-
-
-def natural_order(name: str) -> list[tuple[int, str]]:
-    """A sort key under which x2 comes before x10."""
-    return [
-        (int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)
-    ]
 
 
 def _is_numeric(variable: Variable) -> bool:

@@ -8,7 +8,8 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,69 +17,35 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.core.screening import as_floats
 from streamgmm.inputs import dask_arrays
-from streamgmm.inputs.source import Block, Part, Plan, Region, Source, rows_per_block
+from streamgmm.inputs.source import Block, LocalRead, Part, Plan, Region, Source, rows_per_block
+from streamgmm.inputs.variables import StoredArray, Variable
 
-ROWS, COLUMNS = "row", "column"  # the dimensions of an array that names none
 _LARGEST_ALIGNED_BYTES = 2**28
 
 
-class StoredArray:
-    """An array that lives outside this process and is read a box at a time."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype[Any]
-    chunks: tuple[int, ...] | None = None
-    portable = True
-    remote = False
-
-    def read(self, box: tuple[slice, ...]) -> tuple[Array, int]:
-        """The values, and how many absent chunks read as a finite fill value."""
-        raise NotImplementedError
-
-
-@dataclass(frozen=True)
-class Variable:
-    """A NumPy, dask or stored array. ``picks`` chooses along its feature dimension."""
-
-    name: str
-    dims: tuple[str, ...]
-    data: Any
-    picks: tuple[int, ...] | None = None
-
-    @property
-    def sizes(self) -> dict[str, int]:
-        return dict(zip(self.dims, self.data.shape, strict=True))
-
-    def load(self) -> Array:
-        """All of the values; for small variables only."""
-        if isinstance(self.data, StoredArray):
-            return self.data.read(tuple(slice(0, n) for n in self.data.shape))[0]
-        return np.asanyarray(self.data)
-
-
-class _Piece(NamedTuple):
+class _Layout(NamedTuple):
     """How one variable's share of a block is fetched and laid out."""
 
-    data: Any  # an array, a stored array, or None if dask supplies it
-    box: tuple[slice, ...]
+    read: (
+        Callable[[], tuple[Array, int]] | None
+    )  # as ``StoredArray.read``; None if dask supplies it
     axes: tuple[int | None, ...]  # for each sample dimension, then the features: its own axis
     picks: tuple[int, ...] | None
 
 
 @dataclass(frozen=True, repr=False)
 class _ReadBox:
-    pieces: tuple[_Piece, ...]
+    layouts: tuple[_Layout, ...]
     weighted: bool
     shape: tuple[int, ...] | None
 
     def __call__(self, *supplied: Array) -> Iterator[Block]:
-        from_dask, absent, tables = iter(supplied), 0, []
-        for piece in self.pieces:
-            values = next(from_dask) if piece.data is None else piece.data
-            if isinstance(values, StoredArray):
-                values, count = values.read(piece.box)
-                absent += count
-            tables.append(self._flatten(as_floats(values), piece))
+        from_dask = iter(supplied)
+        absent, tables = 0, []
+        for layout in self.layouts:
+            values, count = layout.read() if layout.read else (next(from_dask), 0)
+            absent += count
+            tables.append(self._flatten(as_floats(values), layout))
         if len({len(table) for table in tables}) > 1:
             raise ValueError(
                 "The chunks of the locations and the weights have different lengths "
@@ -88,11 +55,11 @@ class _ReadBox:
         locations = tables[0] if len(tables) == 1 else np.concatenate([t.T for t in tables]).T
         yield Block(locations, weights, absent)
 
-    def _flatten(self, values: Array, piece: _Piece) -> Array:
-        values = values.transpose([axis for axis in piece.axes if axis is not None])
-        values = values[tuple(None if axis is None else slice(None) for axis in piece.axes)]
-        if piece.picks is not None:
-            values = values[..., list(piece.picks)]
+    def _flatten(self, values: Array, layout: _Layout) -> Array:
+        values = values.transpose([axis for axis in layout.axes if axis is not None])
+        values = values[tuple(None if axis is None else slice(None) for axis in layout.axes)]
+        if layout.picks is not None:
+            values = values[..., list(layout.picks)]
         if self.shape is not None:
             values = np.broadcast_to(values, (*self.shape, values.shape[-1]))
         return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
@@ -149,9 +116,11 @@ class Grid(Source):
         self._check_lengths()
         rows = rows_per_block(self.n_rows or 0, max(self.n_features, output_width or 0))
         if any(dask_arrays.is_dask(variable.data) for variable in self.variables):
-            feed = dask_arrays.Feed(self.variables, self.dims, None if output_width else rows)
-            parts = [self._part(region, needs) for region, needs in feed.boxes(self.shape)]
-            return Plan(parts, feed.graph_for(parts))
+            chunks = dask_arrays.AlignedChunks(
+                self.variables, self.dims, None if output_width else rows
+            )
+            parts = [self._part(region, nodes) for region, nodes in chunks.boxes(self.shape)]
+            return Plan(parts, chunks.graph_for(parts))
         sides = [
             [slice(start, min(start + step, size)) for start in range(0, max(size, 1), step)]
             for size, step in zip(self.shape, self._block_shape(rows), strict=True)
@@ -160,7 +129,8 @@ class Grid(Source):
 
     def read_rows(self, start: int, stop: int) -> Block:
         """Some rows of a table that dask has no part in."""
-        return next(self._part(Region(self.shape, (slice(start, stop),)), ()).read())
+        (block,) = self._part(Region(self.shape, (slice(start, stop),)), ()).read()
+        return block
 
     def _block_shape(self, rows: int) -> list[int]:
         """Whole stored chunks, as many as make up about ``rows``."""
@@ -182,22 +152,19 @@ class Grid(Source):
             shape[axis] = min(size, shape[axis] * even)
         return shape
 
-    def _part(self, region: Region | None, needs: tuple[Any, ...]) -> Part:
+    def _part(self, region: Region | None, dependencies: tuple[Any, ...]) -> Part:
         sides = dict(zip(self.dims, region.box, strict=True)) if region else {}
-        pieces = []
+        layouts = []
         for variable in self.variables:
             box = tuple(sides.get(dim, slice(0, size)) for dim, size in variable.sizes.items())
             own = next((dim for dim in variable.dims if dim not in self.dims), None)
             axes = tuple(
                 variable.dims.index(d) if d in variable.dims else None for d in (*self.dims, own)
             )
-            data = None if dask_arrays.is_dask(variable.data) else variable.data
-            pieces.append(
-                _Piece(
-                    data[box] if isinstance(data, np.ndarray) else data, box, axes, variable.picks
-                )
-            )
-        return Part(_ReadBox(tuple(pieces), self.weighted, region and region.shape), region, needs)
+            layouts.append(_Layout(_reader(variable.data, box), axes, variable.picks))
+        return Part(
+            _ReadBox(tuple(layouts), self.weighted, region and region.shape), region, dependencies
+        )
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:
         if len(self.dims) == 1 or part.region is None:
@@ -209,18 +176,18 @@ class Grid(Source):
 
     def label(self, values: Any, name: str) -> Any:
         if self.coordinates:
-            from streamgmm.inputs.xarrays import on_grid
+            from streamgmm.inputs.coordinates import on_grid
 
-            return on_grid(self, values, name)
+            return on_grid(self.coordinates(), self.dims, values, name)
         return self.labeller(values, name) if self.labeller else values
 
 
-def picking(
-    variables: Sequence[Variable], columns: Sequence[tuple[int, int | None]]
-) -> list[Variable]:
-    """The variables that yield these (variable, column within it) pairs, in order."""
-    result = []
-    for index, run in itertools.groupby(columns, key=lambda column: column[0]):
-        variable, picks = variables[index], tuple(at for _, at in run if at is not None)
-        result.append(replace(variable, picks=picks) if picks else variable)
-    return result
+def _reader(data: Any, box: tuple[slice, ...]) -> Callable[[], tuple[Array, int]] | None:
+    if isinstance(data, StoredArray):
+        read = partial(data.read, box)
+        return read if data.portable else LocalRead(read)
+    return None if dask_arrays.is_dask(data) else partial(_already_read, data[box])
+
+
+def _already_read(values: Array) -> tuple[Array, int]:
+    return values, 0

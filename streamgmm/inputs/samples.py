@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from streamgmm.inputs import arrays, datasets, paths
+from streamgmm.inputs import arrays, paths, remote
 from streamgmm.inputs.arrays import is_instance
+from streamgmm.inputs.dispatch import Format, format_of_object
 from streamgmm.inputs.selection import Selection, is_path, listing
 from streamgmm.inputs.source import Block, Plan, Source
 
@@ -23,7 +24,16 @@ class Samples:
 
     def __init__(self, inputs: Any, selection: Selection) -> None:
         self._inputs, self._selection = inputs, selection
-        self._sources = _open_all(inputs, selection)
+        items = _expanded(inputs, selection)
+        self._sources = _open_all(items, selection)
+        self._items = [os.path.abspath(item) if _is_local(item) else item for item, _ in items]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Samples pickle as what they were opened from: open files do not travel."""
+        for source in self._sources:
+            if not source.reopenable:
+                raise TypeError(f"Cannot pickle samples from {source.name}: it can be read once.")
+        return Samples, (self._items if len(self._items) > 1 else self._items[0], self._selection)
 
     @property
     def features(self) -> tuple[str, ...] | None:
@@ -153,7 +163,7 @@ def is_logarithmic(samples: Samples) -> bool:
 def plans_of(samples: Samples, output_width: int | None = None) -> list[Plan]:
     """Each source's plan, with numeric codes for a missing value turned into NaN."""
     plans = [source.plan(output_width) for source in samples._sources]
-    codes = numeric_codes(samples._selection)
+    codes = samples._selection.numeric_codes
     if not codes:
         return plans
     return [
@@ -164,28 +174,11 @@ def plans_of(samples: Samples, output_width: int | None = None) -> list[Plan]:
 
 @dataclass(frozen=True, repr=False)
 class _Masking:
-    read: Callable[..., Iterator[Block]]
+    read: Callable[..., Iterable[Block]]
     codes: tuple[float, ...]
 
     def __call__(self, *supplied: Any) -> Iterator[Block]:
-        for block in self.read(*supplied):
-            weights = None if block.weights is None else self._masked(block.weights)
-            yield block._replace(locations=self._masked(block.locations), weights=weights)
-
-    def _masked(self, values: Any) -> Any:
-        return np.where(np.isin(values, np.array(self.codes, values.dtype)), np.nan, values)
-
-
-def numeric_codes(selection: Selection) -> tuple[float, ...]:
-    """The codes for a missing value that are numbers. They match by value, however spelled."""
-    return tuple(code for each in selection.na_values if (code := _as_number(each)) is not None)
-
-
-def _as_number(code: str | float) -> float | None:
-    try:
-        return float(str(code).replace(",", "."))
-    except ValueError:
-        return None
+        return (block.masked(self.codes) for block in self.read(*supplied))
 
 
 def _as_tuple(value: Any) -> tuple[Any, ...] | None:
@@ -202,15 +195,19 @@ def _with_weights(selection: Selection, weights: Any) -> Selection:
     return replace(selection, weights=weights)
 
 
-def _open_all(inputs: Any, selection: Selection) -> list[Source]:
-    """Later inputs are matched to the first by column name."""
-    items: list[tuple[Any, str | None]] = []
+def _expanded(inputs: Any, selection: Selection) -> list[tuple[Any, Format]]:
+    """Each object, file or store among the inputs, with its format."""
+    items: list[tuple[Any, Format]] = []
     for item in inputs if _is_several(inputs) else [inputs]:
-        items += (
-            paths.expand(os.fspath(item), selection.storage_options)
-            if is_path(item)
-            else [(item, None)]
-        )
+        if is_path(item):
+            items += paths.expand(os.fspath(item), selection.storage_options)
+        else:
+            items.append((item, format_of_object(item)))
+    return items
+
+
+def _open_all(items: list[tuple[Any, Format]], selection: Selection) -> list[Source]:
+    """Later inputs are matched to the first by column name."""
     if (
         len(items) > 1
         and selection.weight_array is not None
@@ -218,8 +215,8 @@ def _open_all(inputs: Any, selection: Selection) -> list[Source]:
     ):
         raise ValueError("With several inputs, the weights must be a column of each.")
     sources: list[Source] = []
-    for item, kind in items:
-        source = paths.source(item, kind, selection) if kind else _open_object(item, selection)
+    for item, its_format in items:
+        source = its_format.open(item, selection)
         if not sources:
             selection = replace(
                 selection, expected_names=selection.expected_names or source.features
@@ -231,6 +228,10 @@ def _open_all(inputs: Any, selection: Selection) -> list[Source]:
             )
         sources.append(source)
     return sources
+
+
+def _is_local(item: Any) -> bool:
+    return is_path(item) and not remote.is_url(item)
 
 
 def _is_several(inputs: Any) -> bool:
@@ -246,43 +247,3 @@ def _is_several(inputs: Any) -> bool:
         or is_instance(first, "xarray", "Dataset")
         or is_instance(first, "zarr", "Group")
     )
-
-
-def _open_object(data: Any, selection: Selection) -> Source:
-    if is_instance(data, "xarray", "Dataset", "DataArray"):
-        from streamgmm.inputs import xarrays
-
-        return xarrays.source(data, selection)
-    if is_instance(data, "zarr", "Array", "Group") or is_instance(data, "zarr.abc.store", "Store"):
-        from streamgmm.inputs import zarr_stores
-
-        node = data if hasattr(data, "store_path") else zarr_stores.open_node(data, None)
-        return zarr_stores.source(node, selection, "X")
-    if is_instance(data, "pandas", "DataFrame", "Series") or is_instance(
-        data, "dask.dataframe", "DataFrame", "Series"
-    ):
-        from streamgmm.inputs import frames
-
-        if selection.density:
-            raise ValueError(
-                "A DataFrame is a table, not a grid. "
-                "Name its weights column instead of using density."
-            )
-        return (
-            frames.dask_source(data, selection)
-            if hasattr(data, "npartitions")
-            else frames.pandas_source(data, selection)
-        )
-    if isinstance(data, np.ndarray) and data.dtype.names:
-        return datasets.of_plain_arrays(
-            {name: data[name] for name in data.dtype.names}, selection, "X"
-        )
-    if isinstance(data, Mapping) and not hasattr(data, "toarray"):  # as one sparse format is
-        named = {str(key): arrays.as_array(value, repr(key)) for key, value in data.items()}
-        return datasets.of_plain_arrays(named, selection, "X")
-    if isinstance(data, Iterator):
-        raise TypeError(
-            "A generator can be read only once, but a fit takes several passes. "
-            "Give its batches to partial_fit one at a time."
-        )
-    return arrays.source(data, selection)

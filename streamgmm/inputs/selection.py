@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import difflib
 import os
+import re
 import unicodedata
 from collections import Counter
 from collections.abc import Sequence
@@ -39,6 +41,15 @@ class Selection:
     def weight_array(self) -> Any:
         return self.weights if self.weight_column is None else None
 
+    @property
+    def numeric_codes(self) -> tuple[float, ...]:
+        """The ``na_values`` that are numbers. They match by value, however they are spelled."""
+        codes = []
+        for code in self.na_values:
+            with contextlib.suppress(ValueError):
+                codes.append(float(str(code).replace(",", ".")))
+        return tuple(codes)
+
 
 class Column(NamedTuple):
     """A column on offer. ``group`` names the variable that it is one of several columns of."""
@@ -56,6 +67,11 @@ class Choice(NamedTuple):
     weight: int | None
     names: tuple[str, ...] | None
     notes: tuple[str, ...]
+
+    @property
+    def columns(self) -> list[int]:
+        """The features, and then the weight if there is one."""
+        return self.features if self.weight is None else [*self.features, self.weight]
 
 
 def choose(
@@ -152,6 +168,13 @@ def listing(names: Sequence[str], quote: bool = True) -> str:
     shown = ", ".join(repr(name) if quote else name for name in distinct[:_MOST_LISTED])
     more = len(distinct) - _MOST_LISTED
     return f"{shown} and {more:,} more" if more > 0 else shown
+
+
+def natural_order(name: str) -> list[tuple[int, str]]:
+    """A sort key under which x2 comes before x10."""
+    return [
+        (int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)
+    ]
 
 
 def is_path(value: object) -> bool:

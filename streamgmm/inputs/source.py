@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -44,6 +45,15 @@ class Block(NamedTuple):
     weights: Array | None = None
     absent_chunks: int = 0
 
+    def masked(self, codes: Sequence[float]) -> Block:
+        """With NaN in place of these codes for a missing value."""
+
+        def mask(values: Array) -> Array:
+            return np.where(np.isin(values, np.array(codes, values.dtype)), np.nan, values)
+
+        weights = None if self.weights is None else mask(self.weights)
+        return Block(mask(self.locations), weights, self.absent_chunks)
+
 
 class Region(NamedTuple):
     """A box within a grid of samples. A table is a grid of one dimension."""
@@ -75,13 +85,31 @@ class Region(NamedTuple):
 
 
 class Part(NamedTuple):
-    """Rows that one task reads: ``read`` is called with the results of the dask
-    nodes it ``needs``.
+    """Rows that are read together. ``read`` takes the results of the dask ``dependencies``."""
+
+    read: Callable[..., Iterable[Block]]
+    region: Region | None  # None where dask does not know the length
+    dependencies: tuple[Any, ...] = ()
+
+
+@dataclass(frozen=True, repr=False)
+class LocalRead:
+    """A read that only this process can make. Pickling makes it, and sends what was read.
+
+    A lazy result is computed wherever its user chooses, so its graph must be able to travel.
     """
 
-    read: Callable[..., Iterator[Block]]
-    region: Region | None  # None where dask does not know the length
-    needs: tuple[Any, ...] = ()
+    read: Callable[[], Any]
+
+    def __call__(self) -> Any:
+        return self.read()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (_identity, self.read())
+
+
+def _identity(value: Any) -> Any:
+    return value
 
 
 @dataclass(frozen=True)
@@ -103,6 +131,7 @@ class Source(ABC):
     in_memory: bool = False  # results are eager, and the content cannot change
     portable: bool = True  # a worker can read it
     remote: bool = False  # worth reading ahead
+    reopenable: bool = True  # unlike a pipe
 
     @property
     @abstractmethod
@@ -111,9 +140,7 @@ class Source(ABC):
 
     @abstractmethod
     def plan(self, output_width: int | None = None) -> Plan:
-        """Parts for a reduction or, given ``output_width``, for results of that
-        many numbers a row.
-        """
+        """Parts for a reduction, or for results of ``output_width`` numbers a row."""
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:
         """Where a user would look for a row."""

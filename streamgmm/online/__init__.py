@@ -1,1 +1,1 @@
-"""Private. Keeps a model current from a stream, and reads the sources of streams."""
+"""Private. Keeps a model current from a stream of rows."""

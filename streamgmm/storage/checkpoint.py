@@ -8,9 +8,9 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from streamgmm import _files
 from streamgmm.batch.fit import State
 from streamgmm.batch.settings import Settings
+from streamgmm.inputs import files
 from streamgmm.inputs.samples import Samples, is_logarithmic, sources_of
 from streamgmm.storage import document
 from streamgmm.storage.codec import decode, encode, entry
@@ -24,12 +24,12 @@ class Checkpoint:
 
     def __init__(
         self,
-        path: _files.PathLike,
+        path: files.PathLike,
         settings: Settings,
         samples: Samples,
         random_state: int | None,
     ) -> None:
-        _files.check_writable(path)
+        files.check_writable(path)
         self.path, self.settings = path, settings
         self.state: State | None = None
         self._identity = _identity(settings, samples, random_state)

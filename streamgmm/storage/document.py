@@ -8,8 +8,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, TypeVar
 
-from streamgmm._files import PathLike, replacing
 from streamgmm._version import __version__
+from streamgmm.inputs.files import PathLike, replacing
 
 T = TypeVar("T")
 

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from streamgmm import _files
 from streamgmm.batch.summary import Summary
 from streamgmm.core.covariance import covariance_type_named
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.validation import checked_gaussians
+from streamgmm.inputs import files
 from streamgmm.online.stream import Snapshot
 from streamgmm.storage import document
 from streamgmm.storage.codec import decode, encode, entry
@@ -33,7 +33,7 @@ class Saved:
     source: dict[str, Any] | None = None
 
 
-def write(path: _files.PathLike, saved: Saved) -> None:
+def write(path: files.PathLike, saved: Saved) -> None:
     mixture = saved.mixture
     content = {
         "features": encode(saved.features),
@@ -51,7 +51,7 @@ def write(path: _files.PathLike, saved: Saved) -> None:
     document.write(path, document.MODEL, content)
 
 
-def read(path: _files.PathLike) -> Saved:
+def read(path: files.PathLike) -> Saved:
     return document.read(path, document.MODEL, _build)
 
 

@@ -14,8 +14,8 @@ import zarr
 
 from streamgmm import GaussianMixture, load
 from streamgmm.inputs.selection import Selection
-from streamgmm.online.sources import zarr_tail
-from streamgmm.online.sources.base import Reporter
+from streamgmm.sources import zarr_tail
+from streamgmm.sources.base import Reporter, Request
 from tests.helpers import COMMAND, problem, rows_saved, wait_for, write_csv, write_store
 
 X, W, _ = problem(n=3000)
@@ -160,10 +160,8 @@ def test_a_store_resumes_exactly_once(cli):
 @pytest.mark.parametrize("fill", [0.0, np.nan])
 def test_rows_that_are_resized_but_not_written_are_waited_for(tmp_path, fill):
     array = zarr.create_array(tmp_path, shape=(0, 2), chunks=(100, 1), dtype="f8", fill_value=fill)
-    tail, rows = (
-        zarr_tail.ZarrTail(str(tmp_path), Selection(), Reporter(print, print), True, []),
-        [],
-    )
+    tail = zarr_tail.ZarrTail(Request(str(tmp_path), Selection(), Reporter(print, print), True))
+    rows = []
 
     def drain():
         rows.extend(row for _ in range(3) for row in tail.poll().locations)

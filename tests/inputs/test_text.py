@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamgmm import GaussianMixture, open_samples
-from streamgmm.inputs.text import parsing
+from streamgmm.inputs.formats import text
 from tests.helpers import read_all
 
 TABLE = np.array([[1.5, -20, 1], [2.25, 30.5, 2], [-0.125, 1000, 3], [4, 7, 1]])
@@ -46,6 +46,7 @@ FORMS = {
     "an index column": ",a,b,w\n"
     + "".join(f"{i},{line}\n" for i, line in enumerate(BODY.splitlines())),
     "row names": "a,b,w\n" + "".join(f"{i},{line}\n" for i, line in enumerate(BODY.splitlines())),
+    "a repeated header": CLEAN.replace("4,7", "a,b,w\n4,7"),
     "other signs": CLEAN.replace("-20", "−20").replace("1e3", "+1D3"),
 }
 
@@ -64,10 +65,7 @@ def test_each_form_gives_the_clean_numbers(tmp_path, form, columns):
     )
 
 
-@pytest.mark.parametrize(
-    "form",
-    [name for name in FORMS if name not in ("UTF-16", "UTF-16 with no mark", "a text column")],
-)
+@pytest.mark.parametrize("form", FORMS)
 def test_each_form_streams_to_the_same_model(cli, tmp_path, form):
     result = cli(
         "stream",
@@ -121,6 +119,7 @@ def test_missing_values_are_recognised_by_word_and_by_value(tmp_path):
         (CLEAN + '5,"6,1\n7,8,1\n', "stray quote"),
         ("a;b\n1,234;5\n2,345;6\n", "'1,234' on line 2 .* thousands separator"),
         (EUROPEAN + "1.234,5;1;1\n", "'1.234,5' .* decimal mark"),
+        (CLEAN + '"5\n6",1,1\n', "column 'a' on line 6"),
         ("a,b,c,d,e\n" + BODY, "5 names but its rows have 3"),
         ("a,b\n(1.5),1\n(2),2\n3-,3\n", "'\\(1.5\\)' in column 'a'"),
         ("", "no rows of numbers"),
@@ -154,9 +153,9 @@ def test_a_mistyped_name_lists_the_real_ones(tmp_path):
         open_samples(saved(tmp_path, CLEAN), ["a", "bb"])
 
 
-@pytest.mark.parametrize("form", ["clean", "a text column", "empty rows"])
+@pytest.mark.parametrize("form", FORMS)
 def test_text_is_parsed_once_and_chunks_cut_no_row(tmp_path, monkeypatch, form):
-    monkeypatch.setattr(parsing, "_CHUNK", 7)
+    monkeypatch.setattr(text, "_CHUNK_BYTES", 7)
     path = saved(tmp_path, FORMS[form])
     samples = open_samples(path, weights="w")
     GaussianMixture(callback=lambda _: path.unlink(missing_ok=True)).fit(samples)

@@ -1,1 +1,1 @@
-"""Text tables: decoding, working out their form, and parsing them once."""
+"""The one reader of text tables, for fits and streams: bytes, lines, fields, numbers."""

@@ -1,17 +1,18 @@
-"""From bytes as people save them to lines of text."""
+"""From bytes as people save them to UTF-8."""
 
 from __future__ import annotations
 
 import bz2
 import codecs
 import gzip
-import io
 import lzma
+import zlib
 from typing import IO, Any
 
-MAX_LINE = 2**22  # characters
 LENIENT = "streamgmm-legacy"  # the name of the error handler below
 
+_SAMPLE_BYTES = 512  # that decide the encoding
+_SKIP_BYTES = 2**20
 _COMPRESSIONS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
     b"BZh9": bz2.open,
@@ -34,48 +35,82 @@ def _as_legacy(error: UnicodeError) -> tuple[str, int]:
 codecs.register_error(LENIENT, _as_legacy)
 
 
-def peek(stream: IO[bytes], size: int) -> bytes:
-    head = stream.read(size)
-    stream.seek(0)
-    return head
-
-
 def decompressed(stream: IO[bytes]) -> IO[bytes]:
-    """``stream``, unpacked if its first bytes say that it is compressed."""
-    head = peek(stream, 8)
+    """A seekable ``stream``, unpacked if its first bytes say that it is compressed."""
+    head = stream.read(8)
+    stream.seek(0)
     for magic, opener in _COMPRESSIONS.items():
         if head.startswith(magic):
             return opener(stream)  # type: ignore[no-any-return]
     return stream
 
 
-def encoding_of(head: bytes, name: str) -> str:
-    """UTF-8 unless the first bytes show otherwise."""
+def _wide_encoding(head: bytes) -> str | None:
+    """UTF-16 or UTF-32, if the first bytes show it."""
     for mark, encoding in _MARKS.items():
         if head.startswith(mark):
             return encoding
-    if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-        raise ValueError(f"{name} is a spreadsheet or an archive. Save or unpack it as CSV.")
     even, odd = head[0::2].count(0), head[1::2].count(0)
     if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
         return "utf-16-le" if odd > even else "utf-16-be"
-    if even or odd:
-        raise ValueError(f"{name} is not text, zarr, Parquet, NetCDF, .npy or an image.")
-    return "utf-8-sig"
+    return None
 
 
-def as_text(stream: IO[bytes], name: str) -> IO[str]:
-    """Text with every kind of line end read as a newline."""
-    stream = decompressed(stream)
-    encoding = encoding_of(peek(stream, 512), name)
-    return io.TextIOWrapper(stream, encoding, LENIENT, newline=None)  # type: ignore[type-var]
+class Utf8Stream:
+    """Passes UTF-8 and single-byte code pages through, and transcodes wider encodings.
 
+    A ``live`` source, such as a serial line, may start with noise and still be text.
+    """
 
-def read_lines(text: IO[str], size: int, name: str) -> str:
-    """Whole lines, about ``size`` characters of them."""
-    chunk = text.read(size)
-    if chunk and not chunk.endswith("\n"):
-        chunk += text.readline(MAX_LINE + 1)
-        if len(chunk) - chunk.rfind("\n", 0, -1) - 2 >= MAX_LINE:
-            raise ValueError(f"{name} has a line longer than the limit of {MAX_LINE:,} characters.")
-    return chunk
+    def __init__(self, stream: IO[bytes], name: str, live: bool = False) -> None:
+        self._stream, self._name, self._live = stream, name, live
+        self._is_examined = False
+        self._ahead = b""  # transcoded, but not yet read
+        self._decoder: codecs.IncrementalDecoder | None = None
+
+    def read(self, size: int) -> bytes:
+        """What the next ``size`` stored bytes hold; empty only at the end."""
+        if data := self._ahead:
+            self._ahead = b""
+            return data
+        while data := self._guarded(self._stream.read, size):
+            if not self._is_examined:
+                self._examine(data[:_SAMPLE_BYTES])
+            if self._decoder is None:
+                return data
+            if text := self._decoder.decode(data):
+                return text.encode()
+        return b""
+
+    def read_at(self, start: int, size: int) -> bytes:
+        """``size`` bytes of the UTF-8 from ``start`` on. Reading then goes on after them."""
+        self._stream.seek(0)
+        self._is_examined, self._ahead = False, b""
+        data = self.read(_SAMPLE_BYTES)
+        if self._decoder is None:
+            self._guarded(self._stream.seek, start)
+            return self.read(size)
+        while len(data) < start + size and (more := self.read(_SKIP_BYTES)):
+            passed = min(start, len(data))
+            data, start = data[passed:] + more, start - passed
+        self._ahead = data[start + size :]
+        return data[start : start + size]
+
+    def _examine(self, head: bytes) -> None:
+        if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
+            raise ValueError(
+                f"{self._name} is a spreadsheet or an archive. Save or unpack it as CSV."
+            )
+        if head.startswith(tuple(_COMPRESSIONS)):
+            raise ValueError(f"{self._name} is compressed. Unpack it first.")
+        encoding = _wide_encoding(head)
+        if encoding is None and b"\0" in head and not self._live:
+            raise ValueError(f"{self._name} is not text, zarr, Parquet, NetCDF, .npy or an image.")
+        self._decoder = codecs.getincrementaldecoder(encoding)(LENIENT) if encoding else None
+        self._is_examined = True
+
+    def _guarded(self, action: Any, argument: int) -> Any:
+        try:
+            return action(argument)
+        except (EOFError, zlib.error, lzma.LZMAError) as error:
+            raise ValueError(f"{self._name} is damaged or cut short: {error}") from error

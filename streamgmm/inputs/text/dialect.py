@@ -9,13 +9,17 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamgmm.inputs.selection import Column
-from streamgmm.inputs.text.decoding import MAX_LINE
+from streamgmm.inputs.text.lines import MAX_LINE
 
 SPACES = " "  # the delimiter that stands for runs of blanks
 MISSING_WORDS = "", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>"
 
 NUMBER = re.compile(r"[-+−]?((\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?|inf(inity)?)", re.I | re.A)
 GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}([,.' \xa0\u202f’]\d{3})+([.,]\d+)?", re.A)
+
+
+class NotationError(ValueError):
+    """A number is written in another way than the rest of its table."""
 
 
 @dataclass(frozen=True)
@@ -36,9 +40,7 @@ class Dialect:
     missing: list[str]
 
     def columns(self) -> list[Column]:
-        """A column that starts out blank, or has no name among named ones, is used
-        only on request.
-        """
+        """A column that starts out blank, or alone has no name, is used only on request."""
         return [
             Column(
                 name or str(i),
@@ -50,13 +52,12 @@ class Dialect:
             )
         ]
 
-    def split(self, line: str) -> list[str]:
-        return split(line, self.delimiter)
-
     def is_comment(self, line: str) -> bool:
         """A field may start with "#" too, as "#N/A" and "#ff0000" do."""
         line = line.lstrip()
-        return line[:1] == "#" and (line[1:2] in "# \t" or len(self.split(line)) < self.required)
+        return line[:1] == "#" and (
+            line[1:2] in "# \t" or len(split(line, self.delimiter)) < self.required
+        )
 
     def number(self, field: str) -> float:
         """A field's value, NaN if it is missing. The error continues "the value … "."""
@@ -67,12 +68,12 @@ class Dialect:
         if NUMBER.fullmatch(field) and other not in field:
             return float(field.translate(_TO_PYTHON))
         if NUMBER.fullmatch(field) or GROUPED.fullmatch(field):
-            raise ValueError(
+            raise NotationError(
                 f"does not suit the decimal mark {self.decimal!r}. "
-                "Remove thousands separators, or give the mark with decimal (--decimal)."
+                "Remove thousands separators, or give the mark with decimal (--decimal)"
             )
         raise ValueError(
-            "is not a number. If it marks a missing value, list it in na_values (--na-values)."
+            "is not a number. If it marks a missing value, list it in na_values (--na-values)"
         )
 
 
@@ -91,11 +92,12 @@ def split(line: str, delimiter: str) -> list[str]:
 
 
 def reader(lines: Any, delimiter: str, strict: bool) -> Any:
-    """A CSV reader that forgives blanks around quoted fields."""
+    """A CSV reader that takes lines without their ends, and forgives blanks around quotes."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     if delimiter == SPACES:
         tidy = (line.strip().replace("\t", " ") for line in lines)
     else:
         after_quote = re.compile(f'" +(?={re.escape(delimiter)}|$)')
         tidy = (after_quote.sub('"', line) if '" ' in line else line for line in lines)
-    return csv.reader(tidy, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    ended = (line + "\n" for line in tidy)  # else a quoted line break would vanish
+    return csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=strict)

@@ -17,7 +17,6 @@ _DELIMITERS = "\t", ";", "|", ","
 
 class _Line(NamedTuple):
     number: int  # from 0
-    text: str
     fields: list[str]
 
 
@@ -34,7 +33,7 @@ def sniff(
     body = plain if any(re.search(r"\d", line) for _, line in plain) else filled
     body = body[: max(50, _MOST_FIELDS * 8 // max((len(line) for _, line in body[:50]), default=1))]
     delimiter = _delimiter([line for _, line in body], decimal)
-    rows = [_Line(i, line, split(line, delimiter)) for i, line in body]
+    rows = [_Line(i, split(line, delimiter)) for i, line in body]
     with_numbers = [row for row in rows if any(map(_is_number, row.fields))]
     if not with_numbers:
         raise ValueError(f"{name} has no rows of numbers.")

@@ -15,8 +15,9 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs import remote, zarr_files
-from streamgmm.inputs.grid import StoredArray
+from streamgmm.inputs import remote
+from streamgmm.inputs.variables import StoredArray
+from streamgmm.inputs.zarr.chunks import are_plain, read_chunk
 
 _CF_KEYS = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
 
@@ -48,7 +49,8 @@ class ZarrArray(StoredArray):
             store = RetryingStore(store.fs, read_only=True, path=store.path)
         self._array: Any = zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
         self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
-        self._encoding, self._is_plain = _cf_encoding(array), zarr_files.are_plain(array)
+        self._encoding = _cf_encoding(array)
+        self._is_plain = are_plain(array)
         while hasattr(store, "_store"):
             store = store._store
         kind = type(store).__name__
@@ -70,7 +72,7 @@ class ZarrArray(StoredArray):
         values = np.empty([side.stop - side.start for side in box], self.dtype)
         for index, inside in self._chunks_in(box):
             try:
-                chunk = zarr_files.read_chunk(self._array, index)
+                chunk = read_chunk(self._array, index)
             except OSError:  # zarr knows what absence means, and has the last word on damage
                 return np.asarray(self._array[box])
             starts = [i * step for i, step in zip(index, self.chunks, strict=True)]
@@ -81,9 +83,7 @@ class ZarrArray(StoredArray):
         return values
 
     def holds_data(self, start: int, stop: int) -> Array:
-        """For these rows and each chunk across them, whether any value differs from
-        the fill value.
-        """
+        """For each of these rows and each chunk across it, whether it is not all fill value."""
         values, fill = self._array[start:stop], self._array.fill_value or 0
         differs = (~np.isnan(values) if fill != fill else values != fill).reshape(len(values), -1)
         step = self.chunks[1] if len(self.shape) > 1 else 1
@@ -128,9 +128,7 @@ class ZarrArray(StoredArray):
             yield tuple(i for i, _ in chunk), tuple(inside for _, inside in chunk)
 
     def _count_absent(self, values: Array, box: tuple[slice, ...]) -> int:
-        """Only a chunk of nothing but the fill value can be absent, so the store is
-        rarely asked.
-        """
+        """Only a chunk of nothing but fill values can be absent, so the store is rarely asked."""
         fill = self._array.fill_value or 0
         if (
             self.dtype.kind not in "biuf"

@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.limits import MAX_MAGNITUDE
-from streamgmm.inputs.samples import numeric_codes
 from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.source import Block
 
-MAX_MESSAGE = 2**20  # bytes in one line or one payload
 POLL_SECONDS = 0.1  # the longest that a poll waits for data
 
 _FIRST_REPORTS = 5
@@ -52,6 +52,19 @@ class Reporter:
             self.say(message)
 
 
+@dataclass(frozen=True)
+class Request:
+    """What a source is opened with."""
+
+    address: str
+    selection: Selection
+    reporter: Reporter
+    follow: bool = False  # wait for a file or a store to grow
+    positions: Sequence[dict[str, Any]] = ()  # those that earlier runs saved, oldest first
+    state_path: str = ""  # a source may keep files of its own beside it
+    sequence: str | None = None  # the field that numbers messages
+
+
 class StreamSource(ABC):
     """``features`` is known by the first row. ``id_name`` says what a batch's ``ids`` are."""
 
@@ -60,8 +73,8 @@ class StreamSource(ABC):
     needs_saving = False  # it will deliver no more until a save
     has_unsaved = False  # it is waiting for a save, though it may have given no row
 
-    def __init__(self, selection: Selection, reporter: Reporter) -> None:
-        self.selection, self.reporter = selection, reporter
+    def __init__(self, request: Request) -> None:
+        self.selection, self.reporter = request.selection, request.reporter
 
     @abstractmethod
     def poll(self) -> Batch | None:
@@ -69,7 +82,10 @@ class StreamSource(ABC):
 
     @abstractmethod
     def position(self) -> dict[str, Any] | None:
-        """JSON from which to go on after the rows polled so far; None if that cannot be done."""
+        """JSON from which to go on after the rows polled so far; None if that cannot be done.
+
+        Its entry "source" names the source. It is saved, so later releases must understand it.
+        """
 
     def saved(self) -> None:  # noqa: B027
         """Everything polled so far is safely on disk."""
@@ -80,13 +96,8 @@ class StreamSource(ABC):
     def usable(self, batch: Batch, gaps_allowed: bool) -> Batch:
         """The batch without the rows that the model would refuse."""
         locations, weights, ids = batch
-        if codes := numeric_codes(self.selection):
-            locations = np.where(
-                np.isin(locations, np.array(codes, locations.dtype)), np.nan, locations
-            )
-            weights = (
-                None if weights is None else np.where(np.isin(weights, codes), np.nan, weights)
-            )
+        if codes := self.selection.numeric_codes:
+            locations, weights, _ = Block(locations, weights).masked(codes)
         gaps = np.isnan(locations)
         faults: dict[str, Any] = {
             "a value is missing": gaps.all(axis=1) if gaps_allowed else gaps.any(axis=1),
@@ -112,9 +123,9 @@ class StreamSource(ABC):
         )
 
 
-def batch_of(rows: list[list[float]], ids: list[Any], weighted: bool) -> Batch:
+def batch_of(rows: Array | list[list[float]], ids: list[Any], weighted: bool) -> Batch:
     """From parsed records, which end with their weight if ``weighted``."""
-    if not rows:
+    if not ids:
         return NOTHING
-    table = np.array(rows, float)
+    table = np.asarray(rows, float)
     return Batch(table[:, :-1], table[:, -1], ids) if weighted else Batch(table, None, ids)

@@ -10,17 +10,19 @@ import hashlib
 import os
 import time
 from collections import deque
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs import remote, zarr_stores
+from streamgmm.inputs import remote
+from streamgmm.inputs.formats import zarr
 from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.source import rows_per_block
-from streamgmm.inputs.zarr_arrays import ZarrArray
-from streamgmm.online.sources.base import NOTHING, POLL_SECONDS, Batch, Reporter, StreamSource
+from streamgmm.inputs.zarr.arrays import ZarrArray
+from streamgmm.inputs.zarr.stores import open_node
+from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request, StreamSource
 
 # The chunks of one append land in any order. A gap before a later chunk is taken for real
 # fill values after this many seconds: when following, and when not.
@@ -31,34 +33,24 @@ _STALL_SECONDS = 60.0
 class ZarrTail(StreamSource):
     id_name = "index"
 
-    def __init__(
-        self,
-        path: str,
-        selection: Selection,
-        reporter: Reporter,
-        follow: bool,
-        positions: list[dict[str, Any]],
-    ) -> None:
-        super().__init__(selection, reporter)
-        self._path, self._follow = path, follow
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        path = request.address
+        self._path, self._follow = path, request.follow
         self._name = remote.redact(path) if remote.is_url(path) else os.path.abspath(path)
         self._grid = self._open()
         self.features = self._grid.features
         for note in self._grid.notes:
-            reporter.say(note)
+            self.reporter.say(note)
         self._next, self._mark = 0, ""
-        self._resume(positions)
-        self._sightings: deque[tuple[float, int]] = (
-            deque()
-        )  # when rows up to where had data after them
+        self._resume(request.positions)
+        # At what time the data was seen to reach which row.
+        self._sightings: deque[tuple[float, int]] = deque()
         self._settled, self._moved = 0, time.monotonic()
 
     def _open(self) -> Grid:
-        grid = zarr_stores.source(
-            zarr_stores.open_node(self._path, self.selection.storage_options),
-            self.selection,
-            self._name,
-        )
+        node = open_node(self._path, self.selection.storage_options)
+        grid = zarr.source(node, self.selection, self._name)
         if len(grid.dims) > 1 or any(each.dims[0] != grid.dims[0] for each in grid.variables):
             raise ValueError(
                 "To be streamed, "
@@ -71,7 +63,7 @@ class ZarrTail(StreamSource):
         rows = [self._grid.read_rows(at, at + 1).locations for at in (0, row - 1)]
         return hashlib.sha256(np.concatenate(rows).astype(float).tobytes()).hexdigest()[:32]
 
-    def _resume(self, positions: list[dict[str, Any]]) -> None:
+    def _resume(self, positions: Sequence[dict[str, Any]]) -> None:
         for saved in (each for each in reversed(positions) if each.get("row")):
             if saved["row"] <= self._grid.shape[0] and self._mark_at(saved["row"]) == saved["mark"]:
                 self._next, self._mark = saved["row"], saved["mark"]
@@ -166,8 +158,7 @@ def _leading_trusted(holds_data: Array, start: int, chunk: int) -> int:
     A chunk is written whole.
     """
     rows = np.arange(start, start + len(holds_data))[:, None]
-    next_data = np.minimum.accumulate(np.where(holds_data, rows, np.iinfo(np.int64).max)[::-1])[
-        ::-1
-    ]
+    with_data = np.where(holds_data, rows, np.iinfo(np.int64).max)
+    next_data = np.minimum.accumulate(with_data[::-1])[::-1]
     doubtful = (next_data // chunk != rows // chunk).any(axis=1)
     return int(doubtful.argmax()) if doubtful.any() else len(doubtful)

@@ -19,18 +19,17 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
 from streamgmm.inputs import remote
-from streamgmm.inputs.selection import Selection
-from streamgmm.online.sources.base import (
-    MAX_MESSAGE,
+from streamgmm.sources.base import (
     POLL_SECONDS,
     Batch,
-    Reporter,
+    Request,
     StreamSource,
     batch_of,
 )
-from streamgmm.online.sources.journal import Journal
-from streamgmm.online.sources.records import JsonRecords, decoded
+from streamgmm.sources.journal import Journal
+from streamgmm.sources.records import JsonRecords, decoded
 
+_MAX_PAYLOAD = 2**20  # bytes
 _WINDOW = 65_535  # messages in flight; with the default of 20, a broker drops bursts
 _QUEUE, _QUEUE_BYTES = 5_000, 2**26  # when either is reached, the socket is not read
 _OVERSIZED = "\0"  # stands in for such a payload
@@ -51,26 +50,19 @@ class _Message(NamedTuple):
 class MqttSource(StreamSource):
     """A new state's session is named after its path; a saved state keeps its own."""
 
-    def __init__(
-        self,
-        url: str,
-        selection: Selection,
-        reporter: Reporter,
-        sequence: str | None,
-        state: str,
-        positions: list[dict[str, Any]],
-    ) -> None:
-        super().__init__(selection, reporter)
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        url, state, sequence = request.address, request.state_path, request.sequence
         self._paho = remote.require("paho.mqtt.client", "Reading MQTT", "mqtt")
         self._url, (self._host, self._port, self._topic) = url, _parse_url(url)
-        saved = next((each for each in positions if each["source"] == url), {})
+        saved = next((each for each in request.positions if each["source"] == url), {})
         fresh = hashlib.sha256(
             f"{socket.gethostname()} {os.path.realpath(state)} {url}".encode()
         ).hexdigest()
         self._client_id = saved.get("client_id", f"streamgmm{fresh[:14]}")
         self._seen: dict[str, int] = dict(saved.get("sequences", {}))
         self._sequence, self.id_name = sequence, "sequence" if sequence else "topic"
-        self._records = JsonRecords(selection, reporter.say, sequence)
+        self._records = JsonRecords(self.selection, self.reporter.say, sequence)
         self._inbox: queue.SimpleQueue[_Message] = queue.SimpleQueue()
         self._bytes_in = self._bytes_out = 0  # each is written by one thread
         self._connection, self._lock = 0, threading.Lock()
@@ -152,7 +144,7 @@ class MqttSource(StreamSource):
     def _on_message(self, _client: Any, _data: Any, message: Any) -> None:
         payload = (
             message.payload.decode("utf-8-sig", "replace")
-            if len(message.payload) <= MAX_MESSAGE
+            if len(message.payload) <= _MAX_PAYLOAD
             else _OVERSIZED
         )
         while self._bytes_in - self._bytes_out > _QUEUE_BYTES or self._inbox.qsize() >= _QUEUE:
@@ -249,7 +241,7 @@ class MqttSource(StreamSource):
 def _fields(payload: str) -> dict[str, Any]:
     """JSON, or bare numbers with commas, semicolons or blanks between them."""
     if payload == _OVERSIZED:
-        raise ValueError(f"it is longer than the limit of {MAX_MESSAGE:,} bytes")
+        raise ValueError(f"it is longer than the limit of {_MAX_PAYLOAD:,} bytes")
     text = payload.strip()
     return decoded(
         text if text.startswith(("{", "[")) else "[" + re.sub(r"\s*[,;]\s*|\s+", ",", text) + "]"

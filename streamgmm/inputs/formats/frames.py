@@ -11,11 +11,18 @@ import pandas as pd
 
 from streamgmm.core.arrays import Array
 from streamgmm.inputs import arrays, dask_arrays
-from streamgmm.inputs.grid import ROWS, Grid, Variable
+from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.selection import Choice, Column, Selection, choose
 from streamgmm.inputs.source import Block, Part, Plan, Source
+from streamgmm.inputs.variables import ROWS, Variable
 
 _WEIGHT = "__sample_weight__"
+
+
+def open_object(data: Any, selection: Selection) -> Source:
+    frame = data.to_frame() if data.ndim == 1 else data
+    is_pandas = isinstance(frame, pd.DataFrame)
+    return _pandas_source(frame, selection) if is_pandas else _dask_source(frame, selection)
 
 
 def _choose(frame: Any, selection: Selection) -> Choice:
@@ -50,9 +57,7 @@ def _indexed(values: Array, index: Any, name: str) -> Any:
     return pd.Series(values, index, name=name) if values.ndim == 1 else pd.DataFrame(values, index)
 
 
-def pandas_source(data: Any, selection: Selection) -> Grid:
-    """The samples in a pandas DataFrame or Series."""
-    frame = data.to_frame() if isinstance(data, pd.Series) else data
+def _pandas_source(frame: pd.DataFrame, selection: Selection) -> Grid:
     choice = _choose(frame, selection)
 
     def variable(position: int) -> Variable:
@@ -84,14 +89,10 @@ class _ReadPartition:
 class DaskFrame(Source):
     """Features and weights are selected together: selected apart, dask may partition them apart."""
 
-    def __init__(self, data: Any, selection: Selection) -> None:
-        frame = data.to_frame() if data.ndim == 1 else data
+    def __init__(self, frame: Any, selection: Selection) -> None:
         choice = _choose(frame, selection)
-        self.features, self.notes, self.n_features = (
-            choice.names,
-            choice.notes,
-            len(choice.features),
-        )
+        self.features, self.notes = choice.names, choice.notes
+        self.n_features = len(choice.features)
         features = tuple(frame.columns[i] for i in choice.features)
         weight = None if choice.weight is None else frame.columns[choice.weight]
         if selection.weight_array is not None:
@@ -124,12 +125,10 @@ class DaskFrame(Source):
         return dd.from_delayed(labelled, meta=meta, divisions=divisions)
 
 
-def dask_source(data: Any, selection: Selection) -> Source:
-    """The samples in a dask DataFrame or Series."""
+def _dask_source(frame: Any, selection: Selection) -> Source:
     weights = selection.weight_array
     if weights is None or arrays.is_instance(weights, "dask.dataframe", "Series"):
-        return DaskFrame(data, selection)
-    frame = data.to_frame() if data.ndim == 1 else data
+        return DaskFrame(frame, selection)
     choice = _choose(frame, selection)  # weights go by position, so the lengths are needed
     table = (
         frame[[frame.columns[i] for i in choice.features]].astype(float).to_dask_array(lengths=True)

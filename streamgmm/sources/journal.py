@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import IO
 
-from streamgmm._files import replacing
+from streamgmm.inputs.files import replacing
 
 Entry = tuple[int, str, str]  # number, topic, payload
 

@@ -83,11 +83,8 @@ class ParquetFile(Source):
             Column(each.name, _is_numeric(each.type), each.name not in index) for each in schema
         ]
         choice = choose(offer, selection, self.name)
-        self.features, self.notes, self.n_features = (
-            choice.names,
-            choice.notes,
-            len(choice.features),
-        )
+        self.features, self.notes = choice.names, choice.notes
+        self.n_features = len(choice.features)
         self.weight_name = None if choice.weight is None else schema.names[choice.weight]
         self._lengths = [metadata.row_group(i).num_rows for i in range(metadata.num_row_groups)]
         self._weights = arrays.weights_in_memory(selection, self.n_rows, self.name)
@@ -108,6 +105,10 @@ class ParquetFile(Source):
             read = self._reader(groups=list(groups), given_weights=weights, rows=rows)
             parts.append(Part(read, Region((total,), (span,))))
         return Plan(parts)
+
+
+def open_path(path: str, selection: Selection) -> ParquetFile:
+    return ParquetFile(path, selection)
 
 
 def _metadata(system: Any, path: str) -> Any:

@@ -1,20 +1,16 @@
-"""xarray objects and NetCDF files."""
+"""xarray Datasets and DataArrays."""
 
 from __future__ import annotations
 
-import os
-import warnings
 from dataclasses import replace
-from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs import remote
 from streamgmm.inputs.datasets import Dataset
-from streamgmm.inputs.grid import Grid, StoredArray, Variable
+from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.variables import StoredArray, Variable
 
 _UNNAMED = "values"
 _PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
@@ -32,28 +28,7 @@ class _FileBacked(StoredArray):
         return self._variable[box].to_numpy(), 0
 
 
-def open_netcdf(path: str, selection: Selection) -> Grid:
-    """The samples in a NetCDF file."""
-    name = remote.redact(path)
-    if remote.is_url(path):
-        remote.require("h5netcdf", "Reading NetCDF from a URL", "netcdf")
-        system, inner = remote.filesystem(path, selection.storage_options)
-        target = system.open(inner)
-    else:
-        remote.require("netCDF4", "Reading NetCDF", "netcdf")
-        target = os.path.abspath(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", xr.SerializationWarning)
-            dataset = xr.open_dataset(
-                target, decode_coords="all", decode_timedelta=False, cache=False
-            )
-    except (OSError, ValueError) as error:
-        raise remote.read_failure(f"{name} as NetCDF", error) from None
-    return source(dataset, selection, name)
-
-
-def source(data: xr.Dataset | xr.DataArray, selection: Selection, name: str = "X") -> Grid:
+def open_object(data: xr.Dataset | xr.DataArray, selection: Selection, name: str = "X") -> Grid:
     """The samples in a Dataset or a DataArray."""
     anonymous = isinstance(data, xr.DataArray)
     if isinstance(data, xr.DataArray):
@@ -95,30 +70,3 @@ def _variable(name: str, variable: xr.Variable) -> Variable:
     return Variable(
         name, tuple(map(str, variable.dims)), _FileBacked(variable) if lazy else variable.data
     )
-
-
-def sample_coordinates(grid: Grid) -> xr.Coordinates:
-    """The coordinates that vary over the samples only. A table's may be long, and stays lazy."""
-    found = grid.coordinates() if grid.coordinates else {}
-    kept = {
-        key: each.variable.copy(deep=False)
-        for key, each in found.items()
-        if set(each.dims) <= set(grid.dims)
-    }
-    axes = {
-        dim: kept.pop(dim).compute()
-        for dim in grid.dims
-        if dim in kept and (len(grid.dims) > 1 or kept[dim].chunks is None)
-    }
-    return xr.Coordinates(kept, indexes={}).assign(axes)
-
-
-def on_grid(grid: Grid, values: Any, name: str) -> xr.DataArray:
-    """Results as a DataArray with the input's coordinates. A masked label becomes NaN."""
-    dims = (*grid.dims, "component")[: values.ndim]
-    result = xr.DataArray(values, dims=dims, name=name).assign_coords(sample_coordinates(grid))
-    if values.dtype.kind == "i" and not (
-        isinstance(values, np.ndarray) and values.min(initial=0) >= 0
-    ):
-        result = result.where(result >= 0)
-    return result

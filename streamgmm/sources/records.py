@@ -1,4 +1,4 @@
-"""One message to one row. A message that will not do raises ``ValueError``, saying why."""
+"""One JSON message to one row. A message that will not do raises ``ValueError``, saying why."""
 
 from __future__ import annotations
 
@@ -7,49 +7,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-from streamgmm.inputs.selection import Choice, Column, Selection, choose, find
-from streamgmm.inputs.text.dialect import MISSING_WORDS, SPACES, Dialect
-
-
-def _announce(choice: Choice, say: Callable[[str], None]) -> list[int]:
-    for note in choice.notes:
-        say(note)
-    return [*choice.features, *([] if choice.weight is None else [choice.weight])]
-
-
-class CsvRecords:
-    """Lines of a table whose dialect is known."""
-
-    def __init__(
-        self, dialect: Dialect, selection: Selection, name: str, say: Callable[[str], None]
-    ) -> None:
-        choice = choose(dialect.columns(), selection, name, dialect.named)
-        self.dialect, self.features = dialect, choice.names
-        self._columns, self._width = _announce(choice, say), len(dialect.names)
-        self._least = max(dialect.required, max(self._columns) + 1)
-        self._separator = None if dialect.delimiter == SPACES else dialect.delimiter
-
-    def parse(self, line: str) -> list[float] | None:
-        """None for a line that holds no row."""
-        if self.dialect.decimal == "." and '"' not in line and "_" not in line and "#" not in line:
-            fields = line.split(self._separator)
-            if len(fields) == self._width:
-                try:
-                    return [float(fields[j]) for j in self._columns]
-                except ValueError:
-                    pass
-        fields = self.dialect.split(line)
-        if not any(fields) or self.dialect.is_comment(line) or fields == self.dialect.names:
-            return None
-        if len(fields) < self._least or any(fields[self._width :]):
-            raise ValueError(f"it has {len(fields)} fields, not {self._width}")
-        return [self._number(fields[j]) for j in self._columns]
-
-    def _number(self, field: str) -> float:
-        try:
-            return self.dialect.number(field)
-        except ValueError as error:
-            raise ValueError(f"the value {field[:40]!r} {error}") from None
+from streamgmm.inputs.selection import Column, Selection, choose, find
+from streamgmm.inputs.text.dialect import MISSING_WORDS
 
 
 class JsonRecords:
@@ -66,9 +25,6 @@ class JsonRecords:
         self._patience = 3  # messages; a field that is missing from more is no feature
         self._n_positions: int | None = None
         self.features: tuple[str, ...] | None = None
-
-    def parse(self, text: str) -> list[float] | None:
-        return self.values(decoded(text)) if text.strip() else None
 
     def values(self, fields: dict[str, Any]) -> list[float]:
         if not self._keys:
@@ -93,7 +49,9 @@ class JsonRecords:
         offer = [Column(key, True, type(value) in (int, float)) for key, value in fields.items()]
         named = not all(key.isdecimal() for key in fields)
         choice = choose(offer, self._selection, "the message", named)
-        self._keys = [offer[i].name for i in _announce(choice, self._say)]
+        for note in choice.notes:
+            self._say(note)
+        self._keys = [offer[i].name for i in choice.columns]
         self.features, self._n_positions = choice.names, None if named else len(fields)
 
     def _is_missing(self, value: Any) -> bool:

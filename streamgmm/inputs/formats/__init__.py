@@ -1,0 +1,1 @@
+"""A module for each format of input. ``inputs/dispatch.py`` has the table of them."""

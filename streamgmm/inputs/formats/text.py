@@ -1,0 +1,138 @@
+"""A text table as a source: parsed once, on first use, into a temporary binary file."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import shutil
+import sys
+import tempfile
+import threading
+import warnings
+from collections.abc import Iterator
+from functools import cached_property, partial
+from typing import IO
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.inputs import arrays, remote
+from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.source import Block, LocalRead, Part, Plan, Region, Source, rows_per_block
+from streamgmm.inputs.text.decoding import Utf8Stream, decompressed
+from streamgmm.inputs.text.lines import Fault, LineBuffer
+from streamgmm.inputs.text.reader import HEAD_BYTES, TableReader, find_dialect, has_head
+
+_CHUNK_BYTES = 2**21  # parsed at once
+
+
+class _Spool:
+    """Rows of float64 in an unnamed file, which the system removes however the process ends."""
+
+    def __init__(self, width: int) -> None:
+        self.width, self.n_rows = width, 0
+        self._file = tempfile.TemporaryFile(prefix="streamgmm-")  # noqa: SIM115
+        self._lock = threading.Lock()
+
+    def append(self, table: Array) -> None:
+        self._file.write(np.ascontiguousarray(table, float).reshape(-1).data)
+        self.n_rows += len(table)
+
+    def read(self, start: int, stop: int) -> Array:
+        table = np.empty((stop - start, self.width))
+        with self._lock:
+            self._file.seek(start * self.width * 8)
+            self._file.readinto(table.reshape(-1).data)
+        return table
+
+    def __del__(self) -> None:
+        self._file.close()
+
+
+class TextTable(Source):
+    """A local or remote file, a pipe, or standard input ("-")."""
+
+    portable = False  # the parsed copy is on this machine
+
+    def __init__(self, path: str, selection: Selection) -> None:
+        self.name = "standard input" if path == "-" else remote.redact(path)
+        self.reopenable = remote.is_url(path) or (path != "-" and os.path.isfile(path))
+        self._selection = selection
+        self._file: str | IO[bytes] = _local_file(path, selection)
+        buffer = LineBuffer()
+        with self._open() as stream:
+            while not has_head(buffer):
+                buffer.feed(stream.read(HEAD_BYTES))
+        self._dialect = find_dialect(buffer, selection, self.name)
+        reader = TableReader(self._dialect, selection, self.name)
+        self.features, self.n_features = reader.features, reader.n_features
+        self.notes, self.weight_name = reader.notes, reader.weight_name
+
+    @contextlib.contextmanager
+    def _open(self) -> Iterator[Utf8Stream]:
+        target = self._file if isinstance(self._file, str) else os.dup(self._file.fileno())
+        with open(target, "rb") as file:
+            file.seek(0)
+            yield Utf8Stream(decompressed(file), self.name)
+
+    @cached_property
+    def _spool(self) -> _Spool:
+        """The features, any weight, and the line number of each row."""
+        spool = _Spool(self.n_features + (self.weight_name is not None) + 1)
+        reader, buffer = TableReader(self._dialect, self._selection, self.name), LineBuffer()
+        with self._open() as stream:
+            while not buffer.ended:
+                buffer.feed(stream.read(_CHUNK_BYTES))
+                spool.append(np.column_stack(reader.read(buffer, self._refuse)))
+        if remark := reader.closing_remark():
+            warnings.warn(remark, stacklevel=2)
+        return spool
+
+    def _refuse(self, faults: list[Fault]) -> None:
+        raise faults[0].error(self.name)
+
+    @property
+    def n_rows(self) -> int:
+        return self._spool.n_rows
+
+    def plan(self, output_width: int | None = None) -> Plan:
+        total, parts = self.n_rows, []
+        given = arrays.weights_in_memory(self._selection, total, self.name)
+        step = rows_per_block(total, max(self.n_features, output_width or 0))
+        for start in range(0, max(total, 1), step):
+            span = slice(start, min(start + step, total))
+            parts.append(
+                Part(LocalRead(partial(self._read, span, given)), Region((total,), (span,)))
+            )
+        return Plan(parts)
+
+    def _read(self, span: slice, given: Array | None) -> list[Block]:
+        table, d = self._spool.read(span.start, span.stop), self.n_features
+        weights = None if given is None else given[span]
+        if self.weight_name is not None:
+            weights = table[:, d]
+        return [Block(np.ascontiguousarray(table[:, :d]), weights)]
+
+    def locate(self, part: Part, row_in_part: int, row: int) -> str:
+        return f"line {int(self._spool.read(row, row + 1)[0, -1])}"
+
+
+def open_path(path: str, selection: Selection) -> TextTable:
+    return TextTable(path, selection)
+
+
+def _local_file(path: str, selection: Selection) -> str | IO[bytes]:
+    """The path of a file on disk, or else a copy that can be read twice."""
+    if remote.is_url(path):
+        system, inner = remote.filesystem(path, selection.storage_options)
+        return remote.retrying(lambda: _copied(system.open(inner, "rb")))
+    if path == "-":
+        return _copied(open(sys.stdin.fileno(), "rb", closefd=False))
+    return os.path.abspath(path) if os.path.isfile(path) else _copied(open(path, "rb"))
+
+
+def _copied(stream: IO[bytes]) -> IO[bytes]:
+    copy = tempfile.TemporaryFile(prefix="streamgmm-", buffering=0)  # noqa: SIM115
+    with stream:
+        shutil.copyfileobj(stream, copy)
+    return copy

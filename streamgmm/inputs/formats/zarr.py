@@ -1,0 +1,66 @@
+"""Zarr arrays and groups, by path, by URL or already open."""
+
+from __future__ import annotations
+
+import warnings
+from functools import partial
+from typing import Any
+
+import zarr
+
+from streamgmm.inputs import arrays, datasets, remote
+from streamgmm.inputs.grid import Grid
+from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.variables import Variable
+from streamgmm.inputs.zarr.arrays import ZarrArray, dimension_names
+from streamgmm.inputs.zarr.stores import members, open_node
+
+
+def open_path(path: str, selection: Selection) -> Grid:
+    return source(open_node(path, selection.storage_options), selection, remote.redact(path))
+
+
+def open_object(data: Any, selection: Selection) -> Grid:
+    is_node = isinstance(data, zarr.Array | zarr.Group)
+    return source(data if is_node else open_node(data, None), selection, "X")
+
+
+def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) -> Grid:
+    """The samples in an array or a group."""
+    if isinstance(node, zarr.Array):
+        return arrays.source(ZarrArray(node), selection, name)
+    asked = [*(selection.columns or selection.expected_names or ()), selection.weight_column]
+    found = members(node, [key.partition("[")[0] for key in asked if isinstance(key, str)])
+    if not found:
+        raise ValueError(f"{name} holds no arrays that can be listed. Name them as columns.")
+    dims = {key: dimension_names(array) for key, array in found.items() if array.ndim}
+    if not all(dims.values()):
+        return datasets.of_plain_arrays(
+            {key: ZarrArray(a) for key, a in found.items()}, selection, name
+        )
+    variables = [
+        Variable(key, named, ZarrArray(found[key])) for key, named in dims.items() if named
+    ]
+    nodes: list[Any] = [node, *found.values()]
+    auxiliary = " ".join(
+        str(a.attrs.get(key, "")) for a in nodes for key in ("coordinates", "bounds")
+    )
+    coordinates = {dim for each in variables for dim in each.dims} | set(auxiliary.split())
+    dataset = datasets.Dataset(
+        name, variables, coordinates & set(dims), partial(_coordinates, node)
+    )
+    return dataset.source(selection)
+
+
+def _coordinates(group: zarr.Group) -> Any:
+    import xarray as xr
+
+    options: dict[str, Any] = {
+        "group": group.path or None,
+        "chunks": {},
+        "create_default_indexes": False,
+    }
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        dataset = xr.open_zarr(group.store, consolidated=False, **options)
+        return (dataset if dataset.variables else xr.open_zarr(group.store, **options)).coords

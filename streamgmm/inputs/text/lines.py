@@ -1,0 +1,100 @@
+"""Bytes that arrive in any portions, held until their lines are whole."""
+
+from __future__ import annotations
+
+import codecs
+import re
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from streamgmm.inputs.text.decoding import LENIENT
+
+MAX_LINE = 2**22  # bytes
+KEPT_BYTES = 1024  # from both ends of what was consumed: enough to recognise a file by
+
+_LINE_END = re.compile(rb"\r\n?|\n")
+
+
+class Fault(NamedTuple):
+    """A line that holds no usable row: it, or a ``subject`` in it, has a ``problem``.
+
+    A fault of ``notation`` is no glitch. Leaving such lines out would bias what is left.
+    """
+
+    line: int
+    problem: str
+    subject: str | None = None
+    notation: bool = False
+
+    def error(self, source: str) -> ValueError:
+        where = f"The {self.subject} on line" if self.subject else "Line"
+        return ValueError(f"{where} {self.line} of {source} {self.problem}.")
+
+    @property
+    def reason(self) -> str:
+        return f"the {self.subject} {self.problem}" if self.subject else f"it {self.problem}"
+
+
+@dataclass
+class LineBuffer:
+    """``n_lines`` lines are consumed. They took ``offset`` bytes, from ``head`` to ``tail``."""
+
+    offset: int = 0
+    n_lines: int = 0
+    mid_line: bool = False  # the last line was consumed without its end, so its rest is dropped
+    head: bytes = b""
+    tail: bytes = b""
+    pending: bytes = b""
+    ended: bool = False
+
+    def feed(self, data: bytes) -> None:
+        """Take the next bytes of UTF-8. Empty ``data`` is the end."""
+        self.pending += data
+        self.ended = not data
+        if self.offset == 0 and self.pending.startswith(codecs.BOM_UTF8):
+            self._drop(len(codecs.BOM_UTF8))
+        if self.mid_line:
+            end = _LINE_END.search(self.pending)
+            self._drop(end.end() if end else len(self.pending))
+            self.mid_line = end is None
+        if self.tail.endswith(b"\r") and self.pending.startswith(b"\n"):
+            self._drop(1)
+
+    def peek(self) -> tuple[str, list[Fault]]:
+        """The whole lines, each ending in a newline. One that is too long is blank, and a fault."""
+        data, faults = self._whole(), []
+        if len(data) > MAX_LINE:
+            lines = data.splitlines()
+            problem = f"is longer than the limit of {MAX_LINE:,} bytes"
+            for i, line in enumerate(lines):
+                if len(line) > MAX_LINE:
+                    lines[i] = b""
+                    faults.append(Fault(self.n_lines + i + 1, problem))
+            data = b"\n".join([*lines, b""])
+        if b"\r" in data:
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if data and not data.endswith(b"\n"):
+            data += b"\n"
+        return data.decode("utf-8", LENIENT), faults
+
+    def consume(self, count: int, left: int) -> None:
+        """Move past ``count`` of the whole lines, after which ``left`` of them remain."""
+        if not count:
+            return
+        data = self._whole()
+        self._drop(sum(map(len, data.splitlines(keepends=True)[:count])) if left else len(data))
+        self.n_lines += count
+        self.mid_line = not self.tail.endswith((b"\n", b"\r"))
+
+    def _whole(self) -> bytes:
+        """A line that is already too long counts as whole, so that memory stays bounded."""
+        end = self.pending.rfind(b"\n") + 1
+        end = max(end, self.pending.rfind(b"\r", end) + 1)
+        is_all = self.ended or len(self.pending) - end > MAX_LINE
+        return self.pending if is_all else self.pending[:end]
+
+    def _drop(self, size: int) -> None:
+        self.head += self.pending[: min(size, KEPT_BYTES - len(self.head))]
+        self.tail = (self.tail + self.pending[max(size - KEPT_BYTES, 0) : size])[-KEPT_BYTES:]
+        self.pending = self.pending[size:]
+        self.offset += size

@@ -1,0 +1,1 @@
+"""Reading zarr. Samples, weights and streams can each be held in it."""

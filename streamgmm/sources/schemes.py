@@ -1,0 +1,49 @@
+"""The table of a stream's sources, and which of them an address means."""
+
+from __future__ import annotations
+
+import importlib
+from dataclasses import replace
+from typing import NamedTuple
+
+from streamgmm.inputs import paths, remote
+from streamgmm.inputs.dispatch import TEXT, ZARR
+from streamgmm.sources.base import Request, StreamSource
+
+
+class Scheme(NamedTuple):
+    """A subclass of ``StreamSource`` in a module of this folder, imported on first use."""
+
+    module: str
+    name: str
+
+
+# By a URL's scheme. Any other address is a file or a store, and goes by its input format.
+SCHEMES = {
+    "mqtt": Scheme("mqtt", "MqttSource"),
+    "mqtts": Scheme("mqtt", "MqttSource"),
+}
+_LINES, _ZARR = Scheme("lines", "LineSource"), Scheme("zarr_tail", "ZarrTail")
+
+
+def open_source(request: Request) -> StreamSource:
+    address = request.address
+    scheme = SCHEMES.get(address.partition("://")[0]) if remote.is_url(address) else None
+    if scheme is None:
+        address, scheme = _stored_source(request)
+    module = importlib.import_module(f"streamgmm.sources.{scheme.module}")
+    source: StreamSource = getattr(module, scheme.name)(replace(request, address=address))
+    return source
+
+
+def _stored_source(request: Request) -> tuple[str, Scheme]:
+    (path, found), *others = paths.expand(request.address, request.selection.storage_options)
+    if not others and found is ZARR:
+        return path, _ZARR
+    if not others and found is TEXT and not remote.is_url(path):
+        return path, _LINES
+    urls = ", ".join(f"{each}://" for each in SCHEMES)
+    raise ValueError(
+        "A stream's source is -, one local CSV or JSON Lines file, a zarr store, "
+        f"or a URL that starts with one of {urls}."
+    )

@@ -1,0 +1,108 @@
+"""One file gives ``fit`` and ``stream`` the same rows, or the same refusal."""
+
+import gzip
+import io
+import json
+import os
+import zipfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from streamgmm.inputs.selection import Selection
+from streamgmm.sources import lines
+from streamgmm.sources.base import Reporter, Request
+
+ROWS = [[i / 4, -i] for i in range(1, 301)]
+NOTES = ['"two\nlines"', "é€𝄞", '"a ""b"", c"', '"\n\n"', "plain"]
+RECORDS = [f"{NOTES[i % 5]},{a},{b}\n" for i, (a, b) in enumerate(ROWS)]
+HEADER = "note,a,b\n"
+
+
+def source(path, positions=(), follow=False):
+    reporter = Reporter(lambda _: None, lambda _: None)
+    return lines.LineSource(Request(str(path), Selection(), reporter, follow, positions))
+
+
+def spreadsheet():
+    with zipfile.ZipFile(content := io.BytesIO(), "w") as archive:
+        archive.writestr("xl/worksheets/sheet1.xml", "1,2\n3,4\n" * 50)
+    return content.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("content", "words"),
+    [
+        (b'a,b\n1.5,2\n"1,339.46",3\n4.5,5\n', "thousands"),
+        (b"a,b\n" + b"1.5,2\n2.5,3\n" * 50_000 + b'"1,339.46",3\n', "line 100002"),
+        (b"a;b\n1,5;2\n1.339,46;3\n", "thousands"),
+        (b"a;b\n1,234;5\n2,345;6\n", "thousands"),
+        (spreadsheet(), "spreadsheet"),
+        (b"1,2\n3,4\n\x00\x01\x02\x00" * 9, "is not text"),
+        (gzip.compress(b"1,2\n3,4\n" * 999)[:-20], "cut short"),
+    ],
+    ids=["thousands", "late", "European", "ambiguous", "xlsx", "binary", "cut short"],
+)
+def test_both_refuse_in_the_same_words(cli, content, words):
+    Path("data").write_bytes(content)
+    fitted, streamed = cli("fit", "data", "-k", 1), cli("stream", "data", "-k", 1, "--state", "s")
+    fitted.assert_mistake(words)
+    streamed.assert_mistake(fitted.err.splitlines()[-1])
+
+
+def test_both_warn_of_a_total(cli):
+    total = "Total,{},{}\n".format(*np.sum(ROWS, axis=0))
+    Path("data").write_text(HEADER + "".join(RECORDS) + total, "utf-8")
+    fitted = cli("fit", "data", "-k", 1, "--json")
+    streamed = cli("stream", "data", "-k", 1, "--state", "s", "--json")
+    assert fitted.json["n_rows"] == streamed.json["n_rows"]
+    assert "is the sum of the others" in fitted.err
+    assert "is the sum of the others" in streamed.err
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
+@given(st.sampled_from(["\n", "\r\n", "\r"]), st.data())
+def test_a_file_that_grows_by_any_bytes_between_restarts_gives_each_row_once(
+    tmp_path_factory, encoding, line_end, data
+):
+    content = (HEADER + "".join(RECORDS)).replace("\n", line_end).encode(encoding)
+    cuts = data.draw(st.lists(st.integers(len(content) // 8, len(content)), max_size=4))
+    path, positions, rows = tmp_path_factory.mktemp("grows") / "data", [], []
+    for cut in [*sorted(cuts), len(content)]:
+        path.write_bytes(content[:cut])
+        reader = source(path, positions, follow=True)
+        for _ in range(2):
+            rows += reader.poll().locations.tolist()
+        positions = [json.loads(json.dumps(reader.position()))]
+        assert reader.reporter.n_skipped == 0
+        reader.close()
+    assert rows == ROWS
+
+
+def test_a_stray_quote_costs_a_stream_one_line(tmp_path):
+    plain = [f"x,{a},{b}\n" for a, b in ROWS]
+    (tmp_path / "data").write_text("".join([HEADER, *plain[:50], '"oops,1,1\n', *plain[50:]]))
+    for follow in False, True:
+        reader = source(tmp_path / "data", follow=follow)
+        assert reader.poll().locations.tolist() + reader.poll().locations.tolist() == ROWS
+        assert reader.reporter.n_skipped == 1
+
+
+def test_a_live_source_goes_on_past_noise_and_a_number_in_another_notation(tmp_path):
+    os.mkfifo(tmp_path / "pipe")
+    writer = os.open(tmp_path / "pipe", os.O_RDWR)
+    reader, rows = source(tmp_path / "pipe"), []
+    for data in b"a,b\n1,2\n3,4\n\x00\xff\n", b'"1,000.5",1\n', b'"5,6\n', b"7,8\n":
+        os.write(writer, data)
+        rows += reader.poll().locations.tolist()
+    os.close(writer)
+    assert (rows, reader.reporter.n_skipped) == ([[1, 2], [3, 4], [7, 8]], 3)
+
+
+def test_a_column_of_json_does_not_make_a_table_json_lines(tmp_path):
+    (tmp_path / "data").write_text('a\tb\tc\n1\t2\t{"x": 1}\n3\t4\t{"x": 2}\n')
+    reader = source(tmp_path / "data")
+    assert reader.poll().locations.tolist() + reader.poll().locations.tolist() == [[1, 2], [3, 4]]
