@@ -12,19 +12,41 @@ from scipy.special import softmax
 
 from streamgmm.core.arrays import matrices_of
 from streamgmm.core.validation import checked_array
-from streamgmm.mixture import Mixture
+from streamgmm.mixture.classes import Mixture, gaussians_of
 
 __all__ = ["gebru_step"]
 
 
 def gebru_step(mixture: Mixture, X: ArrayLike, sample_weight: ArrayLike) -> Mixture:
-    """One E-step and M-step, with full covariances, on data in memory."""
+    """One E-step and M-step, with full covariances, on data in memory.
+
+    Parameters
+    ----------
+    mixture : Mixture
+        The parameters to step from.
+    X : array of shape (n_samples, n_features)
+        The locations.
+    sample_weight : array of shape (n_samples,)
+        Their weights, which this method reads as precisions.
+
+    Returns
+    -------
+    Mixture
+        The parameters after the step.
+
+    Examples
+    --------
+    >>> from streamgmm import Mixture
+    >>> from streamgmm.baselines import gebru_step
+    >>> gebru_step(Mixture([1], [0], [1]), [[-1], [1]], [2, 2]).covariances  # EM gives 1
+    array([[[2.]]])
+    """
     locations, alpha = checked_array(X, "X"), checked_array(sample_weight, "sample_weight")
     if alpha.ndim != 1 or locations.shape != (len(alpha), mixture.n_features) or alpha.min() < 0:
         raise ValueError(
             "Give X of shape (n_samples, n_features), and a non-negative weight for each row."
         )
-    covariances = matrices_of(mixture._gaussians.covariances)
+    covariances = matrices_of(gaussians_of(mixture).covariances)
     offsets = locations[:, None] - mixture.means
     distances = np.einsum("ika,kab,ikb->ik", offsets, np.linalg.inv(covariances), offsets)
     # N(s; μ, C/α), without the factor α^(D/2) that all components share.

@@ -17,10 +17,12 @@ from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
 from streamgmm import GaussianMixture, Mixture, load
+from streamgmm.core.floor import Floor
 from streamgmm.engine.passes import Reader
 from tests import oracle
 
 ROOT = Path(__file__).parent.parent
+SAVED = ROOT / "tests" / "storage" / "saved"
 KINDS = "full", "tied", "diag", "spherical"
 COMMAND = [sys.executable, "-m", "streamgmm"]
 every_kind = pytest.mark.parametrize("kind", KINDS)
@@ -53,6 +55,10 @@ def problem(seed=0, n=300, k=3, d=2, kind="full", spread=3.0):
     rng = np.random.default_rng(seed)
     truth = random_mixture(rng, k, d, kind, spread)
     return truth.sample(n, rng), rng.lognormal(size=n), truth
+
+
+def floor_of(X, ridge=None):
+    return Floor.of_columns(X.mean(axis=0), X.var(axis=0), ridge)
 
 
 def parameters(model):

@@ -1,16 +1,24 @@
 """The code in the README and the manual runs, and the manual covers what is public."""
 
+import doctest
+import inspect
+import json
 import os
 import re
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
+from matplotlib import pyplot
+from scipy.io import savemat
+from sklearn.mixture import GaussianMixture as Sklearn
 
-from streamgmm import GaussianMixture, Mixture, Statistics
+import streamgmm
+from streamgmm import GaussianMixture, Mixture, Statistics, baselines, plot
 from streamgmm.cli.main import cli as commands
-from tests.helpers import ROOT
+from tests.helpers import COMMAND, ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -38,21 +46,71 @@ def test_links_lead_somewhere(page):
 
 
 def test_every_public_name_and_flag_is_in_the_reference():
-    from sklearn.mixture import GaussianMixture as Sklearn
-
     inherited = {*dir(Sklearn(1).fit([[0], [1]])), "feature_names_in_"}
-    names = {
-        name for each in (GaussianMixture(), Mixture, Statistics) for name in dir(each)
-    } - inherited
+    names = {name for each in (GaussianMixture(), Mixture, Statistics) for name in dir(each)}
+    names = {name for name in names - inherited if not name.startswith(("_", "set_"))}
     flags = {
         each.opts[-1]
         for command in commands.commands.values()
         for each in command.params
         if each.opts[-1].startswith("-")
     }
-    reference = (ROOT / "docs" / "api.md").read_text()
-    assert [
-        each
-        for each in names | flags
-        if not each.startswith(("_", "set_")) and each not in reference
-    ] == []
+    code = re.findall(r"`([^`\n]+)`", (ROOT / "docs" / "api.md").read_text())
+    words = set(re.findall(r"[\w-]+", " ".join(code)))
+    assert names | flags <= words
+    assert {word for word in words if word.startswith("--")} <= {*flags, "--help"}
+
+
+def public_callables():
+    functions = [streamgmm.load, streamgmm.open_samples, baselines.gebru_step]
+    functions += [getattr(plot, name) for name in plot.__all__]
+    for owner in GaussianMixture, Mixture, Statistics:
+        functions.append(owner)
+        for name, member in inspect.getmembers(owner, inspect.isroutine):
+            if not name.startswith(("_", "set_")) and member.__module__.startswith("streamgmm"):
+                functions.append(member)
+    return functions
+
+
+def documented(doc, heading):
+    """The names that a numpydoc section lists."""
+    section = re.search(rf"^{heading}\n-+\n(.*?)(\n\n|\Z)", doc, re.S | re.M)
+    lines = re.findall(r"^(\w.*?)(?: :.*)?$", section[1] if section else "", re.M)
+    return [name for line in lines for name in line.split(", ")]
+
+
+@pytest.mark.parametrize("function", public_callables(), ids=lambda each: each.__qualname__)
+def test_a_public_docstring_is_complete_and_its_example_runs(function):
+    doc, signature = inspect.getdoc(function), inspect.signature(function)
+    assert documented(doc, "Parameters") == [
+        name for name in signature.parameters if name != "self"
+    ]
+    assert documented(doc, "Returns") or signature.return_annotation == "None"
+    example = doctest.DocTestParser().get_doctest(doc, {}, function.__qualname__, None, 0)
+    failed, attempted = doctest.DocTestRunner().run(example)
+    pyplot.close("all")
+    assert attempted
+    assert not failed
+
+
+def test_the_estimator_lists_its_attributes():
+    fitted = {name for name in dir(GaussianMixture) if re.fullmatch(r"[a-z]\w*_", name)}
+    assert set(documented(inspect.getdoc(GaussianMixture), "Attributes")) == fitted
+
+
+def test_a_new_format_and_a_new_source_take_the_file_and_the_line_that_the_guide_shows(tmp_path):
+    ignored = shutil.ignore_patterns("*.pyc")
+    shutil.copytree(ROOT / "streamgmm", tmp_path / "streamgmm", ignore=ignored)
+    guide = (ROOT / "docs" / "development.md").read_text()
+    for name, code in re.findall(r"^```py\n# (\S+)\n(.*?)^```", guide, re.S | re.M):
+        path = tmp_path / name
+        if path.exists():
+            table, line = code.splitlines(keepends=True)[:2]
+            code = path.read_text().replace(table, table + line)
+        path.write_text(code)
+    savemat(tmp_path / "d.mat", {"a": [1.0, 2.0, 6.0]})
+    for arguments, mean in ("fit d.mat", 3), ("stream count://9 --state s.json", 4):
+        command = [*COMMAND, *arguments.split(), "-k", "1", "--json"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+        assert done.returncode == 0, done.stderr
+        assert json.loads(done.stdout)["means"] == [[mean]]

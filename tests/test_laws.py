@@ -1,5 +1,7 @@
 """The seven laws, from a fixed start, over irregular chunkings, for every covariance type."""
 
+from unittest import mock
+
 import dask
 import numpy as np
 import pytest
@@ -101,11 +103,15 @@ def test_shifting_and_rescaling_columns_carries_over(kind, seed, d, duplicated, 
 @pytest.mark.parametrize("algorithm", ["em", "auto"])
 @given(seeds, features, st.data())
 def test_the_likelihood_never_falls(kind, algorithm, seed, d, data):
+    """Each iterate is scored by the oracle. The sample is small, so "auto" must correct it."""
     X, w, _ = problem(seed, d=d, kind=kind, spread=1.0)
-    start = problem(seed + 1, d=d, kind=kind, spread=1.0)[2]
-    model = GaussianMixture(**starting_at(start), algorithm=algorithm, max_iter=8, tol=1e-4)
-    model.fit(*chunked(data, X, w)[:1], sample_weight=w)
-    scores = [*model.lower_bounds_, model.score(X, sample_weight=w)]
+    start, lazy = problem(seed + 1, d=d, kind=kind, spread=1.0)[2], chunked(data, X, w)[0]
+    model = GaussianMixture(**starting_at(start), algorithm=algorithm, tol=1e-4, random_state=seed)
+    scores = []
+    with mock.patch("streamgmm.batch.fit.sample_size", return_value=100):
+        for steps in 0, 1, 2, 4:
+            model.set_params(max_iter=steps).fit(lazy, sample_weight=w)
+            scores.append(np.average(oracle.e_step(X, *parameters(model), kind)[1], weights=w))
     assert np.diff(scores).min() > -1e-10
     assert scores[-1] > scores[0]
 

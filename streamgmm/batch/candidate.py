@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -11,42 +12,60 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
-from streamgmm.core.rows import Rows, Wanted
+from streamgmm.core.rows import Outputs, Rows
 from streamgmm.engine.jobs import likelihood_only
-from streamgmm.search.sampling import Picked, Top, highest
+from streamgmm.search.sampling import RankedRows, TopK, highest
 
-_MOST_STRAYS = 1024
+_MOST_WORST_FIT = 1024
 
 
 @dataclass(frozen=True, eq=False)
-class Candidate:
-    """``trial`` is what the next pass evaluates, None once finished; ``best`` is
-    the answer so far.
-    """
+class StepControl:
+    """How the trial was proposed, and how boldly the next one may be."""
 
-    trial: Gaussians | None
-    best: Gaussians | None = None
-    log_likelihood: float = -np.inf  # of best, on all of the data
-    stepped: Gaussians | None = None  # the plain EM step from best
-    collapsed: list[int] = field(default_factory=list)
-    lower_bounds: list[float] = field(default_factory=list)
-    accepted: bool = True  # whether the last trial became best
-    converged: bool = False
-    resting: bool = False  # too far behind to be worth a pass, for now
-    only_score: bool = False  # the trial is final, and needs just its likelihood
-    plain: bool = True  # the trial is a plain step or a start, and cannot be refused
+    plain: bool = True  # the trial is a plain EM step or a start, and cannot be rejected
     expected_gain: float = np.inf
     remaining_gain: float = np.inf  # the expected gain, and all that should follow it
-    previous: Gaussians | None = None  # best, before the last accepted trial
+    previous: Gaussians | None = None  # the best mixture before the last accepted trial
     last_gain: float = np.inf
     momentum: float = 0.0
     damping: float = 0.1
     least_damping: float = 1e-4
 
+
+@dataclass(frozen=True)
+class Diagnostics:
+    """What the passes have shown of a candidate."""
+
+    collapsed: list[int] = field(default_factory=list)
+    lower_bounds: list[float] = field(default_factory=list)
+    accepted: bool = True  # whether the last trial became the best
+    converged: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate:
+    """``best`` is the answer so far. ``trial`` is what the next pass evaluates; None at the end."""
+
+    trial: Gaussians | None
+    best: Gaussians | None = None
+    log_likelihood: float = -np.inf  # of best, on all of the data
+    stepped: Gaussians | None = None  # the plain EM step from best
+    paused: bool = False  # too far behind to be worth a pass, for now
+    only_score: bool = False  # the trial is final, and needs just its likelihood
+    step: StepControl = field(default_factory=StepControl)
+    diagnostics: Diagnostics = field(default_factory=Diagnostics)
+
+    def with_step(self, **changes: Any) -> Candidate:
+        return replace(self, step=replace(self.step, **changes))
+
+    def with_diagnostics(self, **changes: Any) -> Candidate:
+        return replace(self, diagnostics=replace(self.diagnostics, **changes))
+
     @property
     def due(self) -> Gaussians | None:
         """What the next pass is to evaluate."""
-        return None if self.resting else self.trial
+        return None if self.paused else self.trial
 
     @property
     def current(self) -> Gaussians:
@@ -64,12 +83,13 @@ def collapsed_in(moments: Moments, mixture: Gaussians, floor: Floor) -> list[int
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     moments: list[Moments]
-    strays: Top | None
+    worst_fit: TopK | None
 
     def __add__(self, other: Evaluation) -> Evaluation:
         moments = [a + b for a, b in zip(self.moments, other.moments, strict=True)]
         return Evaluation(
-            moments, self.strays + other.strays if self.strays and other.strays else None
+            moments,
+            self.worst_fit + other.worst_fit if self.worst_fit and other.worst_fit else None,
         )
 
 
@@ -77,24 +97,24 @@ class Evaluation:
 class EvaluateJob:
     """The E-step of each trial.
 
-    Given ``stray_level``, also the rows that the first explains worst.
+    Given ``poor_fit_level``, also the rows that the first explains worst.
     """
 
     trials: list[tuple[Gaussians, bool]]
-    stray_level: float | None = None
+    poor_fit_level: float | None = None
 
     def __call__(self, rows: Rows, positions: Callable[[], Array]) -> Evaluation:
-        moments, strays = [], None
+        moments, worst_fit = [], None
         for mixture, only_score in self.trials:
-            if self.stray_level is not None and strays is None:
-                swept = rows.sweep(mixture, Wanted(moments=True, log_density=True))
-                shortfall = rows.alpha * (self.stray_level - swept.log_density)
-                index = np.flatnonzero(shortfall > 0)
-                index = index[highest(shortfall[index], _MOST_STRAYS)]
-                strays = Top(Picked.of(rows, positions(), shortfall, index), _MOST_STRAYS)
+            if self.poor_fit_level is not None and worst_fit is None:
+                swept = rows.sweep(mixture, Outputs(moments=True, log_density=True))
+                deficits = rows.alpha * (self.poor_fit_level - swept.log_density)
+                index = np.flatnonzero(deficits > 0)
+                index = index[highest(deficits[index], _MOST_WORST_FIT)]
+                worst_fit = TopK(RankedRows.of(rows, positions(), deficits, index), _MOST_WORST_FIT)
                 moments.append(swept.moments)
             else:
                 moments.append(
                     likelihood_only(rows, mixture) if only_score else rows.moments(mixture)
                 )
-        return Evaluation(moments, strays)
+        return Evaluation(moments, worst_fit)

@@ -12,9 +12,9 @@ import numpy as np
 
 from streamgmm.batch import plain
 from streamgmm.batch.candidate import Candidate, EvaluateJob, Evaluation
-from streamgmm.batch.contest import Contest, Score
-from streamgmm.batch.settings import Settings
-from streamgmm.batch.survey import Findings, Survey, SurveyJob, sample_size
+from streamgmm.batch.model_selection import ModelScore, ModelSelection
+from streamgmm.batch.settings import FitSettings
+from streamgmm.batch.survey import Survey, SurveyJob, SurveyTotals, sample_size
 from streamgmm.core.floor import Floor, robust_variances
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.screening import Tally
@@ -43,21 +43,21 @@ class PassEvent:
 
 
 @dataclass(frozen=True, eq=False)
-class State:
+class FitState:
     """Everything that the passes so far have established."""
 
     tally: Tally | None = None
     floor: Floor | None = None
     survey: Survey | None = None
     candidates: list[Candidate] = field(default_factory=list)
-    sample_scores: list[Score] = field(default_factory=list)
+    sample_scores: list[ModelScore] = field(default_factory=list)
     history: list[PassEvent] = field(default_factory=list)
 
 
-class Watcher:
+class ProgressListener:
     """Told how a fit is going. This one does nothing with it."""
 
-    advance: Callable[[float], None] | None = None  # by a share of the current pass
+    advance: Callable[[float], None] | None = None  # by a fraction of the current pass
 
     def begin(self, stage: str, number: int | None) -> None:
         """A pass starts or, with no ``number``, work on the sample."""
@@ -76,18 +76,18 @@ class BatchFit:
     def __init__(
         self,
         reader: Reader,
-        settings: Settings,
-        watcher: Watcher,
-        save: Callable[[State], None] | None = None,
-        state: State | None = None,
+        settings: FitSettings,
+        listener: ProgressListener,
+        save: Callable[[FitState], None] | None = None,
+        state: FitState | None = None,
     ) -> None:
-        self._reader, self._settings, self._watcher, self._save = reader, settings, watcher, save
-        self.state = state or State()
-        self._contest: Contest | None = None
+        self._reader, self._settings, self._listener, self._save = reader, settings, listener, save
+        self.state = state or FitState()
+        self._selection: ModelSelection | None = None
         self._seconds = 0.0
         self.has_read = False
 
-    def run(self) -> State:
+    def run(self) -> FitState:
         settings, start = self._settings, self._settings.start
         if not self.state.history:
             if (
@@ -96,13 +96,13 @@ class BatchFit:
                 and settings.missing != "marginalize"
             ):
                 given = Gaussians(settings.kind, start.weights, start.means, start.covariances)  # type: ignore[arg-type]
-                self.state = State(candidates=[Candidate(given)])
+                self.state = FitState(candidates=[Candidate(given)])
             else:
                 self._survey()
         if not self.state.candidates:
-            self._watcher.begin("search", None)
-            assert self.contest is not None
-            mixtures, scores = self.contest.entrants()
+            self._listener.begin("search", None)
+            assert self.selection is not None
+            mixtures, scores = self.selection.initial_candidates()
             self.state = replace(
                 self.state, candidates=[Candidate(each) for each in mixtures], sample_scores=scores
             )
@@ -118,23 +118,25 @@ class BatchFit:
         return self._settings.n_effective or self.state.tally.effective_size
 
     @property
-    def contest(self) -> Contest | None:
+    def selection(self) -> ModelSelection | None:
         survey, floor = self.state.survey, self.state.floor
-        if survey and floor and not (self._contest and self._contest.survey is survey):
-            self._contest = Contest(survey, floor, self._settings, self.n_effective)
-        return self._contest
+        if survey and floor and not (self._selection and self._selection.survey is survey):
+            self._selection = ModelSelection(survey, floor, self._settings, self.n_effective)
+        return self._selection
 
     @property
-    def leader(self) -> Candidate:
+    def best_candidate(self) -> Candidate:
         return (
-            self.contest.leader(self.state.candidates) if self.contest else self.state.candidates[0]
+            self.selection.best_candidate(self.state.candidates)
+            if self.selection
+            else self.state.candidates[0]
         )
 
     def _read(self, stage: str, job: Job | None) -> Any:
-        self._watcher.begin(stage, len(self.state.history) + 1)
+        self._listener.begin(stage, len(self.state.history) + 1)
         began, before = time.perf_counter(), self.state.tally
         outcome = self._reader.run(
-            job, self._watcher.advance, bool(self._save) or not self._reader.in_memory
+            job, self._listener.advance, bool(self._save) or not self._reader.in_memory
         )
         self._seconds, tally = time.perf_counter() - began, outcome.tally
         if before and (before.n_rows, before.fingerprint) != (tally.n_rows, tally.fingerprint):
@@ -150,32 +152,34 @@ class BatchFit:
         self.state, self.has_read = replace(self.state, tally=tally), True
         return outcome.result
 
-    def _record(self, stage: str, leader: Candidate | None = None, accepted: bool = True) -> None:
+    def _record(
+        self, stage: str, best_candidate: Candidate | None = None, accepted: bool = True
+    ) -> None:
         assert self.state.tally is not None
         event = PassEvent(
             len(self.state.history) + 1,
             stage,
-            leader.log_likelihood if leader else None,
+            best_candidate.log_likelihood if best_candidate else None,
             accepted,
-            len(leader.current) if leader else None,
+            len(best_candidate.current) if best_candidate else None,
             self.state.tally.n_rows,
             self._seconds,
         )
         self.state = replace(self.state, history=[*self.state.history, event])
         if self._save:
             self._save(self.state)
-        self._watcher.passed(event)
+        self._listener.passed(event)
 
     def _survey(self) -> None:
         samples = self._reader.samples
         size = sample_size(samples.n_features, self._settings.sizes[-1])
-        findings: Findings = self._read("survey", SurveyJob(size, self._settings.seed))
-        for j in np.flatnonzero(findings.columns.mass == 0):
+        totals: SurveyTotals = self._read("survey", SurveyJob(size, self._settings.seed))
+        for j in np.flatnonzero(totals.columns.mass == 0):
             name = samples.features[j] if samples.features else int(j)
             raise ValueError(f"Column {name!r} has no values at all. Leave it out.")
-        survey = Survey.of(findings)
+        survey = Survey.of(totals)
         floor = floor_for(
-            findings.columns, robust_variances(survey.rows.locations), self._settings.ridge
+            totals.columns, robust_variances(survey.rows.locations), self._settings.ridge
         )
         self.state = replace(self.state, survey=survey, floor=floor)
         self._record("survey")
@@ -186,7 +190,7 @@ class BatchFit:
         only_scores = [candidates[i].only_score for i in running]
         stage = "refine" if settings.algorithm == "auto" else "score" if all(only_scores) else "em"
         job = EvaluateJob(
-            list(zip(running.values(), only_scores, strict=True)), self._stray_level()
+            list(zip(running.values(), only_scores, strict=True)), self._poor_fit_level()
         )
         evaluation: Evaluation = self._read(stage, job)
         if self.state.floor is None:
@@ -194,45 +198,55 @@ class BatchFit:
             self.state = replace(self.state, floor=floor)
         assert self.state.floor is not None
         for i, moments in zip(running, evaluation.moments, strict=True):
-            if settings.algorithm == "auto" and self.contest:
-                candidates[i] = self.contest.refiner.advance(candidates[i], moments)
+            if settings.algorithm == "auto" and self.selection:
+                candidates[i] = self.selection.refiner.advance(candidates[i], moments)
             else:
                 candidates[i] = plain.advance(candidates[i], moments, self.state.floor, settings)
-        candidates += self._challengers(evaluation, candidates)
+        candidates += self._after_second_search(evaluation, candidates)
         self.state = replace(
-            self.state, candidates=self.contest.pruned(candidates) if self.contest else candidates
+            self.state,
+            candidates=self.selection.pruned(candidates) if self.selection else candidates,
         )
-        leader = self.leader
+        best_candidate = self.best_candidate
         self._record(
             stage,
-            leader,
-            any(candidates[i].best is leader.best and leader.accepted for i in running),
+            best_candidate,
+            any(
+                candidates[i].best is best_candidate.best and best_candidate.diagnostics.accepted
+                for i in running
+            ),
         )
 
-    def _stray_level(self) -> float | None:
+    def _poor_fit_level(self) -> float | None:
         """The first pass after a search also looks for small clusters that the sample missed."""
-        settings, contest = self._settings, self.contest
+        settings, selection = self._settings, self.selection
         searched = (
             settings.algorithm == "auto"
             and not any(settings.start.parts)
             and settings.sizes[-1] > 1
         )
-        if not (searched and contest and len(self.state.history) == 1) or contest.survey.complete:
+        if (
+            not (searched and selection and len(self.state.history) == 1)
+            or selection.survey.complete
+        ):
             return None
-        return contest.stray_level(self.state.candidates[0].current)
+        return selection.poor_fit_level(self.state.candidates[0].current)
 
-    def _challengers(self, evaluation: Evaluation, candidates: list[Candidate]) -> list[Candidate]:
+    def _after_second_search(
+        self, evaluation: Evaluation, candidates: list[Candidate]
+    ) -> list[Candidate]:
         survey, tally = self.state.survey, self.state.tally
-        if not (evaluation.strays and survey and tally):
+        if not (evaluation.worst_fit and survey and tally):
             return []
-        strays = evaluation.strays.picked
-        unseen = strays.ranks[~np.isin(strays.positions, survey.sample.positions)].sum()
+        worst_fit = evaluation.worst_fit.ranked
+        unseen = worst_fit.ranks[~np.isin(worst_fit.positions, survey.sample.positions)].sum()
         if (
             not unseen
-            or math.ldexp(unseen, strays.exponent - tally.exponent) < _WORTH_A_SEARCH * tally.weight
+            or math.ldexp(unseen, worst_fit.exponent - tally.exponent)
+            < _WORTH_A_SEARCH * tally.weight
         ):
             return []
-        self._watcher.begin("search", None)
-        self.state = replace(self.state, survey=survey.with_strays(strays))
-        assert self.contest is not None
-        return [Candidate(each) for each in self.contest.challengers(candidates)]
+        self._listener.begin("search", None)
+        self.state = replace(self.state, survey=survey.with_worst_fit(worst_fit))
+        assert self.selection is not None
+        return [Candidate(each) for each in self.selection.search_again(candidates)]

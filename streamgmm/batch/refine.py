@@ -1,4 +1,4 @@
-"""Refinement: exact statistics of all the data, with the sample standing in for the curvature.
+"""Refinement: exact statistics of all the data, with the sample current in for the curvature.
 
 With T the EM map and S the current parameters, a pass gives d = T_all(S) - T_sample(S).
 The next trial solves U = (T_sample(U) + d + λS) / (1 + λ) on the sample alone. If U = S
@@ -11,25 +11,33 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamgmm.batch.candidate import Candidate, collapsed_in
-from streamgmm.batch.settings import Settings
-from streamgmm.core.acceleration import Problem, Terms
+from streamgmm.batch.candidate import Candidate, StepControl, collapsed_in
+from streamgmm.batch.settings import FitSettings
+from streamgmm.core.acceleration import AcceleratedEM, Terms
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.search.landscape import Landscape
 
+# The damping λ follows Levenberg and Marquardt's rule, on the ratio of gain to predicted gain.
 _SHRINK, _GROW = 5.0, 4.0
-_CRAWL = 0.3  # of the gain before: above it, steps are following a long valley
+_GOOD_RATIO, _POOR_RATIO = 0.7, 0.25
+_SLOW_PROGRESS = 0.3  # of the gain before: above it, steps are following a long valley
 _SLOWEST = 0.95  # the highest ratio of successive gains that is extrapolated
 _LEAST_DAMPING = 1e-4  # below it, the inner solve crawls as plain EM does
 _MOST_DAMPING = 4.0  # beyond it, a plain step does as well
 _SOLVE_EFFORT = 1.0  # modelled seconds
-_INNER_SHARE = 1e-2  # of tol, to which the sample's problem is solved
+_INNER_FRACTION = 1e-2  # of tol, to which the sample's problem is solved
 
 
 def rounding(log_likelihood: float) -> float:
     """Differences in mean log-likelihood below this are noise."""
     return 4 * float(np.finfo(float).eps) * (1 + abs(log_likelihood))
+
+
+def _updated_damping(damping: float, gain_ratio: float) -> float:
+    if gain_ratio > _GOOD_RATIO:
+        return damping / _SHRINK
+    return damping * 2 if gain_ratio < _POOR_RATIO else damping
 
 
 @dataclass(frozen=True)
@@ -38,10 +46,9 @@ class _Proposal:
     gain: float  # predicted
     damping: float
 
-    def put_to(self, candidate: Candidate) -> Candidate:
-        return replace(
-            candidate, trial=self.trial, plain=False, expected_gain=self.gain, damping=self.damping
-        )
+    def applied_to(self, candidate: Candidate) -> Candidate:
+        candidate = replace(candidate, trial=self.trial)
+        return candidate.with_step(plain=False, expected_gain=self.gain, damping=self.damping)
 
 
 @dataclass(frozen=True)
@@ -50,127 +57,124 @@ class Refiner:
 
     landscape: Landscape
     complete: bool
-    settings: Settings
+    settings: FitSettings
 
     def polish(self, mixture: Gaussians, effort: float = _SOLVE_EFFORT) -> Gaussians:
-        """The sample's own optimum: exactly if that is the answer, else to within
-        its sampling error.
-        """
+        """The sample's own optimum: exact if it is the answer, else within its sampling error."""
         tol = (
             self._inner_tolerance(0.0) / 10 if self.complete else self.landscape.tolerance(mixture)
         )
         steps = self.landscape.steps_within(effort, len(mixture), 30, 3000)
-        return Problem(self.landscape.rows, self.landscape.floor).solve(mixture, tol, steps).mixture
+        return (
+            AcceleratedEM(self.landscape.rows, self.landscape.floor)
+            .solve(mixture, tol, steps)
+            .mixture
+        )
 
     def advance(self, candidate: Candidate, moments: Moments) -> Candidate:
-        """Accept or refuse the trial that a pass has evaluated, and propose the next."""
-        candidate = self._weigh(candidate, moments)
+        """Accept or reject the trial that a pass has evaluated, and propose the next."""
+        if self._is_acceptable(candidate, moments.mean_log_likelihood):
+            candidate = self._accepted(candidate, moments)
+        else:
+            candidate = self._rejected(candidate)
         assert candidate.best is not None and candidate.stepped is not None
         candidate = self._propose(candidate, candidate.best, candidate.stepped)
         # Gains that shrink slowly add up to many times the next one.
-        expected, last = abs(candidate.expected_gain), abs(candidate.last_gain)
-        slowness = (
-            min(expected / last, _SLOWEST)
-            if expected > rounding(candidate.log_likelihood) and last
-            else 0
-        )
-        candidate = replace(candidate, remaining_gain=expected / (1 - slowness))
-        tol = self.settings.tol and max(self.settings.tol, rounding(candidate.log_likelihood))
+        expected, last = abs(candidate.step.expected_gain), abs(candidate.step.last_gain)
+        noise = rounding(candidate.log_likelihood)
+        rate = min(expected / last, _SLOWEST) if expected > noise and last else 0
+        candidate = candidate.with_step(remaining_gain=expected / (1 - rate))
+        tol = self.settings.tol and max(self.settings.tol, noise)
+        converged = candidate.step.remaining_gain < tol
+        n_passes = len(candidate.diagnostics.lower_bounds)
         # One plain step makes a single Gaussian exact, which is worth a pass.
-        unfinished = (
-            len(candidate.current) == 1
-            and len(candidate.lower_bounds) == 1
-            and candidate.expected_gain > 1e-14
-        )
-        converged = candidate.remaining_gain < tol
-        if (converged and not unfinished) or len(candidate.lower_bounds) > self.settings.max_iter:
-            return replace(candidate, trial=None, converged=converged)
+        is_single = len(candidate.current) == 1
+        unfinished = is_single and n_passes == 1 and candidate.step.expected_gain > 1e-14
+        if (converged and not unfinished) or n_passes > self.settings.max_iter:
+            return replace(candidate, trial=None).with_diagnostics(converged=converged)
         return candidate
 
-    def _weigh(self, candidate: Candidate, moments: Moments) -> Candidate:
-        trial, floor, score = candidate.trial, self.landscape.floor, moments.mean_log_likelihood
+    def _is_acceptable(self, candidate: Candidate, score: float) -> bool:
+        allowance = rounding(score)
+        if self.landscape.floor.ridge:  # it moves the fixed point, so a foreseen loss is no fault
+            allowance += 2 * max(-candidate.step.expected_gain, 0)
+        return candidate.step.plain or score - candidate.log_likelihood >= -allowance
+
+    def _rejected(self, candidate: Candidate) -> Candidate:
+        damping = candidate.step.damping * _GROW
+        bounds = [*candidate.diagnostics.lower_bounds, candidate.log_likelihood]
+        candidate = candidate.with_step(momentum=0.0, damping=damping, least_damping=damping)
+        return candidate.with_diagnostics(accepted=False, lower_bounds=bounds)
+
+    def _accepted(self, candidate: Candidate, moments: Moments) -> Candidate:
+        trial, step, floor = candidate.trial, candidate.step, self.landscape.floor
         assert trial is not None
-        gain, expected, damping = (
-            score - candidate.log_likelihood,
-            candidate.expected_gain,
-            candidate.damping,
-        )
-        # A ridge moves the fixed point off the maximum, so a foreseen loss is then no fault.
-        allowance = rounding(score) + (2 * max(-expected, 0) if floor.ridge else 0)
-        if not candidate.plain and not gain >= -allowance:
-            return replace(
-                candidate,
-                accepted=False,
-                momentum=0.0,
-                damping=damping * _GROW,
-                least_damping=damping * _GROW,
-                lower_bounds=[*candidate.lower_bounds, candidate.log_likelihood],
-            )
+        score = moments.mean_log_likelihood
+        gain, damping = score - candidate.log_likelihood, step.damping
         if candidate.best is not None:
-            ratio = gain / expected if expected and not candidate.plain else 1.0
-            damping = damping / _SHRINK if ratio > 0.7 else damping * 2 if ratio < 0.25 else damping
-        return replace(
-            candidate,
-            best=trial,
+            was_predicted = step.expected_gain and not step.plain
+            damping = _updated_damping(damping, gain / step.expected_gain if was_predicted else 1.0)
+        is_slow = np.inf > gain > _SLOW_PROGRESS * step.last_gain
+        candidate = candidate.with_step(
             previous=candidate.best,
             last_gain=gain,
-            momentum=(1 + candidate.momentum) / 2
-            if np.inf > gain > _CRAWL * candidate.last_gain
-            else 0.0,
-            log_likelihood=score,
-            stepped=moments.maximize(trial, floor),
-            collapsed=collapsed_in(moments, trial, floor),
-            lower_bounds=[*candidate.lower_bounds, score],
-            accepted=True,
+            momentum=(1 + step.momentum) / 2 if is_slow else 0.0,
             damping=max(damping, _LEAST_DAMPING),
-            least_damping=max(min(candidate.least_damping / 2, damping), _LEAST_DAMPING),
+            least_damping=max(min(step.least_damping / 2, damping), _LEAST_DAMPING),
         )
+        candidate = candidate.with_diagnostics(
+            collapsed=collapsed_in(moments, trial, floor),
+            lower_bounds=[*candidate.diagnostics.lower_bounds, score],
+            accepted=True,
+        )
+        stepped = moments.maximize(trial, floor)
+        return replace(candidate, best=trial, log_likelihood=score, stepped=stepped)
 
     def _propose(self, candidate: Candidate, best: Gaussians, stepped: Gaussians) -> Candidate:
         rows, plain_gain = self.landscape.rows, stepped.q(stepped) - best.q(stepped)
-        plain = replace(
-            candidate, trial=stepped, plain=True, expected_gain=plain_gain, momentum=0.0
-        )
-        if (len(best) == 1 and not rows.incomplete) or (self.complete and not candidate.accepted):
+        plain = replace(candidate, trial=stepped)
+        plain = plain.with_step(plain=True, expected_gain=plain_gain, momentum=0.0)
+        was_rejected = not candidate.diagnostics.accepted
+        if (len(best) == 1 and not rows.incomplete) or (self.complete and was_rejected):
             return plain
         if self.complete:
             trial = self.polish(stepped)
             gain = rows.score(trial) - rows.score(best)
-            return replace(plain, trial=trial, plain=False, expected_gain=gain)
-        if leaning := self._leaning_ahead(candidate, best, stepped):
-            return leaning.put_to(candidate)
-        proposal = self._least_damped(candidate, best, stepped)
+            return _Proposal(trial, gain, plain.step.damping).applied_to(plain)
+        if proposal := self._with_momentum(candidate.step, best, stepped):
+            return proposal.applied_to(candidate)
+        proposal = self._least_damped(candidate.step, best, stepped)
         if proposal is None:
-            return replace(plain, damping=_MOST_DAMPING)
+            return plain.with_step(damping=_MOST_DAMPING)
         if proposal.gain < plain_gain and not self.landscape.floor.ridge:
-            return replace(plain, damping=proposal.damping)
-        return proposal.put_to(plain)
+            return plain.with_step(damping=proposal.damping)
+        return proposal.applied_to(plain)
 
-    def _leaning_ahead(
-        self, candidate: Candidate, best: Gaussians, stepped: Gaussians
+    def _with_momentum(
+        self, step: StepControl, best: Gaussians, stepped: Gaussians
     ) -> _Proposal | None:
         """Along a valley, damp towards a point beyond S, as Nesterov's method does."""
-        if not (candidate.momentum and candidate.previous):
+        if not (step.momentum and step.previous):
             return None
-        ahead = [(1 + candidate.momentum, best), (-candidate.momentum, candidate.previous)]
-        for damping in candidate.damping, candidate.damping * _GROW:
+        ahead = [(1 + step.momentum, best), (-step.momentum, step.previous)]
+        for damping in step.damping, step.damping * _GROW:
             proposal = self._corrected(best, stepped, damping, best, ahead)
-            if proposal and proposal.gain > max(candidate.last_gain / 2, self.settings.tol):
+            if proposal and proposal.gain > max(step.last_gain / 2, self.settings.tol):
                 return proposal
         return None
 
     def _least_damped(
-        self, candidate: Candidate, best: Gaussians, stepped: Gaussians
+        self, step: StepControl, best: Gaussians, stepped: Gaussians
     ) -> _Proposal | None:
-        damping, tol = candidate.damping, self.settings.tol
+        damping, tol = step.damping, self.settings.tol
         while not (proposal := self._corrected(best, stepped, damping, best)):
             if (damping := damping * _GROW) > _MOST_DAMPING:
                 return None
         # Damping hides gain that lies along flat directions. Before believing that none is
         # left, look with as little of it as the passes so far allow.
-        while abs(proposal.gain) < tol and proposal.damping / _SHRINK >= candidate.least_damping:
+        while abs(proposal.gain) < tol and proposal.damping / _SHRINK >= step.least_damping:
             bolder = self._corrected(best, stepped, proposal.damping / _SHRINK, proposal.trial)
-            if bolder is None or abs(bolder.gain - proposal.gain) < _INNER_SHARE * tol:
+            if bolder is None or abs(bolder.gain - proposal.gain) < _INNER_FRACTION * tol:
                 return bolder or proposal
             proposal = bolder
         return proposal
@@ -189,7 +193,7 @@ class Refiner:
         difference = [(1.0, stepped), (-1.0, on_sample.maximize(best, floor))]
         steps = self.landscape.steps_within(_SOLVE_EFFORT, len(best), 20, 400)
         tol = self._inner_tolerance(stepped.q(stepped) - best.q(stepped))
-        solution = Problem(
+        solution = AcceleratedEM(
             rows,
             floor,
             [*difference, *((damping * f, each) for f, each in anchor or [(1.0, best)])],
@@ -201,4 +205,4 @@ class Refiner:
         return _Proposal(trial, rows.score(trial) - on_sample.mean_log_likelihood + linear, damping)
 
     def _inner_tolerance(self, plain_gain: float) -> float:
-        return max(_INNER_SHARE * max(self.settings.tol, plain_gain), 1e-15)
+        return max(_INNER_FRACTION * max(self.settings.tol, plain_gain), 1e-15)

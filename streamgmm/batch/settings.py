@@ -9,7 +9,7 @@ from streamgmm.search.starts import Start
 
 
 @dataclass(frozen=True, eq=False)
-class Settings:
+class FitSettings:
     """``sizes`` are the numbers of components to choose among, ascending."""
 
     sizes: tuple[int, ...]

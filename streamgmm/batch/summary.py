@@ -7,9 +7,9 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from streamgmm.batch.contest import Score
 from streamgmm.batch.fit import BatchFit, PassEvent
-from streamgmm.batch.settings import Settings
+from streamgmm.batch.model_selection import ModelScore
+from streamgmm.batch.settings import FitSettings
 from streamgmm.core.screening import Tally
 from streamgmm.inputs.selection import listing
 
@@ -30,18 +30,18 @@ class Summary:
     stopped_short: str | None = None
     lower_bounds: list[float] = field(default_factory=list)
     history: list[PassEvent] = field(default_factory=list)
-    scores: list[Score] = field(default_factory=list)
+    scores: list[ModelScore] = field(default_factory=list)
     collapsed: list[int] = field(default_factory=list)
     starved: list[int] = field(default_factory=list)
     constant_columns: list[int] = field(default_factory=list)
 
     @classmethod
-    def of(cls, fit: BatchFit, settings: Settings) -> Summary:
-        state, winner = fit.state, fit.leader
+    def of(cls, fit: BatchFit, settings: FitSettings) -> Summary:
+        state, chosen = fit.state, fit.best_candidate
         assert state.tally is not None and state.floor is not None
-        n_iter = len(winner.lower_bounds)
+        n_iter = len(chosen.diagnostics.lower_bounds)
         reason = None
-        if not winner.converged:
+        if not chosen.diagnostics.converged:
             gain = (
                 "the next is expected to gain"
                 if settings.algorithm == "auto"
@@ -49,19 +49,20 @@ class Summary:
             )
             reason = (
                 f"it reached max_iter={settings.max_iter} iterations, and {gain} "
-                f"{winner.expected_gain:.2g} in mean log-likelihood where tol is {settings.tol:g}"
+                f"{chosen.step.expected_gain:.2g} in mean log-likelihood "
+                f"where tol is {settings.tol:g}"
             )
         return cls(
             state.tally,
-            winner.log_likelihood,
+            chosen.log_likelihood,
             fit.n_effective,
             n_iter if settings.algorithm == "em" else min(n_iter, settings.max_iter),
             reason,
-            winner.lower_bounds,
+            chosen.diagnostics.lower_bounds,
             state.history,
-            fit.contest.table(state.candidates, state.sample_scores) if fit.contest else [],
-            winner.collapsed,
-            np.flatnonzero(winner.current.weights * state.tally.n_used < _STARVED_ROWS).tolist(),
+            fit.selection.table(state.candidates, state.sample_scores) if fit.selection else [],
+            chosen.diagnostics.collapsed,
+            np.flatnonzero(chosen.current.weights * state.tally.n_used < _STARVED_ROWS).tolist(),
             np.flatnonzero(state.floor.constant).tolist(),
         )
 
@@ -69,11 +70,11 @@ class Summary:
         """Whatever about the data or the components deserves a second look."""
         tally = self.tally
         if tally.n_dropped:
-            share = tally.dropped_weight / (tally.dropped_weight + tally.weight or 1)
+            fraction = tally.dropped_weight / (tally.dropped_weight + tally.weight or 1)
             yield (
-                f"Dropped {tally.n_dropped:,} of {tally.n_rows:,} rows for missing "
-                "values, with a weight "
-                f"of {tally.in_user_units(tally.dropped_weight):,.10g} ({share:.1%} of the total)."
+                f"Dropped {tally.n_dropped:,} of {tally.n_rows:,} rows for missing values, "
+                f"with a weight of {tally.in_user_units(tally.dropped_weight):,.10g} "
+                f"({fraction:.1%} of the total)."
             )
         if self.constant_columns:
             names = [features[j] if features else str(j) for j in self.constant_columns]

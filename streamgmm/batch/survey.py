@@ -14,8 +14,8 @@ from streamgmm.core.rows import Rows
 from streamgmm.search.columns import column_moments
 from streamgmm.search.sampling import (
     Extremes,
-    Picked,
-    Top,
+    RankedRows,
+    TopK,
     estimated,
     merged,
     priority_sample,
@@ -29,15 +29,15 @@ def sample_size(n_features: int, n_components: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Findings:
+class SurveyTotals:
     """What the survey has found in some of the blocks."""
 
     columns: Moments
-    sample: Top
+    sample: TopK
     extremes: Extremes
 
-    def __add__(self, other: Findings) -> Findings:
-        return Findings(
+    def __add__(self, other: SurveyTotals) -> SurveyTotals:
+        return SurveyTotals(
             self.columns + other.columns, self.sample + other.sample, self.extremes + other.extremes
         )
 
@@ -47,35 +47,41 @@ class SurveyJob:
     size: int
     seed: int
 
-    def __call__(self, rows: Rows, positions: Callable[[], Array]) -> Findings:
+    def __call__(self, rows: Rows, positions: Callable[[], Array]) -> SurveyTotals:
         where = positions()
         sample = priority_sample(rows, where, self.size + 1, self.seed)
-        return Findings(column_moments(rows), sample, Extremes.of(rows, where))
+        return SurveyTotals(column_moments(rows), sample, Extremes.of(rows, where))
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
     """The sample, with weights that make its sums unbiased. If ``complete``, it is the data."""
 
-    sample: Picked
+    sample: RankedRows
     complete: bool
-    strays: Array  # the positions of rows that a later pass added
+    worst_fit: Array  # the positions of rows that a later pass added
 
     @classmethod
-    def of(cls, findings: Findings) -> Survey:
-        complete = len(findings.sample.picked) < findings.sample.size
-        sample = estimated(findings.sample, findings.extremes.picked)
+    def of(cls, totals: SurveyTotals) -> Survey:
+        complete = len(totals.sample.ranked) < totals.sample.size
+        sample = estimated(totals.sample, totals.extremes.ranked)
         return cls(sample, complete, np.empty(0, np.int64))
 
-    def with_strays(self, strays: Picked) -> Survey:
-        others = self.sample.take(np.flatnonzero(~np.isin(self.sample.positions, strays.positions)))
-        both = others.joined(strays)
-        return Survey(both.take(np.flatnonzero(both.weights > 0)), self.complete, strays.positions)
+    def with_worst_fit(self, worst_fit: RankedRows) -> Survey:
+        others = self.sample.take(
+            np.flatnonzero(~np.isin(self.sample.positions, worst_fit.positions))
+        )
+        both = others.joined(worst_fit)
+        return Survey(
+            both.take(np.flatnonzero(both.weights > 0)), self.complete, worst_fit.positions
+        )
 
     @cached_property
     def _merged(self) -> tuple[Rows, Array]:
         return merged(
-            self.sample.locations, self.sample.weights, np.isin(self.sample.positions, self.strays)
+            self.sample.locations,
+            self.sample.weights,
+            np.isin(self.sample.positions, self.worst_fit),
         )
 
     @property

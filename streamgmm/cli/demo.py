@@ -10,12 +10,16 @@ import zarr
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from streamgmm import _text, plot
 from streamgmm.cli import report
-from streamgmm.cli.surroundings import check_model_target, terminal
+from streamgmm.cli.locks import check_model_target
+from streamgmm.cli.terminal import terminal
 from streamgmm.estimator import GaussianMixture
+from streamgmm.estimator.access import fit_showing_progress
 from streamgmm.inputs import files
-from streamgmm.mixture import Mixture
+from streamgmm.inputs.samples import open_samples
+from streamgmm.mixture import text
+from streamgmm.mixture.classes import Mixture, gaussians_of
+from streamgmm.plot.overviews import beside_truth
 
 _TRUTH = Mixture(
     [0.2, 0.35, 0.15, 0.3],
@@ -49,14 +53,13 @@ def run(output: str, rows: int) -> None:
         screen.inform(f"Writing {rows:,} uniform points to {store}, weighted by a known mixture.")
         _write_store(store, rows)
         began = time.perf_counter()
-        model = GaussianMixture(_TRUTH.n_components, random_state=0)._fit(
-            store, "weight", screen.console
-        )
+        model = GaussianMixture(_TRUTH.n_components, random_state=0)
+        fit_showing_progress(model, open_samples(store, weights="weight"), screen.console)
         seconds = time.perf_counter() - began
         _print_beside_truth(model.mixture_)
         print(f"Fitted {rows:,} weighted rows in {model.n_passes_} passes and {seconds:.1f} s.")
         model.save(model_path)
-        report.save_figure(plot._beside_truth(model, _TRUTH), str(picture))
+        report.save_figure(beside_truth(model, _TRUTH), str(picture))
         print(f"Saved {picture} and {model_path}. The same fit, by hand:")
         print(f"  streamgmm fit {store} --weights weight -k {_TRUTH.n_components}")
 
@@ -79,8 +82,8 @@ def _write_store(path: Path, rows: int) -> None:
 
 def _print_beside_truth(fitted: Mixture) -> None:
     order = linear_sum_assignment(cdist(fitted.means, _TRUTH.means))[1]
-    header, *ours = _text.component_table(fitted._gaussians, fitted.features)
-    _, *truths = _text.component_table(_TRUTH._gaussians.take(order), _TRUTH.features)
+    header, *ours = text.component_table(gaussians_of(fitted), fitted.features)
+    _, *truths = text.component_table(gaussians_of(_TRUTH).take(order), _TRUTH.features)
     rows = [[header[0], "", *header[1:]]]
     for fit, truth in zip(ours, truths, strict=True):
         rows += [[fit[0], "fit", *fit[1:]], ["", "truth", *truth[1:]]]

@@ -5,8 +5,12 @@ from __future__ import annotations
 from typing import Any
 
 from streamgmm.cli import report
-from streamgmm.cli.surroundings import check_model_target, cluster, given, is_within, terminal
+from streamgmm.cli.cluster import cluster
+from streamgmm.cli.locks import check_model_target, is_within
+from streamgmm.cli.options import given
+from streamgmm.cli.terminal import terminal
 from streamgmm.estimator import GaussianMixture
+from streamgmm.estimator.access import fit_showing_progress
 from streamgmm.inputs.samples import open_samples, sources_of
 
 _SAMPLE_FLAGS = "columns", "weights", "log_weights", "density", "storage_options"
@@ -41,8 +45,7 @@ def run(
                 "Workers cannot read this input, so it is fitted here. Use zarr or Parquet."
             )
         with cluster(scheduler, workers):
-            model._fit(samples, None, None if quiet else screen.console)
-        model._source = {"reading": reading}
+            fit_showing_progress(model, samples, None if quiet else screen.console, reading)
         try:
             if output:
                 model.save(output)

@@ -229,8 +229,8 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _fail(message: str) -> None:
-    from streamgmm._text import printable
     from streamgmm.inputs.remote import redact
+    from streamgmm.mixture.text import printable
 
     click.echo(f"streamgmm: error: {printable(redact(' '.join(message.splitlines())))}", err=True)
     sys.exit(_MISTAKE)

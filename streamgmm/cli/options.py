@@ -117,3 +117,8 @@ as_json = click.option(
 )
 plot = click.option("--plot", metavar="FILE", help="Save a picture (.png, .pdf or .svg).")
 quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
+
+
+def given(**flags: Any) -> dict[str, Any]:
+    """The flags that the user gave."""
+    return {name: value for name, value in flags.items() if value is not None}

@@ -8,13 +8,18 @@ from typing import Any
 from rich.progress import track
 
 from streamgmm.cli import writers
-from streamgmm.cli.surroundings import cluster, given, is_within, terminal
+from streamgmm.cli.cluster import cluster
+from streamgmm.cli.locks import is_within
+from streamgmm.cli.options import given
+from streamgmm.cli.terminal import terminal
 from streamgmm.engine.predictions import Predictions
 from streamgmm.estimator import load
+from streamgmm.estimator.access import state_of
 from streamgmm.inputs import files
 from streamgmm.inputs.paths import is_zarr_folder
 from streamgmm.inputs.samples import Samples, sources_of
 from streamgmm.inputs.selection import Selection
+from streamgmm.mixture.classes import gaussians_of, samples_for
 
 
 def run(
@@ -41,12 +46,13 @@ def run(
     }
     with terminal(quiet) as screen:
         fitted = load(model)
-        mixture, flags = fitted.mixture_, (fitted._source or {}).get("reading", {}) | given(**flags)
+        mixture = fitted.mixture_
+        flags = (state_of(fitted).source or {}).get("reading", {}) | given(**flags)
         reading: dict[str, Any] = {
             k: tuple(v) if isinstance(v, list) else v for k, v in flags.items()
         }
         selection = Selection(**reading, expected_names=mixture.features)
-        samples = mixture._samples(Samples(list(inputs), selection))
+        samples = samples_for(mixture, Samples(list(inputs), selection))
         sources = sources_of(samples)
         _check_target(output, [source.name for source in sources], overwrite)
         if len(sources) > 1 and any(len(getattr(each, "dims", ())) > 1 for each in sources):
@@ -56,7 +62,7 @@ def run(
         with cluster(scheduler, workers), files.replacing(output) as partial:
             outputs = [name for name, wanted in asked.items() if wanted]
             predictions = Predictions(
-                samples, mixture._gaussians, outputs, missing or fitted.missing
+                samples, gaussians_of(mixture), outputs, missing or fitted.missing
             )
             results = track(
                 predictions.in_order(),

@@ -14,10 +14,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
-from streamgmm import _text
-from streamgmm.cli.surroundings import terminal
+from streamgmm.cli.terminal import terminal
 from streamgmm.estimator import GaussianMixture, load
+from streamgmm.estimator.access import state_of
+from streamgmm.estimator.state import StreamState
 from streamgmm.inputs import files
+from streamgmm.mixture import text
 
 _PICTURE_FORMATS = "png", "pdf", "svg", "jpg", "jpeg"
 _PIPED_WIDTH = 120
@@ -46,19 +48,19 @@ def print_model(model: GaussianMixture, as_json: bool, warned: bool = False) -> 
         print(json.dumps(_strict(_description(model))))
         return
     console = output_console()
-    if not model.__sklearn_is_fitted__():
+    state = state_of(model)
+    if (gaussians := state.mixture) is None:
         console.print(
             f"No model yet: the stream's {model.n_rows_:,} rows have too few distinct points."
         )
         return
-    gaussians = model.mixture_._gaussians
-    console.print(f"{_text.title(gaussians)} (mean ± sd)", style="bold")
-    print_table(console, _text.component_table(gaussians, model._features), repeated=2)
+    console.print(f"{text.title(gaussians)} (mean ± sd)", style="bold")
+    print_table(console, text.component_table(gaussians, state.features), repeated=2)
     if model.scores_:
         _print_scores(console, model)
-    remarks = () if warned and console.is_terminal else model._summary.remarks(model._features)
+    remarks = () if warned and console.is_terminal else state.summary.remarks(state.features)
     for line in (*_facts(model), *remarks):
-        console.print(_text.printable(line), soft_wrap=True)
+        console.print(text.printable(line), soft_wrap=True)
 
 
 def print_table(console: Console, rows: list[list[str]], repeated: int) -> None:
@@ -102,17 +104,18 @@ def _print_scores(console: Console, model: GaussianMixture) -> None:
 
 
 def _facts(model: GaussianMixture) -> Iterator[str]:
-    summary, tally = model._summary, model._summary.tally
+    state = state_of(model)
+    summary, tally = state.summary, state.summary.tally
     total = model.total_weight_
     weight = f"{total:,.10g}" if 0 < total < math.inf else f"exp({_log_total_weight(model):.10g})"
     yield (
         f"Rows: {tally.n_rows:,}.  Total weight: {weight}.  Effective sample size: "
         f"{tally.kish_size:,.0f}."
     )
-    if model._stream:
+    if isinstance(state, StreamState):
         memory = f"half-life {model.half_life:g}" if model.half_life else "nothing forgotten"
         yield f"A stream, {memory}. Running mean log-likelihood: {summary.log_likelihood:.6f}."
-        if skipped := (model._source or {}).get("n_skipped"):
+        if skipped := (state.source or {}).get("n_skipped"):
             yield f"Skipped messages: {skipped:,}."
     else:
         ending = (
@@ -125,14 +128,15 @@ def _facts(model: GaussianMixture) -> Iterator[str]:
 
 
 def _log_total_weight(model: GaussianMixture) -> float:
-    tally = model._summary.tally
+    tally = state_of(model).summary.tally
     return math.log(tally.weight) + tally.exponent * math.log(2) if tally.weight else -math.inf
 
 
 def _description(model: GaussianMixture) -> dict[str, Any]:
-    summary = model._summary
-    features = list(model._features or map(str, range(model.n_features_in_)))
-    fitted = model.__sklearn_is_fitted__()
+    state = state_of(model)
+    summary = state.summary
+    features = list(state.features or map(str, range(model.n_features_in_)))
+    fitted = state.mixture is not None
     return {
         **{
             name: getattr(model, f"{name}_").tolist() if fitted else None
@@ -151,7 +155,7 @@ def _description(model: GaussianMixture) -> dict[str, Any]:
         "converged": model.converged_,
         "n_dropped": model.n_dropped_,
         "dropped_weight": model.dropped_weight_,
-        "n_skipped": (model._source or {}).get("n_skipped", 0),
+        "n_skipped": (state.source or {}).get("n_skipped", 0),
         "collapsed": summary.collapsed,
         "starved": summary.starved,
         "constant_columns": [features[j] for j in summary.constant_columns],
@@ -180,9 +184,9 @@ def _picture_format(path: str) -> str:
 
 
 def save_plot(model: GaussianMixture, path: str) -> None:
-    from streamgmm import plot
+    from streamgmm.plot.overviews import overview
 
-    save_figure(plot._overview(model), path)
+    save_figure(overview(model), path)
 
 
 def save_figure(figure: Any, path: str) -> None:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamgmm.core.arrays import Array, outer, spread, variances_of
+from streamgmm.core.arrays import Array, broadcastable, outer, variances_of
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.rows import Rows
@@ -17,10 +17,11 @@ from streamgmm.core.rows import Rows
 Terms = Sequence[tuple[float, Gaussians]]
 
 _NO_WEIGHT = 1e-30  # such components take no part in extrapolation
+_FIRST_BOUND = 4.0  # on the step length, and the factor by which it grows, as in the paper
 _QUIET_CYCLES = 2  # SQUAREM's gains are uneven, so one small gain proves little
 
 
-def blend(terms: Terms, floor: Floor) -> Gaussians | None:
+def linear_combination(terms: Terms, floor: Floor) -> Gaussians | None:
     """A signed sum of mixtures, each read as statistics of unit mass; None if it is no mixture."""
     base = terms[0][1]
     masses = np.array([factor * mixture.weights for factor, mixture in terms])
@@ -29,12 +30,14 @@ def blend(terms: Terms, floor: Floor) -> Gaussians | None:
     weights = masses.sum(axis=0)
     if not weights.min() > 0:
         return None
-    shares = masses / weights
+    fractions = masses / weights
     offsets = np.array([mixture.means - base.means for _, mixture in terms])
-    shift = (shares[:, :, None] * offsets).sum(axis=0)
+    shift = (fractions[:, :, None] * offsets).sum(axis=0)
     seconds = np.array([mixture.covariances for _, mixture in terms])
     seconds += outer(offsets - shift, base.kind.diagonal)
-    covariances = base.kind.constrain((spread(shares, seconds) * seconds).sum(axis=0), weights)
+    covariances = base.kind.constrain(
+        (broadcastable(fractions, seconds) * seconds).sum(axis=0), weights
+    )
     try:
         mixture = Gaussians(base.kind, weights / weights.sum(), base.means + shift, covariances)
     except np.linalg.LinAlgError:
@@ -52,7 +55,7 @@ class Solution(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Problem:
+class AcceleratedEM:
     """Maximise the rows' mean log-likelihood, plus Q of the ``correction`` statistics."""
 
     rows: Rows
@@ -66,13 +69,13 @@ class Problem:
         if not self.correction:
             return moments.mean_log_likelihood, following
         linear = sum(factor * mixture.q(other) for factor, other in self.correction)
-        corrected = blend([(1.0, following), *self.correction], self.floor)
+        corrected = linear_combination([(1.0, following), *self.correction], self.floor)
         return moments.mean_log_likelihood + linear, corrected
 
     def solve(self, start: Gaussians, tol: float, max_steps: int) -> Solution:
         """Iterate until whole cycles gain less than ``tol``."""
         current, (objective, first) = start, self.step(start)
-        steps, quiet, longest = 1, 0, 4.0
+        steps, quiet, longest = 1, 0, _FIRST_BOUND
         while first is not None and steps < max_steps and quiet < _QUIET_CYCLES:
             before = objective
             objective, second = self.step(first)
@@ -82,26 +85,25 @@ class Problem:
             if abs(objective - before) < tol * 1e-4:  # as good as an exact fixed point
                 return Solution(first, objective, steps, True)
             length = min(_step_length(current, first, second), longest)
-            landing, taken = self._leap(current, first, second, length, objective)
-            longest = (
-                longest * 4
-                if taken == longest
-                else max(longest / 2, 4.0)
-                if taken < length
-                else longest
-            )
+            landing, taken = self._extrapolate(current, first, second, length, objective)
+            if taken == longest:
+                longest *= _FIRST_BOUND
+            elif taken < length:
+                longest = max(longest / 2, _FIRST_BOUND)
             current, (objective, first) = landing, self.step(landing)
             steps += 2
             quiet = quiet + 1 if abs(objective - before) < tol else 0
         return Solution(current, objective, steps, quiet >= _QUIET_CYCLES)
 
-    def _leap(
+    def _extrapolate(
         self, origin: Gaussians, first: Gaussians, second: Gaussians, length: float, to_beat: float
     ) -> tuple[Gaussians, float]:
         """Extrapolate and take one steadying step; returns it and the length that held."""
         while length > 1.2:
             factors = length**2, 2 * length * (1 - length), (1 - length) ** 2
-            trial = blend(list(zip(factors, (second, first, origin), strict=True)), self.floor)
+            trial = linear_combination(
+                list(zip(factors, (second, first, origin), strict=True)), self.floor
+            )
             if trial is not None:
                 objective, steadied = self.step(trial)
                 if steadied is not None and objective >= to_beat:
@@ -118,7 +120,9 @@ def _step_length(origin: Gaussians, first: Gaussians, second: Gaussians) -> floa
     cells = outer(sds, first.kind.diagonal)
 
     def move(a: Gaussians, b: Gaussians) -> Array:
-        covariances = (b.covariances - a.covariances) / cells * spread(roots, cells) / math.sqrt(2)
+        covariances = (
+            (b.covariances - a.covariances) / cells * broadcastable(roots, cells) / math.sqrt(2)
+        )
         means = (b.means - a.means) / sds * roots[:, None]
         weights = 2 * (np.sqrt(b.weights) - np.sqrt(a.weights))
         return np.concatenate([weights, means.ravel(), covariances.ravel()])

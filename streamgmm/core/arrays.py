@@ -27,7 +27,7 @@ def matrices_of(covariances: Array) -> Array:
     return covariances[:, :, None] * np.eye(covariances.shape[1])
 
 
-def spread(values: Array, over: Array) -> Array:
+def broadcastable(values: Array, over: Array) -> Array:
     """One value a component, shaped to broadcast against ``over``."""
     return values.reshape(values.shape + (1,) * (over.ndim - values.ndim))
 

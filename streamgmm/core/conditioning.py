@@ -6,7 +6,7 @@ import numpy as np
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Rows, Wanted
+from streamgmm.core.rows import Outputs, Rows
 
 
 def marginal(mixture: Gaussians, features: Array) -> Gaussians:
@@ -21,7 +21,7 @@ def conditional(mixture: Gaussians, given: Array, values: Array) -> Gaussians:
     """The distribution of the other features, when those ``given`` have these values."""
     others = np.setdiff1d(np.arange(mixture.n_features), given)
     known = marginal(mixture, given)
-    weights = Rows(values[None]).sweep(known, Wanted(responsibility=True)).responsibility[0]
+    weights = Rows(values[None]).sweep(known, Outputs(responsibility=True)).responsibility[0]
     means = mixture.means[:, others]
     if mixture.kind.diagonal:
         return Gaussians(mixture.kind, weights, means, mixture.covariances[:, others])

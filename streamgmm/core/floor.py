@@ -89,9 +89,7 @@ class Floor:
         return self._clip(covariances, kind)[1] > expected
 
     def thin_part(self, offsets: Array, covariance: Array, kind: CovarianceType) -> Array:
-        """Offsets (n, D) projected on the directions in which one raw covariance is
-        below the floor.
-        """
+        """Offsets (n, D) projected on the directions in which a covariance is below the floor."""
         levels = self._levels(covariance[None], kind)[0]
         if kind.diagonal:
             return offsets * (covariance < levels)

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from streamgmm.core.arrays import Array, matrices_of, outer, spread, variances_of
+from streamgmm.core.arrays import Array, broadcastable, matrices_of, outer, variances_of
 from streamgmm.core.covariance import DIAG, FULL, CovarianceType
 
 LEAST_WEIGHT = 1e-300  # keeps the logarithm of a starved component's weight finite
@@ -85,9 +85,7 @@ class Gaussians:
         return (self.factors @ offsets[:, :, None])[:, :, 0]
 
     def distances_between_means(self) -> Array:
-        """At [i, j], the squared distance of mean i from component j, in j's
-        standard deviations.
-        """
+        """At [i, j], the squared Mahalanobis distance of mean i from component j."""
         return np.array([(self.whiten(mean - self.means) ** 2).sum(axis=1) for mean in self.means])
 
     def overall(self) -> tuple[Array, Array]:
@@ -96,9 +94,7 @@ class Gaussians:
         return mean, covariance
 
     def expected_scores(self, other: Gaussians, under: int | slice = slice(None)) -> Array:
-        """E[log w·N(x)] for each component, x following ``other``'s matching one or
-        the one given.
-        """
+        """E[log w·N(x)] for each component, x following ``other``'s matching or given one."""
         if self.kind.diagonal:
             traces = (self.factors**2 * other.covariances[under]).sum(axis=1)
         else:
@@ -113,11 +109,12 @@ class Gaussians:
     def draw(self, counts: Array, rng: np.random.Generator | np.random.RandomState) -> Array:
         """``counts[k]`` points from each component in turn."""
         parts = [
-            self.colour(k, rng.standard_normal((n, self.n_features))) for k, n in enumerate(counts)
+            self.unwhiten(k, rng.standard_normal((n, self.n_features)))
+            for k, n in enumerate(counts)
         ]
         return np.concatenate(parts)
 
-    def colour(self, component: int, white: Array) -> Array:
+    def unwhiten(self, component: int, white: Array) -> Array:
         """Map standard normal points onto one component."""
         covariance = self.covariances[component]
         if self.kind.diagonal:
@@ -127,11 +124,11 @@ class Gaussians:
 
 def pool(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
     """The mean and covariance of several components together."""
-    shares = weights / weights.sum()
-    anchor = means[shares.argmax()]  # keeps a constant column exactly constant
-    mean = anchor + shares @ (means - anchor)
+    fractions = weights / weights.sum()
+    anchor = means[fractions.argmax()]  # keeps a constant column exactly constant
+    mean = anchor + fractions @ (means - anchor)
     about_mean = covariances + outer(means - mean, covariances.ndim == 2)
-    return mean, (spread(shares, covariances) * about_mean).sum(axis=0)
+    return mean, (broadcastable(fractions, covariances) * about_mean).sum(axis=0)
 
 
 def nearest_centre(centres: Array) -> Gaussians:

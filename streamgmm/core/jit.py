@@ -10,6 +10,8 @@ from typing import Any
 import numba
 from numba import types
 
+from streamgmm.core.cache import CacheEntry, cache_name
+
 _log = logging.getLogger("streamgmm")
 _compiling = threading.Lock()
 _kernels: list[Kernel] = []
@@ -22,11 +24,7 @@ _FLAGS: dict[str, Any] = {"nogil": True, "fastmath": False, "error_model": "nump
 
 
 def helper(function: Callable[..., Any], **options: bool) -> Any:
-    """Compile a function that only kernels call.
-
-    Numba's cache watches the kernel's own file alone. After editing a helper
-    that lives in another file, touch the kernel's file.
-    """
+    """Compile a function that only kernels call."""
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options, **_FLAGS)(function)
 
 
@@ -63,17 +61,25 @@ class Kernel:
         return self._compiled(*arguments)
 
     def _compile(self) -> Any:
+        name = self._function.__qualname__ = cache_name(self._function)  # numba names files by it
         try:
-            return self._build(cache=True)
+            dispatcher = self._dispatcher(cache=True)
+            entry = CacheEntry(dispatcher.stats.cache_path, name)
+            entry.discard_if_damaged()
+            self._build(dispatcher)
+            entry.seal()
         except (RuntimeError, OSError):  # no cache folder is writable, or the disk is full
-            return self._build(cache=False)
+            dispatcher = self._dispatcher(cache=False)
+            self._build(dispatcher)
+        return dispatcher
 
-    def _build(self, cache: bool) -> Any:
-        dispatcher: Any = numba.njit(cache=cache, no_cfunc_wrapper=True, **_FLAGS)(self._function)
+    def _dispatcher(self, cache: bool) -> Any:
+        return numba.njit(cache=cache, no_cfunc_wrapper=True, **_FLAGS)(self._function)
+
+    def _build(self, dispatcher: Any) -> None:
         with numba.core.event.install_listener("numba:compile", _NOTICE):
             dispatcher.compile(self._signature)
         dispatcher.disable_compile()
-        return dispatcher
 
 
 def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:

@@ -3,7 +3,6 @@
 A tile holds one feature per line, ``stride`` doubles apart, so that rows lie along the
 vector lanes. Every difference is taken from the component's own mean, so nothing cancels
 at large offsets. Features are handled four at a time; the tile is padded with zero lines.
-The helpers share this file because numba's cache watches no other.
 """
 
 from __future__ import annotations
@@ -140,12 +139,8 @@ def _scatter_triangle(
         if has_fourth:
             d3 = load(x, 3 * stride + t) - m3
             y3 = r * d3
-            s30, s31, s32, s33 = (
-                fma(y0, d3, s30),
-                fma(y1, d3, s31),
-                fma(y2, d3, s32),
-                fma(y3, d3, s33),
-            )
+            s30, s31 = fma(y0, d3, s30), fma(y1, d3, s31)
+            s32, s33 = fma(y2, d3, s32), fma(y3, d3, s33)
             f3 = f3 + y3
     add_totals(shift, 0, f0, f1, f2, f3)
     add_totals(out, 0, s00, zero, zero, zero)
@@ -235,7 +230,7 @@ def _absorb(
 
 
 @helper
-def _weigh(mass: Pointer, scale: Pointer, n: int, held: float) -> tuple[float, int]:
+def _to_masses(mass: Pointer, scale: Pointer, n: int, held: float) -> tuple[float, int]:
     """Turn relative densities into ηα in place; their sum, and how many are not negligible."""
     added = fill_strip(0.0)
     least = fill_strip(max(held * _NEGLIGIBLE, _LEAST_MASS))
@@ -293,24 +288,33 @@ def _score(
 
 @helper
 def _normalize(
-    shares: Pointer, stride: int, n: int, k: int, alpha: Pointer, best: Pointer, normalizer: Pointer
+    densities: Pointer,
+    stride: int,
+    n: int,
+    k: int,
+    alpha: Pointer,
+    best: Pointer,
+    normalizer: Pointer,
 ) -> float:
     """Finish the E-step in place, and return Σ α log f.
 
-    Scores become shares, with η = share × ``normalizer``; ``best`` becomes log f; and
-    ``alpha`` is multiplied by ``normalizer``.
+    Scores become densities relative to the row's highest, with η = density × ``normalizer``;
+    ``best`` becomes log f; and ``alpha`` is multiplied by ``normalizer``.
     """
     for t in range(0, n, STRIP):
-        top, share_sum = load_strip(best, t), fill_strip(0.0)
+        top, density_sum = load_strip(best, t), fill_strip(0.0)
         for m in range(k):
-            share = exp(load_strip(shares, m * stride + t) - top)
-            store(shares, m * stride + t, share)
-            share_sum = share_sum + share
-        store(normalizer, t, share_sum)
+            density = exp(load_strip(densities, m * stride + t) - top)
+            store(densities, m * stride + t, density)
+            density_sum = density_sum + density
+        store(normalizer, t, density_sum)
     log_likelihood = fill_strip(0.0)
     for t in range(0, n, STRIP):
-        share_sum, weight = load_strip(normalizer, t), load_strip(alpha, t)
-        log_density, reciprocal = load_strip(best, t) + log(share_sum), fill_strip(1.0) / share_sum
+        density_sum, weight = load_strip(normalizer, t), load_strip(alpha, t)
+        log_density, reciprocal = (
+            load_strip(best, t) + log(density_sum),
+            fill_strip(1.0) / density_sum,
+        )
         log_likelihood = fma(weight, log_density, log_likelihood)
         store(best, t, log_density)
         store(normalizer, t, reciprocal)
@@ -349,8 +353,8 @@ def sweep(
     (k, d), stride = means.shape, work.shape[1]
     width, tile, diagonal = (d + 3) // 4 * 4, stride - LANES, factors.shape[1] != d
     x = address(work)
-    gathered, shares = advance(x, width * stride), advance(x, 2 * width * stride)
-    scale = advance(shares, k * stride)
+    gathered, densities = advance(x, width * stride), advance(x, 2 * width * stride)
+    scale = advance(densities, k * stride)
     log_density, label = advance(scale, stride), advance(scale, 2 * stride)
     normalizer, shift = advance(scale, 3 * stride), advance(scale, 4 * stride)
     n_rows = len(doubles) + len(singles)
@@ -370,19 +374,19 @@ def sweep(
             scale[t] = 0.0
         _score(
             x, stride, padded, d, k, address(log_peaks), address(means), address(factors),
-            diagonal, shares, log_density, label,
+            diagonal, densities, log_density, label,
         )  # fmt: skip
-        log_likelihood += _normalize(shares, stride, padded, k, scale, log_density, normalizer)
+        log_likelihood += _normalize(densities, stride, padded, k, scale, log_density, normalizer)
         for t in range(n if len(out_log_density) else 0):
             out_log_density[uint64(start + t)] = log_density[t]
         for t in range(n if len(out_label) else 0):
             out_label[uint64(start + t)] = int64(label[t])
         for t in range(n if len(out_responsibility) else 0):
             for m in range(k):
-                out_responsibility[start + t, m] = shares[m * stride + t] * normalizer[t]
+                out_responsibility[start + t, m] = densities[m * stride + t] * normalizer[t]
         for m in range(len(out_mass)):
-            mass, held = advance(shares, m * stride), out_mass[m]
-            added, count = _weigh(mass, scale, padded, held)
+            mass, held = advance(densities, m * stride), out_mass[m]
+            added, count = _to_masses(mass, scale, padded, held)
             if count == 0:
                 continue
             lines, length = x, padded

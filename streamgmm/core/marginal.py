@@ -3,7 +3,7 @@
 Order a component's features observed first and take the Cholesky factor L of its
 covariance. The top left block whitens the observed values; the block below it turns
 them into the conditional mean of the missing ones; and the bottom right block is the
-factor of their conditional covariance. Rows with one pattern share that work.
+factor of their conditional covariance. Rows with one pattern fraction that work.
 """
 
 from __future__ import annotations
@@ -125,16 +125,16 @@ def _complete(
 @helper
 def _add_row(row: Any, added: float, held: float, mean: Any, scatter: Any) -> None:
     """Welford's update of a mean and the lower triangle of a scatter. Overwrites ``row``."""
-    share = added / (held + added)
+    fraction = added / (held + added)
     for i in range(len(row)):
         value = row[i]
         row[i] -= mean[i]
-        mean[i] = mean[i] + share * row[i] if held else value
+        mean[i] = mean[i] + fraction * row[i] if held else value
         if len(scatter) < len(row):
-            scatter[0, i] += held * share * row[i] * row[i]
+            scatter[0, i] += held * fraction * row[i] * row[i]
         else:
             for j in range(i + 1):
-                scatter[i, j] += held * share * row[i] * row[j]
+                scatter[i, j] += held * fraction * row[i] * row[j]
 
 
 @helper
@@ -160,7 +160,7 @@ def _sweep(
     locations: Any, weights: Any, order: Any, bounds: Any,
     log_weights: Any, means: Any, covariances: Any, accumulate: bool,
     features: Any, lowers: Any, work: Any,
-    out_mass: Any, out_means: Any, out_scatter: Any, log_density: Any, shares: Any,
+    out_mass: Any, out_means: Any, out_scatter: Any, log_density: Any, eta: Any,
 ) -> None:  # fmt: skip
     k, white, completed = len(means), work[0], work[1]
     for pattern in range(len(bounds) - 1):
@@ -170,21 +170,21 @@ def _sweep(
             peak = log_weights[m] + _factorize(covariances[m], features, seen, lowers[m])
             for t in members:
                 distance = _whiten(locations[t], means[m], features, seen, lowers[m], white)
-                shares[t, m] = peak - 0.5 * distance if distance < 1e300 else -1e300
+                eta[t, m] = peak - 0.5 * distance if distance < 1e300 else -1e300
         for t in members:
-            best, share_sum = -math.inf, 0.0
+            best, density_sum = -math.inf, 0.0
             for m in range(k):
-                best = max(best, shares[t, m])
+                best = max(best, eta[t, m])
             for m in range(k):
-                shares[t, m] = math.exp(shares[t, m] - best)
-                share_sum += shares[t, m]
+                eta[t, m] = math.exp(eta[t, m] - best)
+                density_sum += eta[t, m]
             for m in range(k):
-                shares[t, m] /= share_sum
-            log_density[t] = best + math.log(share_sum)
+                eta[t, m] /= density_sum
+            log_density[t] = best + math.log(density_sum)
         for m in range(k if accumulate else 0):
             pattern_mass = 0.0
             for t in members:
-                added = shares[t, m] * weights[t]
+                added = eta[t, m] * weights[t]
                 if added > 1e-22 * out_mass[m]:
                     _whiten(locations[t], means[m], features, seen, lowers[m], white)
                     _complete(locations[t], means[m], features, seen, lowers[m], white, completed)

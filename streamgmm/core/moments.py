@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from streamgmm.core.arrays import Array, outer, spread, variances_of
+from streamgmm.core.arrays import Array, broadcastable, outer, variances_of
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import LEAST_WEIGHT, Gaussians, pool
 
@@ -54,10 +54,14 @@ class Moments:
         a, b = (each._in_units(exponent) for each in (self, other))
         mass = a.mass + b.mass
         divisor = np.where(mass > 0, mass, 1.0)
-        share_a, share_b = (a.mass / divisor)[:, None], (b.mass / divisor)[:, None]
+        fraction_a, fraction_b = (a.mass / divisor)[:, None], (b.mass / divisor)[:, None]
         gap = b.means - a.means
-        means = np.where(share_a >= share_b, a.means + share_b * gap, b.means - share_a * gap)
-        between = spread(a.mass * share_b[:, 0], a.scatter) * outer(gap, a.scatter.ndim == 2)
+        means = np.where(
+            fraction_a >= fraction_b, a.means + fraction_b * gap, b.means - fraction_a * gap
+        )
+        between = broadcastable(a.mass * fraction_b[:, 0], a.scatter) * outer(
+            gap, a.scatter.ndim == 2
+        )
         scatter = a.scatter + b.scatter + between
         return Moments(mass, means, scatter, a.log_likelihood + b.log_likelihood, exponent)
 
@@ -68,7 +72,7 @@ class Moments:
 
     def covariances(self) -> Array:
         """Each component's own covariance, with no constraint and no floor."""
-        return self.scatter / spread(np.where(self.mass > 0, self.mass, 1.0), self.scatter)
+        return self.scatter / broadcastable(np.where(self.mass > 0, self.mass, 1.0), self.scatter)
 
     def column_moments(self) -> tuple[Array, Array]:
         """The mean and variance of each feature over all components."""
@@ -84,7 +88,7 @@ class Moments:
             weights = np.maximum(weights, LEAST_WEIGHT)
             means = np.where(starved[:, None], previous.means, means)
             if not previous.kind.tied:
-                kept = spread(starved, covariances)
+                kept = broadcastable(starved, covariances)
                 covariances = np.where(kept, previous.covariances, covariances)
         return floor.build(previous.kind, weights, means, covariances)
 
@@ -93,4 +97,4 @@ class Moments:
         """Statistics of total ``mass`` that maximise to ``mixture``."""
         masses = mixture.weights * mass
         covariances = floor.add_ridge(mixture.covariances, times=-1)
-        return cls(masses, mixture.means, spread(masses, covariances) * covariances)
+        return cls(masses, mixture.means, broadcastable(masses, covariances) * covariances)

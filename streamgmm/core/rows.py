@@ -18,7 +18,7 @@ _NO_VECTOR, _NO_MATRIX, _NO_STACK = np.empty(0), np.empty((0, 0)), np.empty((0, 
 _NO_SINGLES, _NO_LABELS = np.empty((0, 0), np.float32), np.empty(0, np.int64)
 
 
-class Wanted(NamedTuple):
+class Outputs(NamedTuple):
     """Which results a sweep is to produce."""
 
     moments: bool = False
@@ -27,7 +27,7 @@ class Wanted(NamedTuple):
     responsibility: bool = False
 
 
-class Swept(NamedTuple):
+class SweepResult(NamedTuple):
     """The results of a sweep. Those not wanted are empty; ``log_likelihood`` is Σα log f."""
 
     log_likelihood: float
@@ -80,44 +80,47 @@ class Rows:
 
     def moments(self, mixture: Gaussians) -> Moments:
         """The E-step, and the sums that the M-step needs."""
-        return self.sweep(mixture, Wanted(moments=True)).moments
+        return self.sweep(mixture, Outputs(moments=True)).moments
 
     def score(self, mixture: Gaussians) -> float:
         """The weighted mean log-density."""
-        return self.sweep(mixture, Wanted()).log_likelihood / self.total
+        return self.sweep(mixture, Outputs()).log_likelihood / self.total
 
-    def sweep(self, mixture: Gaussians, wanted: Wanted) -> Swept:
+    def sweep(self, mixture: Gaussians, wanted: Outputs) -> SweepResult:
         """Visit each row once. Complete rows take the fused kernel."""
         if self.locations.shape[1:] != (mixture.n_features,) or (
             self.weights is not None and self.weights.shape != (len(self),)
         ):
-            raise ValueError(
-                "The shapes of the rows and the mixture differ."
-            )  # kernels do not check
+            # Kernels do not check.
+            raise ValueError("The shapes of the rows and the mixture differ.")
         if not self.incomplete:
             return _sweep_complete(self, mixture, wanted)
-        whole, complete, gappy = self._by_completeness
+        is_complete, complete, incomplete = self._by_completeness
         first = _sweep_complete(complete, mixture, wanted)
-        moments, log_density, responsibility = marginal.sweep(gappy, mixture, wanted.moments)
-        seconds = log_density, responsibility.argmax(axis=1), responsibility
+        moments, log_density, responsibility = marginal.sweep(incomplete, mixture, wanted.moments)
+        per_incomplete_row = log_density, responsibility.argmax(axis=1), responsibility
         per_row = []
-        for is_wanted, of_complete, of_gappy in zip(wanted[1:], first[2:], seconds, strict=True):
-            both = np.empty((len(self) * is_wanted, *of_gappy.shape[1:]), of_gappy.dtype)
+        for is_wanted, of_complete, of_incomplete in zip(
+            wanted[1:], first[2:], per_incomplete_row, strict=True
+        ):
+            both = np.empty((len(self) * is_wanted, *of_incomplete.shape[1:]), of_incomplete.dtype)
             if is_wanted:
-                both[whole], both[~whole] = of_complete, of_gappy
+                both[is_complete], both[~is_complete] = of_complete, of_incomplete
             per_row.append(both)
         merged = first.moments + moments if wanted.moments else first.moments
-        return Swept(first.log_likelihood + moments.log_likelihood, merged, *per_row)
+        return SweepResult(first.log_likelihood + moments.log_likelihood, merged, *per_row)
 
     @cached_property
     def _by_completeness(self) -> tuple[Array, Rows, marginal.Patterns]:
-        whole = np.asarray(~np.isnan(self.locations).any(axis=1))
-        complete = Rows(self.locations[whole], self.alpha[whole], self.exponent)
-        gappy = marginal.Patterns.of(self.locations[~whole], self.alpha[~whole], self.exponent)
-        return whole, complete, gappy
+        is_complete = np.asarray(~np.isnan(self.locations).any(axis=1))
+        complete = Rows(self.locations[is_complete], self.alpha[is_complete], self.exponent)
+        incomplete = marginal.Patterns.of(
+            self.locations[~is_complete], self.alpha[~is_complete], self.exponent
+        )
+        return is_complete, complete, incomplete
 
 
-def _sweep_complete(rows: Rows, mixture: Gaussians, wanted: Wanted) -> Swept:
+def _sweep_complete(rows: Rows, mixture: Gaussians, wanted: Outputs) -> SweepResult:
     (k, d), n = mixture.means.shape, len(rows)
     width, diagonal = (d + 3) // 4 * 4, mixture.kind.diagonal
     tile, sparse_below = _tiling(d, diagonal)
@@ -145,19 +148,19 @@ def _sweep_complete(rows: Rows, mixture: Gaussians, wanted: Wanted) -> Swept:
             else scatter.reshape(k, -1).take(_lower_triangle(d, width), axis=1)
         )
     moments = Moments(mass, means, scatter, log_likelihood, rows.exponent)
-    return Swept(log_likelihood, moments, log_density, label, responsibility)
+    return SweepResult(log_likelihood, moments, log_density, label, responsibility)
 
 
 def _tiling(d: int, diagonal: bool) -> tuple[int, int]:
     """Rows in a tile, and the count below which gathering a component's rows beats masking."""
     tile = 512 if d < 48 else 256 if d < 1000 else 64
-    share = 0.0 if d <= 4 else 0.125 if diagonal or d < 12 else 0.25 if d < 32 else 0.5
-    return tile, int(tile * share)
+    fraction = 0.0 if d <= 4 else 0.125 if diagonal or d < 12 else 0.25 if d < 32 else 0.5
+    return tile, int(tile * fraction)
 
 
 @lru_cache(maxsize=8)
 def _lower_triangle(d: int, width: int) -> Array:
-    """Flat indices that read a whole symmetric matrix from its lower triangle."""
+    """Flat indices that read a is_complete symmetric matrix from its lower triangle."""
     row, column = np.indices((d, d))
     return np.maximum(row, column) * width + np.minimum(row, column)
 

@@ -102,8 +102,8 @@ def screen(
         weights = weights.astype(np.float64, copy=False)
     keep, dropped, incomplete = None, None, False
     summary = None if logarithmic or weights is None else _summarize(weights)
-    if logarithmic or (summary and summary[0]) or not is_tame(locations):
-        keep, dropped, incomplete = _sort_out(locations, weights, missing, logarithmic)
+    if logarithmic or (summary and summary[0]) or not all_usable(locations):
+        keep, dropped, incomplete = _classify_rows(locations, weights, missing, logarithmic)
         if weights is not None:
             weights = np.where(
                 (keep | dropped) & ~np.isnan(weights), weights, -np.inf if logarithmic else 0
@@ -132,16 +132,16 @@ def screen(
     return Screened(rows, kept, tally)
 
 
-def is_tame(values: Array) -> bool:
+def all_usable(values: Array) -> bool:
     """Whether every value is finite and of usable size."""
     if not values.flags.forc:
         return bool((np.abs(values) <= np.float64(MAX_MAGNITUDE)).all())
     flat = values.reshape(-1, order="A")
     single = flat.dtype == np.float32
-    return not _count_wild(_NO_DOUBLES if single else flat, flat if single else _NO_SINGLES)
+    return not _count_unusable(_NO_DOUBLES if single else flat, flat if single else _NO_SINGLES)
 
 
-def _sort_out(
+def _classify_rows(
     locations: Array, weights: Array | None, missing: str, logarithmic: bool
 ) -> tuple[Array, Array, bool]:
     """Which rows to keep, which are dropped for gaps, and whether those kept have gaps."""
@@ -214,7 +214,7 @@ _NO_BITS, _NO_SHORT_BITS = np.empty((1, 0), np.uint64), np.empty((0, 0), np.uint
 
 
 @kernel(reads(float64, 1), reads(float32, 1))
-def _count_wild(doubles: Any, singles: Any) -> int:
+def _count_unusable(doubles: Any, singles: Any) -> int:
     count = 0
     for i in range(len(doubles)):
         count += not abs(doubles[i]) <= MAX_MAGNITUDE

@@ -13,18 +13,13 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils, codegen, config
+from numba.core import cgutils
 from numba.extending import intrinsic, lower_builtin, models, register_model, type_callable
 from numpy.polynomial import chebyshev
 
+from streamgmm.core.cache import cpu_features
 
-def _has_avx512() -> bool:
-    # The same string is part of numba's cache key, so cached code matches these constants.
-    features = config.CPU_FEATURES
-    return "+avx512f" in (codegen.get_host_cpu_features() if features is None else features)
-
-
-MANY_REGISTERS = _has_avx512()
+MANY_REGISTERS = "+avx512f" in cpu_features()
 LANES = 8 if MANY_REGISTERS else 4
 STRIP = 32 if MANY_REGISTERS else 8
 
@@ -165,10 +160,8 @@ def load_column(context: Any, matrix: Any, row: Any, column: Any) -> Any:
     """``LANES`` values down a column of a float32 or float64 matrix of any layout."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        array, (first, j) = (
-            context.make_array(matrix)(context, builder, arguments[0]),
-            arguments[1:],
-        )
+        array = context.make_array(matrix)(context, builder, arguments[0])
+        first, j = arguments[1:]
         values = ir.Constant(
             ir.VectorType(context.get_value_type(matrix.dtype), LANES), ir.Undefined
         )
@@ -257,7 +250,7 @@ def add_totals(context: Any, pointer: Any, index: Any, a: Any, b: Any, c: Any, d
 
 @_operation
 def exp(context: Any, vector: Any) -> Any:
-    """The exponential of values up to zero, to about two ulp."""
+    """The exponential of values up to zero, to within two ulp."""
 
     def build(builder: Any, x: Any) -> Any:
         rounder = _constant(x, _ROUNDER)
@@ -278,7 +271,7 @@ def exp(context: Any, vector: Any) -> Any:
 
 @_operation
 def log(context: Any, vector: Any) -> Any:
-    """The logarithm of finite values from one upward, to about two ulp."""
+    """The logarithm of finite values from one upward, to within four ulp."""
 
     def build(builder: Any, x: Any) -> Any:
         integers = ir.VectorType(_I64, vector.width)

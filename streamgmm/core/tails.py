@@ -10,7 +10,7 @@ from scipy.special import chdtrc, chdtri
 from streamgmm.core.arrays import Array
 from streamgmm.core.conditioning import marginal
 from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Rows, Wanted
+from streamgmm.core.rows import Outputs, Rows
 
 _PROBES = 1024  # for each component
 _DEEPEST = 1e-9  # the tail probability out to which probes reach
@@ -45,16 +45,16 @@ def _tail(mixture: Gaussians, log_density: Array) -> Array:
 @lru_cache(maxsize=4)
 def _overlap(mixture: Gaussians) -> tuple[Array, Array]:
     """Levels of log f, and by how much each exceeds the same quantile of log w·N alone."""
-    white, shares = _probes(mixture.n_features)
-    points = np.concatenate([mixture.colour(k, white) for k in range(len(mixture))])
-    together = Rows(points).sweep(mixture, Wanted(log_density=True)).log_density
+    white, probabilities = _probes(mixture.n_features)
+    points = np.concatenate([mixture.unwhiten(k, white) for k in range(len(mixture))])
+    together = Rows(points).sweep(mixture, Outputs(log_density=True)).log_density
     alone = (mixture.log_peaks[:, None] - 0.5 * (white**2).sum(axis=1)).ravel()
-    shares = np.outer(mixture.weights, shares).ravel()
+    probabilities = np.outer(mixture.weights, probabilities).ravel()
     quantiles = np.geomspace(_DEEPEST * 10, 0.999, 96)
 
     def levels(values: Array) -> Array:
         order = values.argsort()
-        return np.interp(quantiles, shares[order].cumsum(), values[order])
+        return np.interp(quantiles, probabilities[order].cumsum(), values[order])
 
     return levels(together), levels(together) - levels(alone)
 

@@ -10,7 +10,7 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
-from streamgmm.core.rows import Rows, Wanted
+from streamgmm.core.rows import Outputs, Rows
 from streamgmm.core.screening import Tally
 from streamgmm.engine.passes import Reader, check_usable, warn_of_absent_chunks
 from streamgmm.inputs.samples import Samples
@@ -18,7 +18,7 @@ from streamgmm.inputs.samples import Samples
 
 def likelihood_only(rows: Rows, mixture: Gaussians) -> Moments:
     """The moments of no features: just the total weight and Σα log f, at half the cost."""
-    log_likelihood = rows.sweep(mixture, Wanted()).log_likelihood
+    log_likelihood = rows.sweep(mixture, Outputs()).log_likelihood
     return Moments(
         np.array([rows.total]), np.empty((1, 0)), np.empty((1, 0)), log_likelihood, rows.exponent
     )

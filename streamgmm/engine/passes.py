@@ -48,7 +48,7 @@ class Reader:
     def run(
         self, job: Job | None, progress: Progress | None = None, fingerprinted: bool = False
     ) -> Outcome:
-        """One pass. ``progress`` is told the share of each task that finishes."""
+        """One pass. ``progress`` is told the fraction of each task that finishes."""
         work = Work(job, self.missing, is_logarithmic(self.samples), fingerprinted, self._remote)
         try:
             return self._reduce(self.pieces, work, progress)
@@ -63,7 +63,7 @@ class Reader:
         token = uuid.uuid4().hex
         shared = f"parameters-{token}"
         graph = self.graph | {shared: DataNode(shared, work)}
-        keys, shares = [], {}
+        keys, fractions = [], {}
         for i, run in enumerate(self._runs(pieces)):
             key: Any = (f"statistics-{token}", i)
             nodes = [node for piece in run for node in piece.part.dependencies]
@@ -71,7 +71,7 @@ class Reader:
             parameters = DataNode(None, work) if List(*nodes).dependencies else TaskRef(shared)
             graph[key] = Task(key, Reduce.of(run), parameters, *nodes)
             keys.append(key)
-            shares[key] = len(run) / len(pieces)
+            fractions[key] = len(run) / len(pieces)
         for level in itertools.count():
             if len(keys) == 1:
                 break
@@ -79,7 +79,7 @@ class Reader:
             keys = [(f"merge-{token}", level, i) for i in range(len(groups))]
             for key, group in zip(keys, groups, strict=True):
                 graph[key] = Task(key, combine, *map(TaskRef, group))
-        outcome: Outcome = self.scheduler.compute(graph, keys[0], shares, progress)
+        outcome: Outcome = self.scheduler.compute(graph, keys[0], fractions, progress)
         return outcome
 
     def _runs(self, pieces: Sequence[Piece]) -> list[Sequence[Piece]]:

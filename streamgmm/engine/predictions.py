@@ -14,7 +14,7 @@ from dask.task_spec import DataNode, Task, TaskRef
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Wanted
+from streamgmm.core.rows import Outputs
 from streamgmm.core.screening import BadValueError, screen
 from streamgmm.core.tails import tail_probabilities
 from streamgmm.engine.passes import Reader, warn_of_absent_chunks
@@ -37,7 +37,7 @@ class Predictor:
     def on_locations(self, locations: Array) -> dict[str, Array]:
         """Rows that the ``missing`` policy drops get NaN, or the label -1."""
         rows, kept, _ = screen(locations, None, self.missing)
-        wanted = Wanted(
+        wanted = Outputs(
             log_density=bool({"log_density", "tail_probability"} & set(self.outputs)),
             label="label" in self.outputs,
             responsibility="probability" in self.outputs,

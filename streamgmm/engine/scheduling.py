@@ -20,7 +20,7 @@ from streamgmm._version import __version__
 
 Graph = dict[Any, Any]
 
-_MOST_TICKS = 200  # progress markers in one pass on a cluster
+_MOST_MARKERS = 200  # progress markers in one pass on a cluster
 
 
 class Scheduler:
@@ -49,35 +49,41 @@ class Scheduler:
         self,
         graph: Graph,
         keys: Any,
-        shares: Mapping[Any, float] | None = None,
+        fractions: Mapping[Any, float] | None = None,
         advance: Callable[[float], None] | None = None,
     ) -> Any:
-        """Compute ``keys``. As each key of ``shares`` finishes, ``advance`` is told its share."""
-        if not (shares and advance):
+        """Compute ``keys``. As a key of ``fractions`` finishes, ``advance`` gets its value."""
+        if not (fractions and advance):
             return self._get(graph, keys)
         if self.client is not None:
-            return self._compute_on_cluster(graph, keys, shares, advance)
+            return self._compute_on_cluster(graph, keys, fractions, advance)
         if not self.is_default:
             return self._get(graph, keys)
 
         def finished(key: Any, *_: Any) -> None:
-            if key in shares:
-                advance(shares[key])
+            if key in fractions:
+                advance(fractions[key])
 
         return self._get(
             graph, keys, callbacks=[*Callback.active, (None, None, None, finished, None)]
         )
 
     def _compute_on_cluster(
-        self, graph: Graph, key: Any, shares: Mapping[Any, float], advance: Callable[[float], None]
+        self,
+        graph: Graph,
+        key: Any,
+        fractions: Mapping[Any, float],
+        advance: Callable[[float], None],
     ) -> Any:
         """Empty marker tasks show the progress: futures of the real ones would pin results."""
         from distributed import as_completed
 
-        watched = list(shares)[:: -(-len(shares) // _MOST_TICKS)]
-        ticks = {(f"tick-{each[0]}", *each[1:]): each for each in watched}
-        graph = graph | {tick: Task(tick, _nothing, TaskRef(each)) for tick, each in ticks.items()}
-        result, *markers = self.client.get(graph, [key, *ticks], sync=False)
+        watched = list(fractions)[:: -(-len(fractions) // _MOST_MARKERS)]
+        markers_of = {(f"marker-{each[0]}", *each[1:]): each for each in watched}
+        graph = graph | {
+            marker: Task(marker, _nothing, TaskRef(each)) for marker, each in markers_of.items()
+        }
+        result, *markers = self.client.get(graph, [key, *markers_of], sync=False)
         try:
             with _off_the_workers_pool():
                 for future in as_completed([result, *markers], loop=self.client.loop):

@@ -93,6 +93,20 @@ def open_samples(
         Further codes for a missing value.
     decimal : {".", ","}, optional
         The decimal mark of a text table, where the file leaves it in doubt.
+
+    Returns
+    -------
+    Samples
+        For any method to take as ``X``. They have ``features``, ``n_features`` and ``n_rows``.
+
+    Examples
+    --------
+    >>> from streamgmm import GaussianMixture, open_samples
+    >>> samples = open_samples({"x": [0, 4], "count": [3, 1]}, weights="count")
+    >>> samples.features, samples.n_rows
+    (('x',), 2)
+    >>> GaussianMixture().fit(samples).means_
+    array([[1.]])
     """
     if isinstance(source, Samples):
         raise TypeError("These samples are already open. Pass the path or the array instead.")

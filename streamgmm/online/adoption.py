@@ -5,25 +5,26 @@ from __future__ import annotations
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
-from streamgmm.core.arrays import Array, spread
+from streamgmm.core.arrays import Array, broadcastable
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
-from streamgmm.core.rows import Rows, Wanted
-from streamgmm.online.memory import Memory, Rules
+from streamgmm.core.rows import Outputs, Rows
+from streamgmm.online.memory import Memory
+from streamgmm.online.settings import StreamSettings
 from streamgmm.search.landscape import Landscape
 
-_LEFT_BEHIND = 0.5  # nats from its recent rows, at which a component starts afresh on them
+_LAGGING = 0.5  # nats from its recent rows, at which a component starts afresh on them
 _APART = 4.0  # nats between components that are plainly different regimes
-_LEAST_SHARE = 0.25  # of its weight in the reservoir, that a new component starts with
+_LEAST_FRACTION = 0.25  # of its weight in the reservoir, that a new component starts with
 
 
-def adopted(
+def with_adopted(
     memory: Memory,
     new: Gaussians,
     anchors: Gaussians,
     landscape: Landscape,
-    rules: Rules,
+    settings: StreamSettings,
     wholly: bool = False,
 ) -> Memory:
     """Unless ``wholly``, components that the search left alone keep their own statistics."""
@@ -32,20 +33,22 @@ def adopted(
     distances = np.minimum(_divergences(anchors, new), _divergences(new, anchors).T)
     new = new.take(linear_sum_assignment(np.log1p(distances).round(6))[1])
     noise = 2 * new.n_parameters / len(new) / np.maximum(size * new.weights, 1)
-    changed = wholly | (_divergences(current, new).diagonal() > np.minimum(noise, _LEFT_BEHIND))
-    if rules.half_life is None:
+    changed = wholly | (_divergences(current, new).diagonal() > np.minimum(noise, _LAGGING))
+    if settings.half_life is None:
         changed |= np.abs(new.weights - current.weights) > 4 * np.sqrt(new.weights / size)
     if not changed.any():
         return memory
     weights = np.where(changed, new.weights, current.weights)
-    if rules.half_life:  # the reservoir's weights are more recent than the model's should be
+    if settings.half_life:  # the reservoir's weights are more recent than the model's should be
         held = current.weights[changed].sum() / new.weights[changed].sum()
-        weights[changed] *= max(held, _LEAST_SHARE)
-    return _with_components(memory, new, changed, weights / weights.sum(), landscape.floor, rules)
+        weights[changed] *= max(held, _LEAST_FRACTION)
+    return _with_components(
+        memory, new, changed, weights / weights.sum(), landscape.floor, settings
+    )
 
 
-def caught_up(
-    memory: Memory, refitted: Gaussians, live: Array, landscape: Landscape, rules: Rules
+def with_lagging_restarted(
+    memory: Memory, refitted: Gaussians, live: Array, landscape: Landscape, settings: StreamSettings
 ) -> Memory:
     """Restart the components that are still stretched over a regime that has ended."""
     current = memory.mixture
@@ -54,27 +57,36 @@ def caught_up(
     rows = landscape.rows.effective_size * refitted.weights
     enough = np.zeros(len(current), bool)
     enough[live] = rows > 4 * current.n_parameters / len(current)
-    behind = enough & (_divergences(current, new).diagonal() > _LEFT_BEHIND)
+    behind = enough & (_divergences(current, new).diagonal() > _LAGGING)
     return (
-        _with_components(memory, new, behind, current.weights, landscape.floor, rules)
+        _with_components(memory, new, behind, current.weights, landscape.floor, settings)
         if behind.any()
         else memory
     )
 
 
 def _with_components(
-    memory: Memory, new: Gaussians, changed: Array, weights: Array, floor: Floor, rules: Rules
+    memory: Memory,
+    new: Gaussians,
+    changed: Array,
+    weights: Array,
+    floor: Floor,
+    settings: StreamSettings,
 ) -> Memory:
     old, current = memory.moments, memory.mixture
     assert old is not None and current is not None
     mass = weights * old.mass.sum()
     means = np.where(changed[:, None], new.means, old.means)
     fresh = floor.add_ridge(new.covariances, times=-1)
-    covariances = np.where(spread(changed, fresh), fresh, old.covariances())
+    covariances = np.where(broadcastable(changed, fresh), fresh, old.covariances())
     moments = Moments(
-        mass, means, spread(mass, covariances) * covariances, old.log_likelihood, old.exponent
+        mass,
+        means,
+        broadcastable(mass, covariances) * covariances,
+        old.log_likelihood,
+        old.exponent,
     )
-    return memory.holding(moments, current, rules)
+    return memory.with_moments(moments, current, settings)
 
 
 def merges_live_regimes(new: Gaussians, reference: Gaussians, rows: Rows) -> bool:
@@ -83,7 +95,7 @@ def merges_live_regimes(new: Gaussians, reference: Gaussians, rows: Rows) -> boo
     Just after a regime has moved, that looks cheapest. Soon its old component will be free.
     """
     live = rows.moments(reference).mass / rows.total > reference.weights / 2
-    homes = Rows(reference.means).sweep(new, Wanted(label=True)).label
+    homes = Rows(reference.means).sweep(new, Outputs(label=True)).label
     apart = _divergences(reference, reference) > _APART
     return bool((np.outer(live, live) & (homes[:, None] == homes) & apart & apart.T).any())
 

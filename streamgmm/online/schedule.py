@@ -6,17 +6,18 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamgmm.core.arrays import spread
+from streamgmm.core.arrays import broadcastable
 from streamgmm.core.gaussians import Gaussians
-from streamgmm.online.memory import Memory, Rules
+from streamgmm.online.memory import Memory
+from streamgmm.online.settings import StreamSettings
 
 _DRIFT = 0.02  # nats that the model must have moved, beyond noise
 _STRETCHED = 0.2  # in the log of its volume, by which a component has outgrown its anchor
 _WITHIN = 4.0  # sds
 _LEAST_SPACING = 128  # points
 _WARM_UP_GROWTH = 4
-# In half-lives; none is round, so that rounding never decides. By the last two, a regime
-# that has ended is out of the reservoir.
+# In half-lives, each offset so that an update cannot land exactly on it. By the last two, a
+# regime that has ended is out of the reservoir.
 _SPACING, _PATIENCE, _FOLLOW_UP = 0.2501, 4.0001, 4.5001
 
 
@@ -31,30 +32,30 @@ class Schedule:
     reference: Gaussians
     anchors: Gaussians
     n_points: int
-    clock: float
+    age: float
     routine_at: int | None  # the next review of the warm-up, in points
     follow_up_at: float | None = None
     waiting_since: float | None = None
 
     @classmethod
-    def first(cls, memory: Memory, rules: Rules) -> Schedule:
+    def first(cls, memory: Memory, settings: StreamSettings) -> Schedule:
         assert memory.mixture is not None
-        routine_at = min(_WARM_UP_GROWTH * memory.n_points, rules.reservoir_size)
+        routine_at = min(_WARM_UP_GROWTH * memory.n_points, settings.reservoir_size)
         is_ahead = routine_at > memory.n_points
         return cls(
             memory.mixture,
             memory.mixture,
             memory.n_points,
-            memory.clock,
+            memory.age,
             routine_at if is_ahead else None,
         )
 
-    def is_due(self, memory: Memory, rules: Rules) -> bool:
-        if rules.n_components == 1:
+    def is_due(self, memory: Memory, settings: StreamSettings) -> bool:
+        if settings.n_components == 1:
             return False
         if self.is_routine(memory):
             return True
-        is_recent = bool(rules.half_life) and memory.clock < self.clock + _SPACING
+        is_recent = bool(settings.half_life) and memory.age < self.age + _SPACING
         if is_recent or memory.n_points < self.n_points + _LEAST_SPACING:
             return False
         return self._follow_up_is_due(memory) or self._has_drifted(memory)
@@ -63,32 +64,32 @@ class Schedule:
         return self.routine_at is not None and memory.n_points >= self.routine_at
 
     def may_wait(self, memory: Memory) -> bool:
-        return self.waiting_since is None or memory.clock < self.waiting_since + _PATIENCE
+        return self.waiting_since is None or memory.age < self.waiting_since + _PATIENCE
 
     def postponed(self, memory: Memory) -> Schedule:
         """After a review that chose to wait: look again soon, against the same reference."""
-        since = memory.clock if self.waiting_since is None else self.waiting_since
+        since = memory.age if self.waiting_since is None else self.waiting_since
         return Schedule(
-            self.reference, self.anchors, memory.n_points, memory.clock, None, memory.clock, since
+            self.reference, self.anchors, memory.n_points, memory.age, None, memory.age, since
         )
 
-    def concluded(self, before: Memory, after: Memory, rules: Rules) -> Schedule:
+    def concluded(self, before: Memory, after: Memory, settings: StreamSettings) -> Schedule:
         """After a review that took the memory from ``before`` to ``after``."""
         follow_up_at = None if self._follow_up_is_due(before) else self.follow_up_at
-        if rules.half_life and self._has_drifted(before):
-            follow_up_at = before.clock + _FOLLOW_UP
-        fresh = replace(Schedule.first(after, rules), follow_up_at=follow_up_at)
+        if settings.half_life and self._has_drifted(before):
+            follow_up_at = before.age + _FOLLOW_UP
+        fresh = replace(Schedule.first(after, settings), follow_up_at=follow_up_at)
         if self.is_routine(before):
             return fresh
         return replace(fresh, anchors=self._anchored(fresh.reference), routine_at=self.routine_at)
 
     def _follow_up_is_due(self, memory: Memory) -> bool:
-        return self.follow_up_at is not None and memory.clock >= self.follow_up_at
+        return self.follow_up_at is not None and memory.age >= self.follow_up_at
 
     def _has_drifted(self, memory: Memory) -> bool:
         mixture = memory.mixture
         assert mixture is not None
-        noise = 2 * mixture.n_parameters / memory.depth
+        noise = 2 * mixture.n_parameters / memory.n_remembered
         return mixture.q(mixture) - self.reference.q(mixture) > _DRIFT + noise
 
     def _anchored(self, current: Gaussians) -> Gaussians:
@@ -96,6 +97,6 @@ class Schedule:
         inside = (current.whiten(anchors.means - current.means) ** 2).sum(axis=1) < _WITHIN**2
         stretched = inside & (anchors.log_heights - current.log_heights > _STRETCHED)
         means = np.where(stretched[:, None], anchors.means, current.means)
-        kept = spread(stretched, current.covariances)
+        kept = broadcastable(stretched, current.covariances)
         covariances = np.where(kept, anchors.covariances, current.covariances)
         return Gaussians(current.untied(), current.weights, means, covariances)

@@ -10,7 +10,7 @@ from streamgmm.core.arrays import Array, outer, variances_of
 from streamgmm.core.covariance import DIAG, FULL
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians, pool
-from streamgmm.core.rows import Rows, Wanted
+from streamgmm.core.rows import Outputs, Rows
 
 # Nats a unit of weight, for a spike that lies wholly within other components. Widening
 # alone is not enough: a widened spike is a fair mixture, and may beat every true optimum.
@@ -28,7 +28,7 @@ class Support:
     """The rows that each component of a mixture rests on."""
 
     def __init__(self, mixture: Gaussians, rows: Rows) -> None:
-        swept = rows.sweep(mixture, Wanted(moments=True, responsibility=True))
+        swept = rows.sweep(mixture, Outputs(moments=True, responsibility=True))
         self.mixture, self.rows = mixture, rows
         self.moments, self.shares = swept.moments, swept.responsibility
         squares = np.einsum("i,ik,ik->k", rows.alpha**2, self.shares, self.shares)
@@ -75,7 +75,7 @@ def without_spikes(support: Support, floor: Floor, units: Array) -> tuple[Gaussi
     )
     if not spikes:
         return honest, 0.0
-    kept = rows.sweep(honest, Wanted(responsibility=True)).responsibility[:, spikes]
+    kept = rows.sweep(honest, Outputs(responsibility=True)).responsibility[:, spikes]
     lost = rows.alpha @ (shares[:, spikes].sum(axis=1) * (1 - kept.sum(axis=1)))
     return honest, float(_CROWDED_SPIKE * lost / rows.total)
 

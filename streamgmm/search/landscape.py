@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamgmm.core.acceleration import Problem
+from streamgmm.core.acceleration import AcceleratedEM
 from streamgmm.core.arrays import Array
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
@@ -108,7 +108,9 @@ class Landscape:
         return max(_TOLERANCE, noise if self.partial else 0)
 
     def climb(self, start: Gaussians, steps: int, tol: float | None = None) -> Fit:
-        solution = Problem(self.rows, self.floor).solve(start, tol or self.tolerance(start), steps)
+        solution = AcceleratedEM(self.rows, self.floor).solve(
+            start, tol or self.tolerance(start), steps
+        )
         return self.judge(solution.mixture)
 
     def better(self, first: Fit, *others: Fit) -> Fit:

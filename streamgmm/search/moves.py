@@ -10,7 +10,7 @@ import numpy as np
 
 from streamgmm.core.arrays import Array, coarsened
 from streamgmm.core.gaussians import Gaussians, pool
-from streamgmm.core.rows import Wanted
+from streamgmm.core.rows import Outputs
 from streamgmm.search import starts
 from streamgmm.search.discounts import is_minor, is_one_peak
 from streamgmm.search.landscape import Landscape
@@ -47,7 +47,7 @@ class Neighbourhood:
     ) -> None:
         self.landscape, self.mixture, self._rng = landscape, mixture, rng
         self._honest = landscape.judge(mixture).honest
-        swept = landscape.rows.sweep(self._honest, Wanted(log_density=True, responsibility=True))
+        swept = landscape.rows.sweep(self._honest, Outputs(log_density=True, responsibility=True))
         self._log_density, self._shares = (
             swept.log_density,
             np.ascontiguousarray(swept.responsibility.T),
@@ -147,7 +147,7 @@ class Neighbourhood:
         merges = []
         for i, j in sorted({(min(i, int(j)), max(i, int(j))) for i, j in partners}):
             merged, weight = self._merged(mixture, (i, j)), mixture.weights[[i, j]].sum()
-            log_density = rows.sweep(merged, Wanted(log_density=True)).log_density
+            log_density = rows.sweep(merged, Outputs(log_density=True)).log_density
             rest = np.maximum(1 - self._shares[i] - self._shares[j], 1e-12)
             ratio = rest + weight * np.exp(np.minimum(log_density - self._log_density, 600))
             merges.append(Merge(float(-rows.alpha @ np.log(ratio) / rows.total), (i, j)))

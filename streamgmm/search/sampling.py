@@ -14,7 +14,7 @@ from streamgmm.core.rows import Rows
 
 
 @dataclass(frozen=True, eq=False)
-class Picked:
+class RankedRows:
     """Rows with their positions in the input and a rank, higher for those more worth keeping.
 
     Weights and ranks are in units of 2**``exponent``.
@@ -27,23 +27,23 @@ class Picked:
     exponent: int
 
     @classmethod
-    def of(cls, rows: Rows, positions: Array, ranks: Array, index: Array) -> Picked:
+    def of(cls, rows: Rows, positions: Array, ranks: Array, index: Array) -> RankedRows:
         locations = rows.locations[index].astype(float, copy=False)
         return cls(locations, rows.alpha[index], positions[index], ranks[index], rows.exponent)
 
     def __len__(self) -> int:
         return len(self.weights)
 
-    def take(self, index: Array) -> Picked:
+    def take(self, index: Array) -> RankedRows:
         locations = self.locations.take(index, axis=0)
-        return Picked(
+        return RankedRows(
             locations, self.weights[index], self.positions[index], self.ranks[index], self.exponent
         )
 
-    def scaled(self, factor: float) -> Picked:
+    def scaled(self, factor: float) -> RankedRows:
         if factor == 1:
             return self
-        return Picked(
+        return RankedRows(
             self.locations,
             self.weights * factor,
             self.positions,
@@ -51,7 +51,7 @@ class Picked:
             self.exponent,
         )
 
-    def joined(self, other: Picked) -> Picked:
+    def joined(self, other: RankedRows) -> RankedRows:
         if not len(other) or not len(self):
             return self if len(self) else other
         exponent = max(self.exponent, other.exponent)
@@ -60,7 +60,7 @@ class Picked:
         locations, weights, positions, ranks = (
             np.concatenate([getattr(a, n), getattr(b, n)]) for n in names
         )
-        return Picked(locations, weights, positions, ranks, exponent)
+        return RankedRows(locations, weights, positions, ranks, exponent)
 
 
 def highest(ranks: Array, count: int) -> Array:
@@ -74,29 +74,29 @@ def highest(ranks: Array, count: int) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Top:
+class TopK:
     """The ``size`` rows of highest rank."""
 
-    picked: Picked
+    ranked: RankedRows
     size: int
 
-    def scaled(self, factor: float) -> Top:
-        return Top(self.picked.scaled(factor), self.size)
+    def scaled(self, factor: float) -> TopK:
+        return TopK(self.ranked.scaled(factor), self.size)
 
     def threshold(self, exponent: int) -> float:
         """The rank that a newcomer must beat, in units of 2**``exponent``."""
-        if len(self.picked) < self.size:
+        if len(self.ranked) < self.size:
             return 0.0
-        return float(in_user_units(self.picked.ranks.min(), self.picked.exponent - exponent))
+        return float(in_user_units(self.ranked.ranks.min(), self.ranked.exponent - exponent))
 
-    def __add__(self, other: Top) -> Top:
-        both = self.picked.joined(other.picked)
-        return Top(
+    def __add__(self, other: TopK) -> TopK:
+        both = self.ranked.joined(other.ranked)
+        return TopK(
             both if len(both) <= self.size else both.take(highest(both.ranks, self.size)), self.size
         )
 
 
-def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: float = 0.0) -> Top:
+def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: float = 0.0) -> TopK:
     """Priority sampling (Duffield, Lund & Thorup, 2007), its randomness keyed on position.
 
     Rows whose priority is not ``above`` that of a sample already held are passed over.
@@ -105,37 +105,37 @@ def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: f
     _prioritize(rows.alpha, positions, seed, priorities)
     index = np.flatnonzero(priorities > above)
     index = index[highest(priorities[index], size)]
-    return Top(Picked.of(rows, positions, priorities, index), size)
+    return TopK(RankedRows.of(rows, positions, priorities, index), size)
 
 
-def estimated(sample: Top, certain: Picked | None = None) -> Picked:
+def estimated(sample: TopK, certain: RankedRows | None = None) -> RankedRows:
     """A priority sample, weighted so that its sums are unbiased, plus rows that are
     in for ``certain``.
     """
-    picked = sample.picked
-    if len(picked) == sample.size:
-        threshold = picked.ranks.min()
-        picked = picked.take(np.flatnonzero(picked.ranks > threshold))
-        picked = replace(picked, weights=np.maximum(picked.weights, threshold))
+    ranked = sample.ranked
+    if len(ranked) == sample.size:
+        threshold = ranked.ranks.min()
+        ranked = ranked.take(np.flatnonzero(ranked.ranks > threshold))
+        ranked = replace(ranked, weights=np.maximum(ranked.weights, threshold))
     if certain is not None:
-        picked = picked.take(np.flatnonzero(~np.isin(picked.positions, certain.positions))).joined(
+        ranked = ranked.take(np.flatnonzero(~np.isin(ranked.positions, certain.positions))).joined(
             certain
         )
-    return picked.take(np.flatnonzero(picked.weights > 0))
+    return ranked.take(np.flatnonzero(ranked.weights > 0))
 
 
 @dataclass(frozen=True, eq=False)
 class Extremes:
     """The rows at either end of each column: where a tiny far cluster will be."""
 
-    picked: Picked
+    ranked: RankedRows
 
     @classmethod
     def of(cls, rows: Rows, positions: Array) -> Extremes:
-        return cls(Picked.of(rows, positions, rows.alpha, extreme_rows(rows.locations)))
+        return cls(RankedRows.of(rows, positions, rows.alpha, extreme_rows(rows.locations)))
 
     def __add__(self, other: Extremes) -> Extremes:
-        both = self.picked.joined(other.picked)
+        both = self.ranked.joined(other.ranked)
         both = both.take(both.positions.argsort())
         return Extremes(both.take(extreme_rows(both.locations)))
 
@@ -177,10 +177,10 @@ def thinned(rows: Rows, size: int, keep: Array | None = None) -> Rows:
     positions = np.arange(len(rows))
     rare = extreme_rows(rows.locations)
     rare = rare if keep is None else np.union1d(rare, np.flatnonzero(keep))
-    picked = estimated(
-        priority_sample(rows, positions, size, 0), Picked.of(rows, positions, rows.alpha, rare)
+    ranked = estimated(
+        priority_sample(rows, positions, size, 0), RankedRows.of(rows, positions, rows.alpha, rare)
     )
-    return rows.take(picked.positions, picked.weights)
+    return rows.take(ranked.positions, ranked.weights)
 
 
 @kernel(reads(float64, 1, "A"), reads(int64, 1), int64, writes(float64, 1))

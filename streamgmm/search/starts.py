@@ -9,9 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from streamgmm.core.arrays import Array, spread
+from streamgmm.core.arrays import Array, broadcastable
 from streamgmm.core.gaussians import Gaussians, nearest_centre
-from streamgmm.core.rows import Rows, Wanted
+from streamgmm.core.rows import Outputs, Rows
 from streamgmm.search.landscape import Landscape
 
 METHODS = "auto", "kmeans", "k-means++", "random", "random_from_data"
@@ -94,7 +94,7 @@ def from_shares(landscape: Landscape, shares: Array) -> Gaussians:
         parts.append((mass, mean, (scaled**2).sum(axis=0) if kind.diagonal else scaled.T @ scaled))
     masses, means, covariances = map(np.array, zip(*parts, strict=True))
     weights = masses / masses.sum()
-    pooled = (spread(weights, covariances) * covariances).sum(axis=0)
+    pooled = (broadcastable(weights, covariances) * covariances).sum(axis=0)
     covariances = kind.constrain(covariances + _SHRINKAGE * (pooled - covariances), weights)
     return landscape.floor.build(kind, weights, means, landscape.floor.add_ridge(covariances))
 
@@ -103,7 +103,7 @@ def _nearest(points: Array, centres: Array) -> Array:
     # Rows on a lattice are often as near to one centre as to another. The nudge, and not
     # rounding, settles it, so that the labels do not depend on the units.
     nudge = 1e-9 * np.cos(np.arange(centres.size)).reshape(centres.shape) * centres.std(axis=0)
-    return Rows(points).sweep(nearest_centre(centres + nudge), Wanted(label=True)).label
+    return Rows(points).sweep(nearest_centre(centres + nudge), Outputs(label=True)).label
 
 
 def _spread_out(points: Array, weights: Array, k: int, rng: np.random.Generator) -> Array:

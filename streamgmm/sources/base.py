@@ -38,8 +38,10 @@ class Reporter:
     ``say`` is for warnings, ``inform`` for progress.
     """
 
-    def __init__(self, say: Callable[[str], None], inform: Callable[[str], None]) -> None:
-        self.say, self.inform, self.n_skipped = say, inform, 0
+    def __init__(
+        self, say: Callable[[str], None], inform: Callable[[str], None], n_skipped: int = 0
+    ) -> None:
+        self.say, self.inform, self.n_skipped = say, inform, n_skipped
         self._reported, self._last = 0, 0.0
 
     def skip(self, where: str, why: str) -> None:

@@ -1,1 +1,1 @@
-"""Private. Model files and checkpoints: versioned JSON, replaced atomically."""
+"""Private. Models, checkpoints and pickles as versioned documents, with their migrations."""

@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 import hashlib
-import json
 import os
 from dataclasses import replace
 from typing import Any
 
-from streamgmm.batch.fit import State
-from streamgmm.batch.settings import Settings
+from streamgmm.batch.fit import FitState
+from streamgmm.batch.settings import FitSettings
 from streamgmm.inputs import files
 from streamgmm.inputs.samples import Samples, is_logarithmic, sources_of
-from streamgmm.storage import document
-from streamgmm.storage.codec import decode, encode, entry
+from streamgmm.storage import document, schema
+from streamgmm.storage.codec import DICT, INT
+from streamgmm.storage.document import decoded
 
 
 class Checkpoint:
@@ -25,13 +25,13 @@ class Checkpoint:
     def __init__(
         self,
         path: files.PathLike,
-        settings: Settings,
+        settings: FitSettings,
         samples: Samples,
         random_state: int | None,
     ) -> None:
         files.check_writable(path)
         self.path, self.settings = path, settings
-        self.state: State | None = None
+        self.state: FitState | None = None
         self._identity = _identity(settings, samples, random_state)
         if os.path.exists(os.path.expanduser(path)):
             identity, seed, self.state = document.read(path, document.CHECKPOINT, _build)
@@ -50,22 +50,23 @@ class Checkpoint:
             "Delete it, or give another path, to start afresh."
         )
 
-    def save(self, state: State) -> None:
-        content = {"identity": self._identity, "seed": self.settings.seed, "state": encode(state)}
-        document.write(self.path, document.CHECKPOINT, content)
+    def save(self, state: FitState) -> None:
+        entries = {
+            "identity": self._identity,
+            "seed": self.settings.seed,
+            "state": schema.FIT_STATE.encode(state),
+        }
+        document.write(self.path, document.wrap(document.CHECKPOINT, entries))
 
 
-def _build(content: dict[str, Any]) -> tuple[dict[str, Any], int, State]:
-    parts = ("identity", dict), ("seed", int), ("state", State)
-    identity, seed, state = (
-        decode(kind, entry(content, name, "the file"), name) for name, kind in parts
-    )
-    return identity, seed, state
+def _build(entries: dict[str, Any]) -> tuple[dict[str, Any], int, FitState]:
+    state = decoded(entries, "state", schema.FIT_STATE)
+    return decoded(entries, "identity", DICT), decoded(entries, "seed", INT), state
 
 
-def _identity(settings: Settings, samples: Samples, random_state: int | None) -> dict[str, Any]:
+def _identity(settings: FitSettings, samples: Samples, random_state: int | None) -> dict[str, Any]:
     """No path is among these, so data may move. Its content is compared on the first pass."""
-    sizes, start = settings.sizes, json.dumps(encode(settings.start)).encode()
+    sizes, start = settings.sizes, document.as_json(schema.START.encode(settings.start)).encode()
     return {
         "n_components": sizes[0]
         if len(sizes) == 1
@@ -81,7 +82,7 @@ def _identity(settings: Settings, samples: Samples, random_state: int | None) ->
         "missing": settings.missing,
         "n_effective": settings.n_effective,
         "random_state": random_state,
-        "the features": encode(samples.features) or samples.n_features,
+        "the features": schema.FEATURES.encode(samples.features) or samples.n_features,
         "the weights column": sources_of(samples)[0].weight_name,
         "log_weights": is_logarithmic(samples),
         "the number of rows": samples.n_rows,

@@ -1,100 +1,141 @@
-"""Dataclasses to JSON values and back, checked against their type annotations.
-
-The field names of every class that passes through here are therefore part of the file
-format. Changing one needs a new version and a migration in ``document.py``.
-"""
+"""The kinds of entry that a saved document is made of. ``schema.py`` puts them together."""
 
 from __future__ import annotations
 
 import base64
 import dataclasses
 import math
-import types
-import typing
-from functools import cache
-from typing import Any
+from collections.abc import Callable, Iterator
+from dataclasses import MISSING
+from operator import attrgetter
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.covariance import CovarianceType, covariance_type_named
 
 _DTYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
 
 
-def encode(value: Any) -> Any:
-    """Floats stay exact; arrays become base64, as they can hold a whole sample."""
-    if isinstance(value, CovarianceType):
-        return value.name
-    if dataclasses.is_dataclass(value):
-        return {
-            each.name: encode(getattr(value, each.name))
-            for each in dataclasses.fields(value)
-            if each.init
-        }
-    if isinstance(value, np.ndarray):
-        dtype = _DTYPES[value.dtype.kind]
-        data = base64.b64encode(value.astype(dtype, copy=False).tobytes()).decode()
-        return {"dtype": dtype, "shape": list(value.shape), "base64": data}
-    if isinstance(value, list | tuple):
-        return [encode(each) for each in value]
-    if isinstance(value, np.generic):
-        value = value.item()
-    return str(value) if isinstance(value, float) and not math.isfinite(value) else value
+class Codec(NamedTuple):
+    """``decode(value, where)`` raises ``ValueError``, naming the place that does not fit."""
+
+    encode: Callable[[Any], Any]
+    decode: Callable[[Any, str], Any]
 
 
-def decode(kind: Any, value: Any, where: str) -> Any:
-    """Rebuild a ``kind``. Raises ``ValueError`` naming the first entry that does not fit."""
-    origin, arguments = typing.get_origin(kind), typing.get_args(kind)
-    if origin in (types.UnionType, typing.Union):
-        return None if value is None else decode(arguments[0], value, where)
-    if kind == Array:
-        return _array(_checked(value, dict, where), where)
-    if origin in (list, tuple):
-        return origin(decode(arguments[0], each, where) for each in _checked(value, list, where))
-    if kind is CovarianceType:
-        return covariance_type_named(value)
-    if hasattr(kind, "__dataclass_fields__"):
-        return kind(
-            **{
-                name: decode(hint, entry(value, name, where), f"{where}.{name}")
-                for name, hint in _hints(kind).items()
-            }
-        )
-    if kind is float:
-        return float(
-            value if value in ("inf", "-inf", "nan") else _checked(value, int | float, where)
-        )
-    return _checked(value, origin or kind, where)
-
-
-def entry(mapping: Any, name: str, where: str) -> Any:
-    if name not in _checked(mapping, dict, where):
-        raise ValueError(f"{where} lacks {name!r}")
-    return mapping[name]
-
-
-@cache
-def _hints(kind: Any) -> dict[str, Any]:
-    hints = typing.get_type_hints(kind)
-    return {each.name: hints[each.name] for each in dataclasses.fields(kind) if each.init}
-
-
-def _checked(value: Any, kind: Any, where: str) -> Any:
-    if not isinstance(value, kind):
+def checked(value: Any, expected: Any, where: str) -> Any:
+    if not isinstance(value, expected):
         raise ValueError(f"{where} holds the wrong kind of value")
     return value
 
 
-def _array(value: dict[str, Any], where: str) -> Array:
-    dtype, shape, data = (entry(value, name, where) for name in ("dtype", "shape", "base64"))
+def entry(mapping: Any, key: str, where: str) -> Any:
+    if key not in checked(mapping, dict, where):
+        raise ValueError(f"{where} lacks {key!r}")
+    return mapping[key]
+
+
+def _plain(expected: type) -> Codec:
+    return Codec(expected, lambda value, where: checked(value, expected, where))
+
+
+def _encode_float(value: Any) -> Any:
+    value = value.item() if isinstance(value, np.generic) else value
+    return value if math.isfinite(value) else str(value)
+
+
+def _decode_float(value: Any, where: str) -> float:
+    is_word = isinstance(value, str) and value in ("inf", "-inf", "nan")
+    return float(value if is_word else checked(value, int | float, where))
+
+
+def array_as_json(array: Array) -> dict[str, Any]:
+    """An array stays an array in a document, and takes this form only in a file."""
+    dtype = _DTYPES[array.dtype.kind]
+    data = base64.b64encode(array.astype(dtype, copy=False).tobytes()).decode()
+    return {"dtype": dtype, "shape": list(array.shape), "base64": data}
+
+
+def _decode_array(value: Any, where: str) -> Array:
+    if isinstance(value, np.ndarray):
+        return np.array(value, value.dtype.newbyteorder("="), order="C")
+    dtype, shape, data = (entry(value, key, where) for key in ("dtype", "shape", "base64"))
     if dtype not in _DTYPES.values():
         raise ValueError(f"{where} has an unknown dtype")
     try:
-        return (
-            np.frombuffer(base64.b64decode(data, validate=True), dtype)
-            .reshape(shape)
-            .astype(dtype[1:])
-        )
+        flat = np.frombuffer(base64.b64decode(data, validate=True), dtype)
+        return flat.reshape(shape).astype(dtype[1:])
     except (ValueError, TypeError):
         raise ValueError(f"{where} does not hold an array of its stated shape") from None
+
+
+INT, BOOL, TEXT, LIST, DICT = map(_plain, (int, bool, str, list, dict))
+FLOAT = Codec(_encode_float, _decode_float)
+ARRAY = Codec(np.asarray, _decode_array)
+
+
+def optional(codec: Codec) -> Codec:
+    return Codec(
+        lambda value: None if value is None else codec.encode(value),
+        lambda value, where: None if value is None else codec.decode(value, where),
+    )
+
+
+def sequence(codec: Codec, container: type = list) -> Codec:
+    return Codec(
+        lambda values: [codec.encode(each) for each in values],
+        lambda values, where: container(
+            codec.decode(each, where) for each in checked(values, list, where)
+        ),
+    )
+
+
+class Field(NamedTuple):
+    """How one entry of a record maps to an attribute.
+
+    ``attribute`` is needed where it differs from the entry's key; "a.b" is ``b`` of the nested
+    dataclass ``a``. An entry with a ``default``, given as it would be saved, may be absent.
+    """
+
+    codec: Codec
+    attribute: str | None = None
+    default: Any = MISSING
+
+
+def record(
+    dataclass_type: type, parts: dict[str, type] | None = None, /, **entries: Codec | Field
+) -> Codec:
+    """A dataclass as a mapping with these keys. ``parts`` are the types of nested dataclasses."""
+    parts = parts or {}
+    fields = {
+        key: each if isinstance(each, Field) else Field(each) for key, each in entries.items()
+    }
+    paths = {key: each.attribute or key for key, each in fields.items()}
+    if unmatched := set(_attributes(dataclass_type, parts)) ^ set(paths.values()):
+        raise TypeError(f"The schema and {dataclass_type.__name__} differ in {sorted(unmatched)}.")
+
+    def encode(value: Any) -> dict[str, Any]:
+        return {
+            key: each.codec.encode(attrgetter(paths[key])(value)) for key, each in fields.items()
+        }
+
+    def decode(mapping: Any, where: str) -> Any:
+        values: dict[str, dict[str, Any]] = {name: {} for name in ("", *parts)}
+        for key, each in fields.items():
+            is_absent = each.default is not MISSING and key not in checked(mapping, dict, where)
+            saved = each.default if is_absent else entry(mapping, key, where)
+            part, _, name = paths[key].rpartition(".")
+            values[part][name] = each.codec.decode(saved, f"{where}.{key}")
+        nested = {name: part(**values[name]) for name, part in parts.items()}
+        return dataclass_type(**values[""], **nested)
+
+    return Codec(encode, decode)
+
+
+def _attributes(dataclass_type: type, parts: dict[str, type]) -> Iterator[str]:
+    for each in dataclasses.fields(dataclass_type):
+        if each.name in parts:
+            yield from (f"{each.name}.{name}" for name in _attributes(parts[each.name], {}))
+        elif each.init:
+            yield each.name

@@ -1,4 +1,4 @@
-"""The envelope that every saved file shares."""
+"""The envelope that every saved file and pickle shares, and its form as a file."""
 
 from __future__ import annotations
 
@@ -10,22 +10,52 @@ from typing import Any, TypeVar
 
 from streamgmm._version import __version__
 from streamgmm.inputs.files import PathLike, replacing
+from streamgmm.storage.codec import Codec, array_as_json, entry
+from streamgmm.storage.migrations import Document, current_version, migrated
 
 T = TypeVar("T")
 
 MODEL, CHECKPOINT = "streamgmm-model", "streamgmm-checkpoint"
-FORMAT_VERSION = 1
-_NOUNS = {MODEL: "model", CHECKPOINT: "checkpoint"}
+MIXTURE, STATISTICS = "streamgmm-mixture", "streamgmm-statistics"  # in pickles only
+_NOUNS = {MODEL: "model", CHECKPOINT: "checkpoint", MIXTURE: "mixture", STATISTICS: "statistics"}
 
 
-def write(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+def wrap(its_format: str, entries: dict[str, Any]) -> Document:
+    envelope = {"format": its_format, "version": current_version(), "written_by": __version__}
+    return envelope | entries
+
+
+def unwrap(document: Document, expected: str, build: Callable[[Document], T], name: object) -> T:
+    """Check the envelope, migrate, and ``build`` from the entries, naming whatever is wrong."""
+    found, version = document.get("format"), document.get("version")
+    if found != expected:
+        other = f"a {_NOUNS[found]}, " if isinstance(found, str) and found in _NOUNS else ""
+        raise ValueError(f"{name} is {other}not a streamgmm {_NOUNS[expected]} file.")
+    if isinstance(version, int) and version > current_version():
+        raise ValueError(
+            f"{name} has format version {version}, from a newer streamgmm; "
+            f"this one ({__version__}) reads up to version {current_version()}. Upgrade streamgmm."
+        )
+    try:
+        return build(migrated(document))
+    except (ValueError, TypeError, IndexError, KeyError) as error:
+        raise ValueError(f"{name} is damaged: {str(error).rstrip('.')}.") from None
+
+
+def decoded(document: Document, key: str, codec: Codec) -> Any:
+    """One top-level entry."""
+    return codec.decode(entry(document, key, "the file"), key)
+
+
+def as_json(value: Any) -> str:
+    return json.dumps(value, allow_nan=False, default=array_as_json)
+
+
+def write(path: PathLike, document: Document) -> None:
     """One top-level entry a line, so that the parameters can be read by eye."""
     if Path(path).is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
-    entries = {"format": kind, "version": FORMAT_VERSION, "written_by": __version__, **content}
-    lines = [
-        f"{json.dumps(key)}: {json.dumps(value, allow_nan=False)}" for key, value in entries.items()
-    ]
+    lines = [f"{as_json(key)}: {as_json(value)}" for key, value in document.items()]
     with replacing(path) as partial, open(partial, "w", encoding="ascii") as file:
         file.write("{\n" + ",\n".join(lines) + "\n}\n")
         file.flush()
@@ -38,9 +68,8 @@ def is_model(path: PathLike) -> bool:
         return f'"{MODEL}"'.encode() in file.read(200)
 
 
-def read(path: PathLike, kind: str, build: Callable[[dict[str, Any]], T]) -> T:
-    """Check the envelope and ``build`` from the content, naming whatever is wrong."""
-    noun, target = _NOUNS[kind], Path(path).expanduser()
+def read(path: PathLike, expected: str, build: Callable[[Document], T]) -> T:
+    noun, target = _NOUNS[expected], Path(path).expanduser()
     if not target.is_file():
         raise FileNotFoundError(f"There is no {noun} file at {path}.")
     with open(target, "rb") as file:
@@ -50,23 +79,9 @@ def read(path: PathLike, kind: str, build: Callable[[dict[str, Any]], T]) -> T:
                 f"{path} is {'not' if head else 'empty, and not'} a streamgmm {noun} file."
             )
         try:
-            content = json.loads(head + file.read())
+            document = json.loads(head + file.read())
         except (ValueError, RecursionError) as error:
             raise ValueError(
                 f"{path} is damaged or cut short: it is not valid JSON ({error})."
             ) from None
-    found, version = content.get("format"), content.get("version")
-    if found != kind:
-        other = f"a {_NOUNS[found]}, " if isinstance(found, str) and found in _NOUNS else ""
-        raise ValueError(f"{path} is {other}not a streamgmm {noun} file.")
-    if isinstance(version, int) and version > FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {version}, from a newer streamgmm; "
-            f"this one ({__version__}) reads up to version {FORMAT_VERSION}. Upgrade streamgmm."
-        )
-    try:
-        if version != FORMAT_VERSION:
-            raise ValueError(f"its version is {version!r}")
-        return build(content)
-    except (ValueError, TypeError, IndexError, KeyError) as error:
-        raise ValueError(f"{path} is damaged: {str(error).rstrip('.')}.") from None
+    return unwrap(document, expected, build, path)

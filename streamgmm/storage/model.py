@@ -2,80 +2,94 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from streamgmm.batch.summary import Summary
-from streamgmm.core.covariance import covariance_type_named
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.validation import checked_gaussians
-from streamgmm.inputs import files
 from streamgmm.online.stream import Snapshot
-from streamgmm.storage import document
-from streamgmm.storage.codec import decode, encode, entry
+from streamgmm.storage import document, schema
+from streamgmm.storage.codec import DICT, LIST, optional
+from streamgmm.storage.document import decoded
+from streamgmm.storage.migrations import Document
 
 _NOT_SAVED = "callback", "checkpoint"  # they belong to one run
 
 
 @dataclass(frozen=True, eq=False)
 class Saved:
-    """``mixture`` is None for a stream in its warm-up; ``source`` is where
-    ``streamgmm stream`` got to.
+    """A batch model has a ``mixture`` and a ``summary``; a stream's are only for other readers.
+
+    ``source`` is how the command read its input, and where it got to.
     """
 
     arguments: dict[str, Any]
     features: tuple[str, ...] | None
     mixture: Gaussians | None
-    summary: Summary
+    summary: Summary | None
     stream: Snapshot | None = None
     source: dict[str, Any] | None = None
 
 
-def write(path: files.PathLike, saved: Saved) -> None:
-    mixture = saved.mixture
-    content = {
-        "features": encode(saved.features),
+def to_document(saved: Saved) -> Document:
+    arguments = {
+        name: _encode_argument(value)
+        for name, value in saved.arguments.items()
+        if name not in _NOT_SAVED
+    }
+    entries = {
+        "features": schema.FEATURES.encode(saved.features),
+        **parameter_entries(saved.mixture),
+        "arguments": arguments,
+        "summary": optional(schema.SUMMARY).encode(saved.summary),
+        "source": saved.source,
+        "stream": optional(schema.SNAPSHOT).encode(saved.stream),
+    }
+    return document.wrap(document.MODEL, entries)
+
+
+def parameter_entries(mixture: Gaussians | None) -> dict[str, Any]:
+    """The parameters as plain lists in scikit-learn's shapes, which other programs may read."""
+    return {
         "covariance_type": mixture and mixture.kind.name,
         "weights": mixture and mixture.weights.tolist(),
         "means": mixture and mixture.means.tolist(),
         "covariances": mixture and mixture.kind.compact(mixture.covariances).tolist(),
-        "arguments": {
-            k: _encode_argument(v) for k, v in saved.arguments.items() if k not in _NOT_SAVED
-        },
-        "summary": encode(saved.summary),
-        "source": saved.source,
-        "stream": encode(saved.stream),
     }
-    document.write(path, document.MODEL, content)
 
 
-def read(path: files.PathLike) -> Saved:
-    return document.read(path, document.MODEL, _build)
+def _parameters(entries: Document) -> Gaussians:
+    weights, means, covariances = (
+        decoded(entries, key, LIST) for key in ("weights", "means", "covariances")
+    )
+    kind = decoded(entries, "covariance_type", schema.COVARIANCE_TYPE)
+    mixture = checked_gaussians(weights, means, covariances, kind)
+    # The check averages each matrix with its transpose, which may move a last bit.
+    as_saved = kind.expand(np.array(covariances, float), *mixture.means.shape)
+    return replace(mixture, covariances=as_saved)
 
 
-def _build(content: dict[str, Any]) -> Saved:
-    def part(name: str, kind: Any) -> Any:
-        return decode(kind, entry(content, name, "the file"), name)
-
-    features, stream = part("features", tuple[str, ...] | None), part("stream", Snapshot | None)
-    weights, means, covariances = [
-        part(name, list | None) for name in ("weights", "means", "covariances")
-    ]
-    mixture = None
-    if stream is None or weights is not None:
-        mixture = checked_gaussians(
-            weights, means, covariances, covariance_type_named(part("covariance_type", str))
-        )
-    width = stream.rules.n_features if mixture is None else mixture.n_features
+def from_document(entries: Document) -> Saved:
+    features = decoded(entries, "features", schema.FEATURES)
+    stream = decoded(entries, "stream", optional(schema.SNAPSHOT))
+    has_parameters = stream is None or decoded(entries, "weights", optional(LIST))
+    mixture = _parameters(entries) if has_parameters else None
+    width = stream.settings.n_features if mixture is None else mixture.n_features
     if features is not None and len(features) != width:
         raise ValueError(f"it names {len(features)} features but has {width}")
     if stream is not None:
         stream.check()
-    arguments = {key: _decode_argument(value) for key, value in part("arguments", dict).items()}
+    arguments = decoded(entries, "arguments", DICT)
     return Saved(
-        arguments, features, mixture, part("summary", Summary), stream, part("source", dict | None)
+        {name: _decode_argument(value) for name, value in arguments.items()},
+        features,
+        mixture,
+        decoded(entries, "summary", optional(schema.SUMMARY) if stream else schema.SUMMARY),
+        stream,
+        decoded(entries, "source", optional(DICT)),
     )
 
 

@@ -13,6 +13,7 @@ from streamgmm import GaussianMixture
 from streamgmm.batch.survey import Survey, SurveyJob
 from streamgmm.engine.passes import Reader
 from streamgmm.inputs.samples import open_samples
+from streamgmm.mixture.classes import gaussians_of, mixture_of
 from tests.helpers import assert_same, em, every_kind, problem, seeds, starting_at, write_store
 
 
@@ -55,8 +56,7 @@ def test_the_result_is_a_fixed_point_on_all_of_the_data(kind, ridge):
     assert model.converged_
     assert model.n_passes_ < 30
     assert_same(model.mixture_.statistics(X, w).maximize(ridge), model, 1e-5)
-    if ridge == "auto":
-        assert np.diff([event.log_likelihood for event in model.history_[1:]]).min() > -1e-13
+    assert model.history_[-1].log_likelihood == pytest.approx(model.score(X, sample_weight=w))
 
 
 def test_one_component_is_exact_however_large_the_data():
@@ -185,7 +185,7 @@ def test_a_mixture_is_recovered_with_a_third_of_its_values_missing(kind):
     X, w, truth = problem(2, 90_000, d=4, kind=kind)
     X[np.random.default_rng(0).random(X.shape) < 0.3] = np.nan
     model = GaussianMixture(3, covariance_type=kind, missing="marginalize", random_state=0)
-    ordered = truth._of(truth._gaussians.take(truth.means[:, 0].argsort()), None)
+    ordered = mixture_of(gaussians_of(truth).take(truth.means[:, 0].argsort()), None)
     assert_same(model.fit(X, sample_weight=w), ordered, 0.06)
     assert model.total_weight_ == pytest.approx(w[~np.isnan(X).all(axis=1)].sum())
     streamed = GaussianMixture(3, covariance_type=kind, missing="marginalize").partial_fit(

@@ -94,7 +94,7 @@ def test_a_mistake_is_one_line_and_harms_no_file(cli, table, arguments, words):
 
 
 def test_no_scheduler_at_the_address(cli, table, monkeypatch):
-    monkeypatch.setattr("streamgmm.cli.surroundings._CONNECT_SECONDS", 1)
+    monkeypatch.setattr("streamgmm.cli.cluster._CONNECT_SECONDS", 1)
     cli("fit", "d.csv", "-k", 2, "--scheduler", f"tcp://127.0.0.1:{free_port()}").assert_mistake(
         "No dask scheduler"
     )

@@ -79,7 +79,7 @@ def test_a_burst_beyond_the_brokers_queue_loses_nothing_and_junk_is_skipped(subs
         subscribe(f"mqtt://127.0.0.1:{broker.port}/t", *FLAGS, "--save-interval", 3)
         broker.publish("t", [*junk, *MESSAGES])
         assert_learned_exactly(len(MESSAGES))
-    assert load("state.json")._source["n_skipped"] == len(junk)
+    assert json.loads(Path("state.json").read_text())["source"]["n_skipped"] == len(junk)
 
 
 def test_tls_and_a_password_from_the_environment(cli, tmp_path, monkeypatch):

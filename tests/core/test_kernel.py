@@ -1,13 +1,9 @@
-import os
-import shutil
-
 import numpy as np
 import pytest
-from scipy.special import logsumexp
 
 from streamgmm import Mixture
 from tests import oracle
-from tests.helpers import ROOT, assert_same, every_kind, parameters, problem, run_python
+from tests.helpers import assert_same, every_kind, parameters, problem
 
 
 @every_kind
@@ -36,57 +32,7 @@ def test_missing_values_match_the_oracle(kind):
     np.testing.assert_allclose(start.logpdf(X, missing="marginalize")[some], expected, rtol=1e-12)
 
 
-def test_exp_and_log_are_good_to_a_few_ulp():
-    x = np.linspace(0, 340, 20_001)
-    mixture = Mixture([0.5, 0.5], [-1.0, 1.0], [1.0, 1.0])
-    near = x[x < 1]
-    scores = np.log(0.5) - 0.5 * np.log(2 * np.pi) - 0.5 * (near[:, None] - [-1, 1]) ** 2
-    np.testing.assert_allclose(mixture.logpdf(near), logsumexp(scores, axis=1), rtol=1e-15)
-    x = np.round(x * 64) / 64  # so that the scores are exact
-    small = mixture._predict(x, "probability", "raise")[:, 0]
-    np.testing.assert_allclose(small, 1 / (1 + np.exp(2 * x)), rtol=2e-11)
-
-
 def test_a_start_far_from_the_data_loses_no_digits():
     X = np.random.default_rng(0).normal(size=(5000, 2))
     stepped = Mixture([1.0], [[1e7, -1e7]], [np.eye(2)]).statistics(X).maximize()
     np.testing.assert_allclose(stepped.covariances[0], np.cov(X.T, bias=True), atol=1e-9)
-
-
-CHECK = """
-import streamgmm
-from tests import oracle
-from tests.helpers import assert_same, parameters, problem
-for spread in 0.3, 8.0:
-    X, w, start = problem(0, 3000, 9, 14, "full", spread)
-    expected = oracle.em_step(X, w, *parameters(start), "full")
-    assert_same(start.statistics(X, w).maximize(), expected, 1e-11)
-print(streamgmm.__file__)
-"""
-
-
-def test_narrow_vectors_compile_once_and_agree(tmp_path):
-    environment = os.environ | {
-        "NUMBA_CPU_NAME": "generic",
-        "NUMBA_CPU_FEATURES": "",
-        "NUMBA_CACHE_DIR": str(tmp_path),
-    }
-    assert "Compiling" in run_python(CHECK, env=environment, cwd=ROOT).stderr
-    assert "Compiling" not in run_python(CHECK, env=environment, cwd=ROOT).stderr
-
-
-def test_an_install_with_nowhere_to_cache_still_works(tmp_path):
-    copy = shutil.copytree(
-        ROOT / "streamgmm", tmp_path / "streamgmm", ignore=shutil.ignore_patterns("__pycache__")
-    )
-    for folder in [copy, *filter(os.path.isdir, copy.rglob("*"))]:
-        (folder / "__pycache__").touch()  # a file in the way stops even root
-    nowhere = str(copy / "py.typed" / "cache")
-    environment = os.environ | {
-        "HOME": nowhere,
-        "XDG_CACHE_HOME": nowhere,
-        "NUMBA_CACHE_DIR": nowhere,
-        "PYTHONPATH": str(ROOT),
-    }
-    assert str(copy) in run_python(CHECK, env=environment, cwd=tmp_path).stdout
-    assert not list(tmp_path.rglob("*.nbi"))

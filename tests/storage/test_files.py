@@ -3,16 +3,14 @@
 import json
 import os
 import shutil
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from streamgmm import GaussianMixture, load
-from tests.helpers import assert_same, every_kind, problem, write_store
+from tests.helpers import SAVED, assert_same, every_kind, problem, write_store
 
-SAVED = Path(__file__).parent / "saved"
 X, W, _ = problem()
 
 

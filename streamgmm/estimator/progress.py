@@ -7,12 +7,12 @@ import time
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from streamgmm.batch.fit import PassEvent, Watcher
+from streamgmm.batch.fit import PassEvent, ProgressListener
 
 _QUIET_SECONDS = 10  # after which a pass gets a line whatever the interval
 
 
-class _Reporter(Watcher):
+class _Reporter(ProgressListener):
     def __init__(self, callback: Callable[[PassEvent], object] | None) -> None:
         self._callback = callback
 
@@ -31,8 +31,8 @@ class _Lines(_Reporter):
     def begin(self, stage: str, number: int | None) -> None:
         self._heading, self._done = f"pass {number} ({stage})", 0.0
 
-    def _advance(self, share: float) -> None:
-        self._done += share
+    def _advance(self, fraction: float) -> None:
+        self._done += fraction
         if time.monotonic() > self._last + 3 * _QUIET_SECONDS:
             self._say(f"{self._heading}: {self._done:.0%}")
 
@@ -65,8 +65,8 @@ class _Bar(_Reporter):
         self._bar.remove_task(self._task)
         self._task = self._bar.add_task(heading, total=number and 1.0, figures=figures)
 
-    def _advance(self, share: float) -> None:
-        self._done += share
+    def _advance(self, fraction: float) -> None:
+        self._done += fraction
         rate = (
             _rate(self._done * self._n_rows, time.perf_counter() - self._began)
             if self._n_rows
@@ -94,8 +94,10 @@ def _figures(event: PassEvent) -> str:
 
 
 @contextlib.contextmanager
-def watching(callback: Any, console: Any, interval: int, n_rows: int | None) -> Iterator[Watcher]:
-    """A watcher that calls ``callback`` and, given a rich ``console``, shows progress on it."""
+def reporting(
+    callback: Any, console: Any, interval: int, n_rows: int | None
+) -> Iterator[ProgressListener]:
+    """A listener that calls ``callback`` and, given a rich ``console``, shows progress on it."""
     if console is None:
         yield _Reporter(callback)
     elif not (console.is_terminal or console.is_jupyter):

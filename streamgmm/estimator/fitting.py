@@ -4,33 +4,27 @@ from __future__ import annotations
 
 import warnings
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
-from streamgmm._arguments import batch_settings
-from streamgmm._progress import watching
 from streamgmm.batch.fit import BatchFit, DataChangedError
 from streamgmm.batch.summary import Summary, range_end_remark
 from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Rows
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.engine.passes import Reader
+from streamgmm.estimator.arguments import batch_settings
+from streamgmm.estimator.progress import reporting
+from streamgmm.estimator.state import BatchState
 from streamgmm.inputs.samples import Samples
 from streamgmm.storage.checkpoint import Checkpoint
 
 _CALLER = 4  # the stack level of whoever called the estimator
 
 
-class Fitted(NamedTuple):
-    mixture: Gaussians
-    summary: Summary
-    sample: Rows | None
-
-
 def fit(
     samples: Samples, arguments: dict[str, Any], warm: Gaussians | None, console: Any
-) -> Fitted:
+) -> BatchState:
     """Progress goes to the rich ``console``, if there is one."""
     settings, checkpoint = batch_settings(arguments, samples.n_features, warm), None
     if arguments["checkpoint"] is not None:
@@ -45,14 +39,14 @@ def fit(
     reader = Reader(samples, settings.missing)
     with (
         single_threaded_blas(),
-        watching(
+        reporting(
             arguments["callback"], console, arguments["verbose_interval"], samples.n_rows
-        ) as watcher,
+        ) as listener,
     ):
         run = BatchFit(
             reader,
             settings,
-            watcher,
+            listener,
             checkpoint.save if checkpoint else None,
             checkpoint.state if checkpoint else None,
         )
@@ -64,7 +58,7 @@ def fit(
             raise ValueError(
                 f"The data changed between passes: {change}. Fit a copy that holds still."
             ) from None
-        mixture, summary = run.leader.current, Summary.of(run, settings)
+        mixture, summary = run.best_candidate.current, Summary.of(run, settings)
     if summary.stopped_short and settings.max_iter:
         message = f"The fit did not converge: {summary.stopped_short}. Raise max_iter or tol."
         warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
@@ -72,4 +66,6 @@ def fit(
         None, [range_end_remark(len(mixture), settings.sizes), *summary.remarks(samples.features)]
     ):
         warnings.warn(remark, stacklevel=_CALLER)
-    return Fitted(mixture, summary, state.survey.rows if state.survey else None)
+    return BatchState(
+        mixture, summary, samples.features, sample=state.survey.rows if state.survey else None
+    )

@@ -1,57 +1,58 @@
-"""The estimator's fitted attributes. They are read off its state, which a stream keeps changing."""
+"""The estimator's fitted attributes. Each is read off its current state."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
-from streamgmm.batch.contest import Score
 from streamgmm.batch.fit import PassEvent
+from streamgmm.batch.model_selection import ModelScore
 from streamgmm.batch.summary import Summary
 from streamgmm.core.arrays import Array
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.mixture import Mixture
-from streamgmm.online.stream import Stream
+from streamgmm.estimator.state import BatchState, State, StreamState
+from streamgmm.mixture import conversion
+from streamgmm.mixture.classes import Mixture, gaussians_of, mixture_of
 
 
 class FittedAttributes:
-    """The state is a batch result, a stream, or neither; a stream takes precedence."""
+    """Each attribute reads ``_state`` once, so it is of one moment whatever other threads do."""
 
     n_effective: Any
-    _result: tuple[Gaussians, Summary] | None = None
-    _stream: Stream | None = None
-    _features: tuple[str, ...] | None = None
+    _state: State | None = None
 
     def __sklearn_is_fitted__(self) -> bool:
-        return self._state()[0] is not None if self._stream or self._result else False
+        state = self._state
+        return state is not None and state.mixture is not None
 
-    def _state(self) -> tuple[Gaussians | None, Summary]:
-        if self._stream is not None:
-            memory, tally = self._stream.view()
-            score = memory.moments.mean_log_likelihood if memory.moments else float("nan")
-            size = self.n_effective or (tally.effective_size if tally.n_used else 0.0)
-            return memory.mixture, Summary(tally, score, size, self._stream.n_ticks)
-        if self._result is None:
+    @property
+    def _fitted(self) -> State:
+        if (state := self._state) is None:
             raise NotFittedError(
                 f"This {type(self).__name__} is not fitted yet. Call fit or partial_fit first."
             )
-        return self._result
+        return state
 
     @property
     def _summary(self) -> Summary:
-        return self._state()[1]
+        return self._summary_of(self._fitted)
+
+    def _summary_of(self, state: State) -> Summary:
+        if isinstance(state, StreamState) and self.n_effective:
+            return replace(state.summary, n_effective=self.n_effective)
+        return state.summary
 
     @property
     def mixture_(self) -> Mixture:
         """The fitted model, immutable."""
-        gaussians = self._state()[0]
-        if gaussians is None:
+        state = self._fitted
+        if (gaussians := state.mixture) is None:
             raise NotFittedError(
                 "The stream has had fewer distinct rows than components, so there is no model yet."
             )
-        return Mixture._of(gaussians, self._features)
+        return mixture_of(gaussians, state.features)
 
     @property
     def weights_(self) -> Array:
@@ -71,12 +72,12 @@ class FittedAttributes:
     @property
     def precisions_(self) -> Array:
         """The inverses of the covariances."""
-        return self.mixture_._precisions()
+        return conversion.precisions(gaussians_of(self.mixture_))
 
     @property
     def precisions_cholesky_(self) -> Array:
         """Upper triangular U with U Uᵀ equal to the precision."""
-        return self.mixture_._precisions_cholesky()
+        return conversion.precisions_cholesky(gaussians_of(self.mixture_))
 
     @property
     def n_components_(self) -> int:
@@ -86,19 +87,20 @@ class FittedAttributes:
     @property
     def n_features_in_(self) -> int:
         """The number of features."""
-        return self._stream.rules.n_features if self._stream else self.mixture_.n_features
+        return self._fitted.n_features
 
     @property
     def feature_names_in_(self) -> Array:
         """The names of the features; absent if they had none."""
-        if self._features is None:
+        if (features := self._fitted.features) is None:
             raise AttributeError("The model's features have no names.")
-        return np.array(self._features, object)
+        return np.array(features, object)
 
     @property
     def converged_(self) -> bool:
         """Whether ``fit`` met ``tol``. A stream never ends, so it is False there."""
-        return self._summary.stopped_short is None and self._stream is None
+        state = self._fitted
+        return isinstance(state, BatchState) and state.summary.stopped_short is None
 
     @property
     def n_iter_(self) -> int:
@@ -112,9 +114,7 @@ class FittedAttributes:
 
     @property
     def lower_bound_(self) -> float:
-        """This model's weighted mean log-likelihood; for a stream, the running mean
-        as rows arrived.
-        """
+        """This model's weighted mean log-likelihood; for a stream, the mean as rows arrived."""
         return self._summary.log_likelihood
 
     @property
@@ -128,7 +128,7 @@ class FittedAttributes:
         return list(self._summary.history)
 
     @property
-    def scores_(self) -> list[Score]:
+    def scores_(self) -> list[ModelScore]:
         """The BIC of each number of components that was tried; empty if there was no choice."""
         return list(self._summary.scores)
 

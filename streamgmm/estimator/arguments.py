@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state
 
-from streamgmm.batch.settings import Settings
+from streamgmm.batch.settings import FitSettings
 from streamgmm.core.covariance import CovarianceType, covariance_type_named
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.limits import MAX_COMPONENTS, check_model_size
@@ -22,18 +22,18 @@ from streamgmm.core.validation import (
     checked_ridge,
     checked_weights,
 )
-from streamgmm.online.memory import Rules
+from streamgmm.online.settings import StreamSettings
 from streamgmm.search.starts import METHODS, Start
 
 AUTO_RANGE = range(1, 65)
 
 
-def batch_settings(arguments: dict[str, Any], n_features: int, warm: Gaussians | None) -> Settings:
+def batch_settings(
+    arguments: dict[str, Any], n_features: int, warm: Gaussians | None
+) -> FitSettings:
     """``warm`` is the model to start from, under ``warm_start``."""
-    sizes, kind = (
-        _sizes(arguments["n_components"]),
-        covariance_type_named(arguments["covariance_type"]),
-    )
+    sizes = _sizes(arguments["n_components"])
+    kind = covariance_type_named(arguments["covariance_type"])
     check_model_size(
         sizes[0] if arguments["n_components"] == "auto" else sizes[-1], n_features, kind
     )
@@ -51,7 +51,7 @@ def batch_settings(arguments: dict[str, Any], n_features: int, warm: Gaussians |
     if not isinstance(arguments["verbose"], bool | np.bool_):
         _whole(arguments, "verbose", 0)
     _stream_options(arguments)
-    return Settings(
+    return FitSettings(
         sizes,
         kind,
         algorithm=_choice(arguments, "algorithm", ("auto", "em")),
@@ -68,13 +68,11 @@ def batch_settings(arguments: dict[str, Any], n_features: int, warm: Gaussians |
 
 
 def stream_settings(
-    arguments: dict[str, Any], n_features: int, ongoing: Rules | Gaussians | None
-) -> tuple[Rules, Start]:
+    arguments: dict[str, Any], n_features: int, ongoing: StreamSettings | Gaussians | None
+) -> tuple[StreamSettings, Start]:
     """``ongoing`` is the stream or the fit to go on from."""
-    sizes, kind = (
-        _sizes(arguments["n_components"]),
-        covariance_type_named(arguments["covariance_type"]),
-    )
+    sizes = _sizes(arguments["n_components"])
+    kind = covariance_type_named(arguments["covariance_type"])
     checked_policy(arguments["missing"])
     start, state = Start(), arguments["random_state"]
     if ongoing is not None:
@@ -87,15 +85,15 @@ def stream_settings(
         k, start = sizes[0], _start(arguments, sizes, kind, n_features)
     check_model_size(k, n_features, kind)
     # Unseeded streams share one seed: the model is to depend on the stream alone.
-    seed = ongoing.seed if isinstance(ongoing, Rules) else 0 if state is None else _seed(state)
-    return Rules(
-        k,
-        n_features,
-        kind,
-        checked_ridge(arguments["reg_covar"]),
-        *_stream_options(arguments),
-        seed,
-    ), start
+    seed = (
+        ongoing.seed
+        if isinstance(ongoing, StreamSettings)
+        else 0
+        if state is None
+        else _seed(state)
+    )
+    ridge = checked_ridge(arguments["reg_covar"])
+    return StreamSettings(k, n_features, kind, ridge, *_stream_options(arguments), seed), start
 
 
 def effective_size(arguments: dict[str, Any]) -> float | None:
@@ -104,15 +102,14 @@ def effective_size(arguments: dict[str, Any]) -> float | None:
 
 def _stream_options(arguments: dict[str, Any]) -> tuple[float | None, int | None]:
     half_life = None if arguments["half_life"] is None else _real(arguments, "half_life")
-    return half_life, None if arguments["update_every"] in ("auto", None) else _whole(
-        arguments, "update_every", 1
-    )
+    is_automatic = arguments["update_every"] in ("auto", None)
+    return half_life, None if is_automatic else _whole(arguments, "update_every", 1)
 
 
 def _check_continues(
-    model: Rules | Gaussians, sizes: Collection[int], kind: CovarianceType, what: str
+    model: StreamSettings | Gaussians, sizes: Collection[int], kind: CovarianceType, what: str
 ) -> int:
-    k = model.n_components if isinstance(model, Rules) else len(model)
+    k = model.n_components if isinstance(model, StreamSettings) else len(model)
     if k not in sizes or model.kind != kind:
         raise ValueError(
             f"{what} cannot change n_components or covariance_type: the model has {k} "

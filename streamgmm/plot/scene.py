@@ -12,14 +12,14 @@ from matplotlib.patches import Polygon
 from matplotlib.patheffects import withStroke
 from scipy.stats import norm
 
-from streamgmm._text import feature_labels
 from streamgmm.batch.survey import Survey, SurveyJob, sample_size
 from streamgmm.core.arrays import Array, matrices_of, variances_of
 from streamgmm.core.rows import Rows
 from streamgmm.engine.passes import Reader, check_usable
 from streamgmm.estimator import GaussianMixture
-from streamgmm.mixture import Mixture
-from streamgmm.search.sampling import estimated
+from streamgmm.estimator.access import state_of
+from streamgmm.mixture.classes import Mixture, feature_indices, gaussians_of, samples_for
+from streamgmm.mixture.text import feature_labels
 
 _MOST_FEATURES = 8  # in a corner plot, unless they are named
 _DATA_COLOURS = LinearSegmentedColormap.from_list("data", ["white", "0.15"])
@@ -27,9 +27,7 @@ _FEW_ROWS = 10_000  # up to which rows are drawn as dots
 
 
 def ellipse(mean: Array, covariance: Array, sds: float, **style: Any) -> Any:
-    """As a polygon: an angle and two radii lose their meaning when the axes' units
-    differ vastly.
-    """
+    """A polygon: an angle and two radii lose their meaning if the axes' units differ vastly."""
     angles = np.linspace(0, 2 * np.pi, 120)
     circle = np.array([np.cos(angles), np.sin(angles)])
     return Polygon(mean + sds * (np.linalg.cholesky(covariance) @ circle).T, fill=False, **style)
@@ -39,17 +37,11 @@ def _sample_for(
     model: GaussianMixture | Mixture, fitted: Mixture, X: Any, sample_weight: Any
 ) -> Rows | None:
     if X is not None:
-        reader = Reader(fitted._samples(X, sample_weight), "marginalize")
+        reader = Reader(samples_for(fitted, X, sample_weight), "marginalize")
         outcome = reader.run(SurveyJob(sample_size(fitted.n_features, 1), 0))
         check_usable(outcome)
         return Survey.of(outcome.result).rows
-    if isinstance(model, Mixture):
-        return None
-    reservoir = model._stream and model._stream.snapshot().memory.sample
-    if reservoir:  # rows from before a stream went on from a fit are stand-ins, not data
-        picked = estimated(reservoir)
-        return Rows(picked.locations, picked.weights) if picked.positions.min() >= 0 else None
-    return model._sample
+    return None if isinstance(model, Mixture) else state_of(model).sample
 
 
 class Scene:
@@ -63,20 +55,17 @@ class Scene:
         features: Sequence[str | int] | None,
     ) -> None:
         fitted = model if isinstance(model, Mixture) else model.mixture_
-        self._gaussians, self._rows = (
-            fitted._gaussians,
-            _sample_for(model, fitted, X, sample_weight),
-        )
+        self._gaussians = gaussians_of(fitted)
+        self._rows = _sample_for(model, fitted, X, sample_weight)
         self._labels = feature_labels(fitted.features, fitted.n_features)
         self.chosen = list(
             range(fitted.n_features)[:_MOST_FEATURES]
             if features is None
-            else fitted._indices(features)
+            else feature_indices(fitted, features)
         )
         palette = colormaps["tab10"]
-        self._colours = [
-            palette((0, 1, 2, 3, 4, 5, 6, 8, 9)[k % 9]) for k in range(len(self._gaussians))
-        ]  # no grey
+        hues = [palette(i) for i in range(10) if i != 7]  # grey is for the data
+        self._colours = [hues[k % len(hues)] for k in range(len(self._gaussians))]
         side = min(2.0 * len(self.chosen) + 1, 14.0)
         self.size = (side, side) if len(self.chosen) > 2 else (7.0, 5.0)
         self._is_whole = features is not None or fitted.n_features <= _MOST_FEATURES
@@ -138,10 +127,8 @@ class Scene:
         steps = np.diff(values[(values >= low) & (values <= high)])
         step = float(np.median(steps)) if len(steps) else 0.0
         if step > (high - low) / bins / 20 and np.mean(np.abs(steps - step) < 0.01 * step) > 0.5:
-            width, start = (
-                step * max(round((high - low) / bins / step), 1),
-                values[values.searchsorted(low)] - step / 2,
-            )
+            width = step * max(round((high - low) / bins / step), 1)
+            start = values[values.searchsorted(low)] - step / 2
             return np.arange(start - np.ceil((start - low) / width) * width, high + width, width)
         return np.linspace(low, high, bins + 1)
 
@@ -150,9 +137,8 @@ class Scene:
         edges = self._edges(j, int(np.clip(1.5 * np.sqrt(size), 15, 80)))
         if self._rows:
             values, weights = self._data(j)
-            heights = np.histogram(values[:, 0], edges, weights=weights / weights.sum())[
-                0
-            ] / np.diff(edges)
+            masses, _ = np.histogram(values[:, 0], edges, weights=weights / weights.sum())
+            heights = masses / np.diff(edges)
             ax.stairs(heights, edges, fill=True, color="0.82", label="weighted data")
         grid, gaussians = np.linspace(edges[0], edges[-1], 600), self._gaussians
         curves = gaussians.weights * norm.pdf(

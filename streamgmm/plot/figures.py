@@ -1,7 +1,4 @@
-"""Pictures of a fit. The data in them is the survey's bounded sample, so any size will do.
-
-Each function returns a matplotlib ``Figure``.
-"""
+"""The public plots."""
 
 from __future__ import annotations
 
@@ -11,11 +8,9 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from streamgmm._scene import Scene, ellipse
 from streamgmm.estimator import GaussianMixture
 from streamgmm.mixture import Mixture
-
-__all__ = ["convergence", "mixture", "scores"]
+from streamgmm.plot.scene import Scene
 
 
 def mixture(
@@ -28,9 +23,30 @@ def mixture(
 ) -> Figure:
     """The mixture over its weighted data: a histogram, ellipses or a corner plot.
 
-    A model that was just fitted, or a stream, has its own sample. Otherwise ``X`` is read
-    once for one. ``features`` picks which to draw (by default the first eight), and ``ax``
-    takes a plot of one or two.
+    Parameters
+    ----------
+    model : GaussianMixture or Mixture
+        A model that was just fitted, or a stream, has a sample of its own data.
+    X : array, table, path or samples, optional
+        Data to draw instead. It is read once, for a sample.
+    sample_weight : array or str, optional
+        How much each row counts, or the name of the column or variable that says so.
+    features : sequence of str or int, optional
+        Which to draw. By default, the first eight.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw one or two features. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn in.
+
+    Examples
+    --------
+    >>> from streamgmm import GaussianMixture, Mixture, plot
+    >>> X = Mixture([0.5, 0.5], [0, 10], [1, 1]).sample(200, rng=0)
+    >>> plot.mixture(GaussianMixture(2).fit(X)).axes[0].get_ylabel()
+    'density'
     """
     scene = Scene(model, X, sample_weight, features)
     if ax is None:
@@ -44,7 +60,27 @@ def mixture(
 
 
 def convergence(model: GaussianMixture, *, ax: Any = None) -> Figure:
-    """The mean log-likelihood after each pass."""
+    """The mean log-likelihood after each pass.
+
+    Parameters
+    ----------
+    model : GaussianMixture
+        A model from ``fit``.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn in.
+
+    Examples
+    --------
+    >>> from streamgmm import GaussianMixture, Mixture, plot
+    >>> X = Mixture([0.5, 0.5], [0, 10], [1, 1]).sample(200, rng=0)
+    >>> plot.convergence(GaussianMixture(2).fit(X)).axes[0].get_xlabel()
+    'pass'
+    """
     events = [event for event in model.history_ if event.log_likelihood is not None]
     if not events:
         raise ValueError("This model has no passes to show: it did not come from fit.")
@@ -67,7 +103,27 @@ def convergence(model: GaussianMixture, *, ax: Any = None) -> Figure:
 
 
 def scores(model: GaussianMixture, *, ax: Any = None) -> Figure:
-    """How far the BIC of each number of components is above the best. Lower is better."""
+    """How far the BIC of each number of components is above the best. Lower is better.
+
+    Parameters
+    ----------
+    model : GaussianMixture
+        A model that was fitted with a range of ``n_components``, or "auto".
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn in.
+
+    Examples
+    --------
+    >>> from streamgmm import GaussianMixture, Mixture, plot
+    >>> X = Mixture([0.5, 0.5], [0, 10], [1, 1]).sample(200, rng=0)
+    >>> plot.scores(GaussianMixture(range(1, 5)).fit(X)).axes[0].get_xlabel()
+    'components'
+    """
     if not model.scores_:
         raise ValueError("This model has no scores by K. Fit with n_components='auto' or a range.")
     ax = ax or _new_figure((5.5, 3.8)).subplots()
@@ -99,36 +155,3 @@ def _new_figure(size: tuple[float, float]) -> Figure:
     from matplotlib import pyplot  # only here: the command must not start a window system
 
     return pyplot.figure(figsize=size, layout="constrained")
-
-
-def _overview(model: GaussianMixture) -> Figure:
-    """The picture that ``--plot`` saves."""
-    scene = Scene(model, None, None, None)
-    panels = [
-        each
-        for each, shown in ((convergence, len(model.history_) > 2), (scores, model.scores_))
-        if shown
-    ]
-    width, height = scene.size
-    figure = Figure(figsize=(width + 4.5 * bool(panels), height), layout="constrained")
-    if not panels:
-        return scene.draw(figure)
-    main, side = figure.subfigures(1, 2, squeeze=False, width_ratios=[width, 4.5])[0]
-    scene.draw(main)
-    for panel, ax in zip(panels, side.subplots(len(panels), squeeze=False).flat, strict=True):
-        panel(model, ax=ax)
-        ax.set_box_aspect(0.7)
-    return figure
-
-
-def _beside_truth(model: GaussianMixture, truth: Mixture) -> Figure:
-    """The demo's picture."""
-    figure = Figure(figsize=(7.5, 5.5), layout="constrained")
-    ax = figure.subplots()
-    mixture(model, ax=ax)
-    for mean, covariance in zip(truth.means, truth.covariances, strict=True):
-        ax.add_patch(
-            ellipse(mean, covariance, 2, edgecolor="black", linestyle=(0, (2, 4)), linewidth=1.5)
-        )
-    ax.set_title(f"{model.n_rows_:,} weighted rows (grey), the fit (colour) and the truth (dotted)")
-    return figure

@@ -18,7 +18,7 @@ from streamgmm.online.stream import Stream
 _MOST_DIRECT = 2**22  # values
 
 
-class Scores(NamedTuple):
+class RowScores(NamedTuple):
     """Each row under the model as it was before the row. In the warm-up: -1, NaN and NaN."""
 
     label: Array
@@ -26,38 +26,33 @@ class Scores(NamedTuple):
     tail_probability: Array
 
 
-def _unscored(n_rows: int) -> Scores:
-    return Scores(np.full(n_rows, NO_LABEL), np.full(n_rows, np.nan), np.full(n_rows, np.nan))
+def _unscored(n_rows: int) -> RowScores:
+    return RowScores(np.full(n_rows, NO_LABEL), np.full(n_rows, np.nan), np.full(n_rows, np.nan))
 
 
-def feed(
+def learn_batch(
     stream: Stream, locations: Array, batch: Screened, missing: str, scored: bool
-) -> Scores | None:
+) -> tuple[Stream, RowScores | None]:
     """Learn a batch that has been screened; ``locations`` are its rows before that."""
-    models = stream.add(batch)
+    stream, models = stream.add(batch)
     if not scored:
-        return None
+        return stream, None
     scores, start = _unscored(len(locations)), 0
     if batch.kept is not None:  # a row of zero weight may hold anything
         locations = np.where(np.abs(locations) <= np.float64(MAX_MAGNITUDE), locations, np.nan)
+    policy = "drop" if missing == "raise" else missing
     for done, mixture in models:
-        stop = (
-            len(locations)
-            if done == len(batch.rows)
-            else done
-            if batch.kept is None
-            else batch.kept[done]
-        )
+        stop = len(locations)
+        if done < len(batch.rows):
+            stop = done if batch.kept is None else batch.kept[done]
         if mixture is not None and stop > start:
-            predictor = Predictor(
-                mixture, Scores._fields, "drop" if missing == "raise" else missing
+            results = Predictor(mixture, RowScores._fields, policy).on_locations(
+                locations[start:stop]
             )
-            for whole, part in zip(
-                scores, predictor.on_locations(locations[start:stop]).values(), strict=True
-            ):
+            for whole, part in zip(scores, results.values(), strict=True):
                 whole[start:stop] = part
         start = stop
-    return scores
+    return stream, scores
 
 
 def screened_directly(
@@ -68,7 +63,7 @@ def screened_directly(
         X = np.array(X) if all(len(row) == len(X[0]) for row in X) else None
     if type(weights) is list:
         weights = np.array(weights)
-    if not _is_plain(X) or X.shape[1:] != (stream.rules.n_features,):
+    if not _is_plain(X) or X.shape[1:] != (stream.settings.n_features,):
         return None
     if weights is not None and not (_is_plain(weights) and weights.shape == X.shape[:1]):
         return None
@@ -85,8 +80,10 @@ def _is_plain(array: Any) -> bool:
     return type(array) is np.ndarray and array.dtype.kind in "biuf" and array.size <= _MOST_DIRECT
 
 
-def feed_samples(stream: Stream, samples: Samples, missing: str, scored: bool) -> Scores | None:
-    """Learn a block at a time. A late fault leaves ``stream`` part way, so pass a copy."""
+def learn_samples(
+    stream: Stream, samples: Samples, missing: str, scored: bool
+) -> tuple[Stream, RowScores | None]:
+    """Learn a block at a time."""
     reader = Reader(samples, missing)
     scores, absent, current, start = [_unscored(0)], 0, None, 0
     for piece, block in reader.blocks():
@@ -97,8 +94,9 @@ def feed_samples(stream: Stream, samples: Samples, missing: str, scored: bool) -
             raise reader.explain(
                 PieceError(piece.number, start + error.row, error.column, error.problem)
             ) from None
-        if part := feed(stream, block.locations, batch, missing, scored):
+        stream, part = learn_batch(stream, block.locations, batch, missing, scored)
+        if part:
             scores.append(part)
         current, start, absent = piece, start + len(block.locations), absent + block.absent_chunks
     warn_of_absent_chunks(absent)
-    return Scores(*map(np.concatenate, zip(*scores, strict=True))) if scored else None
+    return stream, RowScores(*map(np.concatenate, zip(*scores, strict=True))) if scored else None

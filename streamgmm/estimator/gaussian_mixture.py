@@ -1,0 +1,481 @@
+"""``GaussianMixture``, the scikit-learn face, and ``load``."""
+
+from __future__ import annotations
+
+import operator
+import os
+import threading
+import warnings
+from collections.abc import Callable
+from typing import Any, Self
+
+import numpy as np
+from numpy.typing import ArrayLike
+from rich.console import Console
+from sklearn.base import BaseEstimator, DensityMixin
+
+from streamgmm.batch.fit import PassEvent
+from streamgmm.batch.summary import Summary
+from streamgmm.core.screening import Tally
+from streamgmm.estimator import fitting
+from streamgmm.estimator.arguments import stream_settings
+from streamgmm.estimator.inference import Inference
+from streamgmm.estimator.state import BatchState, State, StreamState, restored
+from streamgmm.inputs.samples import Samples, as_samples, sources_of
+from streamgmm.mixture.classes import Mixture, gaussians_of, predicted, samples_for
+from streamgmm.online.learning import RowScores, learn_batch, learn_samples, screened_directly
+from streamgmm.online.stream import Stream
+from streamgmm.storage import document, model, old_pickles, pickles
+
+_stream_arguments = operator.attrgetter(
+    "n_components", "covariance_type", "reg_covar", "half_life", "update_every", "missing"
+)
+
+
+class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[misc]
+    """A Gaussian mixture for weighted samples of any size; a drop-in for scikit-learn's.
+
+    Parameters
+    ----------
+    n_components : int, range or "auto"
+        A range, or "auto" (1 to 64), chooses by BIC.
+    covariance_type : {"full", "tied", "diag", "spherical"}
+        The shape of the components, as in scikit-learn.
+    tol : float
+        On the weighted mean log-likelihood: the estimated gain that remains or, with
+        ``algorithm="em"``, the last gain.
+    reg_covar : "auto" or float
+        "auto" is a floor that is independent of units and leaves healthy components
+        alone. A number is added to every variance, as in scikit-learn.
+    max_iter : int
+        The most iterations on all of the data.
+    n_init : int
+        Independent searches or, with ``algorithm="em"``, starts that share each pass.
+    init_params : {"auto", "kmeans", "k-means++", "random", "random_from_data"}
+        How starts are drawn. "auto" mixes methods, and is independent of units.
+    weights_init, means_init, precisions_init : arrays, optional
+        Starting parameters. With any of them there is no search.
+    random_state : int, RandomState or Generator, optional
+        Seeds the survey's sample, the search and :meth:`sample`.
+    warm_start : bool
+        Start each ``fit`` from the last result.
+    verbose, verbose_interval : int
+        Show progress: a bar on a terminal, or else a line every so many passes.
+    algorithm : {"auto", "em"}
+        "auto" searches a sample and refines in a few passes; "em" is the plain iteration.
+    missing : {"raise", "drop", "marginalize"}
+        What NaN means: an error, a row to leave out, or a value missing at random.
+    n_effective : float, optional
+        The n of BIC. By default Σα if all weights are whole numbers, else (Σα)²/Σα².
+    half_life : float, optional
+        For ``partial_fit``: the weight after which a sample counts half.
+    update_every : int or "auto"
+        For ``partial_fit``: rows between M-steps. "auto" is a small share of the memory.
+    checkpoint : path, optional
+        Saved after every pass, and resumed from if it exists.
+    callback : callable, optional
+        Given an event after every pass: the entry that ``history_`` keeps.
+
+    Attributes
+    ----------
+    mixture_ : Mixture
+        The fitted model, immutable.
+    weights_ : ndarray of shape (n_components,)
+        The mixing weights.
+    means_ : ndarray of shape (n_components, n_features)
+        The means.
+    covariances_, precisions_, precisions_cholesky_ : ndarray
+        In scikit-learn's shapes for the covariance type.
+    n_components_ : int
+        The number of components, as chosen.
+    scores_ : list
+        The criteria of each model that was compared; empty if there was no choice.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of str
+        Their names; absent if they had none.
+    converged_ : bool
+        Whether ``fit`` met ``tol``. False for a stream.
+    n_iter_, n_passes_ : int
+        The iterations on all of the data, and the full reads of it.
+    lower_bound_ : float
+        The weighted mean log-likelihood of this model.
+    lower_bounds_ : list of float
+        The same at each iteration.
+    history_ : list
+        An event for each pass.
+    n_rows_, n_dropped_ : int
+        The rows read, and those of them dropped for missing values.
+    total_weight_, dropped_weight_ : float
+        The weight of the rows used, and of those dropped.
+    n_effective_ : float
+        The n of BIC.
+
+    Notes
+    -----
+    Threads may share an estimator. Calls that learn take turns, and each is applied whole or not
+    at all. Reading never waits; ``mixture_`` gives all parameters as of one moment.
+
+    Examples
+    --------
+    >>> from streamgmm import GaussianMixture
+    >>> gm = GaussianMixture(2).fit([[0], [2], [10], [12]], sample_weight=[3, 3, 1, 1])
+    >>> gm.weights_.round(6), gm.means_.ravel().round(6)
+    (array([0.75, 0.25]), array([ 1., 11.]))
+    """
+
+    def __init__(
+        self,
+        n_components: int | range | str = 1,
+        *,
+        covariance_type: str = "full",
+        tol: float = 1e-6,
+        reg_covar: float | str = "auto",
+        max_iter: int = 1000,
+        n_init: int = 1,
+        init_params: str = "auto",
+        weights_init: ArrayLike | None = None,
+        means_init: ArrayLike | None = None,
+        precisions_init: ArrayLike | None = None,
+        random_state: int | np.random.RandomState | np.random.Generator | None = None,
+        warm_start: bool = False,
+        verbose: int = 0,
+        verbose_interval: int = 10,
+        algorithm: str = "auto",
+        missing: str = "raise",
+        n_effective: float | None = None,
+        half_life: float | None = None,
+        update_every: int | str = "auto",
+        checkpoint: str | os.PathLike[str] | None = None,
+        callback: Callable[[PassEvent], object] | None = None,
+    ) -> None:
+        self.n_components = n_components
+        self.covariance_type = covariance_type
+        self.tol = tol
+        self.reg_covar = reg_covar
+        self.max_iter = max_iter
+        self.n_init = n_init
+        self.init_params = init_params
+        self.weights_init = weights_init
+        self.means_init = means_init
+        self.precisions_init = precisions_init
+        self.random_state = random_state
+        self.warm_start = warm_start
+        self.verbose = verbose
+        self.verbose_interval = verbose_interval
+        self.algorithm = algorithm
+        self.missing = missing
+        self.n_effective = n_effective
+        self.half_life = half_life
+        self.update_every = update_every
+        self.checkpoint = checkpoint
+        self.callback = callback
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = self.missing != "raise"
+        return tags
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit to all of ``X``.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        y : ignored
+            For scikit-learn's pipelines.
+        sample_weight : array or str, optional
+            How much each row counts, or the name of the column or variable that says so.
+
+        Returns
+        -------
+        GaussianMixture
+            This estimator.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> GaussianMixture().fit([[0], [4]], sample_weight=[3, 1]).means_
+        array([[1.]])
+        """
+        return self._fit(X, sample_weight, Console() if self.verbose else None)
+
+    @property
+    def _lock(self) -> threading.RLock:
+        """Held by a writer from reading the state to replacing it. It is made on first use."""
+        attributes = self.__dict__
+        lock: threading.RLock = attributes.get("_writing") or attributes.setdefault(
+            "_writing", threading.RLock()
+        )
+        return lock
+
+    def _fit(self, X: Any, sample_weight: Any, console: Any) -> Self:
+        with self._lock:
+            warm = self.mixture_ if self.warm_start and self.__sklearn_is_fitted__() else None
+            samples = (
+                samples_for(warm, X, sample_weight) if warm else _first_samples(X, sample_weight)
+            )
+            start = gaussians_of(warm) if warm else None
+            self._state = fitting.fit(samples, self.get_params(deep=False), start, console)
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn the next rows of a stream, from nothing or on from ``fit`` or :func:`load`.
+
+        How calls cut the stream makes no difference. A batch that is refused or interrupted
+        changes nothing.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        y : ignored
+            For scikit-learn's pipelines.
+        sample_weight : array or str, optional
+            How much each row counts, or the name of the column or variable that says so.
+
+        Returns
+        -------
+        GaussianMixture
+            This estimator.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> gm = GaussianMixture().partial_fit([[0], [1]])
+        >>> gm.partial_fit([[5]]).means_
+        array([[2.]])
+        """
+        self._learn(X, sample_weight, scored=False)
+        return self
+
+    def score_and_learn(self, X: Any, sample_weight: Any = None) -> RowScores:
+        """``partial_fit``, with each row scored before it is learned.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        sample_weight : array or str, optional
+            How much each row counts, or the name of the column or variable that says so.
+
+        Returns
+        -------
+        named tuple of arrays
+            ``label``, ``log_density`` and ``tail_probability``; in the warm-up, -1, NaN and NaN.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> gm = GaussianMixture().fit([[-1], [1]])  # a standard normal
+        >>> gm.score_and_learn([[0.5], [9]]).tail_probability < 1e-4
+        array([False,  True])
+        """
+        scores = self._learn(X, sample_weight, scored=True)
+        assert scores is not None
+        return scores
+
+    def _learn(self, X: Any, sample_weight: Any, scored: bool) -> RowScores | None:
+        with self._lock:
+            state, arguments, missing = self._state, _stream_arguments(self), self.missing
+            if (
+                isinstance(state, StreamState)
+                and arguments == state.checked
+                and (direct := screened_directly(X, sample_weight, state.stream, missing))
+            ):
+                stream, scores = learn_batch(state.stream, *direct, missing, scored)
+                self._state = StreamState(stream, state.features, state.source, arguments)
+                return scores
+            if state is None:
+                samples = _first_samples(X, sample_weight)
+                features, source = samples.features, None
+            else:
+                samples = as_samples(X, sample_weight, state.features, state.n_features)
+                features, source = state.features, state.source
+            stream = self._stream_from(state, samples.n_features)
+            stream, scores = learn_samples(stream, samples, missing, scored)
+            self._state = StreamState(stream, features, source, arguments)
+            return scores
+
+    def _stream_from(self, state: State | None, n_features: int) -> Stream:
+        """The stream that goes on from ``state``, under the current arguments."""
+        arguments = self.get_params(deep=False)
+        if state is None:
+            return Stream.empty(*stream_settings(arguments, n_features, None))
+        if isinstance(state, StreamState):
+            settings, _ = stream_settings(arguments, n_features, state.stream.settings)
+            return state.stream.under(settings)
+        settings, _ = stream_settings(arguments, n_features, state.mixture)
+        summary = state.summary
+        return Stream.after(state.mixture, summary.tally, summary.log_likelihood, settings)
+
+    def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
+        """Fit, and label the same rows.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        y : ignored
+            For scikit-learn's pipelines.
+        sample_weight : array or str, optional
+            How much each row counts, or the name of the column or variable that says so.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            As from :meth:`predict`.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> GaussianMixture(2).fit_predict([[0], [1], [2], [20], [21], [22]])
+        array([0, 0, 0, 1, 1, 1])
+        """
+        self.fit(X, sample_weight=sample_weight)
+        return predicted(
+            self.mixture_, X, "label", "drop" if self.missing == "raise" else self.missing
+        )
+
+    @classmethod
+    def from_sklearn(cls, fitted: Any, n_samples: int = 1000) -> Self:
+        """Take over a scikit-learn model.
+
+        Parameters
+        ----------
+        fitted : sklearn.mixture.GaussianMixture
+            A fitted model.
+        n_samples : int
+            How many rows it counts as, if ``partial_fit`` goes on from it.
+
+        Returns
+        -------
+        GaussianMixture
+            Fitted, with the same parameters.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> from sklearn import mixture
+        >>> GaussianMixture.from_sklearn(mixture.GaussianMixture().fit([[1], [3]])).means_
+        array([[2.]])
+        """
+        mixture = Mixture.from_sklearn(fitted)
+        if n_samples < 1:
+            raise ValueError(f"n_samples must be at least 1, not {n_samples}.")
+        estimator = cls(
+            mixture.n_components,
+            covariance_type=mixture.covariance_type,
+            random_state=fitted.random_state,
+        )
+        tally = Tally(n_samples, n_samples, 0, float(n_samples), float(n_samples))
+        reason = None if fitted.converged_ else "scikit-learn's fit did not"
+        summary = Summary(
+            tally, float(fitted.lower_bound_), float(n_samples), int(fitted.n_iter_), reason
+        )
+        estimator._state = BatchState(gaussians_of(mixture), summary, mixture.features)
+        return estimator
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the model, with any stream state, as JSON.
+
+        Parameters
+        ----------
+        path : str or path
+            A local file. It is replaced atomically.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from streamgmm import GaussianMixture, load
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     GaussianMixture().fit([[1], [3]]).save(f"{folder}/model.json")
+        ...     load(f"{folder}/model.json").means_
+        array([[2.]])
+        """
+        state = self._fitted
+        saved = model.Saved(
+            self.get_params(deep=False),
+            state.features,
+            state.mixture,
+            self._summary_of(state),
+            state.stream.snapshot() if isinstance(state, StreamState) else None,
+            state.source,
+        )
+        document.write(path, model.to_document(saved))
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The arguments as they are, and the state as a model's document."""
+        attributes = dict(super().__getstate__())
+        attributes.pop("_writing", None)
+        state = attributes.pop("_state", None)
+        if isinstance(state, StreamState):
+            saved = model.Saved(
+                {}, state.features, None, None, state.stream.snapshot(), state.source
+            )
+        elif isinstance(state, BatchState):
+            saved = model.Saved(
+                {}, state.features, state.mixture, state.summary, None, state.source
+            )
+        else:
+            return attributes
+        return attributes | {"_document": model.to_document(saved)}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        attributes = GaussianMixture().get_params() | attributes  # for arguments added since
+        pickled = attributes.pop("_document", None) or old_pickles.model_document(attributes)
+        if pickled is not None:
+            saved = document.unwrap(pickled, document.MODEL, model.from_document, pickles.NAME)
+            attributes["_state"] = restored(saved)
+        super().__setstate__(attributes)
+
+
+def load(path: str | os.PathLike[str]) -> GaussianMixture:
+    """Read what :meth:`GaussianMixture.save` or the ``streamgmm`` command wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        A model file of this or any earlier release.
+
+    Returns
+    -------
+    GaussianMixture
+        As it was saved. A stream can go on with ``partial_fit``.
+
+    Examples
+    --------
+    >>> import tempfile
+    >>> from streamgmm import GaussianMixture, load
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     GaussianMixture().fit([[1], [3]]).save(f"{folder}/model.json")
+    ...     load(f"{folder}/model.json").means_
+    array([[2.]])
+    """
+    saved = document.read(path, document.MODEL, model.from_document)
+    estimator = GaussianMixture()
+    if unknown := set(saved.arguments) - set(estimator.get_params()):
+        raise ValueError(f"{path} is damaged: it has the unknown argument {unknown.pop()!r}.")
+    estimator.set_params(**saved.arguments)
+    estimator._state = restored(saved)
+    return estimator
+
+
+def _first_samples(X: Any, sample_weight: Any) -> Samples:
+    """The samples that set a model's features. scikit-learn insists that a 1-D array be refused."""
+    samples = as_samples(X, sample_weight)
+    if (
+        type(X) in (np.ndarray, list, tuple)
+        and samples.n_features == 1
+        and len(X)
+        and np.isscalar(X[0])
+        and not isinstance(X[0], str | np.void)
+    ):
+        raise ValueError(
+            "Expected 2D array, got 1D array instead. Reshape your data with "
+            "X.reshape(-1, 1) if it has one feature, or X.reshape(1, -1) if it is one sample."
+        )
+    for note in sources_of(samples)[0].notes:
+        warnings.warn(note, stacklevel=4)
+    return samples

@@ -1,0 +1,247 @@
+"""What a fitted estimator says about rows: labels, densities, criteria and samples."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.validation import checked_policy
+from streamgmm.engine import jobs
+from streamgmm.estimator.arguments import effective_size
+from streamgmm.estimator.attributes import FittedAttributes
+from streamgmm.mixture.classes import gaussians_of, predicted, samples_for
+from streamgmm.search.sizing import bic
+
+
+class Inference(FittedAttributes):
+    """The methods that leave the model as it is."""
+
+    missing: Any
+    random_state: Any
+
+    def predict(self, X: Any) -> Any:
+        """The most probable component of each row.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            Lazy for lazy input, and labelled for labelled input. A dropped row gets -1.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> gm = GaussianMixture(2).fit([[0], [2], [10], [12]])
+        >>> gm.predict([[1], [9]])
+        array([0, 1])
+        """
+        return predicted(self.mixture_, X, "label", self.missing)
+
+    def predict_proba(self, X: Any) -> Any:
+        """The responsibility of each component for each row.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            Lazy for lazy input, and labelled for labelled input.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> gm = GaussianMixture(2).fit([[0], [2], [10], [12]])
+        >>> gm.predict_proba([[6]]).round(6)
+        array([[0.5, 0.5]])
+        """
+        return predicted(self.mixture_, X, "probability", self.missing)
+
+    def score_samples(self, X: Any) -> Any:
+        """The log-density of each row.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            Lazy for lazy input, and labelled for labelled input.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> gm = GaussianMixture().fit([[-1], [1]])  # a standard normal
+        >>> gm.score_samples([[0], [2]]).round(3)
+        array([-0.919, -2.919])
+        """
+        return predicted(self.mixture_, X, "log_density", self.missing)
+
+    def tail_probability(self, X: Any) -> Any:
+        """For each row, the probability that a draw from the model has a lower density.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            Lazy for lazy input, and labelled for labelled input.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> gm = GaussianMixture().fit([[-1], [1]])  # a standard normal
+        >>> gm.tail_probability([[1.96]]).round(3)
+        array([0.05])
+        """
+        return predicted(self.mixture_, X, "tail_probability", self.missing)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The weighted mean log-density.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        y : ignored
+            For scikit-learn's pipelines.
+        sample_weight : array or str, optional
+            How much each row counts, or the name of the column or variable that says so.
+
+        Returns
+        -------
+        float
+            Higher is better.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> gm = GaussianMixture().fit([[-1], [1]])  # a standard normal
+        >>> round(gm.score([[0], [2]], sample_weight=[3, 1]), 3)
+        -1.419
+        """
+        return self._score(X, sample_weight)[0]
+
+    def bic(self, X: Any, sample_weight: Any = None) -> float:
+        """The Bayesian information criterion, with ``n_effective`` as n.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        sample_weight : array or str, optional
+            How much each row counts, or the name of the column or variable that says so.
+
+        Returns
+        -------
+        float
+            Lower is better.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> gm = GaussianMixture().fit([[-1], [1]])  # a standard normal
+        >>> round(gm.bic([[-1], [1]]), 2)
+        7.06
+        """
+        score, n, n_parameters = self._score(X, sample_weight)
+        return bic(score, n_parameters, n)
+
+    def aic(self, X: Any, sample_weight: Any = None) -> float:
+        """The Akaike information criterion, with ``n_effective`` as n.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        sample_weight : array or str, optional
+            How much each row counts, or the name of the column or variable that says so.
+
+        Returns
+        -------
+        float
+            Lower is better.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> gm = GaussianMixture().fit([[-1], [1]])  # a standard normal
+        >>> round(gm.aic([[-1], [1]]), 2)
+        9.68
+        """
+        score, n, n_parameters = self._score(X, sample_weight)
+        return -2 * n * score + 2 * n_parameters
+
+    def _score(self, X: Any, sample_weight: Any) -> tuple[float, float, int]:
+        """The mean log-density, the n of the criteria, and the number of free parameters."""
+        mixture = self.mixture_
+        samples, gaussians = samples_for(mixture, X, sample_weight), gaussians_of(mixture)
+        score, tally = jobs.score(samples, gaussians, checked_policy(self.missing))
+        n = effective_size({"n_effective": self.n_effective}) or tally.effective_size
+        return score, n, gaussians.n_parameters
+
+    def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
+        """Draw random rows, seeded by ``random_state``.
+
+        Parameters
+        ----------
+        n_samples : int
+            How many.
+
+        Returns
+        -------
+        X : ndarray of shape (n_samples, n_features)
+            The rows, grouped by component.
+        labels : ndarray of shape (n_samples,)
+            The component of each.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> gm = GaussianMixture(2).fit([[0], [2], [10], [12]])
+        >>> X, labels = gm.sample(5)
+        >>> X.shape, labels.shape
+        ((5, 1), (5,))
+        """
+        gaussians, state = gaussians_of(self.mixture_), self.random_state
+        if n_samples < 1:
+            raise ValueError(f"n_samples must be at least 1, not {n_samples}.")
+        rng = state if isinstance(state, np.random.Generator) else check_random_state(state)
+        counts = rng.multinomial(n_samples, gaussians.weights / gaussians.weights.sum())
+        return gaussians.draw(counts, rng), np.repeat(np.arange(len(counts)), counts)
+
+    def to_sklearn(self) -> Any:
+        """The same model in scikit-learn.
+
+        Returns
+        -------
+        sklearn.mixture.GaussianMixture
+            Fitted, with these parameters.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture
+        >>> gm = GaussianMixture(2).fit([[0], [2], [10], [12]])
+        >>> gm.to_sklearn().predict([[9]])
+        array([1])
+        """
+        now = FittedAttributes()  # of one moment, though a stream may go on
+        now.n_effective, now._state = self.n_effective, self._fitted
+        converted = now.mixture_.to_sklearn()
+        converted.converged_, converted.n_iter_ = now.converged_, now.n_iter_
+        converted.lower_bound_, converted.lower_bounds_ = now.lower_bound_, now.lower_bounds_
+        return converted

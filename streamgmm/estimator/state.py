@@ -1,0 +1,75 @@
+"""All that a fitted estimator holds: a batch result or a stream.
+
+A state never changes. The estimator replaces it in one assignment, so other threads and
+interruptions see the old state or the new one, and nothing in between.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+from streamgmm.batch.summary import Summary
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.rows import Rows
+from streamgmm.online.stream import Stream
+from streamgmm.search.sampling import estimated
+from streamgmm.storage.model import Saved
+
+
+class BatchState(NamedTuple):
+    """``source`` is how the command read its input. The survey's ``sample`` is never saved."""
+
+    mixture: Gaussians
+    summary: Summary
+    features: tuple[str, ...] | None
+    source: dict[str, Any] | None = None
+    sample: Rows | None = None
+
+    @property
+    def n_features(self) -> int:
+        return self.mixture.n_features
+
+
+class StreamState(NamedTuple):
+    """``checked`` holds the estimator's arguments that the stream's settings came from."""
+
+    stream: Stream
+    features: tuple[str, ...] | None
+    source: dict[str, Any] | None = None
+    checked: tuple[Any, ...] = ()
+
+    @property
+    def n_features(self) -> int:
+        return self.stream.settings.n_features
+
+    @property
+    def mixture(self) -> Gaussians | None:
+        """None while there are fewer distinct rows than components."""
+        return self.stream.view()[0].mixture
+
+    @property
+    def summary(self) -> Summary:
+        memory, tally = self.stream.view()
+        score = memory.moments.mean_log_likelihood if memory.moments else math.nan
+        size = tally.effective_size if tally.n_used else 0.0
+        return Summary(tally, score, size, self.stream.n_updates)
+
+    @property
+    def sample(self) -> Rows | None:
+        """The reservoir, unless it still holds the draws that stand in for a batch fit."""
+        reservoir = self.stream.snapshot().memory.sample
+        if reservoir is None:
+            return None
+        rows = estimated(reservoir)
+        return Rows(rows.locations, rows.weights) if rows.positions.min() >= 0 else None
+
+
+State = BatchState | StreamState
+
+
+def restored(saved: Saved) -> State:
+    if saved.stream is not None:
+        return StreamState(Stream.of(saved.stream), saved.features, saved.source)
+    assert saved.mixture is not None and saved.summary is not None
+    return BatchState(saved.mixture, saved.summary, saved.features, saved.source)

@@ -1,0 +1,550 @@
+"""``Mixture`` and ``Statistics``: the public faces of the core's parameters and moments.
+
+They sit above the engine because their methods accept every kind of input. Each makes the
+other, so they share a module.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from streamgmm.core import conditioning
+from streamgmm.core.arrays import Array, in_user_units
+from streamgmm.core.covariance import covariance_type_named
+from streamgmm.core.floor import Floor
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.moments import Moments
+from streamgmm.core.screening import Tally
+from streamgmm.core.validation import (
+    checked_array,
+    checked_gaussians,
+    checked_policy,
+    checked_ridge,
+)
+from streamgmm.engine import jobs
+from streamgmm.engine.blas import single_threaded_blas
+from streamgmm.engine.predictions import Predictions
+from streamgmm.inputs.samples import Samples, as_samples
+from streamgmm.inputs.selection import Column, find
+from streamgmm.mixture import conversion, text
+from streamgmm.storage import old_pickles, pickles
+
+if TYPE_CHECKING:
+    import xarray
+    from sklearn.mixture import GaussianMixture as SklearnMixture
+
+
+def _frozen(array: Array) -> Array:
+    view = array.view()
+    view.flags.writeable = False
+    return view
+
+
+class Mixture:
+    """An immutable Gaussian mixture.
+
+    Parameters
+    ----------
+    weights : array of shape (n_components,)
+        The mixing weights, summing to one.
+    means : array of shape (n_components, n_features)
+        For one feature, the shape (n_components,) will do.
+    covariances : array
+        In scikit-learn's shape for the covariance type.
+    covariance_type : {"full", "tied", "diag", "spherical"}, optional
+        By default, the one that the shape of ``covariances`` fits.
+    features : sequence of str, optional
+        Tables are then matched by these names.
+
+    Examples
+    --------
+    >>> from streamgmm import Mixture
+    >>> Mixture([0.25, 0.75], [0, 10], [1, 4], features=["x"])
+    Mixture of 2 Gaussians in 1 feature, spherical covariance
+       weight             x
+    0  0.2500   0.00 ± 1.00
+    1  0.7500  10.00 ± 2.00
+    """
+
+    __slots__ = ("_features", "_gaussians")
+
+    def __init__(
+        self,
+        weights: ArrayLike,
+        means: ArrayLike,
+        covariances: ArrayLike,
+        covariance_type: str | None = None,
+        features: Sequence[str] | None = None,
+    ) -> None:
+        kind = None if covariance_type is None else covariance_type_named(covariance_type)
+        self._gaussians = checked_gaussians(weights, means, covariances, kind)
+        self._features = None if features is None else tuple(map(str, features))
+        if self._features is not None and len(self._features) != self.n_features:
+            raise ValueError(
+                f"There are {len(self._features)} names for {self.n_features} features."
+            )
+
+    @property
+    def weights(self) -> Array:
+        """The mixing weights, of shape (n_components,)."""
+        return _frozen(self._gaussians.weights)
+
+    @property
+    def means(self) -> Array:
+        """The means, of shape (n_components, n_features)."""
+        return _frozen(self._gaussians.means)
+
+    @property
+    def covariances(self) -> Array:
+        """The covariances, in scikit-learn's shape for the covariance type."""
+        return _frozen(self._gaussians.kind.compact(self._gaussians.covariances))
+
+    @property
+    def covariance_type(self) -> str:
+        """One of "full", "tied", "diag" and "spherical"."""
+        return self._gaussians.kind.name
+
+    @property
+    def features(self) -> tuple[str, ...] | None:
+        """The names of the features, if they have any."""
+        return self._features
+
+    @property
+    def n_components(self) -> int:
+        """The number of components."""
+        return len(self._gaussians)
+
+    @property
+    def n_features(self) -> int:
+        """The number of features."""
+        return self._gaussians.n_features
+
+    def mean(self) -> Array:
+        """The mean of the whole mixture.
+
+        Returns
+        -------
+        ndarray of shape (n_features,)
+            The components' means, averaged by mixing weight.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> mixture = Mixture([0.5, 0.5], [0, 10], [1, 1])
+        >>> mixture.mean()
+        array([5.])
+        """
+        return self._gaussians.overall()[0]
+
+    def covariance(self) -> Array:
+        """The covariance of the whole mixture.
+
+        Returns
+        -------
+        ndarray of shape (n_features, n_features)
+            The spread within the components plus that between them.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> mixture = Mixture([0.5, 0.5], [0, 10], [1, 1])
+        >>> mixture.covariance()
+        array([[26.]])
+        """
+        return self._gaussians.overall()[1]
+
+    def logpdf(self, X: Any, *, missing: str = "raise") -> Any:
+        """The log-density of each row.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        missing : {"raise", "drop", "marginalize"}
+            What NaN means: an error, a row to leave out, or a value missing at random.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            Lazy for lazy input, and labelled for labelled input.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> mixture = Mixture([0.5, 0.5], [0, 10], [1, 1])
+        >>> mixture.logpdf([0, 5]).round(2)
+        array([ -1.61, -13.42])
+        """
+        return predicted(self, X, "log_density", missing)
+
+    def statistics(
+        self, X: Any, sample_weight: Any = None, *, missing: str = "raise"
+    ) -> Statistics:
+        """The E-step, in one pass over ``X``.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        sample_weight : array or str, optional
+            How much each row counts, or the name of the column or variable that says so.
+        missing : {"raise", "drop", "marginalize"}
+            What NaN means: an error, a row to leave out, or a value missing at random.
+
+        Returns
+        -------
+        Statistics
+            The weighted sufficient statistics of ``X`` under this mixture.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> mixture = Mixture([0.5, 0.5], [0, 10], [1, 1])
+        >>> mixture.statistics([0, 10], [1, 3]).mass.round(6)
+        array([1., 3.])
+        """
+        samples = samples_for(self, X, sample_weight)
+        moments, tally = jobs.moments(samples, self._gaussians, checked_policy(missing))
+        return Statistics._of(
+            mixture_of(self._gaussians, self._features or samples.features), moments, tally
+        )
+
+    def sample(self, n: int, rng: np.random.Generator | int | None = None) -> Array:
+        """Draw independent rows.
+
+        Parameters
+        ----------
+        n : int
+            How many.
+        rng : Generator or int, optional
+            The source of randomness, or a seed for one.
+
+        Returns
+        -------
+        ndarray of shape (n, n_features)
+            The rows, in random order.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> mixture = Mixture([0.5, 0.5], [0, 10], [1, 1])
+        >>> mixture.sample(3, rng=0).shape
+        (3, 1)
+        """
+        if n < 0:
+            raise ValueError(f"The number of samples must not be negative, but is {n}.")
+        generator = np.random.default_rng(rng)
+        counts = generator.multinomial(n, self.weights / self.weights.sum())
+        return generator.permutation(self._gaussians.draw(counts, generator))
+
+    def marginal(self, features: str | int | Sequence[str | int]) -> Mixture:
+        """The distribution of some of the features.
+
+        Parameters
+        ----------
+        features : str, int or a sequence of them
+            Names or indices, in the order wanted.
+
+        Returns
+        -------
+        Mixture
+            A mixture over those features.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> mixture = Mixture([1], [[0, 0]], [[[1, 0.8], [0.8, 1]]], features=["a", "b"])
+        >>> mixture.marginal("b").features
+        ('b',)
+        """
+        indices = feature_indices(
+            self, [features] if isinstance(features, str | int | np.integer) else features
+        )
+        return mixture_of(conditioning.marginal(self._gaussians, indices), self._names(indices))
+
+    def condition(self, given: Mapping[Any, float]) -> Mixture:
+        """The distribution of the other features, given values for some.
+
+        Parameters
+        ----------
+        given : mapping
+            A value for each known feature, by name or index.
+
+        Returns
+        -------
+        Mixture
+            A mixture over the remaining features.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> mixture = Mixture([1], [[0, 0]], [[[1, 0.8], [0.8, 1]]], features=["a", "b"])
+        >>> mixture.condition({"a": 1}).means
+        array([[0.8]])
+        """
+        if not given:
+            return self
+        indices = feature_indices(self, list(given))
+        if len(indices) == self.n_features:
+            raise ValueError("Every feature is given, so none is left to have a distribution.")
+        values = checked_array(list(given.values()), "The given values", indices.shape)
+        others = np.setdiff1d(np.arange(self.n_features), indices)
+        return mixture_of(
+            conditioning.conditional(self._gaussians, indices, values), self._names(others)
+        )
+
+    def to_xarray(self) -> xarray.Dataset:
+        """The parameters, labelled by component and feature.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``weights``, ``means`` and ``covariances``, the last as full matrices.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> mixture = Mixture([1], [[0, 0]], [[[1, 0.8], [0.8, 1]]], features=["a", "b"])
+        >>> mixture.to_xarray().covariances.sel(feature="a", feature_2="b").item()
+        0.8
+        """
+        dataset: xarray.Dataset = conversion.as_xarray(self._gaussians, self._features)
+        return dataset
+
+    def to_sklearn(self) -> SklearnMixture:
+        """The same mixture as a scikit-learn model.
+
+        Returns
+        -------
+        sklearn.mixture.GaussianMixture
+            Fitted, with these parameters.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> mixture = Mixture([0.5, 0.5], [0, 10], [1, 1])
+        >>> mixture.to_sklearn().predict([[9]])
+        array([1])
+        """
+        return conversion.as_sklearn(self._gaussians, self._features)
+
+    @classmethod
+    def from_sklearn(cls, model: SklearnMixture) -> Mixture:
+        """The parameters of a scikit-learn model.
+
+        Parameters
+        ----------
+        model : sklearn.mixture.GaussianMixture
+            A fitted model.
+
+        Returns
+        -------
+        Mixture
+            With the model's feature names, if it has any.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> mixture = Mixture([0.5, 0.5], [0, 10], [1, 1])
+        >>> Mixture.from_sklearn(mixture.to_sklearn()) == mixture
+        True
+        """
+        from sklearn.utils.validation import check_is_fitted
+
+        check_is_fitted(model)
+        names = getattr(model, "feature_names_in_", None)
+        return cls(model.weights_, model.means_, model.covariances_, model.covariance_type, names)
+
+    def _names(self, indices: Array) -> tuple[str, ...] | None:
+        return self._features and tuple(self._features[j] for j in indices)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Mixture):
+            return NotImplemented
+        return self._features == other._features and self._has_parameters_of(other)
+
+    def _has_parameters_of(self, other: Mixture) -> bool:
+        pairs = (
+            (self.weights, other.weights),
+            (self.means, other.means),
+            (self.covariances, other.covariances),
+        )
+        return self.covariance_type == other.covariance_type and all(
+            np.array_equal(a, b) for a, b in pairs
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.covariance_type, self.weights.tobytes()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return pickles.mixture_document(self._gaussians, self._features)
+
+    def __setstate__(self, state: Any) -> None:
+        document = old_pickles.mixture_document(state[1]) if type(state) is tuple else state
+        self._gaussians, self._features = pickles.mixture_from(document)
+
+    def __repr__(self) -> str:
+        return text.as_text(self._gaussians, self._features)
+
+    def _repr_html_(self) -> str:
+        return text.as_html(self._gaussians, self._features)
+
+
+class Statistics:
+    """Sufficient statistics, from :meth:`Mixture.statistics`.
+
+    Those of one mixture add with ``+`` or ``sum``. They pickle, so sites can pool them.
+
+    Examples
+    --------
+    >>> from streamgmm import Mixture
+    >>> mixture = Mixture([0.5, 0.5], [0, 10], [1, 1])
+    >>> mixture.statistics([0, 1]) + mixture.statistics([9], [2.5])
+    <Statistics of 3 rows, total weight 4.5>
+    """
+
+    __slots__ = ("_mixture", "_moments", "_tally")
+    _mixture: Mixture
+    _moments: Moments
+    _tally: Tally
+
+    def __init__(self) -> None:
+        raise TypeError("Statistics come from Mixture.statistics(X, sample_weight).")
+
+    @classmethod
+    def _of(cls, mixture: Mixture, moments: Moments, tally: Tally) -> Statistics:
+        statistics = cls.__new__(cls)
+        statistics._mixture, statistics._moments, statistics._tally = mixture, moments, tally
+        return statistics
+
+    @property
+    def mass(self) -> Array:
+        """Σηα for each component."""
+        return self._in_user_units(self._moments.mass)
+
+    @property
+    def means(self) -> Array:
+        """The mean of each component's rows, weighted by ηα."""
+        return _frozen(self._moments.means)
+
+    @property
+    def scatter(self) -> Array:
+        """Σηα(s - mean)(s - mean)ᵀ for each component; its diagonal for "diag" and "spherical"."""
+        return self._in_user_units(self._moments.scatter)
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows read."""
+        return self._tally.n_rows
+
+    @property
+    def total_weight(self) -> float:
+        """Σα."""
+        return self._tally.in_user_units(self._tally.weight)
+
+    @property
+    def log_likelihood(self) -> float:
+        """The weighted mean log-density of the rows under the mixture."""
+        return self._moments.mean_log_likelihood if self._tally.n_used else float("nan")
+
+    def maximize(self, reg_covar: float | str = "auto") -> Mixture:
+        """The M-step.
+
+        Parameters
+        ----------
+        reg_covar : "auto" or float
+            As for :class:`GaussianMixture`.
+
+        Returns
+        -------
+        Mixture
+            The parameters under which these statistics are most likely.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> mixture = Mixture([0.5, 0.5], [0, 10], [1, 1])
+        >>> mixture.statistics([0, 2, 10, 14]).maximize().means.round(6)
+        array([[ 1.],
+               [12.]])
+        """
+        if not self._tally.n_used:
+            raise ValueError("All sample weights are zero, so there is nothing to maximise.")
+        floor = Floor.of_columns(*self._moments.column_moments(), checked_ridge(reg_covar))
+        with single_threaded_blas():
+            stepped = self._moments.maximize(self._mixture._gaussians, floor)
+        return mixture_of(stepped, self._mixture.features)
+
+    def _in_user_units(self, values: Array) -> Array:
+        return in_user_units(values, self._moments.exponent)
+
+    def __add__(self, other: Statistics) -> Statistics:
+        if not isinstance(other, Statistics):
+            return NotImplemented
+        mine, theirs = self._mixture, other._mixture
+        if not mine._has_parameters_of(theirs):
+            raise ValueError(
+                "These statistics were computed under different mixtures, so they do not add."
+            )
+        if mine.features and theirs.features and mine.features != theirs.features:
+            raise ValueError(
+                "These statistics are of different features: "
+                f"{mine.features} and {theirs.features}."
+            )
+        return Statistics._of(
+            mine if mine.features else theirs,
+            self._moments + other._moments,
+            self._tally + other._tally,
+        )
+
+    def __radd__(self, other: int) -> Statistics:
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __getstate__(self) -> dict[str, Any]:
+        mixture = self._mixture
+        return pickles.statistics_document(
+            mixture._gaussians, mixture.features, self._moments, self._tally
+        )
+
+    def __setstate__(self, state: Any) -> None:
+        document = old_pickles.statistics_document(state[1]) if type(state) is tuple else state
+        gaussians, features, self._moments, self._tally = pickles.statistics_from(document)
+        self._mixture = mixture_of(gaussians, features)
+
+    def __repr__(self) -> str:
+        return f"<Statistics of {self.n_rows:,} rows, total weight {self.total_weight:g}>"
+
+
+# What the rest of the package needs of a mixture, beyond its public face.
+
+
+def mixture_of(gaussians: Gaussians, features: tuple[str, ...] | None) -> Mixture:
+    mixture = Mixture.__new__(Mixture)
+    mixture._gaussians, mixture._features = gaussians, features
+    return mixture
+
+
+def gaussians_of(mixture: Mixture) -> Gaussians:
+    return mixture._gaussians
+
+
+def samples_for(mixture: Mixture, X: Any, sample_weight: Any = None) -> Samples:
+    """``X`` with its columns matched to the mixture's features."""
+    return as_samples(X, sample_weight, mixture.features, mixture.n_features)
+
+
+def predicted(mixture: Mixture, X: Any, output: str, missing: str) -> Any:
+    samples = samples_for(mixture, X)
+    return Predictions(samples, mixture._gaussians, [output], checked_policy(missing)).result()
+
+
+def feature_indices(mixture: Mixture, keys: Sequence[str | int]) -> Array:
+    offer = [Column(name) for name in mixture.features or map(str, range(mixture.n_features))]
+    indices = [find(offer, key, "The mixture")[0] for key in keys]
+    if not indices or len(set(indices)) < len(indices):
+        raise ValueError("Give at least one feature, and each only once.")
+    return np.array(indices)

@@ -1,0 +1,102 @@
+"""The rows that wait for a stream's next update. Adjacent copies merge; zero weights vanish."""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import float64, int64
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.jit import kernel, reads, writes
+
+_LEAST_CAPACITY = 256
+
+
+class Buffer(NamedTuple):
+    """The first ``size`` rows of two arrays, as a value that never changes.
+
+    So that one more row costs microseconds, a longer buffer shares the arrays and writes beyond
+    those rows. Only the last weight can grow in place, so each buffer holds its own copy of
+    that. Of the buffers that were appended to one parent, only the latest is valid.
+    """
+
+    all_locations: Array
+    all_weights: Array
+    size: int
+    last_weight: float
+
+    @classmethod
+    def of(cls, locations: Array, weights: Array, capacity: int = 0) -> Buffer:
+        size = len(weights)
+        all_locations = np.empty((max(capacity, size), locations.shape[1]))
+        all_weights = np.empty(len(all_locations))
+        all_locations[:size], all_weights[:size] = locations, weights
+        return cls(all_locations, all_weights, size, float(weights[-1]) if size else 0.0)
+
+    @property
+    def locations(self) -> Array:
+        return self.all_locations[: self.size]
+
+    @property
+    def weights(self) -> Array:
+        weights = self.all_weights[: self.size].copy()
+        weights[-1:] = self.last_weight
+        return weights
+
+    def emptied(self) -> Buffer:
+        return Buffer.of(self.all_locations[:0], self.all_weights[:0])
+
+    def appended(
+        self, locations: Array, weights: Array, done: int, limit: int
+    ) -> tuple[Buffer, int]:
+        """With the rows from ``done`` on, up to a size of ``limit``; and how far that got.
+
+        Empty ``weights`` are all one.
+        """
+        buffer = self
+        while True:
+            all_locations, all_weights, size, last = buffer
+            room = min(len(all_weights), limit)
+            done, size, last = _append(
+                locations, weights, done, all_locations, all_weights, size, last, room
+            )
+            buffer = Buffer(all_locations, all_weights, size, last)
+            if done == len(locations) or size >= limit:
+                return buffer, done
+            wanted = max(2 * size, size + len(locations) - done, _LEAST_CAPACITY)
+            buffer = Buffer.of(buffer.locations, buffer.weights, min(wanted, limit))
+
+
+@kernel(
+    reads(float64, 2, "A"), reads(float64, 1, "A"), int64,
+    writes(float64, 2), writes(float64, 1), int64, float64, int64,
+)  # fmt: skip
+def _append(
+    locations: Any, weights: Any, start: int,
+    buffer: Any, totals: Any, size: int, last_weight: float, room: int,
+) -> tuple[int, int, float]:  # fmt: skip
+    """Buffer rows until one finds no room; returns its index, the size and the last weight."""
+    d = locations.shape[1]
+    for i in range(start, len(locations)):
+        weight = weights[i] if len(weights) else 1.0
+        if weight == 0:
+            continue
+        same = size > 0
+        for j in range(d if same else 0):
+            value, last = locations[i, j], buffer[size - 1, j]
+            if value != last and not (math.isnan(value) and math.isnan(last)):
+                same = False
+                break
+        if same:
+            last_weight += weight
+        elif size >= room:
+            return i, size, last_weight
+        else:
+            if size:
+                totals[size - 1] = last_weight
+            for j in range(d):
+                buffer[size, j] = locations[i, j]
+            size, last_weight = size + 1, weight
+    return len(locations), size, last_weight

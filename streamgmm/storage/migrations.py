@@ -1,0 +1,25 @@
+"""The chain that brings a document of any released format version up to the current one."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+Document = dict[str, Any]
+
+# The first takes version 1 to version 2, and so on. Each is given a document of any format, and
+# returns a new one. Once released, a migration never changes.
+MIGRATIONS: list[Callable[[Document], Document]] = []
+
+
+def current_version() -> int:
+    return len(MIGRATIONS) + 1
+
+
+def migrated(document: Document) -> Document:
+    version = document.get("version")
+    if type(version) is not int or version < 1:
+        raise ValueError(f"its version is {version!r}")
+    for migration in MIGRATIONS[version - 1 :]:
+        document = migration(document)
+    return document

@@ -1,0 +1,99 @@
+"""Pickles that hold the classes' own attributes, as those of format version 1 do.
+
+Those attributes are the entries of a version 1 document, so such a pickle is turned into one.
+The objects inside it are only ever read as records, whichever class they were given.
+"""
+
+from __future__ import annotations
+
+import importlib
+import sys
+from types import ModuleType
+from typing import Any
+
+import numpy as np
+
+from streamgmm.batch.model_selection import ModelScore
+from streamgmm.core.covariance import CovarianceType
+from streamgmm.online.learning import RowScores
+from streamgmm.online.settings import StreamSettings
+from streamgmm.search.sampling import RankedRows, TopK
+from streamgmm.storage import document
+from streamgmm.storage.migrations import Document
+from streamgmm.storage.model import parameter_entries
+
+# The classes that those pickles name, and that have since been moved or renamed.
+_MOVED = {
+    "streamgmm.batch.contest.Score": ModelScore,
+    "streamgmm.online.feeding.Scores": RowScores,
+    "streamgmm.online.memory.Rules": StreamSettings,
+    "streamgmm.search.sampling.Picked": RankedRows,
+    "streamgmm.search.sampling.Top": TopK,
+}
+_ESTIMATOR_STATE = "_result", "_stream", "_features", "_source", "_sample", "_validated"
+
+
+def _restore_old_names() -> None:
+    """A pickle imports its outermost class first, and that imports this module."""
+    for old_name, moved in _MOVED.items():
+        module_name, _, name = old_name.rpartition(".")
+        try:
+            module = importlib.import_module(module_name)
+        except ModuleNotFoundError:
+            module = sys.modules[module_name] = ModuleType(module_name)
+        setattr(module, name, moved)
+
+
+_restore_old_names()
+
+
+def model_document(attributes: dict[str, Any]) -> Document | None:
+    """Take an estimator's state out of its ``attributes``; None if it was not fitted."""
+    result, stream, features, source, *_ = (attributes.pop(key, None) for key in _ESTIMATOR_STATE)
+    if result is None and stream is None:
+        return None
+    mixture, summary = result or (None, None)
+    entries = {"features": features, "summary": summary, "source": source, "arguments": {}}
+    entries |= parameter_entries(mixture) | {"stream": stream and _snapshot(_plain(stream))}
+    return _version_1(document.MODEL, entries)
+
+
+def mixture_document(slots: dict[str, Any]) -> Document:
+    entries = {"mixture": slots["_gaussians"], "features": slots["_features"]}
+    return _version_1(document.MIXTURE, entries)
+
+
+def statistics_document(slots: dict[str, Any]) -> Document:
+    """Its mixture has been restored already, and is a ``Mixture`` of today."""
+    mixture = slots["_mixture"]
+    entries = {"mixture": mixture._gaussians, "features": mixture.features}
+    return _version_1(
+        document.STATISTICS, entries | {"moments": slots["_moments"], "tally": slots["_tally"]}
+    )
+
+
+def _snapshot(stream: dict[str, Any]) -> dict[str, Any]:
+    count = stream["_count"]
+    return stream["_base"] | {
+        "rules": stream["rules"],
+        "pending_locations": stream["_locations"][:count],
+        "pending_weights": stream["_weights"][:count],
+        "n_rows": stream["_n_rows"],
+    }
+
+
+def _version_1(its_format: str, entries: dict[str, Any]) -> Document:
+    return {"format": its_format, "version": 1, **_plain(entries)}
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, CovarianceType):
+        return value.name
+    if isinstance(value, np.generic):
+        return value.item()
+    if isinstance(value, list | tuple):
+        return [_plain(each) for each in value]
+    if isinstance(value, dict):
+        return {key: _plain(each) for key, each in value.items()}
+    is_record = hasattr(value, "__dict__") and not isinstance(value, np.ndarray)
+    return _plain(vars(value)) if is_record else value

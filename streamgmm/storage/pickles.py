@@ -1,0 +1,47 @@
+"""The documents that ``Mixture`` and ``Statistics`` pickle as. An estimator's is a model's."""
+
+from __future__ import annotations
+
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.moments import Moments
+from streamgmm.core.screening import Tally
+from streamgmm.storage import document, schema
+from streamgmm.storage.document import decoded
+from streamgmm.storage.migrations import Document
+
+Features = tuple[str, ...] | None
+
+NAME = "The pickle"  # in messages
+
+
+def mixture_document(mixture: Gaussians, features: Features) -> Document:
+    entries = {
+        "mixture": schema.GAUSSIANS.encode(mixture),
+        "features": schema.FEATURES.encode(features),
+    }
+    return document.wrap(document.MIXTURE, entries)
+
+
+def statistics_document(
+    mixture: Gaussians, features: Features, moments: Moments, tally: Tally
+) -> Document:
+    entries = {"moments": schema.MOMENTS.encode(moments), "tally": schema.TALLY.encode(tally)}
+    return mixture_document(mixture, features) | document.wrap(document.STATISTICS, entries)
+
+
+def mixture_from(pickled: Document) -> tuple[Gaussians, Features]:
+    return document.unwrap(pickled, document.MIXTURE, _mixture, NAME)
+
+
+def statistics_from(pickled: Document) -> tuple[Gaussians, Features, Moments, Tally]:
+    return document.unwrap(pickled, document.STATISTICS, _statistics, NAME)
+
+
+def _mixture(entries: Document) -> tuple[Gaussians, Features]:
+    features = decoded(entries, "features", schema.FEATURES)
+    return decoded(entries, "mixture", schema.GAUSSIANS), features
+
+
+def _statistics(entries: Document) -> tuple[Gaussians, Features, Moments, Tally]:
+    moments = decoded(entries, "moments", schema.MOMENTS)
+    return *_mixture(entries), moments, decoded(entries, "tally", schema.TALLY)

@@ -1,0 +1,174 @@
+"""Every entry of a saved document. The keys here are the format; the attributes are not.
+
+To rename an attribute, give its entry ``Field(codec, "new_name")``. To add one, give its entry a
+``default``. Only a change in what an entry means needs a migration.
+"""
+
+from __future__ import annotations
+
+from streamgmm.batch.candidate import Candidate, Diagnostics, StepControl
+from streamgmm.batch.fit import FitState, PassEvent
+from streamgmm.batch.model_selection import ModelScore
+from streamgmm.batch.summary import Summary
+from streamgmm.batch.survey import Survey
+from streamgmm.core.covariance import covariance_type_named
+from streamgmm.core.floor import Floor
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.moments import Moments
+from streamgmm.core.screening import Tally
+from streamgmm.online.memory import Memory
+from streamgmm.online.schedule import Schedule
+from streamgmm.online.settings import StreamSettings
+from streamgmm.online.stream import Snapshot
+from streamgmm.search.sampling import RankedRows, TopK
+from streamgmm.search.starts import Start
+from streamgmm.storage.codec import (
+    ARRAY,
+    BOOL,
+    FLOAT,
+    INT,
+    TEXT,
+    Codec,
+    Field,
+    optional,
+    record,
+    sequence,
+)
+
+FEATURES = optional(sequence(TEXT, tuple))
+COVARIANCE_TYPE = Codec(lambda kind: kind.name, lambda name, _: covariance_type_named(name))
+
+GAUSSIANS = record(Gaussians, kind=COVARIANCE_TYPE, weights=ARRAY, means=ARRAY, covariances=ARRAY)
+MOMENTS = record(
+    Moments, mass=ARRAY, means=ARRAY, scatter=ARRAY, log_likelihood=FLOAT, exponent=INT
+)
+START = record(Start, weights=optional(ARRAY), means=optional(ARRAY), covariances=optional(ARRAY))
+TALLY = record(
+    Tally,
+    n_rows=INT,
+    n_used=INT,
+    n_dropped=INT,
+    weight=FLOAT,
+    squared_weight=FLOAT,
+    dropped_weight=FLOAT,
+    exponent=INT,
+    whole=BOOL,
+    fingerprint=INT,
+    absent_chunks=INT,
+)
+_RANKED_ROWS = record(
+    RankedRows, locations=ARRAY, weights=ARRAY, positions=ARRAY, ranks=ARRAY, exponent=INT
+)
+
+# A batch fit.
+
+_PASS_EVENT = record(
+    PassEvent,
+    number=INT,
+    stage=TEXT,
+    log_likelihood=optional(FLOAT),
+    accepted=BOOL,
+    n_components=optional(INT),
+    n_rows=INT,
+    seconds=FLOAT,
+)
+_MODEL_SCORE = record(
+    ModelScore, n_components=INT, log_likelihood=FLOAT, bic=FLOAT, on_all_data=BOOL
+)
+SUMMARY = record(
+    Summary,
+    tally=TALLY,
+    log_likelihood=FLOAT,
+    n_effective=FLOAT,
+    n_iter=INT,
+    stopped_short=optional(TEXT),
+    lower_bounds=sequence(FLOAT),
+    history=sequence(_PASS_EVENT),
+    scores=sequence(_MODEL_SCORE),
+    collapsed=sequence(INT),
+    starved=sequence(INT),
+    constant_columns=sequence(INT),
+)
+_CANDIDATE = record(
+    Candidate,
+    {"step": StepControl, "diagnostics": Diagnostics},
+    trial=optional(GAUSSIANS),
+    best=optional(GAUSSIANS),
+    log_likelihood=FLOAT,
+    stepped=optional(GAUSSIANS),
+    collapsed=Field(sequence(INT), "diagnostics.collapsed"),
+    lower_bounds=Field(sequence(FLOAT), "diagnostics.lower_bounds"),
+    accepted=Field(BOOL, "diagnostics.accepted"),
+    converged=Field(BOOL, "diagnostics.converged"),
+    resting=Field(BOOL, "paused"),
+    only_score=BOOL,
+    plain=Field(BOOL, "step.plain"),
+    expected_gain=Field(FLOAT, "step.expected_gain"),
+    remaining_gain=Field(FLOAT, "step.remaining_gain"),
+    previous=Field(optional(GAUSSIANS), "step.previous"),
+    last_gain=Field(FLOAT, "step.last_gain"),
+    momentum=Field(FLOAT, "step.momentum"),
+    damping=Field(FLOAT, "step.damping"),
+    least_damping=Field(FLOAT, "step.least_damping"),
+)
+_FLOOR = record(Floor, scale=ARRAY, constant=ARRAY, ridge=optional(FLOAT))
+_SURVEY = record(Survey, sample=_RANKED_ROWS, complete=BOOL, strays=Field(ARRAY, "worst_fit"))
+FIT_STATE = record(
+    FitState,
+    tally=optional(TALLY),
+    floor=optional(_FLOOR),
+    survey=optional(_SURVEY),
+    candidates=sequence(_CANDIDATE),
+    sample_scores=sequence(_MODEL_SCORE),
+    history=sequence(_PASS_EVENT),
+)
+
+# A stream.
+
+_STREAM_SETTINGS = record(
+    StreamSettings,
+    n_components=INT,
+    n_features=INT,
+    kind=COVARIANCE_TYPE,
+    ridge=optional(FLOAT),
+    half_life=optional(FLOAT),
+    update_every=optional(INT),
+    seed=INT,
+)
+_TOP_K = record(TopK, picked=Field(_RANKED_ROWS, "ranked"), size=INT)
+_MEMORY = record(
+    Memory,
+    moments=optional(MOMENTS),
+    mixture=optional(GAUSSIANS),
+    reservoir=optional(_TOP_K),
+    arrivals=Field(optional(_TOP_K), "new_rows"),
+    n_points=INT,
+    depth=Field(FLOAT, "n_remembered"),
+    clock=Field(FLOAT, "age"),
+    robust_variances=optional(ARRAY),
+)
+_SCHEDULE = record(
+    Schedule,
+    reference=GAUSSIANS,
+    anchors=GAUSSIANS,
+    n_points=INT,
+    clock=Field(FLOAT, "age"),
+    routine_at=optional(INT),
+    follow_up_at=optional(FLOAT),
+    waiting_since=optional(FLOAT),
+)
+SNAPSHOT = record(
+    Snapshot,
+    rules=Field(_STREAM_SETTINGS, "settings"),
+    start=START,
+    pending_locations=ARRAY,
+    pending_weights=ARRAY,
+    memory=_MEMORY,
+    schedule=optional(_SCHEDULE),
+    learned=TALLY,
+    n_rows=INT,
+    n_dropped=INT,
+    dropped_weight=FLOAT,
+    n_ticks=Field(INT, "n_updates"),
+    exponent=optional(INT),
+)
