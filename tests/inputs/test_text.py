@@ -47,6 +47,8 @@ FORMS = {
     + "".join(f"{i},{line}\n" for i, line in enumerate(BODY.splitlines())),
     "row names": "a,b,w\n" + "".join(f"{i},{line}\n" for i, line in enumerate(BODY.splitlines())),
     "a repeated header": CLEAN.replace("4,7", "a,b,w\n4,7"),
+    "a NUL in a title": "Run\0\n" + CLEAN,
+    "full-width digits": CLEAN.replace("30.5", "３０．５"),
     "other signs": CLEAN.replace("-20", "−20").replace("1e3", "+1D3"),
 }
 

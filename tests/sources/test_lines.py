@@ -40,11 +40,12 @@ def spreadsheet():
         (b"a,b\n" + b"1.5,2\n2.5,3\n" * 50_000 + b'"1,339.46",3\n', "line 100002"),
         (b"a;b\n1,5;2\n1.339,46;3\n", "thousands"),
         (b"a;b\n1,234;5\n2,345;6\n", "thousands"),
+        (b"a,b\n1.5,2\n(3.5),4\n5,6\n", "accounting"),
         (spreadsheet(), "spreadsheet"),
         (b"1,2\n3,4\n\x00\x01\x02\x00" * 9, "is not text"),
         (gzip.compress(b"1,2\n3,4\n" * 999)[:-20], "cut short"),
     ],
-    ids=["thousands", "late", "European", "ambiguous", "xlsx", "binary", "cut short"],
+    ids=["thousands", "late", "European", "ambiguous", "brackets", "xlsx", "binary", "cut short"],
 )
 def test_both_refuse_in_the_same_words(cli, content, words):
     Path("data").write_bytes(content)

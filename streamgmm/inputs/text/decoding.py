@@ -56,6 +56,12 @@ def _wide_encoding(head: bytes) -> str | None:
     return None
 
 
+def _is_binary(head: bytes) -> bool:
+    """A stray NUL or two, in a note or from a glitch, leave a table readable."""
+    controls = sum(byte < 32 and byte not in b"\t\n\r" for byte in head)
+    return b"\0" in head and controls > max(2, len(head) / 50)
+
+
 class Utf8Stream:
     """Passes UTF-8 and single-byte code pages through, and transcodes wider encodings.
 
@@ -104,7 +110,7 @@ class Utf8Stream:
         if head.startswith(tuple(_COMPRESSIONS)):
             raise ValueError(f"{self._name} is compressed. Unpack it first.")
         encoding = _wide_encoding(head)
-        if encoding is None and b"\0" in head and not self._live:
+        if encoding is None and _is_binary(head) and not self._live:
             raise ValueError(f"{self._name} is not text, zarr, Parquet, NetCDF, .npy or an image.")
         self._decoder = codecs.getincrementaldecoder(encoding)(LENIENT) if encoding else None
         self._is_examined = True

@@ -16,6 +16,7 @@ MISSING_WORDS = "", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>"
 
 NUMBER = re.compile(r"[-+−]?((\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?|inf(inity)?)", re.I | re.A)
 GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}([,.' \xa0\u202f’]\d{3})+([.,]\d+)?", re.A)
+ACCOUNTING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-", re.A)  # refused, but not taken for text
 
 
 class NotationError(ValueError):
@@ -61,7 +62,7 @@ class Dialect:
 
     def number(self, field: str) -> float:
         """A field's value, NaN if it is missing. The error continues "the value … "."""
-        field = field.strip()
+        field = field.strip().translate(_FROM_FULL_WIDTH)
         if field.casefold() in self.missing:
             return math.nan
         other = "." if self.decimal == "," else ","
@@ -72,11 +73,14 @@ class Dialect:
                 f"does not suit the decimal mark {self.decimal!r}. "
                 "Remove thousands separators, or give the mark with decimal (--decimal)"
             )
+        if ACCOUNTING.fullmatch(field):
+            raise NotationError("is in accounting notation. Write it with a leading minus sign")
         raise ValueError(
             "is not a number. If it marks a missing value, list it in na_values (--na-values)"
         )
 
 
+_FROM_FULL_WIDTH = str.maketrans("０１２３４５６７８９．＋－", "0123456789.+-")
 _TO_PYTHON = str.maketrans({",": ".", "−": "-", "d": "e", "D": "e"})
 
 

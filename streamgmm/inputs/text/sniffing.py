@@ -8,9 +8,16 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from streamgmm.core.limits import check_features
-from streamgmm.inputs.text.dialect import GROUPED, MISSING_WORDS, NUMBER, SPACES, Dialect, split
+from streamgmm.inputs.text.dialect import (
+    ACCOUNTING,
+    GROUPED,
+    MISSING_WORDS,
+    NUMBER,
+    SPACES,
+    Dialect,
+    split,
+)
 
-_ACCOUNTING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-", re.A)  # refused, but not taken for text
 _MOST_FIELDS = 40_000  # that are examined, though never fewer than a few lines
 _DELIMITERS = "\t", ";", "|", ","
 
@@ -59,7 +66,7 @@ def sniff(
 
 
 def _is_number(field: str) -> bool:
-    return any(form.fullmatch(field) for form in (NUMBER, GROUPED, _ACCOUNTING))
+    return any(form.fullmatch(field) for form in (NUMBER, GROUPED, ACCOUNTING))
 
 
 def _is_numeric(column: list[str], missing: list[str]) -> bool:
