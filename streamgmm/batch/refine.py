@@ -1,4 +1,4 @@
-"""Refinement: exact statistics of all the data, with the sample current in for the curvature.
+"""Refinement: exact statistics of all the data, with the sample standing in for the curvature.
 
 With T the EM map and S the current parameters, a pass gives d = T_all(S) - T_sample(S).
 The next trial solves U = (T_sample(U) + d + λS) / (1 + λ) on the sample alone. If U = S
@@ -185,7 +185,7 @@ class Refiner:
         stepped: Gaussians,
         damping: float,
         start: Gaussians,
-        anchor: Terms = (),
+        target: Terms = (),
     ) -> _Proposal | None:
         """U for this λ and its predicted gain; None if the solve leaves the valid mixtures."""
         rows, floor = self.landscape.rows, self.landscape.floor
@@ -196,7 +196,7 @@ class Refiner:
         solution = AcceleratedEM(
             rows,
             floor,
-            [*difference, *((damping * f, each) for f, each in anchor or [(1.0, best)])],
+            [*difference, *((damping * f, each) for f, each in target or [(1.0, best)])],
         ).solve(start, tol, steps)
         if not solution.settled and solution.steps < steps:
             return None

@@ -3,7 +3,7 @@
 Order a component's features observed first and take the Cholesky factor L of its
 covariance. The top left block whitens the observed values; the block below it turns
 them into the conditional mean of the missing ones; and the bottom right block is the
-factor of their conditional covariance. Rows with one pattern fraction that work.
+factor of their conditional covariance. Rows with one pattern share that work.
 """
 
 from __future__ import annotations

@@ -160,7 +160,7 @@ def _tiling(d: int, diagonal: bool) -> tuple[int, int]:
 
 @lru_cache(maxsize=8)
 def _lower_triangle(d: int, width: int) -> Array:
-    """Flat indices that read a is_complete symmetric matrix from its lower triangle."""
+    """Flat indices that read a whole symmetric matrix from its lower triangle."""
     row, column = np.indices((d, d))
     return np.maximum(row, column) * width + np.minimum(row, column)
 

@@ -15,7 +15,7 @@ _MOST_POSITIONS = 64  # sources that one state remembers its place in
 
 
 def state_of(model: GaussianMixture) -> State:
-    return model._fitted
+    return model._fitted_state
 
 
 def fit_showing_progress(
@@ -24,7 +24,7 @@ def fit_showing_progress(
     """``fit`` with progress on a rich ``console``. The model keeps the ``reading`` flags."""
     model._fit(X, None, console)
     if reading is not None:
-        model._state = model._fitted._replace(source={"reading": reading})
+        model._state = model._fitted_state._replace(source={"reading": reading})
     return model
 
 
@@ -41,7 +41,7 @@ class StateFile:
         saved: dict[str, Any] = {}
         if os.path.exists(path):
             self.model = load(path).set_params(**arguments)
-            state = self.model._fitted
+            state = self.model._fitted_state
             self.model._stream_from(state, state.n_features)  # refuses a change of K at once
             saved = state.source or {}
         elif "n_components" in arguments:
@@ -59,7 +59,7 @@ class StateFile:
 
     @property
     def features(self) -> tuple[str, ...] | None:
-        return None if self.is_empty else self.model._fitted.features
+        return None if self.is_empty else self.model._fitted_state.features
 
     @property
     def gaps_allowed(self) -> bool:
@@ -74,7 +74,7 @@ class StateFile:
                 f"but the source gives {listing(features)}."
             )
         scores = self.model._learn(batch.locations, batch.weights, scored)
-        self.model._state = self.model._fitted._replace(features=self.features or features)
+        self.model._state = self.model._fitted_state._replace(features=self.features or features)
         return scores
 
     def save(self, position: dict[str, Any] | None, n_skipped: int) -> None:
@@ -89,5 +89,5 @@ class StateFile:
             "reading": self.reading,
             "fields": self.fields,
         }
-        self.model._state = self.model._fitted._replace(source=source)
+        self.model._state = self.model._fitted_state._replace(source=source)
         self.model.save(self._path)

@@ -28,7 +28,7 @@ class FittedAttributes:
         return state is not None and state.mixture is not None
 
     @property
-    def _fitted(self) -> State:
+    def _fitted_state(self) -> State:
         if (state := self._state) is None:
             raise NotFittedError(
                 f"This {type(self).__name__} is not fitted yet. Call fit or partial_fit first."
@@ -37,7 +37,7 @@ class FittedAttributes:
 
     @property
     def _summary(self) -> Summary:
-        return self._summary_of(self._fitted)
+        return self._summary_of(self._fitted_state)
 
     def _summary_of(self, state: State) -> Summary:
         if isinstance(state, StreamState) and self.n_effective:
@@ -47,7 +47,7 @@ class FittedAttributes:
     @property
     def mixture_(self) -> Mixture:
         """The fitted model, immutable."""
-        state = self._fitted
+        state = self._fitted_state
         if (gaussians := state.mixture) is None:
             raise NotFittedError(
                 "The stream has had fewer distinct rows than components, so there is no model yet."
@@ -87,19 +87,19 @@ class FittedAttributes:
     @property
     def n_features_in_(self) -> int:
         """The number of features."""
-        return self._fitted.n_features
+        return self._fitted_state.n_features
 
     @property
     def feature_names_in_(self) -> Array:
         """The names of the features; absent if they had none."""
-        if (features := self._fitted.features) is None:
+        if (features := self._fitted_state.features) is None:
             raise AttributeError("The model's features have no names.")
         return np.array(features, object)
 
     @property
     def converged_(self) -> bool:
         """Whether ``fit`` met ``tol``. A stream never ends, so it is False there."""
-        state = self._fitted
+        state = self._fitted_state
         return isinstance(state, BatchState) and state.summary.stopped_short is None
 
     @property

@@ -202,7 +202,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         return self._fit(X, sample_weight, Console() if self.verbose else None)
 
     @property
-    def _lock(self) -> threading.RLock:
+    def _writer_lock(self) -> threading.RLock:
         """Held by a writer from reading the state to replacing it. It is made on first use."""
         attributes = self.__dict__
         lock: threading.RLock = attributes.get("_writing") or attributes.setdefault(
@@ -211,7 +211,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         return lock
 
     def _fit(self, X: Any, sample_weight: Any, console: Any) -> Self:
-        with self._lock:
+        with self._writer_lock:
             warm = self.mixture_ if self.warm_start and self.__sklearn_is_fitted__() else None
             samples = (
                 samples_for(warm, X, sample_weight) if warm else _first_samples(X, sample_weight)
@@ -277,7 +277,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         return scores
 
     def _learn(self, X: Any, sample_weight: Any, scored: bool) -> RowScores | None:
-        with self._lock:
+        with self._writer_lock:
             state, arguments, missing = self._state, _stream_arguments(self), self.missing
             if (
                 isinstance(state, StreamState)
@@ -394,7 +394,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         ...     load(f"{folder}/model.json").means_
         array([[2.]])
         """
-        state = self._fitted
+        state = self._fitted_state
         saved = model.Saved(
             self.get_params(deep=False),
             state.features,

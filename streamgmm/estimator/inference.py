@@ -240,7 +240,7 @@ class Inference(FittedAttributes):
         array([1])
         """
         now = FittedAttributes()  # of one moment, though a stream may go on
-        now.n_effective, now._state = self.n_effective, self._fitted
+        now.n_effective, now._state = self.n_effective, self._fitted_state
         converted = now.mixture_.to_sklearn()
         converted.converged_, converted.n_iter_ = now.converged_, now.n_iter_
         converted.lower_bound_, converted.lower_bounds_ = now.lower_bound_, now.lower_bounds_

@@ -105,14 +105,14 @@ class Dataset:
             )
         widest = max(data, key=lambda each: (len(each.dims), np.prod(each.data.shape, dtype=float)))
         chosen = [each for each in data if set(each.dims) == set(widest.dims)]
-        rivals = [
+        tables = [
             each
             for each in data
             if len(each.dims) == len(widest.dims) == 2 and each.dims[0] == ROWS
         ]
-        if len(rivals) > 1 and not asked:
+        if len(tables) > 1 and not asked:
             raise ValueError(
-                f"{self.name} holds several tables: {listing([each.name for each in rivals])}. "
+                f"{self.name} holds several tables: {listing([each.name for each in tables])}. "
                 "Choose with columns (--columns)."
             )
         return chosen

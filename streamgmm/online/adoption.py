@@ -22,7 +22,7 @@ _LEAST_FRACTION = 0.25  # of its weight in the reservoir, that a new component s
 def with_adopted(
     memory: Memory,
     new: Gaussians,
-    anchors: Gaussians,
+    identities: Gaussians,
     landscape: Landscape,
     settings: StreamSettings,
     wholly: bool = False,
@@ -30,7 +30,7 @@ def with_adopted(
     """Unless ``wholly``, components that the search left alone keep their own statistics."""
     current, size = memory.mixture, landscape.rows.effective_size
     assert current is not None
-    distances = np.minimum(_divergences(anchors, new), _divergences(new, anchors).T)
+    distances = np.minimum(_divergences(identities, new), _divergences(new, identities).T)
     new = new.take(linear_sum_assignment(np.log1p(distances).round(6))[1])
     noise = 2 * new.n_parameters / len(new) / np.maximum(size * new.weights, 1)
     changed = wholly | (_divergences(current, new).diagonal() > np.minimum(noise, _LAGGING))

@@ -75,11 +75,13 @@ def review(memory: Memory, schedule: Schedule, settings: StreamSettings) -> tupl
             memory, same.mixture, np.unique(labels), landscape, settings
         )
     elif schedule.may_wait(memory) and adoption.merges_live_regimes(
-        best.mixture, schedule.anchors, landscape.rows
+        best.mixture, schedule.identities, landscape.rows
     ):
         return memory, schedule.postponed(memory)
     else:
-        memory = adoption.with_adopted(memory, best.mixture, schedule.anchors, landscape, settings)
+        memory = adoption.with_adopted(
+            memory, best.mixture, schedule.identities, landscape, settings
+        )
     return memory, schedule.concluded(before, memory, settings)
 
 
@@ -135,5 +137,5 @@ def _adopt_if_better(
     if best.score < landscape.judge(memory.mixture).score + margin:
         return memory
     return adoption.with_adopted(
-        memory, best.mixture, schedule.anchors, landscape, settings, wholly=exact
+        memory, best.mixture, schedule.identities, landscape, settings, wholly=exact
     )

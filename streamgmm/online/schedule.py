@@ -12,7 +12,7 @@ from streamgmm.online.memory import Memory
 from streamgmm.online.settings import StreamSettings
 
 _DRIFT = 0.02  # nats that the model must have moved, beyond noise
-_STRETCHED = 0.2  # in the log of its volume, by which a component has outgrown its anchor
+_STRETCHED = 0.2  # in the log of its volume, by which a component has outgrown what it was
 _WITHIN = 4.0  # sds
 _LEAST_SPACING = 128  # points
 _WARM_UP_GROWTH = 4
@@ -25,12 +25,12 @@ _SPACING, _PATIENCE, _FOLLOW_UP = 0.2501, 4.0001, 4.5001
 class Schedule:
     """``reference`` is the model as the last review left it.
 
-    ``anchors`` is the same, except that a component which has since stretched over a second
+    ``identities`` is the same, except that a component which has since stretched over a second
     regime is remembered as it was: its index belongs to the first.
     """
 
     reference: Gaussians
-    anchors: Gaussians
+    identities: Gaussians
     n_points: int
     age: float
     routine_at: int | None  # the next review of the warm-up, in points
@@ -70,7 +70,7 @@ class Schedule:
         """After a review that chose to wait: look again soon, against the same reference."""
         since = memory.age if self.waiting_since is None else self.waiting_since
         return Schedule(
-            self.reference, self.anchors, memory.n_points, memory.age, None, memory.age, since
+            self.reference, self.identities, memory.n_points, memory.age, None, memory.age, since
         )
 
     def concluded(self, before: Memory, after: Memory, settings: StreamSettings) -> Schedule:
@@ -81,7 +81,9 @@ class Schedule:
         fresh = replace(Schedule.first(after, settings), follow_up_at=follow_up_at)
         if self.is_routine(before):
             return fresh
-        return replace(fresh, anchors=self._anchored(fresh.reference), routine_at=self.routine_at)
+        return replace(
+            fresh, identities=self._identities_after(fresh.reference), routine_at=self.routine_at
+        )
 
     def _follow_up_is_due(self, memory: Memory) -> bool:
         return self.follow_up_at is not None and memory.age >= self.follow_up_at
@@ -92,11 +94,11 @@ class Schedule:
         noise = 2 * mixture.n_parameters / memory.n_remembered
         return mixture.q(mixture) - self.reference.q(mixture) > _DRIFT + noise
 
-    def _anchored(self, current: Gaussians) -> Gaussians:
-        anchors = self.anchors
-        inside = (current.whiten(anchors.means - current.means) ** 2).sum(axis=1) < _WITHIN**2
-        stretched = inside & (anchors.log_heights - current.log_heights > _STRETCHED)
-        means = np.where(stretched[:, None], anchors.means, current.means)
+    def _identities_after(self, current: Gaussians) -> Gaussians:
+        identities = self.identities
+        inside = (current.whiten(identities.means - current.means) ** 2).sum(axis=1) < _WITHIN**2
+        stretched = inside & (identities.log_heights - current.log_heights > _STRETCHED)
+        means = np.where(stretched[:, None], identities.means, current.means)
         kept = broadcastable(stretched, current.covariances)
-        covariances = np.where(kept, anchors.covariances, current.covariances)
+        covariances = np.where(kept, identities.covariances, current.covariances)
         return Gaussians(current.untied(), current.weights, means, covariances)

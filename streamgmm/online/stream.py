@@ -53,7 +53,7 @@ class Snapshot:
             shapes += [(ranked.locations, (len(ranked), d)), (ranked.ranks, (len(ranked),))]
         if memory.moments is not None:
             shapes += [(memory.moments.means, (k, d)), (memory.moments.scatter, spreads)]
-        earlier = (self.schedule.reference, self.schedule.anchors) if self.schedule else ()
+        earlier = (self.schedule.reference, self.schedule.identities) if self.schedule else ()
         for mixture in memory.mixture, *earlier:
             if mixture is not None:
                 shapes += [

@@ -179,8 +179,8 @@ class LineSource(StreamSource):
         return batch_of(rows, numbers, self.selection.weight_column is not None)
 
     def _skip(self, faults: list[Fault]) -> None:
-        """Glitches are skipped. Another notation is refused, unless a live source has begun."""
-        if not (self._is_live and self._buffer.n_lines):
+        """Glitches are skipped. Another notation is refused, unless the source is live."""
+        if not self._is_live:
             for fault in faults:
                 if fault.notation:
                     raise fault.error(self._name)

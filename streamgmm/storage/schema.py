@@ -150,7 +150,7 @@ _MEMORY = record(
 _SCHEDULE = record(
     Schedule,
     reference=GAUSSIANS,
-    anchors=GAUSSIANS,
+    anchors=Field(GAUSSIANS, "identities"),
     n_points=INT,
     clock=Field(FLOAT, "age"),
     routine_at=optional(INT),

@@ -157,7 +157,7 @@ def test_a_mistyped_name_lists_the_real_ones(tmp_path):
 
 @pytest.mark.parametrize("form", FORMS)
 def test_text_is_parsed_once_and_chunks_cut_no_row(tmp_path, monkeypatch, form):
-    monkeypatch.setattr(text, "_CHUNK_BYTES", 7)
+    monkeypatch.setattr(text, "_CHUNK_BYTES", 9)
     path = saved(tmp_path, FORMS[form])
     samples = open_samples(path, weights="w")
     GaussianMixture(callback=lambda _: path.unlink(missing_ok=True)).fit(samples)

@@ -12,9 +12,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from streamgmm import open_samples
 from streamgmm.inputs.selection import Selection
 from streamgmm.sources import lines
 from streamgmm.sources.base import Reporter, Request
+from tests.helpers import read_all
 
 ROWS = [[i / 4, -i] for i in range(1, 301)]
 NOTES = ['"two\nlines"', "é€𝄞", '"a ""b"", c"', '"\n\n"', "plain"]
@@ -96,7 +98,7 @@ def test_a_live_source_goes_on_past_noise_and_a_number_in_another_notation(tmp_p
     os.mkfifo(tmp_path / "pipe")
     writer = os.open(tmp_path / "pipe", os.O_RDWR)
     reader, rows = source(tmp_path / "pipe"), []
-    for data in b"a,b\n1,2\n3,4\n\x00\xff\n", b'"1,000.5",1\n', b'"5,6\n', b"7,8\n":
+    for data in b"\x00", b"\na,b\n1,2\n3,4\n\x00\xff\n", b'"1,000.5",1\n', b'"5,6\n', b"7,8\n":
         os.write(writer, data)
         rows += reader.poll().locations.tolist()
     os.close(writer)
@@ -107,3 +109,14 @@ def test_a_column_of_json_does_not_make_a_table_json_lines(tmp_path):
     (tmp_path / "data").write_text('a\tb\tc\n1\t2\t{"x": 1}\n3\t4\t{"x": 2}\n')
     reader = source(tmp_path / "data")
     assert reader.poll().locations.tolist() + reader.poll().locations.tolist() == [[1, 2], [3, 4]]
+
+
+@pytest.mark.parametrize(
+    "notes", [{100: '"ab', 250: '5"'}, dict.fromkeys(range(300), '"'), {7: '"big" one'}]
+)
+def test_sloppy_quotes_in_a_note_lose_no_row(tmp_path, notes):
+    records = [f"{a},{b},{notes.get(i, 'x')}\n" for i, (a, b) in enumerate(ROWS)]
+    (tmp_path / "data").write_text("a,b,note\n" + "".join(records))
+    reader = source(tmp_path / "data")
+    assert reader.poll().locations.tolist() + reader.poll().locations.tolist() == ROWS
+    assert read_all(open_samples(tmp_path / "data")).tolist() == ROWS

@@ -12,6 +12,7 @@ from typing import IO, Any
 LENIENT = "streamgmm-legacy"  # the name of the error handler below
 
 _SAMPLE_BYTES = 512  # that decide the encoding
+_LEAST_UNMARKED = 8  # bytes, to tell UTF-16 with no mark from a little noise
 _SKIP_BYTES = 2**20
 _COMPRESSIONS: dict[bytes, Any] = {
     b"\x1f\x8b": gzip.open,
@@ -51,7 +52,11 @@ def _wide_encoding(head: bytes) -> str | None:
         if head.startswith(mark):
             return encoding
     even, odd = head[0::2].count(0), head[1::2].count(0)
-    if max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50:
+    if (
+        len(head) >= _LEAST_UNMARKED
+        and max(even, odd) > len(head) / 4
+        and min(even, odd) < len(head) / 50
+    ):
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 

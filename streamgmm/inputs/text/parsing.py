@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import csv
+import itertools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +13,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs.text.dialect import SPACES, Dialect, NotationError, reader
+from streamgmm.inputs.text.dialect import NUMBER, SPACES, Dialect, NotationError, reader, split
 from streamgmm.inputs.text.lines import MAX_LINE, Fault
 
 _FILLER = " \t\xa0\x1a\ufeff"
@@ -82,27 +84,52 @@ def _unquoted(text: str, first: int, dialect: Dialect) -> _Records:
 
 
 def _quoted(text: str, first: int, dialect: Dialect, most_left: float) -> _Records:
-    """A stray quote costs its own line only: reading starts again on the next."""
+    """A stray quote costs its own line at most: reading starts again on the next."""
     lines = text.split("\n")[:-1]
     lines = ["" if "#" in line and dialect.is_comment(line) else line for line in lines]
-    kept, numbers, faults, done = [], [], [], 0
+    found: dict[int, list[str]] = {}
+    faults, done = [], 0
     while done < len(lines):
-        start = done
-        records = reader((lines[i] for i in range(start, len(lines))), dialect.delimiter, True)
         try:
-            for record in records:
-                if any(field.strip(_FILLER) for field in record):
-                    kept.append(record)
-                    numbers.append(first + done)
-                done = start + records.line_num
+            for record, stop in _well_quoted(lines, done, dialect):
+                found[first + done], done = record, stop
         except csv.Error as error:
-            is_open = "end of data" in str(error)
+            is_open = "end of data" in str(error) and not _holds_rows(lines[done:], dialect)
             if is_open and len(lines) - done <= most_left and len("".join(lines[done:])) < MAX_LINE:
                 break
-            faults.append(Fault(first + done, f"has a stray quote ({error})"))
+            record = split(lines[done], dialect.delimiter)
+            in_a_number = dialect.numeric[-1] and lines[done].count('"') % 2
+            if len(record) == len(dialect.names) and not in_a_number:
+                found[first + done] = record
+            else:
+                faults.append(Fault(first + done, "has a stray quote"))
             done += 1
-    fields = pa.array(kept, pa.list_(pa.string()))
-    return _Records(fields, np.array(numbers, int), faults, done, len(lines) - done)
+    found = {line: each for line, each in found.items() if "".join(each).strip(_FILLER)}
+    fields = pa.array(list(found.values()), pa.list_(pa.string()))
+    return _Records(fields, np.array(list(found), int), faults, done, len(lines) - done)
+
+
+def _well_quoted(lines: list[str], start: int, dialect: Dialect) -> Iterator[tuple[list[str], int]]:
+    """Each record from ``start`` on, and the line after it. Raises ``csv.Error`` at a bad quote."""
+    records = reader((lines[i] for i in range(start, len(lines))), dialect.delimiter, strict=True)
+    done = start
+    for record in records:
+        stop = start + records.line_num
+        if stop > done + 1 and _holds_rows(lines[done:stop], dialect):
+            raise csv.Error("two stray quotes enclose rows")
+        yield record, stop
+        done = stop
+
+
+def _holds_rows(lines: list[str], dialect: Dialect) -> bool:
+    """Whether, quotes aside, several of these lines are rows. Those of one record make one."""
+
+    def is_row(line: str) -> bool:
+        fields = split(line.replace('"', ""), dialect.delimiter)
+        numbers = itertools.compress(fields, dialect.numeric)
+        return len(fields) == len(dialect.names) and all(map(NUMBER.fullmatch, numbers))
+
+    return len(list(itertools.islice(filter(is_row, lines), 2))) == 2
 
 
 def _wrong_lengths(
