@@ -62,10 +62,11 @@ def test_a_narrow_component_beside_a_wide_one_is_left_alone():
 
 @both_algorithms
 def test_repeated_values_get_a_floored_component(algorithm):
-    with pytest.warns(UserWarning, match="Collapsed components.*: 1"):
+    with pytest.warns(UserWarning, match="Component 1 has collapsed"):
         model = fit(2, np.r_[normals(100), [10.0] * 10][:, None], algorithm=algorithm)
     np.testing.assert_allclose(model.weights_, [10 / 11, 1 / 11])
-    assert 0 < model.covariances_[1, 0, 0] < 1e-6
+    assert model.covariances_[1, 0, 0] == pytest.approx(model.resolution_[0] ** 2 / 12)
+    assert 0 < model.resolution_[0] < 0.02
     assert np.isfinite(model.lower_bound_)
 
 
@@ -81,7 +82,7 @@ def test_a_vanished_cluster_keeps_its_place_and_is_reported(kind, algorithm):
     X = normals(600, 2) + np.repeat([100, 150], 300)[:, None]
     model = fit(2, X, warm_start=True, covariance_type=kind, algorithm=algorithm)
     before = model.means_
-    with pytest.warns(UserWarning, match="Starved components.*: 1"):
+    with pytest.warns(UserWarning, match="Component 1 is starved"):
         model.fit(X[:300])
     np.testing.assert_allclose(model.means_, before)
     assert model.weights_[1] < 1e-100

@@ -8,12 +8,11 @@ from typing import Any
 
 import numpy as np
 
+from streamgmm.batch.survey import SurveyJob, SurveyTotals
 from streamgmm.core.arrays import Array
-from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.rows import Outputs, Rows
-from streamgmm.engine.jobs import likelihood_only
 from streamgmm.search.sampling import RankedRows, TopK, highest
 
 _MOST_WORST_FIT = 1024
@@ -41,6 +40,7 @@ class Diagnostics:
     lower_bounds: list[float] = field(default_factory=list)
     accepted: bool = True  # whether the last trial became the best
     converged: bool = False
+    entropy: float = np.nan  # of the best, on all of the data
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,34 +74,30 @@ class Candidate:
         return mixture
 
 
-def collapsed_in(moments: Moments, mixture: Gaussians, floor: Floor) -> list[int]:
-    """The components that have rows, but no spread in some direction."""
-    raw = mixture.kind.constrain(moments.covariances(), moments.mass)
-    return [int(k) for k in np.flatnonzero(floor.collapsed(raw, mixture.kind) & (moments.mass > 0))]
-
-
 @dataclass(frozen=True, eq=False)
 class Evaluation:
     moments: list[Moments]
     worst_fit: TopK | None
+    survey: SurveyTotals | None = None
 
     def __add__(self, other: Evaluation) -> Evaluation:
         moments = [a + b for a, b in zip(self.moments, other.moments, strict=True)]
-        return Evaluation(
-            moments,
-            self.worst_fit + other.worst_fit if self.worst_fit and other.worst_fit else None,
-        )
+        worst_fit = self.worst_fit + other.worst_fit if self.worst_fit and other.worst_fit else None
+        survey = self.survey + other.survey if self.survey and other.survey else None
+        return Evaluation(moments, worst_fit, survey)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EvaluateJob:
     """The E-step of each trial.
 
-    Given ``poor_fit_level``, also the rows that the first explains worst.
+    Given ``poor_fit_level``, also the rows that the first explains worst. Given a
+    ``survey``, also its totals.
     """
 
     trials: list[tuple[Gaussians, bool]]
     poor_fit_level: float | None = None
+    survey: SurveyJob | None = None
 
     def __call__(self, rows: Rows, positions: Callable[[], Array]) -> Evaluation:
         moments, worst_fit = [], None
@@ -114,7 +110,5 @@ class EvaluateJob:
                 worst_fit = TopK(RankedRows.of(rows, positions(), deficits, index), _MOST_WORST_FIT)
                 moments.append(swept.moments)
             else:
-                moments.append(
-                    likelihood_only(rows, mixture) if only_score else rows.moments(mixture)
-                )
-        return Evaluation(moments, worst_fit)
+                moments.append(rows.totals(mixture) if only_score else rows.moments(mixture))
+        return Evaluation(moments, worst_fit, self.survey(rows, positions) if self.survey else None)

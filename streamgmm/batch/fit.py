@@ -12,11 +12,12 @@ import numpy as np
 
 from streamgmm.batch import plain
 from streamgmm.batch.candidate import Candidate, EvaluateJob, Evaluation
-from streamgmm.batch.model_selection import ModelScore, ModelSelection
+from streamgmm.batch.model_selection import ModelSelection
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.survey import Survey, SurveyJob, SurveyTotals, sample_size
-from streamgmm.core.floor import Floor, robust_variances
+from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.mstep import MStep
 from streamgmm.core.screening import Tally
 from streamgmm.engine.passes import Reader, check_usable, warn_of_absent_chunks
 from streamgmm.engine.tasks import Job
@@ -50,7 +51,6 @@ class FitState:
     floor: Floor | None = None
     survey: Survey | None = None
     candidates: list[Candidate] = field(default_factory=list)
-    sample_scores: list[ModelScore] = field(default_factory=list)
     history: list[PassEvent] = field(default_factory=list)
 
 
@@ -90,22 +90,16 @@ class BatchFit:
     def run(self) -> FitState:
         settings, start = self._settings, self._settings.start
         if not self.state.history:
-            if (
-                settings.algorithm == "em"
-                and all(start.parts)
-                and settings.missing != "marginalize"
-            ):
-                given = Gaussians(settings.kind, start.weights, start.means, start.covariances)  # type: ignore[arg-type]
+            if settings.algorithm == "em" and all(start.parts):
+                given = Gaussians(settings.kinds[0], start.weights, start.means, start.covariances)  # type: ignore[arg-type]
                 self.state = FitState(candidates=[Candidate(given)])
             else:
                 self._survey()
         if not self.state.candidates:
             self._listener.begin("search", None)
             assert self.selection is not None
-            mixtures, scores = self.selection.initial_candidates()
-            self.state = replace(
-                self.state, candidates=[Candidate(each) for each in mixtures], sample_scores=scores
-            )
+            mixtures = self.selection.initial_candidates()
+            self.state = replace(self.state, candidates=list(map(Candidate, mixtures)))
         while any(each.due for each in self.state.candidates):
             self._evaluate()
         if not self.has_read:  # a finished checkpoint: make sure that it is of this data
@@ -170,43 +164,46 @@ class BatchFit:
             self._save(self.state)
         self._listener.passed(event)
 
+    def _survey_job(self, seed: int) -> SurveyJob:
+        size = sample_size(self._reader.samples.n_features, self._settings.sizes[-1])
+        return SurveyJob(size, seed)
+
     def _survey(self) -> None:
-        samples = self._reader.samples
-        size = sample_size(samples.n_features, self._settings.sizes[-1])
-        totals: SurveyTotals = self._read("survey", SurveyJob(size, self._settings.seed))
-        for j in np.flatnonzero(totals.columns.mass == 0):
-            name = samples.features[j] if samples.features else int(j)
-            raise ValueError(f"Column {name!r} has no values at all. Leave it out.")
+        totals: SurveyTotals = self._read("survey", self._survey_job(self._settings.seed))
         survey = Survey.of(totals)
-        floor = floor_for(
-            totals.columns, robust_variances(survey.rows.locations), self._settings.ridge
-        )
-        self.state = replace(self.state, survey=survey, floor=floor)
+        self.state = replace(self.state, survey=survey, floor=self._floor(totals, survey))
         self._record("survey")
+
+    def _floor(self, totals: SurveyTotals, survey: Survey) -> Floor:
+        features, settings = self._reader.samples.features, self._settings
+        for j in np.flatnonzero(totals.columns.mass == 0):
+            name = features[j] if features else int(j)
+            raise ValueError(f"Column {name!r} has no values at all. Leave it out.")
+        return floor_for(totals.columns, survey.rows, settings.ridge, settings.resolution)
 
     def _evaluate(self) -> None:
         settings, candidates = self._settings, list(self.state.candidates)
         running = {i: each.due for i, each in enumerate(candidates) if each.due}
         only_scores = [candidates[i].only_score for i in running]
         stage = "refine" if settings.algorithm == "auto" else "score" if all(only_scores) else "em"
-        job = EvaluateJob(
-            list(zip(running.values(), only_scores, strict=True)), self._poor_fit_level()
-        )
+        # With no survey, this pass finds the floor too. A fixed start leaves nothing to chance.
+        survey_job = None if self.state.floor else self._survey_job(seed=0)
+        trials = list(zip(running.values(), only_scores, strict=True))
+        job = EvaluateJob(trials, self._poor_fit_level(), survey_job)
         evaluation: Evaluation = self._read(stage, job)
-        if self.state.floor is None:
-            floor = Floor.of_columns(*evaluation.moments[0].column_moments(), settings.ridge)
-            self.state = replace(self.state, floor=floor)
+        if totals := evaluation.survey:
+            self.state = replace(self.state, floor=self._floor(totals, Survey.of(totals)))
         assert self.state.floor is not None
-        for i, moments in zip(running, evaluation.moments, strict=True):
+        for (i, trial), moments in zip(running.items(), evaluation.moments, strict=True):
             if settings.algorithm == "auto" and self.selection:
-                candidates[i] = self.selection.refiner.advance(candidates[i], moments)
+                refiner = self.selection.starters[trial.kind].refiner
+                candidates[i] = refiner.advance(candidates[i], moments)
             else:
-                candidates[i] = plain.advance(candidates[i], moments, self.state.floor, settings)
+                m_step = MStep(trial.kind, self.state.floor)
+                candidates[i] = plain.advance(candidates[i], moments, m_step, settings)
         candidates += self._after_second_search(evaluation, candidates)
-        self.state = replace(
-            self.state,
-            candidates=self.selection.pruned(candidates) if self.selection else candidates,
-        )
+        updated = self.selection.updated(candidates) if self.selection else candidates
+        self.state = replace(self.state, candidates=updated)
         best_candidate = self.best_candidate
         self._record(
             stage,
@@ -224,13 +221,14 @@ class BatchFit:
             settings.algorithm == "auto"
             and not any(settings.start.parts)
             and settings.sizes[-1] > 1
+            and settings.max_iter > 0
         )
         if (
             not (searched and selection and len(self.state.history) == 1)
             or selection.survey.complete
         ):
             return None
-        return selection.poor_fit_level(self.state.candidates[0].current)
+        return selection.survey.poor_fit_level(self.state.candidates[0].current)
 
     def _after_second_search(
         self, evaluation: Evaluation, candidates: list[Candidate]
@@ -249,4 +247,4 @@ class BatchFit:
         self._listener.begin("search", None)
         self.state = replace(self.state, survey=survey.with_worst_fit(worst_fit))
         assert self.selection is not None
-        return [Candidate(each) for each in self.selection.search_again(candidates)]
+        return [Candidate(each) for each in self.selection.after_second_search(candidates)]

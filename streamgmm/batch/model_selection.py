@@ -1,236 +1,252 @@
-"""Which candidates the passes start with, which are paused, and which is chosen."""
+"""Which candidates the passes start with, which are paused or added, and which is chosen."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, replace
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from weakref import WeakKeyDictionary
-
-import numpy as np
 
 from streamgmm.batch.candidate import Candidate
-from streamgmm.batch.refine import Refiner
 from streamgmm.batch.settings import FitSettings
+from streamgmm.batch.starting import Starter
 from streamgmm.batch.survey import Survey
+from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Outputs, Rows
-from streamgmm.search import starts
-from streamgmm.search.landscape import MARGIN, Fit, Landscape
-from streamgmm.search.optimum import Search, in_standard_order, search_size
-from streamgmm.search.sizing import bic, climb_sizes, fit_bic
+from streamgmm.search.criteria import Assessment, bic, choose
+from streamgmm.search.objective import MARGIN, Fit
+from streamgmm.search.optimum import Search
+from streamgmm.search.sizing import SizeSearch
 
 _OPTIMISM = 2  # times its predicted gain, that a candidate is credited with before it is paused
-_POOR_FIT_QUANTILE, _POOR_FIT_DEPTH = 1e-3, 10.0  # a poorly fitted row scores this far below it
-# With K fixed, a cluster's core should get a component only after every cluster has one.
-_CORE_CREDIT = 0.25
 _TYPICAL_SIZE = 20  # of mixture, for sizing the sample when choosing K
+_ROUGH_STEPS, _ROUGH_EFFORT = 10, 0.2  # to finish a fit for the table, and one for the passes
+_LONGEST_JUMP = 1.5  # times the largest size so far, when that is the best
+
+Model = tuple[CovarianceType, int]
+
+
+def _model_of(mixture: Gaussians) -> Model:
+    return mixture.kind, len(mixture)
 
 
 @dataclass(frozen=True)
 class ModelScore:
-    """One row of ``scores_``.
+    """One row of ``scores_``. Unless ``on_all_data``, its figures are estimated from the sample.
 
-    Unless ``on_all_data``, the log-likelihood is the sample's, and the BIC an estimate: the
-    chosen model's, plus this size's excess on the sample scaled to all of the data.
+    ``chosen_by`` names the criterion on the row that it chose. A fit with a component on
+    ``too_few_rows`` must make up for the support penalty, so it may lose despite its figures.
     """
 
     n_components: int
     log_likelihood: float
     bic: float
     on_all_data: bool
+    covariance_type: str | None = None
+    icl: float = math.nan
+    chosen_by: str | None = None
+    too_few_rows: bool = False
 
 
-@dataclass(frozen=True)
 class ModelSelection:
     """The work on the sample before and between passes. ``n`` is the data's effective size."""
 
-    survey: Survey
-    floor: Floor
-    settings: FitSettings
-    n: float
-    _discounts: WeakKeyDictionary[Gaussians, float] = field(default_factory=WeakKeyDictionary)
+    def __init__(self, survey: Survey, floor: Floor, settings: FitSettings, n: float) -> None:
+        self.survey, self._settings, self._n = survey, settings, n
+        self.starters = {kind: Starter(survey, floor, settings, kind) for kind in settings.kinds}
+        self._assessed: dict[Gaussians, Assessment] = {}
 
     @cached_property
-    def landscape(self) -> Landscape:
-        return self._landscape_of(self.survey.rows)
-
-    def _landscape_of(self, rows: Rows) -> Landscape:
-        partial = len(rows) < len(self.survey.rows) or not self.survey.complete
-        landscape = Landscape(rows, self.settings.kind, self.floor, partial)
-        single = landscape.climb(starts.from_shares(landscape, np.ones((1, len(rows)))), 10)
-        credit = _CORE_CREDIT if len(self.settings.sizes) == 1 else 0.0
-        return replace(landscape, single_score=single.score, core_credit=credit)
-
-    @cached_property
-    def refiner(self) -> Refiner:
-        return Refiner(self.landscape, self.survey.complete, self.settings)
-
-    @cached_property
-    def sizes(self) -> list[int]:
+    def _sizes(self) -> list[int]:
         """The numbers of components that the distinct rows can support."""
-        distinct, least = len(self.survey.rows), self.settings.sizes[0]
+        distinct, least = len(self.survey.rows), self._settings.sizes[0]
+        if all(self._settings.start.parts):  # nothing need be drawn from the rows
+            return [least]
         if distinct < least:
             where = "The data has" if self.survey.complete else "A sample of the data has"
             raise ValueError(
                 f"{where} only {distinct} distinct point{'s' * (distinct > 1)} of positive weight, "
                 f"too few for {least} components. Use at most {distinct}."
             )
-        return [k for k in self.settings.sizes if k <= distinct]
+        return [k for k in self._settings.sizes if k <= distinct]
 
-    def _search(self, stream: int, k: int, everything: bool = False) -> Search:
-        rows = self.survey.rows
-        size = search_size(k, rows.locations.shape[1], self.settings.kind.diagonal)
-        size = len(rows) if everything else size // 4 if rows.incomplete else size
-        landscape = self._landscape_of(self.survey.for_search(max(size, 2 * k)))
-        return Search(
-            landscape,
-            np.random.default_rng([self.settings.seed, stream]),
-            self.settings.init_params,
-        )
+    def initial_candidates(self) -> list[Gaussians]:
+        """The mixtures for the first pass, the likeliest choice first."""
+        if len(self._settings.sizes) == 1 or not self._settings.max_iter:
+            starters = self.starters.values()
+            return [m for each in starters for k in self._sizes for m in each.candidates(k)]
+        kind, k = _model_of(self._choose(self._estimates({}).values()).mixture)
+        starter, (search, fit) = self.starters[kind], self._found[kind, k]
+        mixtures = [starter.finished(starter.on_whole_sample(fit, search))]
+        # More data can only justify more components, so most of the others are on that side.
+        at, is_all = self._sizes.index(k), self._search_size(search) == self._n
+        for size in self._sizes[max(at - 1, 0) : at + (2 if is_all else 3)]:
+            if size != k and (kind, size) in self._found:
+                mixtures.append(starter.finished(self._found[kind, size][1].mixture, _ROUGH_EFFORT))
+        return mixtures
 
-    def initial_candidates(self) -> tuple[list[Gaussians], list[ModelScore]]:
-        """The mixtures for the first pass and, when choosing K, the sample's excess BICs."""
-        settings, k = self.settings, self.sizes[0]
-        if any(settings.start.parts):
-            search = self._search(0, k)
-            return [
-                settings.start.completed(search.landscape, lambda: self._plain_start(search, k))
-            ], []
-        if len(settings.sizes) > 1:
-            return self._shortlist()
-        searches = [self._search(i, k) for i in range(settings.n_init)]
-        if settings.algorithm == "em":
-            return [self._plain_start(search, k) for search in searches], []
-        return [
-            self._polished(
-                searches[0].landscape.better(*(search.best(k) for search in searches)), searches[0]
-            )
-        ], []
-
-    def _plain_start(self, search: Search, k: int) -> Gaussians:
-        method = self.settings.init_params
-        start = (
-            search.race(k)[0][0]
-            if method == "auto"
-            else starts.draw(search.landscape, k, method, search.rng)
-        )
-        return in_standard_order(start, self.landscape)
-
-    def _polished(self, fit: Fit, search: Search, repair: bool = True) -> Gaussians:
-        """Refit on the whole sample, where overlapping components may part in another way."""
-        mixture = fit.mixture
-        if (
-            repair
-            and len(search.landscape.rows) < len(self.survey.rows)
-            and search.is_delicate(mixture)
-        ):
-            wider = self._search(self.settings.n_init, len(mixture), everything=True)
-            mixture = wider.best(len(mixture), rival=mixture, patience=2).mixture
-        polished = self.refiner.polish(mixture, effort=1.0 if repair else 0.2)
-        return in_standard_order(polished, self.landscape)
-
-    def _shortlist(self) -> tuple[list[Gaussians], list[ModelScore]]:
-        sizes = self.sizes
-        search = self._search(0, min(sizes[-1], max(sizes[0], _TYPICAL_SIZE)))
-        n = self.survey.effective_size(search.landscape.rows, self.n)
-        fits = climb_sizes(search, sizes, n)
-        bics = {k: fit_bic(fit, n) for k, fit in fits.items()}
-        best = min(bics, key=bics.__getitem__)
-        table = [
-            ModelScore(k, fits[k].score, (bics[k] - bics[best]) * self.n / n, False) for k in fits
-        ]
-        # More data can only justify more components, so most of the shortlist is on that side.
-        at = sizes.index(best)
-        shortlist = [k for k in sizes[max(at - 1, 0) : at + (2 if n == self.n else 3)] if k in fits]
-        shortlist.sort(key=lambda k: k != best)
-        return [self._polished(fits[k], search, repair=k == best) for k in shortlist], table
-
-    def poor_fit_level(self, mixture: Gaussians) -> float:
-        """The log-density below which a row is unlike anything in the sample."""
-        rows = self.survey.rows
-        log_density = rows.sweep(mixture, Outputs(log_density=True)).log_density
-        order = log_density.argsort()
-        at = rows.alpha[order].cumsum().searchsorted(_POOR_FIT_QUANTILE * rows.total)
-        return float(log_density[order[at]] - _POOR_FIT_DEPTH)
-
-    def search_again(self, current: list[Candidate]) -> list[Gaussians]:
-        """What a new search finds that beats the ``current`` candidates on the enlarged sample."""
-        scores = {len(c.current): self.landscape.judge(c.current).score for c in current}
+    def after_second_search(self, candidates: list[Candidate]) -> list[Gaussians]:
+        """What beats the ``candidates`` on the sample, now that it has gained rows."""
+        to_beat = {
+            _model_of(each.current): self._assess(each.current).objective for each in candidates
+        }
         return [
             mixture
-            for mixture in self.initial_candidates()[0]
-            if self.landscape.judge(mixture).score > scores.get(len(mixture), -np.inf) + MARGIN
+            for mixture in self.initial_candidates()
+            if self._assess(mixture).objective > to_beat.get(_model_of(mixture), -math.inf) + MARGIN
         ]
-
-    def criterion(self, candidate: Candidate, expected_gain: float = 0.0) -> float:
-        """The BIC on all of the data, less the discounts that the sample shows."""
-        mixture = candidate.current
-        if mixture not in self._discounts:
-            judged = replace(self.landscape, partial=False).judge(mixture)
-            self._discounts[mixture] = self.survey.rows.score(mixture) - judged.score
-        score = candidate.log_likelihood - self._discounts[mixture] + expected_gain
-        return bic(score, mixture.n_parameters, self.n)
 
     def best_candidate(self, candidates: list[Candidate]) -> Candidate:
         scored = [each for each in candidates if each.best is not None]
-        return scored[0] if len(scored) == 1 else min(scored, key=self.criterion)
+        if len(scored) == 1:
+            return scored[0]
+        chosen = self._choose(self._standing(scored).values()).mixture
+        return next(each for each in scored if each.best is chosen)
 
-    def pruned(self, candidates: list[Candidate]) -> list[Candidate]:
-        """Pause the candidates that cannot catch up, and add the sizes next to a clear best."""
-        are_plain_starts = self.settings.algorithm == "em" and len(self.settings.sizes) == 1
-        if len(candidates) == 1 or are_plain_starts:
+    def updated(self, candidates: list[Candidate]) -> list[Candidate]:
+        """Pause the candidates that cannot catch up. Once one is left, add those that might."""
+        settings = self._settings
+        if not settings.has_choice and (len(candidates) == 1 or settings.algorithm == "em"):
             return candidates
-        best_candidate = self.best_candidate(candidates)
-        to_beat = self.criterion(
-            best_candidate, abs(best_candidate.step.expected_gain) if best_candidate.trial else 0.0
-        )
-
-        def is_behind(each: Candidate) -> bool:
-            if each is best_candidate or not (each.trial and each.best):
-                return False
-            return self.criterion(each, _OPTIMISM * abs(each.step.expected_gain)) > to_beat
-
-        candidates = [replace(each, paused=is_behind(each)) for each in candidates]
-        if any(each.due and each.best is not best_candidate.best for each in candidates):
-            return candidates
-        tried = {len(each.current) for each in candidates}
-        return candidates + [
-            Candidate(each) for each in self._neighbours(best_candidate.current, tried)
+        best = self.best_candidate(candidates)
+        candidates = [
+            replace(each, paused=each is not best and self._is_behind(each, candidates))
+            for each in candidates
         ]
+        if len(settings.sizes) == 1 or any(c.due and c.best is not best.best for c in candidates):
+            return candidates
+        return candidates + [Candidate(each) for each in self._untried(best.current, candidates)]
 
-    def _neighbours(self, mixture: Gaussians, tried: set[int]) -> list[Gaussians]:
-        sizes, k = self.sizes, len(mixture)
-        at = sizes.index(k)
+    def table(self, candidates: list[Candidate]) -> list[ModelScore]:
+        """A row for each model that was compared."""
+        if not self._settings.has_choice:
+            return []
+        standing, chosen = self._standing(candidates), self.best_candidate(candidates).best
+        rows = []
+        for model, fit in self._estimates(standing).items():
+            n_parameters = fit.mixture.n_parameters
+            row = ModelScore(
+                n_components=len(fit.mixture),
+                log_likelihood=fit.log_likelihood,
+                bic=bic(fit.log_likelihood, n_parameters, self._n),
+                on_all_data=self.survey.complete or model in standing,
+                covariance_type=fit.mixture.kind.name,
+                icl=bic(fit.log_likelihood - fit.entropy, n_parameters, self._n),
+                chosen_by=self._settings.criterion if fit.mixture is chosen else None,
+                too_few_rows=fit.penalty > 0,
+            )
+            rows.append((self._settings.kinds.index(fit.mixture.kind), row.n_components, row))
+        return [row for *_, row in sorted(rows)]
+
+    def _choose(self, fits: Iterable[Assessment]) -> Assessment:
+        return choose(list(fits), self._settings.criterion, self._n)
+
+    def _assess(self, mixture: Gaussians) -> Assessment:
+        if mixture not in self._assessed:
+            self._assessed[mixture] = Assessment.of(mixture, self.starters[mixture.kind].objective)
+        return self._assessed[mixture]
+
+    def _standing(self, candidates: list[Candidate]) -> dict[Model, Assessment]:
+        """Each model's best candidate, on all of the data.
+
+        A later one must be higher in both the objective and the likelihood. So more effort
+        never lowers either.
+        """
+        standing: dict[Model, Assessment] = {}
+        for each in candidates:
+            if each.best is None:
+                continue
+            fit = replace(self._assess(each.best), log_likelihood=each.log_likelihood)
+            if not math.isnan(each.diagnostics.entropy):
+                fit = replace(fit, entropy=each.diagnostics.entropy)
+            held = standing.setdefault(_model_of(each.best), fit)
+            if fit.log_likelihood > held.log_likelihood and fit.objective > held.objective:
+                standing[_model_of(each.best)] = fit
+        return standing
+
+    def _is_behind(self, candidate: Candidate, candidates: list[Candidate]) -> bool:
+        """Whether it would lose even if it gained much more than is expected of it."""
+        if not (candidate.trial and candidate.best):
+            return False
+
+        def hopeful(each: Candidate) -> Candidate:
+            gain = abs(each.step.expected_gain) if each.trial and each.best else 0.0
+            if each is candidate:
+                gain *= _OPTIMISM
+            elif math.isinf(gain):
+                gain = 0.0
+            return replace(each, log_likelihood=each.log_likelihood + gain)
+
+        if math.isinf(candidate.step.expected_gain):  # plain EM predicts nothing
+            return False
+        return self.best_candidate(list(map(hopeful, candidates))).best is not candidate.best
+
+    def _search_size(self, search: Search) -> float:
+        return self.survey.effective_size(search.objective.rows, self._n)
+
+    @cached_property
+    def _found(self) -> dict[Model, tuple[Search, Fit]]:
+        """The search's best for each model that it tried. A resumed fit finds the same again."""
+        if len(self._settings.sizes) == 1 or not self._settings.max_iter:
+            return {}
+        found: dict[Model, tuple[Search, Fit]] = {}
+        sizes, best = self._sizes, (math.inf, 0)
+        for kind, starter in self.starters.items():
+            search = starter.search(min(sizes[-1], max(sizes[0], _TYPICAL_SIZE)), 0)
+            growth = SizeSearch(search, sizes, self._search_size(search), self._settings.n_init)
+            found |= {(kind, k): (search, fit) for k, fit in growth.run(best).items()}
+            best = min(best, growth.best)
+        return found
+
+    @cached_property
+    def _on_sample(self) -> dict[Model, Assessment]:
+        return {
+            (kind, k): self._assess(
+                self.starters[kind].objective.finished(fit.mixture, _ROUGH_STEPS)
+            )
+            for (kind, k), (_, fit) in self._found.items()
+        }
+
+    def _estimates(self, standing: dict[Model, Assessment]) -> dict[Model, Assessment]:
+        """The ``standing`` models, and the others that the search tried, as on all of the data."""
+        if self.survey.complete:
+            return self._on_sample | standing
+        size = self.survey.effective_size(self.survey.rows, self._n)
+
+        def expected(fit: Assessment) -> float:
+            """The sample's likelihood, less what BIC allows for fitting its noise."""
+            return -bic(fit.log_likelihood, fit.mixture.n_parameters, size) / (2 * size)
+
+        offset = 0.0
+        if standing:  # the sample's error is much the same for similar models
+            best = self._choose(standing.values())
+            offset = best.log_likelihood - expected(self._assess(best.mixture))
+        estimates = {
+            model: replace(fit, log_likelihood=expected(fit) + offset)
+            for model, fit in self._on_sample.items()
+        }
+        return estimates | standing
+
+    def _untried(self, best: Gaussians, candidates: list[Candidate]) -> list[Gaussians]:
+        """The model that the table favours if no pass has seen it, or else the next sizes."""
+        standing = self._standing(candidates)
+        favoured = self._choose(self._estimates(standing).values()).mixture
+        if _model_of(favoured) not in standing:
+            return [self.starters[favoured.kind].finished(favoured)]
+        sizes, k, starter = self._sizes, len(best), self.starters[best.kind]
+        at, tried = sizes.index(k), {size for kind, size in standing if kind == best.kind}
         wanted = set(sizes[max(at - 1, 0) : at + 2]) - tried
-        if wanted and k == max(tried):  # the best may be far beyond: stride
-            wanted |= {
-                *sizes[at + 2 : at + 3],
-                max(size for size in sizes if size <= 1.5 * k),
-            } - tried
+        if wanted and k == max(tried) and not self.survey.complete:  # the best may be far beyond
+            farthest = max(size for size in sizes if size <= _LONGEST_JUMP * k)
+            wanted |= {*sizes[at + 2 : at + 3], farthest} - tried
         if not wanted:
             return []
-        search = self._search(len(tried), max(wanted), everything=True)
-        found = []
+        search, found = starter.search(max(wanted), len(tried), 2, everything=True), []
         for step, count in (search.grown, max(wanted) - k), (search.shrunk, k - min(wanted)):
-            fit = search.landscape.judge(mixture)
+            fit = search.objective.unfinished(best)
             for _ in range(count):
                 fit = step(fit)
                 if len(fit.mixture) in wanted:
-                    found.append(self._polished(fit, search, repair=False))
+                    found.append(starter.finished(fit.mixture, _ROUGH_EFFORT))
         return found
-
-    def table(self, candidates: list[Candidate], on_sample: list[ModelScore]) -> list[ModelScore]:
-        """The sample's table, with the candidates' rows taken from all of the data."""
-        if len(self.settings.sizes) == 1:
-            return []
-        finals = [
-            ModelScore(len(c.current), c.log_likelihood, self.criterion(c), True)
-            for c in candidates
-        ]
-        least = min(score.bic for score in finals)
-        rows = {score.n_components: replace(score, bic=least + score.bic) for score in on_sample}
-        rows |= {
-            score.n_components: score for score in sorted(finals, key=lambda score: -score.bic)
-        }
-        return [rows[k] for k in sorted(rows)]

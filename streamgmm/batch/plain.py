@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from dataclasses import replace
 
-from streamgmm.batch.candidate import Candidate, collapsed_in
+from streamgmm.batch.candidate import Candidate
 from streamgmm.batch.settings import FitSettings
-from streamgmm.core.floor import Floor
 from streamgmm.core.moments import Moments
+from streamgmm.core.mstep import MStep
 
 
 def advance(
-    candidate: Candidate, moments: Moments, floor: Floor, settings: FitSettings
+    candidate: Candidate, moments: Moments, m_step: MStep, settings: FitSettings
 ) -> Candidate:
     """Stops as scikit-learn does; a last pass then scores the parameters that are returned."""
     trial, score = candidate.trial, moments.mean_log_likelihood
@@ -19,11 +19,11 @@ def advance(
     gain = score - candidate.log_likelihood
     converged = candidate.diagnostics.converged or abs(gain) < settings.tol
     candidate = replace(candidate, best=trial, log_likelihood=score)
-    candidate = candidate.with_diagnostics(converged=converged)
+    candidate = candidate.with_diagnostics(converged=converged, entropy=moments.mean_entropy)
     if candidate.only_score or not settings.max_iter:
         return replace(candidate, trial=None).with_step(expected_gain=gain)
     bounds = [*candidate.diagnostics.lower_bounds, score]
     is_last = converged or len(bounds) >= settings.max_iter
-    collapsed = collapsed_in(moments, trial, floor) if is_last else []
-    candidate = replace(candidate, trial=moments.maximize(trial, floor), only_score=is_last)
+    collapsed = m_step.collapsed(moments) if is_last else []
+    candidate = replace(candidate, trial=m_step(moments, trial), only_score=is_last)
     return candidate.with_diagnostics(lower_bounds=bounds, collapsed=collapsed)

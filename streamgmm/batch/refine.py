@@ -11,12 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from streamgmm.batch.candidate import Candidate, StepControl, collapsed_in
+from streamgmm.batch.candidate import Candidate, StepControl
 from streamgmm.batch.settings import FitSettings
 from streamgmm.core.acceleration import AcceleratedEM, Terms
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
-from streamgmm.search.landscape import Landscape
+from streamgmm.search.objective import SampleObjective
 
 # The damping λ follows Levenberg and Marquardt's rule, on the ratio of gain to predicted gain.
 _SHRINK, _GROW = 5.0, 4.0
@@ -53,23 +53,20 @@ class _Proposal:
 
 @dataclass(frozen=True)
 class Refiner:
-    """``complete`` says that the landscape's rows are all of the data."""
+    """``complete`` says that the objective's rows are all of the data."""
 
-    landscape: Landscape
+    objective: SampleObjective
     complete: bool
     settings: FitSettings
 
     def polish(self, mixture: Gaussians, effort: float = _SOLVE_EFFORT) -> Gaussians:
         """The sample's own optimum: exact if it is the answer, else within its sampling error."""
         tol = (
-            self._inner_tolerance(0.0) / 10 if self.complete else self.landscape.tolerance(mixture)
+            self._inner_tolerance(0.0) / 10 if self.complete else self.objective.tolerance(mixture)
         )
-        steps = self.landscape.steps_within(effort, len(mixture), 30, 3000)
-        return (
-            AcceleratedEM(self.landscape.rows, self.landscape.floor)
-            .solve(mixture, tol, steps)
-            .mixture
-        )
+        steps = self.objective.steps_within(effort, len(mixture), 30, 3000)
+        solver = AcceleratedEM(self.objective.rows, self.objective.final_step)
+        return solver.solve(mixture, tol, steps).mixture
 
     def advance(self, candidate: Candidate, moments: Moments) -> Candidate:
         """Accept or reject the trial that a pass has evaluated, and propose the next."""
@@ -96,7 +93,7 @@ class Refiner:
 
     def _is_acceptable(self, candidate: Candidate, score: float) -> bool:
         allowance = rounding(score)
-        if self.landscape.floor.ridge:  # it moves the fixed point, so a foreseen loss is no fault
+        if self.objective.floor.ridge:  # it moves the fixed point, so a foreseen loss is no fault
             allowance += 2 * max(-candidate.step.expected_gain, 0)
         return candidate.step.plain or score - candidate.log_likelihood >= -allowance
 
@@ -107,7 +104,7 @@ class Refiner:
         return candidate.with_diagnostics(accepted=False, lower_bounds=bounds)
 
     def _accepted(self, candidate: Candidate, moments: Moments) -> Candidate:
-        trial, step, floor = candidate.trial, candidate.step, self.landscape.floor
+        trial, step, m_step = candidate.trial, candidate.step, self.objective.final_step
         assert trial is not None
         score = moments.mean_log_likelihood
         gain, damping = score - candidate.log_likelihood, step.damping
@@ -123,15 +120,16 @@ class Refiner:
             least_damping=max(min(step.least_damping / 2, damping), _LEAST_DAMPING),
         )
         candidate = candidate.with_diagnostics(
-            collapsed=collapsed_in(moments, trial, floor),
+            collapsed=m_step.collapsed(moments),
+            entropy=moments.mean_entropy,
             lower_bounds=[*candidate.diagnostics.lower_bounds, score],
             accepted=True,
         )
-        stepped = moments.maximize(trial, floor)
+        stepped = m_step(moments, trial)
         return replace(candidate, best=trial, log_likelihood=score, stepped=stepped)
 
     def _propose(self, candidate: Candidate, best: Gaussians, stepped: Gaussians) -> Candidate:
-        rows, plain_gain = self.landscape.rows, stepped.q(stepped) - best.q(stepped)
+        rows, plain_gain = self.objective.rows, stepped.q(stepped) - best.q(stepped)
         plain = replace(candidate, trial=stepped)
         plain = plain.with_step(plain=True, expected_gain=plain_gain, momentum=0.0)
         was_rejected = not candidate.diagnostics.accepted
@@ -146,7 +144,7 @@ class Refiner:
         proposal = self._least_damped(candidate.step, best, stepped)
         if proposal is None:
             return plain.with_step(damping=_MOST_DAMPING)
-        if proposal.gain < plain_gain and not self.landscape.floor.ridge:
+        if proposal.gain < plain_gain and not self.objective.floor.ridge:
             return plain.with_step(damping=proposal.damping)
         return proposal.applied_to(plain)
 
@@ -188,14 +186,14 @@ class Refiner:
         target: Terms = (),
     ) -> _Proposal | None:
         """U for this λ and its predicted gain; None if the solve leaves the valid mixtures."""
-        rows, floor = self.landscape.rows, self.landscape.floor
+        rows, m_step = self.objective.rows, self.objective.final_step
         on_sample = rows.moments(best)
-        difference = [(1.0, stepped), (-1.0, on_sample.maximize(best, floor))]
-        steps = self.landscape.steps_within(_SOLVE_EFFORT, len(best), 20, 400)
+        difference = [(1.0, stepped), (-1.0, m_step(on_sample, best))]
+        steps = self.objective.steps_within(_SOLVE_EFFORT, len(best), 20, 400)
         tol = self._inner_tolerance(stepped.q(stepped) - best.q(stepped))
         solution = AcceleratedEM(
             rows,
-            floor,
+            m_step,
             [*difference, *((damping * f, each) for f, each in target or [(1.0, best)])],
         ).solve(start, tol, steps)
         if not solution.settled and solution.steps < steps:

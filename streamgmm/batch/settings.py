@@ -4,16 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+from streamgmm.core.arrays import Array
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.search.starts import Start
 
 
 @dataclass(frozen=True, eq=False)
 class FitSettings:
-    """``sizes`` are the numbers of components to choose among, ascending."""
+    """``sizes``, ascending, and ``kinds`` are what there is to choose from."""
 
     sizes: tuple[int, ...]
-    kind: CovarianceType
+    kinds: tuple[CovarianceType, ...]
+    criterion: str
+    resolution: Array | None  # None: to be found
     algorithm: str
     tol: float
     ridge: float | None
@@ -24,3 +27,7 @@ class FitSettings:
     missing: str
     n_effective: float | None
     seed: int
+
+    @property
+    def has_choice(self) -> bool:
+        return len(self.sizes) * len(self.kinds) > 1

@@ -34,6 +34,7 @@ class Summary:
     collapsed: list[int] = field(default_factory=list)
     starved: list[int] = field(default_factory=list)
     constant_columns: list[int] = field(default_factory=list)
+    resolution: list[float] = field(default_factory=list)  # empty if it is not known
 
     @classmethod
     def of(cls, fit: BatchFit, settings: FitSettings) -> Summary:
@@ -60,10 +61,11 @@ class Summary:
             reason,
             chosen.diagnostics.lower_bounds,
             state.history,
-            fit.selection.table(state.candidates, state.sample_scores) if fit.selection else [],
+            fit.selection.table(state.candidates) if fit.selection else [],
             chosen.diagnostics.collapsed,
             np.flatnonzero(chosen.current.weights * state.tally.n_used < _STARVED_ROWS).tolist(),
             np.flatnonzero(state.floor.constant).tolist(),
+            [] if state.floor.resolution is None else state.floor.resolution.tolist(),
         )
 
     def remarks(self, features: Sequence[str] | None) -> Iterator[str]:
@@ -74,29 +76,32 @@ class Summary:
             yield (
                 f"Dropped {tally.n_dropped:,} of {tally.n_rows:,} rows for missing values, "
                 f"with a weight of {tally.in_user_units(tally.dropped_weight):,.10g} "
-                f"({fraction:.1%} of the total)."
+                f"({fraction:.1%} of the total). With missing='marginalize', "
+                "only those with no value or no weight are."
             )
         if self.constant_columns:
             names = [features[j] if features else str(j) for j in self.constant_columns]
             yield (
                 "Constant columns, which say nothing about the components: "
-                f"{listing(names, bool(features))}."
+                f"{listing(names, bool(features))}. Leave them out with columns (--columns)."
             )
         if self.collapsed:
             yield (
-                f"Collapsed components, with a singular covariance that was raised to a floor: "
-                f"{_indices(self.collapsed)}. The cause is repeated values, duplicate columns, "
-                "or too few rows for the number of features."
+                f"{_components(self.collapsed, 'has', 'have')} collapsed: in some direction the "
+                "rows have less spread than the data resolves, so the floor or reg_covar sets "
+                "the width. That is right for a value that really repeats. For duplicate columns "
+                "or too few rows, use fewer features or components, or the covariance type 'diag'."
             )
         if self.starved:
             yield (
-                f"Starved components, which hold almost no weight: {_indices(self.starved)}. "
-                "Fewer would do."
+                f"{_components(self.starved, 'is', 'are')} starved, with almost no weight. "
+                "Use fewer components, or fit afresh without a start."
             )
 
 
-def _indices(components: list[int]) -> str:
-    return listing([str(k) for k in components], quote=False)
+def _components(indices: list[int], singular: str, plural: str) -> str:
+    names = listing([str(k) for k in indices], quote=False)
+    return f"Component {names} {singular}" if len(indices) == 1 else f"Components {names} {plural}"
 
 
 def range_end_remark(chosen: int, sizes: Sequence[int]) -> str | None:

@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from streamgmm.core.arrays import Array, coarsened
+from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
-from streamgmm.core.rows import Rows
+from streamgmm.core.rows import Outputs, Rows
 from streamgmm.search.columns import column_moments
 from streamgmm.search.sampling import (
     Extremes,
@@ -21,6 +22,8 @@ from streamgmm.search.sampling import (
     priority_sample,
     thinned,
 )
+
+_POOR_FIT_QUANTILE, _POOR_FIT_DEPTH = 1e-3, 10.0  # a poorly fitted row scores this far below it
 
 
 def sample_size(n_features: int, n_components: int) -> int:
@@ -94,6 +97,13 @@ class Survey:
         return thinned(
             self.rows.take(slice(None), coarsened(self.rows.alpha)), size, self._merged[1]
         )
+
+    def poor_fit_level(self, mixture: Gaussians) -> float:
+        """The log-density below which a row is unlike anything in the sample."""
+        log_density = self.rows.sweep(mixture, Outputs(log_density=True)).log_density
+        order = log_density.argsort()
+        at = self.rows.alpha[order].cumsum().searchsorted(_POOR_FIT_QUANTILE * self.rows.total)
+        return float(log_density[order[at]] - _POOR_FIT_DEPTH)
 
     def effective_size(self, rows: Rows, of_data: float) -> float:
         """How many observations ``rows``, drawn from the sample, are worth."""

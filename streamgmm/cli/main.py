@@ -30,7 +30,12 @@ def cli() -> None:
     required=True,
     callback=options.sizes,
     metavar="8|2:12|auto",
-    help="How many components, or a range to choose from by BIC.",
+    help="How many components, or a range to choose from.",
+)
+@click.option(
+    "--criterion",
+    type=click.Choice(["clusters", "bic", "icl"]),
+    help="What chooses among sizes and covariance types. Default: clusters.",
 )
 @options.weights
 @click.option(

@@ -57,6 +57,20 @@ def _ridge(_context: Any, _parameter: Any, text: str | None) -> float | str | No
         raise click.BadParameter("give a number, or auto.") from None
 
 
+def _resolution(_context: Any, _parameter: Any, text: str | None) -> Any:
+    if text is None or text == "auto":
+        return text
+    try:
+        steps = [float(each) for each in text.split(",")]
+    except ValueError:
+        raise click.BadParameter("give a number, one for each feature, or auto.") from None
+    return steps if len(steps) > 1 else steps[0]
+
+
+def _covariance_types(_context: Any, _parameter: Any, text: str | None) -> Any:
+    return [name.strip() for name in text.split(",")] if text and "," in text else text
+
+
 def list_option(flag: str, metavar: str, help: str) -> Decorator:
     return click.option(flag, multiple=True, callback=_names, metavar=metavar, help=help)
 
@@ -95,8 +109,15 @@ weights = click.option(
 model = _together(
     click.option(
         "--covariance-type",
-        type=click.Choice(["full", "tied", "diag", "spherical"]),
-        help="Default: full.",
+        callback=_covariance_types,
+        metavar="TYPE[,…]|auto",
+        help="full (default), tied, diag or spherical. fit can choose among several.",
+    ),
+    click.option(
+        "--resolution",
+        callback=_resolution,
+        metavar="auto|X[,…]",
+        help="The step in which each column was recorded; 0 for none. Default: auto.",
     ),
     click.option(
         "--reg-covar",

@@ -14,6 +14,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from streamgmm.batch.model_selection import ModelScore
 from streamgmm.cli.terminal import terminal
 from streamgmm.estimator import GaussianMixture, load
 from streamgmm.estimator.access import state_of
@@ -57,7 +58,7 @@ def print_model(model: GaussianMixture, as_json: bool, warned: bool = False) -> 
     console.print(f"{text.title(gaussians)} (mean ± sd)", style="bold")
     print_table(console, text.component_table(gaussians, state.features), repeated=2)
     if model.scores_:
-        _print_scores(console, model)
+        _print_scores(console, model.scores_)
     remarks = () if warned and console.is_terminal else state.summary.remarks(state.features)
     for line in (*_facts(model), *remarks):
         console.print(text.printable(line), soft_wrap=True)
@@ -86,21 +87,27 @@ def print_table(console: Console, rows: list[list[str]], repeated: int) -> None:
         console.print()
 
 
-def _print_scores(console: Console, model: GaussianMixture) -> None:
-    rows = [["K", "log-likelihood", "BIC", "BIC from", ""]]
-    for score in model.scores_:
-        chosen = "chosen" * (score.n_components == model.n_components_)
-        where = "all rows" if score.on_all_data else "the sample"
-        rows.append(
-            [
-                str(score.n_components),
-                f"{score.log_likelihood:.6f}",
-                f"{score.bic:,.1f}",
-                where,
-                chosen,
-            ]
-        )
+def _print_scores(console: Console, scores: list[ModelScore]) -> None:
+    columns = {
+        "K": [str(row.n_components) for row in scores],
+        "type": [str(row.covariance_type) for row in scores],
+        "log-likelihood": [f"{row.log_likelihood:.6f}" for row in scores],
+        "BIC": [f"{row.bic:,.1f}" for row in scores],
+        "ICL": ["" if math.isnan(row.icl) else f"{row.icl:,.1f}" for row in scores],
+        "": [_remark(row) for row in scores],
+    }
+    if len(set(columns["type"])) == 1:
+        del columns["type"]
+    rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
     print_table(console, rows, repeated=1)
+
+
+def _remark(row: ModelScore) -> str:
+    if row.chosen_by:
+        return f"chosen by {row.chosen_by}"
+    if row.too_few_rows:
+        return "too few rows"
+    return "" if row.on_all_data else "estimated"
 
 
 def _facts(model: GaussianMixture) -> Iterator[str]:
@@ -142,7 +149,9 @@ def _description(model: GaussianMixture) -> dict[str, Any]:
             name: getattr(model, f"{name}_").tolist() if fitted else None
             for name in ("weights", "means", "covariances")
         },
-        "covariance_type": model.covariance_type,
+        "covariance_type": model.covariance_type_ if fitted else model.covariance_type,
+        "criterion": model.criterion,
+        "resolution": model.resolution_.tolist(),
         "n_components": model.n_components_ if fitted else model.n_components,
         "features": features,
         "n_rows": model.n_rows_,
@@ -159,7 +168,7 @@ def _description(model: GaussianMixture) -> dict[str, Any]:
         "collapsed": summary.collapsed,
         "starved": summary.starved,
         "constant_columns": [features[j] for j in summary.constant_columns],
-        "scores": [dataclasses.asdict(score) for score in model.scores_],
+        "scores": [_strict(dataclasses.asdict(score)) for score in model.scores_],
     }
 
 

@@ -12,12 +12,15 @@ import numpy as np
 from streamgmm.core.arrays import Array, broadcastable, outer, variances_of
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.mstep import MStep
 from streamgmm.core.rows import Rows
 
 Terms = Sequence[tuple[float, Gaussians]]
 
 _NO_WEIGHT = 1e-30  # such components take no part in extrapolation
 _FIRST_BOUND = 4.0  # on the step length, and the factor by which it grows, as in the paper
+_LENGTH_STEPS = 256  # so a step length keeps eight bits
+_ROUNDING = 1e-10  # of a move
 _QUIET_CYCLES = 2  # SQUAREM's gains are uneven, so one small gain proves little
 
 
@@ -56,25 +59,27 @@ class Solution(NamedTuple):
 
 @dataclass(frozen=True)
 class AcceleratedEM:
-    """Maximise the rows' mean log-likelihood, plus Q of the ``correction`` statistics."""
+    """Maximise the M-step's objective on the rows, plus Q of the ``correction`` statistics."""
 
     rows: Rows
-    floor: Floor
+    m_step: MStep
     correction: Terms = ()
 
     def step(self, mixture: Gaussians) -> tuple[float, Gaussians | None]:
         """The objective at ``mixture``, and the EM step from it."""
-        moments = self.rows.moments(mixture)
-        following = moments.maximize(mixture, self.floor)
+        moments = self.rows.moments(self.m_step.for_e_step(mixture))
+        following = self.m_step(moments, mixture)
         if not self.correction:
             return moments.mean_log_likelihood, following
         linear = sum(factor * mixture.q(other) for factor, other in self.correction)
-        corrected = linear_combination([(1.0, following), *self.correction], self.floor)
+        corrected = linear_combination([(1.0, following), *self.correction], self.m_step.bound)
         return moments.mean_log_likelihood + linear, corrected
 
     def solve(self, start: Gaussians, tol: float, max_steps: int) -> Solution:
         """Iterate until whole cycles gain less than ``tol``."""
         current, (objective, first) = start, self.step(start)
+        if first is not None and _is_fixed_point(start, first):
+            return Solution(first, objective, 1, True)
         steps, quiet, longest = 1, 0, _FIRST_BOUND
         while first is not None and steps < max_steps and quiet < _QUIET_CYCLES:
             before = objective
@@ -102,7 +107,7 @@ class AcceleratedEM:
         while length > 1.2:
             factors = length**2, 2 * length * (1 - length), (1 - length) ** 2
             trial = linear_combination(
-                list(zip(factors, (second, first, origin), strict=True)), self.floor
+                list(zip(factors, (second, first, origin), strict=True)), self.m_step.bound
             )
             if trial is not None:
                 objective, steadied = self.step(trial)
@@ -113,21 +118,30 @@ class AcceleratedEM:
         return second, 1.0
 
 
-def _step_length(origin: Gaussians, first: Gaussians, second: Gaussians) -> float:
-    """The first move over the change in moves, in a metric that has no units."""
-    sds = np.sqrt(variances_of(first.covariances))
-    roots = np.sqrt(first.weights)
-    cells = outer(sds, first.kind.diagonal)
+def _move(a: Gaussians, b: Gaussians, scale: Gaussians) -> Array:
+    """From ``a`` to ``b``, in a metric that has no units."""
+    sds, roots = np.sqrt(variances_of(scale.covariances)), np.sqrt(scale.weights)
+    cells = outer(sds, scale.kind.diagonal)
+    covariances = (b.covariances - a.covariances) / cells * broadcastable(roots, cells)
+    means = (b.means - a.means) / sds * roots[:, None]
+    weights = 2 * (np.sqrt(b.weights) - np.sqrt(a.weights))
+    return np.concatenate([weights, means.ravel(), covariances.ravel() / math.sqrt(2)])
 
-    def move(a: Gaussians, b: Gaussians) -> Array:
-        covariances = (
-            (b.covariances - a.covariances) / cells * broadcastable(roots, cells) / math.sqrt(2)
-        )
-        means = (b.means - a.means) / sds * roots[:, None]
-        weights = 2 * (np.sqrt(b.weights) - np.sqrt(a.weights))
-        return np.concatenate([weights, means.ravel(), covariances.ravel()])
 
+def _is_fixed_point(start: Gaussians, stepped: Gaussians) -> bool:
+    """The objective cannot always tell: near a floor it has only seven digits."""
+    if np.abs(stepped.weights - start.weights).max() > _ROUNDING:
+        return False
     with np.errstate(all="ignore"):
-        one, two = move(origin, first), move(first, second)
+        return bool(np.abs(_move(start, stepped, stepped)).max() < _ROUNDING)
+
+
+def _step_length(origin: Gaussians, first: Gaussians, second: Gaussians) -> float:
+    """The first move over the change in moves, rounded so that noise in that is not amplified."""
+    with np.errstate(all="ignore"):
+        one, two = _move(origin, first, first), _move(first, second, first)
         ratio = np.square(one).sum() / np.square(two - one).sum()
-    return math.sqrt(ratio) if ratio > 1 else 1.0
+    if not ratio > 1:
+        return 1.0
+    mantissa, exponent = math.frexp(math.sqrt(min(ratio, 1e30)))
+    return math.ldexp(round(mantissa * _LENGTH_STEPS) / _LENGTH_STEPS, exponent)

@@ -27,6 +27,11 @@ def matrices_of(covariances: Array) -> Array:
     return covariances[:, :, None] * np.eye(covariances.shape[1])
 
 
+def plus_diagonal(covariances: Array, variances: Array) -> Array:
+    """With these (D,) variances added to each."""
+    return covariances + (variances if covariances.ndim == 2 else np.diag(variances))
+
+
 def broadcastable(values: Array, over: Array) -> Array:
     """One value a component, shaped to broadcast against ``over``."""
     return values.reshape(values.shape + (1,) * (over.ndim - values.ndim))

@@ -26,6 +26,7 @@ class Gaussians:
     means: Array
     covariances: Array
     factors: Array = field(init=False)  # lower triangular P, or its diagonal, with PᵀP = C⁻¹
+    log_weights: Array = field(init=False)
     log_peaks: Array = field(init=False)  # log of w·N(μ; μ, C)
 
     def __post_init__(self) -> None:
@@ -33,8 +34,9 @@ class Gaussians:
         if self.weights.shape != (k,) or self.covariances.shape != (k, d, d)[:rank]:
             raise ValueError("the shapes of a mixture's arrays do not fit together")
         factors = _precision_factors(self.covariances, self.kind)
+        log_weights = np.log(np.maximum(self.weights, LEAST_WEIGHT))
         log_peaks = (
-            np.log(np.maximum(self.weights, LEAST_WEIGHT))
+            log_weights
             + np.log(variances_of(factors)).sum(axis=1)
             - 0.5 * self.n_features * math.log(2 * math.pi)
         )
@@ -42,6 +44,7 @@ class Gaussians:
             raise np.linalg.LinAlgError("a covariance is not finite")
         object.__setattr__(self, "means", np.ascontiguousarray(self.means))
         object.__setattr__(self, "factors", factors)
+        object.__setattr__(self, "log_weights", log_weights)
         object.__setattr__(self, "log_peaks", log_peaks)
 
     @classmethod
@@ -65,7 +68,21 @@ class Gaussians:
     @property
     def log_heights(self) -> Array:
         """The log of N(μ; μ, C): the peaks without the mixing weights."""
-        return self.log_peaks - np.log(np.maximum(self.weights, LEAST_WEIGHT))
+        return self.log_peaks - self.log_weights
+
+    @property
+    def precision_diagonals(self) -> Array:
+        """The (K, D) diagonals of the inverse covariances."""
+        squares = np.minimum(np.abs(self.factors), 1e150) ** 2
+        return squares if self.kind.diagonal else squares.sum(axis=1)
+
+    def shifted(self, offsets: Array) -> Gaussians:
+        """The same parameters, with an offset added to each component's log-density."""
+        shifted = object.__new__(Gaussians)
+        vars(shifted).update(
+            vars(self), log_weights=self.log_weights + offsets, log_peaks=self.log_peaks + offsets
+        )
+        return shifted
 
     def take(self, components: Array | list[int]) -> Gaussians:
         """These components in this order, their weights summing to one."""

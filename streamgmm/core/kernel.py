@@ -295,8 +295,8 @@ def _normalize(
     alpha: Pointer,
     best: Pointer,
     normalizer: Pointer,
-) -> float:
-    """Finish the E-step in place, and return Σ α log f.
+) -> tuple[float, float]:
+    """Finish the E-step in place, and return Σ α log f and -Σ α log max η.
 
     Scores become densities relative to the row's highest, with η = density × ``normalizer``;
     ``best`` becomes log f; and ``alpha`` is multiplied by ``normalizer``.
@@ -308,18 +308,17 @@ def _normalize(
             store(densities, m * stride + t, density)
             density_sum = density_sum + density
         store(normalizer, t, density_sum)
-    log_likelihood = fill_strip(0.0)
+    log_likelihood = entropy = fill_strip(0.0)
     for t in range(0, n, STRIP):
         density_sum, weight = load_strip(normalizer, t), load_strip(alpha, t)
-        log_density, reciprocal = (
-            load_strip(best, t) + log(density_sum),
-            fill_strip(1.0) / density_sum,
-        )
+        log_sum, reciprocal = log(density_sum), fill_strip(1.0) / density_sum
+        log_density = load_strip(best, t) + log_sum
+        entropy = fma(weight, log_sum, entropy)
         log_likelihood = fma(weight, log_density, log_likelihood)
         store(best, t, log_density)
         store(normalizer, t, reciprocal)
         store(alpha, t, weight * reciprocal)
-    return total(log_likelihood)
+    return total(log_likelihood), total(entropy)
 
 
 @helper
@@ -344,8 +343,8 @@ def sweep(
     log_peaks: Any, means: Any, factors: Any, work: Any, sparse_below: int,
     out_mass: Any, out_mean: Any, out_scatter: Any,
     out_log_density: Any, out_label: Any, out_responsibility: Any,
-) -> float:  # fmt: skip
-    """Sweep the rows once, fill each output that is not empty, and return Σ α log f.
+) -> tuple[float, float]:  # fmt: skip
+    """Sweep the rows once, fill each output that is not empty, and return the likelihood's sums.
 
     The rows are in ``doubles`` or in ``singles``. Empty ``weights`` are all one. ``work``
     is zeroed; each line is a tile and a register long, and ``work_lines`` says how many.
@@ -358,7 +357,7 @@ def sweep(
     log_density, label = advance(scale, stride), advance(scale, 2 * stride)
     normalizer, shift = advance(scale, 3 * stride), advance(scale, 4 * stride)
     n_rows = len(doubles) + len(singles)
-    log_likelihood = 0.0
+    log_likelihood = entropy = 0.0
     for start in range(0, n_rows, tile):
         n = min(tile, n_rows - start)
         padded = (n + STRIP - 1) // STRIP * STRIP
@@ -376,7 +375,8 @@ def sweep(
             x, stride, padded, d, k, address(log_peaks), address(means), address(factors),
             diagonal, densities, log_density, label,
         )  # fmt: skip
-        log_likelihood += _normalize(densities, stride, padded, k, scale, log_density, normalizer)
+        sums = _normalize(densities, stride, padded, k, scale, log_density, normalizer)
+        log_likelihood, entropy = log_likelihood + sums[0], entropy + sums[1]
         for t in range(n if len(out_log_density) else 0):
             out_log_density[uint64(start + t)] = log_density[t]
         for t in range(n if len(out_label) else 0):
@@ -396,4 +396,4 @@ def sweep(
             scatter = advance(address(out_scatter), m * width * out_scatter.shape[1])
             _absorb(lines, stride, length, d, mass, held, added, mean, scatter, diagonal, shift)
             out_mass[m] = held + added
-    return log_likelihood
+    return log_likelihood, entropy

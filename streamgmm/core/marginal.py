@@ -50,7 +50,7 @@ def sweep(rows: Patterns, mixture: Gaussians, accumulate: bool) -> tuple[Moments
     log_density, responsibility = np.empty(n), np.empty((n, k))
     _sweep(
         rows.locations, rows.weights, rows.order, rows.bounds,
-        np.log(np.maximum(mixture.weights, 1e-300)), mixture.means, covariances, accumulate,
+        mixture.log_weights, mixture.means, covariances, accumulate,
         np.empty(d, np.int64), np.empty(covariances.shape), np.empty((2, d)),
         mass, means, scatter, log_density, responsibility,
     )  # fmt: skip
@@ -59,7 +59,9 @@ def sweep(rows: Patterns, mixture: Gaussians, accumulate: bool) -> tuple[Moments
     else:
         scatter = np.tril(scatter) + np.tril(scatter, -1).transpose(0, 2, 1)
     log_likelihood = float((rows.weights * log_density).sum())
-    return Moments(mass, means, scatter, log_likelihood, rows.exponent), log_density, responsibility
+    entropy = float(-rows.weights @ np.log(responsibility.max(axis=1)))
+    moments = Moments(mass, means, scatter, log_likelihood, rows.exponent, entropy)
+    return moments, log_density, responsibility
 
 
 @helper

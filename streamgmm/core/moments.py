@@ -1,4 +1,4 @@
-"""Sufficient statistics that add, and the paper's M-step."""
+"""Sufficient statistics that add."""
 
 from __future__ import annotations
 
@@ -8,20 +8,15 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamgmm.core.arrays import Array, broadcastable, outer, variances_of
-from streamgmm.core.floor import Floor
-from streamgmm.core.gaussians import LEAST_WEIGHT, Gaussians, pool
-
-# A component whose share falls by this factor in one step has lost its rows. What is
-# left of its mass is the far tail of other clusters, and says nothing about it.
-_STARVED = 1e-12
+from streamgmm.core.gaussians import pool
 
 
 @dataclass(frozen=True, eq=False)
 class Moments:
     """For each component the mass Σηα, the mean, and the scatter about that mean.
 
-    ``mass``, ``scatter`` and ``log_likelihood`` (Σα log f) are in units of
-    2**``exponent``, so that no scale of sample weights overflows or underflows.
+    ``log_likelihood`` is Σα log f, and ``entropy`` is -Σα log η of each row's likeliest component.
+    All sums are in units of 2**``exponent``, so that no scale of weights overflows or underflows.
     """
 
     mass: Array
@@ -29,10 +24,15 @@ class Moments:
     scatter: Array
     log_likelihood: float = 0.0
     exponent: int = 0
+    entropy: float = 0.0
 
     @property
     def mean_log_likelihood(self) -> float:
         return float(self.log_likelihood / self.mass.sum())
+
+    @property
+    def mean_entropy(self) -> float:
+        return float(self.entropy / self.mass.sum())
 
     def scaled(self, factor: float, exponent: int | None = None) -> Moments:
         """The moments of the same rows with all their weights multiplied."""
@@ -42,6 +42,7 @@ class Moments:
             self.scatter * factor,
             self.log_likelihood * factor,
             self.exponent if exponent is None else exponent,
+            self.entropy * factor,
         )
 
     def __add__(self, other: Moments) -> Moments:
@@ -63,7 +64,8 @@ class Moments:
             gap, a.scatter.ndim == 2
         )
         scatter = a.scatter + b.scatter + between
-        return Moments(mass, means, scatter, a.log_likelihood + b.log_likelihood, exponent)
+        log_likelihood = a.log_likelihood + b.log_likelihood
+        return Moments(mass, means, scatter, log_likelihood, exponent, a.entropy + b.entropy)
 
     def _in_units(self, exponent: int) -> Moments:
         if exponent == self.exponent:
@@ -77,24 +79,3 @@ class Moments:
     def column_moments(self) -> tuple[Array, Array]:
         """The mean and variance of each feature over all components."""
         return pool(self.mass, self.means, variances_of(self.covariances()))
-
-    def maximize(self, previous: Gaussians, floor: Floor) -> Gaussians:
-        """The M-step: averages weighted by ηα. A starved component stays where it was."""
-        weights = self.mass / self.mass.sum()
-        means = self.means
-        covariances = floor.add_ridge(previous.kind.constrain(self.covariances(), weights))
-        starved = weights <= np.maximum(_STARVED * previous.weights, LEAST_WEIGHT)
-        if starved.any():
-            weights = np.maximum(weights, LEAST_WEIGHT)
-            means = np.where(starved[:, None], previous.means, means)
-            if not previous.kind.tied:
-                kept = broadcastable(starved, covariances)
-                covariances = np.where(kept, previous.covariances, covariances)
-        return floor.build(previous.kind, weights, means, covariances)
-
-    @classmethod
-    def implied_by(cls, mixture: Gaussians, mass: float, floor: Floor) -> Moments:
-        """Statistics of total ``mass`` that maximise to ``mixture``."""
-        masses = mixture.weights * mass
-        covariances = floor.add_ridge(mixture.covariances, times=-1)
-        return cls(masses, mixture.means, broadcastable(masses, covariances) * covariances)

@@ -15,6 +15,7 @@ from streamgmm.core.moments import Moments
 from streamgmm.core.simd import LANES
 
 _NO_VECTOR, _NO_MATRIX, _NO_STACK = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
+_NO_FEATURES = np.empty((1, 0))
 _NO_SINGLES, _NO_LABELS = np.empty((0, 0), np.float32), np.empty(0, np.int64)
 
 
@@ -28,9 +29,8 @@ class Outputs(NamedTuple):
 
 
 class SweepResult(NamedTuple):
-    """The results of a sweep. Those not wanted are empty; ``log_likelihood`` is Σα log f."""
+    """The results of a sweep. Arrays not wanted are empty, and ``moments`` then has no features."""
 
-    log_likelihood: float
     moments: Moments
     log_density: Array
     label: Array
@@ -59,7 +59,7 @@ class Rows:
 
     @cached_property
     def total(self) -> float:
-        return float(self.alpha.sum())
+        return float(len(self) if self.weights is None else self.weights.sum())
 
     @cached_property
     def effective_size(self) -> float:
@@ -82,9 +82,13 @@ class Rows:
         """The E-step, and the sums that the M-step needs."""
         return self.sweep(mixture, Outputs(moments=True)).moments
 
+    def totals(self, mixture: Gaussians) -> Moments:
+        """The moments of no features: just the weight and the likelihood, at half the cost."""
+        return self.sweep(mixture, Outputs()).moments
+
     def score(self, mixture: Gaussians) -> float:
         """The weighted mean log-density."""
-        return self.sweep(mixture, Outputs()).log_likelihood / self.total
+        return self.totals(mixture).mean_log_likelihood
 
     def sweep(self, mixture: Gaussians, wanted: Outputs) -> SweepResult:
         """Visit each row once. Complete rows take the fused kernel."""
@@ -101,14 +105,16 @@ class Rows:
         per_incomplete_row = log_density, responsibility.argmax(axis=1), responsibility
         per_row = []
         for is_wanted, of_complete, of_incomplete in zip(
-            wanted[1:], first[2:], per_incomplete_row, strict=True
+            wanted[1:], first[1:], per_incomplete_row, strict=True
         ):
             both = np.empty((len(self) * is_wanted, *of_incomplete.shape[1:]), of_incomplete.dtype)
             if is_wanted:
                 both[is_complete], both[~is_complete] = of_complete, of_incomplete
             per_row.append(both)
-        merged = first.moments + moments if wanted.moments else first.moments
-        return SweepResult(first.log_likelihood + moments.log_likelihood, merged, *per_row)
+        if not wanted.moments:
+            sums = moments.log_likelihood, moments.entropy
+            moments = _totals(float(incomplete.weights.sum()), *sums, self.exponent)
+        return SweepResult(first.moments + moments, *per_row)
 
     @cached_property
     def _by_completeness(self) -> tuple[Array, Rows, marginal.Patterns]:
@@ -134,7 +140,7 @@ def _sweep_complete(rows: Rows, mixture: Gaussians, wanted: Outputs) -> SweepRes
     responsibility = np.empty((n, k)) if wanted.responsibility else _NO_MATRIX
     single = rows.locations.dtype == np.float32
     weights = _NO_VECTOR if rows.weights is None else rows.weights
-    log_likelihood = kernel.sweep(
+    log_likelihood, entropy = kernel.sweep(
         _NO_MATRIX if single else rows.locations, rows.locations if single else _NO_SINGLES,
         weights, mixture.log_peaks, mixture.means, mixture.factors.reshape(k, -1, d),
         _aligned_zeros(kernel.work_lines(k, width, tile + LANES), tile + LANES), sparse_below,
@@ -147,8 +153,16 @@ def _sweep_complete(rows: Rows, mixture: Gaussians, wanted: Outputs) -> SweepRes
             if diagonal
             else scatter.reshape(k, -1).take(_lower_triangle(d, width), axis=1)
         )
-    moments = Moments(mass, means, scatter, log_likelihood, rows.exponent)
-    return SweepResult(log_likelihood, moments, log_density, label, responsibility)
+        moments = Moments(mass, means, scatter, log_likelihood, rows.exponent, entropy)
+    else:
+        moments = _totals(rows.total, log_likelihood, entropy, rows.exponent)
+    return SweepResult(moments, log_density, label, responsibility)
+
+
+def _totals(weight: float, log_likelihood: float, entropy: float, exponent: int) -> Moments:
+    return Moments(
+        np.array([weight]), _NO_FEATURES, _NO_FEATURES, log_likelihood, exponent, entropy
+    )
 
 
 def _tiling(d: int, diagonal: bool) -> tuple[int, int]:

@@ -5,23 +5,13 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 
-import numpy as np
-
 from streamgmm.core.arrays import Array
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
-from streamgmm.core.rows import Outputs, Rows
+from streamgmm.core.rows import Rows
 from streamgmm.core.screening import Tally
 from streamgmm.engine.passes import Reader, check_usable, warn_of_absent_chunks
 from streamgmm.inputs.samples import Samples
-
-
-def likelihood_only(rows: Rows, mixture: Gaussians) -> Moments:
-    """The moments of no features: just the total weight and Σα log f, at half the cost."""
-    log_likelihood = rows.sweep(mixture, Outputs()).log_likelihood
-    return Moments(
-        np.array([rows.total]), np.empty((1, 0)), np.empty((1, 0)), log_likelihood, rows.exponent
-    )
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,7 +32,7 @@ def moments(samples: Samples, mixture: Gaussians, missing: str) -> tuple[Moments
 
 def score(samples: Samples, mixture: Gaussians, missing: str) -> tuple[float, Tally]:
     """The weighted mean log-density."""
-    outcome = Reader(samples, missing).run(_Expect(mixture, likelihood_only))
+    outcome = Reader(samples, missing).run(_Expect(mixture, Rows.totals))
     check_usable(outcome)
     warn_of_absent_chunks(outcome.tally.absent_chunks)
     return outcome.result.mean_log_likelihood, outcome.tally

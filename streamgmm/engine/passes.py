@@ -168,7 +168,7 @@ def warn_of_absent_chunks(count: int) -> None:
     if count:
         warnings.warn(
             f"{count:,} chunk{'s are' if count > 1 else ' is'} absent from the store and "
-            "read as its "
-            "fill value. That is right only if the data there really is the fill value.",
+            "read as its fill value. That is right only if the data there really is the fill "
+            "value. If not, write it again, or use a fill value of NaN.",
             stacklevel=2,
         )

@@ -12,9 +12,10 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from streamgmm.batch.settings import FitSettings
-from streamgmm.core.covariance import CovarianceType, covariance_type_named
+from streamgmm.core.arrays import Array
+from streamgmm.core.covariance import COVARIANCE_TYPES, CovarianceType
 from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.limits import MAX_COMPONENTS, check_model_size
+from streamgmm.core.limits import MAX_COMPONENTS, MAX_MAGNITUDE, check_model_size
 from streamgmm.core.validation import (
     checked_array,
     checked_covariances,
@@ -23,6 +24,7 @@ from streamgmm.core.validation import (
     checked_weights,
 )
 from streamgmm.online.settings import StreamSettings
+from streamgmm.search.criteria import CRITERIA
 from streamgmm.search.starts import METHODS, Start
 
 AUTO_RANGE = range(1, 65)
@@ -32,16 +34,15 @@ def batch_settings(
     arguments: dict[str, Any], n_features: int, warm: Gaussians | None
 ) -> FitSettings:
     """``warm`` is the model to start from, under ``warm_start``."""
-    sizes = _sizes(arguments["n_components"])
-    kind = covariance_type_named(arguments["covariance_type"])
-    check_model_size(
-        sizes[0] if arguments["n_components"] == "auto" else sizes[-1], n_features, kind
-    )
+    sizes, kinds = _sizes(arguments["n_components"]), _kinds(arguments["covariance_type"])
+    for kind in kinds:
+        check_model_size(sizes[0 if arguments["n_components"] == "auto" else -1], n_features, kind)
     if warm is not None:
-        _check_continues(warm, sizes, kind, "warm_start")
-        sizes, start = (len(warm),), Start(warm.weights, warm.means, warm.covariances)
+        _check_continues(warm, sizes, kinds, "warm_start")
+        sizes, kinds = (len(warm),), (warm.kind,)
+        start = Start(warm.weights, warm.means, warm.covariances)
     else:
-        start = _start(arguments, sizes, kind, n_features)
+        start = _start(arguments, sizes, kinds, n_features)
     if not (arguments["callback"] is None or callable(arguments["callback"])):
         raise ValueError("callback must be a function of one event, or None.")
     if not isinstance(arguments["checkpoint"], str | os.PathLike | None):
@@ -53,7 +54,9 @@ def batch_settings(
     _stream_options(arguments)
     return FitSettings(
         sizes,
-        kind,
+        kinds,
+        criterion=_choice(arguments, "criterion", CRITERIA),
+        resolution=_resolution(arguments["resolution"], n_features),
         algorithm=_choice(arguments, "algorithm", ("auto", "em")),
         tol=_real(arguments, "tol", may_be_zero=True),
         ridge=checked_ridge(arguments["reg_covar"]),
@@ -71,18 +74,18 @@ def stream_settings(
     arguments: dict[str, Any], n_features: int, ongoing: StreamSettings | Gaussians | None
 ) -> tuple[StreamSettings, Start]:
     """``ongoing`` is the stream or the fit to go on from."""
-    sizes = _sizes(arguments["n_components"])
-    kind = covariance_type_named(arguments["covariance_type"])
+    sizes, kinds = _sizes(arguments["n_components"]), _kinds(arguments["covariance_type"])
     checked_policy(arguments["missing"])
     start, state = Start(), arguments["random_state"]
     if ongoing is not None:
-        k = _check_continues(ongoing, sizes, kind, "partial_fit")
-    elif len(sizes) > 1:
+        k, kind = _check_continues(ongoing, sizes, kinds, "partial_fit"), ongoing.kind
+    elif len(sizes) > 1 or len(kinds) > 1:
+        name = "n_components" if len(sizes) > 1 else "covariance_type"
         raise ValueError(
-            "A stream needs a fixed n_components. Choose it with fit, and go on from there."
+            f"A stream needs a fixed {name}. Choose it with fit, and go on from there."
         )
     else:
-        k, start = sizes[0], _start(arguments, sizes, kind, n_features)
+        k, kind, start = sizes[0], kinds[0], _start(arguments, sizes, kinds, n_features)
     check_model_size(k, n_features, kind)
     # Unseeded streams share one seed: the model is to depend on the stream alone.
     seed = (
@@ -93,7 +96,9 @@ def stream_settings(
         else _seed(state)
     )
     ridge = checked_ridge(arguments["reg_covar"])
-    return StreamSettings(k, n_features, kind, ridge, *_stream_options(arguments), seed), start
+    resolution = _resolution(arguments["resolution"], n_features)
+    options = *_stream_options(arguments), seed, resolution
+    return StreamSettings(k, n_features, kind, ridge, *options), start
 
 
 def effective_size(arguments: dict[str, Any]) -> float | None:
@@ -107,10 +112,13 @@ def _stream_options(arguments: dict[str, Any]) -> tuple[float | None, int | None
 
 
 def _check_continues(
-    model: StreamSettings | Gaussians, sizes: Collection[int], kind: CovarianceType, what: str
+    model: StreamSettings | Gaussians,
+    sizes: Collection[int],
+    kinds: Collection[CovarianceType],
+    what: str,
 ) -> int:
     k = model.n_components if isinstance(model, StreamSettings) else len(model)
-    if k not in sizes or model.kind != kind:
+    if k not in sizes or model.kind not in kinds:
         raise ValueError(
             f"{what} cannot change n_components or covariance_type: the model has {k} "
             f"{model.kind.name} components. Start a new one."
@@ -131,16 +139,42 @@ def _sizes(value: Any) -> tuple[int, ...]:
     return tuple(sorted(sizes))
 
 
+def _kinds(value: Any) -> tuple[CovarianceType, ...]:
+    names = list(COVARIANCE_TYPES) if isinstance(value, str) and value == "auto" else value
+    names = list(names) if isinstance(names, list | tuple | np.ndarray) else [names]
+    if not names or not all(isinstance(name, str) and name in COVARIANCE_TYPES for name in names):
+        raise ValueError(
+            f"covariance_type must be one of {list(COVARIANCE_TYPES)}, a list of them or 'auto', "
+            f"not {value!r}."
+        )
+    return tuple(kind for name, kind in COVARIANCE_TYPES.items() if name in names)
+
+
+def _resolution(value: Any, d: int) -> Array | None:
+    """None for "auto"."""
+    if isinstance(value, str) and value == "auto":
+        return None
+    steps = checked_array(value, "resolution")
+    if steps.shape not in ((), (d,)) or not ((steps >= 0) & (steps <= MAX_MAGNITUDE)).all():
+        raise ValueError(
+            f"resolution must be 'auto', a step of at least 0, or one for each of the {d} "
+            f"features, not {value!r}."
+        )
+    return np.full(d, steps)
+
+
 def _start(
-    arguments: dict[str, Any], sizes: tuple[int, ...], kind: CovarianceType, d: int
+    arguments: dict[str, Any], sizes: tuple[int, ...], kinds: tuple[CovarianceType, ...], d: int
 ) -> Start:
     weights, means, precisions = (
         arguments[f"{name}_init"] for name in ("weights", "means", "precisions")
     )
-    k, covariances = sizes[0], None
+    k, kind, covariances = sizes[0], kinds[0], None
     if len(sizes) > 1 and any(each is not None for each in (weights, means, precisions)):
         raise ValueError("Starting parameters need a fixed n_components, not a range.")
     if precisions is not None:
+        if len(kinds) > 1:
+            raise ValueError("precisions_init needs a fixed covariance_type.")
         precisions = checked_covariances(precisions, "precisions_init", kind, k, d)
         covariances = 1 / precisions if kind.diagonal else _inverse(precisions)
     return Start(

@@ -85,6 +85,16 @@ class FittedAttributes:
         return self.mixture_.n_components
 
     @property
+    def covariance_type_(self) -> str:
+        """The covariance type, as chosen."""
+        return self.mixture_.covariance_type
+
+    @property
+    def resolution_(self) -> Array:
+        """Each column's recording step, as given or found; 0 for a constant column."""
+        return self._fitted_state.resolution
+
+    @property
     def n_features_in_(self) -> int:
         """The number of features."""
         return self._fitted_state.n_features
@@ -129,7 +139,7 @@ class FittedAttributes:
 
     @property
     def scores_(self) -> list[ModelScore]:
-        """The BIC of each number of components that was tried; empty if there was no choice."""
+        """The BIC and ICL of each model that was compared; empty if there was no choice."""
         return list(self._summary.scores)
 
     @property

@@ -6,7 +6,7 @@ import operator
 import os
 import threading
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -28,7 +28,13 @@ from streamgmm.online.stream import Stream
 from streamgmm.storage import document, model, old_pickles, pickles
 
 _stream_arguments = operator.attrgetter(
-    "n_components", "covariance_type", "reg_covar", "half_life", "update_every", "missing"
+    "n_components",
+    "covariance_type",
+    "reg_covar",
+    "resolution",
+    "half_life",
+    "update_every",
+    "missing",
 )
 
 
@@ -38,21 +44,22 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
     Parameters
     ----------
     n_components : int, range or "auto"
-        A range, or "auto" (1 to 64), chooses by BIC.
-    covariance_type : {"full", "tied", "diag", "spherical"}
-        The shape of the components, as in scikit-learn.
+        A range, or "auto" (1 to 64), chooses by ``criterion``.
+    covariance_type : {"full", "tied", "diag", "spherical"}, a list of them, or "auto"
+        The shape of the components, as in scikit-learn. Several are chosen from by ``criterion``.
     tol : float
         On the weighted mean log-likelihood: the estimated gain that remains or, with
         ``algorithm="em"``, the last gain.
     reg_covar : "auto" or float
-        "auto" is a floor that is independent of units and leaves healthy components
+        "auto" is a floor, set by ``resolution``, that leaves healthy components
         alone. A number is added to every variance, as in scikit-learn.
     max_iter : int
-        The most iterations on all of the data.
+        The most iterations on all of the data. With 0, the result is the start.
     n_init : int
         Independent searches or, with ``algorithm="em"``, starts that share each pass.
+        More never give a lower likelihood.
     init_params : {"auto", "kmeans", "k-means++", "random", "random_from_data"}
-        How starts are drawn. "auto" mixes methods, and is independent of units.
+        How starts are drawn. "auto" mixes several methods.
     weights_init, means_init, precisions_init : arrays, optional
         Starting parameters. With any of them there is no search.
     random_state : int, RandomState or Generator, optional
@@ -61,6 +68,11 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         Start each ``fit`` from the last result.
     verbose, verbose_interval : int
         Show progress: a bar on a terminal, or else a line every so many passes.
+    criterion : {"clusters", "bic", "icl"}
+        How finished fits are compared. "clusters" is BIC that gives no extra component to a
+        cluster for being peaked, or for being recorded in steps.
+    resolution : "auto", float or array of shape (n_features,)
+        The step in which each column was recorded; 0 for none. No component is narrower.
     algorithm : {"auto", "em"}
         "auto" searches a sample and refines in a few passes; "em" is the plain iteration.
     missing : {"raise", "drop", "marginalize"}
@@ -88,6 +100,10 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         In scikit-learn's shapes for the covariance type.
     n_components_ : int
         The number of components, as chosen.
+    covariance_type_ : str
+        The covariance type, as chosen.
+    resolution_ : ndarray of shape (n_features,)
+        Each column's step, as given or found; 0 for a constant column.
     scores_ : list
         The criteria of each model that was compared; empty if there was no choice.
     n_features_in_ : int
@@ -128,7 +144,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         self,
         n_components: int | range | str = 1,
         *,
-        covariance_type: str = "full",
+        covariance_type: str | Sequence[str] = "full",
         tol: float = 1e-6,
         reg_covar: float | str = "auto",
         max_iter: int = 1000,
@@ -141,6 +157,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         warm_start: bool = False,
         verbose: int = 0,
         verbose_interval: int = 10,
+        criterion: str = "clusters",
+        resolution: ArrayLike | str = "auto",
         algorithm: str = "auto",
         missing: str = "raise",
         n_effective: float | None = None,
@@ -163,6 +181,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         self.warm_start = warm_start
         self.verbose = verbose
         self.verbose_interval = verbose_interval
+        self.criterion = criterion
+        self.resolution = resolution
         self.algorithm = algorithm
         self.missing = missing
         self.n_effective = n_effective
@@ -281,7 +301,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             state, arguments, missing = self._state, _stream_arguments(self), self.missing
             if (
                 isinstance(state, StreamState)
-                and arguments == state.checked
+                and _are_unchanged(arguments, state.checked)
                 and (direct := screened_directly(X, sample_weight, state.stream, missing))
             ):
                 stream, scores = learn_batch(state.stream, *direct, missing, scored)
@@ -308,7 +328,9 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             return state.stream.under(settings)
         settings, _ = stream_settings(arguments, n_features, state.mixture)
         summary = state.summary
-        return Stream.after(state.mixture, summary.tally, summary.log_likelihood, settings)
+        return Stream.after(
+            state.mixture, summary.tally, summary.log_likelihood, state.resolution, settings
+        )
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Fit, and label the same rows.
@@ -460,6 +482,11 @@ def load(path: str | os.PathLike[str]) -> GaussianMixture:
     estimator.set_params(**saved.arguments)
     estimator._state = restored(saved)
     return estimator
+
+
+def _are_unchanged(arguments: tuple[Any, ...], before: tuple[Any, ...]) -> bool:
+    """By identity, which is quick and suits arrays."""
+    return len(arguments) == len(before) and all(map(operator.is_, arguments, before))
 
 
 def _first_samples(X: Any, sample_weight: Any) -> Samples:

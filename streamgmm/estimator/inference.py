@@ -13,7 +13,7 @@ from streamgmm.engine import jobs
 from streamgmm.estimator.arguments import effective_size
 from streamgmm.estimator.attributes import FittedAttributes
 from streamgmm.mixture.classes import gaussians_of, predicted, samples_for
-from streamgmm.search.sizing import bic
+from streamgmm.search.criteria import bic
 
 
 class Inference(FittedAttributes):

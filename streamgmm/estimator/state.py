@@ -9,7 +9,10 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from streamgmm.batch.summary import Summary
+from streamgmm.core.arrays import Array
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.rows import Rows
 from streamgmm.online.stream import Stream
@@ -30,6 +33,10 @@ class BatchState(NamedTuple):
     def n_features(self) -> int:
         return self.mixture.n_features
 
+    @property
+    def resolution(self) -> Array:
+        return np.array(self.summary.resolution or np.zeros(self.n_features))
+
 
 class StreamState(NamedTuple):
     """``checked`` holds the estimator's arguments that the stream's settings came from."""
@@ -47,6 +54,10 @@ class StreamState(NamedTuple):
     def mixture(self) -> Gaussians | None:
         """None while there are fewer distinct rows than components."""
         return self.stream.view()[0].mixture
+
+    @property
+    def resolution(self) -> Array:
+        return self.stream.view()[0].steps(self.stream.settings).copy()
 
     @property
     def summary(self) -> Summary:

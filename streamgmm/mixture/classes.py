@@ -18,6 +18,7 @@ from streamgmm.core.covariance import covariance_type_named
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
+from streamgmm.core.mstep import MStep
 from streamgmm.core.screening import Tally
 from streamgmm.core.validation import (
     checked_array,
@@ -457,7 +458,8 @@ class Statistics:
         Parameters
         ----------
         reg_covar : "auto" or float
-            As for :class:`GaussianMixture`.
+            As for :class:`GaussianMixture`, but statistics do not show the data's resolution:
+            "auto" only keeps the covariances invertible.
 
         Returns
         -------
@@ -474,9 +476,10 @@ class Statistics:
         """
         if not self._tally.n_used:
             raise ValueError("All sample weights are zero, so there is nothing to maximise.")
+        previous = self._mixture._gaussians
         floor = Floor.of_columns(*self._moments.column_moments(), checked_ridge(reg_covar))
         with single_threaded_blas():
-            stepped = self._moments.maximize(self._mixture._gaussians, floor)
+            stepped = MStep(previous.kind, floor)(self._moments, previous)
         return mixture_of(stepped, self._mixture.features)
 
     def _in_user_units(self, values: Array) -> Array:

@@ -6,13 +6,13 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from streamgmm.core.arrays import Array, broadcastable
-from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
+from streamgmm.core.mstep import MStep
 from streamgmm.core.rows import Outputs, Rows
 from streamgmm.online.memory import Memory
 from streamgmm.online.settings import StreamSettings
-from streamgmm.search.landscape import Landscape
+from streamgmm.search.objective import SampleObjective
 
 _LAGGING = 0.5  # nats from its recent rows, at which a component starts afresh on them
 _APART = 4.0  # nats between components that are plainly different regimes
@@ -23,15 +23,16 @@ def with_adopted(
     memory: Memory,
     new: Gaussians,
     identities: Gaussians,
-    landscape: Landscape,
+    objective: SampleObjective,
     settings: StreamSettings,
     wholly: bool = False,
 ) -> Memory:
     """Unless ``wholly``, components that the search left alone keep their own statistics."""
-    current, size = memory.mixture, landscape.rows.effective_size
+    current, size = memory.mixture, objective.rows.effective_size
     assert current is not None
     distances = np.minimum(_divergences(identities, new), _divergences(new, identities).T)
-    new = new.take(linear_sum_assignment(np.log1p(distances).round(6))[1])
+    costs = np.log1p(distances) * current.weights[:, None]  # heavy components keep their index
+    new = new.take(linear_sum_assignment(costs.round(9))[1])
     noise = 2 * new.n_parameters / len(new) / np.maximum(size * new.weights, 1)
     changed = wholly | (_divergences(current, new).diagonal() > np.minimum(noise, _LAGGING))
     if settings.half_life is None:
@@ -43,23 +44,27 @@ def with_adopted(
         held = current.weights[changed].sum() / new.weights[changed].sum()
         weights[changed] *= max(held, _LEAST_FRACTION)
     return _with_components(
-        memory, new, changed, weights / weights.sum(), landscape.floor, settings
+        memory, new, changed, weights / weights.sum(), objective.final_step, settings
     )
 
 
 def with_lagging_restarted(
-    memory: Memory, refitted: Gaussians, live: Array, landscape: Landscape, settings: StreamSettings
+    memory: Memory,
+    refitted: Gaussians,
+    live: Array,
+    objective: SampleObjective,
+    settings: StreamSettings,
 ) -> Memory:
     """Restart the components that are still stretched over a regime that has ended."""
     current = memory.mixture
     assert current is not None
     new = refitted.take(np.minimum(live.searchsorted(np.arange(len(current))), len(live) - 1))
-    rows = landscape.rows.effective_size * refitted.weights
+    rows = objective.rows.effective_size * refitted.weights
     enough = np.zeros(len(current), bool)
     enough[live] = rows > 4 * current.n_parameters / len(current)
     behind = enough & (_divergences(current, new).diagonal() > _LAGGING)
     return (
-        _with_components(memory, new, behind, current.weights, landscape.floor, settings)
+        _with_components(memory, new, behind, current.weights, objective.final_step, settings)
         if behind.any()
         else memory
     )
@@ -70,14 +75,14 @@ def _with_components(
     new: Gaussians,
     changed: Array,
     weights: Array,
-    floor: Floor,
+    m_step: MStep,
     settings: StreamSettings,
 ) -> Memory:
     old, current = memory.moments, memory.mixture
     assert old is not None and current is not None
     mass = weights * old.mass.sum()
     means = np.where(changed[:, None], new.means, old.means)
-    fresh = floor.add_ridge(new.covariances, times=-1)
+    fresh = m_step.widened(new.covariances, times=-1)
     covariances = np.where(broadcastable(changed, fresh), fresh, old.covariances())
     moments = Moments(
         mass,

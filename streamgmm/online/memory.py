@@ -8,17 +8,20 @@ from functools import cached_property
 
 import numpy as np
 
-from streamgmm.core.arrays import Array
-from streamgmm.core.floor import Floor, robust_variances
+from streamgmm.core.arrays import Array, variances_of
+from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
+from streamgmm.core.mstep import MStep
+from streamgmm.core.resolution import finest_run, resolution_of, robust_variances
 from streamgmm.core.rows import Rows
 from streamgmm.core.screening import Tally
 from streamgmm.online.settings import StreamSettings
-from streamgmm.search.sampling import TopK, priority_sample
+from streamgmm.search.sampling import RankedRows, TopK, priority_sample
 
 _UPDATES_IN_MEMORY = 16.3  # offset so that a count cannot land exactly on a power of two
 _SHORTEST_INTERVAL = 16
+_RECENT_ROWS = 256  # of an update, that are looked at for finer steps
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +36,16 @@ class Memory:
     n_remembered: float = 0.0  # about how many of them are remembered
     age: float = 0.0  # of the stream, in half-lives
     robust_variances: Array | None = None
+    resolution: Array | None = None  # the finest steps seen so far; 0 where none has been
 
     @classmethod
     def of_fit(
-        cls, mixture: Gaussians, tally: Tally, log_likelihood: float, settings: StreamSettings
+        cls,
+        mixture: Gaussians,
+        tally: Tally,
+        log_likelihood: float,
+        resolution: Array,
+        settings: StreamSettings,
     ) -> Memory:
         """A batch fit's. Draws from the model stand in for its rows, at negative positions."""
         mass, exponent, n_remembered = tally.weight, tally.exponent, float(tally.n_used)
@@ -46,7 +55,7 @@ class Memory:
             mass, exponent = math.frexp(capacity)
         d = settings.n_features
         floor = Floor(np.ones(d), np.zeros(d, bool), settings.ridge)
-        moments = Moments.implied_by(mixture, mass, floor)
+        moments = MStep(mixture.kind, floor).implied_moments(mixture, mass)
         moments = replace(moments, log_likelihood=log_likelihood * mass, exponent=exponent)
         rng = np.random.default_rng(settings.seed)
         count = min(max(int(n_remembered), settings.warm_up), settings.reservoir_size)
@@ -61,6 +70,7 @@ class Memory:
             n_points=tally.n_used,
             n_remembered=n_remembered,
             robust_variances=robust_variances(points),
+            resolution=resolution,
         )
 
     def interval(self, settings: StreamSettings) -> int:
@@ -79,24 +89,45 @@ class Memory:
             self.reservoir + self.new_rows if self.reservoir and self.new_rows else self.reservoir
         )
 
-    def floor(self, moments: Moments, settings: StreamSettings) -> Floor:
-        return Floor.of_columns(*moments.column_moments(), settings.ridge, self.robust_variances)
+    def steps(self, settings: StreamSettings) -> Array:
+        """The resolution in force."""
+        steps = self.resolution if settings.resolution is None else settings.resolution
+        return np.zeros(settings.n_features) if steps is None else steps
+
+    def with_columns_of(self, sample: RankedRows) -> Memory:
+        """With the scales and steps that a sample shows. A stuck column keeps those it had."""
+        robust = robust_variances(sample.locations)
+        if self.robust_variances is not None:
+            robust = np.where(robust > 0, robust, self.robust_variances)
+        steps = resolution_of(sample.locations[sample.positions >= 0])  # stand-ins have none
+        if (known := self.resolution) is not None:
+            steps = np.where((known > 0) & ((known < steps) | (steps == 0)), known, steps)
+        return replace(self, robust_variances=robust, resolution=steps)
 
     def with_moments(
         self, moments: Moments, previous: Gaussians, settings: StreamSettings
     ) -> Memory:
         """With these statistics, and their M-step."""
-        return replace(
-            self, moments=moments, mixture=moments.maximize(previous, self.floor(moments, settings))
-        )
+        floor = Floor.of_columns(*moments.column_moments(), settings.ridge, self.robust_variances)
+        m_step = MStep(settings.kind, floor.with_resolution(self.steps(settings)))
+        return replace(self, moments=moments, mixture=m_step(moments, previous))
 
     def learned(self, rows: Rows, settings: StreamSettings) -> Memory:
         """After the E-step on ``rows`` under the current parameters, and an M-step."""
         assert self.moments is not None and self.mixture is not None
         counted, decay = settings.decayed(rows)
-        return self.with_moments(
-            self.moments.scaled(decay) + counted.moments(self.mixture), self.mixture, settings
-        )
+        moments = self.moments.scaled(decay) + counted.moments(self.mixture)
+        return self._with_finer_steps(rows).with_moments(moments, self.mixture, settings)
+
+    def _with_finer_steps(self, rows: Rows) -> Memory:
+        """A floor that is too high would hide the very change that calls for a review."""
+        if self.resolution is None or self.mixture is None:
+            return self
+        narrowest = variances_of(self.mixture.covariances).min(axis=0)
+        steps = self.resolution.copy()
+        for j in np.flatnonzero(narrowest < steps**2):
+            steps[j] = min(steps[j], finest_run(rows.locations[-_RECENT_ROWS:, j]))
+        return self if (steps == self.resolution).all() else replace(self, resolution=steps)
 
     def sampled(self, rows: Rows, settings: StreamSettings) -> Memory:
         """With ``rows`` offered to the reservoir, and the stream that much older."""

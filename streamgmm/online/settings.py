@@ -17,7 +17,7 @@ _LONGEST_REPEAT = 2.0  # half-lives that one location can count for
 _RESERVOIR_RATE = 3.0
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class StreamSettings:
     """Already validated. ``half_life`` is in units of weight."""
 
@@ -28,6 +28,7 @@ class StreamSettings:
     half_life: float | None
     update_every: int | None
     seed: int
+    resolution: Array | None = None  # None: to be found
 
     @property
     def reservoir_size(self) -> int:

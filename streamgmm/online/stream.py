@@ -51,6 +51,8 @@ class Snapshot:
         ]
         for ranked in (each.ranked for each in (memory.reservoir, memory.new_rows) if each):
             shapes += [(ranked.locations, (len(ranked), d)), (ranked.ranks, (len(ranked),))]
+        for columns in memory.robust_variances, memory.resolution, self.settings.resolution:
+            shapes += [] if columns is None else [(columns, (d,))]
         if memory.moments is not None:
             shapes += [(memory.moments.means, (k, d)), (memory.moments.scatter, spreads)]
         earlier = (self.schedule.reference, self.schedule.identities) if self.schedule else ()
@@ -89,10 +91,15 @@ class Stream:
 
     @classmethod
     def after(
-        cls, mixture: Gaussians, tally: Tally, log_likelihood: float, settings: StreamSettings
+        cls,
+        mixture: Gaussians,
+        tally: Tally,
+        log_likelihood: float,
+        resolution: Array,
+        settings: StreamSettings,
     ) -> Stream:
         """Go on from a batch fit."""
-        memory = Memory.of_fit(mixture, tally, log_likelihood, settings)
+        memory = Memory.of_fit(mixture, tally, log_likelihood, resolution, settings)
         schedule = Schedule(mixture, mixture, memory.n_points, 0.0, None)
         empty = cls.empty(settings, Start()).snapshot()
         return cls.of(

@@ -103,12 +103,12 @@ def convergence(model: GaussianMixture, *, ax: Any = None) -> Figure:
 
 
 def scores(model: GaussianMixture, *, ax: Any = None) -> Figure:
-    """How far the BIC of each number of components is above the best. Lower is better.
+    """How far each model's BIC is above the best, or its ICL if that chose. Lower is better.
 
     Parameters
     ----------
     model : GaussianMixture
-        A model that was fitted with a range of ``n_components``, or "auto".
+        A model that was fitted with a choice of ``n_components`` or ``covariance_type``.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
 
@@ -127,25 +127,23 @@ def scores(model: GaussianMixture, *, ax: Any = None) -> Figure:
     if not model.scores_:
         raise ValueError("This model has no scores by K. Fit with n_components='auto' or a range.")
     ax = ax or _new_figure((5.5, 3.8)).subplots()
-    best = min(each.bic for each in model.scores_ if each.on_all_data)
-    for on_all_data, style, label in (
-        (False, "o", "estimated on the sample"),
-        (True, "o-", "on all rows"),
-    ):
-        if rows := [each for each in model.scores_ if each.on_all_data == on_all_data]:
-            colour = "C0" if on_all_data else "0.6"
-            ax.plot(
-                [each.n_components for each in rows],
-                [each.bic - best for each in rows],
-                style,
-                color=colour,
-                label=label,
-                markersize=4,
-            )
-    ax.axvline(model.n_components_, color="C3", linewidth=1, label=f"chosen: {model.n_components_}")
+    chosen = next(row for row in model.scores_ if row.chosen_by)
+    figure = "icl" if chosen.chosen_by == "icl" else "bic"
+    best = min(getattr(row, figure) for row in model.scores_)
+    for i, kind in enumerate(dict.fromkeys(row.covariance_type for row in model.scores_)):
+        rows = [row for row in model.scores_ if row.covariance_type == kind]
+        sizes = [row.n_components for row in rows]
+        excess = [getattr(row, figure) - best for row in rows]
+        ax.plot(sizes, excess, color=f"C{i}", linewidth=1, label=kind)
+        faces = [f"C{i}" if row.on_all_data else "white" for row in rows]
+        ax.scatter(sizes, excess, 16, facecolors=faces, edgecolors=f"C{i}", zorder=3)
+    if not all(row.on_all_data for row in model.scores_):
+        ax.scatter([], [], 16, facecolors="white", edgecolors="0.4", label="estimated")
+    choice = f"{chosen.n_components} {chosen.covariance_type}, chosen by {chosen.chosen_by}"
+    ax.axvline(chosen.n_components, color="black", linestyle=":", linewidth=1, label=choice)
     ax.set_yscale("symlog", linthresh=10)
     ax.set_ylim(bottom=-1)
-    ax.set(xlabel="components", ylabel="BIC above the best", title="Scores")
+    ax.set(xlabel="components", ylabel=f"{figure.upper()} above the best", title="Scores")
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.legend(fontsize="small")
     return ax.get_figure()  # type: ignore[no-any-return]

@@ -1,6 +1,8 @@
-"""The scale of each column, from which the covariance floor is set."""
+"""The scale and the step of each column, from which the covariance floor is set."""
 
 from __future__ import annotations
+
+from dataclasses import replace
 
 import numpy as np
 
@@ -9,6 +11,7 @@ from streamgmm.core.covariance import DIAG
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
+from streamgmm.core.resolution import resolution_of, robust_variances
 from streamgmm.core.rows import Rows
 
 
@@ -29,5 +32,15 @@ def column_moments(rows: Rows) -> Moments:
     return Moments(mass, (anchor + shift)[:, None], scatter[:, None], 0.0, rows.exponent)
 
 
-def floor_for(columns: Moments, robust: Array, ridge: float | None) -> Floor:
-    return Floor.of_columns(columns.means[:, 0], columns.covariances()[:, 0], ridge, robust)
+def floor_for(
+    columns: Moments, sample: Rows, ridge: float | None, resolution: Array | None
+) -> Floor:
+    """The floor for data with these ``columns``. With no ``resolution``, the sample shows it.
+
+    No column's floor is above its own variance, so that a rare flag costs a mixture no more than
+    it costs a single Gaussian. With values missing, not even that has exact moments to keep.
+    """
+    means, variances = columns.means[:, 0], columns.covariances()[:, 0]
+    floor = Floor.of_columns(means, variances, ridge, robust_variances(sample.locations))
+    steps = resolution_of(sample.locations) if resolution is None else resolution
+    return replace(floor.with_resolution(steps, variances), exact_single=not sample.incomplete)

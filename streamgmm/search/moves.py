@@ -12,11 +12,10 @@ from streamgmm.core.arrays import Array, coarsened
 from streamgmm.core.gaussians import Gaussians, pool
 from streamgmm.core.rows import Outputs
 from streamgmm.search import starts
-from streamgmm.search.discounts import is_minor, is_one_peak
-from streamgmm.search.landscape import Landscape
+from streamgmm.search.objective import SampleObjective
 from streamgmm.search.sampling import thinned
 
-_LEAST_SHARE = 1e-3  # of responsibility, for a row to take part in a split
+_LEAST_ETA = 1e-3  # of responsibility, for a row to take part in a split
 _MOST_SPLIT_ROWS = 4096
 _TRIAL_STEPS, _SPLIT_STEPS = 2, 10
 
@@ -40,18 +39,17 @@ class Neighbourhood:
 
     def __init__(
         self,
-        landscape: Landscape,
+        objective: SampleObjective,
         mixture: Gaussians,
         rng: np.random.Generator,
         inherited: Neighbourhood | None = None,
     ) -> None:
-        self.landscape, self.mixture, self._rng = landscape, mixture, rng
-        self._honest = landscape.judge(mixture).honest
-        swept = landscape.rows.sweep(self._honest, Outputs(log_density=True, responsibility=True))
-        self._log_density, self._shares = (
-            swept.log_density,
-            np.ascontiguousarray(swept.responsibility.T),
-        )
+        self.objective, self.mixture, self._rng = objective, mixture, rng
+        wanted = Outputs(log_density=True, responsibility=True)
+        scored = objective.m_step.for_e_step(mixture).shifted(-objective.penalties(mixture))
+        swept = objective.rows.sweep(scored, wanted)
+        self._log_density = swept.log_density
+        self._eta = np.ascontiguousarray(swept.responsibility.T)
         self._splits = inherited._unchanged_splits(mixture) if inherited else {}
 
     def _unchanged_splits(self, other: Gaussians) -> dict[int, Split | None]:
@@ -73,51 +71,37 @@ class Neighbourhood:
 
     def split(self, components: list[int]) -> Split | None:
         """The best fit of two components to the rows of these."""
-        rows, share = self.landscape.rows, self._shares[components].sum(axis=0)
-        own = np.flatnonzero(share > _LEAST_SHARE)
-        weights = rows.alpha[own] * share[own]
+        rows, eta = self.objective.rows, self._eta[components].sum(axis=0)
+        own = np.flatnonzero(eta > _LEAST_ETA)
+        weights = rows.alpha[own] * eta[own]
         own, weights = own[weights > 0], weights[weights > 0]
         if len(own) < 2:
             return None
-        local = self.landscape.on(
-            thinned(rows.take(own, coarsened(weights)), _MOST_SPLIT_ROWS),
-            len(own) > _MOST_SPLIT_ROWS,
-        )
-        whole = starts.from_shares(local, np.ones((1, len(local.rows))))
-        single = local.climb(whole, 5).score if local.rows.incomplete else local.rows.score(whole)
+        fraction = weights.sum() / rows.total
+        own_rows = thinned(rows.take(own, coarsened(weights)), _MOST_SPLIT_ROWS)
+        local = self.objective.on(own_rows, len(own) > _MOST_SPLIT_ROWS, fraction)
+        whole = starts.from_responsibilities(local, np.ones((1, len(local.rows))))
+        single = local.run_em(whole, 5) if local.rows.incomplete else local.score(whole)
         trials = [
-            local.climb(starts.from_shares(local, np.array([side, ~side])), _TRIAL_STEPS)
+            local.run_em(starts.from_responsibilities(local, np.array([side, ~side])), _TRIAL_STEPS)
             for side in self._cuts(local, whole)
             if side.any() and not side.all()
         ]
         splits: list[Split] = []
         for trial in sorted(trials, key=lambda trial: -round(trial.score, 6)):
-            fit = local.climb(trial.mixture, _SPLIT_STEPS)
-            split = Split((fit.score - single) * weights.sum() / rows.total, fit.mixture)
-            splits.append(
-                split._replace(gain=split.gain * self.landscape.core_credit)
-                if self._is_minor_core(split)
-                else split
-            )
-            if splits[-1] is split and fit.score >= trial.score:  # else it ran into a spike
+            fit = local.run_em(trial.mixture, _SPLIT_STEPS)
+            splits.append(Split((fit.score - single.score) * fraction, fit.mixture))
+            if fit.score >= trial.score:  # else it ran into the support penalty
                 break
         return max(splits, key=lambda split: round(split.gain, 7), default=None)
 
-    def _is_minor_core(self, split: Split) -> bool:
-        rows, single = self.landscape.rows, self.landscape.single_score
-        if single is None or not is_one_peak(split.halves, [0, 1]):
-            return False
-        return is_minor(
-            split.gain, rows.alpha @ self._log_density / rows.total + split.gain, single
-        )
-
-    def _cuts(self, local: Landscape, whole: Gaussians) -> Iterator[Array]:
+    def _cuts(self, local: SampleObjective, whole: Gaussians) -> Iterator[Array]:
         """Ways to part the rows in two, each aimed at one thing a single Gaussian may be hiding."""
         weights, offsets = local.rows.alpha, local.rows.filled(whole.means[0]) - whole.means[0]
         white = offsets * whole.factors[0] if whole.kind.diagonal else offsets @ whole.factors[0].T
         radii = (white**2).sum(axis=1)
         d, edge = white.shape[1], 1e-6  # off zero, where symmetric data has a row
-        plain = offsets / self.landscape.units
+        plain = offsets / self.objective.units
         yield (
             plain @ _principal_axis(plain, weights, self._rng) > edge * np.abs(plain).max()
         )  # side by side
@@ -135,7 +119,7 @@ class Neighbourhood:
     @cached_property
     def merges(self) -> list[Merge]:
         """Each component with its most alike neighbour, the cheapest first."""
-        mixture, rows = self._honest, self.landscape.rows
+        mixture, rows = self.mixture, self.objective.rows
         if len(mixture) < 2:
             return []
         distances = mixture.distances_between_means()
@@ -147,8 +131,10 @@ class Neighbourhood:
         merges = []
         for i, j in sorted({(min(i, int(j)), max(i, int(j))) for i, j in partners}):
             merged, weight = self._merged(mixture, (i, j)), mixture.weights[[i, j]].sum()
-            log_density = rows.sweep(merged, Outputs(log_density=True)).log_density
-            rest = np.maximum(1 - self._shares[i] - self._shares[j], 1e-12)
+            log_density = rows.sweep(
+                self.objective.m_step.for_e_step(merged), Outputs(log_density=True)
+            ).log_density
+            rest = np.maximum(1 - self._eta[i] - self._eta[j], 1e-12)
             ratio = rest + weight * np.exp(np.minimum(log_density - self._log_density, 600))
             merges.append(Merge(float(-rows.alpha @ np.log(ratio) / rows.total), (i, j)))
         return sorted(merges, key=lambda merge: round(merge.loss, 7))
@@ -158,7 +144,7 @@ class Neighbourhood:
         mean, covariance = pool(
             mixture.weights[both], mixture.means[both], mixture.covariances[both]
         )
-        return self.landscape.floor.build(
+        return self.objective.m_step.bound.build(
             kind, np.ones(1), mean[None], kind.constrain(covariance[None], np.ones(1))
         )
 
@@ -178,9 +164,7 @@ class Neighbourhood:
         covariances = np.concatenate(
             [mixture.covariances[kept], *(new.covariances for _, new in swaps)]
         )
-        return self.landscape.floor.build(
-            mixture.kind, weights, means, mixture.kind.constrain(covariances, weights)
-        )
+        return self.objective.m_step.build(weights, means, covariances)
 
 
 def _principal_axis(points: Array, weights: Array, rng: np.random.Generator) -> Array:

@@ -1,21 +1,26 @@
-"""The search for a fixed number of components: race some starts, then repair the winner."""
+"""The search for one size of mixture: short runs from many starts, then repairs of the best."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import chain, islice
+from itertools import chain, cycle, islice
 
 import numpy as np
 
+from streamgmm.core.acceleration import AcceleratedEM
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.search import starts
-from streamgmm.search.landscape import Fit, Landscape
 from streamgmm.search.moves import Neighbourhood
+from streamgmm.search.objective import Fit, SampleObjective
+from streamgmm.search.support import rows_needed
 
-# Modelled seconds (see landscape.py) for the race, for one climb, and for all repairs.
-_RACE_EFFORT, _CLIMB_EFFORT, _REPAIR_EFFORT = 0.06, 0.1, 3.0
-_HEAT_STEPS, _TRIAL_STEPS = 10, 30
+# Modelled seconds (see objective.py) for all starts, one run of EM, all repairs, all resamplings.
+_STARTS_EFFORT, _EM_EFFORT, _REPAIR_EFFORT, _RESAMPLING_EFFORT = 0.06, 0.1, 3.0, 0.5
+_SHORT_STEPS, _TRIAL_STEPS, _RESAMPLED_STEPS = 10, 30, 3
 _PATIENCE = 6  # moves that may fail in a row
+_RESAMPLING_PATIENCE = 64  # in a row; one that just leads back counts as eight
+_NEARLY_EQUAL = 10.0  # nats over all rows: resampling goes on from an optimum this near the best
+_AUTO_METHODS = "auto", "ranges", "random", "kmeans", "random_from_data"
 _APART = 0.2  # loss a unit of weight on merging two Gaussians some four to five sds apart
 
 
@@ -29,58 +34,90 @@ class Search:
 
     def __init__(
         self,
-        landscape: Landscape,
+        objective: SampleObjective,
         rng: np.random.Generator,
         method: str = "auto",
         effort: float = 1.0,
     ) -> None:
-        self.landscape, self.rng, self._method, self._effort = landscape, rng, method, effort
+        self.objective, self.rng, self._method, self._effort = objective, rng, method, effort
         self._last: Neighbourhood | None = None
 
-    def best(self, k: int, rival: Gaussians | None = None, patience: int = _PATIENCE) -> Fit:
-        """The best mixture of ``k`` components that can be found, a ``rival`` among
-        the finalists.
-        """
-        heats = self.race(k)
-        finalists = [fit.mixture for _, fit in heats[:2] if fit.score > heats[0][1].score - 0.1]
-        if rival is not None:
-            finalists[1:] = [rival]
-        return self.repair(self.landscape.better(*map(self.climb, finalists)), patience)
+    def best(self, k: int, other: Gaussians | None = None, patience: int = _PATIENCE) -> Fit:
+        """The best mixture of ``k`` components that can be found, also trying an ``other``."""
+        short_runs = self.short_runs(k)
+        leading = [
+            fit.mixture for _, fit in short_runs[:2] if fit.score > short_runs[0][1].score - 0.1
+        ]
+        if other is not None:
+            leading[1:] = [other]
+        fit = self.repair(self.objective.better(*map(self.run_em, leading)), patience)
+        if k > 1 and patience == _PATIENCE and (moved := self._resampled(fit)) is not fit:
+            return self.repair(moved)
+        return fit
 
-    def race(self, k: int) -> list[tuple[Gaussians, Fit]]:
+    def short_runs(self, k: int) -> list[tuple[Gaussians, Fit]]:
         """Starts, each with where a few steps take it, the most promising first."""
-        count = self.landscape.steps_within(
-            _RACE_EFFORT * self._effort / (2 * _HEAT_STEPS), k, 2, 16
-        )
-        heats = []
-        for i in range(count if k > 1 else 1):
-            method = (
-                self._method
-                if self._method != "auto"
-                else ("auto", "auto", "random", "kmeans")[i % 4]
-            )
-            start = starts.draw(self.landscape, k, method, self.rng)
-            heats.append((start, self.landscape.climb(start, _HEAT_STEPS)))
-        return sorted(heats, key=lambda heat: -round(heat[1].score, 5))
+        effort = _STARTS_EFFORT * self._effort / (2 * _SHORT_STEPS)
+        count = self.objective.steps_within(effort, k, 2, 16) if k > 1 else 1
+        methods = _AUTO_METHODS if self._method == "auto" else [self._method]
+        runs = []
+        for method in islice(cycle(methods), count):
+            start = starts.draw(self.objective, k, method, self.rng)
+            runs.append((start, self.objective.run_em(start, _SHORT_STEPS)))
+        return sorted(runs, key=lambda run: -round(run[1].score, 5))
 
-    def climb(self, start: Gaussians) -> Fit:
-        steps = self.landscape.steps_within(_CLIMB_EFFORT * self._effort, len(start), 30, 300)
-        return self.landscape.climb(start, steps)
+    def _resampled(self, fit: Fit) -> Fit:
+        """Refit on a random half of the rows and then on all, for as long as that helps.
+
+        Where rows are few, each holds its own component in place and EM cannot move it.
+        Left out for a few steps, it goes where the other rows say it belongs.
+        """
+        objective, current, misses = self.objective, fit, 0
+        effort = _RESAMPLING_EFFORT * self._effort / _TRIAL_STEPS
+        for _ in range(objective.steps_within(effort, len(fit.mixture), 0, 200)):
+            half = np.flatnonzero(self.rng.random(len(objective.rows)) < 0.5)
+            if misses >= _RESAMPLING_PATIENCE or not len(half):
+                break
+            solver, start = (
+                AcceleratedEM(objective.rows.take(half), objective.m_step),
+                current.mixture,
+            )
+            for _ in range(_RESAMPLED_STEPS):
+                start = solver.step(start)[1] or start
+            trial, margin = objective.run_em(start, _TRIAL_STEPS), objective.margin(start)
+            misses += 8 if abs(trial.score - current.score) < 10 * margin else 1
+            if better := self._confirmed(trial, fit):
+                fit, misses = better, 0
+            if trial.score > fit.score - _NEARLY_EQUAL / objective.rows.effective_size:
+                current = trial
+        return fit
+
+    def _confirmed(self, trial: Fit, fit: Fit) -> Fit | None:
+        """``trial`` run to its end, if it beats ``fit`` both before and after."""
+        needed = fit.score + self.objective.margin(trial.mixture)
+        if trial.score > needed and (trial := self.run_em(trial.mixture)).score > needed:
+            return trial
+        return None
+
+    def run_em(self, start: Gaussians) -> Fit:
+        steps = self.objective.steps_within(_EM_EFFORT * self._effort, len(start), 30, 300)
+        return self.objective.run_em(start, steps)
 
     def repair(self, fit: Fit, patience: int = _PATIENCE) -> Fit:
         """Merge two components and split another, for as long as that helps."""
         k = len(fit.mixture)
-        allowance = self.landscape.steps_within(
-            _REPAIR_EFFORT * self._effort / _TRIAL_STEPS, k, 4, 20 + 2 * k
-        )
+        effort = _REPAIR_EFFORT * self._effort / _TRIAL_STEPS
+        if len(self.objective.rows) < k * rows_needed(fit.mixture) / 2:
+            allowance = self.objective.steps_within(effort / k, k, 0, 20 + 2 * k)  # all singular
+        else:
+            allowance = self.objective.steps_within(effort, k, 4, 20 + 2 * k)
         while k > 1 and allowance > 0:
             swaps = islice(self._swaps(fit.mixture), min(patience, allowance))
-            for start in chain(swaps, self._breaths(fit.mixture) if patience == _PATIENCE else ()):
+            wider = self._split_then_merge(fit.mixture) if patience == _PATIENCE else ()
+            for start in chain(swaps, wider):
                 allowance -= 1
-                trial = self.landscape.climb(start, _TRIAL_STEPS)
-                needed = fit.score + self.landscape.margin(start)
-                if trial.score > needed and (trial := self.climb(trial.mixture)).score > needed:
-                    fit = trial
+                if better := self._confirmed(self.objective.run_em(start, _TRIAL_STEPS), fit):
+                    fit = better
                     break
             else:
                 break
@@ -90,25 +127,23 @@ class Search:
         """One component more."""
         around = self._around(fit.mixture)
         options = [around.after(None, ([k], split)) for k, split in around.splits()[:tries]]
-        options = options or [starts.draw(self.landscape, len(fit.mixture) + 1, "auto", self.rng)]
-        return self.landscape.better(
-            *(self.landscape.climb(start, _TRIAL_STEPS) for start in options)
+        options = options or [starts.draw(self.objective, len(fit.mixture) + 1, "auto", self.rng)]
+        return self.objective.better(
+            *(self.objective.run_em(start, _TRIAL_STEPS) for start in options)
         )
 
     def shrunk(self, fit: Fit) -> Fit:
         """One component fewer."""
         around = self._around(fit.mixture)
-        return self.landscape.better(
+        return self.objective.better(
             *(
-                self.landscape.climb(around.after(merge), _TRIAL_STEPS)
+                self.objective.run_em(around.after(merge), _TRIAL_STEPS)
                 for merge in around.merges[:2]
             )
         )
 
-    def is_delicate(self, mixture: Gaussians) -> bool:
-        """Whether some components overlap enough that more rows might favour
-        another arrangement.
-        """
+    def has_overlap(self, mixture: Gaussians) -> bool:
+        """Whether components overlap enough that more rows might favour another arrangement."""
         merges = self._around(mixture).merges
         return any(
             merge.loss < _APART * mixture.weights[list(merge.pair)].sum() for merge in merges
@@ -116,7 +151,7 @@ class Search:
 
     def _around(self, mixture: Gaussians) -> Neighbourhood:
         if self._last is None or self._last.mixture is not mixture:
-            self._last = Neighbourhood(self.landscape, mixture, self.rng, self._last)
+            self._last = Neighbourhood(self.objective, mixture, self.rng, self._last)
         return self._last
 
     def _swaps(self, mixture: Gaussians) -> Iterator[Gaussians]:
@@ -138,24 +173,24 @@ class Search:
             if merge.loss < 3 * max(gain, 0) + _APART * mixture.weights[list(merge.pair)].sum():
                 yield around.after(merge if len(old) == 1 else None, (old, split))
 
-    def _breaths(self, mixture: Gaussians) -> Iterator[Gaussians]:
+    def _split_then_merge(self, mixture: Gaussians) -> Iterator[Gaussians]:
         """Add several components and then merge as many: a way out where no single swap is."""
-        if len(mixture) < 3 or not self.is_delicate(mixture):
+        if len(mixture) < 3 or not self.has_overlap(mixture):
             return
         splits = self._around(mixture).splits()
-        count = min(2 + len(mixture) // 16, len(self.landscape.rows) - len(mixture))
+        count = min(2 + len(mixture) // 16, len(self.objective.rows) - len(mixture))
         heaviest = sorted(splits, key=lambda item: -round(mixture.weights[item[0]], 6))
         for chosen in heaviest[:count], splits[:count]:
             larger = self._around(mixture).after(None, *(([k], split) for k, split in chosen))
             while len(larger) > len(mixture):
                 around = Neighbourhood(
-                    self.landscape, self.landscape.climb(larger, _HEAT_STEPS).mixture, self.rng
+                    self.objective, self.objective.run_em(larger, _SHORT_STEPS).mixture, self.rng
                 )
                 larger = around.after(around.merges[0])
             yield larger
 
 
-def in_standard_order(mixture: Gaussians, landscape: Landscape) -> Gaussians:
+def in_standard_order(mixture: Gaussians, objective: SampleObjective) -> Gaussians:
     """Components by their means, first feature first, so that labels do not depend on the seed."""
-    keys = np.round((mixture.means - landscape.centre) / landscape.units, 6)
+    keys = np.round((mixture.means - objective.centre) / objective.units, 6)
     return mixture.take(np.lexsort(keys.T[::-1]))

@@ -1,46 +1,88 @@
-"""Fits of each number of components on the sample, from which the finalists are drawn."""
+"""Fits of each number of components on a sample, whichever criterion is to compare them."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
 
-from streamgmm.search.landscape import Fit
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.search.criteria import CRITERIA, Assessment, bic, choose
+from streamgmm.search.objective import Fit
 from streamgmm.search.optimum import Search
 
 _EXHAUSTIVE = 16  # a range this short is scored to its end
+_REACH = 0.1  # of what growing has gained: the most that a full search is expected to add
+_RECENT = 3  # sizes, over which the gain of one more component is averaged
 
 
-def bic(log_likelihood: float, n_parameters: int, n: float) -> float:
-    """The Bayesian information criterion, from a mean log-likelihood; lower is better."""
-    return -2 * n * log_likelihood + n_parameters * math.log(n)
+class SizeSearch:
+    """Grows a component at a time. ``n`` is how many observations the rows are worth."""
 
+    def __init__(self, search: Search, allowed: Sequence[int], n: float, n_init: int) -> None:
+        self._search, self._allowed = search, allowed
+        self._n, self._n_init = n, n_init
+        self._fits: dict[int, Fit] = {}
+        self._assessed: dict[Gaussians, Assessment] = {}
 
-def fit_bic(fit: Fit, n: float) -> float:
-    return bic(fit.score, fit.mixture.n_parameters, n)
+    def run(self, to_beat: tuple[float, int] = (math.inf, 0)) -> dict[int, Fit]:
+        """``to_beat`` is the least BIC that another covariance type has reached, and its size."""
+        self._grow(to_beat)
+        searched = {self._allowed[0]}
+        while self._is_in_reach(to_beat[0]) and (sizes := self._choices() - searched):
+            searched.add(k := min(sizes))
+            self._search_around(k)
+        return {k: fit for k, fit in self._fits.items() if k in self._allowed}
 
+    @property
+    def best(self) -> tuple[float, int]:
+        """The least BIC so far, for each observation, and its size."""
+        return min((self._bic(k), k) for k in self._fits if k in self._allowed)
 
-def climb_sizes(search: Search, allowed: Sequence[int], n: float) -> dict[int, Fit]:
-    """Grow a component at a time until the BIC at sample size ``n`` has stopped improving."""
-    fits, better = {allowed[0]: search.best(allowed[0])}, search.landscape.better
+    def _grow(self, to_beat: tuple[float, int]) -> None:
+        allowed, search, fits = self._allowed, self._search, self._fits
+        fits[allowed[0]] = search.best(allowed[0])
+        for k in range(allowed[0] + 1, allowed[-1] + 1):
+            if allowed[-1] - allowed[0] >= _EXHAUSTIVE and self._is_hopeless(k, to_beat):
+                break
+            fits[k] = search.repair(search.grown(fits[k - 1]), patience=1)
 
-    def leader() -> int:
-        return min((k for k in fits if k in allowed), key=lambda k: fit_bic(fits[k], n))
+    def _is_hopeless(self, k: int, to_beat: tuple[float, int]) -> bool:
+        """Whether BIC has stopped improving, or cannot catch up at its recent rate.
 
-    for k in range(allowed[0] + 1, allowed[-1] + 1):
-        if (
-            allowed[-1] - allowed[0] >= _EXHAUSTIVE
-            and sum(leader() < j < k for j in allowed) >= 3 + k // 8
-        ):
-            break
-        fits[k] = search.repair(search.grown(fits[k - 1]), patience=1)
-    searched = {allowed[0]}
-    while (k := leader()) not in searched:  # greedy growth can overshoot: look again from above
-        searched.add(k)
-        fits[k] = better(fits[k], search.best(k))
+        The rate can rise until each cluster has a component, so it counts only from there.
+        """
+        least, best = self.best
+        if sum(best < size < k for size in self._allowed) >= _RECENT + k // 8:
+            return True
+        if k <= to_beat[1] + 1 or k - 1 - _RECENT not in self._fits:
+            return False
+        rate = (self._bic(k - 1 - _RECENT) - self._bic(k - 1)) / _RECENT
+        return least - max(rate, 0) * (self._allowed[-1] - k + 1) > to_beat[0]
+
+    def _is_in_reach(self, to_beat: float) -> bool:
+        least = self.best[0]
+        return least - _REACH * (self._bic(self._allowed[0]) - least) <= to_beat
+
+    def _search_around(self, k: int) -> None:
+        """Greedy growth can overshoot, so a size that would be chosen gets full searches."""
+        search, fits, better = self._search, self._fits, self._search.objective.better
+        fits[k] = better(fits[k], *(search.best(k) for _ in range(self._n_init)))
         if k + 1 in fits:
             fits[k] = better(fits[k], search.shrunk(fits[k + 1]))
             fits[k + 1] = better(fits[k + 1], search.grown(fits[k]))
         if k - 1 in fits:
             fits[k - 1] = better(fits[k - 1], search.repair(search.shrunk(fits[k]), patience=2))
-    return {k: fit for k, fit in fits.items() if k in allowed}
+
+    def _choices(self) -> set[int]:
+        fits = [self._assess(fit.mixture) for k, fit in self._fits.items() if k in self._allowed]
+        return {len(choose(fits, criterion, self._n).mixture) for criterion in CRITERIA}
+
+    def _assess(self, mixture: Gaussians) -> Assessment:
+        if mixture not in self._assessed:
+            objective = self._search.objective
+            self._assessed[mixture] = Assessment.of(objective.finished(mixture), objective)
+        return self._assessed[mixture]
+
+    def _bic(self, k: int) -> float:
+        n_parameters = self._search.objective.m_step.n_parameters(k)
+        return bic(self._fits[k].score, n_parameters, self._n) / self._n

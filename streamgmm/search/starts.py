@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -12,11 +12,11 @@ from scipy.spatial.distance import cdist
 from streamgmm.core.arrays import Array, broadcastable
 from streamgmm.core.gaussians import Gaussians, nearest_centre
 from streamgmm.core.rows import Outputs, Rows
-from streamgmm.search.landscape import Landscape
+from streamgmm.search.objective import SampleObjective
 
 METHODS = "auto", "kmeans", "k-means++", "random", "random_from_data"
 
-_LLOYD_STEPS = {"auto": 4, "kmeans": 50}
+_LLOYD_STEPS = {"auto": 4, "ranges": 8, "kmeans": 50}
 _SHRINKAGE = 0.02  # towards the pooled covariance, so that no component starts as a spike
 
 
@@ -35,15 +35,15 @@ class Start:
     def parts(self) -> list[bool]:
         return [each is not None for each in (self.weights, self.means, self.covariances)]
 
-    def completed(self, landscape: Landscape, otherwise: Callable[[], Gaussians]) -> Gaussians:
-        """The rest comes from the rows nearest each given mean or, with none given,
-        from ``otherwise``.
-        """
+    def completed(
+        self, objective: SampleObjective, otherwise: Callable[[], Gaussians]
+    ) -> Gaussians:
+        """The rest comes from the rows nearest each given mean, or else from ``otherwise``."""
         if self.means is None:
             base = otherwise()
         else:
-            centres = (self.means - landscape.centre) / landscape.units
-            base = from_labels(landscape, _nearest(landscape.standardized, centres), len(centres))
+            centres = (self.means - objective.centre) / objective.units
+            base = from_labels(objective, _nearest(objective.standardized, centres), len(centres))
         return Gaussians(
             base.kind,
             base.weights if self.weights is None else self.weights,
@@ -52,41 +52,48 @@ class Start:
         )
 
 
-def draw(landscape: Landscape, k: int, method: str, rng: np.random.Generator) -> Gaussians:
-    """One start. "auto" is a short k-means in standard units; the rest are scikit-learn's."""
-    weights = landscape.rows.alpha
+def draw(objective: SampleObjective, k: int, method: str, rng: np.random.Generator) -> Gaussians:
+    """One start by one of scikit-learn's methods, or by a short k-means that is free of units.
+
+    For that, "auto" scales each column by its sd, and "ranges" by its range, which does not
+    magnify a column that is nearly constant.
+    """
+    weights = objective.rows.alpha
     if method == "random":
-        shares = rng.random((len(weights), k))
-        return from_shares(landscape, (shares / shares.sum(axis=1, keepdims=True)).T)
-    points = (
-        landscape.standardized if method == "auto" else landscape.standardized * landscape.units
-    )
+        eta = rng.random((len(weights), k))
+        return from_responsibilities(objective, (eta / eta.sum(axis=1, keepdims=True)).T)
+    points = objective.standardized
+    if method == "ranges":
+        points = points / np.maximum(np.ptp(points, axis=0), 1)
+    elif method != "auto":
+        points = points * objective.units
     if method == "random_from_data":
         seeds = np.argsort(np.log(rng.exponential(size=len(weights))) - np.log(weights))[:k]
     else:
         seeds = _spread_out(points, weights, k, rng)
     labels = _nearest(points, points[seeds])
     labels[seeds] = np.arange(k)
-    return from_labels(
-        landscape, _lloyd(points, weights, labels, k, _LLOYD_STEPS.get(method, 0)), k
-    )
+    if method in _LLOYD_STEPS:
+        return from_labels(objective, _lloyd(points, weights, labels, k, _LLOYD_STEPS[method]), k)
+    means = objective.rows.filled(objective.centre)[seeds]
+    return replace(from_labels(objective, labels, k), means=means)
 
 
-def from_labels(landscape: Landscape, labels: Array, k: int) -> Gaussians:
-    return from_shares(landscape, labels == np.arange(k)[:, None])
+def from_labels(objective: SampleObjective, labels: Array, k: int) -> Gaussians:
+    return from_responsibilities(objective, labels == np.arange(k)[:, None])
 
 
-def from_shares(landscape: Landscape, shares: Array) -> Gaussians:
+def from_responsibilities(objective: SampleObjective, eta: Array) -> Gaussians:
     """The M-step from (K, n) responsibilities.
 
     A component with none takes all of the rows, faintly.
     """
-    rows, kind = landscape.rows, landscape.kind
-    locations = rows.filled(landscape.centre)
+    rows, kind = objective.rows, objective.kind
+    locations = rows.filled(objective.centre)
     parts = []
-    for share in shares:
-        own = np.flatnonzero(share)
-        weights = rows.alpha[own] * share[own] if len(own) else rows.alpha * 1e-6
+    for own_eta in eta:
+        own = np.flatnonzero(own_eta)
+        weights = rows.alpha[own] * own_eta[own] if len(own) else rows.alpha * 1e-6
         points = locations[own] if len(own) else locations
         mass, anchor = weights.sum(), points[weights.argmax()]
         mean = anchor + weights @ (points - anchor) / mass
@@ -95,8 +102,8 @@ def from_shares(landscape: Landscape, shares: Array) -> Gaussians:
     masses, means, covariances = map(np.array, zip(*parts, strict=True))
     weights = masses / masses.sum()
     pooled = (broadcastable(weights, covariances) * covariances).sum(axis=0)
-    covariances = kind.constrain(covariances + _SHRINKAGE * (pooled - covariances), weights)
-    return landscape.floor.build(kind, weights, means, landscape.floor.add_ridge(covariances))
+    covariances = objective.m_step.widened(covariances + _SHRINKAGE * (pooled - covariances))
+    return objective.m_step.build(weights, means, covariances)
 
 
 def _nearest(points: Array, centres: Array) -> Array:

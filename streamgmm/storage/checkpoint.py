@@ -15,6 +15,8 @@ from streamgmm.storage import document, schema
 from streamgmm.storage.codec import DICT, INT
 from streamgmm.storage.document import decoded
 
+_DEFAULTS = {"criterion": "clusters", "resolution": "auto"}  # for a file that lacks them
+
 
 class Checkpoint:
     """Opens ``path`` if it exists.
@@ -61,7 +63,7 @@ class Checkpoint:
 
 def _build(entries: dict[str, Any]) -> tuple[dict[str, Any], int, FitState]:
     state = decoded(entries, "state", schema.FIT_STATE)
-    return decoded(entries, "identity", DICT), decoded(entries, "seed", INT), state
+    return _DEFAULTS | decoded(entries, "identity", DICT), decoded(entries, "seed", INT), state
 
 
 def _identity(settings: FitSettings, samples: Samples, random_state: int | None) -> dict[str, Any]:
@@ -71,7 +73,9 @@ def _identity(settings: FitSettings, samples: Samples, random_state: int | None)
         "n_components": sizes[0]
         if len(sizes) == 1
         else f"{sizes[0]} to {sizes[-1]} by {sizes[1] - sizes[0]}",
-        "covariance_type": settings.kind.name,
+        "covariance_type": ", ".join(kind.name for kind in settings.kinds),
+        "criterion": settings.criterion,
+        "resolution": "auto" if settings.resolution is None else settings.resolution.tolist(),
         "algorithm": settings.algorithm,
         "tol": settings.tol,
         "reg_covar": "auto" if settings.ridge is None else settings.ridge,

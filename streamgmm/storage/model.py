@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from streamgmm.batch.model_selection import ModelScore
 from streamgmm.batch.summary import Summary
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.validation import checked_gaussians
@@ -82,15 +83,26 @@ def from_document(entries: Document) -> Saved:
         raise ValueError(f"it names {len(features)} features but has {width}")
     if stream is not None:
         stream.check()
+    summary = decoded(entries, "summary", optional(schema.SUMMARY) if stream else schema.SUMMARY)
+    if summary and mixture:
+        summary = replace(summary, scores=[_completed(row, mixture) for row in summary.scores])
     arguments = decoded(entries, "arguments", DICT)
     return Saved(
         {name: _decode_argument(value) for name, value in arguments.items()},
         features,
         mixture,
-        decoded(entries, "summary", optional(schema.SUMMARY) if stream else schema.SUMMARY),
+        summary,
         stream,
         decoded(entries, "source", optional(DICT)),
     )
+
+
+def _completed(row: ModelScore, mixture: Gaussians) -> ModelScore:
+    """A row that names no covariance type is of the model's own."""
+    if row.covariance_type:
+        return row
+    chosen_by = "clusters" if row.n_components == len(mixture) else None
+    return replace(row, covariance_type=mixture.kind.name, chosen_by=chosen_by)
 
 
 def _encode_argument(value: Any) -> Any:

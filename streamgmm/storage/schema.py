@@ -35,12 +35,20 @@ from streamgmm.storage.codec import (
     sequence,
 )
 
+_ARRAY_OR_ABSENT = Field(optional(ARRAY), default=None)
+
 FEATURES = optional(sequence(TEXT, tuple))
 COVARIANCE_TYPE = Codec(lambda kind: kind.name, lambda name, _: covariance_type_named(name))
 
 GAUSSIANS = record(Gaussians, kind=COVARIANCE_TYPE, weights=ARRAY, means=ARRAY, covariances=ARRAY)
 MOMENTS = record(
-    Moments, mass=ARRAY, means=ARRAY, scatter=ARRAY, log_likelihood=FLOAT, exponent=INT
+    Moments,
+    mass=ARRAY,
+    means=ARRAY,
+    scatter=ARRAY,
+    log_likelihood=FLOAT,
+    exponent=INT,
+    entropy=Field(FLOAT, default=0.0),
 )
 START = record(Start, weights=optional(ARRAY), means=optional(ARRAY), covariances=optional(ARRAY))
 TALLY = record(
@@ -73,7 +81,15 @@ _PASS_EVENT = record(
     seconds=FLOAT,
 )
 _MODEL_SCORE = record(
-    ModelScore, n_components=INT, log_likelihood=FLOAT, bic=FLOAT, on_all_data=BOOL
+    ModelScore,
+    n_components=INT,
+    log_likelihood=FLOAT,
+    bic=FLOAT,
+    on_all_data=BOOL,
+    covariance_type=Field(optional(TEXT), default=None),
+    icl=Field(FLOAT, default="nan"),
+    chosen_by=Field(optional(TEXT), default=None),
+    too_few_rows=Field(BOOL, default=False),
 )
 SUMMARY = record(
     Summary,
@@ -88,6 +104,7 @@ SUMMARY = record(
     collapsed=sequence(INT),
     starved=sequence(INT),
     constant_columns=sequence(INT),
+    resolution=Field(sequence(FLOAT), default=[]),
 )
 _CANDIDATE = record(
     Candidate,
@@ -100,6 +117,7 @@ _CANDIDATE = record(
     lower_bounds=Field(sequence(FLOAT), "diagnostics.lower_bounds"),
     accepted=Field(BOOL, "diagnostics.accepted"),
     converged=Field(BOOL, "diagnostics.converged"),
+    entropy=Field(FLOAT, "diagnostics.entropy", default="nan"),
     resting=Field(BOOL, "paused"),
     only_score=BOOL,
     plain=Field(BOOL, "step.plain"),
@@ -111,7 +129,15 @@ _CANDIDATE = record(
     damping=Field(FLOAT, "step.damping"),
     least_damping=Field(FLOAT, "step.least_damping"),
 )
-_FLOOR = record(Floor, scale=ARRAY, constant=ARRAY, ridge=optional(FLOAT))
+_FLOOR = record(
+    Floor,
+    scale=ARRAY,
+    constant=ARRAY,
+    ridge=optional(FLOAT),
+    resolution=_ARRAY_OR_ABSENT,
+    least=_ARRAY_OR_ABSENT,
+    exact_single=Field(BOOL, default=True),
+)
 _SURVEY = record(Survey, sample=_RANKED_ROWS, complete=BOOL, strays=Field(ARRAY, "worst_fit"))
 FIT_STATE = record(
     FitState,
@@ -119,7 +145,6 @@ FIT_STATE = record(
     floor=optional(_FLOOR),
     survey=optional(_SURVEY),
     candidates=sequence(_CANDIDATE),
-    sample_scores=sequence(_MODEL_SCORE),
     history=sequence(_PASS_EVENT),
 )
 
@@ -134,6 +159,7 @@ _STREAM_SETTINGS = record(
     half_life=optional(FLOAT),
     update_every=optional(INT),
     seed=INT,
+    resolution=_ARRAY_OR_ABSENT,
 )
 _TOP_K = record(TopK, picked=Field(_RANKED_ROWS, "ranked"), size=INT)
 _MEMORY = record(
@@ -146,6 +172,7 @@ _MEMORY = record(
     depth=Field(FLOAT, "n_remembered"),
     clock=Field(FLOAT, "age"),
     robust_variances=optional(ARRAY),
+    resolution=_ARRAY_OR_ABSENT,
 )
 _SCHEDULE = record(
     Schedule,

@@ -9,6 +9,7 @@ from streamgmm.core.acceleration import AcceleratedEM, linear_combination
 from streamgmm.core.covariance import FULL
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
+from streamgmm.core.mstep import MStep
 from streamgmm.core.rows import Rows
 from streamgmm.mixture.classes import gaussians_of
 from tests.helpers import every_kind, floor_of, problem, seeds
@@ -34,8 +35,9 @@ def test_moments_in_any_units_merge_to_those_of_all_rows(seed, cut, exponent):
 @pytest.mark.parametrize("ridge", [None, 0.25])
 def test_the_moments_that_a_mixture_implies_maximise_to_it(kind, ridge):
     X, _, truth = problem(kind=kind)
-    mixture, floor = gaussians_of(truth), floor_of(X, ridge)
-    again = Moments.implied_by(mixture, 7.0, floor).maximize(mixture, floor)
+    mixture = gaussians_of(truth)
+    m_step = MStep(mixture.kind, floor_of(X, ridge))
+    again = m_step(m_step.implied_moments(mixture, 7.0), mixture)
     np.testing.assert_allclose(again.weights, mixture.weights)
     np.testing.assert_allclose(again.covariances, mixture.covariances)
 
@@ -43,7 +45,7 @@ def test_the_moments_that_a_mixture_implies_maximise_to_it(kind, ridge):
 def test_a_component_with_no_mass_stays_where_it_was():
     X, _, _ = problem(k=1)
     start = Gaussians.unit(FULL, np.array([X[0], [1e4, 1e4]]))
-    stepped = Rows(X).moments(start).maximize(start, floor_of(X))
+    stepped = MStep(FULL, floor_of(X))(Rows(X).moments(start), start)
     np.testing.assert_array_equal(stepped.means[1], start.means[1])
     np.testing.assert_array_equal(stepped.covariances[1], np.eye(2))
 
@@ -60,7 +62,8 @@ def test_a_linear_combination_is_one_of_raw_moments_or_none():
 @every_kind
 def test_acceleration_gets_further_than_as_many_plain_steps(kind):
     X, w, truth = problem(n=3000, k=2, kind=kind, spread=0.7)
-    solver, plain = AcceleratedEM(Rows(X, w), floor_of(X)), gaussians_of(truth)
+    plain = gaussians_of(truth)
+    solver = AcceleratedEM(Rows(X, w), MStep(plain.kind, floor_of(X)))
     solution = solver.solve(plain, 1e-14, 30)
     for _ in range(solution.steps):
         objective, plain = solver.step(plain)

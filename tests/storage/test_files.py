@@ -50,6 +50,10 @@ def test_a_version_1_model_opens():
     model, (rows, weights) = load(SAVED / "model-1.json"), version_1_rows()
     assert (model.n_components, model.n_components_, model.total_weight_) == (range(1, 3), 2, 1200)
     assert [row.n_components for row in model.scores_] == [1, 2]
+    assert [(row.covariance_type, row.chosen_by) for row in model.scores_] == [
+        ("full", None),
+        ("full", "clusters"),
+    ]
     assert model.history_[0].stage == "survey"
     assert model.score(rows, sample_weight=weights) == pytest.approx(model.lower_bound_, abs=1e-12)
 
@@ -123,6 +127,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
     [
         {"n_components": 3, "tol": 1e-10},
         {"n_components": range(2, 5)},
+        {"n_components": range(3, 5), "covariance_type": ["full", "tied"]},
         {"n_components": 3, "algorithm": "em", "n_init": 2, "tol": 1e-4},
     ],
 )
@@ -143,6 +148,7 @@ def test_a_fit_stopped_after_every_pass_ends_as_an_unbroken_one(tmp_path, argume
     [
         ({"n_components": 2}, (X, W), "n_components was 3 and is now 2"),
         ({"tol": 1e-3}, (X, W), "tol was 1e-06"),
+        ({"resolution": 1}, (X, W), "resolution was 'auto'"),
         ({}, (X[1:], W[1:]), "rows was 300 and is now 299"),
         ({}, (X, W[::-1]), "the values differ"),
     ],

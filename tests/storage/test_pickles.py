@@ -66,7 +66,9 @@ def test_version_1_pickles_open_whole():
     assert (old["statistics"] + old["statistics"]).total_weight == 480
     np.testing.assert_allclose(stream.means_, old["means"]["stream"], rtol=1e-12)
     assert stream.partial_fit(pd.DataFrame({"b": [0], "a": [4]})).total_weight_ == 241
-    assert old["warming up"].partial_fit([[5.0]]).mixture_.mean() == pytest.approx([2])
+    assert old["warming up"].partial_fit([[5.0]]).means_.ravel() == pytest.approx(
+        [0, 1, 5], abs=0.01
+    )
 
 
 @pytest.mark.parametrize("name", ["objects-1.pickle", "documents-1.pickle"])

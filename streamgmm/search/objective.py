@@ -1,9 +1,9 @@
-"""The likelihood surface of one sample: climbing it, and comparing the summits fairly."""
+"""What the search maximises on a sample, and the effort that it may spend on that."""
 
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,13 +14,15 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.mstep import MStep
 from streamgmm.core.rows import Rows
-from streamgmm.search.discounts import Support, luck, without_minor_cores, without_spikes
+from streamgmm.search.support import POINT_MASS, support_penalties
 
 # On the mean log-likelihood.
 MARGIN = 1e-4
 _TOLERANCE = 1e-5
-_NOISE_SHARE = 0.01
+_NOISE_FRACTION = 0.01
+_SINGLE_STEPS = 10  # one is enough unless values are missing
 
 # Effort is counted in modelled seconds of one core, never read off a clock,
 # so that a search takes the same course on every machine.
@@ -30,32 +32,36 @@ _GAP_PENALTY = 25  # rows with missing values take a scalar path
 
 
 class Fit(NamedTuple):
-    """A mixture and its mean log-likelihood, after the discounts; ``honest`` was
-    scored in its place.
-    """
-
     mixture: Gaussians
     score: float
-    honest: Gaussians
 
 
 @dataclass(frozen=True, eq=False)
-class Landscape:
-    """Distinct weighted rows, and the kind of mixture to fit to them.
+class SampleObjective:
+    """The mean log-density of distinct weighted rows over their cells, less the support penalty.
 
-    ``partial`` rows are a sample of the data. Given ``single_score``, that of one Gaussian,
-    a minor core inside a halo earns only ``core_credit`` of its gain.
+    ``partial`` rows are a sample of the data.
     """
 
     rows: Rows
     kind: CovarianceType
     floor: Floor
     partial: bool = False
-    single_score: float | None = None
-    core_credit: float = 0.0
+    point_mass: float = POINT_MASS
 
-    def on(self, rows: Rows, thinned: bool) -> Landscape:
-        return Landscape(rows, self.kind, self.floor, self.partial or thinned)
+    def on(self, rows: Rows, thinned: bool, fraction: float = 1.0) -> SampleObjective:
+        """The same on other rows, which stand for this ``fraction`` of the weight."""
+        partial = self.partial or thinned
+        return replace(self, rows=rows, partial=partial, point_mass=self.point_mass / fraction)
+
+    @cached_property
+    def m_step(self) -> MStep:
+        return MStep(self.kind, self.floor, over_cells=True)
+
+    @cached_property
+    def final_step(self) -> MStep:
+        """The paper's M-step, with which every fit is finished."""
+        return MStep(self.kind, self.floor)
 
     @cached_property
     def centre(self) -> Array:
@@ -75,6 +81,13 @@ class Landscape:
     @cached_property
     def standardized(self) -> Array:
         return (self.rows.filled(self.centre) - self.centre) / self.units
+
+    @cached_property
+    def single_score(self) -> float:
+        """That of the best single Gaussian."""
+        start = Gaussians.unit(self.kind, self.centre[None])
+        start = self.m_step.build(start.weights, start.means, start.covariances * self.units**2)
+        return self.run_em(start, _SINGLE_STEPS).score
 
     def _column_average(self, values: Array) -> Array:
         if not self.rows.incomplete:
@@ -104,14 +117,34 @@ class Landscape:
 
     def tolerance(self, mixture: Gaussians) -> float:
         """On a sample, the last gains only fit its noise."""
-        noise = _NOISE_SHARE * mixture.n_parameters / self.rows.effective_size
+        noise = _NOISE_FRACTION * mixture.n_parameters / self.rows.effective_size
         return max(_TOLERANCE, noise if self.partial else 0)
 
-    def climb(self, start: Gaussians, steps: int, tol: float | None = None) -> Fit:
-        solution = AcceleratedEM(self.rows, self.floor).solve(
-            start, tol or self.tolerance(start), steps
+    def run_em(self, start: Gaussians, steps: int, tol: float | None = None) -> Fit:
+        solver = AcceleratedEM(self.rows, self.m_step)
+        solution = solver.solve(start, tol or self.tolerance(start), steps)
+        return Fit(solution.mixture, solution.objective - self.penalty(solution.mixture))
+
+    def finished(self, mixture: Gaussians, steps: int = 0) -> Gaussians:
+        """From an optimum of the objective towards the paper's: its M-step, and more ``steps``."""
+        solver = AcceleratedEM(self.rows, self.final_step)
+        start = self.final_step(self.rows.moments(self.m_step.for_e_step(mixture)), mixture)
+        return solver.solve(start, self.tolerance(start), steps).mixture if steps else start
+
+    def unfinished(self, mixture: Gaussians) -> Fit:
+        """A finished mixture as the objective would have it: with its cells added."""
+        return self.score(self.m_step(self.rows.moments(mixture), mixture))
+
+    def score(self, mixture: Gaussians) -> Fit:
+        return Fit(
+            mixture, self.rows.score(self.m_step.for_e_step(mixture)) - self.penalty(mixture)
         )
-        return self.judge(solution.mixture)
+
+    def penalty(self, mixture: Gaussians) -> float:
+        return float(mixture.weights @ self.penalties(mixture))
+
+    def penalties(self, mixture: Gaussians) -> Array:
+        return support_penalties(mixture, self.rows, self.m_step, self.point_mass)
 
     def better(self, first: Fit, *others: Fit) -> Fit:
         """The best fit; among near equals, the first."""
@@ -119,20 +152,3 @@ class Landscape:
             if other.score > first.score + self.margin(other.mixture):
                 first = other
         return first
-
-    def judge(self, mixture: Gaussians) -> Fit:
-        if mixture.kind.tied or len(mixture) == 1:
-            return Fit(mixture, self.rows.score(mixture), mixture)
-        support = Support(mixture, self.rows)
-        honest, penalty = without_spikes(support, self.floor, self.units)
-        score = (
-            support.moments.mean_log_likelihood if honest is mixture else self.rows.score(honest)
-        )
-        if self.single_score is not None:
-            merged = without_minor_cores(honest, self.rows, self.floor, self.single_score)
-            if merged is not honest:
-                honest, score = (
-                    merged,
-                    self.core_credit * score + (1 - self.core_credit) * self.rows.score(merged),
-                )
-        return Fit(mixture, score - penalty - (luck(support) if self.partial else 0), honest)

@@ -1,0 +1,84 @@
+"""Tells a cluster that has several components because it is peaked from several clusters.
+
+Real clusters are more peaked than a Gaussian. With enough rows BIC gives each a second and a
+third component, and so stops counting them.
+"""
+
+from __future__ import annotations
+
+import itertools
+
+import numpy as np
+
+from streamgmm.core.arrays import Array, variances_of
+from streamgmm.core.covariance import DIAG, FULL
+from streamgmm.core.gaussians import Gaussians, pool
+from streamgmm.search.objective import SampleObjective
+
+# What makes several components one peak: each mean within so many sds of another's and of
+# their common mean, and a kurtosis that is this many times a Gaussian's.
+_OVERLAPPING, _OFF_CENTRE, _HEAVY_TAILS, _MOST_PIECES = 3.5, 2.0, 1.15, 4
+# Two shapes cross if each has this many times the other's variance in some direction.
+_CROSSING = 4.0
+# Of all that a mixture gains over one Gaussian. A peak that gains more is the data's structure.
+_MINOR = 0.05
+
+
+def peak_gain(mixture: Gaussians, objective: SampleObjective) -> float:
+    """What the objective would lose if each minor peak were one Gaussian."""
+    distances = mixture.distances_between_means()
+    distances = np.minimum(distances, distances.T)
+    neighbours = [np.flatnonzero(row).tolist() for row in distances < _OVERLAPPING**2]
+    groups = sorted(each for each in neighbours if 2 < len(each) <= _MOST_PIECES)
+    groups += np.argwhere(np.triu(distances < _OFF_CENTRE**2, 1)).tolist()
+    groups = [group for group in groups if _is_one_peak(mixture, group)]
+    if not groups:
+        return 0.0
+
+    def score(each: Gaussians) -> float:
+        return objective.rows.score(objective.m_step.for_e_step(each))
+
+    whole = current = score(mixture)
+    minor = _MINOR * (whole - objective.single_score)
+    for group in groups:
+        means, covariances = mixture.means.copy(), mixture.covariances.copy()
+        means[group], covariances[group] = pool(
+            mixture.weights[group], means[group], covariances[group]
+        )
+        merged = objective.m_step.build(mixture.weights, means, covariances)
+        if (lower := score(merged)) > current - minor:
+            mixture, current = merged, lower
+    return whole - current
+
+
+def _is_one_peak(mixture: Gaussians, group: list[int]) -> bool:
+    """Whether these components share a centre, and have clearly more kurtosis than a Gaussian.
+
+    A core within a halo has more, by Mardia's measure. Clusters side by side have less.
+    """
+    weights, means = mixture.weights[group], mixture.means[group]
+    covariances, d = mixture.covariances[group], mixture.n_features
+    mean, pooled = pool(weights, means, covariances)
+    kind = DIAG if mixture.kind.diagonal else FULL
+    try:
+        (factor,) = Gaussians(kind, np.ones(1), mean[None], pooled[None]).factors
+    except np.linalg.LinAlgError:
+        return False
+    if kind.diagonal:
+        offsets, white = (means - mean) * factor, covariances * factor**2
+        mixed = (offsets**2 * white).sum(axis=1)
+    else:
+        offsets, white = (means - mean) @ factor.T, factor @ covariances @ factor.T
+        mixed = np.einsum("ka,kab,kb->k", offsets, white, offsets)
+    if any(_cross(a, b) for a, b in itertools.combinations(white, 2)):
+        return False
+    distances = (offsets**2).sum(axis=1)
+    squares = (white**2).reshape(len(group), -1).sum(axis=1)
+    fourth_moments = (distances + variances_of(white).sum(axis=1)) ** 2 + 2 * squares + 4 * mixed
+    kurtosis = weights @ fourth_moments / weights.sum()
+    return bool(distances.max() < _OFF_CENTRE**2 and kurtosis > _HEAVY_TAILS * d * (d + 2))
+
+
+def _cross(a: Array, b: Array) -> bool:
+    ratios = a / b if a.ndim == 1 else np.linalg.eigvals(np.linalg.solve(b, a)).real
+    return bool(ratios.max() > _CROSSING and ratios.min() < 1 / _CROSSING)

@@ -1,0 +1,53 @@
+"""The M-step over cells, which the search uses."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+
+from streamgmm.core.acceleration import AcceleratedEM
+from streamgmm.core.covariance import FULL
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.mstep import MStep
+from streamgmm.core.rows import Rows
+from streamgmm.mixture.classes import gaussians_of
+from tests.helpers import every_kind, floor_of, problem, seeds
+
+STEPS = np.array([1.0, 2.0])
+
+
+def over_cells(X, kind, steps=STEPS):
+    return MStep(kind, floor_of(X).with_resolution(steps), over_cells=True)
+
+
+@every_kind
+def test_a_component_scores_a_row_as_the_mean_over_its_cell(kind):
+    X, _, truth = problem(k=1, kind=kind)
+    mixture, m_step = gaussians_of(truth), over_cells(X, gaussians_of(truth).kind)
+    nodes = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) * STEPS / 12**0.5  # exact for quadratics
+    expected = truth.logpdf((X[:, None] + nodes).reshape(-1, 2)).mean()
+    assert Rows(X).score(m_step.for_e_step(mixture)) == pytest.approx(expected, abs=1e-12)
+
+
+@every_kind
+@pytest.mark.parametrize("gaps", [False, True])
+@given(seeds)
+def test_the_objective_rises_at_every_step_and_stays_below_zero(kind, gaps, seed):
+    X, w, truth = problem(seed, k=5, kind=kind, spread=1.0)
+    X, mixture = (X / STEPS).round() * STEPS, gaussians_of(truth)
+    m_step = over_cells(X, mixture.kind)
+    X[::3, 0] = np.nan if gaps else X[::3, 0]
+    solver, objectives = AcceleratedEM(Rows(X, w, incomplete=gaps), m_step), []
+    for _ in range(30):
+        objective, mixture = solver.step(mixture)
+        objectives.append(objective)
+    assert np.diff(objectives).min() > -1e-12
+    assert objectives[-1] < 0
+
+
+def test_splitting_on_a_balanced_flag_gains_next_to_nothing():
+    X = np.array([[0.0], [1.0]])
+    solver = AcceleratedEM(Rows(X), over_cells(X, FULL, np.ones(1)))
+    whole = Gaussians(FULL, np.ones(1), np.array([[0.5]]), np.array([[[1 / 3]]]))
+    split = Gaussians(FULL, np.full(2, 0.5), X, np.full((2, 1, 1), 1 / 12))
+    gain = solver.step(split)[0] - solver.step(whole)[0]
+    assert gain == pytest.approx(np.log1p(np.exp(-6)))  # just the overlap of the two
