@@ -235,3 +235,41 @@ def test_a_change_in_a_constant_column_scores_very_low_but_drowns_nothing(consta
     same, changed = (np.c_[X, np.full(300, each)] for each in (constant, later))
     assert 100 < model.score(same) - model.score(changed) < 1e5
     np.testing.assert_allclose(model.predict_proba(changed), model.predict_proba(same), atol=1e-9)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_heaviest_of_very_unequal_weights_takes_no_component(seed):
+    rng = np.random.default_rng(seed)
+    groups = rng.integers(3, size=900)
+    X = rng.normal(size=(900, 2)) + np.array([[0, 0], [8, 0], [0, 8]])[groups]
+    model = fit(3, X, weights=rng.lognormal(0, 2, 900))
+    assert adjusted_rand_score(groups, model.predict(X)) > 0.95
+
+
+@pytest.mark.parametrize("kind", ["full", "tied", "auto"])
+@pytest.mark.parametrize("n", [3, 10, 14])
+def test_a_handful_of_rows_does_not_get_a_component_each(kind, n):
+    for seed in range(4):
+        X = np.random.default_rng(seed).normal(size=(n, 2))
+        assert fit("auto", X, seed, covariance_type=kind).n_components_ <= 3
+
+
+@some_seeds
+@every_kind
+def test_scikit_learns_own_example(seed, kind):
+    model = fit(2, [[1, 2], [1, 4], [1, 0], [10, 2], [10, 4], [10, 0]], seed, covariance_type=kind)
+    np.testing.assert_allclose(model.means_, [[1, 2], [10, 2]], atol=0.05)
+
+
+@pytest.mark.parametrize("k", [1, 2])
+@pytest.mark.parametrize("n_stuck", [3000, 100_000])
+def test_a_stuck_stream_still_gives_usable_scores(k, n_stuck):
+    model = GaussianMixture(k, half_life=200).partial_fit(datasets.rounded(0).X)
+    stuck = np.c_[np.zeros(n_stuck), np.arange(n_stuck) % 3]
+    assert model.partial_fit(stuck).score([[1, 1]]) > -1000
+
+
+def test_one_more_row_barely_moves_a_fit_with_a_rare_flag():
+    X = np.c_[problem(n=10_000)[0], np.random.default_rng(1).random(10_000) < 0.01]
+    model = fit(3, X)
+    assert model.lower_bound_ == pytest.approx(model.partial_fit(X[:1]).score(X), abs=1e-3)

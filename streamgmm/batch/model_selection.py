@@ -18,10 +18,11 @@ from streamgmm.search.criteria import Assessment, bic, choose
 from streamgmm.search.objective import MARGIN, Fit
 from streamgmm.search.optimum import Search
 from streamgmm.search.sizing import SizeSearch
+from streamgmm.search.support import most_components
 
 _OPTIMISM = 2  # times its predicted gain, that a candidate is credited with before it is paused
 _TYPICAL_SIZE = 20  # of mixture, for sizing the sample when choosing K
-_ROUGH_STEPS, _ROUGH_EFFORT = 10, 0.2  # to finish a fit for the table, and one for the passes
+_TABLE_EFFORT, _ROUGH_EFFORT = 0.04, 0.2  # to finish a fit for the table, and one for the passes
 _LONGEST_JUMP = 1.5  # times the largest size so far, when that is the best
 
 Model = tuple[CovarianceType, int]
@@ -57,9 +58,8 @@ class ModelSelection:
         self.starters = {kind: Starter(survey, floor, settings, kind) for kind in settings.kinds}
         self._assessed: dict[Gaussians, Assessment] = {}
 
-    @cached_property
-    def _sizes(self) -> list[int]:
-        """The numbers of components that the distinct rows can support."""
+    def _sizes(self, kind: CovarianceType) -> list[int]:
+        """The numbers of components that the rows can support."""
         distinct, least = len(self.survey.rows), self._settings.sizes[0]
         if all(self._settings.start.parts):  # nothing need be drawn from the rows
             return [least]
@@ -69,19 +69,23 @@ class ModelSelection:
                 f"{where} only {distinct} distinct point{'s' * (distinct > 1)} of positive weight, "
                 f"too few for {least} components. Use at most {distinct}."
             )
-        return [k for k in self._settings.sizes if k <= distinct]
+        most = min(distinct, most_components(self._n, self.survey.rows.locations.shape[1], kind))
+        return [k for k in self._settings.sizes if k <= max(most, least)]
 
     def initial_candidates(self) -> list[Gaussians]:
         """The mixtures for the first pass, the likeliest choice first."""
-        if len(self._settings.sizes) == 1 or not self._settings.max_iter:
-            starters = self.starters.values()
-            return [m for each in starters for k in self._sizes for m in each.candidates(k)]
+        if len(self._settings.sizes) == 1:
+            (k,) = self._sizes(self._settings.kinds[0])
+            return [each for starter in self.starters.values() for each in starter.candidates(k)]
         kind, k = _model_of(self._choose(self._estimates({}).values()).mixture)
         starter, (search, fit) = self.starters[kind], self._found[kind, k]
+        if not self._settings.max_iter:
+            return starter.candidates(k)
         mixtures = [starter.finished(starter.on_whole_sample(fit, search))]
         # More data can only justify more components, so most of the others are on that side.
-        at, is_all = self._sizes.index(k), self._search_size(search) == self._n
-        for size in self._sizes[max(at - 1, 0) : at + (2 if is_all else 3)]:
+        sizes = self._sizes(kind)
+        at, is_all = sizes.index(k), self._search_size(search) == self._n
+        for size in sizes[max(at - 1, 0) : at + (2 if is_all else 3)]:
             if size != k and (kind, size) in self._found:
                 mixtures.append(starter.finished(self._found[kind, size][1].mixture, _ROUGH_EFFORT))
         return mixtures
@@ -114,7 +118,8 @@ class ModelSelection:
             replace(each, paused=each is not best and self._is_behind(each, candidates))
             for each in candidates
         ]
-        if len(settings.sizes) == 1 or any(c.due and c.best is not best.best for c in candidates):
+        is_closed = len(settings.sizes) == 1 or not settings.max_iter
+        if is_closed or any(c.due and c.best is not best.best for c in candidates):
             return candidates
         return candidates + [Candidate(each) for each in self._untried(best.current, candidates)]
 
@@ -188,11 +193,12 @@ class ModelSelection:
     @cached_property
     def _found(self) -> dict[Model, tuple[Search, Fit]]:
         """The search's best for each model that it tried. A resumed fit finds the same again."""
-        if len(self._settings.sizes) == 1 or not self._settings.max_iter:
+        if len(self._settings.sizes) == 1:
             return {}
         found: dict[Model, tuple[Search, Fit]] = {}
-        sizes, best = self._sizes, (math.inf, 0)
+        best = math.inf, 0
         for kind, starter in self.starters.items():
+            sizes = self._sizes(kind)
             search = starter.search(min(sizes[-1], max(sizes[0], _TYPICAL_SIZE)), 0)
             growth = SizeSearch(search, sizes, self._search_size(search), self._settings.n_init)
             found |= {(kind, k): (search, fit) for k, fit in growth.run(best).items()}
@@ -202,9 +208,7 @@ class ModelSelection:
     @cached_property
     def _on_sample(self) -> dict[Model, Assessment]:
         return {
-            (kind, k): self._assess(
-                self.starters[kind].objective.finished(fit.mixture, _ROUGH_STEPS)
-            )
+            (kind, k): self._assess(self.starters[kind].finished(fit.mixture, _TABLE_EFFORT))
             for (kind, k), (_, fit) in self._found.items()
         }
 
@@ -234,7 +238,7 @@ class ModelSelection:
         favoured = self._choose(self._estimates(standing).values()).mixture
         if _model_of(favoured) not in standing:
             return [self.starters[favoured.kind].finished(favoured)]
-        sizes, k, starter = self._sizes, len(best), self.starters[best.kind]
+        sizes, k, starter = self._sizes(best.kind), len(best), self.starters[best.kind]
         at, tried = sizes.index(k), {size for kind, size in standing if kind == best.kind}
         wanted = set(sizes[max(at - 1, 0) : at + 2]) - tried
         if wanted and k == max(tried) and not self.survey.complete:  # the best may be far beyond

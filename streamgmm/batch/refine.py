@@ -64,7 +64,7 @@ class Refiner:
         tol = (
             self._inner_tolerance(0.0) / 10 if self.complete else self.objective.tolerance(mixture)
         )
-        steps = self.objective.steps_within(effort, len(mixture), 30, 3000)
+        steps = self.objective.steps_within(effort, len(mixture), 10, 3000)
         solver = AcceleratedEM(self.objective.rows, self.objective.final_step)
         return solver.solve(mixture, tol, steps).mixture
 

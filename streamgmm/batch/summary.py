@@ -89,8 +89,9 @@ class Summary:
             yield (
                 f"{_components(self.collapsed, 'has', 'have')} collapsed: in some direction the "
                 "rows have less spread than the data resolves, so the floor or reg_covar sets "
-                "the width. That is right for a value that really repeats. For duplicate columns "
-                "or too few rows, use fewer features or components, or the covariance type 'diag'."
+                "the width. If the cause is too few rows or duplicate columns, use fewer features "
+                "or components, or the covariance type 'diag'. If a value really repeats, "
+                "nothing is wrong."
             )
         if self.starved:
             yield (

@@ -28,7 +28,7 @@ _OBLIQUE_FLOOR = 1e-9
 _OBLIQUE_BOUNDS = 1e-13, 1e-6
 # A constant column has the variance of one row in a thousand that is off by one in the last digit.
 # A row that is off by that much then loses 500 nats: a lot, but the other columns still count.
-_CONSTANT_VARIANCE = 1e-3
+CONSTANT_VARIANCE = 1e-3
 _ROUNDING = 8 * np.finfo(float).eps
 # Outliers may raise a column's scale to this many times its robust variance, no more.
 _OUTLIER_ALLOWANCE = 1e8
@@ -59,7 +59,7 @@ class Floor:
         if robust is not None:
             scale = np.minimum(scale, np.where(robust > 0, robust * _OUTLIER_ALLOWANCE, np.inf))
         for j in np.flatnonzero(constant):
-            scale[j] = written_step(means[j]) ** 2 * _CONSTANT_VARIANCE / _AXIS_FLOOR
+            scale[j] = written_step(means[j]) ** 2 * CONSTANT_VARIANCE / _AXIS_FLOOR
         return cls(scale, constant, ridge)
 
     def with_resolution(self, resolution: Array, at_most: Array | float = np.inf) -> Floor:

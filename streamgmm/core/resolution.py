@@ -13,6 +13,7 @@ RUN = 8
 _NOISE = 1e-6  # of that spacing: gaps below it are arithmetic's, as between 0.1 + 0.2 and 0.3
 _ROUNDING = 4 * np.finfo(float).eps
 _WRITTEN_DIGITS = 6  # that float32 keeps
+_FRACTION_DIGITS = 3  # of a fraction: more are likelier computed than recorded
 
 
 def resolution_of(locations: Array) -> Array:
@@ -54,7 +55,8 @@ def written_step(value: float) -> float:
         return 1.0
     mantissa, exponent = f"{value:.{_WRITTEN_DIGITS - 1}e}".split("e")
     decimals = len(mantissa.rstrip("0").partition(".")[2])
-    return 10.0 ** max(min(int(exponent) - decimals, 0), int(exponent) - _WRITTEN_DIGITS + 1)
+    place = min(int(exponent) - min(decimals, _FRACTION_DIGITS - 1), 0)
+    return 10.0 ** max(place, int(exponent) - _WRITTEN_DIGITS + 1)
 
 
 def robust_variances(locations: Array) -> Array:

@@ -6,7 +6,7 @@ import os
 from typing import Any
 
 from streamgmm.estimator.gaussian_mixture import GaussianMixture, load
-from streamgmm.estimator.state import State
+from streamgmm.estimator.state import State, stream_from
 from streamgmm.inputs.selection import listing
 from streamgmm.online.learning import RowScores
 from streamgmm.sources.base import Batch
@@ -42,7 +42,7 @@ class StateFile:
         if os.path.exists(path):
             self.model = load(path).set_params(**arguments)
             state = self.model._fitted_state
-            self.model._stream_from(state, state.n_features)  # refuses a change of K at once
+            stream_from(state, self.model.get_params(), state.n_features)  # refuses another K now
             saved = state.source or {}
         elif "n_components" in arguments:
             self.model = GaussianMixture(**arguments)

@@ -157,8 +157,8 @@ def _resolution(value: Any, d: int) -> Array | None:
     steps = checked_array(value, "resolution")
     if steps.shape not in ((), (d,)) or not ((steps >= 0) & (steps <= MAX_MAGNITUDE)).all():
         raise ValueError(
-            f"resolution must be 'auto', a step of at least 0, or one for each of the {d} "
-            f"features, not {value!r}."
+            f"resolution must be 'auto', a step of at least 0, or one for each feature "
+            f"({d} in all), not {value!r}."
         )
     return np.full(d, steps)
 

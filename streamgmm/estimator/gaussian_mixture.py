@@ -18,13 +18,17 @@ from streamgmm.batch.fit import PassEvent
 from streamgmm.batch.summary import Summary
 from streamgmm.core.screening import Tally
 from streamgmm.estimator import fitting
-from streamgmm.estimator.arguments import stream_settings
 from streamgmm.estimator.inference import Inference
-from streamgmm.estimator.state import BatchState, State, StreamState, restored
+from streamgmm.estimator.state import (
+    BatchState,
+    StreamState,
+    restored,
+    stream_from,
+    to_pickle,
+)
 from streamgmm.inputs.samples import Samples, as_samples, sources_of
 from streamgmm.mixture.classes import Mixture, gaussians_of, predicted, samples_for
 from streamgmm.online.learning import RowScores, learn_batch, learn_samples, screened_directly
-from streamgmm.online.stream import Stream
 from streamgmm.storage import document, model, old_pickles, pickles
 
 _stream_arguments = operator.attrgetter(
@@ -72,7 +76,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         How finished fits are compared. "clusters" is BIC that gives no extra component to a
         cluster for being peaked, or for being recorded in steps.
     resolution : "auto", float or array of shape (n_features,)
-        The step in which each column was recorded; 0 for none. No component is narrower.
+        The step in which each column was recorded; 0 for none. It sets the floor.
     algorithm : {"auto", "em"}
         "auto" searches a sample and refines in a few passes; "em" is the plain iteration.
     missing : {"raise", "drop", "marginalize"}
@@ -313,24 +317,10 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             else:
                 samples = as_samples(X, sample_weight, state.features, state.n_features)
                 features, source = state.features, state.source
-            stream = self._stream_from(state, samples.n_features)
+            stream = stream_from(state, self.get_params(deep=False), samples.n_features)
             stream, scores = learn_samples(stream, samples, missing, scored)
             self._state = StreamState(stream, features, source, arguments)
             return scores
-
-    def _stream_from(self, state: State | None, n_features: int) -> Stream:
-        """The stream that goes on from ``state``, under the current arguments."""
-        arguments = self.get_params(deep=False)
-        if state is None:
-            return Stream.empty(*stream_settings(arguments, n_features, None))
-        if isinstance(state, StreamState):
-            settings, _ = stream_settings(arguments, n_features, state.stream.settings)
-            return state.stream.under(settings)
-        settings, _ = stream_settings(arguments, n_features, state.mixture)
-        summary = state.summary
-        return Stream.after(
-            state.mixture, summary.tally, summary.log_likelihood, state.resolution, settings
-        )
 
     def fit_predict(self, X: Any, y: Any = None, sample_weight: Any = None) -> Any:
         """Fit, and label the same rows.
@@ -432,17 +422,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         attributes = dict(super().__getstate__())
         attributes.pop("_writing", None)
         state = attributes.pop("_state", None)
-        if isinstance(state, StreamState):
-            saved = model.Saved(
-                {}, state.features, None, None, state.stream.snapshot(), state.source
-            )
-        elif isinstance(state, BatchState):
-            saved = model.Saved(
-                {}, state.features, state.mixture, state.summary, None, state.source
-            )
-        else:
-            return attributes
-        return attributes | {"_document": model.to_document(saved)}
+        return attributes if state is None else attributes | {"_document": to_pickle(state)}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         attributes = GaussianMixture().get_params() | attributes  # for arguments added since

@@ -15,9 +15,11 @@ from streamgmm.batch.summary import Summary
 from streamgmm.core.arrays import Array
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.rows import Rows
+from streamgmm.estimator.arguments import stream_settings
 from streamgmm.online.stream import Stream
 from streamgmm.search.sampling import estimated
-from streamgmm.storage.model import Saved
+from streamgmm.storage.migrations import Document
+from streamgmm.storage.model import Saved, to_document
 
 
 class BatchState(NamedTuple):
@@ -77,6 +79,26 @@ class StreamState(NamedTuple):
 
 
 State = BatchState | StreamState
+
+
+def stream_from(state: State | None, arguments: dict[str, Any], n_features: int) -> Stream:
+    """The stream that goes on from ``state``, under the estimator's ``arguments``."""
+    if state is None:
+        return Stream.empty(*stream_settings(arguments, n_features, None))
+    if isinstance(state, StreamState):
+        settings, _ = stream_settings(arguments, n_features, state.stream.settings)
+        return state.stream.under(settings)
+    settings, _ = stream_settings(arguments, n_features, state.mixture)
+    tally, score = state.summary.tally, state.summary.log_likelihood
+    return Stream.after(state.mixture, tally, score, state.resolution, settings)
+
+
+def to_pickle(state: State) -> Document:
+    """A model's document, without the arguments and without what a stream can compute again."""
+    if isinstance(state, StreamState):
+        snapshot = state.stream.snapshot()
+        return to_document(Saved({}, state.features, None, None, snapshot, state.source))
+    return to_document(Saved({}, state.features, state.mixture, state.summary, None, state.source))
 
 
 def restored(saved: Saved) -> State:

@@ -9,7 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from streamgmm.core.arrays import Array, variances_of
-from streamgmm.core.floor import Floor
+from streamgmm.core.floor import CONSTANT_VARIANCE, Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.mstep import MStep
@@ -108,9 +108,19 @@ class Memory:
         self, moments: Moments, previous: Gaussians, settings: StreamSettings
     ) -> Memory:
         """With these statistics, and their M-step."""
-        floor = Floor.of_columns(*moments.column_moments(), settings.ridge, self.robust_variances)
-        m_step = MStep(settings.kind, floor.with_resolution(self.steps(settings)))
+        m_step = MStep(settings.kind, self._floor(moments, previous, settings))
         return replace(self, moments=moments, mixture=m_step(moments, previous))
+
+    def _floor(self, moments: Moments, previous: Gaussians, settings: StreamSettings) -> Floor:
+        """A batch fit's, except that it does not follow a stuck column's variance down."""
+        (means, variances), steps = moments.column_moments(), self.steps(settings)
+        floor = Floor.of_columns(means, variances, settings.ridge, self.robust_variances)
+        if settings.n_components == 1 and settings.half_life:
+            floor = floor.with_resolution(steps, CONSTANT_VARIANCE * steps**2)
+            return replace(floor, exact_single=False)
+        held = variances_of(previous.covariances).min(axis=0)
+        # The statistics that stand in for a batch fit contain its floor, which is not the data's.
+        return floor.with_resolution(steps, np.maximum(held, variances - held))
 
     def learned(self, rows: Rows, settings: StreamSettings) -> Memory:
         """After the E-step on ``rows`` under the current parameters, and an M-step."""

@@ -124,9 +124,7 @@ def _proposals(
     while len(fit.mixture) < settings.n_components:
         fit = search.grown(fit, tries=1)
     k = settings.n_components
-    fit = (
-        search.best(k, other=fit.mixture, patience=3) if afresh else search.repair(fit, patience=3)
-    )
+    fit = search.best(k, fit.mixture, patience=3) if afresh else search.repair(fit, patience=3)
     steps = objective.steps_within(0.1, settings.n_components, 20, 200) if afresh else 20
     best = objective.run_em(fit.mixture, steps)
     return _finished(same, objective), _finished(best, objective)

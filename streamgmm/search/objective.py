@@ -16,7 +16,7 @@ from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.mstep import MStep
 from streamgmm.core.rows import Rows
-from streamgmm.search.support import POINT_MASS, support_penalties
+from streamgmm.search.support import support_penalties
 
 # On the mean log-likelihood.
 MARGIN = 1e-4
@@ -47,12 +47,12 @@ class SampleObjective:
     kind: CovarianceType
     floor: Floor
     partial: bool = False
-    point_mass: float = POINT_MASS
+    portion: float = 1.0  # of all weight, that the rows hold
 
     def on(self, rows: Rows, thinned: bool, fraction: float = 1.0) -> SampleObjective:
         """The same on other rows, which stand for this ``fraction`` of the weight."""
         partial = self.partial or thinned
-        return replace(self, rows=rows, partial=partial, point_mass=self.point_mass / fraction)
+        return replace(self, rows=rows, partial=partial, portion=self.portion * fraction)
 
     @cached_property
     def m_step(self) -> MStep:
@@ -144,7 +144,7 @@ class SampleObjective:
         return float(mixture.weights @ self.penalties(mixture))
 
     def penalties(self, mixture: Gaussians) -> Array:
-        return support_penalties(mixture, self.rows, self.m_step, self.point_mass)
+        return support_penalties(mixture, self.rows, self.m_step, self.portion)
 
     def better(self, first: Fit, *others: Fit) -> Fit:
         """The best fit; among near equals, the first."""

@@ -11,15 +11,17 @@ from streamgmm.core.acceleration import AcceleratedEM
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.search import starts
 from streamgmm.search.moves import Neighbourhood
-from streamgmm.search.objective import Fit, SampleObjective
+from streamgmm.search.objective import MARGIN, Fit, SampleObjective
 from streamgmm.search.support import rows_needed
 
 # Modelled seconds (see objective.py) for all starts, one run of EM, all repairs, all resamplings.
 _STARTS_EFFORT, _EM_EFFORT, _REPAIR_EFFORT, _RESAMPLING_EFFORT = 0.06, 0.1, 3.0, 0.5
 _SHORT_STEPS, _TRIAL_STEPS, _RESAMPLED_STEPS = 10, 30, 3
 _PATIENCE = 6  # moves that may fail in a row
-_RESAMPLING_PATIENCE = 64  # in a row; one that just leads back counts as eight
+_RESAMPLING_PATIENCE = 64  # misses in a row
+_LED_BACK = 8  # what a miss counts if it ends where it began, as it does when rows are many
 _NEARLY_EQUAL = 10.0  # nats over all rows: resampling goes on from an optimum this near the best
+_TIE = 0.25  # nats over all distinct rows
 _AUTO_METHODS = "auto", "ranges", "random", "kmeans", "random_from_data"
 _APART = 0.2  # loss a unit of weight on merging two Gaussians some four to five sds apart
 
@@ -52,8 +54,22 @@ class Search:
             leading[1:] = [other]
         fit = self.repair(self.objective.better(*map(self.run_em, leading)), patience)
         if k > 1 and patience == _PATIENCE and (moved := self._resampled(fit)) is not fit:
-            return self.repair(moved)
-        return fit
+            fit = self.repair(moved)
+        return self._likeliest_of_equals(fit, [run for _, run in short_runs])
+
+    def _likeliest_of_equals(self, best: Fit, others: list[Fit]) -> Fit:
+        """On a handful of rows the objective is all but tied. The plain likelihood then decides."""
+        objective = self.objective
+        equals = [each for each in others if each.score > best.score - _TIE / len(objective.rows)]
+        if _TIE / len(objective.rows) < MARGIN or len(best.mixture) == 1 or not equals:
+            return best
+
+        def likelihood(fit: Fit) -> Fit:
+            plain = objective.rows.score(objective.finished(fit.mixture))
+            return Fit(fit.mixture, plain - objective.penalty(fit.mixture))
+
+        likeliest = objective.better(*map(likelihood, [best, *equals])).mixture
+        return next(each for each in (best, *equals) if each.mixture is likeliest)
 
     def short_runs(self, k: int) -> list[tuple[Gaussians, Fit]]:
         """Starts, each with where a few steps take it, the most promising first."""
@@ -78,14 +94,12 @@ class Search:
             half = np.flatnonzero(self.rng.random(len(objective.rows)) < 0.5)
             if misses >= _RESAMPLING_PATIENCE or not len(half):
                 break
-            solver, start = (
-                AcceleratedEM(objective.rows.take(half), objective.m_step),
-                current.mixture,
-            )
+            solver = AcceleratedEM(objective.rows.take(half), objective.m_step)
+            start = current.mixture
             for _ in range(_RESAMPLED_STEPS):
                 start = solver.step(start)[1] or start
             trial, margin = objective.run_em(start, _TRIAL_STEPS), objective.margin(start)
-            misses += 8 if abs(trial.score - current.score) < 10 * margin else 1
+            misses += _LED_BACK if abs(trial.score - current.score) < 10 * margin else 1
             if better := self._confirmed(trial, fit):
                 fit, misses = better, 0
             if trial.score > fit.score - _NEARLY_EQUAL / objective.rows.effective_size:

@@ -109,9 +109,7 @@ def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: f
 
 
 def estimated(sample: TopK, certain: RankedRows | None = None) -> RankedRows:
-    """A priority sample, weighted so that its sums are unbiased, plus rows that are
-    in for ``certain``.
-    """
+    """A priority sample, weighted so that its sums are unbiased, plus the ``certain`` rows."""
     ranked = sample.ranked
     if len(ranked) == sample.size:
         threshold = ranked.ranks.min()

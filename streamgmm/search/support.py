@@ -9,12 +9,14 @@ from __future__ import annotations
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.gaussians import LEAST_WEIGHT, Gaussians
 from streamgmm.core.mstep import MStep
 from streamgmm.core.rows import Outputs, Rows
 
-# The fraction of all weight from which one location is a point mass, and needs no shape.
-POINT_MASS = 0.1
+# One location is a point mass, and needs no shape, from this fraction of all weight. The more
+# unequal the other weights are, the less a heavy row means, and the nearer to the second it takes.
+_POINT_MASS = 0.1, 1 / 3
 
 
 def rows_needed(mixture: Gaussians) -> int:
@@ -22,11 +24,17 @@ def rows_needed(mixture: Gaussians) -> int:
     return 2 * (2 if mixture.kind.diagonal else mixture.n_features + 1)
 
 
-def support_penalties(mixture: Gaussians, rows: Rows, m_step: MStep, point_mass: float) -> Array:
+def most_components(n: float, n_features: int, kind: CovarianceType) -> int:
+    """How many ``n`` observations can be asked to choose among: each needs a few to spare."""
+    return int(n / max(4, 0 if kind.diagonal or kind.tied else n_features + 2))
+
+
+def support_penalties(mixture: Gaussians, rows: Rows, m_step: MStep, portion: float) -> Array:
     """What each component is charged, for each unit of its weight.
 
     If it lacks a fraction of the rows needed, it is credited with no less than that fraction of
     the pooled covariance. It pays what that costs, for the rows it has and for those it lacks.
+    The ``rows`` hold this ``portion`` of all weight.
     """
     needed, fractions = rows_needed(mixture), np.maximum(rows.alpha / rows.total, LEAST_WEIGHT)
     penalties = np.zeros(len(mixture))
@@ -34,13 +42,22 @@ def support_penalties(mixture: Gaussians, rows: Rows, m_step: MStep, point_mass:
         return penalties
     eta = rows.sweep(m_step.for_e_step(mixture), Outputs(responsibility=True)).responsibility
     typical = _typical_weight(fractions, eta)
-    ordinary = _typical_weight(fractions, fractions < point_mass)
+    point_mass, ordinary = _point_mass(fractions, portion)
     lacking = (1 - mixture.weights / typical / needed) * (typical < point_mass)
     pooled = np.tensordot(mixture.weights, mixture.covariances, axes=1)
     for k in np.flatnonzero(lacking > 0):
         charged = 1 + lacking[k] * needed * ordinary / max(mixture.weights[k], LEAST_WEIGHT)
         penalties[k] = charged * _cost_of_widening(mixture.factors[k], lacking[k] * pooled)
     return penalties
+
+
+def _point_mass(fractions: Array, portion: float) -> tuple[float, float]:
+    """The least weight of a point mass, and the typical weight of the rows that are none."""
+    least, most = (each / portion for each in _POINT_MASS)
+    is_light = fractions < max(least, 1.5 * fractions.min())  # among equal rows, none stands out
+    ordinary = float(_typical_weight(fractions, is_light))
+    inequality = ordinary / fractions[is_light].mean()
+    return max(min(least * inequality, most), 1.5 * fractions.min()), ordinary
 
 
 def _typical_weight(fractions: Array, membership: Array) -> Array:

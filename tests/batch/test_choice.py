@@ -115,7 +115,7 @@ def test_more_starts_never_give_a_lower_likelihood(algorithm, seed):
     rng = np.random.default_rng(seed)
     X = rng.standard_t(3, size=(120, 4)).round(seed % 2)
     scores = [fit(4, X, seed=seed, n_init=n, algorithm=algorithm).lower_bound_ for n in (1, 2, 5)]
-    assert scores[0] <= scores[1] <= scores[2]
+    assert np.diff(scores).min() >= 0
 
 
 @pytest.mark.parametrize("algorithm", ["auto", "em"])
@@ -126,7 +126,15 @@ def test_no_iterations_return_the_start_that_is_named(algorithm):
         return fit(3, X, max_iter=0, init_params=method, algorithm=algorithm).means_
 
     for method in "random_from_data", "k-means++":
-        assert all((X == mean).all(axis=1).any() for mean in start(method))
+        assert all((mean == X).all(axis=1).any() for mean in start(method))
     np.testing.assert_allclose(start("random"), [X.mean(axis=0)] * 3, atol=0.2)
     centres = start("kmeans")
     np.testing.assert_allclose(KMeans(3, init=centres).fit(X).cluster_centers_, centres)
+
+
+def test_no_iterations_and_a_range_return_a_start_of_the_chosen_size():
+    X = problem(n=600, spread=8.0)[0]
+    model = fit("auto", X, max_iter=0, init_params="k-means++")
+    np.testing.assert_array_equal(
+        model.means_, fit(3, X, max_iter=0, init_params="k-means++").means_
+    )

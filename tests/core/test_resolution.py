@@ -42,7 +42,7 @@ def test_a_narrow_cluster_of_nine_values_is_resolved_however_small_its_part(seed
 
 
 @pytest.mark.parametrize(
-    ("value", "step"), [(0, 1), (101325, 1), (1200, 1), (-2.54, 0.01), (np.pi, 1e-5), (1.7e9, 1e4)]
+    ("value", "step"), [(0, 1), (101325, 1), (1200, 1), (-2.54, 0.01), (np.pi, 0.01), (1.7e9, 1e4)]
 )
 def test_the_last_written_digit_of_a_constant(value, step):
     assert written_step(value) == written_step(float(np.float32(value))) == pytest.approx(step)
