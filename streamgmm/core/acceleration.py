@@ -87,7 +87,8 @@ class AcceleratedEM:
             steps += 1
             if second is None:
                 return Solution(first, objective, steps, False)
-            if abs(objective - before) < tol * 1e-4:  # as good as an exact fixed point
+            # As good as an exact fixed point. Rounding blurs so small a gain, but not the move.
+            if abs(objective - before) < tol * 1e-2 and _gain_of(current, first) < tol * 1e-4:
                 return Solution(first, objective, steps, True)
             length = min(_step_length(current, first, second), longest)
             landing, taken = self._extrapolate(current, first, second, length, objective)
@@ -126,6 +127,12 @@ def _move(a: Gaussians, b: Gaussians, scale: Gaussians) -> Array:
     means = (b.means - a.means) / sds * roots[:, None]
     weights = 2 * (np.sqrt(b.weights) - np.sqrt(a.weights))
     return np.concatenate([weights, means.ravel(), covariances.ravel() / math.sqrt(2)])
+
+
+def _gain_of(start: Gaussians, stepped: Gaussians) -> float:
+    """About what an EM step gains, if its features are not strongly correlated."""
+    with np.errstate(all="ignore"):
+        return float(np.square(_move(start, stepped, stepped)).sum())
 
 
 def _is_fixed_point(start: Gaussians, stepped: Gaussians) -> bool:
