@@ -17,6 +17,7 @@ from streamgmm.core.rows import Outputs, Rows
 # One location is a point mass, and needs no shape, from this fraction of all weight. The more
 # unequal the other weights are, the less a heavy row means, and the nearer to the second it takes.
 _POINT_MASS = 0.1, 1 / 3
+_STANDS_OUT = 1.5  # times the lightest row: among equal rows, none is a point mass
 
 
 def rows_needed(mixture: Gaussians) -> int:
@@ -54,10 +55,11 @@ def support_penalties(mixture: Gaussians, rows: Rows, m_step: MStep, portion: fl
 def _point_mass(fractions: Array, portion: float) -> tuple[float, float]:
     """The least weight of a point mass, and the typical weight of the rows that are none."""
     least, most = (each / portion for each in _POINT_MASS)
-    is_light = fractions < max(least, 1.5 * fractions.min())  # among equal rows, none stands out
+    standing_out = _STANDS_OUT * fractions.min()
+    is_light = fractions < max(least, standing_out)
     ordinary = float(_typical_weight(fractions, is_light))
     inequality = ordinary / fractions[is_light].mean()
-    return max(min(least * inequality, most), 1.5 * fractions.min()), ordinary
+    return max(min(least * inequality, most), standing_out), ordinary
 
 
 def _typical_weight(fractions: Array, membership: Array) -> Array:

@@ -6,7 +6,7 @@ import dask.array as da
 import numpy as np
 import pytest
 import zarr
-from hypothesis import given
+from hypothesis import example, given
 from sklearn.exceptions import ConvergenceWarning
 
 from streamgmm import GaussianMixture
@@ -120,6 +120,7 @@ def test_a_choice_at_the_end_of_the_range_is_warned_of():
 
 @every_kind
 @given(seeds)
+@example(seed=4016)  # rounding in the last gain can decide when a diagonal solve ends
 def test_small_data_obeys_the_laws_from_default_settings(kind, seed):
     X, _, _ = problem(seed, 120, kind=kind)
     rng = np.random.default_rng(seed)
