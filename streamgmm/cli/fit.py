@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 from typing import Any
 
 from streamgmm.cli import report
@@ -13,8 +14,7 @@ from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.access import fit_showing_progress
 from streamgmm.inputs.samples import open_samples, sources_of
 
-_SAMPLE_FLAGS = "columns", "weights", "log_weights", "density", "storage_options"
-_READING_FLAGS = "na_values", "decimal", "sample_dims"  # kept in the model, for predict
+_SAMPLE_FLAGS = list(inspect.signature(open_samples).parameters)[1:]
 
 
 def run(
@@ -27,7 +27,6 @@ def run(
     quiet: bool,
     **flags: Any,
 ) -> None:
-    reading = given(**{name: flags.pop(name) for name in _READING_FLAGS})
     choosing = {name: flags.pop(name) for name in _SAMPLE_FLAGS}
     targets = [path for path in (output, plot, flags["checkpoint"]) if path]
     for i, path in enumerate(targets):
@@ -38,14 +37,14 @@ def run(
     if plot:
         report.check_plot_target(plot)
     with terminal(quiet) as screen:
-        samples = open_samples(list(inputs), **choosing, **reading)
+        samples = open_samples(list(inputs), **choosing)
         model = GaussianMixture(**{"random_state": 0, **given(**flags)})
         if (scheduler or workers) and not all(each.portable for each in sources_of(samples)):
             screen.warn(
                 "Workers cannot read this input, so it is fitted here. Use zarr or Parquet."
             )
         with cluster(scheduler, workers):
-            fit_showing_progress(model, samples, None if quiet else screen.console, reading)
+            fit_showing_progress(model, samples, None if quiet else screen.console)
         try:
             if output:
                 model.save(output)

@@ -79,7 +79,8 @@ def cli() -> None:
 def fit(**flags: Any) -> None:
     """Fit a mixture to files, stores or URLs.
 
-    INPUT is zarr, Parquet, NetCDF, .npy, an image or a text table; a glob; or - for standard input.
+    INPUT is zarr, Parquet, Feather, NetCDF, HDF5, .npy, .npz, a text table, JSON Lines, .xlsx or
+    an image; a glob; or - for standard input.
     """
     from streamgmm.cli.fit import run
 
@@ -94,8 +95,9 @@ def fit(**flags: Any) -> None:
     "--output",
     required=True,
     metavar="FILE",
-    help="A .zarr, .parquet, .csv or (for a grid) .nc path.",
+    help="A .zarr path or URL; or a .parquet, .csv or (for a grid) .nc path.",
 )
+@options.list_option("--keep", "A,B,…", "Input columns to copy to the output, such as id,time.")
 @click.option("--probabilities", is_flag=True, help="Also write each component's probability.")
 @click.option("--log-density", is_flag=True, help="Also write the log-density.")
 @click.option("--tail-probability", is_flag=True, help="Also write how rare each row is.")
@@ -176,7 +178,7 @@ def predict(**flags: Any) -> None:
 def stream(**flags: Any) -> None:
     """Keep a model current from a stream.
 
-    SOURCE is - (standard input), a CSV or JSON Lines file, a zarr store, or
+    SOURCE is - (standard input), a CSV, JSON Lines or .xlsx file, a zarr store, or
     mqtt://HOST/TOPIC (mqtts:// for TLS). MQTT credentials come from
     STREAMGMM_MQTT_USERNAME and STREAMGMM_MQTT_PASSWORD.
     """

@@ -83,7 +83,20 @@ reading = _together(
     list_option(
         "--columns",
         "A,B,…",
-        "The features, by name or by position from 0. Default: the numeric ones.",
+        "The features, by name, position from 0, or inclusive range such as a:f. "
+        "Default: the numeric ones.",
+    ),
+    list_option("--exclude", "A,B,…", "Columns that are not features, such as an id."),
+    click.option(
+        "--header/--no-header",
+        default=None,
+        help="Whether a table's first row has the names. Default: found out.",
+    ),
+    click.option(
+        "--skip-rows",
+        type=click.IntRange(0),
+        metavar="N",
+        help="Pass over the first N lines of a table, before any header.",
     ),
     list_option("--na-values", "A,B,…", "Further codes for a missing value, such as -200."),
     click.option(

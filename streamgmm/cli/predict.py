@@ -2,30 +2,41 @@
 
 from __future__ import annotations
 
+import importlib
+import math
 import os
 from typing import Any
 
-from rich.progress import track
+from rich.progress import Progress
 
-from streamgmm.cli import writers
 from streamgmm.cli.cluster import cluster
-from streamgmm.cli.locks import is_within
-from streamgmm.cli.options import given
 from streamgmm.cli.terminal import terminal
+from streamgmm.cli.writers.job import Job
+from streamgmm.cli.writers.kept import Kept
+from streamgmm.cli.writers.layout import Layout, extent_of
+from streamgmm.cli.writers.targets import Target
 from streamgmm.engine.predictions import Predictions
 from streamgmm.estimator import load
-from streamgmm.estimator.access import state_of
-from streamgmm.inputs import files
-from streamgmm.inputs.paths import is_zarr_folder
+from streamgmm.inputs import remote
 from streamgmm.inputs.samples import Samples, sources_of
 from streamgmm.inputs.selection import Selection
-from streamgmm.mixture.classes import gaussians_of, samples_for
+from streamgmm.mixture.classes import gaussians_of, reading_for, samples_for
+
+# By suffix: a module of ``writers/``, and its function.
+_WRITERS = {
+    ".zarr": ("zarr", "zarr"),
+    ".nc": ("netcdf", "netcdf"),
+    ".parquet": ("tables", "parquet"),
+    ".pq": ("tables", "parquet"),
+    ".csv": ("tables", "csv"),
+}
 
 
 def run(
     model: str,
     inputs: tuple[str, ...],
     output: str,
+    keep: list[str] | None,
     probabilities: bool,
     log_density: bool,
     tail_probability: bool,
@@ -36,60 +47,40 @@ def run(
     quiet: bool,
     **flags: Any,
 ) -> None:
-    writer = writers.writer_for(output)
-    _check_target(output, [model], overwrite)
+    if (suffix := os.path.splitext(output.rstrip("/"))[1].lower()) not in _WRITERS:
+        raise ValueError(
+            f"Cannot tell a format from {output}. End it with .zarr, .parquet, .csv or .nc."
+        )
+    module, function = _WRITERS[suffix]
+    write = getattr(importlib.import_module(f"streamgmm.cli.writers.{module}"), function)
+    target = Target(output, overwrite, flags["storage_options"])
+    target.check([model])
     asked = {
         "label": True,
         "probability": probabilities,
         "log_density": log_density,
         "tail_probability": tail_probability,
     }
+    outputs = [name for name, wanted in asked.items() if wanted]
     with terminal(quiet) as screen:
         fitted = load(model)
         mixture = fitted.mixture_
-        flags = (state_of(fitted).source or {}).get("reading", {}) | given(**flags)
-        reading: dict[str, Any] = {
-            k: tuple(v) if isinstance(v, list) else v for k, v in flags.items()
-        }
-        selection = Selection(**reading, expected_names=mixture.features)
+        selection = Selection.of(**flags).for_model(mixture.features, reading_for(mixture))
         samples = samples_for(mixture, Samples(list(inputs), selection))
         sources = sources_of(samples)
-        _check_target(output, [source.name for source in sources], overwrite)
-        if len(sources) > 1 and any(len(getattr(each, "dims", ())) > 1 for each in sources):
-            raise ValueError(
-                "Predict one grid at a time: the results are written on its coordinates."
-            )
-        with cluster(scheduler, workers), files.replacing(output) as partial:
-            outputs = [name for name, wanted in asked.items() if wanted]
-            predictions = Predictions(
-                samples, gaussians_of(mixture), outputs, missing or fitted.missing
-            )
-            results = track(
-                predictions.in_order(),
-                "predicting",
-                len(predictions.reader.pieces),
-                console=screen.console,
-                transient=True,
-                disable=quiet or not screen.console.is_terminal,
-            )
-            n_rows = n_unlabelled = 0
-            with writer(str(partial), predictions) as write:
-                for piece, values in results:
-                    write(piece.part.region, values)
-                    n_rows += len(values["label"])
-                    n_unlabelled += int((values["label"] < 0).sum())
-            _check_target(output, [], overwrite)
-        gaps = f"; {n_unlabelled:,} have missing values and no label" if n_unlabelled else ""
-        screen.inform(f"Wrote {n_rows:,} rows to {output}{gaps}.")
-
-
-def _check_target(output: str, inputs: list[str], overwrite: bool) -> None:
-    files.check_writable(output)
-    if is_within(output, inputs):
-        raise ValueError(f"Writing {output} would change an input. Choose another path.")
-    if os.path.lexists(output) and not overwrite:
-        raise ValueError(f"{output} exists. Choose another path, or give --overwrite.")
-    if os.path.isdir(output) and not (
-        output.rstrip("/").endswith(".zarr") and (is_zarr_folder(output) or not os.listdir(output))
-    ):
-        raise ValueError(f"{output} is a folder, and not a zarr store. It will not be replaced.")
+        target.check([source.name for source in sources])
+        layout = Layout() if module == "tables" else Layout.of(sources)
+        kept = Kept(sources, keep or [], layout, outputs)
+        is_shown = not quiet and screen.console.is_terminal
+        with (
+            cluster(scheduler, workers),
+            target.replacing() as partial,
+            Progress(console=screen.console, transient=True, disable=not is_shown) as bar,
+        ):
+            gaussians, task = gaussians_of(mixture), bar.add_task("predicting", total=1)
+            predictions = Predictions(samples, gaussians, outputs, missing or fitted.missing, kept)
+            job = Job(predictions, layout, kept, target.options, lambda by: bar.advance(task, by))
+            write(partial, job)
+        count, n_rows = job.n_unlabelled, math.prod(extent_of(job.boxes))
+        gaps = f"; {count:,} have missing values and no label" if count else ""
+        screen.inform(f"Wrote {n_rows:,} rows to {remote.redact(output)}{gaps}.")

@@ -18,9 +18,10 @@ from streamgmm.batch.model_selection import ModelScore
 from streamgmm.cli.terminal import terminal
 from streamgmm.estimator import GaussianMixture, load
 from streamgmm.estimator.access import state_of
-from streamgmm.estimator.state import StreamState
+from streamgmm.estimator.state import StreamState, reading_in
 from streamgmm.inputs import files
 from streamgmm.mixture import text
+from streamgmm.mixture.classes import labels_of
 
 _PICTURE_FORMATS = "png", "pdf", "svg", "jpg", "jpeg"
 _PIPED_WIDTH = 120
@@ -56,7 +57,7 @@ def print_model(model: GaussianMixture, as_json: bool, warned: bool = False) -> 
         )
         return
     console.print(f"{text.title(gaussians)} (mean ± sd)", style="bold")
-    print_table(console, text.component_table(gaussians, state.features), repeated=2)
+    print_table(console, text.component_table(gaussians, labels_of(model.mixture_)), repeated=2)
     if model.scores_:
         _print_scores(console, model.scores_)
     remarks = () if warned and console.is_terminal else state.summary.remarks(state.features)
@@ -154,6 +155,7 @@ def _description(model: GaussianMixture) -> dict[str, Any]:
         "resolution": model.resolution_.tolist(),
         "n_components": model.n_components_ if fitted else model.n_components,
         "features": features,
+        "units": [reading_in(state).get("units", {}).get(name) for name in features],
         "n_rows": model.n_rows_,
         "total_weight": model.total_weight_,
         "log_total_weight": _log_total_weight(model),

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import dataclasses
 import json
 import math
 import os
@@ -21,21 +22,27 @@ from streamgmm.cli.options import given
 from streamgmm.cli.terminal import Terminal, handling, terminal
 from streamgmm.estimator.access import StateFile, state_of
 from streamgmm.inputs.selection import Selection
-from streamgmm.mixture import text
 from streamgmm.online.learning import RowScores
 from streamgmm.sources.base import Reporter, Request
 from streamgmm.sources.loop import Loop
 from streamgmm.sources.schemes import open_source
 
 _STATUS_SECONDS = 0.5
+_READING_FLAGS = (
+    "columns",
+    "exclude",
+    "header",
+    "skip_rows",
+    "na_values",
+    "decimal",
+    "storage_options",
+)
 
 
 def run(
     source: str,
     state: str,
     follow: bool,
-    columns: list[str] | None,
-    storage_options: Any,
     scores: str | None,
     threshold: float,
     save_every: int,
@@ -49,17 +56,11 @@ def run(
     fields = given(**{name: flags.pop(name) for name in ("weights", "sequence")})
     if "sequence" in fields and not source.startswith(("mqtt://", "mqtts://")):
         raise ValueError("--sequence is for MQTT. Files and stores resume exactly once without it.")
-    reading = given(**{name: flags.pop(name) for name in ("na_values", "decimal")})
+    asked = Selection.of(**{name: flags.pop(name) for name in _READING_FLAGS})
     with terminal(quiet) as screen, sole_writer(state), contextlib.ExitStack() as stack:
-        kept = StateFile(state, given(**flags), reading, fields)
-        selection = Selection(
-            tuple(columns) if columns else None,
-            kept.fields.get("weights"),
-            storage_options=storage_options,
-            na_values=tuple(kept.reading.get("na_values", ())),
-            decimal=kept.reading.get("decimal"),
-            expected_names=kept.features,
-        )
+        kept = StateFile(state, given(**flags), asked.reading, fields)
+        selection = asked.for_model(kept.features, kept.reading)
+        selection = dataclasses.replace(selection, weights=kept.fields.get("weights"))
         reporter = Reporter(screen.warn, screen.inform, kept.n_skipped)
         sequence = kept.fields.get("sequence")
         request = Request(source, selection, reporter, follow, kept.positions, state, sequence)
@@ -156,4 +157,4 @@ def _model_status(kept: StateFile) -> str:
     mixture = None if kept.is_empty else state_of(kept.model).mixture
     if mixture is None:
         return "\nwaiting for rows"
-    return f"  log-likelihood {kept.model.lower_bound_:.4f}\n{text.as_text(mixture, kept.features)}"
+    return f"  log-likelihood {kept.model.lower_bound_:.4f}\n{kept.model.mixture_!r}"

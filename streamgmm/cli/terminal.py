@@ -51,7 +51,7 @@ def terminal(quiet: bool = False) -> Iterator[Terminal]:
     try:
         with warnings.catch_warnings(), handling(signal.default_int_handler, signal.SIGTERM):
             warnings.showwarning = screen.warn
-            warnings.filterwarnings("always", category=UserWarning, module="streamgmm")
+            warnings.simplefilter("default", UserWarning)
             yield screen
     finally:
         logger.removeHandler(notices)

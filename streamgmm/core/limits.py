@@ -8,6 +8,26 @@ MAX_FEATURES = 20_000
 MAX_COMPONENTS = 10_000
 MAX_COVARIANCE_ENTRIES = 2**26  # half a gigabyte for each copy of the statistics
 MAX_MAGNITUDE = 1e100  # squares, times weights, must stay finite
+MAX_HELD_BYTES = 2**30  # of a file, or a piece of one, that can only be read whole
+MAX_EXPANSION = 100  # of an archive; tables shrink some 3 to 20 times
+_ANY_EXPANSION_BYTES = 2**28
+
+
+def check_held(n_bytes: int, what: str, remedy: str) -> None:
+    """Refuse to load what is too large."""
+    if n_bytes > MAX_HELD_BYTES:
+        raise ValueError(
+            f"{what} unpacks to {n_bytes:,} bytes; the limit is {MAX_HELD_BYTES:,}. {remedy}"
+        )
+
+
+def check_expansion(packed: int, unpacked: int, name: str) -> None:
+    """Refuse a small archive that would fill the disk or the memory."""
+    if unpacked > max(MAX_EXPANSION * packed, _ANY_EXPANSION_BYTES):
+        raise ValueError(
+            f"{name} unpacks from {packed:,} to {unpacked:,} bytes; the limit is {MAX_EXPANSION} "
+            "times its size. If you trust it, unpack it yourself."
+        )
 
 
 def check_features(n_features: int) -> None:

@@ -18,6 +18,7 @@ from streamgmm.core.rows import Rows
 MISSING_POLICIES = "raise", "drop", "marginalize"
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436")
 _PLAIN_OCTAVES = 200  # weights within 2**±this are used as they are
+_ROUNDING = 2.0**-23  # of the largest weight: float32's, through which many weights have passed
 _WHOLE_BELOW = 2.0**53  # larger floats are whole by accident
 
 
@@ -94,14 +95,23 @@ def as_floats(values: Array) -> Array:
 
 
 def screen(
-    locations: Array, weights: Array | None, missing: str = "raise", logarithmic: bool = False
+    locations: Array,
+    weights: Array | None,
+    missing: str = "raise",
+    logarithmic: bool = False,
+    largest_weight: float = 0.0,
 ) -> Screened:
-    """Drop rows of zero weight and apply the ``missing`` policy; the first fault is raised."""
+    """Drop rows of zero weight and apply the ``missing`` policy; the first fault is raised.
+
+    The ``largest_weight`` of other rows says what is within rounding of zero, if these do not.
+    """
     n = len(locations)
     if weights is not None:
         weights = weights.astype(np.float64, copy=False)
     keep, dropped, incomplete = None, None, False
     summary = None if logarithmic or weights is None else _summarize(weights)
+    if weights is not None and summary and summary[0]:
+        weights = without_rounding(weights, max(summary[1], largest_weight))
     if logarithmic or (summary and summary[0]) or not all_usable(locations):
         keep, dropped, incomplete = _classify_rows(locations, weights, missing, logarithmic)
         if weights is not None:
@@ -130,6 +140,12 @@ def screen(
         whole = not fractional and exponent == 0 and largest < _WHOLE_BELOW and not logarithmic
     tally = Tally(n, len(rows), n_dropped, total, squares, dropped_weight, exponent, whole)
     return Screened(rows, kept, tally)
+
+
+def without_rounding(weights: Array, largest: float) -> Array:
+    """With zero for a negative weight such as a float32 cos(90°). A whole number is no rounding."""
+    tiny = (weights < 0) & (weights >= -_ROUNDING * largest) & (weights != np.floor(weights))
+    return np.where(tiny, 0.0, weights) if tiny.any() and math.isfinite(largest) else weights
 
 
 def all_usable(values: Array) -> bool:

@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import itertools
 import uuid
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from streamgmm.core.notices import warn
 from streamgmm.engine.scheduling import Graph, Scheduler
 from streamgmm.engine.tasks import Job, Outcome, Piece, PieceError, Reduce, Work, combine
 from streamgmm.inputs.dask_arrays import graph_for
@@ -40,6 +40,7 @@ class Reader:
                 self.pieces.append(Piece(len(self.pieces), index, part, origin))
             rows = self.sources[index].n_rows
             origin += _UNKNOWN_STRIDE if rows is None else rows
+        self.largest_weight: float | None = None
         self.portable = all(source.portable for source in self.sources)
         self.in_memory = all(source.in_memory for source in self.sources)
         self.scheduler = Scheduler(self.portable)
@@ -49,11 +50,27 @@ class Reader:
         self, job: Job | None, progress: Progress | None = None, fingerprinted: bool = False
     ) -> Outcome:
         """One pass. ``progress`` is told the fraction of each task that finishes."""
-        work = Work(job, self.missing, is_logarithmic(self.samples), fingerprinted, self._remote)
         try:
-            return self._reduce(self.pieces, work, progress)
+            return self._reduce(self.pieces, self._work(job, fingerprinted, self._remote), progress)
         except PieceError as error:
+            if self.reconsiders(error):
+                return self.run(job, progress, fingerprinted)
             raise self.explain(error) from None
+
+    def _work(self, job: Job | None, fingerprinted: bool, read_ahead: bool) -> Work:
+        logarithmic, largest = is_logarithmic(self.samples), self.largest_weight or 0.0
+        return Work(job, self.missing, logarithmic, fingerprinted, read_ahead, largest)
+
+    def reconsiders(self, error: PieceError) -> bool:
+        """Whether a weight that is negative beside its own block's may be rounding beside all.
+
+        Finding the largest takes a pass, which is made at most once.
+        """
+        if self.largest_weight is not None or not error.problem.startswith("is negative"):
+            return False
+        found = self.in_order(lambda p: Task(None, _largest, p.part.read, *p.part.dependencies))
+        self.largest_weight = max(found)
+        return True
 
     def _reduce(
         self, pieces: Sequence[Piece], work: Work, progress: Progress | None = None
@@ -100,7 +117,7 @@ class Reader:
 
         Tasks race, so earlier pieces are checked again.
         """
-        check = Work(None, self.missing, is_logarithmic(self.samples), False, False)
+        check = self._work(None, False, False)
         while True:
             piece = self.pieces[error.piece]
             own = [each for each in self.pieces[: error.piece] if each.source == piece.source]
@@ -151,6 +168,11 @@ def _listed(read: Callable[..., Iterable[Block]], *supplied: Any) -> list[Block]
     return list(read(*supplied))
 
 
+def _largest(read: Callable[..., Iterable[Block]], *supplied: Any) -> float:
+    weights = (block.weights for block in read(*supplied) if block.weights is not None)
+    return max((float(each.max(where=each > 0, initial=0)) for each in weights), default=0.0)
+
+
 def check_usable(outcome: Outcome) -> None:
     """Refuse data that has nothing to fit or score."""
     tally = outcome.tally
@@ -166,9 +188,8 @@ def check_usable(outcome: Outcome) -> None:
 
 def warn_of_absent_chunks(count: int) -> None:
     if count:
-        warnings.warn(
+        warn(
             f"{count:,} chunk{'s are' if count > 1 else ' is'} absent from the store and "
             "read as its fill value. That is right only if the data there really is the fill "
             "value. If not, write it again, or use a fill value of NaN.",
-            stacklevel=2,
         )

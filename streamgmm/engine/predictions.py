@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import uuid
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,6 +19,7 @@ from streamgmm.core.screening import BadValueError, screen
 from streamgmm.core.tails import tail_probabilities
 from streamgmm.engine.passes import Reader, warn_of_absent_chunks
 from streamgmm.engine.tasks import Piece, PieceError
+from streamgmm.inputs.dask_arrays import graph_for
 from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.samples import Samples, sources_of
 from streamgmm.inputs.source import Block
@@ -83,9 +84,11 @@ class Predictor:
 @dataclass(frozen=True, repr=False)
 class _PredictPiece:
     piece: Piece
+    carried: Callable[[], dict[str, Any]] = dict  # further columns, for the same rows
 
-    def __call__(self, predictor: Predictor, *supplied: Any) -> dict[str, Array]:
-        return predictor.on_blocks(self.piece.number, self.piece.part.read(*supplied))
+    def __call__(self, predictor: Predictor, *supplied: Any) -> dict[str, Any]:
+        results = predictor.on_blocks(self.piece.number, self.piece.part.read(*supplied))
+        return self.carried() | results
 
 
 @dataclass(frozen=True, repr=False)
@@ -118,36 +121,48 @@ class _LazyChunk:
 
 
 class Predictions:
-    """A predictor applied to samples. Gaps in a labelled grid are masked, whatever the policy."""
+    """A predictor applied to samples. Gaps in a labelled grid are masked, whatever the policy.
+
+    ``carrying`` gives a read of further columns for a piece, to set beside its results.
+    """
 
     def __init__(
-        self, samples: Samples, mixture: Gaussians, outputs: Sequence[str], missing: str
+        self,
+        samples: Samples,
+        mixture: Gaussians,
+        outputs: Sequence[str],
+        missing: str,
+        carrying: Callable[[Piece], Callable[[], dict[str, Any]]] = lambda _: dict,
     ) -> None:
         first, *others = sources_of(samples)
         self.grid = first if isinstance(first, Grid) and not others else None
-        if missing == "raise" and self.grid and self.grid.coordinates:
+        if missing == "raise" and all(getattr(s, "coordinates", None) for s in (first, *others)):
             missing = "drop"
+        self.carrying = carrying
         self.predictor = Predictor(mixture, tuple(outputs), missing)
         self.reader = Reader(samples, missing, len(mixture) if "probability" in outputs else 1)
 
-    def in_order(self) -> Iterator[tuple[Piece, dict[str, Array]]]:
+    def task(self, piece: Piece, key: Any = None, predictor: Any = None) -> Task:
+        """For the flat results of a piece. ``predictor`` may refer to a node that tasks share."""
+        compute = _PredictPiece(piece.detached(), self.carrying(piece))
+        return Task(key, compute, predictor or self.predictor, *piece.part.dependencies)
+
+    def in_order(self) -> Iterator[tuple[Piece, dict[str, Any]]]:
         """The flat results of each piece in turn, in bounded memory."""
-        reader, predictor = self.reader, self.predictor
-        results = reader.in_order(
-            lambda p: Task(None, _PredictPiece(p.detached()), predictor, *p.part.dependencies)
-        )
+        reader = self.reader
+        results = reader.in_order(self.task)
         if len(reader.pieces) == 1 and reader.in_memory:
-            results = (_PredictPiece(piece)(predictor) for piece in reader.pieces)
+            results = (_PredictPiece(p, self.carrying(p))(self.predictor) for p in reader.pieces)
         try:
             yield from zip(reader.pieces, results, strict=True)
         except PieceError as error:
             raise reader.explain(error) from None
 
-    def result(self) -> Any:
-        """The one output, labelled like the input."""
+    def result(self, labelled: bool = True) -> Any:
+        """The one output, like the input if ``labelled``. Those of several inputs are flat."""
         (name,), (source, *others) = self.predictor.outputs, self.reader.sources
         values = self._eager(name) if self.reader.in_memory else self._lazy(name)
-        return values if others else source.label(values, name)
+        return source.label(values, name) if labelled and not others else values
 
     def _eager(self, name: str) -> Array:
         like = self.predictor.blank(name, 0)
@@ -175,12 +190,27 @@ class Predictions:
     def _lazy(self, name: str) -> Any:
         import dask.array as da
 
-        like, pieces = self.predictor.blank(name, 0), self.reader.pieces
-        regions = [piece.part.region for piece in pieces]
-        if self.grid and len(self.grid.dims) > 1:
+        by_source = itertools.groupby(self.reader.pieces, key=lambda piece: piece.source)
+        first, *others = (self._lazy_array(name, list(pieces)) for _, pieces in by_source)
+        if not others:
+            return first
+        trailing = self.predictor.blank(name, 0).shape[1:]
+        return da.concatenate(
+            [
+                a if a.ndim == len(trailing) + 1 else a.reshape(-1, *trailing)
+                for a in (first, *others)
+            ]
+        )
+
+    def _lazy_array(self, name: str, pieces: list[Piece]) -> Any:
+        """For the pieces of one input, in the shape of its grid."""
+        import dask.array as da
+
+        like, regions = self.predictor.blank(name, 0), [piece.part.region for piece in pieces]
+        if regions[0] and len(regions[0].grid) > 1:
             sides = [
                 sorted({(r.box[axis].start, r.box[axis].stop) for r in regions if r})
-                for axis in range(len(self.grid.dims))
+                for axis in range(len(regions[0].grid))
             ]
             chunks = [tuple(stop - start for start, stop in side) for side in sides]
         else:
@@ -188,15 +218,12 @@ class Predictions:
         chunks += [(size,) for size in like.shape[1:]]
         token = uuid.uuid4().hex
         shared, array_name = f"parameters-{token}", f"{name}-{token}"
-        graph = self.reader.graph | {shared: DataNode(shared, self.predictor)}
-        flat = len(chunks) == like.ndim
+        graph = graph_for(self.reader.graph, [piece.part for piece in pieces])
+        graph[shared] = DataNode(shared, self.predictor)
         for index, piece in zip(
             itertools.product(*(range(len(c)) for c in chunks)), pieces, strict=True
         ):
-            bare = piece.detached()
-            if flat and piece.part.region and len(piece.part.region.grid) > 1:
-                bare = bare._replace(part=bare.part._replace(region=None))
-            compute = _LazyChunk(bare, self.reader.sources[piece.source].name, token)
+            compute = _LazyChunk(piece.detached(), self.reader.sources[piece.source].name, token)
             graph[array_name, *index] = Task(
                 (array_name, *index), compute, TaskRef(shared), *piece.part.dependencies
             )

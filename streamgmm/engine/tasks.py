@@ -68,12 +68,13 @@ class Work:
     logarithmic: bool
     fingerprinted: bool
     read_ahead: bool
+    largest_weight: float = 0.0
     version: str = __version__
 
     def on_block(self, block: Block, piece: Piece, start: int) -> Outcome:
         try:
             rows, kept, tally = screen(
-                block.locations, block.weights, self.missing, self.logarithmic
+                block.locations, block.weights, self.missing, self.logarithmic, self.largest_weight
             )
         except BadValueError as error:
             raise PieceError(piece.number, start + error.row, error.column, error.problem) from None

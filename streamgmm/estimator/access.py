@@ -9,7 +9,7 @@ from streamgmm.estimator.gaussian_mixture import GaussianMixture, load
 from streamgmm.estimator.state import State, stream_from
 from streamgmm.inputs.selection import listing
 from streamgmm.online.learning import RowScores
-from streamgmm.sources.base import Batch
+from streamgmm.sources.base import Batch, StreamSource
 
 _MOST_POSITIONS = 64  # sources that one state remembers its place in
 
@@ -18,14 +18,9 @@ def state_of(model: GaussianMixture) -> State:
     return model._fitted_state
 
 
-def fit_showing_progress(
-    model: GaussianMixture, X: Any, console: Any, reading: dict[str, Any] | None = None
-) -> GaussianMixture:
-    """``fit`` with progress on a rich ``console``. The model keeps the ``reading`` flags."""
-    model._fit(X, None, console)
-    if reading is not None:
-        model._state = model._fitted_state._replace(source={"reading": reading})
-    return model
+def fit_showing_progress(model: GaussianMixture, X: Any, console: Any) -> GaussianMixture:
+    """``fit`` with progress on a rich ``console``."""
+    return model._fit(X, None, console)
 
 
 class StateFile:
@@ -42,7 +37,7 @@ class StateFile:
         if os.path.exists(path):
             self.model = load(path).set_params(**arguments)
             state = self.model._fitted_state
-            stream_from(state, self.model.get_params(), state.n_features)  # refuses another K now
+            stream_from(state, self.model._arguments, state.n_features)  # refuses another K now
             saved = state.source or {}
         elif "n_components" in arguments:
             self.model = GaussianMixture(**arguments)
@@ -65,9 +60,10 @@ class StateFile:
     def gaps_allowed(self) -> bool:
         return self.model.missing == "marginalize"
 
-    def learn(
-        self, batch: Batch, features: tuple[str, ...] | None, scored: bool
-    ) -> RowScores | None:
+    def learn(self, batch: Batch, source: StreamSource, scored: bool) -> RowScores | None:
+        features = source.features
+        if source.units:
+            self.reading.setdefault("units", dict(source.units))
         if self.features and features and features != self.features:
             raise ValueError(
                 f"The state is of {listing(self.features)}, "

@@ -52,6 +52,7 @@ def batch_settings(
     if not isinstance(arguments["verbose"], bool | np.bool_):
         _whole(arguments, "verbose", 0)
     _stream_options(arguments)
+    checked_output(arguments["output"])
     return FitSettings(
         sizes,
         kinds,
@@ -99,6 +100,10 @@ def stream_settings(
     resolution = _resolution(arguments["resolution"], n_features)
     options = *_stream_options(arguments), seed, resolution
     return StreamSettings(k, n_features, kind, ridge, *options), start
+
+
+def checked_output(output: Any) -> str:
+    return str(_choice({"output": output}, "output", ("labelled", "array")))
 
 
 def effective_size(arguments: dict[str, Any]) -> float | None:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import threading
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -12,28 +14,89 @@ from streamgmm.batch.fit import PassEvent
 from streamgmm.batch.model_selection import ModelScore
 from streamgmm.batch.summary import Summary
 from streamgmm.core.arrays import Array
-from streamgmm.estimator.state import BatchState, State, StreamState
-from streamgmm.mixture import conversion
-from streamgmm.mixture.classes import Mixture, gaussians_of, mixture_of
+from streamgmm.estimator.edits import Edits
+from streamgmm.estimator.state import BatchState, State, StreamState, reading_in
+from streamgmm.mixture.classes import Mixture, mixture_of
+
+_NO_MODEL = "The stream has had fewer distinct rows than components, so there is no model yet."
+
+
+def _assignable(getter: Callable[[Any], Any]) -> Any:
+    """A property that gives what was assigned to it, until that is part of the state."""
+    name = getter.__name__
+
+    def get(self: FittedAttributes) -> Any:
+        edits = self._edits
+        is_held = edits is not None and edits.state is self._state and name in edits.values
+        return edits.values[name] if edits and is_held else getter(self)
+
+    def assign(self: FittedAttributes, value: Any) -> None:
+        with self._writer_lock:
+            self._edits_of(self._state).assign(name, value)
+
+    return property(get, assign, doc=getter.__doc__)
 
 
 class FittedAttributes:
     """Each attribute reads ``_state`` once, so it is of one moment whatever other threads do."""
 
     n_effective: Any
+    covariance_type: Any
     _state: State | None = None
+    _edits: Edits | None = None
 
     def __sklearn_is_fitted__(self) -> bool:
-        state = self._state
-        return state is not None and state.mixture is not None
+        try:
+            return self._fitted_state.mixture is not None
+        except NotFittedError:
+            return False
+
+    @property
+    def _writer_lock(self) -> threading.RLock:
+        """Held by a writer from reading the state to replacing it. It is made on first use."""
+        attributes = self.__dict__
+        lock: threading.RLock = attributes.get("_writing") or attributes.setdefault(
+            "_writing", threading.RLock()
+        )
+        return lock
+
+    def _edits_of(self, state: State | None) -> Edits:
+        if (edits := self._edits) is None or edits.state is not state:
+            edits = self._edits = Edits(state)
+        return edits
+
+    def _current_state(self) -> State | None:
+        """With any edits made part of it."""
+        state, edits = self._state, self._edits
+        if edits is None or edits.state is not state or not edits.changes():
+            return state
+        with self._writer_lock:
+            if edits.state is self._state and edits.changes():
+                self._state = edited = edits.applied(self.covariance_type)
+                edits.settle_on(edited)
+            return self._state
 
     @property
     def _fitted_state(self) -> State:
-        if (state := self._state) is None:
+        try:
+            state = self._current_state()
+        except ValueError as error:
+            if self._state is None:
+                raise NotFittedError(str(error)) from None
+            raise
+        if state is None:
             raise NotFittedError(
                 f"This {type(self).__name__} is not fitted yet. Call fit or partial_fit first."
             )
         return state
+
+    def _parameter(self, name: str) -> Array:
+        """Edits that are half done are left so, unless they are all that there is."""
+        state = self._fitted_state if self._state is None else self._state
+        if (mixture := state.mixture) is None:
+            raise NotFittedError(_NO_MODEL)
+        values: Array = self._edits_of(state).hand_out(name, mixture)
+        return values
 
     @property
     def _summary(self) -> Summary:
@@ -49,35 +112,33 @@ class FittedAttributes:
         """The fitted model, immutable."""
         state = self._fitted_state
         if (gaussians := state.mixture) is None:
-            raise NotFittedError(
-                "The stream has had fewer distinct rows than components, so there is no model yet."
-            )
-        return mixture_of(gaussians, state.features)
+            raise NotFittedError(_NO_MODEL)
+        return mixture_of(gaussians, state.features, reading_in(state))
 
-    @property
+    @_assignable
     def weights_(self) -> Array:
         """The mixing weights, of shape (n_components,)."""
-        return self.mixture_.weights.copy()
+        return self._parameter("weights_")
 
-    @property
+    @_assignable
     def means_(self) -> Array:
         """The means, of shape (n_components, n_features)."""
-        return self.mixture_.means.copy()
+        return self._parameter("means_")
 
-    @property
+    @_assignable
     def covariances_(self) -> Array:
         """The covariances, in scikit-learn's shape for the covariance type."""
-        return self.mixture_.covariances.copy()
+        return self._parameter("covariances_")
 
-    @property
+    @_assignable
     def precisions_(self) -> Array:
         """The inverses of the covariances."""
-        return conversion.precisions(gaussians_of(self.mixture_))
+        return self._parameter("precisions_")
 
-    @property
+    @_assignable
     def precisions_cholesky_(self) -> Array:
         """Upper triangular U with U Uᵀ equal to the precision."""
-        return conversion.precisions_cholesky(gaussians_of(self.mixture_))
+        return self._parameter("precisions_cholesky_")
 
     @property
     def n_components_(self) -> int:
@@ -94,25 +155,25 @@ class FittedAttributes:
         """Each column's recording step, as given or found; 0 for a constant column."""
         return self._fitted_state.resolution
 
-    @property
+    @_assignable
     def n_features_in_(self) -> int:
         """The number of features."""
         return self._fitted_state.n_features
 
-    @property
+    @_assignable
     def feature_names_in_(self) -> Array:
         """The names of the features; absent if they had none."""
         if (features := self._fitted_state.features) is None:
             raise AttributeError("The model's features have no names.")
         return np.array(features, object)
 
-    @property
+    @_assignable
     def converged_(self) -> bool:
         """Whether ``fit`` met ``tol``. A stream never ends, so it is False there."""
         state = self._fitted_state
         return isinstance(state, BatchState) and state.summary.stopped_short is None
 
-    @property
+    @_assignable
     def n_iter_(self) -> int:
         """The iterations on all of the data; for a stream, its M-steps."""
         return self._summary.n_iter
@@ -122,12 +183,12 @@ class FittedAttributes:
         """The full reads of the data by ``fit``."""
         return len(self._summary.history)
 
-    @property
+    @_assignable
     def lower_bound_(self) -> float:
         """This model's weighted mean log-likelihood; for a stream, the mean as rows arrived."""
         return self._summary.log_likelihood
 
-    @property
+    @_assignable
     def lower_bounds_(self) -> list[float]:
         """The weighted mean log-likelihood at each iteration."""
         return list(self._summary.lower_bounds)

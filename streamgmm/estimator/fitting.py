@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from numbers import Integral
 from typing import Any
 
@@ -11,15 +10,14 @@ from sklearn.exceptions import ConvergenceWarning
 from streamgmm.batch.fit import BatchFit, DataChangedError
 from streamgmm.batch.summary import Summary, range_end_remark
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.notices import warn
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.engine.passes import Reader
 from streamgmm.estimator.arguments import batch_settings
 from streamgmm.estimator.progress import reporting
-from streamgmm.estimator.state import BatchState
+from streamgmm.estimator.state import BatchState, source_of
 from streamgmm.inputs.samples import Samples
 from streamgmm.storage.checkpoint import Checkpoint
-
-_CALLER = 4  # the stack level of whoever called the estimator
 
 
 def fit(
@@ -61,11 +59,15 @@ def fit(
         mixture, summary = run.best_candidate.current, Summary.of(run, settings)
     if summary.stopped_short and settings.max_iter:
         message = f"The fit did not converge: {summary.stopped_short}. Raise max_iter or tol."
-        warnings.warn(message, ConvergenceWarning, stacklevel=_CALLER)
+        warn(message, ConvergenceWarning)
     for remark in filter(
         None, [range_end_remark(len(mixture), settings.sizes), *summary.remarks(samples.features)]
     ):
-        warnings.warn(remark, stacklevel=_CALLER)
+        warn(remark)
     return BatchState(
-        mixture, summary, samples.features, sample=state.survey.rows if state.survey else None
+        mixture,
+        summary,
+        samples.features,
+        source_of(samples),
+        state.survey.rows if state.survey else None,
     )

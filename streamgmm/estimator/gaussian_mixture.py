@@ -2,11 +2,11 @@
 
 from __future__ import annotations
 
+import contextlib
 import operator
 import os
-import threading
-import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -15,19 +15,20 @@ from rich.console import Console
 from sklearn.base import BaseEstimator, DensityMixin
 
 from streamgmm.batch.fit import PassEvent
-from streamgmm.batch.summary import Summary
-from streamgmm.core.screening import Tally
 from streamgmm.estimator import fitting
 from streamgmm.estimator.inference import Inference
 from streamgmm.estimator.state import (
-    BatchState,
+    NOMINAL_ROWS,
     StreamState,
+    given,
+    reading_in,
     restored,
+    source_of,
     stream_from,
     to_pickle,
 )
-from streamgmm.inputs.samples import Samples, as_samples, sources_of
-from streamgmm.mixture.classes import Mixture, gaussians_of, predicted, samples_for
+from streamgmm.inputs.samples import Samples, as_samples
+from streamgmm.mixture.classes import Mixture, gaussians_of, samples_for
 from streamgmm.online.learning import RowScores, learn_batch, learn_samples, screened_directly
 from streamgmm.storage import document, model, old_pickles, pickles
 
@@ -91,6 +92,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         Saved after every pass, and resumed from if it exists.
     callback : callable, optional
         Given an event after every pass: the entry that ``history_`` keeps.
+    output : {"labelled", "array"}
+        Results for a data frame or xarray: in the input's own kind or, as in scikit-learn, NumPy.
 
     Attributes
     ----------
@@ -133,6 +136,9 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
 
     Notes
     -----
+    The parameters may be assigned, or changed in place, as in scikit-learn. They take effect
+    together, when the model is next used.
+
     Threads may share an estimator. Calls that learn take turns, and each is applied whole or not
     at all. Reading never waits; ``mixture_`` gives all parameters as of one moment.
 
@@ -170,6 +176,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         update_every: int | str = "auto",
         checkpoint: str | os.PathLike[str] | None = None,
         callback: Callable[[PassEvent], object] | None = None,
+        output: str = "labelled",
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -194,6 +201,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         self.update_every = update_every
         self.checkpoint = checkpoint
         self.callback = callback
+        self.output = output
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -226,13 +234,9 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         return self._fit(X, sample_weight, Console() if self.verbose else None)
 
     @property
-    def _writer_lock(self) -> threading.RLock:
-        """Held by a writer from reading the state to replacing it. It is made on first use."""
-        attributes = self.__dict__
-        lock: threading.RLock = attributes.get("_writing") or attributes.setdefault(
-            "_writing", threading.RLock()
-        )
-        return lock
+    def _arguments(self) -> dict[str, Any]:
+        """This class's own: ``get_params`` gives only those of a subclass's ``__init__``."""
+        return {name: getattr(self, name) for name in _ARGUMENTS}
 
     def _fit(self, X: Any, sample_weight: Any, console: Any) -> Self:
         with self._writer_lock:
@@ -241,7 +245,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
                 samples_for(warm, X, sample_weight) if warm else _first_samples(X, sample_weight)
             )
             start = gaussians_of(warm) if warm else None
-            self._state = fitting.fit(samples, self.get_params(deep=False), start, console)
+            self._state = fitting.fit(samples, self._arguments, start, console)
         return self
 
     def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
@@ -302,10 +306,11 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
 
     def _learn(self, X: Any, sample_weight: Any, scored: bool) -> RowScores | None:
         with self._writer_lock:
-            state, arguments, missing = self._state, _stream_arguments(self), self.missing
+            state, arguments, missing = self._current_state(), _stream_arguments(self), self.missing
             if (
                 isinstance(state, StreamState)
                 and _are_unchanged(arguments, state.checked)
+                and "na_values" not in reading_in(state)
                 and (direct := screened_directly(X, sample_weight, state.stream, missing))
             ):
                 stream, scores = learn_batch(state.stream, *direct, missing, scored)
@@ -313,11 +318,13 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
                 return scores
             if state is None:
                 samples = _first_samples(X, sample_weight)
-                features, source = samples.features, None
+                features, source = samples.features, source_of(samples)
             else:
-                samples = as_samples(X, sample_weight, state.features, state.n_features)
+                samples = as_samples(
+                    X, sample_weight, state.features, state.n_features, reading_in(state)
+                )
                 features, source = state.features, state.source
-            stream = stream_from(state, self.get_params(deep=False), samples.n_features)
+            stream = stream_from(state, self._arguments, samples.n_features)
             stream, scores = learn_samples(stream, samples, missing, scored)
             self._state = StreamState(stream, features, source, arguments)
             return scores
@@ -345,19 +352,18 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         >>> GaussianMixture(2).fit_predict([[0], [1], [2], [20], [21], [22]])
         array([0, 0, 0, 1, 1, 1])
         """
-        self.fit(X, sample_weight=sample_weight)
-        return predicted(
-            self.mixture_, X, "label", "drop" if self.missing == "raise" else self.missing
-        )
+        # Not ``fit``: in scikit-learn that calls this, and so do subclasses' own.
+        self._fit(X, sample_weight, Console() if self.verbose else None)
+        return self._predicted(X, "label", "drop" if self.missing == "raise" else self.missing)
 
     @classmethod
-    def from_sklearn(cls, fitted: Any, n_samples: int = 1000) -> Self:
+    def from_sklearn(cls, fitted: Any, n_samples: int = NOMINAL_ROWS) -> Self:
         """Take over a scikit-learn model.
 
         Parameters
         ----------
         fitted : sklearn.mixture.GaussianMixture
-            A fitted model.
+            Fitted, or with its parameters assigned.
         n_samples : int
             How many rows it counts as, if ``partial_fit`` goes on from it.
 
@@ -381,12 +387,16 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             covariance_type=mixture.covariance_type,
             random_state=fitted.random_state,
         )
-        tally = Tally(n_samples, n_samples, 0, float(n_samples), float(n_samples))
-        reason = None if fitted.converged_ else "scikit-learn's fit did not"
-        summary = Summary(
-            tally, float(fitted.lower_bound_), float(n_samples), int(fitted.n_iter_), reason
+        state = given(gaussians_of(mixture), mixture.features, n_samples)
+        summary = replace(
+            state.summary,
+            log_likelihood=float(getattr(fitted, "lower_bound_", -np.inf)),
+            n_iter=int(getattr(fitted, "n_iter_", 0)),
+            stopped_short=None
+            if getattr(fitted, "converged_", True)
+            else "scikit-learn's fit did not",
         )
-        estimator._state = BatchState(gaussians_of(mixture), summary, mixture.features)
+        estimator._state = state._replace(summary=summary)
         return estimator
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -408,7 +418,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         """
         state = self._fitted_state
         saved = model.Saved(
-            self.get_params(deep=False),
+            self._arguments,
             state.features,
             state.mixture,
             self._summary_of(state),
@@ -419,8 +429,13 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments as they are, and the state as a model's document."""
+        with contextlib.suppress(ValueError):  # edits that are half done are kept as they are
+            self._current_state()
         attributes = dict(super().__getstate__())
         attributes.pop("_writing", None)
+        edits = attributes.pop("_edits", None)
+        if edits and edits.state is attributes.get("_state") and (changes := edits.changes()):
+            attributes["_assigned"] = changes
         state = attributes.pop("_state", None)
         return attributes if state is None else attributes | {"_document": to_pickle(state)}
 
@@ -430,7 +445,13 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         if pickled is not None:
             saved = document.unwrap(pickled, document.MODEL, model.from_document, pickles.NAME)
             attributes["_state"] = restored(saved)
+        assigned = attributes.pop("_assigned", {})
         super().__setstate__(attributes)
+        for name, value in assigned.items():
+            setattr(self, name, value)
+
+
+_ARGUMENTS = tuple(GaussianMixture().get_params())
 
 
 def load(path: str | os.PathLike[str]) -> GaussianMixture:
@@ -483,6 +504,4 @@ def _first_samples(X: Any, sample_weight: Any) -> Samples:
             "Expected 2D array, got 1D array instead. Reshape your data with "
             "X.reshape(-1, 1) if it has one feature, or X.reshape(1, -1) if it is one sample."
         )
-    for note in sources_of(samples)[0].notes:
-        warnings.warn(note, stacklevel=4)
     return samples

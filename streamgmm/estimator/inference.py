@@ -10,8 +10,9 @@ from sklearn.utils import check_random_state
 from streamgmm.core.arrays import Array
 from streamgmm.core.validation import checked_policy
 from streamgmm.engine import jobs
-from streamgmm.estimator.arguments import effective_size
+from streamgmm.estimator.arguments import checked_output, effective_size
 from streamgmm.estimator.attributes import FittedAttributes
+from streamgmm.inputs.arrays import is_instance
 from streamgmm.mixture.classes import gaussians_of, predicted, samples_for
 from streamgmm.search.criteria import bic
 
@@ -20,7 +21,18 @@ class Inference(FittedAttributes):
     """The methods that leave the model as it is."""
 
     missing: Any
+    output: Any
     random_state: Any
+
+    def _predicted(self, X: Any, name: str, missing: str) -> Any:
+        is_labelled = checked_output(self.output) == "labelled"
+        values = predicted(self.mixture_, X, name, missing, is_labelled)
+        is_xarray = is_instance(X, "xarray", "Dataset", "DataArray")  # it may be lazy unawares
+        return np.asarray(values) if is_xarray and not is_labelled else values
+
+    def _n_parameters(self) -> int:
+        """Private in scikit-learn too, but people call it."""
+        return gaussians_of(self.mixture_).n_parameters
 
     def predict(self, X: Any) -> Any:
         """The most probable component of each row.
@@ -33,7 +45,7 @@ class Inference(FittedAttributes):
         Returns
         -------
         array of shape (n_samples,)
-            Lazy for lazy input, and labelled for labelled input. A dropped row gets -1.
+            Lazy for lazy input, and labelled as ``output`` says. A dropped row gets -1.
 
         Examples
         --------
@@ -42,7 +54,7 @@ class Inference(FittedAttributes):
         >>> gm.predict([[1], [9]])
         array([0, 1])
         """
-        return predicted(self.mixture_, X, "label", self.missing)
+        return self._predicted(X, "label", self.missing)
 
     def predict_proba(self, X: Any) -> Any:
         """The responsibility of each component for each row.
@@ -55,7 +67,7 @@ class Inference(FittedAttributes):
         Returns
         -------
         array of shape (n_samples, n_components)
-            Lazy for lazy input, and labelled for labelled input.
+            Lazy for lazy input, and labelled as ``output`` says.
 
         Examples
         --------
@@ -64,7 +76,7 @@ class Inference(FittedAttributes):
         >>> gm.predict_proba([[6]]).round(6)
         array([[0.5, 0.5]])
         """
-        return predicted(self.mixture_, X, "probability", self.missing)
+        return self._predicted(X, "probability", self.missing)
 
     def score_samples(self, X: Any) -> Any:
         """The log-density of each row.
@@ -77,7 +89,7 @@ class Inference(FittedAttributes):
         Returns
         -------
         array of shape (n_samples,)
-            Lazy for lazy input, and labelled for labelled input.
+            Lazy for lazy input, and labelled as ``output`` says.
 
         Examples
         --------
@@ -86,7 +98,7 @@ class Inference(FittedAttributes):
         >>> gm.score_samples([[0], [2]]).round(3)
         array([-0.919, -2.919])
         """
-        return predicted(self.mixture_, X, "log_density", self.missing)
+        return self._predicted(X, "log_density", self.missing)
 
     def tail_probability(self, X: Any) -> Any:
         """For each row, the probability that a draw from the model has a lower density.
@@ -99,7 +111,7 @@ class Inference(FittedAttributes):
         Returns
         -------
         array of shape (n_samples,)
-            Lazy for lazy input, and labelled for labelled input.
+            Lazy for lazy input, and labelled as ``output`` says.
 
         Examples
         --------
@@ -108,7 +120,7 @@ class Inference(FittedAttributes):
         >>> gm.tail_probability([[1.96]]).round(3)
         array([0.05])
         """
-        return predicted(self.mixture_, X, "tail_probability", self.missing)
+        return self._predicted(X, "tail_probability", self.missing)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The weighted mean log-density.

@@ -15,15 +15,20 @@ from streamgmm.batch.summary import Summary
 from streamgmm.core.arrays import Array
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.rows import Rows
+from streamgmm.core.screening import Tally
 from streamgmm.estimator.arguments import stream_settings
+from streamgmm.inputs.samples import Samples, reading_of
+from streamgmm.inputs.selection import Reading
 from streamgmm.online.stream import Stream
 from streamgmm.search.sampling import estimated
 from streamgmm.storage.migrations import Document
 from streamgmm.storage.model import Saved, to_document
 
+NOMINAL_ROWS = 1000
+
 
 class BatchState(NamedTuple):
-    """``source`` is how the command read its input. The survey's ``sample`` is never saved."""
+    """``source`` is how the input was read. The survey's ``sample`` is never saved."""
 
     mixture: Gaussians
     summary: Summary
@@ -81,6 +86,23 @@ class StreamState(NamedTuple):
 State = BatchState | StreamState
 
 
+def reading_in(state: State) -> Reading:
+    reading: Reading = (state.source or {}).get("reading", {})
+    return reading
+
+
+def source_of(samples: Samples) -> dict[str, Any] | None:
+    return {"reading": reading} if (reading := reading_of(samples)) else None
+
+
+def given(
+    mixture: Gaussians, features: tuple[str, ...] | None, n_samples: int = NOMINAL_ROWS
+) -> BatchState:
+    """For parameters that were not fitted here. ``partial_fit`` counts them as ``n_samples``."""
+    tally = Tally(n_samples, n_samples, 0, float(n_samples), float(n_samples))
+    return BatchState(mixture, Summary(tally, -math.inf, float(n_samples), 0), features)
+
+
 def stream_from(state: State | None, arguments: dict[str, Any], n_features: int) -> Stream:
     """The stream that goes on from ``state``, under the estimator's ``arguments``."""
     if state is None:
@@ -90,6 +112,8 @@ def stream_from(state: State | None, arguments: dict[str, Any], n_features: int)
         return state.stream.under(settings)
     settings, _ = stream_settings(arguments, n_features, state.mixture)
     tally, score = state.summary.tally, state.summary.log_likelihood
+    if not math.isfinite(score):  # given parameters: about what their own draws would score
+        score = state.mixture.q(state.mixture)
     return Stream.after(state.mixture, tally, score, state.resolution, settings)
 
 

@@ -12,25 +12,33 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.core.limits import check_features
 from streamgmm.core.screening import as_floats
+from streamgmm.inputs.columns import Column, choose
 from streamgmm.inputs.dask_arrays import is_dask
 from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Column, Selection, choose, is_path
+from streamgmm.inputs.selection import Selection, is_path
 from streamgmm.inputs.variables import COLUMNS, ROWS, StoredArray, Variable
 
 
 class NpyFile(StoredArray):
-    """Mapped anew for each box, so that pages that were read do not count as held."""
+    """An array, or one ``field`` of its records.
 
-    def __init__(self, path: str) -> None:
-        self._path = os.path.abspath(path)
+    It is mapped anew for each box, so that pages that were read do not count as held.
+    """
+
+    def __init__(self, path: str, field: str | None = None) -> None:
+        self._path, self._field = os.path.abspath(path), field
         try:
-            mapped = np.load(self._path, mmap_mode="r", allow_pickle=False)
+            mapped = self._mapped()
         except (ValueError, EOFError) as error:
             raise ValueError(f"{path} is not a whole .npy file of numbers: {error}") from error
         self.shape, self.dtype = mapped.shape, mapped.dtype
 
     def read(self, box: tuple[slice, ...]) -> tuple[Array, int]:
-        return np.asarray(np.load(self._path, mmap_mode="r")[box]), 0
+        return np.asarray(self._mapped()[box]), 0
+
+    def _mapped(self) -> Any:
+        mapped = np.load(self._path, mmap_mode="r", allow_pickle=False)
+        return mapped if self._field is None else mapped[self._field]
 
 
 def is_instance(value: object, module: str, *names: str) -> bool:
@@ -117,7 +125,7 @@ def source(value: Any, selection: Selection, name: str = "X") -> Grid:
         )
     table = Variable(name, (ROWS, COLUMNS)[: len(shape)], data)
     weight, names = weight_variable(selection, (ROWS,)), None
-    by_name = selection.columns or selection.weight_column is not None
+    by_name = selection.columns or selection.exclude or selection.weight_column is not None
     if len(shape) == 2 and (by_name or selection.expected_names):
         offer = [Column(str(i)) for i in range(shape[1])]
         choice = choose(offer, selection, name, named=False)
@@ -130,4 +138,5 @@ def source(value: Any, selection: Selection, name: str = "X") -> Grid:
     grid = Grid(name, [table], weight, (ROWS,))
     check_features(grid.n_features)
     grid.features = names
+    grid.offered = [replace(table, name="", picks=None)]
     return grid

@@ -1,32 +1,30 @@
-"""Collections of named variables: which are features, and which dimensions run over samples."""
+"""Collections of named variables: which of them are features, and which the weights."""
 
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from streamgmm.core.limits import check_features
-from streamgmm.inputs import arrays
+from streamgmm.inputs import arrays, cf
+from streamgmm.inputs.columns import Column, choose, find
+from streamgmm.inputs.dimensions import Dimensions
 from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Column, Selection, choose, find, listing
+from streamgmm.inputs.selection import Selection, listing
 from streamgmm.inputs.variables import ROWS, Variable, picking
 
-_FEATURE_DIMS = re.compile(
-    r"(feature|variable|column|band|channel|param(eter)?|wavelength)s?", re.I
-)
-_SPATIAL_DIMS = re.compile(r"[xyz]|lon(gitude)?|lat(itude)?|time", re.I)
 _COSINE = re.compile(r"\s*cos\(\s*(.+?)\s*\)\s*")
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Variables, of which some are ``coordinates``.
+    """Variables, of which some are ``coordinates`` or otherwise no data unless they are named.
 
-    ``load_coordinates`` gives xarray's view of those.
+    ``load_coordinates`` gives xarray's view of the true coordinates.
     """
 
     name: str
@@ -34,13 +32,14 @@ class Dataset:
     coordinates: set[str]
     load_coordinates: Callable[[], Any] | None = None
 
-    def source(self, selection: Selection, weight: Variable | None = None) -> Grid:
-        """The chosen samples; ``weight`` is given where it is not one of the variables."""
+    def source(self, selection: Selection) -> Grid:
+        """The chosen samples."""
         if selection.density:
             return self._density(selection)
-        weight = weight or self._named_weight(selection)
+        weight = self._named_weight(selection) or self._labelled_weight(selection.weights)
+        names = {each.name for each in self.variables}
         wanted = self._wanted_variables(selection, weight)
-        dims = self._sample_dims(selection, wanted, weight)
+        dims = self._dimensions.of_samples(selection, wanted, weight)
         if weight is None:
             weight = arrays.weight_variable(selection, dims)
         elif strange := set(weight.dims) - set(dims):
@@ -49,11 +48,18 @@ class Dataset:
                 f"but the samples run over {listing(dims)} only."
             )
         offer, places = self._offer(dims, wanted, weight, selection)
-        choice = choose(offer, replace(selection, weights=None), self.name)
+        names -= {each.group or each.name for each in offer}
+        exclude = tuple(key for key in selection.exclude if key not in names)
+        choice = choose(offer, replace(selection, weights=None, exclude=exclude), self.name)
         chosen = picking(self.variables, [places[i] for i in choice.features])
         grid = self._grid([_all_if_complete(each, dims) for each in chosen], weight, dims)
-        grid.features, grid.notes = choice.names, choice.notes
+        grid.adopt(choice)
         return grid
+
+    @property
+    def _dimensions(self) -> Dimensions:
+        coordinates = [each for each in self.variables if each.name in self.coordinates]
+        return Dimensions(self.name, coordinates, self.load_coordinates)
 
     def _grid(
         self, features: list[Variable], weight: Variable | None, dims: tuple[str, ...]
@@ -61,7 +67,7 @@ class Dataset:
         present = {dim for each in [*features, *([weight] if weight else [])] for dim in each.dims}
         grid = Grid(self.name, features, weight, tuple(dim for dim in dims if dim in present))
         grid.weight_name = weight.name if weight else None
-        grid.coordinates = self.load_coordinates
+        grid.coordinates, grid.offered = self.load_coordinates, self.variables
         return grid
 
     def _variable(self, key: str | int) -> Variable:
@@ -80,21 +86,42 @@ class Dataset:
             area = np.where(np.abs(degrees) == 90, 0.0, np.cos(np.deg2rad(degrees)))
             return Variable(str(key), angle.dims, area)
         weight = self._variable(key)
-        if not _is_numeric(weight):
+        if not weight.is_numeric:
             raise ValueError(f"The weights {weight.name!r} of {self.name} are not real numbers.")
         return weight
+
+    def _labelled_weight(self, weights: Any) -> Variable | None:
+        """A DataArray goes by its dimensions' names, and must have the data's coordinates."""
+        if self.load_coordinates is None or not arrays.is_instance(weights, "xarray", "DataArray"):
+            return None
+        import xarray as xr
+
+        from streamgmm.inputs.xarray_variables import variable_of
+
+        sizes = {dim: n for each in self.variables for dim, n in each.sizes.items()}
+        axes = {dim: each.variable for dim, each in self.load_coordinates().items() if dim in sizes}
+        shared = {dim: axes[dim].compute() for dim in weights.indexes if dim in axes}
+        try:
+            xr.align(xr.Dataset(coords=shared), weights, join="exact", copy=False)
+        except ValueError as error:
+            raise ValueError(f"The weights are not on the grid of the data: {error}") from error
+        return variable_of("sample_weight", weights.variable)
 
     def _wanted_variables(self, selection: Selection, weight: Variable | None) -> list[Variable]:
         """Those named, or else the numeric data variables that span the most dimensions."""
         asked = selection.columns or selection.expected_names or ()
         names = {str(key).partition("[")[0].strip().casefold() for key in asked}
+        names |= {str(key).casefold() for key in asked}
         if named := [each for each in self.variables if each.name.casefold() in names]:
             return named
+        excluded = {str(key).casefold() for key in selection.exclude}
         data = [
             each
             for each in self.variables
             if each.name not in self.coordinates
-            and _is_numeric(each)
+            and each.name.casefold() not in excluded
+            and each.is_numeric
+            and not cf.is_time(each.attributes)
             and (not weight or each.name != weight.name)
         ]
         if not data:
@@ -116,46 +143,6 @@ class Dataset:
                 "Choose with columns (--columns)."
             )
         return chosen
-
-    def _sample_dims(
-        self, selection: Selection, wanted: list[Variable], weight: Variable | None
-    ) -> tuple[str, ...]:
-        by_rank = sorted(wanted, key=lambda each: -len(each.dims))
-        dims = tuple(dict.fromkeys(dim for each in by_rank for dim in each.dims))
-        if selection.sample_dims is not None:
-            if unknown := [dim for dim in selection.sample_dims if dim not in dims]:
-                raise ValueError(
-                    f"{self.name} has no dimension {unknown[0]!r}. It has: {listing(dims)}."
-                )
-            return selection.sample_dims
-        if ROWS in dims and self.load_coordinates is None:
-            return (ROWS,)
-        free = [dim for dim in dims if not (weight and dim in weight.dims)]
-        features = [dim for dim in free if _FEATURE_DIMS.fullmatch(dim) or self._labels(dim)]
-        if len(wanted) == 1 and len(dims) == 2 and not features and dims[1] in free:
-            if dims[1] not in self.coordinates and not _SPATIAL_DIMS.fullmatch(dims[1]):
-                return dims[:1]
-            if not _SPATIAL_DIMS.fullmatch(dims[1]):
-                raise ValueError(
-                    f"Is {dims[1]!r} of {self.name} a dimension of features or of samples? "
-                    f"Give sample_dims (--sample-dims): {dims[0]}, or {dims[0]},{dims[1]}."
-                )
-        if len(features) > 1 or (
-            features and len(wanted) > 1 and not _FEATURE_DIMS.fullmatch(features[0])
-        ):
-            features = [dim for dim in features if _FEATURE_DIMS.fullmatch(dim)]
-        return tuple(dim for dim in dims if dim not in features) or dims
-
-    def _labels(self, dim: str) -> list[str] | None:
-        """The coordinate of a dimension, if it is text."""
-        for each in self.variables:
-            if each.name == dim and each.dims == (dim,) and each.data.dtype.kind in "OSTU":
-                values = each.load().tolist()
-                if all(isinstance(value, str | bytes) for value in values):
-                    return [
-                        v.decode(errors="replace") if isinstance(v, bytes) else v for v in values
-                    ]
-        return None
 
     def _offer(
         self,
@@ -184,12 +171,12 @@ class Dataset:
                 continue
             if own and default:
                 check_features(each.sizes[own[0]])
-                labels = self._labels(own[0]) if len(wanted) == 1 else None
-                names = labels or [f"{each.name}[{i}]" for i in range(each.sizes[own[0]])]
-                offer += [Column(name, _is_numeric(each), group=each.name) for name in names]
-                places += [(index, i) for i in range(len(names))]
+                expected = selection.expected_names or ()
+                offer += self._dimensions.columns(each, own[0], len(wanted) == 1, expected)
+                places += [(index, i) for i in range(each.sizes[own[0]])]
             else:
-                offer.append(Column(each.name, _is_numeric(each) and not own, default))
+                unit = cf.unit_of(each.attributes)
+                offer.append(Column(each.name, each.is_numeric and not own, default, unit=unit))
                 places.append((index, None))
         return offer, places
 
@@ -212,7 +199,7 @@ class Dataset:
                     f"{density.name!r} has no dimension {dim!r}. It has: {listing(density.dims)}."
                 )
             axis = by_name.get(dim) or Variable(dim, (dim,), np.arange(float(density.sizes[dim])))
-            if not _is_numeric(axis):
+            if not axis.is_numeric:
                 raise ValueError(
                     f"The coordinate {dim!r} is not numeric. Convert it, "
                     "or leave it out of sample_dims."
@@ -223,8 +210,13 @@ class Dataset:
         return grid
 
 
-def of_plain_arrays(named: Mapping[str, Any], selection: Selection, name: str) -> Grid:
-    """Arrays with no dimension names: the first axis of each runs over samples."""
+def of_plain_arrays(
+    named: Mapping[str, Any], selection: Selection, name: str, optional: Collection[str] = ()
+) -> Grid:
+    """Arrays with no dimension names: the first axis of each runs over samples.
+
+    ``optional`` ones are used only when they are named.
+    """
     variables = []
     for key, data in named.items():
         dims = [
@@ -233,11 +225,7 @@ def of_plain_arrays(named: Mapping[str, Any], selection: Selection, name: str) -
         if dims and not selection.density:
             dims[0] = ROWS
         variables.append(Variable(key, tuple(dims), data))
-    return Dataset(name, [each for each in variables if each.dims], set()).source(selection)
-
-
-def _is_numeric(variable: Variable) -> bool:
-    return variable.data.dtype.kind in "biuf"
+    return Dataset(name, [each for each in variables if each.dims], set(optional)).source(selection)
 
 
 def _all_if_complete(variable: Variable, dims: tuple[str, ...]) -> Variable:

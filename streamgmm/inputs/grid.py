@@ -17,7 +17,16 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.core.screening import as_floats
 from streamgmm.inputs import dask_arrays
-from streamgmm.inputs.source import Block, LocalRead, Part, Plan, Region, Source, rows_per_block
+from streamgmm.inputs.source import (
+    Block,
+    Carried,
+    LocalRead,
+    Part,
+    Plan,
+    Region,
+    Source,
+    rows_per_block,
+)
 from streamgmm.inputs.variables import StoredArray, Variable
 
 _LARGEST_ALIGNED_BYTES = 2**28
@@ -32,6 +41,16 @@ class _Layout(NamedTuple):
     axes: tuple[int | None, ...]  # for each sample dimension, then the features: its own axis
     picks: tuple[int, ...] | None
 
+    def flattened(self, values: Array, shape: tuple[int, ...] | None) -> Array:
+        """As (rows, columns), for a box of this ``shape``."""
+        values = values.transpose([axis for axis in self.axes if axis is not None])
+        values = values[tuple(None if axis is None else slice(None) for axis in self.axes)]
+        if self.picks is not None:
+            values = values[..., list(self.picks)]
+        if shape is not None:
+            values = np.broadcast_to(values, (*shape, values.shape[-1]))
+        return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
+
 
 @dataclass(frozen=True, repr=False)
 class _ReadBox:
@@ -45,7 +64,7 @@ class _ReadBox:
         for layout in self.layouts:
             values, count = layout.read() if layout.read else (next(from_dask), 0)
             absent += count
-            tables.append(self._flatten(as_floats(values), layout))
+            tables.append(layout.flattened(as_floats(values), self.shape))
         if len({len(table) for table in tables}) > 1:
             raise ValueError(
                 "The chunks of the locations and the weights have different lengths "
@@ -55,21 +74,13 @@ class _ReadBox:
         locations = tables[0] if len(tables) == 1 else np.concatenate([t.T for t in tables]).T
         yield Block(locations, weights, absent)
 
-    def _flatten(self, values: Array, layout: _Layout) -> Array:
-        values = values.transpose([axis for axis in layout.axes if axis is not None])
-        values = values[tuple(None if axis is None else slice(None) for axis in layout.axes)]
-        if layout.picks is not None:
-            values = values[..., list(layout.picks)]
-        if self.shape is not None:
-            values = np.broadcast_to(values, (*self.shape, values.shape[-1]))
-        return values.reshape(math.prod(values.shape[:-1]), values.shape[-1])
-
 
 class Grid(Source):
     """Features and weights over common sample dimensions."""
 
     labeller: Callable[[Any, str], Any] | None = None
     coordinates: Callable[[], Any] | None = None  # given where the dimensions have real names
+    offered: Sequence[Variable] = ()  # all of the input's variables
 
     def __init__(
         self,
@@ -152,19 +163,34 @@ class Grid(Source):
             shape[axis] = min(size, shape[axis] * even)
         return shape
 
-    def _part(self, region: Region | None, dependencies: tuple[Any, ...]) -> Part:
+    def _layout(self, variable: Variable, region: Region | None) -> _Layout:
         sides = dict(zip(self.dims, region.box, strict=True)) if region else {}
-        layouts = []
-        for variable in self.variables:
-            box = tuple(sides.get(dim, slice(0, size)) for dim, size in variable.sizes.items())
-            own = next((dim for dim in variable.dims if dim not in self.dims), None)
-            axes = tuple(
-                variable.dims.index(d) if d in variable.dims else None for d in (*self.dims, own)
-            )
-            layouts.append(_Layout(_reader(variable.data, box), axes, variable.picks))
+        box = tuple(sides.get(dim, slice(0, size)) for dim, size in variable.sizes.items())
+        own = next((dim for dim in variable.dims if dim not in self.dims), None)
+        axes = tuple(
+            variable.dims.index(d) if d in variable.dims else None for d in (*self.dims, own)
+        )
+        return _Layout(_reader(variable.data, box), axes, variable.picks)
+
+    def _part(self, region: Region | None, dependencies: tuple[Any, ...]) -> Part:
+        layouts = [self._layout(variable, region) for variable in self.variables]
         return Part(
             _ReadBox(tuple(layouts), self.weighted, region and region.shape), region, dependencies
         )
+
+    def carried(self, keys: Sequence[str]) -> Carried:
+        """A dimension's name gives its coordinate, or else the index along it."""
+        from streamgmm.inputs.carrying import columns_of, table_of
+
+        sizes = dict(zip(self.dims, self.shape, strict=True))
+        variables = columns_of(self.offered, sizes, keys, self.name)
+
+        def reader(region: Region) -> Callable[[], Any]:
+            layouts = {each.name: self._layout(each, region) for each in variables}
+            return partial(table_of, partial(_columns, layouts, region.shape))
+
+        corner = Region(self.shape, tuple(slice(0, min(n, 1)) for n in self.shape))
+        return Carried(reader(corner)().schema, reader)
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:
         if len(self.dims) == 1 or part.region is None:
@@ -180,6 +206,14 @@ class Grid(Source):
 
             return on_grid(self.coordinates(), self.dims, values, name)
         return self.labeller(values, name) if self.labeller else values
+
+
+def _columns(layouts: dict[str, _Layout], shape: tuple[int, ...]) -> dict[str, Array]:
+    return {
+        name: layout.flattened(np.asarray(layout.read()[0]), shape)[:, 0]
+        for name, layout in layouts.items()
+        if layout.read
+    }
 
 
 def _reader(data: Any, box: tuple[slice, ...]) -> Callable[[], tuple[Array, int]] | None:

@@ -7,6 +7,7 @@ import random
 import re
 import time
 from collections.abc import Callable, Iterator
+from http import HTTPStatus
 from types import ModuleType
 from typing import Any, TypeVar
 
@@ -15,6 +16,7 @@ T = TypeVar("T")
 _ATTEMPTS = 7  # with doubling waits, some six seconds in all
 _FIRST_WAIT = 0.1
 _PASSING_STATUSES = 408, 425, 429
+_REFUSING_STATUSES = 401, 403
 _NETWORK_PACKAGES = "aiohttp", "botocore", "aiobotocore", "gcsfs", "urllib3", "requests"
 _EXTRA_OF_PROTOCOL = {
     "s3": "s3",
@@ -52,7 +54,7 @@ def require(module: str, purpose: str, extra: str) -> ModuleType:
 
 
 def filesystem(path: str, options: dict[str, Any] | None) -> tuple[Any, str]:
-    """The fsspec file system of a path or URL, and the path within it."""
+    """The fsspec file system of a path or URL, with no stale listings, and the path within it."""
     from fsspec.core import url_to_fs
 
     try:
@@ -62,11 +64,34 @@ def filesystem(path: str, options: dict[str, Any] | None) -> tuple[Any, str]:
         if protocol not in _EXTRA_OF_PROTOCOL:
             raise
         raise missing_extra(f"Reading {protocol}://", _EXTRA_OF_PROTOCOL[protocol]) from error
+    system.invalidate_cache()
     return system, inner
+
+
+def reading(name: str, action: Callable[[], T]) -> T:
+    """The result of ``action`` on a URL. A failure is retried, and then safely explained."""
+    try:
+        return retrying(action)
+    except Exception as error:
+        if isinstance(error, ValueError | ImportError) and not _is_from_network(error):
+            raise
+        raise read_failure(name, error) from None
+
+
+def _is_from_network(error: BaseException) -> bool:
+    return type(error).__module__.startswith(_NETWORK_PACKAGES)
+
+
+def _cause(error: BaseException) -> BaseException:
+    """fsspec reports every failure to open an HTTP file as its absence."""
+    hidden = error.__cause__ or error
+    is_disguised = type(hidden).__module__.startswith("aiohttp") or isinstance(hidden, TimeoutError)
+    return hidden if isinstance(error, FileNotFoundError) and is_disguised else error
 
 
 def is_transient(error: BaseException) -> bool:
     """Whether trying again may help."""
+    error = _cause(error)
     if isinstance(
         error, FileNotFoundError | PermissionError | IsADirectoryError | NotADirectoryError
     ):
@@ -76,7 +101,7 @@ def is_transient(error: BaseException) -> bool:
         return status >= 500 or status in _PASSING_STATUSES
     if "Credentials" in type(error).__name__:
         return False
-    return isinstance(error, OSError) or type(error).__module__.startswith(_NETWORK_PACKAGES)
+    return isinstance(error, OSError) or _is_from_network(error)
 
 
 def waits() -> Iterator[float]:
@@ -99,8 +124,14 @@ def retrying(action: Callable[[], T]) -> T:
 
 def read_failure(what: str, error: BaseException) -> OSError:
     """An error that is safe to log. Raise it ``from None``: the original may hold a secret."""
+    error = _cause(error)
     status = getattr(error, "status", None)
+    if isinstance(error, FileNotFoundError) or status == HTTPStatus.NOT_FOUND:
+        return FileNotFoundError(redact(f"Cannot read {what}: it is not found."))
     cause = (
         f"HTTP status {status}" if isinstance(status, int) else f"{type(error).__name__}: {error}"
     )
+    if isinstance(error, PermissionError) or status in _REFUSING_STATUSES:
+        advice = " Credentials go in storage_options (--storage-options)." if is_url(what) else ""
+        return PermissionError(redact(f"Cannot read {what}: not authorised ({cause}).{advice}"))
     return OSError(redact(f"Cannot read {what} ({cause})."))

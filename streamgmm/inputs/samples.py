@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import contextlib
+import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
+from streamgmm.core.notices import warn
 from streamgmm.inputs import arrays, paths, remote
 from streamgmm.inputs.arrays import is_instance
 from streamgmm.inputs.dispatch import Format, format_of_object
-from streamgmm.inputs.selection import Selection, is_path, listing
+from streamgmm.inputs.selection import Reading, Selection, is_path, listing
 from streamgmm.inputs.source import Block, Plan, Source
+
+_MOST_NOTES = 5  # a thousand files of one form need not each be remarked on
 
 
 class Samples:
@@ -71,15 +74,20 @@ def open_samples(
     density: bool = False,
     na_values: str | float | Sequence[str | float] | None = None,
     decimal: str | None = None,
+    exclude: str | int | Sequence[str | int] | None = None,
+    header: bool | None = None,
+    skip_rows: int | None = None,
 ) -> Samples:
     """Open weighted samples without loading them.
 
     Parameters
     ----------
     source : path, URL, glob, array, DataFrame, xarray object, dict of arrays, or a list of these
-        Files may be zarr, Parquet, NetCDF, ``.npy``, text tables or images.
-    columns : names or positions (from 0), optional
+        Files may be zarr, Parquet, Feather, NetCDF, HDF5, ``.npy``, ``.npz``, text tables,
+        JSON Lines, ``.xlsx`` or images.
+    columns : names, positions (from 0) or ranges such as "a:f", optional
         The features. By default, the numeric columns or variables other than the weights.
+        A range includes both of its ends.
     weights, log_weights : name, position or array, optional
         The sample weights, or their natural logarithms. On a grid, weights broadcast by
         dimension name, and ``"cos(lat)"`` takes the cosine of a coordinate in degrees.
@@ -93,6 +101,12 @@ def open_samples(
         Further codes for a missing value.
     decimal : {".", ","}, optional
         The decimal mark of a text table, where the file leaves it in doubt.
+    exclude : names, positions or ranges, optional
+        Columns that are not features.
+    header : bool, optional
+        Whether the first row of a text table or spreadsheet has the names. By default, found out.
+    skip_rows : int, optional
+        How many lines to pass over at the top of one, before any header.
 
     Returns
     -------
@@ -114,16 +128,17 @@ def open_samples(
         raise ValueError("Give weights or log_weights, not both.")
     if density and (weights is not None or log_weights is not None):
         raise ValueError("With density, the grid's values are the weights. Give no others.")
-    if decimal not in (None, ".", ","):
-        raise ValueError(f"decimal must be '.' or ',', not {decimal!r}.")
-    selection = Selection(
-        columns=_as_tuple(columns),
+    selection = Selection.of(
+        columns=columns,
         weights=weights if log_weights is None else log_weights,
         logarithmic=log_weights is not None,
-        sample_dims=_as_tuple(sample_dims),
+        sample_dims=sample_dims,
         density=density,
-        na_values=_as_tuple(na_values) or (),
+        na_values=na_values,
         decimal=decimal,
+        exclude=exclude,
+        header=header,
+        skip_rows=skip_rows,
         storage_options=storage_options,
     )
     return Samples(source, _with_weights(selection, selection.weights))
@@ -134,10 +149,11 @@ def as_samples(
     sample_weight: Any = None,
     names: Sequence[str] | None = None,
     count: int | None = None,
+    reading: Reading | None = None,
 ) -> Samples:
     """What a method was given as samples.
 
-    A model passes the ``names`` and ``count`` of its features.
+    A model passes the ``names`` and ``count`` of its features, and how its own input was read.
     """
     inputs, selection = (
         (data._inputs, data._selection) if isinstance(data, Samples) else (data, Selection())
@@ -148,11 +164,14 @@ def as_samples(
                 "These samples already have weights. Do not give sample_weight as well."
             )
         selection = _with_weights(selection, sample_weight)
-    expected = None if names is None else tuple(names)
-    if isinstance(data, Samples) and sample_weight is None and expected in (None, data.features):
-        samples = data
-    else:
-        samples = Samples(inputs, replace(selection, expected_names=expected))
+    wanted = selection.for_model(names, reading or {})
+    is_open = (
+        isinstance(data, Samples)
+        and sample_weight is None
+        and wanted.expected_names in (None, data.features, selection.expected_names)
+        and wanted.na_values == selection.na_values
+    )
+    samples = data if is_open else Samples(inputs, wanted)
     if count is not None and samples.n_features != count:
         hint = (
             "Choose its columns by name."
@@ -163,7 +182,32 @@ def as_samples(
             f"X has {samples.n_features} features, but GaussianMixture is expecting {count} "
             f"features as input. {hint}"
         )
+    _warn(_unit_changes(samples._sources, wanted.remembered.get("units")))
+    _warn(note for source in samples._sources for note in source.notes)
     return samples
+
+
+def reading_of(samples: Samples) -> dict[str, Any]:
+    """What a model of these samples is to remember."""
+    units = samples._sources[0].units
+    return samples._selection.reading | ({"units": dict(units)} if units else {})
+
+
+def _warn(messages: Iterable[str]) -> None:
+    for message in itertools.islice(messages, _MOST_NOTES):
+        warn(message)
+
+
+def _unit_changes(sources: list[Source], units: Mapping[str, str] | None) -> Iterator[str]:
+    """Units have many spellings, so a difference is no error."""
+    units = units or sources[0].units
+    for source in sources:
+        for name, unit in source.units.items():
+            if units.get(name, unit) != unit:
+                yield (
+                    f"{name!r} of {source.name} is in {unit!r}, where {units[name]!r} is expected. "
+                    "Values are not converted."
+                )
 
 
 def sources_of(samples: Samples) -> list[Source]:
@@ -193,10 +237,6 @@ class _Masking:
 
     def __call__(self, *supplied: Any) -> Iterator[Block]:
         return (block.masked(self.codes) for block in self.read(*supplied))
-
-
-def _as_tuple(value: Any) -> tuple[Any, ...] | None:
-    return None if value is None else (value,) if np.isscalar(value) else tuple(value)
 
 
 def _with_weights(selection: Selection, weights: Any) -> Selection:
@@ -235,7 +275,10 @@ def _open_all(items: list[tuple[Any, Format]], selection: Selection) -> list[Sou
             selection = replace(
                 selection, expected_names=selection.expected_names or source.features
             )
-        elif source.n_features != sources[0].n_features:
+        elif source.features and source.features != selection.expected_names and source.reopenable:
+            with contextlib.suppress(ValueError):  # positions were given, but it has the names
+                source = its_format.open(item, replace(selection, columns=sources[0].features))
+        if sources and source.n_features != sources[0].n_features:
             raise ValueError(
                 f"{source.name} has {source.n_features} features but {sources[0].name} "
                 f"has {sources[0].n_features}."
@@ -260,4 +303,5 @@ def _is_several(inputs: Any) -> bool:
         or getattr(first, "ndim", 0) >= 2
         or is_instance(first, "xarray", "Dataset")
         or is_instance(first, "zarr", "Group")
+        or hasattr(first, "schema")
     )

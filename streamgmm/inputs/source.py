@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.inputs.columns import Choice
 
 # Sizes of a block as float64. The least keeps dask's cost a task small beside the kernel's;
 # the most keeps a thread's memory small. They do not depend on the number of workers,
@@ -120,6 +121,13 @@ class Plan:
     graph: dict[Any, Any] = field(default_factory=dict)
 
 
+class Carried(NamedTuple):
+    """Columns as they are stored: their Arrow ``schema``, and a read of them for a part."""
+
+    schema: Any
+    reader: Callable[[Region], Callable[[], Any]]  # what it returns gives an Arrow table
+
+
 class Source(ABC):
     """One input, with its columns chosen."""
 
@@ -127,11 +135,16 @@ class Source(ABC):
     features: tuple[str, ...] | None = None
     n_features: int
     notes: tuple[str, ...] = ()  # choices made on the user's behalf
+    units: Mapping[str, str] = {}
     weight_name: str | None = None
     in_memory: bool = False  # results are eager, and the content cannot change
     portable: bool = True  # a worker can read it
     remote: bool = False  # worth reading ahead
     reopenable: bool = True  # unlike a pipe
+
+    def adopt(self, choice: Choice) -> None:
+        self.features, self.n_features = choice.names, len(choice.features)
+        self.notes, self.units = choice.notes, choice.units
 
     @property
     @abstractmethod
@@ -141,6 +154,10 @@ class Source(ABC):
     @abstractmethod
     def plan(self, output_width: int | None = None) -> Plan:
         """Parts for a reduction, or for results of ``output_width`` numbers a row."""
+
+    def carried(self, keys: Sequence[str]) -> Carried:
+        """Any of the input's columns, to set beside its results."""
+        raise ValueError(f"{self.name} has no columns to keep.")
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:
         """Where a user would look for a row."""

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -36,10 +36,15 @@ class Variable:
     dims: tuple[str, ...]
     data: Any
     picks: tuple[int, ...] | None = None
+    attributes: Mapping[Any, Any] = field(default_factory=dict)
 
     @property
     def sizes(self) -> dict[str, int]:
         return dict(zip(self.dims, self.data.shape, strict=True))
+
+    @property
+    def is_numeric(self) -> bool:
+        return self.data.dtype.kind in "biuf"
 
     def load(self) -> Array:
         """All of the values; for small variables only."""

@@ -29,8 +29,9 @@ from streamgmm.core.validation import (
 from streamgmm.engine import jobs
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.engine.predictions import Predictions
+from streamgmm.inputs.columns import Column, find
 from streamgmm.inputs.samples import Samples, as_samples
-from streamgmm.inputs.selection import Column, find
+from streamgmm.inputs.selection import Reading
 from streamgmm.mixture import conversion, text
 from streamgmm.storage import old_pickles, pickles
 
@@ -71,7 +72,7 @@ class Mixture:
     1  0.7500  10.00 ± 2.00
     """
 
-    __slots__ = ("_features", "_gaussians")
+    __slots__ = ("_features", "_gaussians", "_reading")
 
     def __init__(
         self,
@@ -84,6 +85,7 @@ class Mixture:
         kind = None if covariance_type is None else covariance_type_named(covariance_type)
         self._gaussians = checked_gaussians(weights, means, covariances, kind)
         self._features = None if features is None else tuple(map(str, features))
+        self._reading: Reading = {}
         if self._features is not None and len(self._features) != self.n_features:
             raise ValueError(
                 f"There are {len(self._features)} names for {self.n_features} features."
@@ -182,6 +184,79 @@ class Mixture:
         """
         return predicted(self, X, "log_density", missing)
 
+    def predict(self, X: Any, *, missing: str = "raise") -> Any:
+        """The most probable component of each row.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        missing : {"raise", "drop", "marginalize"}
+            What NaN means: an error, a row to leave out, or a value missing at random.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            Lazy for lazy input, and labelled for labelled input. A dropped row gets -1.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> Mixture([0.5, 0.5], [0, 10], [1, 1]).predict([1, 9])
+        array([0, 1])
+        """
+        return predicted(self, X, "label", missing)
+
+    def predict_proba(self, X: Any, *, missing: str = "raise") -> Any:
+        """The responsibility of each component for each row.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        missing : {"raise", "drop", "marginalize"}
+            What NaN means: an error, a row to leave out, or a value missing at random.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            Lazy for lazy input, and labelled for labelled input.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> Mixture([0.5, 0.5], [0, 10], [1, 1]).predict_proba([5]).round(6)
+        array([[0.5, 0.5]])
+        """
+        return predicted(self, X, "probability", missing)
+
+    def reorder(self, order: ArrayLike) -> Mixture:
+        """The same distribution, with its components in another order.
+
+        Parameters
+        ----------
+        order : array of shape (n_components,)
+            The present index of each new component, as ``numpy.argsort`` gives it.
+
+        Returns
+        -------
+        Mixture
+            Whose component ``k`` is this one's ``order[k]``.
+
+        Examples
+        --------
+        >>> from streamgmm import Mixture
+        >>> mixture = Mixture([0.25, 0.75], [0, 10], [1, 1])
+        >>> mixture.reorder((-mixture.weights).argsort()).weights
+        array([0.75, 0.25])
+        """
+        indices, k = np.asarray(order), self.n_components
+        if indices.dtype.kind not in "iu" or indices.ndim != 1 or sorted(indices) != [*range(k)]:
+            raise ValueError(f"order must have each of 0 to {k - 1} once, not {order!r}.")
+        old = self._gaussians
+        parts = old.weights[indices], old.means[indices], old.covariances[indices]
+        return self._with(Gaussians(old.kind, *parts), self._features)
+
     def statistics(
         self, X: Any, sample_weight: Any = None, *, missing: str = "raise"
     ) -> Statistics:
@@ -211,7 +286,7 @@ class Mixture:
         samples = samples_for(self, X, sample_weight)
         moments, tally = jobs.moments(samples, self._gaussians, checked_policy(missing))
         return Statistics._of(
-            mixture_of(self._gaussians, self._features or samples.features), moments, tally
+            self._with(self._gaussians, self._features or samples.features), moments, tally
         )
 
     def sample(self, n: int, rng: np.random.Generator | int | None = None) -> Array:
@@ -265,7 +340,7 @@ class Mixture:
         indices = feature_indices(
             self, [features] if isinstance(features, str | int | np.integer) else features
         )
-        return mixture_of(conditioning.marginal(self._gaussians, indices), self._names(indices))
+        return self._with(conditioning.marginal(self._gaussians, indices), self._names(indices))
 
     def condition(self, given: Mapping[Any, float]) -> Mixture:
         """The distribution of the other features, given values for some.
@@ -294,7 +369,7 @@ class Mixture:
             raise ValueError("Every feature is given, so none is left to have a distribution.")
         values = checked_array(list(given.values()), "The given values", indices.shape)
         others = np.setdiff1d(np.arange(self.n_features), indices)
-        return mixture_of(
+        return self._with(
             conditioning.conditional(self._gaussians, indices, values), self._names(others)
         )
 
@@ -340,7 +415,7 @@ class Mixture:
         Parameters
         ----------
         model : sklearn.mixture.GaussianMixture
-            A fitted model.
+            Fitted, or with its parameters assigned.
 
         Returns
         -------
@@ -358,7 +433,15 @@ class Mixture:
 
         check_is_fitted(model)
         names = getattr(model, "feature_names_in_", None)
-        return cls(model.weights_, model.means_, model.covariances_, model.covariance_type, names)
+        given = {
+            name: getattr(model, name) for name in conversion.PARAMETERS if hasattr(model, name)
+        }
+        found = conversion.from_attributes(given, covariance_type_named(model.covariance_type))
+        covariances = found.kind.compact(found.covariances)
+        return cls(found.weights, found.means, covariances, found.kind.name, names)
+
+    def _with(self, gaussians: Gaussians, features: tuple[str, ...] | None) -> Mixture:
+        return mixture_of(gaussians, features, self._reading)
 
     def _names(self, indices: Array) -> tuple[str, ...] | None:
         return self._features and tuple(self._features[j] for j in indices)
@@ -382,17 +465,17 @@ class Mixture:
         return hash((self.covariance_type, self.weights.tobytes()))
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickles.mixture_document(self._gaussians, self._features)
+        return pickles.mixture_document(self._gaussians, self._features, self._reading)
 
     def __setstate__(self, state: Any) -> None:
         document = old_pickles.mixture_document(state[1]) if type(state) is tuple else state
-        self._gaussians, self._features = pickles.mixture_from(document)
+        self._gaussians, self._features, self._reading = pickles.mixture_from(document)
 
     def __repr__(self) -> str:
-        return text.as_text(self._gaussians, self._features)
+        return text.as_text(self._gaussians, labels_of(self))
 
     def _repr_html_(self) -> str:
-        return text.as_html(self._gaussians, self._features)
+        return text.as_html(self._gaussians, labels_of(self))
 
 
 class Statistics:
@@ -480,7 +563,7 @@ class Statistics:
         floor = Floor.of_columns(*self._moments.column_moments(), checked_ridge(reg_covar))
         with single_threaded_blas():
             stepped = MStep(previous.kind, floor)(self._moments, previous)
-        return mixture_of(stepped, self._mixture.features)
+        return self._mixture._with(stepped, self._mixture.features)
 
     def _in_user_units(self, values: Array) -> Array:
         return in_user_units(values, self._moments.exponent)
@@ -509,14 +592,12 @@ class Statistics:
 
     def __getstate__(self) -> dict[str, Any]:
         mixture = self._mixture
-        return pickles.statistics_document(
-            mixture._gaussians, mixture.features, self._moments, self._tally
-        )
+        return pickles.statistics_document(mixture.__getstate__(), self._moments, self._tally)
 
     def __setstate__(self, state: Any) -> None:
         document = old_pickles.statistics_document(state[1]) if type(state) is tuple else state
-        gaussians, features, self._moments, self._tally = pickles.statistics_from(document)
-        self._mixture = mixture_of(gaussians, features)
+        parts, self._moments, self._tally = pickles.statistics_from(document)
+        self._mixture = mixture_of(*parts)
 
     def __repr__(self) -> str:
         return f"<Statistics of {self.n_rows:,} rows, total weight {self.total_weight:g}>"
@@ -525,9 +606,11 @@ class Statistics:
 # What the rest of the package needs of a mixture, beyond its public face.
 
 
-def mixture_of(gaussians: Gaussians, features: tuple[str, ...] | None) -> Mixture:
+def mixture_of(
+    gaussians: Gaussians, features: tuple[str, ...] | None, reading: Reading | None = None
+) -> Mixture:
     mixture = Mixture.__new__(Mixture)
-    mixture._gaussians, mixture._features = gaussians, features
+    mixture._gaussians, mixture._features, mixture._reading = gaussians, features, reading or {}
     return mixture
 
 
@@ -535,14 +618,29 @@ def gaussians_of(mixture: Mixture) -> Gaussians:
     return mixture._gaussians
 
 
+def reading_for(mixture: Mixture) -> Reading:
+    return mixture._reading
+
+
+def labels_of(mixture: Mixture) -> list[str] | None:
+    """The features' names with their units, for tables and plots."""
+    units = mixture._reading.get("units", {})
+    labels = [
+        f"{name} ({units[name]})" if name in units else name for name in mixture.features or ()
+    ]
+    return labels or None
+
+
 def samples_for(mixture: Mixture, X: Any, sample_weight: Any = None) -> Samples:
     """``X`` with its columns matched to the mixture's features."""
-    return as_samples(X, sample_weight, mixture.features, mixture.n_features)
+    return as_samples(X, sample_weight, mixture.features, mixture.n_features, mixture._reading)
 
 
-def predicted(mixture: Mixture, X: Any, output: str, missing: str) -> Any:
+def predicted(mixture: Mixture, X: Any, output: str, missing: str, labelled: bool = True) -> Any:
     samples = samples_for(mixture, X)
-    return Predictions(samples, mixture._gaussians, [output], checked_policy(missing)).result()
+    return Predictions(samples, mixture._gaussians, [output], checked_policy(missing)).result(
+        labelled
+    )
 
 
 def feature_indices(mixture: Mixture, keys: Sequence[str | int]) -> Array:

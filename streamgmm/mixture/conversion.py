@@ -2,12 +2,20 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from streamgmm.core.arrays import Array, matrices_of
+from streamgmm.core.arrays import Array, matrices_of, outer, variances_of
+from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.notices import warn
+from streamgmm.core.validation import checked_array, checked_covariances, checked_gaussians
+
+SHAPES = "covariances_", "precisions_", "precisions_cholesky_"  # three forms of one thing
+PARAMETERS = "weights_", "means_", *SHAPES
+_AGREEMENT = 1e-3  # between two forms, which may have been through float32
 
 
 def precisions_cholesky(mixture: Gaussians) -> Array:
@@ -18,6 +26,57 @@ def precisions_cholesky(mixture: Gaussians) -> Array:
 def precisions(mixture: Gaussians) -> Array:
     upper = precisions_cholesky(mixture)
     return upper**2 if mixture.kind.diagonal else upper @ upper.swapaxes(-1, -2)
+
+
+def from_attributes(given: Mapping[str, Any], kind: CovarianceType) -> Gaussians:
+    """From scikit-learn's attributes, as people assign them. One of the ``SHAPES`` is enough."""
+    forms = [name for name in SHAPES if name in given]
+    if absent := [name for name in ("weights_", "means_") if name not in given] + (
+        [] if forms else ["covariances_"]
+    ):
+        raise ValueError(f"The model has no {' or '.join(absent)} yet.")
+    weights, means = (checked_array(given[name], name) for name in ("weights_", "means_"))
+    if means.ndim != 2 or weights.shape != means.shape[:1]:
+        raise ValueError(
+            f"weights_ has the shape {weights.shape} and means_ {means.shape}, but they must be "
+            "(n_components,) and (n_components, n_features)."
+        )
+    if abs((total := weights.sum()) - 1) > 1e-6 and total > 0 and weights.min() >= 0:
+        warn(f"weights_ sums to {total:g}, and is scaled to sum to 1.")
+        weights = weights / total
+    first, *others = (
+        checked_gaussians(weights, means, _covariances(given[name], name, kind, *means.shape), kind)
+        for name in forms
+    )
+    if others and not _agree(first, others[-1]):
+        warn(
+            f"{forms[0]} and {forms[-1]} disagree. The second is used, as scikit-learn would. "
+            "Assign one of them only, or both alike."
+        )
+        return others[-1]
+    return first
+
+
+def _covariances(value: Any, name: str, kind: CovarianceType, k: int, d: int) -> Array:
+    """In the public shape. Any root of a precision will do, whether upper or lower."""
+    values = checked_array(value, name, kind.public_shape(k, d))
+    if name != "precisions_cholesky_":
+        values = kind.compact(checked_covariances(values, name, kind, k, d))
+    if name == "covariances_":
+        return values
+    try:
+        with np.errstate(divide="raise"):
+            inverse = 1 / values if kind.diagonal else np.linalg.inv(values)
+    except (np.linalg.LinAlgError, FloatingPointError):
+        raise ValueError(f"{name} must be invertible.") from None
+    if name == "precisions_":
+        return inverse
+    return inverse**2 if kind.diagonal else inverse.swapaxes(-1, -2) @ inverse
+
+
+def _agree(a: Gaussians, b: Gaussians) -> bool:
+    scale = outer(np.sqrt(variances_of(a.covariances)), a.kind.diagonal)
+    return bool((np.abs(a.covariances - b.covariances) <= _AGREEMENT * scale).all())
 
 
 def as_sklearn(mixture: Gaussians, features: tuple[str, ...] | None) -> Any:

@@ -11,8 +11,9 @@ from streamgmm.core.limits import MAX_MAGNITUDE
 from streamgmm.core.screening import BadValueError, Screened, as_floats, screen
 from streamgmm.engine.passes import Reader, warn_of_absent_chunks
 from streamgmm.engine.predictions import NO_LABEL, Predictor
-from streamgmm.engine.tasks import PieceError
+from streamgmm.engine.tasks import Piece, PieceError
 from streamgmm.inputs.samples import Samples, is_logarithmic
+from streamgmm.inputs.source import Block
 from streamgmm.online.stream import Stream
 
 _MOST_DIRECT = 2**22  # values
@@ -80,6 +81,17 @@ def _is_plain(array: Any) -> bool:
     return type(array) is np.ndarray and array.dtype.kind in "biuf" and array.size <= _MOST_DIRECT
 
 
+def _screened(reader: Reader, block: Block, piece: Piece, start: int) -> Screened:
+    options = reader.missing, is_logarithmic(reader.samples), reader.largest_weight or 0.0
+    try:
+        return screen(block.locations, block.weights, *options)
+    except BadValueError as bad:
+        error = PieceError(piece.number, start + bad.row, bad.column, bad.problem)
+    if reader.reconsiders(error):
+        return _screened(reader, block, piece, start)
+    raise reader.explain(error)
+
+
 def learn_samples(
     stream: Stream, samples: Samples, missing: str, scored: bool
 ) -> tuple[Stream, RowScores | None]:
@@ -88,12 +100,7 @@ def learn_samples(
     scores, absent, current, start = [_unscored(0)], 0, None, 0
     for piece, block in reader.blocks():
         start = start if piece is current else 0
-        try:
-            batch = screen(block.locations, block.weights, missing, is_logarithmic(samples))
-        except BadValueError as error:
-            raise reader.explain(
-                PieceError(piece.number, start + error.row, error.column, error.problem)
-            ) from None
+        batch = _screened(reader, block, piece, start)
         stream, part = learn_batch(stream, block.locations, batch, missing, scored)
         if part:
             scores.append(part)

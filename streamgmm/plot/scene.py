@@ -18,7 +18,7 @@ from streamgmm.core.rows import Rows
 from streamgmm.engine.passes import Reader, check_usable
 from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.access import state_of
-from streamgmm.mixture.classes import Mixture, feature_indices, gaussians_of, samples_for
+from streamgmm.mixture.classes import Mixture, feature_indices, gaussians_of, labels_of, samples_for
 from streamgmm.mixture.text import feature_labels
 
 _MOST_FEATURES = 8  # in a corner plot, unless they are named
@@ -57,7 +57,7 @@ class Scene:
         fitted = model if isinstance(model, Mixture) else model.mixture_
         self._gaussians = gaussians_of(fitted)
         self._rows = _sample_for(model, fitted, X, sample_weight)
-        self._labels = feature_labels(fitted.features, fitted.n_features)
+        self._labels = feature_labels(labels_of(fitted), fitted.n_features)
         self.chosen = list(
             range(fitted.n_features)[:_MOST_FEATURES]
             if features is None

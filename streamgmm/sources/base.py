@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -71,6 +71,7 @@ class StreamSource(ABC):
     """``features`` is known by the first row. ``id_name`` says what a batch's ``ids`` are."""
 
     features: tuple[str, ...] | None = None
+    units: Mapping[str, str] = {}
     id_name = "line"
     needs_saving = False  # it will deliver no more until a save
     has_unsaved = False  # it is waiting for a save, though it may have given no row

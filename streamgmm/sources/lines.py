@@ -5,7 +5,6 @@ from __future__ import annotations
 import dataclasses
 import hashlib
 import os
-import re
 import select
 import stat
 import sys
@@ -13,25 +12,27 @@ import time
 from collections.abc import Sequence
 from typing import IO, Any
 
-from streamgmm.inputs.selection import Column, find
-from streamgmm.inputs.text.decoding import Utf8Stream, decompressed
+from streamgmm.inputs.columns import find_all
+from streamgmm.inputs.text.decoding import Utf8Stream
 from streamgmm.inputs.text.dialect import Dialect
+from streamgmm.inputs.text.json_lines import MOST_PREAMBLE, JsonReader, is_json
 from streamgmm.inputs.text.lines import KEPT_BYTES, Fault, LineBuffer
-from streamgmm.inputs.text.reader import TableReader, find_dialect, has_head
+from streamgmm.inputs.text.reader import (
+    TableReader,
+    find_dialect,
+    has_head,
+    head_lines,
+    lines_to_skip,
+)
+from streamgmm.inputs.text.unpacking import unpacked
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request, StreamSource, batch_of
-from streamgmm.sources.records import JsonRecords, decoded
 
 _READ_BYTES = 2**18
-_MOST_PREAMBLE = 200  # lines that may pass before the form of a live table is clear
-# A line that starts as JSON does, or is the end of an object whose start was missed.
-_LIKE_JSON = re.compile(
-    r'\s*("[^"]*"\s*:|\{\s*"|\[\s*(-?\d[\d.eE+-]*|null)\s*[,\]])|[^{]*":[^"]*\}\s*$'
-)
 # The entries of a saved dialect, and the fields that they hold.
 _SAVED_DIALECT = {
     "delimiter": "delimiter", "decimal": "decimal", "names": "names", "named": "named",
     "numeric": "numeric", "blank": "blank", "required": "required", "skip": "skip",
-    "missing": "missing",
+    "missing": "missing", "grouped": "grouped", "units": "units",
 }  # fmt: skip
 
 
@@ -54,10 +55,10 @@ class LineSource(StreamSource):
         self._raw: IO[bytes] = open(target, "rb", buffering=0, closefd=self._path != "-")  # noqa: SIM115
         self._is_file = self._path != "-" and stat.S_ISREG(os.fstat(self._raw.fileno()).st_mode)
         self._is_live = self._follow or not self._is_file
-        unpacked = decompressed(self._raw) if self._is_file else self._raw
-        self._stream = Utf8Stream(unpacked, self._name, self._is_live)
+        content = unpacked(self._raw, self._name) if self._is_file else self._raw
+        self._stream = Utf8Stream(content, self._name, self._is_live)
         self._buffer = LineBuffer()
-        self._reader: TableReader | JsonRecords | None = None
+        self._reader: TableReader | JsonReader | None = None
 
     def _resume(self, positions: Sequence[dict[str, Any]]) -> None:
         """By content, not by name: a file may have been moved, or replaced."""
@@ -96,11 +97,17 @@ class LineSource(StreamSource):
         if data is None:
             return NOTHING
         self._buffer.feed(data)
-        if self._reader is None and (self._is_live or has_head(self._buffer)):
+        if self._reader is None and (self._is_live or has_head(self._buffer, self.selection)):
             self._find_form()
-        if isinstance(self._reader, TableReader):
-            return self._read_table(self._reader)
-        return self._read_json(self._reader) if self._reader else NOTHING
+        if (reader := self._reader) is None:
+            return NOTHING
+        table, lines, _ = reader.read(self._buffer, self._skip, self._is_live)
+        if self._buffer.ended:
+            for remark in reader.closing_remarks():
+                self.reporter.say(remark)
+        if reader.choice:
+            self.features, self.units = reader.choice.names, reader.choice.units
+        return batch_of(table, lines.tolist(), self.selection.weight_column is not None)
 
     def _read(self) -> bytes | None:
         """Empty at the end; None if nothing has arrived yet."""
@@ -127,19 +134,20 @@ class LineSource(StreamSource):
             return False
         return not os.path.samestat(named, held) or held.st_size < self._raw.tell()
 
-    def _start(self, dialect: Dialect | None) -> None:
+    def _start(self, dialect: Dialect | None, head: Sequence[str] = ()) -> None:
         if dialect is None:
-            self._reader = JsonRecords(self.selection, self.reporter.say)
-            return
-        self._reader = TableReader(dialect, self.selection, self._name)
-        for note in self._reader.notes:
+            self._reader = JsonReader(self.selection, self._name, self.reporter.say, head)
+        else:
+            self._reader = TableReader(dialect, self.selection, self._name)
+        for note in self._reader.choice.notes if self._reader.choice else ():
             self.reporter.say(note)
 
     def _find_form(self) -> None:
         """Start a reader, unless the lines so far do not show which, and more may come."""
-        lines = self._buffer.peek()[0].split("\n")[:-1]
-        if any(map(_LIKE_JSON.match, lines[:_MOST_PREAMBLE])):
-            self._start(None)
+        head = head_lines(self._buffer, self.selection)
+        lines = head[lines_to_skip(self.selection) : -1]
+        if is_json(lines):
+            self._start(None, () if self._is_live else head)
             return
         dialect = None
         try:
@@ -147,36 +155,13 @@ class LineSource(StreamSource):
             self._start(dialect)
         except ValueError:
             is_blank = self._buffer.ended and not self._buffer.pending.strip()
-            if (has_head(self._buffer) or len(lines) > _MOST_PREAMBLE) and not is_blank:
+            if (
+                has_head(self._buffer, self.selection) or len(lines) > MOST_PREAMBLE
+            ) and not is_blank:
                 raise
             if dialect and dialect.named:  # a mistyped name need not wait
-                offer = [Column(each.name) for each in dialect.columns()]
-                for key in filter(
-                    None, [*(self.selection.columns or ()), self.selection.weight_column]
-                ):
-                    find(offer, key, self._name)
-
-    def _read_table(self, reader: TableReader) -> Batch:
-        table, lines = reader.read(self._buffer, self._skip, self._is_live)
-        if self._buffer.ended and (remark := reader.closing_remark()):
-            self.reporter.say(remark)
-        self.features = reader.features
-        return batch_of(table, lines.tolist(), reader.weight_name is not None)
-
-    def _read_json(self, records: JsonRecords) -> Batch:
-        text, too_long = self._buffer.peek()
-        self._skip(too_long)
-        lines, rows, numbers = text.split("\n")[:-1], [], []
-        for number, line in enumerate(lines, self._buffer.n_lines + 1):
-            try:
-                if line.strip():
-                    rows.append(records.values(decoded(line)))
-                    numbers.append(number)
-            except ValueError as error:
-                self.reporter.skip(f"line {number}", str(error))
-        self._buffer.consume(len(lines), 0)
-        self.features = records.features
-        return batch_of(rows, numbers, self.selection.weight_column is not None)
+                asked = [*(self.selection.columns or ()), self.selection.weight_column]
+                find_all(dialect.columns(), list(filter(None, asked)), self._name)
 
     def _skip(self, faults: list[Fault]) -> None:
         """Glitches are skipped. Another notation is refused, unless the source is live."""
@@ -202,4 +187,4 @@ def _saved(dialect: Dialect) -> dict[str, Any]:
 def _restored(saved: dict[str, Any] | None) -> Dialect | None:
     if saved is None:
         return None
-    return Dialect(**{field: saved[key] for key, field in _SAVED_DIALECT.items()})
+    return Dialect(**{field: saved[key] for key, field in _SAVED_DIALECT.items() if key in saved})

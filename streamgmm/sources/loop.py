@@ -18,9 +18,7 @@ class Learner(Protocol):
     def gaps_allowed(self) -> bool:
         """Whether it can learn from a row with some values missing."""
 
-    def learn(
-        self, batch: Batch, features: tuple[str, ...] | None, scored: bool
-    ) -> RowScores | None:
+    def learn(self, batch: Batch, source: StreamSource, scored: bool) -> RowScores | None:
         """Learn all of the batch, or none."""
 
     def save(self, position: dict[str, Any] | None, n_skipped: int) -> None:
@@ -68,7 +66,7 @@ class Loop:
             batch = self._source.usable(batch, self._learner.gaps_allowed)
         if not batch.ids:
             return
-        scores = self._learner.learn(batch, self._source.features, scored=on_scores is not None)
+        scores = self._learner.learn(batch, self._source, scored=on_scores is not None)
         self.n_rows += len(batch.ids)
         self.n_unsaved += len(batch.ids)
         if scores and on_scores:

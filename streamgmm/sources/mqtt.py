@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
 from streamgmm.inputs import remote
+from streamgmm.inputs.text.records import JsonRecords, decoded
 from streamgmm.sources.base import (
     POLL_SECONDS,
     Batch,
@@ -27,7 +28,6 @@ from streamgmm.sources.base import (
     batch_of,
 )
 from streamgmm.sources.journal import Journal
-from streamgmm.sources.records import JsonRecords, decoded
 
 _MAX_PAYLOAD = 2**20  # bytes
 _WINDOW = 65_535  # messages in flight; with the default of 20, a broker drops bursts

@@ -39,7 +39,7 @@ class ZarrTail(StreamSource):
         self._path, self._follow = path, request.follow
         self._name = remote.redact(path) if remote.is_url(path) else os.path.abspath(path)
         self._grid = self._open()
-        self.features = self._grid.features
+        self.features, self.units = self._grid.features, self._grid.units
         for note in self._grid.notes:
             self.reporter.say(note)
         self._next, self._mark = 0, ""

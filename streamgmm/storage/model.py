@@ -24,7 +24,7 @@ _NOT_SAVED = "callback", "checkpoint"  # they belong to one run
 class Saved:
     """A batch model has a ``mixture`` and a ``summary``; a stream's are only for other readers.
 
-    ``source`` is how the command read its input, and where it got to.
+    ``source`` is how the input was read, and where the command got to in it.
     """
 
     arguments: dict[str, Any]

@@ -5,43 +5,44 @@ from __future__ import annotations
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.screening import Tally
+from streamgmm.inputs.selection import Reading
 from streamgmm.storage import document, schema
 from streamgmm.storage.document import decoded
 from streamgmm.storage.migrations import Document
 
 Features = tuple[str, ...] | None
+Parts = tuple[Gaussians, Features, Reading]  # of a mixture
 
 NAME = "The pickle"  # in messages
 
 
-def mixture_document(mixture: Gaussians, features: Features) -> Document:
+def mixture_document(mixture: Gaussians, features: Features, reading: Reading) -> Document:
     entries = {
         "mixture": schema.GAUSSIANS.encode(mixture),
         "features": schema.FEATURES.encode(features),
+        "reading": dict(reading),
     }
     return document.wrap(document.MIXTURE, entries)
 
 
-def statistics_document(
-    mixture: Gaussians, features: Features, moments: Moments, tally: Tally
-) -> Document:
+def statistics_document(mixture: Document, moments: Moments, tally: Tally) -> Document:
     entries = {"moments": schema.MOMENTS.encode(moments), "tally": schema.TALLY.encode(tally)}
-    return mixture_document(mixture, features) | document.wrap(document.STATISTICS, entries)
+    return mixture | document.wrap(document.STATISTICS, entries)
 
 
-def mixture_from(pickled: Document) -> tuple[Gaussians, Features]:
+def mixture_from(pickled: Document) -> Parts:
     return document.unwrap(pickled, document.MIXTURE, _mixture, NAME)
 
 
-def statistics_from(pickled: Document) -> tuple[Gaussians, Features, Moments, Tally]:
+def statistics_from(pickled: Document) -> tuple[Parts, Moments, Tally]:
     return document.unwrap(pickled, document.STATISTICS, _statistics, NAME)
 
 
-def _mixture(entries: Document) -> tuple[Gaussians, Features]:
+def _mixture(entries: Document) -> Parts:
     features = decoded(entries, "features", schema.FEATURES)
-    return decoded(entries, "mixture", schema.GAUSSIANS), features
+    return decoded(entries, "mixture", schema.GAUSSIANS), features, entries.get("reading", {})
 
 
-def _statistics(entries: Document) -> tuple[Gaussians, Features, Moments, Tally]:
+def _statistics(entries: Document) -> tuple[Parts, Moments, Tally]:
     moments = decoded(entries, "moments", schema.MOMENTS)
-    return *_mixture(entries), moments, decoded(entries, "tally", schema.TALLY)
+    return _mixture(entries), moments, decoded(entries, "tally", schema.TALLY)

@@ -1,140 +1,73 @@
-"""pandas and dask DataFrames."""
+"""Arrow tables, and the data frames that narwhals knows, such as those of polars."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import narwhals.stable.v1 as nw
 import numpy as np
-import pandas as pd
+import pyarrow as pa
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs import arrays, dask_arrays
+from streamgmm.inputs import arrays
+from streamgmm.inputs.arrow import HEAD_ROWS, Field, choose_fields
 from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Choice, Column, Selection, choose
-from streamgmm.inputs.source import Block, Part, Plan, Source
+from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.variables import ROWS, Variable
 
-_WEIGHT = "__sample_weight__"
+
+def open_object(data: Any, selection: Selection) -> Grid:
+    """Of a lazy frame, the chosen columns are collected."""
+    frame, named = _as_frame(data)
+
+    def table(part: Any) -> Any:
+        return (part.collect() if isinstance(part, nw.LazyFrame) else part).to_arrow()
+
+    head = table(frame.head(HEAD_ROWS))
+    grid = of_arrow(head, lambda names: table(frame.select(names)), selection, named)
+    backend = (frame.head(0).collect() if isinstance(frame, nw.LazyFrame) else frame).implementation
+    grid.labeller = partial(_in_kind, backend)
+    return grid
 
 
-def open_object(data: Any, selection: Selection) -> Source:
-    frame = data.to_frame() if data.ndim == 1 else data
-    is_pandas = isinstance(frame, pd.DataFrame)
-    return _pandas_source(frame, selection) if is_pandas else _dask_source(frame, selection)
+def _as_frame(data: Any) -> tuple[Any, bool]:
+    """And whether its columns have names of their own."""
+    if isinstance(data, pa.Array):
+        data = pa.chunked_array([data])
+    frame = nw.from_native(data, allow_series=True, pass_through=True)
+    if isinstance(frame, nw.Series):
+        return frame.alias(frame.name or "values").to_frame(), bool(frame.name)
+    if frame is data or nw.get_level(frame) == "interchange":
+        frame = nw.from_native(pa.table(data))
+    return frame, True
 
 
-def _choose(frame: Any, selection: Selection) -> Choice:
-    named = any(isinstance(name, str) for name in frame.columns)
-    offer = [
-        Column(str(name), _is_numeric(frame, i, kind))
-        for i, (name, kind) in enumerate(frame.dtypes.items())
-    ]
-    columns = selection.columns and tuple(_as_name(key, frame) for key in selection.columns)
-    weights = _as_name(selection.weights, frame) if selection.weight_column is not None else None
-    return choose(offer, replace(selection, columns=columns, weights=weights), "X", named)
+def of_arrow(
+    head: Any, select: Callable[[list[str]], Any], selection: Selection, named: bool
+) -> Grid:
+    """A table that starts with ``head``. ``select`` gives whole columns."""
+    chosen = choose_fields(head.schema, head.select, selection, "X", named=named)
+    table = select(chosen.names)
 
-
-def _as_name(key: Any, frame: Any) -> Any:
-    """An integer is a label where the frame has it as one, as in pandas; else a position."""
-    return str(key) if key in frame.columns else key
-
-
-def _is_numeric(frame: Any, position: int, dtype: Any) -> bool:
-    if dtype == np.dtype(object) and isinstance(frame, pd.DataFrame):
-        found = pd.api.types.infer_dtype(frame.iloc[:, position], skipna=True)
-        return found in ("floating", "integer", "mixed-integer-float", "decimal", "boolean")
-    return dtype.kind in "biuf"
-
-
-def _values(series: Any) -> Array:
-    plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"
-    return np.asarray(series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan))
-
-
-def _indexed(values: Array, index: Any, name: str) -> Any:
-    return pd.Series(values, index, name=name) if values.ndim == 1 else pd.DataFrame(values, index)
-
-
-def _pandas_source(frame: pd.DataFrame, selection: Selection) -> Grid:
-    choice = _choose(frame, selection)
-
-    def variable(position: int) -> Variable:
-        return Variable(repr(frame.columns[position]), (ROWS,), _values(frame.iloc[:, position]))
+    def variable(field: Field) -> Variable:
+        values = field.values(table, "X")
+        if values.shape[1] == 1:
+            return Variable(repr(field.name), (ROWS,), values[:, 0])
+        return Variable(repr(field.name), (ROWS, f"{field.name} item"), values)
 
     weight = (
-        arrays.weight_variable(selection, (ROWS,))
-        if choice.weight is None
-        else variable(choice.weight)
+        variable(chosen.weight) if chosen.weight else arrays.weight_variable(selection, (ROWS,))
     )
-    grid = Grid("X", [variable(i) for i in choice.features], weight, (ROWS,))
-    grid.features, grid.notes = choice.names, choice.notes
-    grid.labeller = lambda values, name: _indexed(np.asarray(values), frame.index, name)
+    grid = Grid("X", [variable(each) for each in chosen.features], weight, (ROWS,))
+    grid.adopt(chosen.choice)
     return grid
 
 
-@dataclass(frozen=True)
-class _ReadPartition:
-    features: tuple[Any, ...]
-    weight: Any
-
-    def __call__(self, frame: Any) -> Iterator[Block]:
-        locations = np.array([_values(frame[name]) for name in self.features], float).T
-        yield Block(
-            locations, None if self.weight is None else _values(frame[self.weight]).astype(float)
-        )
-
-
-class DaskFrame(Source):
-    """Features and weights are selected together: selected apart, dask may partition them apart."""
-
-    def __init__(self, frame: Any, selection: Selection) -> None:
-        choice = _choose(frame, selection)
-        self.features, self.notes = choice.names, choice.notes
-        self.n_features = len(choice.features)
-        features = tuple(frame.columns[i] for i in choice.features)
-        weight = None if choice.weight is None else frame.columns[choice.weight]
-        if selection.weight_array is not None:
-            frame, weight = frame.assign(**{_WEIGHT: selection.weight_array}), _WEIGHT
-        wanted = dict.fromkeys([*features, *([] if weight is None else [weight])])
-        self._frame = frame[list(wanted)].optimize()
-        self._read = _ReadPartition(features, weight)
-
-    @property
-    def n_rows(self) -> None:
-        return None
-
-    def plan(self, output_width: int | None = None) -> Plan:
-        graph = dict(self._frame.__dask_graph__())
-        keys = self._frame.__dask_keys__()
-        parts = [Part(self._read, None, (dask_arrays.inlined(graph, key),)) for key in keys]
-        return Plan(parts, dask_arrays.graph_for(graph, parts))
-
-    def label(self, values: Any, name: str) -> Any:
-        import dask
-        import dask.dataframe as dd
-
-        indices = self._frame.index.to_delayed(optimize_graph=False)
-        pieces = zip(values.to_delayed().ravel(), indices, strict=True)
-        meta = _indexed(
-            np.empty((0, *values.shape[1:]), values.dtype), self._frame._meta.index, name
-        )
-        labelled = [dask.delayed(_indexed)(piece, index, name) for piece, index in pieces]
-        divisions = self._frame.divisions if self._frame.known_divisions else None
-        return dd.from_delayed(labelled, meta=meta, divisions=divisions)
-
-
-def _dask_source(frame: Any, selection: Selection) -> Source:
-    weights = selection.weight_array
-    if weights is None or arrays.is_instance(weights, "dask.dataframe", "Series"):
-        return DaskFrame(frame, selection)
-    choice = _choose(frame, selection)  # weights go by position, so the lengths are needed
-    table = (
-        frame[[frame.columns[i] for i in choice.features]].astype(float).to_dask_array(lengths=True)
-    )
-    grid = arrays.source(
-        table, Selection(weights=weights, storage_options=selection.storage_options)
-    )
-    grid.features, grid.notes = choice.names, choice.notes
-    return grid
+def _in_kind(backend: Any, values: Array, name: str) -> Any:
+    values = np.asarray(values)
+    if values.ndim == 1:
+        return nw.new_series(name, values, backend=backend).to_native()
+    columns = {str(k): np.ascontiguousarray(each) for k, each in enumerate(values.T)}
+    return nw.from_dict(columns, backend=backend).to_native()

@@ -1,33 +1,54 @@
-"""NetCDF files, through xarray."""
+"""NetCDF files, through xarray. A variable in a group is called ``group/name``."""
 
 from __future__ import annotations
 
 import os
-import warnings
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import xarray as xr
 
-from streamgmm.inputs import remote
-from streamgmm.inputs.formats import xarray
+from streamgmm.inputs import cf, remote
+from streamgmm.inputs.formats import hdf5, xarray
 from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.selection import Selection
 
 
 def open_path(path: str, selection: Selection) -> Grid:
-    name = remote.redact(path)
-    if remote.is_url(path):
-        remote.require("h5netcdf", "Reading NetCDF from a URL", "netcdf")
-        system, inner = remote.filesystem(path, selection.storage_options)
-        target = system.open(inner)
-    else:
-        remote.require("netCDF4", "Reading NetCDF", "netcdf")
-        target = os.path.abspath(path)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", xr.SerializationWarning)
-            dataset = xr.open_dataset(
-                target, decode_coords="all", decode_timedelta=False, cache=False
-            )
-    except (OSError, ValueError) as error:
-        raise remote.read_failure(f"{name} as NetCDF", error) from None
-    return xarray.open_object(dataset, selection, name)
+    name, is_remote = remote.redact(path), remote.is_url(path)
+    remote.require("h5netcdf" if is_remote else "netCDF4", "Reading NetCDF or HDF5", "netcdf")
+    system, inner = remote.filesystem(path, selection.storage_options)
+    opener = partial(system.open, inner, "rb") if is_remote else partial(os.path.abspath, inner)
+
+    def attempt(action: Callable[[], Any]) -> Any:
+        try:
+            return remote.retrying(action) if is_remote else action()
+        except Exception as error:
+            raise remote.read_failure(f"{name} as NetCDF or HDF5", error) from None
+
+    if arrays := attempt(partial(hdf5.plain_arrays, opener, name)):
+        return hdf5.source(arrays, selection, name)
+    groups = attempt(lambda: xr.open_groups(opener(), decode_cf=False, cache=False))
+    root = cf.with_times(groups.pop("/"))
+    dataset = root.copy()
+    for group, members in groups.items():
+        dataset = dataset.merge(_prefixed(cf.with_times(members), group[1:], dataset))
+    optional = set(dataset.data_vars) - set(root.data_vars) if root.data_vars else set()
+    return xarray.source(dataset, selection, name, list(map(str, optional)))
+
+
+def _prefixed(group: xr.Dataset, prefix: str, others: xr.Dataset) -> xr.Dataset:
+    """A dimension keeps its name unless another group has a different one of that name."""
+
+    def clashes(dim: Any) -> bool:
+        differs = (
+            dim in group.coords and dim in others.coords and not group[dim].equals(others[dim])
+        )
+        return differs or others.sizes.get(dim, group.sizes[dim]) != group.sizes[dim]
+
+    names = [
+        *(key for key in group.variables if key not in group.dims),
+        *filter(clashes, group.dims),
+    ]
+    return group.rename({key: f"{prefix}/{key}" for key in names})

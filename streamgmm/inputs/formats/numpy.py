@@ -8,27 +8,42 @@ from typing import Any
 import numpy as np
 
 from streamgmm.inputs import arrays, datasets, remote
+from streamgmm.inputs.dask_arrays import is_dask
 from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.selection import Selection, is_path
 
 
 def open_path(path: str, selection: Selection) -> Grid:
     name = remote.redact(path)
     if remote.is_url(path):
         raise ValueError(f"{name}: .npy files are read from disk only. Use zarr for remote arrays.")
-    return arrays.source(arrays.NpyFile(path), selection, name)
+    array = arrays.NpyFile(path)
+    if array.dtype.names:
+        fields = {field: arrays.NpyFile(path, field) for field in array.dtype.names}
+        return datasets.of_plain_arrays(fields, selection, name)
+    return arrays.source(array, selection, name)
 
 
-def open_object(data: Any, selection: Selection) -> Grid:
+def open_object(data: Any, selection: Selection, name: str = "X") -> Grid:
     if isinstance(data, np.ndarray) and data.dtype.names:
-        fields = {name: data[name] for name in data.dtype.names}
-        return datasets.of_plain_arrays(fields, selection, "X")
+        fields = {field: data[field] for field in data.dtype.names}
+        return datasets.of_plain_arrays(fields, selection, name)
     if isinstance(data, Mapping) and not hasattr(data, "toarray"):  # as one sparse format is
-        named = {str(key): arrays.as_array(value, repr(key)) for key, value in data.items()}
-        return datasets.of_plain_arrays(named, selection, "X")
+        named = {str(key): _column(value, key) for key, value in data.items()}
+        return datasets.of_plain_arrays(named, selection, name)
     if isinstance(data, Iterator):
         raise TypeError(
             "A generator can be read only once, but a fit takes several passes. "
             "Give its batches to partial_fit one at a time."
         )
-    return arrays.source(data, selection)
+    return arrays.source(data, selection, name)
+
+
+def _column(value: Any, key: Any) -> Any:
+    """Text and dates are on offer, as in a table, though they are no features."""
+    try:
+        return arrays.as_array(value, repr(key))
+    except ValueError:
+        if is_path(value) or is_dask(value):
+            raise
+        return np.asarray(value)

@@ -1,29 +1,51 @@
-"""A text table as a source: parsed once, on first use, into a temporary binary file."""
+"""Text tables, JSON Lines and spreadsheets: parsed once, on first use, into a binary file."""
 
 from __future__ import annotations
 
 import contextlib
+import io
 import os
 import shutil
 import sys
 import tempfile
 import threading
-import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import IO
 
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.limits import check_expansion
+from streamgmm.core.notices import warn
 from streamgmm.inputs import arrays, remote
 from streamgmm.inputs.selection import Selection
-from streamgmm.inputs.source import Block, LocalRead, Part, Plan, Region, Source, rows_per_block
-from streamgmm.inputs.text.decoding import Utf8Stream, decompressed
+from streamgmm.inputs.source import (
+    Block,
+    Carried,
+    LocalRead,
+    Part,
+    Plan,
+    Region,
+    Source,
+    rows_per_block,
+)
+from streamgmm.inputs.text.decoding import Utf8Stream
+from streamgmm.inputs.text.json_lines import JsonReader, is_json
 from streamgmm.inputs.text.lines import Fault, LineBuffer
-from streamgmm.inputs.text.reader import HEAD_BYTES, TableReader, find_dialect, has_head
+from streamgmm.inputs.text.reader import (
+    HEAD_BYTES,
+    TableReader,
+    find_dialect,
+    has_head,
+    head_lines,
+    lines_to_skip,
+)
+from streamgmm.inputs.text.text_columns import TextColumns
+from streamgmm.inputs.text.unpacking import unpacked
 
 _CHUNK_BYTES = 2**21  # parsed at once
+_SMALL_BYTES = 2**17  # stay in memory, so that a thousand small tables take no thousand files
 
 
 class _Spool:
@@ -31,7 +53,7 @@ class _Spool:
 
     def __init__(self, width: int) -> None:
         self.width, self.n_rows = width, 0
-        self._file = tempfile.TemporaryFile(prefix="streamgmm-")  # noqa: SIM115
+        self._file = tempfile.SpooledTemporaryFile(_SMALL_BYTES, prefix="streamgmm-")  # noqa: SIM115
         self._lock = threading.Lock()
 
     def append(self, table: Array) -> None:
@@ -61,32 +83,53 @@ class TextTable(Source):
         self._file: str | IO[bytes] = _local_file(path, selection)
         buffer = LineBuffer()
         with self._open() as stream:
-            while not has_head(buffer):
-                buffer.feed(stream.read(HEAD_BYTES))
-        self._dialect = find_dialect(buffer, selection, self.name)
-        reader = TableReader(self._dialect, selection, self.name)
-        self.features, self.n_features = reader.features, reader.n_features
-        self.notes, self.weight_name = reader.notes, reader.weight_name
+            while not has_head(buffer, selection):
+                buffer.feed(stream.read(max(HEAD_BYTES, len(buffer.pending))))
+        head = head_lines(buffer, selection)
+        self._new_reader: Callable[[], TableReader | JsonReader]
+        if is_json(head[lines_to_skip(selection) :]):
+            self._new_reader = partial(JsonReader, selection, self.name, warn, head)
+        else:
+            dialect = find_dialect(buffer, selection, self.name)
+            self._new_reader = partial(TableReader, dialect, selection, self.name)
+        reader = self._new_reader()
+        assert reader.choice is not None
+        self.adopt(reader.choice)
+        self.weight_name = reader.weight_name
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[Utf8Stream]:
         target = self._file if isinstance(self._file, str) else os.dup(self._file.fileno())
         with open(target, "rb") as file:
             file.seek(0)
-            yield Utf8Stream(decompressed(file), self.name)
+            content = unpacked(file, self.name)
+            if isinstance(content, io.BufferedRandom):  # converted, which is too slow to do twice
+                self._file = content
+            yield Utf8Stream(content, self.name)
 
     @cached_property
     def _spool(self) -> _Spool:
+        return self._parsed(None)
+
+    def _parsed(self, texts: TextColumns | None) -> _Spool:
         """The features, any weight, and the line number of each row."""
         spool = _Spool(self.n_features + (self.weight_name is not None) + 1)
-        reader, buffer = TableReader(self._dialect, self._selection, self.name), LineBuffer()
+        reader, buffer = self._new_reader(), LineBuffer()
         with self._open() as stream:
             while not buffer.ended:
                 buffer.feed(stream.read(_CHUNK_BYTES))
-                spool.append(np.column_stack(reader.read(buffer, self._refuse)))
-        if remark := reader.closing_remark():
-            warnings.warn(remark, stacklevel=2)
+                rows = reader.read(buffer, self._refuse)
+                spool.append(np.column_stack([rows.table, rows.lines]))
+                if texts and len(rows.lines):
+                    texts.append(rows.text)
+        for remark in reader.closing_remarks():
+            warn(remark)
         return spool
+
+    def carried(self, keys: Sequence[str]) -> Carried:
+        texts = TextColumns(self._new_reader().names_of(keys))
+        self._spool = self._parsed(texts)
+        return Carried(texts.schema, lambda region: LocalRead(partial(texts.read, *region.box)))
 
     def _refuse(self, faults: list[Fault]) -> None:
         raise faults[0].error(self.name)
@@ -125,7 +168,9 @@ def _local_file(path: str, selection: Selection) -> str | IO[bytes]:
     """The path of a file on disk, or else a copy that can be read twice."""
     if remote.is_url(path):
         system, inner = remote.filesystem(path, selection.storage_options)
-        return remote.retrying(lambda: _copied(system.open(inner, "rb")))
+        if member := "zip" in system.protocol and system.info(inner):
+            check_expansion(member["compress_size"], member["size"], remote.redact(path))
+        return remote.reading(path, lambda: _copied(system.open(inner, "rb")))
     if path == "-":
         return _copied(open(sys.stdin.fileno(), "rb", closefd=False))
     return os.path.abspath(path) if os.path.isfile(path) else _copied(open(path, "rb"))

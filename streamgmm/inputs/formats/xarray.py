@@ -2,59 +2,61 @@
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from dataclasses import replace
+from functools import partial
 
 import xarray as xr
 
-from streamgmm.core.arrays import Array
+from streamgmm.inputs import cf, remote
 from streamgmm.inputs.datasets import Dataset
 from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.selection import Selection
-from streamgmm.inputs.variables import StoredArray, Variable
+from streamgmm.inputs.xarray_variables import variable_of
 
 _UNNAMED = "values"
-_PACKING = {"scale_factor", "add_offset", "_FillValue", "missing_value"}
-
-
-class _FileBacked(StoredArray):
-    """A variable that xarray reads and decodes on demand."""
-
-    def __init__(self, variable: xr.Variable) -> None:
-        self._variable = variable
-        self.shape, self.dtype = variable.shape, variable.dtype
-        self.chunks = variable.encoding.get("chunksizes") or variable.encoding.get("chunks")
-
-    def read(self, box: tuple[slice, ...]) -> tuple[Array, int]:
-        return self._variable[box].to_numpy(), 0
 
 
 def open_object(data: xr.Dataset | xr.DataArray, selection: Selection, name: str = "X") -> Grid:
     """The samples in a Dataset or a DataArray."""
-    anonymous = isinstance(data, xr.DataArray)
-    if isinstance(data, xr.DataArray):
-        data = data.to_dataset(
-            name=_UNNAMED if data.name is None or data.name in data.coords else data.name
-        )
-    if any(_PACKING & set(each.attrs) for each in data.data_vars.values()):
+    if isinstance(data, xr.Dataset):
+        return source(data, selection, name)
+    own_name = _UNNAMED if data.name is None or data.name in data.coords else str(data.name)
+    if selection.columns is not None:
+        return source(data.to_dataset(name=own_name), selection, name)
+    # Arithmetic drops an array's name, so a lone array is whichever variable the model had.
+    expected = {each.partition("[")[0] for each in selection.expected_names or () if "[" in each}
+    dataset = data.to_dataset(name=expected.pop() if len(expected) == 1 else own_name)
+    open_as = partial(source, dataset, name=name)
+    try:
+        plain = open_as(replace(selection, expected_names=None))
+    except ValueError:
+        if not selection.expected_names:
+            raise
+        return open_as(selection)
+    if not _are_positions(plain):
+        return open_as(selection) if selection.expected_names else plain
+    plain.features, plain.units = None, {}
+    return plain
+
+
+def source(
+    data: xr.Dataset, selection: Selection, name: str, optional: Collection[str] = ()
+) -> Grid:
+    """``optional`` variables are used only when they are named."""
+    if any(key in each.attrs for each in data.variables.values() for key in cf.CODING):
         data = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
-    weight = None
-    if isinstance(selection.weights, xr.DataArray):
-        try:
-            xr.align(data, selection.weights, join="exact", copy=False)
-        except ValueError as error:
-            raise ValueError(f"The weights are not on the grid of the data: {error}") from error
-        weight = _variable("sample_weight", selection.weights.variable)
-    variables = [_variable(str(key), each) for key, each in data.variables.items() if each.ndim]
+    variables = [
+        variable_of(str(key), each, remote.is_url(name)) for key, each in data.variables.items()
+    ]
     coordinates = data.coords
-    dataset = Dataset(name, variables, {str(key) for key in coordinates}, lambda: coordinates)
-    if anonymous and selection.columns is None and selection.expected_names:
-        plain = dataset.source(replace(selection, expected_names=None), weight)
-        if _are_positions(plain):
-            plain.features = None
-            return plain
-    grid = dataset.source(selection, weight)
-    if anonymous and selection.columns is None and _are_positions(grid):
-        grid.features = None
+    auxiliary = cf.auxiliary_names(each.attributes for each in variables)
+    if len(data.data_vars) == 1:
+        auxiliary = set()  # a stale attribute must not hide the only data
+    others = {*map(str, coordinates), *auxiliary, *optional}
+    arrays = [each for each in variables if each.dims]
+    grid = Dataset(name, arrays, others, lambda: coordinates).source(selection)
+    grid.offered = [*arrays, *(each for each in variables if not each.dims)]
     return grid
 
 
@@ -62,11 +64,4 @@ def _are_positions(grid: Grid) -> bool:
     """Whether the features of a lone array have no names of their own."""
     return all(
         name == _UNNAMED or name.endswith(f"[{i}]") for i, name in enumerate(grid.features or ())
-    )
-
-
-def _variable(name: str, variable: xr.Variable) -> Variable:
-    lazy = variable.chunks is None and not variable._in_memory
-    return Variable(
-        name, tuple(map(str, variable.dims)), _FileBacked(variable) if lazy else variable.data
     )

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import warnings
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import zarr
 
-from streamgmm.inputs import arrays, datasets, remote
+from streamgmm.inputs import arrays, cf, datasets, remote
 from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.variables import Variable
@@ -29,8 +29,7 @@ def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) 
     """The samples in an array or a group."""
     if isinstance(node, zarr.Array):
         return arrays.source(ZarrArray(node), selection, name)
-    asked = [*(selection.columns or selection.expected_names or ()), selection.weight_column]
-    found = members(node, [key.partition("[")[0] for key in asked if isinstance(key, str)])
+    found = members(node, [key.partition("[")[0] for key in selection.asked_names])
     if not found:
         raise ValueError(f"{name} holds no arrays that can be listed. Name them as columns.")
     dims = {key: dimension_names(array) for key, array in found.items() if array.ndim}
@@ -39,17 +38,14 @@ def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) 
             {key: ZarrArray(a) for key, a in found.items()}, selection, name
         )
     variables = [
-        Variable(key, named, ZarrArray(found[key])) for key, named in dims.items() if named
+        Variable(key, named, ZarrArray(found[key]), attributes=dict(found[key].attrs))
+        for key, named in dims.items()
+        if named
     ]
-    nodes: list[Any] = [node, *found.values()]
-    auxiliary = " ".join(
-        str(a.attrs.get(key, "")) for a in nodes for key in ("coordinates", "bounds")
-    )
-    coordinates = {dim for each in variables for dim in each.dims} | set(auxiliary.split())
-    dataset = datasets.Dataset(
-        name, variables, coordinates & set(dims), partial(_coordinates, node)
-    )
-    return dataset.source(selection)
+    auxiliary = cf.auxiliary_names([node.attrs, *(each.attributes for each in variables)])
+    coordinates = {dim for each in variables for dim in each.dims} | auxiliary
+    load = cache(partial(_coordinates, node))
+    return datasets.Dataset(name, variables, coordinates & set(dims), load).source(selection)
 
 
 def _coordinates(group: zarr.Group) -> Any:
@@ -59,8 +55,10 @@ def _coordinates(group: zarr.Group) -> Any:
         "group": group.path or None,
         "chunks": {},
         "create_default_indexes": False,
+        "decode_cf": False,
     }
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         dataset = xr.open_zarr(group.store, consolidated=False, **options)
-        return (dataset if dataset.variables else xr.open_zarr(group.store, **options)).coords
+        dataset = dataset if dataset.variables else xr.open_zarr(group.store, **options)
+    return cf.with_times(dataset).coords

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-import bz2
 import codecs
 import gzip
 import lzma
+import zipfile
 import zlib
 from typing import IO, Any
 
@@ -14,10 +14,26 @@ LENIENT = "streamgmm-legacy"  # the name of the error handler below
 _SAMPLE_BYTES = 512  # that decide the encoding
 _LEAST_UNMARKED = 8  # bytes, to tell UTF-16 with no mark from a little noise
 _SKIP_BYTES = 2**20
-_COMPRESSIONS: dict[bytes, Any] = {
-    b"\x1f\x8b": gzip.open,
-    b"BZh9": bz2.open,
-    b"\xfd7zXZ": lzma.open,
+_IDLE_LINE = 0xFF  # the noise of a serial line
+# What a file that is no table may start with, and what to say of it.
+_NOT_TEXT = {
+    (
+        b"\x1f\x8b",
+        b"\xfd7zXZ",
+        b"PK\x03\x04",
+    ): "compressed, or a spreadsheet. Give it as a file of its own",
+    (b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a", b"\x04\x22\x4d\x18"): (
+        "compressed by zstd, 7-Zip, RAR or LZ4. Unpack it first"
+    ),
+    (b"\xd0\xcf\x11\xe0",): "an old .xls or an encrypted workbook. Save it as .xlsx or CSV",
+    (b"FEA1", b"\xff\xff\xff\xff"): "Feather 1 or an Arrow stream. Pass it as an Arrow table",
+    (b"PAR1", b"ARROW1", b"\x93NUMPY", b"\x89HDF", b"CDF\x01", b"CDF\x02"): (
+        "in a binary format that is read only from a file of its own. Unpack or save it first"
+    ),
+    (b"SQLite format", b"%PDF-", b"SIMPLE  =", b"GRIB\x00", b"MATLAB ", b"Obj\x01"): (
+        "SQLite, PDF, FITS, GRIB, MATLAB or Avro. Open it with its own library, and pass that"
+    ),
+    (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "a web page or XML, and not a table",
 }
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -34,16 +50,6 @@ def _as_legacy(error: UnicodeError) -> tuple[str, int]:
 
 
 codecs.register_error(LENIENT, _as_legacy)
-
-
-def decompressed(stream: IO[bytes]) -> IO[bytes]:
-    """A seekable ``stream``, unpacked if its first bytes say that it is compressed."""
-    head = stream.read(8)
-    stream.seek(0)
-    for magic, opener in _COMPRESSIONS.items():
-        if head.startswith(magic):
-            return opener(stream)  # type: ignore[no-any-return]
-    return stream
 
 
 def _wide_encoding(head: bytes) -> str | None:
@@ -108,20 +114,23 @@ class Utf8Stream:
         return data[start : start + size]
 
     def _examine(self, head: bytes) -> None:
-        if head.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
-            raise ValueError(
-                f"{self._name} is a spreadsheet or an archive. Save or unpack it as CSV."
-            )
-        if head.startswith(tuple(_COMPRESSIONS)):
-            raise ValueError(f"{self._name} is compressed. Unpack it first.")
+        for signatures, what in _NOT_TEXT.items():
+            if head.startswith(signatures) and not (self._live and head[0] == _IDLE_LINE):
+                raise ValueError(f"{self._name} is {what}.")
         encoding = _wide_encoding(head)
         if encoding is None and _is_binary(head) and not self._live:
-            raise ValueError(f"{self._name} is not text, zarr, Parquet, NetCDF, .npy or an image.")
+            raise ValueError(f"{self._name} is not text, nor in a binary format that is read.")
         self._decoder = codecs.getincrementaldecoder(encoding)(LENIENT) if encoding else None
         self._is_examined = True
 
     def _guarded(self, action: Any, argument: int) -> Any:
         try:
             return action(argument)
-        except (EOFError, zlib.error, lzma.LZMAError) as error:
+        except (
+            EOFError,
+            zlib.error,
+            lzma.LZMAError,
+            zipfile.BadZipFile,
+            gzip.BadGzipFile,
+        ) as error:
             raise ValueError(f"{self._name} is damaged or cut short: {error}") from error

@@ -5,18 +5,41 @@ from __future__ import annotations
 import csv
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
-from streamgmm.inputs.selection import Column
+from streamgmm.inputs.columns import Column
 from streamgmm.inputs.text.lines import MAX_LINE
 
 SPACES = " "  # the delimiter that stands for runs of blanks
 MISSING_WORDS = "", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>"
 
 NUMBER = re.compile(r"[-+−]?((\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?|inf(inity)?)", re.I | re.A)
-GROUPED = re.compile(r"[-+−]?[1-9]\d{0,2}([,.' \xa0\u202f’]\d{3})+([.,]\d+)?", re.A)
+# With thousands separators, for each decimal mark. The second form is India's.
+GROUPED = {
+    mark: re.compile(
+        rf"[-+−]?[1-9](\d{{0,2}}([{other}' \xa0\u2009\u202f’])\d{{3}}(\2\d{{3}})*"
+        rf"|\d?(\{other}\d\d)+\{other}\d{{3}})(\{mark}\d+)?",
+        re.A,
+    )
+    for mark, other in (".,", ",.")
+}
 ACCOUNTING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-", re.A)  # refused, but not taken for text
+IN_DOUBT = (
+    "may have a decimal mark or a thousands separator. "
+    "Say which mark is the decimal one with decimal (--decimal . or --decimal ,)"
+)
+
+
+def is_number(field: str) -> bool:
+    """In any notation."""
+    return any(form.fullmatch(field) for form in (NUMBER, *GROUPED.values(), ACCOUNTING))
+
+
+class Line(NamedTuple):
+    number: int  # from 0
+    fields: list[str]
 
 
 class NotationError(ValueError):
@@ -27,7 +50,8 @@ class NotationError(ValueError):
 class Dialect:
     """The form of a table.
 
-    Its data starts after ``skip`` lines; a line has ``required`` fields or more.
+    Its data starts after ``skip`` lines; a line has ``required`` fields or more. If it is
+    ``grouped``, a value such as 1,234 has a thousands separator; if not, that is in doubt.
     """
 
     delimiter: str
@@ -39,6 +63,9 @@ class Dialect:
     required: int
     skip: int
     missing: list[str]
+    grouped: bool = False
+    units: Sequence[str] = ()
+    notes: Sequence[str] = ()  # on how the form was found
 
     def columns(self) -> list[Column]:
         """A column that starts out blank, or alone has no name, is used only on request."""
@@ -47,6 +74,7 @@ class Dialect:
                 name or str(i),
                 usable=numeric or blank,
                 default=numeric and (bool(name) or i > 0 or not self.named),
+                unit=self.units[i] if i < len(self.units) else None,
             )
             for i, (name, numeric, blank) in enumerate(
                 zip(self.names, self.numeric, self.blank, strict=True)
@@ -67,11 +95,15 @@ class Dialect:
             return math.nan
         other = "." if self.decimal == "," else ","
         if NUMBER.fullmatch(field) and other not in field:
-            return float(field.translate(_TO_PYTHON))
-        if NUMBER.fullmatch(field) or GROUPED.fullmatch(field):
+            return plain_number(field)
+        if GROUPED[self.decimal].fullmatch(field):
+            if not self.grouped and NUMBER.fullmatch(field):
+                raise NotationError(IN_DOUBT)
+            return plain_number(re.sub(rf"[^-−\d{self.decimal}]", "", field))
+        if NUMBER.fullmatch(field) or GROUPED[other].fullmatch(field):
             raise NotationError(
                 f"does not suit the decimal mark {self.decimal!r}. "
-                "Remove thousands separators, or give the mark with decimal (--decimal)"
+                "Write all numbers one way, or give the mark with decimal (--decimal)"
             )
         if ACCOUNTING.fullmatch(field):
             raise NotationError("is in accounting notation. Write it with a leading minus sign")
@@ -82,6 +114,11 @@ class Dialect:
 
 _FROM_FULL_WIDTH = str.maketrans("０１２３４５６７８９．＋－", "0123456789.+-")
 _TO_PYTHON = str.maketrans({",": ".", "−": "-", "d": "e", "D": "e"})
+
+
+def plain_number(field: str) -> float:
+    """The value of a ``NUMBER``."""
+    return float(field.translate(_TO_PYTHON))
 
 
 def split(line: str, delimiter: str) -> list[str]:

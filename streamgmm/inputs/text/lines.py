@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import codecs
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+from streamgmm.core.arrays import Array
 from streamgmm.inputs.text.decoding import LENIENT
 
 MAX_LINE = 2**22  # bytes
@@ -19,12 +21,14 @@ class Fault(NamedTuple):
     """A line that holds no usable row: it, or a ``subject`` in it, has a ``problem``.
 
     A fault of ``notation`` is no glitch. Leaving such lines out would bias what is left.
+    One that ``is_prose`` is a footnote, if no row follows it.
     """
 
     line: int
     problem: str
     subject: str | None = None
     notation: bool = False
+    is_prose: bool = False
 
     def error(self, source: str) -> ValueError:
         where = f"The {self.subject} on line" if self.subject else "Line"
@@ -33,6 +37,14 @@ class Fault(NamedTuple):
     @property
     def reason(self) -> str:
         return f"the {self.subject} {self.problem}" if self.subject else f"it {self.problem}"
+
+
+class Rows(NamedTuple):
+    """The chosen columns, each row's line, and a way to the text of any column by its name."""
+
+    table: Array
+    lines: Array
+    text: Callable[[str], Any]
 
 
 @dataclass

@@ -5,6 +5,7 @@ from __future__ import annotations
 import csv
 import itertools
 import math
+import re
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -13,16 +14,30 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs.text.dialect import NUMBER, SPACES, Dialect, NotationError, reader, split
+from streamgmm.inputs.text.dialect import (
+    NUMBER,
+    SPACES,
+    Dialect,
+    NotationError,
+    is_number,
+    reader,
+    split,
+)
 from streamgmm.inputs.text.lines import MAX_LINE, Fault
+from streamgmm.inputs.text.totals import LABEL
+from streamgmm.inputs.text.units import unit_in
 
 _FILLER = " \t\xa0\x1a\ufeff"
+_NOTE = r"^\s*([*†‡©]|\(?\w\) |\[\d\]|\d [A-Z][a-z]+ [a-z]|[A-Z][A-Za-z ()]+ ?: )"  # as "Source: "
+_SENTENCE = r"^\S+( \S+)*( [a-z]+){2} \S"
 
 
 class Parsed(NamedTuple):
     """A ``table`` of the chosen columns, and the line on which each of its rows starts.
 
     ``n_lines`` lines were dealt with. The ``n_left`` after them end inside a quoted field.
+    ``fields`` are those of the table's rows. ``labelled`` has the values on lines that are
+    labelled as totals, with NaN for a fault.
     """
 
     table: Array
@@ -30,6 +45,8 @@ class Parsed(NamedTuple):
     faults: list[Fault]
     n_lines: int
     n_left: int
+    fields: Any
+    labelled: dict[int, Array]
 
 
 class _Records(NamedTuple):
@@ -59,14 +76,19 @@ def parse(text: str, first: int, dialect: Dialect, columns: list[int], most_left
     table = np.empty((len(lines), len(columns)))
     for j, column in enumerate(columns if len(lines) else ()):
         table[:, j] = _numbers(fields, lines, dialect, column, faults)
+    labelled = {int(lines[i]): table[i] for i in _labelled_totals(fields, dialect, columns, faults)}
+    for i in _padded_notes(fields, table):
+        faults.setdefault(int(lines[i]), Fault(int(lines[i]), "is a note among the rows"))
     if faults:
         bad = np.isin(lines, list(faults))
-        for i in np.flatnonzero(bad):
-            if _is_header(fields[int(i)].as_py(), dialect):
-                del faults[int(lines[i])]
-        table, lines = table[~bad], lines[~bad]
+        for i in np.flatnonzero(bad).tolist():
+            record, line = fields[i].as_py(), int(lines[i])
+            faults[line] = faults[line]._replace(is_prose=_is_prose(record, dialect))
+            if _is_heading(record, dialect):
+                del faults[line]
+        table, lines, fields = table[~bad], lines[~bad], fields.filter(~bad)
     every_fault = [*records.faults, *faults.values()]
-    return Parsed(table, lines, every_fault, records.n_lines, records.n_left)
+    return Parsed(table, lines, every_fault, records.n_lines, records.n_left, fields, labelled)
 
 
 def _unquoted(text: str, first: int, dialect: Dialect) -> _Records:
@@ -141,13 +163,46 @@ def _wrong_lengths(
     for i in np.flatnonzero((lengths < least) | (lengths > width)):
         record, line = fields[int(i)].as_py(), int(lines[i])
         if len(record) < least or any(field.strip() for field in record[width:]):
-            faults[line] = Fault(line, f"has {len(record)} fields, not {width}")
+            faults[line] = Fault(
+                line, f"has {len(record)} fields, not {width}", is_prose=_is_prose(record, dialect)
+            )
     return faults
 
 
-def _is_header(record: list[str], dialect: Dialect) -> bool:
-    """Files that were joined, and loggers that restart, repeat their header."""
-    return [field.strip() for field in record] == dialect.names
+def _is_heading(record: list[str], dialect: Dialect) -> bool:
+    """Files that were joined, and loggers that restart, repeat their names and units."""
+    fields = [field.strip() for field in record]
+    return fields == dialect.names or [unit_in(each) for each in fields] == list(dialect.units)
+
+
+def _is_prose(record: list[str], dialect: Dialect) -> bool:
+    """Whether a line that is no row reads like a footnote, and not like a row gone wrong."""
+    filled = [field.strip() for field in record if field.strip()]
+    if re.match(_NOTE, " ".join(filled)):
+        return len(record) != len(dialect.names) or not any(map(is_number, filled[1:]))
+    has_form_of_row = len(filled) == len(dialect.names)
+    n_numbers = sum(map(is_number, filled))
+    return filled[0][0].isalpha() and not has_form_of_row and 3 * n_numbers < len(filled)
+
+
+def _padded_notes(fields: Any, table: Array) -> Iterator[int]:
+    """A spreadsheet pads a footnote with empty cells, so that it parses as a row of gaps."""
+    blank = np.flatnonzero(np.isnan(table[:, 0]))
+    blank = blank[np.isnan(table[blank]).all(axis=1)]
+    if len(blank):
+        firsts = pc.list_element(fields.take(blank), 0)
+        is_note = pc.match_substring_regex(firsts, f"{_NOTE}|{_SENTENCE}")
+        for i in blank[is_note.to_numpy(zero_copy_only=False)].tolist():
+            if not "".join(fields[i].as_py()[1:]).strip():
+                yield i
+
+
+def _labelled_totals(fields: Any, dialect: Dialect, columns: list[int], faults: Any) -> list[int]:
+    """A label is in the first column of text, or in the first of all if that has words in it."""
+    texts = [j for j in range(dialect.required) if not (dialect.numeric[j] or dialect.blank[j])]
+    places = {*texts[:1], *([0] if faults or 0 not in columns else [])} if len(fields) else set()
+    found = [pc.match_substring_regex(pc.list_element(fields, j), LABEL) for j in places]
+    return sorted({i for each in found for i in pc.indices_nonzero(each).to_pylist()})
 
 
 def _numbers(

@@ -6,7 +6,7 @@ import asyncio
 import base64
 import itertools
 import struct
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,9 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs import remote
+from streamgmm.inputs import cf, remote
 from streamgmm.inputs.variables import StoredArray
 from streamgmm.inputs.zarr.chunks import are_plain, read_chunk
-
-_CF_KEYS = "scale_factor", "add_offset", "_FillValue", "missing_value", "_Unsigned"
 
 
 class RetryingStore(FsspecStore):
@@ -37,7 +35,7 @@ class RetryingStore(FsspecStore):
 
 
 class ZarrArray(StoredArray):
-    """Keeps the shape that the array had when opened, and decodes CF packing."""
+    """Keeps the shape that the array had when opened, and decodes it by the CF conventions."""
 
     chunks: tuple[int, ...]
 
@@ -48,8 +46,8 @@ class ZarrArray(StoredArray):
         elif type(store) is FsspecStore:
             store = RetryingStore(store.fs, read_only=True, path=store.path)
         self._array: Any = zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
-        self.shape, self.dtype, self.chunks = array.shape, array.dtype, array.chunks
-        self._encoding = _cf_encoding(array)
+        self._decoder = cf.Decoder.of(_attributes(array), array.dtype)
+        self.shape, self.dtype, self.chunks = array.shape, self._decoder.dtype, array.chunks
         self._is_plain = are_plain(array)
         while hasattr(store, "_store"):
             store = store._store
@@ -66,20 +64,20 @@ class ZarrArray(StoredArray):
         except Exception as error:
             values = self._read_by_chunk(box, error)
         absent = self._count_absent(values, box)
-        return _decode(values, self._encoding) if self._encoding else values, absent
+        return self._decoder(values), absent
 
     def _read_files(self, box: tuple[slice, ...]) -> Array:
-        values = np.empty([side.stop - side.start for side in box], self.dtype)
-        for index, inside in self._chunks_in(box):
+        values = np.empty([side.stop - side.start for side in box], self._array.dtype)
+        for index, inside in chunks_in(box, self.chunks):
             try:
                 chunk = read_chunk(self._array, index)
             except OSError:  # zarr knows what absence means, and has the last word on damage
                 return np.asarray(self._array[box])
-            starts = [i * step for i, step in zip(index, self.chunks, strict=True)]
-            part = chunk[_shifted(inside, starts)]
+            corner = [slice(i * step, None) for i, step in zip(index, self.chunks, strict=True)]
+            part = chunk[shifted(inside, corner)]
             if part.shape == values.shape:
                 return part
-            values[_shifted(inside, [side.start for side in box])] = part
+            values[shifted(inside, box)] = part
         return values
 
     def holds_data(self, start: int, stop: int) -> Array:
@@ -91,7 +89,7 @@ class ZarrArray(StoredArray):
 
     def _read_by_chunk(self, box: tuple[slice, ...], error: Exception) -> Array:
         """Find the chunk that fails and name it; if none does, the fault has passed."""
-        for index, inside in self._chunks_in(box):
+        for index, inside in chunks_in(box, self.chunks):
             try:
                 self._array[inside]
             except Exception as cause:
@@ -113,43 +111,45 @@ class ZarrArray(StoredArray):
     def _chunk(self, index: tuple[int, ...]) -> Any:
         return self._array.store_path / self._array.metadata.encode_chunk_key(index)
 
-    def _chunks_in(
-        self, box: tuple[slice, ...]
-    ) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...]]]:
-        """Each chunk that meets the box: its index, and the part of it inside."""
-        sides = [
-            [
-                (i, slice(max(i * step, side.start), min((i + 1) * step, side.stop)))
-                for i in range(side.start // step, -(-side.stop // step))
-            ]
-            for side, step in zip(box, self.chunks, strict=True)
-        ]
-        for chunk in itertools.product(*sides):
-            yield tuple(i for i, _ in chunk), tuple(inside for _, inside in chunk)
-
     def _count_absent(self, values: Array, box: tuple[slice, ...]) -> int:
         """Only a chunk of nothing but fill values can be absent, so the store is rarely asked."""
         fill = self._array.fill_value or 0
         if (
             self.dtype.kind not in "biuf"
             or not np.isfinite(fill)
-            or fill == self._encoding.get("_FillValue")
+            or fill == self._decoder.coding.get("_FillValue")
         ):
             return 0
         count = 0
-        for index, inside in self._chunks_in(box):
+        for index, inside in chunks_in(box, self.chunks):
             starts_here = all(
                 s.start % step == 0 for s, step in zip(inside, self.chunks, strict=True)
             )
-            chunk = values[_shifted(inside, [side.start for side in box])]
+            chunk = values[shifted(inside, box)]
             if starts_here and chunk.size and chunk.flat[0] == fill and (chunk == fill).all():
                 count += bool(self._array.shards) or not sync(self._chunk(index).exists())
         return count
 
 
-def _shifted(box: tuple[slice, ...], origin: list[int]) -> tuple[slice, ...]:
+def chunks_in(
+    box: tuple[slice, ...], chunks: tuple[int, ...]
+) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...]]]:
+    """Each chunk that meets the box: its index, and the part of it inside."""
+    sides = [
+        [
+            (i, slice(max(i * step, side.start), min((i + 1) * step, side.stop)))
+            for i in range(side.start // step, -(-side.stop // step))
+        ]
+        for side, step in zip(box, chunks, strict=True)
+    ]
+    for chunk in itertools.product(*sides):
+        yield tuple(i for i, _ in chunk), tuple(inside for _, inside in chunk)
+
+
+def shifted(box: tuple[slice, ...], outer: Sequence[slice]) -> tuple[slice, ...]:
+    """A box, counted from the corner of an ``outer`` one."""
     return tuple(
-        slice(side.start - at, side.stop - at) for side, at in zip(box, origin, strict=True)
+        slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, outer, strict=True)
     )
 
 
@@ -161,28 +161,13 @@ def dimension_names(array: zarr.Array[Any]) -> tuple[str, ...] | None:
     return tuple(names) if names and all(names) else None
 
 
-def _cf_encoding(array: zarr.Array[Any]) -> dict[str, Any]:
-    encoding: dict[str, Any] = {key: array.attrs[key] for key in _CF_KEYS if key in array.attrs}
-    if isinstance(fill := encoding.get("_FillValue"), str) and array.dtype.kind == "f":
-        encoding["_FillValue"] = (
+def _attributes(array: zarr.Array[Any]) -> dict[str, Any]:
+    """As xarray finds them. In format 2 it keeps ``_FillValue`` as the array's fill value."""
+    attributes: dict[str, Any] = dict(array.attrs)
+    if isinstance(fill := attributes.get("_FillValue"), str) and array.dtype.kind == "f":
+        attributes["_FillValue"] = (
             float(fill) if len(fill) != 12 else struct.unpack("<d", base64.b64decode(fill))[0]
         )
-    # In format 2 xarray keeps _FillValue as the array's fill value. But 0 is zarr's own
-    # default, and in an array that is not packed zeros are data.
-    by_xarray = array.metadata.zarr_format == 2 and dimension_names(array)
-    if (
-        by_xarray
-        and array.fill_value is not None
-        and (array.fill_value or "scale_factor" in encoding)
-    ):
-        encoding.setdefault("_FillValue", array.fill_value)
-    if array.dtype.kind not in "iuf":
-        return {}
-    return {key: value for key, value in encoding.items() if np.all(value == value)}
-
-
-def _decode(values: Array, encoding: dict[str, Any]) -> Array:
-    import xarray as xr
-
-    packed = xr.Dataset({"values": ([f"axis{i}" for i in range(values.ndim)], values, encoding)})
-    return xr.decode_cf(packed, decode_times=False, decode_timedelta=False)["values"].to_numpy()
+    if array.metadata.zarr_format == 2 and dimension_names(array) and array.fill_value is not None:
+        attributes["_FillValue"] = array.fill_value
+    return attributes

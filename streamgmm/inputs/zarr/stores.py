@@ -7,6 +7,7 @@ import os
 import warnings
 from collections.abc import Iterable
 from typing import Any
+from urllib.parse import parse_qsl
 
 import zarr
 from zarr.errors import GroupNotFoundError
@@ -22,6 +23,9 @@ def open_node(path: Any, options: dict[str, Any] | None) -> zarr.Array[Any] | za
     name, store = remote.redact(str(path)), path
     if isinstance(path, str) and remote.is_url(path):
         remote.filesystem(path, options)  # names a missing extra
+        if path.startswith("http") and "?" in path:  # a signature goes with every key
+            path, _, query = path.partition("?")
+            options = {"params": parse_qsl(query, keep_blank_values=True), **(options or {})}
         store = RetryingStore.from_url(path, storage_options=options, read_only=True)
     elif isinstance(path, str):
         store = ZipStore(path, mode="r") if os.path.isfile(path) else os.path.abspath(path)
@@ -42,6 +46,8 @@ def open_node(path: Any, options: dict[str, Any] | None) -> zarr.Array[Any] | za
 
 def members(group: zarr.Group, asked: Iterable[str]) -> dict[str, zarr.Array[Any]]:
     """The group's arrays by name. Plain HTTP cannot list, so those ``asked`` for are tried too."""
+    if system := getattr(group.store, "fs", None):
+        system.invalidate_cache()
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # about stray files, such as .DS_Store
         try:
@@ -49,7 +55,7 @@ def members(group: zarr.Group, asked: Iterable[str]) -> dict[str, zarr.Array[Any
         except FileNotFoundError:
             found = {}
         except Exception as error:
-            if "http" not in str(getattr(getattr(group.store, "fs", None), "protocol", "")):
+            if "http" not in str(getattr(system, "protocol", "")):
                 raise remote.read_failure(
                     f"the list of arrays in {group.store_path}", error
                 ) from None

@@ -1,0 +1,1 @@
+"""The output of ``streamgmm predict``: a module for each kind of file."""

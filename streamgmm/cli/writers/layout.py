@@ -1,0 +1,104 @@
+"""Where each input's results go in the output: on a grid, or in rows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import accumulate
+from typing import Any
+
+from streamgmm.engine.tasks import Piece
+from streamgmm.inputs.grid import Grid
+from streamgmm.inputs.source import Source
+from streamgmm.inputs.variables import ROWS
+
+Box = tuple[slice, ...]
+
+
+@dataclass(frozen=True)
+class Layout:
+    """With ``coordinates`` (a Dataset), the inputs are one grid, joined along an ``axis``."""
+
+    dims: tuple[str, ...] = (ROWS,)
+    coordinates: Any = None
+    axis: int = 0
+
+    @classmethod
+    def of(cls, sources: Sequence[Source]) -> Layout:
+        """Grids join if they differ along one dimension. All else is rows."""
+        if not (grids := alike_grids(sources)):
+            return cls()
+        import xarray as xr
+
+        dims, (first, *others) = grids[0].dims, [_coordinates(each) for each in grids]
+        if not others:
+            return cls(dims, first)
+        differing = [
+            dim
+            for axis, dim in enumerate(dims)
+            if len({each.shape[axis] for each in grids}) > 1
+            or (dim in first.coords and not all(_has_axis_of(o, first, dim) for o in others))
+        ]
+        dim, *more = differing or dims
+        if more or any(set(each.coords) != set(first.coords) for each in others):
+            return cls()
+        along = {name for name, each in first.coords.items() if dim in each.dims}
+        if not all(each.drop_vars(along).equals(first.drop_vars(along)) for each in others):
+            return cls()
+        joined = {
+            name: xr.Variable.concat([each[name].variable for each in (first, *others)], dim)
+            for name in along
+        }
+        return cls(dims, first.drop_vars(along).assign_coords(joined), dims.index(dim))
+
+    def boxes(self, pieces: Sequence[Piece]) -> list[Box]:
+        """Of each piece. The lengths of files are always known."""
+        regions = [piece.part.region for piece in pieces if piece.part.region]
+        if self.coordinates is None:
+            stops = accumulate(region.n_rows for region in regions)
+            return [(slice(stop - r.n_rows, stop),) for r, stop in zip(regions, stops, strict=True)]
+        lengths = {p.source: r.grid[self.axis] for p, r in zip(pieces, regions, strict=True)}
+        starts = [0, *accumulate(lengths.values())]
+        boxes = []
+        for piece, region in zip(pieces, regions, strict=True):
+            box, start = list(region.box), starts[piece.source]
+            box[self.axis] = slice(box[self.axis].start + start, box[self.axis].stop + start)
+            boxes.append(tuple(box))
+        return boxes
+
+    @property
+    def attributes(self) -> dict[str, Any]:
+        """Those that tie a variable to the coordinates."""
+        names = [] if self.coordinates is None else list(map(str, self.coordinates.coords))
+        names = [name for name in names if name not in self.dims]
+        return {"coordinates": " ".join(names)} if names else {}
+
+
+def shape_of(box: Box) -> tuple[int, ...]:
+    return tuple(side.stop - side.start for side in box)
+
+
+def extent_of(boxes: Sequence[Box]) -> tuple[int, ...]:
+    return tuple(max(side.stop for side in sides) for sides in zip(*boxes, strict=True))
+
+
+def alike_grids(sources: Sequence[Source]) -> list[Grid]:
+    """The inputs, if all have the same named dimensions."""
+    grids = [each for each in sources if isinstance(each, Grid) and each.coordinates]
+    return grids if len(grids) == len(sources) and len({g.dims for g in grids}) == 1 else []
+
+
+def _has_axis_of(one: Any, other: Any, dim: str) -> bool:
+    return dim in one.coords and bool(one[dim].variable.equals(other[dim].variable))
+
+
+def _coordinates(grid: Grid) -> Any:
+    """Without the encodings that describe the input's storage, or variables that are not copied."""
+    from streamgmm.inputs.coordinates import sample_coordinates
+
+    assert grid.coordinates is not None
+    coordinates = sample_coordinates(grid.coordinates(), grid.dims).to_dataset()
+    for each in coordinates.variables.values():
+        each.encoding = {key: each.encoding[key] for key in ["calendar"] if key in each.encoding}
+        each.attrs = {key: value for key, value in each.attrs.items() if key != "bounds"}
+    return coordinates

@@ -1,0 +1,56 @@
+"""Results as Parquet or CSV, in the order of the input's blocks."""
+
+from __future__ import annotations
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamgmm.cli.writers.job import Job
+
+_FORMULA = r"^( *([=@\t\r]|[-+]($|[^\d.]|.*[^\d.])))"  # a signed number is none
+
+
+def parquet(path: str, job: Job) -> None:
+    from pyarrow.parquet import ParquetWriter
+
+    _write(job, lambda schema: ParquetWriter(path, schema), pa.table)
+
+
+def csv(path: str, job: Job) -> None:
+    from pyarrow.csv import CSVWriter
+
+    if nested := [name for name, kind in job.kept.types.items() if pa.types.is_nested(kind)]:
+        raise ValueError(f"CSV cannot hold the lists in {nested[0]!r}. Write .parquet to keep it.")
+    _write(job, lambda schema: CSVWriter(path, schema), _inert_table)
+
+
+def _write(job: Job, open_writer: Callable[[Any], Any], table_of: Callable[[Any], Any]) -> None:
+    with contextlib.ExitStack() as stack:
+        writer = None
+        for _, results in job.in_order():
+            columns: dict[str, Any] = {}
+            for name, values in results.items():
+                if isinstance(values, np.ndarray) and values.ndim == 2:
+                    columns |= {f"{name}_{k}": each for k, each in enumerate(values.T)}
+                else:
+                    columns[name] = values
+            table = table_of(columns)
+            writer = writer or stack.enter_context(open_writer(table.schema))
+            writer.write_table(table)
+
+
+def _inert_table(columns: dict[str, Any]) -> Any:
+    table = pa.table(columns)
+    texts = pa.string(), pa.large_string(), pa.string_view()
+    values = [_inert(c.cast(pa.string())) if c.type in texts else c for c in table.columns]
+    return pa.table(values, _inert(pa.array(table.column_names)).to_pylist())
+
+
+def _inert(text: Any) -> Any:
+    """Text that a spreadsheet will not run as a formula."""
+    return pc.replace_substring_regex(text, _FORMULA, r"'\1", max_replacements=1)

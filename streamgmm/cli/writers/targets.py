@@ -1,0 +1,76 @@
+"""The place of an output, local or remote. It takes its name only when it is complete."""
+
+from __future__ import annotations
+
+import contextlib
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from streamgmm.cli.locks import is_within
+from streamgmm.inputs import files, remote
+from streamgmm.inputs.listings import Listing, RemoteListing
+from streamgmm.inputs.paths import is_zarr_folder
+
+_ROOT = "/zarr.json"
+
+
+@dataclass(frozen=True)
+class Target:
+    path: str
+    overwrite: bool
+    options: dict[str, Any] | None
+
+    def check(self, inputs: Sequence[str]) -> None:
+        is_store, is_remote = self.path.rstrip("/").endswith(".zarr"), remote.is_url(self.path)
+        if is_remote and (not is_store or self.path.startswith("http")):
+            raise ValueError("Output to a URL must be a .zarr store in an object store.")
+        if not is_remote:
+            files.check_writable(self.path)
+        if is_within(self.path, list(inputs)):
+            raise ValueError(f"Writing {self.path} would change an input. Choose another path.")
+        place = RemoteListing(self.path, self.options) if is_remote else Listing()
+        path = place.path if isinstance(place, RemoteListing) else self.path
+        if (place.exists(path) if is_remote else os.path.lexists(path)) and not self.overwrite:
+            raise ValueError(f"{self.path} exists. Choose another path, or give --overwrite.")
+        if place.is_folder(path) and not (
+            is_store and (is_zarr_folder(path, place) or not _holds_anything(place, path))
+        ):
+            raise ValueError(
+                f"{self.path} is a folder, and not a zarr store. It will not be replaced."
+            )
+
+    @contextlib.contextmanager
+    def replacing(self) -> Iterator[str]:
+        """A hidden place to write at."""
+        with self._remote() if remote.is_url(self.path) else files.replacing(self.path) as partial:
+            yield str(partial)
+            self.check([])
+
+    @contextlib.contextmanager
+    def _remote(self) -> Iterator[str]:
+        """Objects cannot be renamed, so the server copies them. The root goes last."""
+        folder, _, name = self.path.rstrip("/").rpartition("/")
+        address = f"{folder}/.{name}.{uuid.uuid4().hex[:8]}.partial"
+        system, target = remote.filesystem(self.path.rstrip("/"), self.options)
+        partial = remote.filesystem(address, self.options)[1]
+        try:
+            yield address
+        except BaseException:
+            with contextlib.suppress(OSError):
+                system.invalidate_cache()
+                system.rm(partial, recursive=True)
+            raise
+        system.invalidate_cache()
+        keys = [each.removeprefix(partial) for each in system.find(partial)]
+        if system.exists(target):
+            system.rm(target, recursive=True)
+        for batch in [key for key in keys if key != _ROOT], [_ROOT]:
+            system.copy([partial + key for key in batch], [target + key for key in batch])
+        system.rm(partial, recursive=True)
+
+
+def _holds_anything(place: Listing, path: str) -> bool:
+    return bool(place.files_under(path) if place.is_remote else os.listdir(path))

@@ -1,0 +1,98 @@
+"""Fitted attributes that are assigned, or changed in place, as scikit-learn's can be.
+
+Like scikit-learn's, they are independent arrays: people reorder them one after another, so
+setting one must not change the next. They become a new state when the model is next used.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from streamgmm.core.covariance import COVARIANCE_TYPES
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.estimator.state import BatchState, State, given
+from streamgmm.mixture import conversion
+
+PARAMETERS: dict[str, Callable[[Gaussians], Any]] = {
+    "weights_": lambda mixture: mixture.weights,
+    "means_": lambda mixture: mixture.means,
+    "covariances_": lambda mixture: mixture.kind.compact(mixture.covariances),
+    "precisions_": conversion.precisions,
+    "precisions_cholesky_": conversion.precisions_cholesky,
+}
+# Other attributes that people copy from one model to another, and the summary's names for them.
+_SUMMARY_FIELDS = {
+    "n_iter_": "n_iter",
+    "lower_bound_": "log_likelihood",
+    "lower_bounds_": "lower_bounds",
+}
+
+
+class Edits:
+    """The attributes that were handed out for one ``state``, or assigned over it."""
+
+    def __init__(self, state: State | None) -> None:
+        self.state = state
+        self.values: dict[str, Any] = {}
+        self._originals: dict[str, Any] = {}  # as the state has them
+
+    def hand_out(self, name: str, mixture: Gaussians) -> Any:
+        original = self._originals.setdefault(name, PARAMETERS[name](mixture))
+        return self.values.setdefault(name, original.copy())
+
+    def assign(self, name: str, value: Any) -> None:
+        self._originals.pop(name, None)
+        self.values[name] = np.array(value, float) if name in PARAMETERS else value
+
+    def changes(self) -> dict[str, Any]:
+        return {
+            name: value
+            for name, value in list(self.values.items())
+            if name not in self._originals or not np.array_equal(value, self._originals[name])
+        }
+
+    def applied(self, covariance_type: Any) -> BatchState:
+        """A stream's sums would contradict the new parameters, so it goes on as after ``fit``."""
+        changes, old = self.changes(), self.state and self.state.mixture
+        attributes = {name: changes[name] for name in PARAMETERS if name in changes}
+        kind = old.kind if old else COVARIANCE_TYPES["full"]
+        if set(conversion.SHAPES) & set(attributes):
+            kind = COVARIANCE_TYPES.get(str(covariance_type), kind)
+        elif old:
+            attributes["covariances_"] = PARAMETERS["covariances_"](old)
+        if old:
+            attributes = {"weights_": old.weights, "means_": old.means} | attributes
+        mixture = conversion.from_attributes(attributes, kind)
+        state = given(mixture, None)
+        if old and self.state and old.n_features == mixture.n_features:
+            summary = replace(self.state.summary, collapsed=[], starved=[])
+            summary = replace(summary, resolution=self.state.resolution.tolist())
+            state = BatchState(mixture, summary, self.state.features, self.state.source)
+        return _described(state, changes)
+
+    def settle_on(self, state: BatchState) -> None:
+        """The arrays that users hold stay live, and now agree with each other."""
+        self.values = {name: each for name, each in self.values.items() if name in PARAMETERS}
+        self._originals = {name: PARAMETERS[name](state.mixture) for name in self.values}
+        for name, original in self._originals.items():
+            if self.values[name].shape == original.shape:
+                self.values[name][...] = original
+            else:
+                self.values[name] = original.copy()
+        self.state = state
+
+
+def _described(state: BatchState, changes: dict[str, Any]) -> BatchState:
+    facts = {field: changes[name] for name, field in _SUMMARY_FIELDS.items() if name in changes}
+    if "converged_" in changes:
+        facts["stopped_short"] = None if changes["converged_"] else "converged_ was set to False"
+    names = changes.get("feature_names_in_", state.features)
+    features = None if names is None else tuple(map(str, names))
+    for count in changes.get("n_features_in_"), features and len(features):
+        if count not in (None, state.n_features):
+            raise ValueError(f"means_ has {state.n_features} features, but {count} were assigned.")
+    return state._replace(summary=replace(state.summary, **facts), features=features)

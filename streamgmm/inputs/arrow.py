@@ -1,0 +1,127 @@
+"""Arrow's columns as features, whether they are in a file or in memory."""
+
+from __future__ import annotations
+
+import contextlib
+import itertools
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.limits import MAX_FEATURES
+from streamgmm.inputs.columns import Choice, Column, choose
+from streamgmm.inputs.selection import Selection
+
+HEAD_ROWS = 256  # among which the first list shows the length of all
+
+
+class Field(NamedTuple):
+    """A column of the table or, if it holds lists of ``length`` numbers, ``picks`` from them."""
+
+    name: str
+    length: int | None = None
+    picks: tuple[int, ...] = ()
+
+    def values(self, table: Any, source: str) -> Array:
+        """Of shape (rows, features)."""
+        column = table[self.name]
+        if self.length is None:
+            return _floats(column)[:, None]
+        lengths = pc.list_value_length(column).to_numpy(zero_copy_only=False)
+        present = ~np.isnan(lengths)
+        if (wrong := lengths[present & (lengths != self.length)]).size:
+            raise ValueError(
+                f"Column {self.name!r} of {source} has lists of both {self.length} and "
+                f"{wrong[0]:.0f} numbers. All must be of one length."
+            )
+        values = _floats(pc.list_flatten(column)).reshape(-1, self.length)
+        if not present.all():
+            values, lists = np.full((len(present), self.length), np.nan), values
+            values[present] = lists
+        return values if self.picks == tuple(range(self.length)) else values[:, self.picks]
+
+
+class Chosen(NamedTuple):
+    choice: Choice
+    features: list[Field]
+    weight: Field | None
+
+    @property
+    def names(self) -> list[str]:
+        """The columns to read."""
+        return list(dict.fromkeys(each.name for each in (*self.features, self.weight) if each))
+
+
+def choose_fields(
+    schema: Any,
+    head: Callable[[list[str]], Any],
+    selection: Selection,
+    source: str,
+    optional: Collection[str] = (),
+    named: bool = True,
+) -> Chosen:
+    """``head`` gives the first rows of some columns. ``optional`` ones are no default."""
+    lists = [each.name for each in schema if is_list(each.type)]
+    first_rows = head(lists) if lists else None
+    offer: list[Column] = []
+    places: list[Field] = []
+    for each in schema:
+        name = each.name
+        if length := first_rows is not None and name in lists and _length(first_rows[name]):
+            items = range(min(length, MAX_FEATURES + 1))
+            offer += [Column(f"{name}[{i}]", group=name, last_resort=True) for i in items]
+            places += [Field(name, length, (i,)) for i in items]
+        else:
+            offer.append(Column(name, is_numeric(each.type), name not in optional))
+            places.append(Field(name))
+    choice = choose(offer, _by_name(selection, schema.names) if lists else selection, source, named)
+    features: list[Field] = []
+    for name, run in itertools.groupby((places[i] for i in choice.features), lambda f: f.name):
+        fields = list(run)
+        picks = tuple(pick for each in fields for pick in each.picks)
+        features.append(Field(name, fields[0].length, picks))
+    chosen = Chosen(choice, features, None if choice.weight is None else places[choice.weight])
+    if twice := [name for name in chosen.names if schema.names.count(name) > 1]:
+        raise ValueError(f"{source} has several columns named {twice[0]!r}. Rename them.")
+    return chosen
+
+
+def _by_name(selection: Selection, names: Sequence[str]) -> Selection:
+    """Positions count the table's columns, and not the items of its lists."""
+
+    def name_of(key: Any) -> Any:
+        if isinstance(key, str | int | np.integer) and str(key) not in names:
+            with contextlib.suppress(ValueError, IndexError):
+                return names[int(key)]
+        return key
+
+    columns = selection.columns and tuple(map(name_of, selection.columns))
+    exclude = tuple(map(name_of, selection.exclude))
+    return replace(selection, columns=columns, exclude=exclude, weights=name_of(selection.weights))
+
+
+def is_numeric(kind: Any) -> bool:
+    checks = pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean, pa.types.is_decimal
+    return any(check(kind) for check in checks)
+
+
+def is_list(kind: Any) -> bool:
+    """Of numbers."""
+    checks = pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list
+    return any(check(kind) for check in checks) and is_numeric(kind.value_type)
+
+
+def _length(column: Any) -> int:
+    lengths = pc.list_value_length(column).drop_null()
+    return int(lengths[0].as_py() if len(lengths) else getattr(column.type, "list_size", 0))
+
+
+def _floats(column: Any) -> Array:
+    if column.type != pa.float32():
+        column = column.cast(pa.float64(), safe=False)
+    return np.asarray(column.to_numpy(zero_copy_only=False))

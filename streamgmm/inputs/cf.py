@@ -1,0 +1,166 @@
+"""The CF conventions, the same for NetCDF and zarr by any route.
+
+xarray unpacks values and masks their fill values. It leaves valid ranges and NetCDF's default
+fill values alone, so those are applied here to what it has decoded.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+
+Attributes = Mapping[Any, Any]
+
+_PACKING = "scale_factor", "add_offset", "_Unsigned"
+CODING = *_PACKING, "_FillValue", "missing_value"
+_POINTERS = "coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms"
+_FLOAT_FILL = 9.9692e36  # NetCDF's default, rounded down: no measurement comes near it
+_INTEGER_FILLS = {
+    "i2": -(2**15) + 1, "i4": -(2**31) + 1, "i8": -(2**63) + 2,
+    "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2,
+}  # fmt: skip
+
+
+def is_time(attributes: Attributes) -> bool:
+    """Whether the stored numbers stand for dates or durations."""
+    units, dtype = (str(attributes.get(key, "")) for key in ("units", "dtype"))
+    return " since " in units or dtype.startswith("timedelta64")
+
+
+def unit_of(attributes: Attributes) -> str | None:
+    unit = attributes.get("units")
+    return unit.strip() if isinstance(unit, str) and unit.strip() not in ("", "1") else None
+
+
+def auxiliary_names(everyones: Iterable[Attributes]) -> set[str]:
+    """The variables that describe others, and so are no data themselves."""
+    lists = [str(each.get(key, "")) for each in everyones for key in _POINTERS]
+    return {word for each in lists for word in each.split() if not word.endswith(":")}
+
+
+def _decoded(values: Array, coding: Attributes) -> Array:
+    """Stored values, unpacked and masked by xarray."""
+    if not coding:
+        return values
+    import xarray as xr
+
+    stored = xr.Variable([f"axis{i}" for i in range(values.ndim)], values, dict(coding))
+    return xr.decode_cf(xr.Dataset({"values": stored}))["values"].to_numpy()
+
+
+def with_times(dataset: Any) -> Any:
+    """An undecoded Dataset as xarray decodes it. Calendars that it lacks stay numbers."""
+    import xarray as xr
+
+    durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        try:
+            return xr.decode_cf(dataset, decode_timedelta=durations)
+        except (ValueError, OverflowError):
+            return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+
+
+def times(values: Array, attributes: Attributes) -> Array:
+    """Dates or durations from the numbers that are stored for them, unless they are already."""
+    import xarray as xr
+
+    if values.dtype.kind not in "iuf":
+        return values
+    kept = {key: attributes[key] for key in ("units", "calendar", "dtype") if key in attributes}
+    stored = xr.Variable([f"axis{i}" for i in range(values.ndim)], values, kept)
+    return np.asarray(with_times(xr.Dataset({"values": stored}))["values"])
+
+
+@dataclass(frozen=True)
+class Validity:
+    """Turns decoded values into NaN where they are out of range, or were never written."""
+
+    low: Any = None
+    high: Any = None
+    unwritten: Any = None
+
+    @classmethod
+    def of(cls, attributes: Attributes, stored: np.dtype[Any], is_netcdf: bool) -> Validity:
+        """The limits go through the same decoder as the values, so they round alike."""
+        packing = {key: attributes[key] for key in _PACKING if key in attributes}
+        given = np.ravel(attributes.get("valid_range", []))
+        pair = given if len(given) == 2 else map(attributes.get, ("valid_min", "valid_max"))
+        limits = [_number(each) for each in pair]
+        if not (packing and _are_unpacked(limits, stored, packing)):
+            limits = [None if x is None else _as_decoded(x, stored, packing) for x in limits]
+            limits = (
+                limits[::-1] if np.any(packing.get("scale_factor", 1) < np.zeros(1)) else limits
+            )
+        low, high = limits
+        if stored.kind == "f" and stored.itemsize > 2 and high is None and not packing:
+            high = np.float64(_FLOAT_FILL)
+        # Elsewhere the largest integers are data, such as saturated pixels.
+        fill = _INTEGER_FILLS.get(stored.str[1:]) if is_netcdf else None
+        if fill is None or "_FillValue" in attributes or "_Unsigned" in attributes:
+            return cls(low, high)
+        return cls(low, high, _as_decoded(fill, stored, packing))
+
+    def __bool__(self) -> bool:
+        return any(each is not None for each in (self.low, self.high, self.unwritten))
+
+    def __call__(self, values: Array) -> Array:
+        tests = (np.less, self.low), (np.greater, self.high), (np.equal, self.unwritten)
+        for test, limit in tests:
+            if limit is not None and (invalid := test(values, limit)).any():
+                values = np.where(invalid, np.nan, values)
+        return values
+
+
+@dataclass(frozen=True)
+class Decoder:
+    """For an array that is read without xarray: what that would make of its stored values."""
+
+    coding: Attributes
+    validity: Validity
+    dtype: np.dtype[
+        Any
+    ]  # says whether the values are numbers; ``times`` decodes those that are not
+
+    @classmethod
+    def of(cls, attributes: Attributes, stored: np.dtype[Any]) -> Decoder:
+        if stored.kind not in "iuf" or not attributes:
+            return cls({}, Validity(), stored)
+        coding = {key: attributes[key] for key in CODING if key in attributes}
+        coding = {key: value for key, value in coding.items() if np.all(value == value)}
+        if is_time(attributes):
+            return cls(coding, Validity(), np.dtype("datetime64[ns]"))
+        return cls(coding, Validity.of(attributes, stored, is_netcdf=False), stored)
+
+    def __call__(self, values: Array) -> Array:
+        return self.validity(_decoded(values, self.coding))
+
+
+def _number(value: Any) -> Any:
+    values = np.ravel(value)
+    return values[0] if len(values) == 1 and values.dtype.kind in "iuf" else None
+
+
+def _as_decoded(limit: Any, stored: np.dtype[Any], packing: Attributes) -> Any:
+    with np.errstate(all="ignore"):
+        cast = np.array([limit]).astype(stored)  # wraps around as _Unsigned expects
+    if stored.kind == "f" or cast[0] == limit or "_Unsigned" in packing:
+        return _decoded(cast, packing)[0]
+    return _decoded(np.array([limit], float), packing)[0]
+
+
+def _are_unpacked(limits: list[Any], stored: np.dtype[Any], packing: Attributes) -> bool:
+    """CF wants the limits in stored units, but some archives give floats in physical ones."""
+    floats = [each for each in limits if isinstance(each, np.floating)]
+    if stored.kind == "f" or not floats:
+        return False
+    ends = np.array([np.iinfo(stored).min, np.iinfo(stored).max], stored)
+    low, high = np.sort(_decoded(ends, packing))
+    slack = (high - low) / 100
+    return all(low - slack <= each <= high + slack for each in floats)

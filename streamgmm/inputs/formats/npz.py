@@ -1,0 +1,56 @@
+"""``.npz`` archives. Their arrays cannot be read in parts, so they are loaded."""
+
+from __future__ import annotations
+
+import math
+import zipfile
+import zlib
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.limits import check_expansion, check_held
+from streamgmm.inputs import datasets, remote
+from streamgmm.inputs.formats import numpy
+from streamgmm.inputs.grid import Grid
+from streamgmm.inputs.selection import Selection
+
+
+def open_path(path: str, selection: Selection) -> Grid:
+    name = remote.redact(path)
+    system, inner = remote.filesystem(path, selection.storage_options)
+
+    def load() -> dict[str, Array]:
+        with system.open(inner, "rb") as file, zipfile.ZipFile(file) as archive:
+            members = [each for each in archive.infolist() if each.filename.endswith(".npy")]
+            size = sum(each.file_size for each in members)
+            check_expansion(sum(each.compress_size for each in members), size, name)
+            check_held(size, name, "Save its arrays as .npy files, or as zarr.")
+            return {each.filename[:-4]: _array(archive, each) for each in members}
+
+    try:
+        named = remote.reading(path, load) if remote.is_url(path) else load()
+    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
+        raise ValueError(f"{name} is not a whole .npz file: {error}") from None
+    if {"format", "shape", "data"} <= set(named):
+        raise ValueError(f"{name} holds a sparse matrix, but dense data is required.")
+    if list(named) == ["arr_0"]:  # saved with no name
+        grid = numpy.open_object(named["arr_0"], selection, name)
+    else:
+        grid = datasets.of_plain_arrays(named, selection, name)
+    grid.in_memory = False  # so that its results are lazy, like those of any path
+    return grid
+
+
+def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+    """The header is looked at first: it may promise a pickle, or more than the member holds."""
+    with archive.open(member) as file:
+        is_first_version = np.lib.format.read_magic(file) == (1, 0)
+        read = np.lib.format.read_array_header_1_0
+        shape, _, dtype = (read if is_first_version else np.lib.format.read_array_header_2_0)(file)
+        if dtype.hasobject:
+            return np.broadcast_to(np.array(None), shape)
+        if math.prod(shape) * dtype.itemsize > member.file_size:
+            raise EOFError(f"{member.filename} is cut short")
+        file.seek(0)
+        return np.lib.format.read_array(file)

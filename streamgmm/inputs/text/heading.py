@@ -1,0 +1,197 @@
+"""What stands above a table's data: titles, the names, and their units."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import compress, takewhile
+from typing import NamedTuple
+
+from streamgmm.inputs.selection import listing
+from streamgmm.inputs.text import numeric_headers
+from streamgmm.inputs.text.dialect import MISSING_WORDS, SPACES, Line, is_number, split
+from streamgmm.inputs.text.units import are_units, unit_in
+
+_COMPARED_ROWS = 200  # with a first row of numbers
+
+
+class Heading(NamedTuple):
+    """A name and a unit for each column, empty where it has none. Data follows ``skip`` lines."""
+
+    names: list[str]
+    units: list[str]
+    skip: int
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Table:
+    """The first ``rows`` of a file, and its ``comments``. ``asked`` are names it should have."""
+
+    source: str
+    rows: list[Line]
+    comments: list[tuple[int, str]]
+    delimiter: str
+    numeric: list[bool]
+    cells: list[list[str]]  # of each column
+    missing: list[str]
+    asked: Sequence[str]
+
+    @property
+    def width(self) -> int:
+        return len(self.numeric)
+
+    def heading(self, header: bool | None) -> Heading:
+        """``header`` says whether the first row has the names, if the user has said."""
+        start = _first_data_line(self.rows, self.width)
+        if header is False:
+            worded = self._worded_header()
+            return Heading([""] * self.width, [], worded[-1].number + 1 if worded else start, [])
+        notes: list[str] = []
+        found = self._given_header() if header else self._worded_header()
+        commented = self._commented_header(start)
+        if commented and not any(self._words(row) for row in found[:1]):
+            found = []
+        elif not found and (row := self._numeric_header(start)):
+            found, flag = [row], "header=False (--no-header)"
+            notes.append(f"{self._line(row)} is taken for a header. If it is data, give {flag}.")
+        names, *below = found or commented or [Line(0, [])]
+        units = [unit_in(each) for each in below[0].fields] if below else []
+        if below:
+            notes.append(
+                f"{self._line(names)} is taken for the names, and the {len(below)} below it "
+                "for units. To choose another, give skip_rows (--skip-rows)."
+                if len(below) > 1
+                else f"{self._line(below[0])} is taken for units, and the line above for the names."
+            )
+        padding = self._padding(names, bool(found), notes)
+        units = padding + units if len(units) == len(names.fields) else []
+        fields = (padding + names.fields + [""] * self.width)[: self.width]
+        return Heading(fields, units, found[-1].number + 1 if found else start, notes)
+
+    def _line(self, row: Line) -> str:
+        return f"Line {row.number + 1} of {self.source}"
+
+    def _in_numeric(self, row: Line) -> list[str]:
+        """Its cells above numbers. A short row lacks its first cells, as R's header does."""
+        fields = [""] * (self.width - len(row.fields)) + row.fields
+        return list(compress(fields, self.numeric))
+
+    def _words(self, row: Line) -> list[str]:
+        cells = self._in_numeric(row)
+        return [f for f in cells if f.casefold() not in self.missing and not is_number(f)]
+
+    def _fits(self, row: Line) -> bool:
+        return len(row.fields) in (self.width, self.width - 1)
+
+    def _above_data(self) -> list[Line]:
+        for i, row in enumerate(self.rows):
+            has_numbers = any(map(is_number, row.fields))
+            if has_numbers and not self._words(row) and len(row.fields) >= self.width - 1:
+                return self.rows[:i]
+        return self.rows
+
+    def _worded_header(self) -> list[Line]:
+        """The last line of words above the data, unless that only annotates the one before."""
+        above = self._above_data()
+        least = self.width - 1 if self.delimiter == SPACES or self.width <= 2 else 2
+        named = [r for r in above if self._words(r) and sum(map(bool, r.fields)) >= max(least, 1)]
+        wordy = [row for row in named if not any(map(is_number, row.fields))]
+        candidates = list(filter(self._fits, wordy)) or wordy or named[:1]
+        return self._with_annotations(above, candidates[-1]) if candidates else []
+
+    def _with_annotations(self, rows: list[Line], row: Line) -> list[Line]:
+        """The names, and then the rows of units and the like, of which ``row`` is one."""
+        first = last = rows.index(row)
+        while first and self._annotates(rows[first], rows[first - 1]):
+            first -= 1
+        while last + 1 < len(rows) and self._holds_units(rows[last + 1]):
+            last += 1
+        return rows[first : last + 1]
+
+    def _holds_units(self, row: Line) -> bool:
+        cells = [each for each in self._in_numeric(row) if each.casefold() not in self.missing]
+        return bool(self._words(row)) and are_units(cells)
+
+    def _annotates(self, row: Line, upper: Line) -> bool:
+        """Names tell columns apart; units need not."""
+        is_asked_for = set(self.asked) & set(row.fields) - set(upper.fields)
+        if is_asked_for or not self._fits(upper) or 2 * len(self._words(upper)) < sum(self.numeric):
+            return False
+        return self._holds_units(row) or len(set(self._words(row))) < len(set(self._words(upper)))
+
+    def _given_header(self) -> list[Line]:
+        """The first row that is no title, and all rows of words below it."""
+        full = (
+            r for r in self.rows if self._fits(r) and 2 * sum(map(bool, r.fields)) >= self.width
+        )
+        names = next(full, self.rows[0])
+        below = [row for row in self._above_data() if row.number > names.number]
+        worded = takewhile(lambda r: self._words(r) and not any(map(is_number, r.fields)), below)
+        return [names, *(list(worded) or takewhile(self._holds_units, below))]
+
+    def _numeric_header(self, start: int) -> Line | None:
+        first, *others = (row for row in self.rows if row.number >= start)
+        below = [row for row in others if len(row.fields) == self.width][:_COMPARED_ROWS]
+        no_positions = [key for key in self.asked if key not in map(str, range(self.width))]
+        if no_positions and set(no_positions) <= set(first.fields) and "-1" not in no_positions:
+            return first
+        if numeric_headers.is_pandas_header(first.fields, [row.fields for row in below]):
+            return first
+        cells = [self._in_numeric(row) for row in (first, *below)]
+        verdict = numeric_headers.is_header(cells[0], cells[1:])
+        if verdict is None:
+            raise ValueError(
+                f"{self._line(first)} is unlike the rows below it: {listing(first.fields[:8])}. "
+                "Is it a header? Give header=True (--header), or header=False (--no-header)."
+            )
+        return first if verdict else None
+
+    def _commented_header(self, start: int) -> list[Line]:
+        """From "#" lines: one with a name for each column, or else one for the first few."""
+        options = [
+            Line(number, fields)
+            for number, text in self.comments
+            for delimiter in dict.fromkeys([SPACES, self.delimiter])
+            if number < start and not all(map(is_number, fields := split(text, delimiter)))
+        ]
+        exact = list({r.number: r for r in options if len(r.fields) == self.width}.values())
+        if exact:
+            return self._with_annotations(exact, exact[-1])
+        if not options or len(options[-1].fields) > self.width:
+            return []
+        return [Line(options[-1].number, options[-1].fields[:-1])]  # the last stands for the rest
+
+    def _padding(self, names: Line, is_header: bool, notes: list[str]) -> list[str]:
+        """An empty name for the first column if the header is one short, as R writes it."""
+        count = len(names.fields)
+        while count > self.width and not names.fields[count - 1]:
+            count -= 1
+        used = max(j + 1 for j in range(self.width) if any(self.cells[j]))
+        if not is_header or used <= count <= self.width:
+            return []
+        problem = f"The header of {self.source} has {count} names but its rows have {used} fields."
+        if count != used - 1 or len(set(self.cells[0])) < len(self.cells[0]):
+            raise ValueError(
+                f"{problem} Quote names that contain the delimiter, correct the header, "
+                "or go by position with header=False (--no-header)."
+            )
+        notes.append(
+            f"{problem} The names are matched to the last {count}, so {names.fields[0]!r} is "
+            f"the second column, and the first labels the rows. If that is wrong, add the "
+            "missing name, or go by position with header=False (--no-header)."
+        )
+        return [""]
+
+
+def _first_data_line(rows: list[Line], width: int) -> int:
+    """Past any title, which is a line with a word in it and no field that is a number."""
+    for row in rows:
+        is_title = any(f.casefold() not in MISSING_WORDS and not is_number(f) for f in row.fields)
+        if (
+            not is_title
+            or sum(map(is_number, row.fields)) > sum(map(bool, row.fields)) / 2
+            or (len(row.fields) == width and any(map(is_number, row.fields)))
+        ):
+            return row.number
+    return 0

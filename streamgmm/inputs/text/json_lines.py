@@ -1,0 +1,87 @@
+"""JSON Lines out of a buffer of lines, read as ``TableReader`` reads a table."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import re
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from streamgmm.inputs.columns import Column, find_all
+from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.text.lines import Fault, LineBuffer, Rows
+from streamgmm.inputs.text.records import JsonRecords, decoded
+
+MOST_PREAMBLE = 200  # lines that may pass before the form of a source is clear
+# A line that starts as JSON does, or is the end of an object whose start was missed.
+_LIKE_JSON = re.compile(
+    r'\s*("[^"]*"\s*:|(\[\s*)?\{\s*"|\[\s*(-?\d[\d.eE+-]*|null)\s*[,\]])|[^{]*":[^"]*\}\s*$'
+)
+_DOCUMENT = re.compile(r"\s*(\[\s*[\[{]|\{\s*\n)")
+
+
+def is_json(lines: Sequence[str]) -> bool:
+    return any(map(_LIKE_JSON.match, lines[:MOST_PREAMBLE]))
+
+
+class JsonReader(JsonRecords):
+    """With the ``head`` of a file, its fields are chosen at once; else as messages arrive."""
+
+    def __init__(
+        self, selection: Selection, name: str, say: Callable[[str], None], head: Sequence[str] = ()
+    ) -> None:
+        super().__init__(selection, say)
+        self._name, self._skip = name, selection.skip_rows or 0
+        head = head[self._skip :]
+        if _DOCUMENT.match("\n".join(head[:3])):
+            raise ValueError(
+                f"{name} is one JSON document, and not JSON Lines. Write a record on each line, "
+                "or pass pandas.read_json(path)."
+            )
+        self._messages = []
+        for line in filter(str.strip, head):
+            with contextlib.suppress(ValueError):
+                self._messages.append(decoded(line))
+        if self._messages:
+            self.choose_from(self._messages, name)
+        elif head:
+            raise ValueError(f"{name} looks like JSON, but none of its first lines is valid.")
+
+    def names_of(self, keys: Sequence[str]) -> list[str]:
+        names = list(dict.fromkeys(key for each in self._messages for key in each))
+        return [names[i] for i in find_all(list(map(Column, names)), keys, self._name)]
+
+    def read(
+        self, buffer: LineBuffer, on_fault: Callable[[list[Fault]], None], live: bool = False
+    ) -> Rows:
+        text, faults = buffer.peek()
+        lines, rows, numbers, messages = text.split("\n")[:-1], [], [], []
+        for number, line in enumerate(lines, buffer.n_lines + 1):
+            try:
+                if line.strip() and number > self._skip:
+                    rows.append(self.values(fields := decoded(line)))
+                    numbers.append(number)
+                    messages.append(fields)
+            except ValueError as error:
+                why = str(error).rstrip(".")
+                faults.append(Fault(number, why[3:] if why[:3] == "it " else f"will not do: {why}"))
+        if faults:
+            on_fault(sorted(faults, key=lambda fault: fault.line))
+        buffer.consume(len(lines), 0)
+
+        def column(name: str) -> Any:
+            return pa.array([_as_text(each.get(name)) for each in messages], pa.string())
+
+        table = np.array(rows, float).reshape(len(rows), len(self._keys))
+        return Rows(table, np.array(numbers, int), column)
+
+    def closing_remarks(self) -> Iterator[str]:
+        return iter(())
+
+
+def _as_text(value: Any) -> str:
+    return value if isinstance(value, str) else "" if value is None else json.dumps(value)

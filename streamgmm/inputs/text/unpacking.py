@@ -1,0 +1,58 @@
+"""The text in a compressed file, a zip archive or a spreadsheet."""
+
+from __future__ import annotations
+
+import bz2
+import gzip
+import lzma
+import re
+import zipfile
+from typing import IO, Any
+
+from streamgmm.core.limits import check_expansion, check_held
+from streamgmm.inputs.selection import listing
+
+_COMPRESSIONS: dict[bytes, Any] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9](1AY&SY|\x17)": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_ZIP = b"PK\x03\x04"
+
+
+def unpacked(stream: IO[bytes], name: str) -> IO[bytes]:
+    """A seekable ``stream``, unpacked if its first bytes say that it is packed."""
+    head = stream.read(16)
+    stream.seek(0)
+    for magic, opener in _COMPRESSIONS.items():
+        if re.match(magic, head):
+            return opener(stream)  # type: ignore[no-any-return]
+    if not head.startswith(_ZIP):
+        return stream
+    try:
+        return _in_archive(stream, name)
+    except zipfile.BadZipFile as error:
+        raise ValueError(f"{name} is damaged or cut short: {error}") from None
+    except (RuntimeError, NotImplementedError) as error:  # a password, or a rare method
+        raise ValueError(f"{name} cannot be unpacked: {error}. Unpack it first.") from None
+
+
+def _in_archive(stream: IO[bytes], name: str) -> IO[bytes]:
+    """``zipfile`` gives no more than the sizes that an archive states, so those are checked."""
+    archive = zipfile.ZipFile(stream)
+    size = sum(each.file_size for each in archive.infolist())
+    check_expansion(stream.seek(0, 2), size, name)
+    names = [each for each in archive.namelist() if not re.search(r"/$|(^|/)(\.|__MACOSX)", each)]
+    if any(each.startswith("xl/") for each in names):
+        from streamgmm.inputs.text.spreadsheets import as_text
+
+        check_held(size, name, "Save it as CSV.")
+        return as_text(stream, name)
+    if "content.xml" in names:
+        raise ValueError(f"{name} is an OpenDocument file. Save it as .xlsx or CSV.")
+    if len(names) != 1:
+        raise ValueError(
+            f"{name} is an archive of {len(names)} files: {listing(names)}. "
+            f"Choose among them as in 'zip://*.csv::{name}'."
+        )
+    return archive.open(names[0])
