@@ -1,5 +1,6 @@
 """Data and comparisons that many tests share."""
 
+import io
 import itertools
 import os
 import socket
@@ -7,10 +8,12 @@ import subprocess
 import sys
 import time
 import warnings
+import zipfile
 from pathlib import Path
 
 import dask.array as da
 import numpy as np
+import openpyxl
 import pytest
 import zarr
 from hypothesis import strategies as st
@@ -152,3 +155,20 @@ def read_all(samples):
 
 def rows_saved(path):
     return load(path).n_rows_ if os.path.exists(path) else 0
+
+
+def zipped(members):
+    with zipfile.ZipFile(content := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, text in members.items():
+            archive.writestr(name, text)
+    return content.getvalue()
+
+
+def workbook(*sheets):
+    book = openpyxl.Workbook(write_only=True)
+    for i, rows in enumerate(sheets):
+        sheet = book.create_sheet(f"sheet {i}")
+        for row in rows:
+            sheet.append(row)
+    book.save(content := io.BytesIO())
+    return content.getvalue()

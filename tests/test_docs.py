@@ -50,10 +50,11 @@ def test_every_public_name_and_flag_is_in_the_reference():
     names = {name for each in (GaussianMixture(), Mixture, Statistics) for name in dir(each)}
     names = {name for name in names - inherited if not name.startswith(("_", "set_"))}
     flags = {
-        each.opts[-1]
+        flag
         for command in commands.commands.values()
         for each in command.params
-        if each.opts[-1].startswith("-")
+        for flag in (each.opts[-1], *each.secondary_opts)
+        if flag.startswith("-")
     }
     code = re.findall(r"`([^`\n]+)`", (ROOT / "docs" / "api.md").read_text())
     words = set(re.findall(r"[\w-]+", " ".join(code)))

@@ -22,6 +22,7 @@ from streamgmm.core.screening import Tally
 from streamgmm.engine.passes import Reader, check_usable, warn_of_absent_chunks
 from streamgmm.engine.tasks import Job
 from streamgmm.search.columns import floor_for
+from streamgmm.search.optimum import SHORT_STEPS
 
 _WORTH_A_SEARCH = 1e-4  # mean log-likelihood lost on rows that the sample lacks
 
@@ -81,14 +82,26 @@ class BatchFit:
         save: Callable[[FitState], None] | None = None,
         state: FitState | None = None,
     ) -> None:
-        self._reader, self._settings, self._listener, self._save = reader, settings, listener, save
+        self._reader, self._given, self._listener, self._save = reader, settings, listener, save
         self.state = state or FitState()
         self._selection: ModelSelection | None = None
         self._seconds = 0.0
         self.has_read = False
 
+    @property
+    def settings(self) -> FitSettings:
+        """Where the sample is all of the data, a search's steps are iterations on all of it.
+
+        So a ``max_iter`` that is below even one of its short runs asks for the plain iteration.
+        """
+        given, survey = self._given, self.state.survey
+        is_one_model = len(given.sizes) == len(given.kinds) == 1
+        if survey and survey.complete and is_one_model and 0 < given.max_iter < SHORT_STEPS:
+            return replace(given, algorithm="em")
+        return given
+
     def run(self) -> FitState:
-        settings, start = self._settings, self._settings.start
+        settings, start = self.settings, self.settings.start
         if not self.state.history:
             if settings.algorithm == "em" and all(start.parts):
                 given = Gaussians(settings.kinds[0], start.weights, start.means, start.covariances)  # type: ignore[arg-type]
@@ -109,13 +122,13 @@ class BatchFit:
     @property
     def n_effective(self) -> float:
         assert self.state.tally is not None
-        return self._settings.n_effective or self.state.tally.effective_size
+        return self.settings.n_effective or self.state.tally.effective_size
 
     @property
     def selection(self) -> ModelSelection | None:
         survey, floor = self.state.survey, self.state.floor
         if survey and floor and not (self._selection and self._selection.survey is survey):
-            self._selection = ModelSelection(survey, floor, self._settings, self.n_effective)
+            self._selection = ModelSelection(survey, floor, self.settings, self.n_effective)
         return self._selection
 
     @property
@@ -165,24 +178,24 @@ class BatchFit:
         self._listener.passed(event)
 
     def _survey_job(self, seed: int) -> SurveyJob:
-        size = sample_size(self._reader.samples.n_features, self._settings.sizes[-1])
+        size = sample_size(self._reader.samples.n_features, self.settings.sizes[-1])
         return SurveyJob(size, seed)
 
     def _survey(self) -> None:
-        totals: SurveyTotals = self._read("survey", self._survey_job(self._settings.seed))
+        totals: SurveyTotals = self._read("survey", self._survey_job(self.settings.seed))
         survey = Survey.of(totals)
         self.state = replace(self.state, survey=survey, floor=self._floor(totals, survey))
         self._record("survey")
 
     def _floor(self, totals: SurveyTotals, survey: Survey) -> Floor:
-        features, settings = self._reader.samples.features, self._settings
+        features, settings = self._reader.samples.features, self.settings
         for j in np.flatnonzero(totals.columns.mass == 0):
             name = features[j] if features else int(j)
             raise ValueError(f"Column {name!r} has no values at all. Leave it out.")
         return floor_for(totals.columns, survey.rows, settings.ridge, settings.resolution)
 
     def _evaluate(self) -> None:
-        settings, candidates = self._settings, list(self.state.candidates)
+        settings, candidates = self.settings, list(self.state.candidates)
         running = {i: each.due for i, each in enumerate(candidates) if each.due}
         only_scores = [candidates[i].only_score for i in running]
         stage = "refine" if settings.algorithm == "auto" else "score" if all(only_scores) else "em"
@@ -216,7 +229,7 @@ class BatchFit:
 
     def _poor_fit_level(self) -> float | None:
         """The first pass after a search also looks for small clusters that the sample missed."""
-        settings, selection = self._settings, self.selection
+        settings, selection = self.settings, self.selection
         searched = (
             settings.algorithm == "auto"
             and not any(settings.start.parts)

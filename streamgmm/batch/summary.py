@@ -9,7 +9,6 @@ import numpy as np
 
 from streamgmm.batch.fit import BatchFit, PassEvent
 from streamgmm.batch.model_selection import ModelScore
-from streamgmm.batch.settings import FitSettings
 from streamgmm.core.screening import Tally
 from streamgmm.inputs.selection import listing
 
@@ -37,8 +36,8 @@ class Summary:
     resolution: list[float] = field(default_factory=list)  # empty if it is not known
 
     @classmethod
-    def of(cls, fit: BatchFit, settings: FitSettings) -> Summary:
-        state, chosen = fit.state, fit.best_candidate
+    def of(cls, fit: BatchFit) -> Summary:
+        state, chosen, settings = fit.state, fit.best_candidate, fit.settings
         assert state.tally is not None and state.floor is not None
         n_iter = len(chosen.diagnostics.lower_bounds)
         reason = None

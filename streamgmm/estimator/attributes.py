@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
+from sklearn.utils.validation import check_is_fitted
 
 from streamgmm.batch.fit import PassEvent
 from streamgmm.batch.model_selection import ModelScore
@@ -47,9 +48,10 @@ class FittedAttributes:
 
     def __sklearn_is_fitted__(self) -> bool:
         try:
-            return self._fitted_state.mixture is not None
+            state = self._current_state()
         except NotFittedError:
             return False
+        return state is not None and state.mixture is not None
 
     @property
     def _writer_lock(self) -> threading.RLock:
@@ -72,22 +74,18 @@ class FittedAttributes:
             return state
         with self._writer_lock:
             if edits.state is self._state and edits.changes():
-                self._state = edited = edits.applied(self.covariance_type)
+                try:
+                    self._state = edited = edits.applied(self.covariance_type)
+                except ValueError as error:
+                    raise (NotFittedError if state is None else ValueError)(str(error)) from None
                 edits.settle_on(edited)
             return self._state
 
     @property
     def _fitted_state(self) -> State:
-        try:
-            state = self._current_state()
-        except ValueError as error:
-            if self._state is None:
-                raise NotFittedError(str(error)) from None
-            raise
-        if state is None:
-            raise NotFittedError(
-                f"This {type(self).__name__} is not fitted yet. Call fit or partial_fit first."
-            )
+        if (state := self._current_state()) is None:
+            check_is_fitted(self)  # for scikit-learn's own message
+            return self._fitted_state
         return state
 
     def _parameter(self, name: str) -> Array:

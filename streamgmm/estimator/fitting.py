@@ -56,7 +56,7 @@ def fit(
             raise ValueError(
                 f"The data changed between passes: {change}. Fit a copy that holds still."
             ) from None
-        mixture, summary = run.best_candidate.current, Summary.of(run, settings)
+        mixture, summary = run.best_candidate.current, Summary.of(run)
     if summary.stopped_short and settings.max_iter:
         message = f"The fit did not converge: {summary.stopped_short}. Raise max_iter or tol."
         warn(message, ConvergenceWarning)

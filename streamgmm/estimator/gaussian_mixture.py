@@ -44,7 +44,7 @@ _stream_arguments = operator.attrgetter(
 
 
 class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[misc]
-    """A Gaussian mixture for weighted samples of any size; a drop-in for scikit-learn's.
+    """A Gaussian mixture for weighted samples of any size, with scikit-learn's interface.
 
     Parameters
     ----------
@@ -59,7 +59,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         "auto" is a floor, set by ``resolution``, that leaves healthy components
         alone. A number is added to every variance, as in scikit-learn.
     max_iter : int
-        The most iterations on all of the data. With 0, the result is the start.
+        The most iterations on all of the data. With 0, the result is the start. Below 10, data
+        that fits in the survey's sample gets plain iterations and no search.
     n_init : int
         Independent searches or, with ``algorithm="em"``, starts that share each pass.
         More never give a lower likelihood.

@@ -55,7 +55,7 @@ def _decoded(values: Array, coding: Attributes) -> Array:
 
 
 def with_times(dataset: Any) -> Any:
-    """An undecoded Dataset as xarray decodes it. Calendars that it lacks stay numbers."""
+    """A Dataset with its times decoded too. Calendars that it lacks stay numbers."""
     import xarray as xr
 
     durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)

@@ -37,7 +37,6 @@ class Dataset:
         if selection.density:
             return self._density(selection)
         weight = self._named_weight(selection) or self._labelled_weight(selection.weights)
-        names = {each.name for each in self.variables}
         wanted = self._wanted_variables(selection, weight)
         dims = self._dimensions.of_samples(selection, wanted, weight)
         if weight is None:
@@ -48,9 +47,13 @@ class Dataset:
                 f"but the samples run over {listing(dims)} only."
             )
         offer, places = self._offer(dims, wanted, weight, selection)
-        names -= {each.group or each.name for each in offer}
-        exclude = tuple(key for key in selection.exclude if key not in names)
-        choice = choose(offer, replace(selection, weights=None, exclude=exclude), self.name)
+        absent = {each.name for each in self.variables} - {c.group or c.name for c in offer}
+        selection = replace(
+            selection,
+            weights=next((c.name for c in offer if weight and c.name == weight.name), None),
+            exclude=tuple(key for key in selection.exclude if key not in absent),
+        )
+        choice = choose(offer, selection, self.name)
         chosen = picking(self.variables, [places[i] for i in choice.features])
         grid = self._grid([_all_if_complete(each, dims) for each in chosen], weight, dims)
         grid.adopt(choice)

@@ -16,7 +16,7 @@ from streamgmm.search.support import rows_needed
 
 # Modelled seconds (see objective.py) for all starts, one run of EM, all repairs, all resamplings.
 _STARTS_EFFORT, _EM_EFFORT, _REPAIR_EFFORT, _RESAMPLING_EFFORT = 0.06, 0.1, 3.0, 0.5
-_SHORT_STEPS, _TRIAL_STEPS, _RESAMPLED_STEPS = 10, 30, 3
+SHORT_STEPS, _TRIAL_STEPS, _RESAMPLED_STEPS = 10, 30, 3
 _PATIENCE = 6  # moves that may fail in a row
 _RESAMPLING_PATIENCE = 64  # misses in a row
 _LED_BACK = 8  # what a miss counts if it ends where it began, as it does when rows are many
@@ -73,13 +73,13 @@ class Search:
 
     def short_runs(self, k: int) -> list[tuple[Gaussians, Fit]]:
         """Starts, each with where a few steps take it, the most promising first."""
-        effort = _STARTS_EFFORT * self._effort / (2 * _SHORT_STEPS)
+        effort = _STARTS_EFFORT * self._effort / (2 * SHORT_STEPS)
         count = self.objective.steps_within(effort, k, 2, 16) if k > 1 else 1
         methods = _AUTO_METHODS if self._method == "auto" else [self._method]
         runs = []
         for method in islice(cycle(methods), count):
             start = starts.draw(self.objective, k, method, self.rng)
-            runs.append((start, self.objective.run_em(start, _SHORT_STEPS)))
+            runs.append((start, self.objective.run_em(start, SHORT_STEPS)))
         return sorted(runs, key=lambda run: -round(run[1].score, 5))
 
     def _resampled(self, fit: Fit) -> Fit:
@@ -198,7 +198,7 @@ class Search:
             larger = self._around(mixture).after(None, *(([k], split) for k, split in chosen))
             while len(larger) > len(mixture):
                 around = Neighbourhood(
-                    self.objective, self.objective.run_em(larger, _SHORT_STEPS).mixture, self.rng
+                    self.objective, self.objective.run_em(larger, SHORT_STEPS).mixture, self.rng
                 )
                 larger = around.after(around.merges[0])
             yield larger

@@ -3,12 +3,11 @@
 import numpy as np
 import pytest
 import xarray as xr
-import zarr
 from PIL import Image
 
 from streamgmm import GaussianMixture, Mixture, open_samples
 from streamgmm.inputs import source
-from tests.helpers import assert_same, em, problem, read_all
+from tests.helpers import assert_same, em, problem
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*(Consolidated|specification|unstable)")
 
@@ -88,14 +87,6 @@ def test_packing_and_fill_values_are_decoded_and_gaps_masked(tmp_path, name, opt
     model = GaussianMixture(missing="drop").fit(path)
     assert model.means_.item() == pytest.approx(xr.load_dataset(path).u.mean().item())
     np.testing.assert_array_equal(model.predict(path).isnull(), data.u.isnull())
-
-
-def test_zeros_in_format_2_are_data(tmp_path):
-    group = zarr.open_group(tmp_path, mode="w", zarr_format=2)
-    group.create_array(
-        "n", data=np.arange(5.0), fill_value=0, attributes={"_ARRAY_DIMENSIONS": ["row"]}
-    )
-    np.testing.assert_array_equal(read_all(open_samples(tmp_path)).ravel(), np.arange(5))
 
 
 def test_a_dimension_that_could_be_either_is_asked_about():

@@ -3,10 +3,14 @@
 import collections
 import functools
 import http.server
+import json
 import logging
+import shutil
 import threading
 import time
 import traceback
+from pathlib import Path
+from urllib.parse import unquote
 
 import numpy as np
 import pandas as pd
@@ -31,11 +35,12 @@ class Faults:
     def __init__(self):
         self.reset()
 
-    def reset(self, failures=0, latency=0.0):
+    def reset(self, failures=0, latency=0.0, paths="/c/", status=503, signature=""):
+        self.paths, self.status, self.signature = paths, status, signature
         self.failures, self.latency, self.requests = failures, latency, collections.Counter()
 
     def strike(self, method, path):
-        if method != "GET" or "/c/" not in path:
+        if (method != "GET" and self.paths == "/c/") or self.paths not in path:
             return False
         time.sleep(self.latency)
         self.requests[path] += 1
@@ -57,6 +62,8 @@ def local(tmp_path_factory):
     pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "w": W}).to_parquet(
         folder / "table" / "0.parquet", row_group_size=500
     )
+    pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "w": W}).to_xarray().to_netcdf(folder / "d.nc")
+    shutil.copy(folder / "table" / "0.parquet", folder / "download")
     return folder
 
 
@@ -116,6 +123,39 @@ def test_the_next_block_is_read_while_this_one_is_worked_on(s3):
     assert ahead == [1] * 4
 
 
+@pytest.mark.parametrize("suffix", [".zarr", ""])
+def test_a_prefix_is_listed_afresh_on_each_open(s3, tmp_path, suffix):
+    (faults, options), url = s3, f"s3://bucket/growing{suffix}"
+    faults.reset()
+    other_process = s3fs.S3FileSystem(**options, skip_instance_cache=True)
+    for count in 1, 2:
+        if suffix:
+            write_store(tmp_path, **{f"x{i}": W for i in range(count)})
+        else:
+            pd.DataFrame({"x": W}).to_parquet(tmp_path / f"{count}.parquet")
+        other_process.put(f"{tmp_path}/", url + "/", recursive=True)
+        samples = open_samples(url, storage_options=options)
+        assert samples.n_features * samples.n_rows == count * len(W)
+
+
+def test_workers_write_predictions_to_an_object_store(cli, s3):
+    faults, options = s3
+    faults.reset()
+    (model := em(START, X)).save("m.json")
+    flags = "-o", "s3://bucket/out.zarr", "--storage-options", json.dumps(options)
+    command = "predict", "m.json", "s3://bucket/d.zarr", "--columns", "X", *flags
+    assert cli(*command, "--log-density").status == 0
+    cli(*command).assert_mistake("--overwrite")
+    cli(*command, "--overwrite", "--na-values", X[-1, 0]).assert_mistake("row 1599")
+    assert "log_density" in zarr.open_group(flags[1], mode="r", storage_options=options)
+    assert cli(*command, "--overwrite", "--keep", "w", "--workers", 2).status == 0
+    written = zarr.open_group(flags[1], mode="r", storage_options=options)
+    assert set(written) == {"label", "w"}
+    np.testing.assert_array_equal(written["label"][:], model.predict(X))
+    np.testing.assert_array_equal(written["w"][:], W)
+    assert not s3fs.S3FileSystem(**options, skip_instance_cache=True).glob("bucket/.*")
+
+
 def test_a_missing_object_is_named(s3):
     with pytest.raises(FileNotFoundError, match=r"s3://bucket/typo\.zarr"):
         open_samples("s3://bucket/typo.zarr", storage_options=s3[1])
@@ -127,10 +167,21 @@ def web(local):
 
     class Handler(http.server.SimpleHTTPRequestHandler):
         def do_GET(self):
-            self.send_error(503) if faults.strike("GET", self.path) else super().do_GET()
+            path, _, query = self.path.partition("?")
+            if unquote(query) != faults.signature:
+                return self.send_error(403)
+            if faults.strike(self.command, path):
+                return self.send_error(faults.status)
+            if not (file := Path(self.translate_path(path))).is_file():
+                return self.send_error(403 if file.is_dir() else 404)
+            first, last = self.headers.get("Range", "bytes=0-")[6:].split("-")
+            content = file.read_bytes()[int(first) : int(last) + 1 if last else None]
+            self.send_response(206 if "Range" in self.headers else 200)
+            self.send_header("Content-Length", str(len(content)))
+            self.end_headers()
+            return self.command == "GET" and self.wfile.write(content)
 
-        def list_directory(self, path):
-            self.send_error(403)
+        do_HEAD = do_GET
 
         def log_message(self, *_):
             pass
@@ -158,3 +209,37 @@ def test_a_lasting_failure_names_the_chunk_and_not_the_password(web):
     with pytest.raises(OSError, match=r"chunk .*X/c/\d+/0.*503") as caught:
         GaussianMixture().fit(open_samples(f"http://user:{SECRET}@{address}/d.zarr", "X"))
     assert SECRET not in "".join(traceback.format_exception(caught.value))
+
+
+FILES = ["d.csv", "d.nc", "table/0.parquet", "download"]
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_opening_a_file_is_retried(web, name):
+    faults, address = web
+    faults.reset(failures=2, paths=name)
+    assert_same(em(START, f"http://{address}/{name}", "w"), em(START, X, W))
+
+
+@pytest.mark.parametrize("name", [*FILES, "d.zarr"])
+@pytest.mark.parametrize(("status", "words"), [(401, "not authorised"), (503, "status 503")])
+def test_a_refusal_or_a_lasting_fault_is_not_called_absence(web, name, status, words):
+    faults, address = web
+    faults.reset(failures=10**6, paths=name, status=status)
+    with pytest.raises(OSError, match=words):
+        open_samples(f"http://{address}/{name}")
+
+
+@pytest.mark.parametrize("name", FILES[:3])
+def test_an_absent_file_is_not_found(web, name):
+    with pytest.raises(FileNotFoundError, match="not found"):
+        open_samples(f"http://{web[1]}/typo/{name}")
+
+
+@pytest.mark.parametrize(("name", "columns"), [("d.zarr", "X"), ("table/0.parquet", None)])
+def test_a_signature_goes_with_every_request_and_into_no_message(web, name, columns):
+    faults, address = web
+    faults.reset(signature=f"sig={SECRET}+/=&v=2")
+    samples = open_samples(f"http://{address}/{name}?sig={SECRET}%2B%2F%3D&v=2", columns, "w")
+    assert_same(em(START, samples), em(START, X, W))
+    assert SECRET not in repr(samples)

@@ -1,18 +1,21 @@
 """Text tables as people save them give the clean file's numbers, or a message."""
 
+import bz2
 import gzip
+import json
 
 import numpy as np
 import pytest
 
 from streamgmm import GaussianMixture, open_samples
 from streamgmm.inputs.formats import text
-from tests.helpers import read_all
+from tests.helpers import read_all, workbook, zipped
 
 TABLE = np.array([[1.5, -20, 1], [2.25, 30.5, 2], [-0.125, 1000, 3], [4, 7, 1]])
 BODY = "1.5,-20,1\n2.25,30.5,2\n-0.125,1e3,3\n4,7,1\n"
 CLEAN = "a,b,w\n" + BODY
 EUROPEAN = CLEAN.replace(",", ";").replace(".", ",")
+NAMED = "name,a,b,w\n" + "".join(f"z,{line}\n" for line in BODY.splitlines())
 
 FORMS = {
     "clean": CLEAN,
@@ -49,6 +52,37 @@ FORMS = {
     "a repeated header": CLEAN.replace("4,7", "a,b,w\n4,7"),
     "a NUL in a title": "Run\0\n" + CLEAN,
     "full-width digits": CLEAN.replace("30.5", "３０．５"),
+    "bzip2 at its fastest": bz2.compress(CLEAN.encode(), 1),
+    "zipped": zipped({"data/t.csv": CLEAN, "__MACOSX/data/._t.csv": "x"}),
+    "a workbook": workbook([["Run 7"], [], ["a", "b", "w"], *TABLE.tolist(), [], ["Source: us"]]),
+    "JSON Lines": "".join(
+        json.dumps({"a": a, "b": b, "e": None, "w": w}) + "\n" for a, b, w in TABLE
+    ),
+    "JSON of quoted numbers": "".join(f'{{"a":"{a}","b":"{b}","w":"{w}"}}\n' for a, b, w in TABLE),
+    "units": CLEAN.replace("w\n", "w\ndegC,m s-1,1\n"),
+    "units in brackets": CLEAN.replace("w\n", "w\n[furlong],[firkin],[-]\n"),
+    "units that repeat": CLEAN.replace("w\n", "w\nsmoot,smoot,smoot\n"),
+    "units after a restart": CLEAN.replace("w\n", "w\nm,s,kg\n").replace(
+        "4,7", "a,b,w\nm,s,kg\n4,7"
+    ),
+    "commented units": "#a b w\n#m m/s kg\n" + BODY.replace(",", " "),
+    "a logger's four lines": '"TOA5","s","CR1000","12"\n'
+    + CLEAN.replace("w\n", 'w\n"Deg C","%",""\n"Avg","Smp",""\n'),
+    "a ruled line": CLEAN.replace("w\n", "w\n---,---,---\n"),
+    "groups above the names": "place,,count\n" + CLEAN,
+    "a full line above the names": "station,operator,remarks\n" + CLEAN,
+    "thousands": CLEAN.replace("1e3", '"1,000.0"'),
+    "whole thousands": CLEAN.replace("1e3", '"1,000"'),
+    "European thousands": EUROPEAN.replace("1e3", "1.000,0"),
+    "thousands by a space": EUROPEAN.replace("1e3", "1\u202f000"),
+    "a total": NAMED + "Total,7.625,1017.5,7\n",
+    "a total with no label": CLEAN + "7.625,1017.5,7\n",
+    "a total of some columns": NAMED + "TOTAL:,,,7\n",
+    "a total in a column of numbers": CLEAN + "Total,1017.5,7\n",
+    "subtotals and a mean": NAMED.replace("z,-0", "Subtotal,3.75,10.5,3\nz,-0")
+    + "Subtotal,3.875,1007,4\nGrand total,7.625,1017.5,7\nAverage,1.906,254.4,1.75\n",
+    "footnotes": CLEAN + "\nSource: Survey, 2020, table 3\n* provisional\nEND\n",
+    "a total and padded footnotes": NAMED + "Total,7.625,1017.5,7\n,,,\nNote: all made up,,,\n",
     "other signs": CLEAN.replace("-20", "−20").replace("1e3", "+1D3"),
 }
 
@@ -82,6 +116,16 @@ def test_each_form_streams_to_the_same_model(cli, tmp_path, form):
     ).json
     np.testing.assert_allclose(result["means"][0], np.average(TABLE[:, :2], 0, TABLE[:, 2]))
     assert result["n_skipped"] == 0
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_each_form_gets_a_prediction_for_each_row(cli, tmp_path, form):
+    model = GaussianMixture().fit(saved(tmp_path, CLEAN), sample_weight="w")
+    model.save("m.json")
+    path = saved(tmp_path, FORMS[form])
+    assert cli("predict", "m.json", path, "-o", "o.csv", "--log-density", "--keep", "w").status == 0
+    expected = np.c_[TABLE[:, 2], np.zeros(4), model.score_samples(TABLE[:, :2])]
+    np.testing.assert_allclose(np.loadtxt("o.csv", delimiter=",", skiprows=1), expected)
 
 
 @pytest.mark.parametrize("title", ["", "Readings\n", "0,1,2\n"])
@@ -120,7 +164,10 @@ def test_missing_values_are_recognised_by_word_and_by_value(tmp_path):
         (CLEAN + "\n\n5,,1\n", "column 'b' at line 8 .* missing"),
         (CLEAN + '5,"6,1\n7,8,1\n', "stray quote"),
         ("a;b\n1,234;5\n2,345;6\n", "'1,234' on line 2 .* thousands separator"),
-        (EUROPEAN + "1.234,5;1;1\n", "'1.234,5' .* decimal mark"),
+        (EUROPEAN + "1,234.5;1;1\n", "'1,234.5' .* decimal mark"),
+        (EUROPEAN + "1.234;1;1\n", "'1.234' .* thousands separator.*--decimal"),
+        (CLEAN.replace("4,7", "Source: a guess\n4,7"), "Line 5 .* 1 fields, not 3"),
+        ("n,a,b\nx,1,2\ny,3,4\nz,5,6\nsite q,7\n", "Line 5 .* 2 fields, not 3"),
         (CLEAN + '"5\n6",1,1\n', "column 'a' on line 6"),
         ("a,b,c,d,e\n" + BODY, "5 names but its rows have 3"),
         ("a,b\n(1.5),1\n(2),2\n3-,3\n", "'\\(1.5\\)' in column 'a'"),
@@ -138,9 +185,40 @@ def test_what_cannot_be_read_is_named(tmp_path, content, message):
         GaussianMixture().fit(saved(tmp_path, content))
 
 
-def test_a_row_of_totals_is_warned_of(tmp_path):
-    with pytest.warns(UserWarning, match="Line 6 .* is the sum of the others"):
-        GaussianMixture().fit(saved(tmp_path, CLEAN + "7.625,1017.5,7\n"))
+@pytest.mark.parametrize(
+    ("form", "note"),
+    [
+        ("a total", "as a total of the rows above: line 6"),
+        ("a total with no label", "as a total of the rows above: line 6"),
+        ("footnotes", "as a footnote: lines 7, 8, 9"),
+        ("units", "Line 1 .* names, and line 2 for their units"),
+        ("row names", "3 names but its rows have 4 fields.* 'a' is the second column"),
+    ],
+)
+def test_what_is_left_out_or_guessed_is_said(tmp_path, form, note):
+    with pytest.warns(UserWarning, match=note):
+        GaussianMixture().fit(open_samples(saved(tmp_path, FORMS[form]), ["a", "b"]))
+
+
+@pytest.mark.parametrize(
+    ("content", "n_rows", "note"),
+    [
+        ("n\n1\n0\n2\n0\n1\n4\n", 6, "Line 7 .* is the sum of the others, and is used"),
+        ("firm,n\nBP,3\nShell,4\nTotal,9\nEni,2\nOMV,1\n", 5, "Used as data .* line 4"),
+    ],
+)
+def test_a_row_that_only_looks_like_a_total_is_kept(tmp_path, content, n_rows, note):
+    with pytest.warns(UserWarning, match=note):
+        assert GaussianMixture().fit(saved(tmp_path, content)).n_rows_ == n_rows
+
+
+def test_the_decimal_mark_tells_thousands_and_is_remembered_without_overruling(tmp_path):
+    path = saved(tmp_path, "a;b\n1.234;5\n2.346;6\n")
+    model = GaussianMixture().fit(open_samples(path, decimal=","))
+    assert model.means_.tolist() == [[1790, 5.5]]
+    assert model.score(path) == model.score([[1234, 5], [2346, 6]])
+    dotted = saved(tmp_path, "a;b\n1.234;5.5\n")
+    assert model.score(dotted) == model.score([[1.234, 5.5]])
 
 
 def test_the_decimal_option_settles_a_doubt(tmp_path):

@@ -38,16 +38,17 @@ def spreadsheet():
 @pytest.mark.parametrize(
     ("content", "words"),
     [
-        (b'a,b\n1.5,2\n"1,339.46",3\n4.5,5\n', "thousands"),
-        (b"a,b\n" + b"1.5,2\n2.5,3\n" * 50_000 + b'"1,339.46",3\n', "line 100002"),
-        (b"a;b\n1,5;2\n1.339,46;3\n", "thousands"),
+        (b"a,b\n" + b"1,2\n2,3\n" * 50_000 + b'"1,339",3\n', "line 100002"),
+        (b"a;b\n1,5;2\n1.339;3\n", "thousands"),
+        (b"2019,2020\n" + b"2500,1000\n1000,1700\n" * 5, "--header"),
+        (b'[{"a": 1}, {"a": 2}]', "one JSON document"),
         (b"a;b\n1,234;5\n2,345;6\n", "thousands"),
         (b"a,b\n1.5,2\n(3.5),4\n5,6\n", "accounting"),
         (spreadsheet(), "spreadsheet"),
         (b"1,2\n3,4\n\x00\x01\x02\x00" * 9, "is not text"),
         (gzip.compress(b"1,2\n3,4\n" * 999)[:-20], "cut short"),
     ],
-    ids=["thousands", "late", "European", "ambiguous", "brackets", "xlsx", "binary", "cut short"],
+    ids=lambda value: value if isinstance(value, str) else "",
 )
 def test_both_refuse_in_the_same_words(cli, content, words):
     Path("data").write_bytes(content)
@@ -56,14 +57,14 @@ def test_both_refuse_in_the_same_words(cli, content, words):
     streamed.assert_mistake(fitted.err.splitlines()[-1])
 
 
-def test_both_warn_of_a_total(cli):
+def test_both_leave_out_a_total(cli):
     total = "Total,{},{}\n".format(*np.sum(ROWS, axis=0))
     Path("data").write_text(HEADER + "".join(RECORDS) + total, "utf-8")
     fitted = cli("fit", "data", "-k", 1, "--json")
     streamed = cli("stream", "data", "-k", 1, "--state", "s", "--json")
-    assert fitted.json["n_rows"] == streamed.json["n_rows"]
-    assert "is the sum of the others" in fitted.err
-    assert "is the sum of the others" in streamed.err
+    assert fitted.json["n_rows"] == streamed.json["n_rows"] == len(ROWS)
+    assert "as a total" in fitted.err
+    assert "as a total" in streamed.err
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "utf-32"])
@@ -98,7 +99,7 @@ def test_a_live_source_goes_on_past_noise_and_a_number_in_another_notation(tmp_p
     os.mkfifo(tmp_path / "pipe")
     writer = os.open(tmp_path / "pipe", os.O_RDWR)
     reader, rows = source(tmp_path / "pipe"), []
-    for data in b"\x00", b"\na,b\n1,2\n3,4\n\x00\xff\n", b'"1,000.5",1\n', b'"5,6\n', b"7,8\n":
+    for data in b"\x00", b"\na,b\n1,2\n3,4\n\x00\xff\n", b'"1.000,5",1\n', b'"5,6\n', b"7,8\n":
         os.write(writer, data)
         rows += reader.poll().locations.tolist()
     os.close(writer)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -29,7 +30,10 @@ def open_path(path: str, selection: Selection) -> Grid:
 
     if arrays := attempt(partial(hdf5.plain_arrays, opener, name)):
         return hdf5.source(arrays, selection, name)
-    groups = attempt(lambda: xr.open_groups(opener(), decode_cf=False, cache=False))
+    options: dict[str, Any] = {"decode_times": False, "decode_timedelta": False, "cache": False}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", xr.SerializationWarning)
+        groups = attempt(lambda: xr.open_groups(opener(), **options))
     root = cf.with_times(groups.pop("/"))
     dataset = root.copy()
     for group, members in groups.items():

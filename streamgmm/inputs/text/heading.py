@@ -48,21 +48,23 @@ class Table:
             worded = self._worded_header()
             return Heading([""] * self.width, [], worded[-1].number + 1 if worded else start, [])
         notes: list[str] = []
-        found = self._given_header() if header else self._worded_header()
-        commented = self._commented_header(start)
-        if commented and not any(self._words(row) for row in found[:1]):
-            found = []
-        elif not found and (row := self._numeric_header(start)):
-            found, flag = [row], "header=False (--no-header)"
-            notes.append(f"{self._line(row)} is taken for a header. If it is data, give {flag}.")
-        names, *below = found or commented or [Line(0, [])]
-        units = [unit_in(each) for each in below[0].fields] if below else []
-        if below:
+        worded, commented = self._worded_header(), self._commented_header(start)
+        is_commented = any(self._names_all(row) for row in commented[:1])
+        found = self._given_header() if header and (worded or not is_commented) else worded
+        is_settled = header or (is_commented and not worded)
+        if not is_settled and (row := self._numeric_header(worded, start)):
+            below = (each for each in self.rows if each.number > row.number)
+            found = [row, *takewhile(self._holds_units, below)]
             notes.append(
-                f"{self._line(names)} is taken for the names, and the {len(below)} below it "
-                "for units. To choose another, give skip_rows (--skip-rows)."
-                if len(below) > 1
-                else f"{self._line(below[0])} is taken for units, and the line above for the names."
+                f"{self._line(row)} is taken for a header. "
+                "If it is data, give header=False (--no-header)."
+            )
+        names, *notated = found or commented or [Line(0, [])]
+        units = [unit_in(each) for each in notated[0].fields] if notated else []
+        if notated:
+            notes.append(
+                f"{self._line(names)} is taken for the names, and line {notated[0].number + 1} "
+                "for their units."
             )
         padding = self._padding(names, bool(found), notes)
         units = padding + units if len(units) == len(names.fields) else []
@@ -123,18 +125,22 @@ class Table:
     def _given_header(self) -> list[Line]:
         """The first row that is no title, and all rows of words below it."""
         full = (
-            r for r in self.rows if self._fits(r) and 2 * sum(map(bool, r.fields)) >= self.width
+            r for r in self.rows if self._fits(r) and 2 * len(set(r.fields) - {""}) > self.width - 1
         )
         names = next(full, self.rows[0])
         below = [row for row in self._above_data() if row.number > names.number]
         worded = takewhile(lambda r: self._words(r) and not any(map(is_number, r.fields)), below)
         return [names, *(list(worded) or takewhile(self._holds_units, below))]
 
-    def _numeric_header(self, start: int) -> Line | None:
-        first, *others = (row for row in self.rows if row.number >= start)
-        below = [row for row in others if len(row.fields) == self.width][:_COMPARED_ROWS]
-        no_positions = [key for key in self.asked if key not in map(str, range(self.width))]
-        if no_positions and set(no_positions) <= set(first.fields) and "-1" not in no_positions:
+    def _numeric_header(self, worded: list[Line], start: int) -> Line | None:
+        """The first row of numbers, if it has the names. The ``worded`` header is then a title."""
+        start = worded[-1].number + 1 if worded else start
+        rows = [row for row in self.rows if row.number >= start and len(row.fields) == self.width]
+        if not rows or (worded and self._names_all(worded[0])):
+            return None
+        first, *below = rows[:_COMPARED_ROWS]
+        no_positions = set(self.asked) - set(map(str, range(-self.width, self.width)))
+        if no_positions and no_positions <= set(first.fields):
             return first
         if numeric_headers.is_pandas_header(first.fields, [row.fields for row in below]):
             return first
@@ -146,6 +152,14 @@ class Table:
                 "Is it a header? Give header=True (--header), or header=False (--no-header)."
             )
         return first if verdict else None
+
+    def _names_all(self, row: Line) -> bool:
+        """Whether it tells all numeric columns apart, or has a name that is asked for."""
+        names = {each for each in self._in_numeric(row) if each and not each.endswith(":")}
+        is_whole = len(names) >= sum(self.numeric) - (
+            row.fields[:1] == [""]
+        )  # an index has no name
+        return (is_whole and self._fits(row)) or bool(names & set(self.asked))
 
     def _commented_header(self, start: int) -> list[Line]:
         """From "#" lines: one with a name for each column, or else one for the first few."""

@@ -178,11 +178,11 @@ def _is_heading(record: list[str], dialect: Dialect) -> bool:
 def _is_prose(record: list[str], dialect: Dialect) -> bool:
     """Whether a line that is no row reads like a footnote, and not like a row gone wrong."""
     filled = [field.strip() for field in record if field.strip()]
-    if re.match(_NOTE, " ".join(filled)):
-        return len(record) != len(dialect.names) or not any(map(is_number, filled[1:]))
-    has_form_of_row = len(filled) == len(dialect.names)
     n_numbers = sum(map(is_number, filled))
-    return filled[0][0].isalpha() and not has_form_of_row and 3 * n_numbers < len(filled)
+    if re.match(_NOTE, " ".join(filled)):
+        return len(record) != len(dialect.names) or 2 * n_numbers < len(filled)
+    is_like_a_row = len(filled) == len(dialect.names) or re.match(r"[-+.]?\d", filled[0])
+    return not is_like_a_row and 3 * n_numbers < len(filled)
 
 
 def _padded_notes(fields: Any, table: Array) -> Iterator[int]:

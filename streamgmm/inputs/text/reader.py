@@ -11,7 +11,6 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from streamgmm.core.arrays import Array
 from streamgmm.inputs.columns import choose, find_all
 from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.text import totals
@@ -88,11 +87,20 @@ class TableReader:
         table, lines, fields = parsed.table, parsed.lines, parsed.fields
         summed = self._totals.after(table, lines, parsed.labelled)
         dropped = set(summed.dropped[len(self._totals.dropped) :])
-        if not live and len(table) and lines[-1] not in dropped and _is_total(summed, table[-1]):
-            if not buffer.ended:  # only the last row of all can be a total without a label
+        if (
+            not live
+            and len(table)
+            and lines[-1] not in dropped
+            and summed.would_end(table[-1], lines[-1])
+        ):
+            if not buffer.ended:
                 return Rows(table[:0], lines[:0], partial(self._text, fields[:0]))
             dropped.add(int(lines[-1]))
-            summed = replace(summed, dropped=(*summed.dropped, int(lines[-1])))
+            summed = replace(
+                summed,
+                dropped=(*summed.dropped, int(lines[-1])),
+                doubted=tuple(sorted(set(summed.doubted) - dropped)),
+            )
         if dropped:
             kept = ~np.isin(lines, list(dropped))
             table, lines, fields = table[kept], lines[kept], fields.filter(kept)
@@ -138,7 +146,3 @@ class TableReader:
         if self._footnotes:
             lines = totals.lines_named(tuple(each.line for each in self._footnotes))
             yield f"Left out of {self._name}, as a footnote: {lines}."
-
-
-def _is_total(summed: totals.Totals, last: Array) -> bool:
-    return summed.ends_in_total(last) and totals.is_beyond_chance(last)

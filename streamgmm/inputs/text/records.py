@@ -10,7 +10,7 @@ from typing import Any
 
 from streamgmm.inputs.columns import Choice, Column, choose, find
 from streamgmm.inputs.selection import Selection
-from streamgmm.inputs.text.dialect import MISSING_WORDS
+from streamgmm.inputs.text.dialect import MISSING_WORDS, NUMBER
 
 _NUMBERS, _NESTED = {int, float}, {dict, list}
 
@@ -75,13 +75,14 @@ class JsonRecords:
                 for key, value in fields.items():
                     values.setdefault(key, []).extend([] if self._is_missing(value) else [value])
 
-        def is_default(key: str) -> bool:
+        def is_default(key: str, is_number: Callable[[Any], bool]) -> bool:
             is_common = key in messages[0] or 2 * len(values[key]) >= len(messages)
-            return is_common and 2 * sum(type(v) in _NUMBERS for v in values[key]) > len(
-                values[key]
-            )
+            return is_common and 2 * sum(map(is_number, values[key])) > len(values[key])
 
-        self._adopt({key: is_default(key) for key in values}, source)
+        defaults = {key: is_default(key, lambda value: type(value) in _NUMBERS) for key in values}
+        if not any(defaults.values()):  # every number may be in quotes
+            defaults = {key: is_default(key, _is_quoted_number) for key in values}
+        self._adopt(defaults, source)
 
     def _adopt(self, defaults: dict[str, bool], source: str) -> None:
         offer = []
@@ -116,6 +117,10 @@ class JsonRecords:
         except (ValueError, OverflowError):
             pass
         raise ValueError(f"it has a field {key!r} that is not a number")
+
+
+def _is_quoted_number(value: Any) -> bool:
+    return isinstance(value, str) and bool(NUMBER.fullmatch(value))
 
 
 def _is_named(fields: dict[str, Any]) -> bool:

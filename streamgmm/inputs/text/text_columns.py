@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 
 # A column is of numbers only if that loses nothing: no leading zero, and no digit of a long key.
 _TYPES = {
-    pa.int64(): r"^(0|-?[1-9]\d{0,17})?$",
+    pa.int64(): r"^(0|-?[1-9]\d{0,18})?$",
     pa.float64(): r"^(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d+)?)?$",
 }
 
@@ -28,11 +28,7 @@ class TextColumns:
     def append(self, text_of: Callable[[str], Any]) -> None:
         batch = pa.record_batch([text_of(name) for name in self._types], self._texts)
         for name, types in self._types.items():
-            types[:] = [
-                each
-                for each in types
-                if pc.all(pc.match_substring_regex(batch[name], _TYPES[each])).as_py()
-            ]
+            types[:] = [each for each in types if _suits(each, batch[name])]
         start, data = self._batches[-1][0].stop if self._batches else 0, batch.serialize()
         self._batches.append((slice(start, start + len(batch)), self._file.tell(), data.size))
         self._file.write(data)
@@ -50,8 +46,20 @@ class TextColumns:
                     batch = pa.ipc.read_record_batch(self._file.read(size), self._texts)
                 batches.append(batch[max(span.start - rows.start, 0) : span.stop - rows.start])
         table = pa.Table.from_batches(batches, self._texts)
-        columns = [pc.if_else(pc.equal(each, ""), None, each) for each in table.columns]
+        columns = [_with_nulls(each) for each in table.columns]
         return pa.table(columns, self._texts.names).cast(self.schema)
 
     def __del__(self) -> None:
         self._file.close()
+
+
+def _with_nulls(text: Any) -> Any:
+    return pc.if_else(pc.equal(text, ""), None, text)
+
+
+def _suits(kind: Any, text: Any) -> bool:
+    try:
+        _with_nulls(text).cast(kind)
+    except pa.ArrowInvalid:
+        return False
+    return bool(pc.all(pc.match_substring_regex(text, _TYPES[kind])).as_py())

@@ -69,6 +69,14 @@ class Totals:
             return False
         return bool(np.allclose(2 * last[known], self.sums[known], rtol=_ROUNDING[False], atol=0))
 
+    def would_end(self, last: Array, line: int) -> bool:
+        """Whether the row that was added last is a total, provided that no other follows it.
+
+        There the only label of its kind is enough, and so is a sum with no label.
+        """
+        is_labelled = self.doubted == (line,) and self.n_rows > _FEW_ROWS
+        return is_labelled or (self.ends_in_total(last) and _is_beyond_chance(last))
+
     def remarks(self, source: str) -> Iterator[str]:
         if self.dropped:
             lines = lines_named(self.dropped)
@@ -84,7 +92,7 @@ def lines_named(lines: tuple[int, ...]) -> str:
     return f"line{'s' * (len(lines) > 1)} {listing(list(map(str, lines)), quote=False)}"
 
 
-def is_beyond_chance(total: Array) -> bool:
+def _is_beyond_chance(total: Array) -> bool:
     """A short number can be the sum of the others by accident; many digits cannot."""
     spelled = (f"{abs(each):.3e}".partition("e")[0] for each in total[np.isfinite(total)])
     return sum(len(each.replace(".", "").rstrip("0")) for each in spelled) >= _TELLING_DIGITS

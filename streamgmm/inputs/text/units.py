@@ -26,7 +26,7 @@ def are_units(cells: Sequence[str]) -> bool:
     """Whether most of these cells that say anything are units. A ruled line counts too."""
     telling = [cell for cell in cells if not _NO_UNIT.fullmatch(cell)]
     if not telling:
-        return all(len(cell) > 1 and not cell[0].isdigit() for cell in cells) and bool(cells)
+        return any(cells) and not any(cell[:1].isdigit() for cell in cells)
     return 2 * sum(map(_is_unit, telling)) > len(telling)
 
 
