@@ -41,11 +41,7 @@ def cli() -> None:
 @click.option(
     "--log-weights", metavar="NAME", help="The column of the weights' natural logarithms."
 )
-@click.option(
-    "--density",
-    is_flag=True,
-    help="Fit a grid or image: coordinates as locations, values as weights.",
-)
+@options.density
 @options.reading
 @options.sample_dims
 @options.missing(
@@ -102,6 +98,7 @@ def fit(**flags: Any) -> None:
 @click.option("--log-density", is_flag=True, help="Also write the log-density.")
 @click.option("--tail-probability", is_flag=True, help="Also write how rare each row is.")
 @click.option("--overwrite", is_flag=True, help="Replace OUTPUT if it exists.")
+@options.density
 @options.reading
 @options.sample_dims
 @options.missing(

@@ -114,6 +114,11 @@ reading = _together(
 sample_dims = list_option(
     "--sample-dims", "A,B,…", "The dimensions of a grid that run over samples."
 )
+density = click.option(
+    "--density",
+    is_flag=True,
+    help="Take a grid's or an image's coordinates as locations, and its values as weights.",
+)
 weights = click.option(
     "--weights",
     metavar="NAME",

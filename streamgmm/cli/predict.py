@@ -70,7 +70,7 @@ def run(
         sources = sources_of(samples)
         target.check([source.name for source in sources])
         layout = Layout() if module == "tables" else Layout.of(sources)
-        kept = Kept(sources, keep or [], layout, outputs)
+        kept = Kept(sources, keep or [], layout, outputs, module == "tables")
         is_shown = not quiet and screen.console.is_terminal
         with (
             cluster(scheduler, workers),

@@ -48,7 +48,7 @@ class FittedAttributes:
 
     def __sklearn_is_fitted__(self) -> bool:
         try:
-            state = self._current_state()
+            state = self._current_state() if self._state is None else self._state
         except NotFittedError:
             return False
         return state is not None and state.mixture is not None
@@ -88,9 +88,14 @@ class FittedAttributes:
             return self._fitted_state
         return state
 
+    @property
+    def _unedited_state(self) -> State:
+        """For reading attributes. Edits may be half done, so they wait, unless they are all."""
+        state = self._state
+        return self._fitted_state if state is None else state
+
     def _parameter(self, name: str) -> Array:
-        """Edits that are half done are left so, unless they are all that there is."""
-        state = self._fitted_state if self._state is None else self._state
+        state = self._unedited_state
         if (mixture := state.mixture) is None:
             raise NotFittedError(_NO_MODEL)
         values: Array = self._edits_of(state).hand_out(name, mixture)
@@ -98,7 +103,7 @@ class FittedAttributes:
 
     @property
     def _summary(self) -> Summary:
-        return self._summary_of(self._fitted_state)
+        return self._summary_of(self._unedited_state)
 
     def _summary_of(self, state: State) -> Summary:
         if isinstance(state, StreamState) and self.n_effective:
@@ -151,24 +156,24 @@ class FittedAttributes:
     @property
     def resolution_(self) -> Array:
         """Each column's recording step, as given or found; 0 for a constant column."""
-        return self._fitted_state.resolution
+        return self._unedited_state.resolution
 
     @_assignable
     def n_features_in_(self) -> int:
         """The number of features."""
-        return self._fitted_state.n_features
+        return self._unedited_state.n_features
 
     @_assignable
     def feature_names_in_(self) -> Array:
         """The names of the features; absent if they had none."""
-        if (features := self._fitted_state.features) is None:
+        if (features := self._unedited_state.features) is None:
             raise AttributeError("The model's features have no names.")
         return np.array(features, object)
 
     @_assignable
     def converged_(self) -> bool:
         """Whether ``fit`` met ``tol``. A stream never ends, so it is False there."""
-        state = self._fitted_state
+        state = self._unedited_state
         return isinstance(state, BatchState) and state.summary.stopped_short is None
 
     @_assignable

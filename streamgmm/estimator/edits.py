@@ -46,7 +46,7 @@ class Edits:
 
     def assign(self, name: str, value: Any) -> None:
         self._originals.pop(name, None)
-        self.values[name] = np.array(value, float) if name in PARAMETERS else value
+        self.values[name] = np.require(value, float, ["W", "E"]) if name in PARAMETERS else value
 
     def changes(self) -> dict[str, Any]:
         return {
@@ -75,14 +75,17 @@ class Edits:
         return _described(state, changes)
 
     def settle_on(self, state: BatchState) -> None:
-        """The arrays that users hold stay live, and now agree with each other."""
-        self.values = {name: each for name, each in self.values.items() if name in PARAMETERS}
-        self._originals = {name: PARAMETERS[name](state.mixture) for name in self.values}
-        for name, original in self._originals.items():
-            if self.values[name].shape == original.shape:
-                self.values[name][...] = original
-            else:
-                self.values[name] = original.copy()
+        """The arrays that are still true of the model stay live. None is written to."""
+        current = {
+            name: PARAMETERS[name](state.mixture) for name in self.values if name in PARAMETERS
+        }
+        self.values = {
+            name: self.values[name]
+            for name, values in current.items()
+            if values.shape == self.values[name].shape
+            and np.allclose(values, self.values[name], rtol=1e-6, atol=0)
+        }
+        self._originals = {name: values.copy() for name, values in self.values.items()}
         self.state = state
 
 

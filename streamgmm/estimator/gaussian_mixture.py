@@ -15,6 +15,7 @@ from rich.console import Console
 from sklearn.base import BaseEstimator, DensityMixin
 
 from streamgmm.batch.fit import PassEvent
+from streamgmm.core.notices import warn
 from streamgmm.estimator import fitting
 from streamgmm.estimator.inference import Inference
 from streamgmm.estimator.state import (
@@ -41,6 +42,7 @@ _stream_arguments = operator.attrgetter(
     "update_every",
     "missing",
 )
+_SKLEARN_STEPS = "_initialize_parameters", "_initialize", "_e_step", "_m_step", "_estimate_log_prob"
 
 
 class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[misc]
@@ -240,6 +242,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         return {name: getattr(self, name) for name in _ARGUMENTS}
 
     def _fit(self, X: Any, sample_weight: Any, console: Any) -> Self:
+        for name in (name for name in _SKLEARN_STEPS if hasattr(self, name)):
+            warn(f"{type(self).__name__}.{name} is never called: steps of EM are no methods here.")
         with self._writer_lock:
             warm = self.mixture_ if self.warm_start and self.__sklearn_is_fitted__() else None
             samples = (

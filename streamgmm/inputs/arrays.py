@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 import os
 import sys
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,6 +13,7 @@ import numpy as np
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.limits import check_features
+from streamgmm.core.notices import warn
 from streamgmm.core.screening import as_floats
 from streamgmm.inputs.columns import Column, choose
 from streamgmm.inputs.dask_arrays import is_dask
@@ -68,6 +71,10 @@ def as_array(value: Any, what: str, options: dict[str, Any] | None = None) -> An
         raise TypeError(f"{what} is sparse, but dense data is required. Use .toarray().")
     if not (isinstance(value, StoredArray | np.ma.MaskedArray) or is_dask(value)):
         value = np.asarray(value)
+    if value.dtype.kind == "O" and not value.shape:
+        raise TypeError(
+            f"{what} is a {type(value.item()).__name__}, which is no array, table or path."
+        )
     if value.dtype.kind == "O" and not isinstance(value, StoredArray):
         value = value.astype(np.float64)
     if value.dtype.kind == "c":
@@ -75,6 +82,19 @@ def as_array(value: Any, what: str, options: dict[str, Any] | None = None) -> An
     if value.dtype.kind not in "biuf":
         raise ValueError(f"{what} must hold real numbers, not {value.dtype}.")
     return value
+
+
+def check_order(named: Mapping[str, Any]) -> None:
+    """Rows go by position, as in scikit-learn. Warn if their labels would pair them otherwise."""
+    indexed = [
+        (k, v.index) for k, v in named.items() if is_instance(v, "pandas", "Series", "DataFrame")
+    ]
+    for (one, first), (other, index) in itertools.pairwise(indexed):
+        if len(index) == len(first) and not index.equals(first) and index.isin(first).all():
+            warn(
+                f"{one} and {other} have the same index in different orders. Their rows are paired "
+                "by position; to pair them by label, use reindex."
+            )
 
 
 def weight_variable(selection: Selection, dims: tuple[str, ...]) -> Variable | None:

@@ -29,7 +29,7 @@ class Field(NamedTuple):
 
     def values(self, table: Any, source: str) -> Array:
         """Of shape (rows, features)."""
-        column = table[self.name]
+        column = _stored(table[self.name])
         if self.length is None:
             return _floats(column)[:, None]
         lengths = pc.list_value_length(column).to_numpy(zero_copy_only=False)
@@ -68,11 +68,16 @@ def choose_fields(
     """``head`` gives the first rows of some columns. ``optional`` ones are no default."""
     lists = [each.name for each in schema if is_list(each.type)]
     first_rows = head(lists) if lists else None
+    optional = [*optional, *(name for name in schema.names if name.startswith("__index_level_"))]
     offer: list[Column] = []
     places: list[Field] = []
     for each in schema:
         name = each.name
-        if length := first_rows is not None and name in lists and _length(first_rows[name]):
+        if (
+            length := first_rows is not None
+            and name in lists
+            and _length(_stored(first_rows[name]))
+        ):
             items = range(min(length, MAX_FEATURES + 1))
             offer += [Column(f"{name}[{i}]", group=name, last_resort=True) for i in items]
             places += [Field(name, length, (i,)) for i in items]
@@ -105,15 +110,26 @@ def _by_name(selection: Selection, names: Sequence[str]) -> Selection:
     return replace(selection, columns=columns, exclude=exclude, weights=name_of(selection.weights))
 
 
+def index_columns(schema: Any) -> list[Any]:
+    """Those that pandas has made of its index."""
+    return list((schema.pandas_metadata or {}).get("index_columns", []))
+
+
 def is_numeric(kind: Any) -> bool:
     checks = pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean, pa.types.is_decimal
     return any(check(kind) for check in checks)
 
 
 def is_list(kind: Any) -> bool:
-    """Of numbers."""
+    """Of numbers. A tensor is stored as one."""
+    kind = kind.storage_type if isinstance(kind, pa.FixedShapeTensorType) else kind
     checks = pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list
     return any(check(kind) for check in checks) and is_numeric(kind.value_type)
+
+
+def _stored(column: Any) -> Any:
+    is_tensor = isinstance(column.type, pa.FixedShapeTensorType)
+    return column.cast(column.type.storage_type) if is_tensor else column
 
 
 def _length(column: Any) -> int:

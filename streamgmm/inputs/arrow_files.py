@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from streamgmm.core.arrays import Array
 from streamgmm.inputs import arrays, remote
-from streamgmm.inputs.arrow import HEAD_ROWS, Chosen, choose_fields
+from streamgmm.inputs.arrow import HEAD_ROWS, Chosen, choose_fields, index_columns
 from streamgmm.inputs.columns import Column, find_all
 from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.source import Block, Carried, Part, Plan, Region, Source, rows_per_block, runs
@@ -101,7 +101,7 @@ class ArrowFile(Source):
                 raise
             raise remote.read_failure(f"{self.name} as {container.name}", error) from None
         keys = {k: v for k, v in _partitions(self.name).items() if k not in schema.names}
-        optional = [*(schema.pandas_metadata or {}).get("index_columns", []), *keys]
+        optional = index_columns(schema)
         fields = [pa.field(each.name, each.type) for each in schema]
         self._schema = pa.schema([*fields, *((key, pa.string()) for key in keys)])
         self._file = _File(container, system, inner, self.name, keys)

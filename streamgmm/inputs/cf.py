@@ -14,12 +14,17 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.notices import warn
 
 Attributes = Mapping[Any, Any]
 
 _PACKING = "scale_factor", "add_offset", "_Unsigned"
 CODING = *_PACKING, "_FillValue", "missing_value"
 _POINTERS = "coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms"
+_OUT_OF_RANGE = (
+    "Values outside a variable's valid range, {} to {}, are missing. If that range is out of "
+    "date, delete the attribute valid_range, valid_min or valid_max."
+)
 _FLOAT_FILL = 9.9692e36  # NetCDF's default, rounded down: no measurement comes near it
 _INTEGER_FILLS = {
     "i2": -(2**15) + 1, "i4": -(2**31) + 1, "i8": -(2**63) + 2,
@@ -85,6 +90,7 @@ class Validity:
     low: Any = None
     high: Any = None
     unwritten: Any = None
+    notice: str | None = None  # for values out of a stated range, which may be out of date
 
     @classmethod
     def of(cls, attributes: Attributes, stored: np.dtype[Any], is_netcdf: bool) -> Validity:
@@ -99,13 +105,16 @@ class Validity:
                 limits[::-1] if np.any(packing.get("scale_factor", 1) < np.zeros(1)) else limits
             )
         low, high = limits
+        notice = (
+            None if low is None and high is None else _OUT_OF_RANGE.format(*map(_shown, limits))
+        )
         if stored.kind == "f" and stored.itemsize > 2 and high is None and not packing:
             high = np.float64(_FLOAT_FILL)
         # Elsewhere the largest integers are data, such as saturated pixels.
         fill = _INTEGER_FILLS.get(stored.str[1:]) if is_netcdf else None
         if fill is None or "_FillValue" in attributes or "_Unsigned" in attributes:
-            return cls(low, high)
-        return cls(low, high, _as_decoded(fill, stored, packing))
+            return cls(low, high, None, notice)
+        return cls(low, high, _as_decoded(fill, stored, packing), notice)
 
     def __bool__(self) -> bool:
         return any(each is not None for each in (self.low, self.high, self.unwritten))
@@ -115,6 +124,8 @@ class Validity:
         for test, limit in tests:
             if limit is not None and (invalid := test(values, limit)).any():
                 values = np.where(invalid, np.nan, values)
+                if self.notice and test is not np.equal:
+                    warn(self.notice)
         return values
 
 
@@ -140,6 +151,10 @@ class Decoder:
 
     def __call__(self, values: Array) -> Array:
         return self.validity(_decoded(values, self.coding))
+
+
+def _shown(limit: Any) -> str:
+    return "any" if limit is None else f"{limit:g}"
 
 
 def _number(value: Any) -> Any:

@@ -12,6 +12,7 @@ from typing import NamedTuple
 from streamgmm.core.limits import check_features
 from streamgmm.inputs.selection import Selection, listing
 
+IN_MEMORY = "X"  # the name of such an input
 _RANGE_MARK = re.compile(r":|\.\.|(?<=\d)-(?=\d)")
 _NO_FEATURE = re.compile(
     r"(?i:(.*[ _.])?(id|timestamp)|index|idx|row|record|unnamed: 0|(date|unix|epoch)[ _]?(time)?"
@@ -63,7 +64,7 @@ def choose(
     if selection.columns is not None:
         found = find_all(offer, selection.columns, source, weight)
         features = [i for i in found if i not in excluded]
-    elif expected and (named or (len(defaults) != len(expected) and "".join(expected).isdecimal())):
+    elif expected and (named or _are_positions(expected, len(defaults), source)):
         features = _matched(offer, expected, source)
     else:
         features = defaults
@@ -80,6 +81,17 @@ def choose(
     units = {name: unit for name, i in zip(names, features, strict=True) if (unit := offer[i].unit)}
     anonymous = not named and features == list(range(len(offer)))
     return Choice(features, weight, None if anonymous else names, tuple(notes), units)
+
+
+def _are_positions(expected: Sequence[str], n_columns: int, source: str) -> bool:
+    """Whether a model's features were chosen by position from an input like this one.
+
+    An array in memory with just as many columns is taken to hold the features, in their order.
+    """
+    if not all(map(str.isdecimal, expected)):
+        return False
+    is_reordered = set(expected) == set(map(str, range(n_columns)))
+    return n_columns != len(expected) or (is_reordered and source != IN_MEMORY)
 
 
 def _excluded(offer: Sequence[Column], selection: Selection, source: str) -> set[int]:
@@ -188,8 +200,10 @@ def find(offer: Sequence[Column], key: str | int, source: str, positions: bool =
         with contextlib.suppress(ValueError, IndexError):
             return [range(len(offer))[int(key)]]
     names = [each.name if "[" in str(key) else each.group or each.name for each in offer]
-    close = [] if "[" in str(key) else difflib.get_close_matches(str(key), set(names), n=1)
+    close = difflib.get_close_matches(str(key), set(names), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
+    if "[" in str(key) or str(key).isdecimal():  # a neighbour is no misspelling
+        hint = " To go by position, drop the coordinate." if "=" in str(key) else ""
     raise ValueError(f"{source} has no column or variable {key!r}.{hint} It has: {listing(names)}.")
 
 

@@ -42,7 +42,8 @@ class Dimensions:
                 )
             return selection.sample_dims
         matches = map(_BY_COORDINATE.fullmatch, selection.expected_names or ())
-        if set() < (named := {match[1] for match in matches if match}) < set(dims):
+        along = {each.name: each.dims[0] for each in self.coordinates if len(each.dims) == 1}
+        if set() < (named := {along.get(m[1], m[1]) for m in matches if m}) < set(dims):
             return tuple(dim for dim in dims if dim not in named)
         remembered = set(selection.remembered.get("sample_dims", ()))
         if set() < remembered <= set(dims) and len(dims) <= len(remembered) + 1:
@@ -77,11 +78,17 @@ class Dimensions:
         name, size = variable.name, variable.sizes[dim]
         spellings = [[f"{name}[{i}]" for i in range(size)]]
         theirs = [each for each in expected if each.startswith(f"{name}[")]
-        if labels := self._labels(dim):
-            spellings.insert(0, [f"{name}[{dim}={label}]" for label in labels])
-            if is_alone and self._is_text(dim):
-                spellings.insert(0, labels)
-        elif len(theirs) == size and all(map(_BY_COORDINATE.fullmatch, theirs)):
+        axes = [each for each in self.coordinates if each.dims == (dim,)]
+        for axis in sorted(axes, key=lambda each: each.name == dim):  # the dimension's own leads
+            if labels := self._labels(axis):
+                spellings.insert(0, [f"{name}[{axis.name}={label}]" for label in labels])
+                if is_alone and axis.name == dim and self._is_text(dim):
+                    spellings.insert(0, labels)
+        if (
+            len(spellings) == 1
+            and len(theirs) == size
+            and all(map(_BY_COORDINATE.fullmatch, theirs))
+        ):
             spellings.append(theirs)
         unit = cf.unit_of(variable.attributes)
         return [
@@ -99,12 +106,10 @@ class Dimensions:
             return False
         return isinstance(axis.load()[0], str | bytes)
 
-    def _labels(self, dim: str) -> list[str] | None:
-        if (axis := self._axis(dim)) is None:
-            return None
+    def _labels(self, axis: Variable) -> list[str] | None:
         is_time = self.decoded is not None and cf.is_time(axis.attributes)
         labels = _spelled(
-            self.decoded()[dim].to_numpy() if self.decoded and is_time else axis.load()
+            self.decoded()[axis.name].to_numpy() if self.decoded and is_time else axis.load()
         )
         return labels if len(set(labels)) == len(labels) else None
 

@@ -59,6 +59,7 @@ FORMATS = [
     NUMPY := Format("numpy", (".npy",), (b"\x93NUMPY",)),
     Format("npz", (".npz",)),
     Format("netcdf", (".nc", ".nc4", ".h5", ".hdf5"), _NETCDF_MAGIC),
+    Format("hdf5", classes=("h5py.Group", "h5py.Dataset")),
     Format("image", magic=(b"\x89PNG", b"\xff\xd8\xff", b"II*\x00", b"MM\x00*")),
     Format("xarray", classes=("xarray.Dataset", "xarray.DataArray")),
     Format("pandas", classes=_FRAMES, is_table=True),

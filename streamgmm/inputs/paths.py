@@ -20,7 +20,8 @@ from streamgmm.inputs.selection import listing, natural_order
 Found = dict[str, Format]
 
 _ZARR_MARKERS = "zarr.json", ".zgroup", ".zarray"
-_HIDDEN = "_", "."  # as _SUCCESS, _temporary and .part.crc are
+_HIDDEN = "_", "."  # in a folder of Parquet, as _SUCCESS and .part.crc are
+_BOOKKEEPING = ".", "~$", "_temporary", "_delta_log", "_spark_metadata", "__MACOSX"
 # Folders whose log says which of their files are current, and how to ask it.
 _LOGS = {
     "_delta_log": "a Delta table. Pass deltalake.DeltaTable(path).file_uris()",
@@ -76,6 +77,9 @@ def _refuse_logs(place: Listing, files: list[str]) -> None:
 
 def _matching(place: Listing, pattern: str) -> Found:
     matches = place.glob(pattern)
+    hidden = [each for each in matches if format_by_suffix(each) and _is_marker(each, pattern)]
+    if hidden:
+        warn(f"Left out of {place.name(pattern)}, as a writer's own files: {listing(hidden)}.")
     matches = {
         each: is_folder for each, is_folder in matches.items() if not _is_marker(each, pattern)
     }
@@ -95,15 +99,21 @@ def _matching(place: Listing, pattern: str) -> Found:
 
 
 def _is_marker(path: str, pattern: str) -> bool:
-    """Whether a wildcard has matched a writer's bookkeeping, and not data."""
+    """Whether a wildcard has matched a writer's bookkeeping, and not data.
+
+    Parquet's writers hide theirs behind any "_". Among other files only known names are hidden.
+    """
     *folders, name = path.split("/")
     *asked_folders, asked_name = pattern.split("/")
-    spelled_out = any(each.startswith(_HIDDEN) and glob.has_magic(each) for each in asked_folders)
-    if not spelled_out and any(f.startswith(_HIDDEN) and f not in asked_folders for f in folders):
+    steps = [each for each in folders if each not in asked_folders]
+    if any(each.startswith(_HIDDEN) and glob.has_magic(each) for each in asked_folders):
+        steps = []
+    if any(each.startswith(_BOOKKEEPING) for each in steps):
         return True
-    if not name.startswith(_HIDDEN) or asked_name.startswith(_HIDDEN):
-        return False
-    return name.startswith(".") or asked_name.endswith("*")
+    if name.startswith(_BOOKKEEPING) and not asked_name.startswith(_BOOKKEEPING):
+        return True
+    steps += [name] * (asked_name.endswith("*") and not asked_name.startswith("_"))
+    return format_by_suffix(name) in (None, PARQUET) and any(each[:1] == "_" for each in steps)
 
 
 def _parents(path: str) -> Iterator[str]:

@@ -271,6 +271,7 @@ def _open_all(items: list[tuple[Any, Format]], selection: Selection) -> list[Sou
     sources: list[Source] = []
     for item, its_format in items:
         source = its_format.open(item, selection)
+        selection = replace(selection, remembered={**selection.remembered, **source.settled})
         if not sources:
             selection = replace(
                 selection, expected_names=selection.expected_names or source.features

@@ -49,8 +49,12 @@ class Block(NamedTuple):
     def masked(self, codes: Sequence[float]) -> Block:
         """With NaN in place of these codes for a missing value."""
 
+        with np.errstate(over="ignore"):  # a column may have been stored as float32, and widened
+            singles = np.array(codes, np.float32)
+            spellings = np.r_[codes, singles[np.isfinite(singles) & (singles != 0)]]
+
         def mask(values: Array) -> Array:
-            return np.where(np.isin(values, np.array(codes, values.dtype)), np.nan, values)
+            return np.where(np.isin(values, spellings), np.nan, values)
 
         weights = None if self.weights is None else mask(self.weights)
         return Block(mask(self.locations), weights, self.absent_chunks)
@@ -136,6 +140,7 @@ class Source(ABC):
     n_features: int
     notes: tuple[str, ...] = ()  # choices made on the user's behalf
     units: Mapping[str, str] = {}
+    settled: Mapping[str, Any] = {}  # what it shows of how to read the inputs that follow it
     weight_name: str | None = None
     in_memory: bool = False  # results are eager, and the content cannot change
     portable: bool = True  # a worker can read it

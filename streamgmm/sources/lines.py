@@ -146,7 +146,7 @@ class LineSource(StreamSource):
         """Start a reader, unless the lines so far do not show which, and more may come."""
         head = head_lines(self._buffer, self.selection)
         lines = head[lines_to_skip(self.selection) : -1]
-        if is_json(lines):
+        if is_json(lines, self._is_live and not self._buffer.ended):
             self._start(None, () if self._is_live else head)
             return
         dialect = None

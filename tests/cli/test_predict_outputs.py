@@ -86,6 +86,20 @@ def test_partition_keys_and_positions_can_be_kept_and_a_formula_stays_text(predi
     np.testing.assert_array_equal(predict("X.npy", "out.parquet", "--keep", "1")["1"], X[:, 1])
 
 
+def test_kept_names_do_not_collide_or_make_groups(predict):
+    FRAME.assign(**{"input_label": 1, "m/s": 2}).to_parquet("in.parquet")
+    written = predict("in.parquet", "out.zarr", "--keep", "label,input_label,m/s")
+    assert set(written) == {"label", "input_label", "input_input_label", "m_s"}
+
+
+def test_the_cells_of_a_density_are_labelled(predict):
+    np.save("p.npy", np.ones((3, 4)))
+    model = em(START, X)
+    model.save("m.json")
+    labels = predict("p.npy", "out.csv", "--density").label
+    np.testing.assert_array_equal(labels, model.predict(np.indices((3, 4)).reshape(2, -1).T))
+
+
 def test_a_column_that_is_not_there_is_named(cli, predict):
     FRAME.to_csv("in.csv")
     cli("predict", "m.json", "in.csv", "-o", "o.csv", "--keep", "idd").assert_mistake("mean 'id'")

@@ -40,6 +40,7 @@ def test_components_are_reordered_one_attribute_after_another(kind, shapes, in_p
             getattr(model, name)[:] = getattr(model, name)[ORDER]
         else:
             setattr(model, name, getattr(model, name)[ORDER])
+        assert (model.n_features_in_, model.converged_) == (2, True)  # a look settles nothing
     np.testing.assert_allclose(model.predict_proba(X), before[:, ORDER], atol=1e-12)
     np.testing.assert_array_equal(expected.predict(X), model.predict(X))
     np.testing.assert_allclose(expected.predict_proba(X), before[:, ORDER], atol=1e-12)
@@ -86,6 +87,15 @@ def test_an_array_stays_live_until_the_next_fit_and_a_mixture_never_changes():
     model.fit(X)
     means += 1
     assert model.mixture_ == mixture
+
+
+def test_an_array_that_was_saved_restores_the_model():
+    model = fitted()
+    saved, score = model.precisions_cholesky_, model.score(X)
+    model.covariances_ = model.covariances_ * 4
+    assert model.score(X) < score
+    model.precisions_cholesky_ = saved
+    assert model.score(X) == pytest.approx(score)
 
 
 @pytest.mark.parametrize("learn", ["partial_fit", "fit"])
@@ -156,6 +166,11 @@ def test_a_subclass_works(tmp_path, model):
         assert_same(each, expected)
     np.testing.assert_array_equal(model.fit_predict(X), expected.predict(X))
     assert model.partial_fit(X).n_rows_ == 2 * len(X)
+
+
+def test_an_overridden_step_of_em_is_not_silently_ignored():
+    with pytest.warns(UserWarning, match=r"Own\._m_step is never called"):
+        type("Own", (GaussianMixture,), {"_m_step": print})().fit(X)
 
 
 def test_arrays_on_request_suit_indexing_and_the_boundary_display():

@@ -94,11 +94,15 @@ def test_limits_in_physical_units_and_unsigned_bytes(tmp_path):
         np.testing.assert_allclose(read_all(open_samples(route)), [[277.66, 246], [np.nan] * 2])
 
 
-def test_limits_do_not_outlive_arithmetic(tmp_path):
+def test_stale_limits_are_ignored_or_else_named(tmp_path):
     xr.Dataset({"t": ("row", [280.0, 290.0], {"valid_min": 200.0})}).to_netcdf(tmp_path / "d.nc")
     with xr.set_options(keep_attrs=True):
         celsius = xr.load_dataset(tmp_path / "d.nc") - 273
     assert read_all(open_samples(celsius)).tolist() == [[7], [17]]
+    in_place = xr.load_dataset(tmp_path / "d.nc")
+    in_place["t"] -= 85
+    with pytest.warns(UserWarning, match="valid range, 200 to any, are missing"):
+        assert GaussianMixture(missing="drop").fit(in_place).n_dropped_ == 1
 
 
 @pytest.mark.parametrize(

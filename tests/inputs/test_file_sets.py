@@ -83,7 +83,8 @@ def test_a_glob_does_not_enter_a_store_and_finds_tables_in_folders(tmp_path):
     (tmp_path / "a" / "b" / "_t.csv").write_text("x\n1\n")
     (tmp_path / "a" / "t.csv").write_text("x\n2\n")
     pd.DataFrame({"x": [3.0]}).to_xarray().to_zarr(tmp_path / "a" / "s.zarr", zarr_format=2)
-    assert values(f"{tmp_path}/**/*") == [2, 3]
+    (tmp_path / "a" / "~$t.xlsx").write_text("Excel's lock")
+    assert values(f"{tmp_path}/**/*") == [1, 2, 3]
     assert values(f"{tmp_path}/**/*.csv") == [1, 2]
 
 

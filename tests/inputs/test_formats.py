@@ -98,6 +98,30 @@ def test_a_missing_list_is_a_gap_and_one_of_another_length_an_error(tmp_path):
         GaussianMixture().fit(tmp_path / "t.jsonl")
 
 
+def test_tensors_and_tuples_are_lists():
+    for table in (
+        pa.table({"v": pa.FixedShapeTensorArray.from_numpy_ndarray(X)}),
+        pd.DataFrame({"v": map(tuple, X)}),
+    ):
+        np.testing.assert_array_equal(read_all(open_samples(table)), X)
+
+
+def test_hdf5_is_a_table_and_is_decoded_by_path_or_already_open(tmp_path):
+    hdf5(path := tmp_path / "t.h5", X=X, w=np.r_[W[:-1], -9])
+    with h5py.File(path, "a") as file:
+        file["w"].attrs["_FillValue"] = -9.0
+    expected = np.c_[X, np.r_[W[:-1], np.nan]]
+    with h5py.File(path) as file:
+        for data in path, file:
+            np.testing.assert_array_equal(read_all(open_samples(data, ["X", "w"])), expected)
+        np.testing.assert_array_equal(read_all(open_samples(file["w"])), expected[:, 3:])
+
+
+def test_an_object_of_no_known_kind_is_named():
+    with pytest.raises(TypeError, match="X is a StringIO, which is no array, table or path"):
+        open_samples(np.array(io.StringIO(), object))
+
+
 def test_decimals_backed_by_arrow_are_numbers():
     column = pd.array([decimal.Decimal("1.25"), None], pd.ArrowDtype(pa.decimal128(5, 2)))
     rows = read_all(open_samples(pd.DataFrame({"price": column})))

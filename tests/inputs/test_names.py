@@ -51,11 +51,38 @@ def test_a_lone_column_is_a_feature_or_weights_and_a_null_is_a_gap(make):
         model.fit(make(list(FRAME.day.dt.date)))
 
 
-def test_labels_that_are_numbers_are_names_and_a_series_of_weights_goes_by_its_index():
+def test_labels_that_are_numbers_are_names_and_those_that_a_library_makes_up_are_not():
     years = pd.DataFrame(X, columns=[2018, 2019, 2020])
-    model = em(START, years.sample(frac=1, random_state=0), pd.Series(W))
+    model = em(START, years)
+    assert model.score(years[[2020, 2018, 2019]]) == model.score(pl.DataFrame(X)) == model.score(X)
+
+
+def test_rows_go_by_position_with_a_warning_if_their_labels_say_otherwise():
+    with pytest.warns(UserWarning, match="same index in different orders"):
+        model = em(START, FRAME[::-1][["a", "b", "c"]], pd.Series(W[::-1]))
     assert_same(model, em(START, X, W))
-    assert model.score(years[[2020, 2018, 2019]]) == model.score(X)
+    with pytest.warns(UserWarning, match="'a' and 'b' have the same index"):
+        open_samples({"a": FRAME.a, "b": FRAME.b[::-1]})
+
+
+def test_an_index_is_no_feature_and_a_type_that_arrow_lacks_is_no_obstacle():
+    for frame in FRAME[::-1].take([3, 1, 9]), FRAME.set_index("w", drop=False).rename_axis("key"):
+        assert open_samples(pa.Table.from_pandas(frame)).features == tuple("abcw")
+    assert read_all(open_samples(pl.DataFrame({"n": pl.Series([7], dtype=pl.Int128)}))) == 7
+
+
+def test_a_file_is_read_in_the_order_that_its_positions_were_chosen_in(tmp_path):
+    np.save(path := tmp_path / "X.npy", X)
+    model = em(START, open_samples(path, [2, 0, 1]))
+    assert model.score(path) == pytest.approx(model.lower_bound_)
+
+
+def test_a_missing_code_is_found_in_float32_that_was_widened(tmp_path):
+    frame = pd.DataFrame({"a": np.float32([1, -999.9]), "b": [2.0, 3.0]})
+    frame.to_parquet(tmp_path / "t.parquet")
+    for data in frame, tmp_path / "t.parquet":
+        rows = read_all(open_samples(data, na_values=-999.9))
+        np.testing.assert_array_equal(rows, [[1, 2], [np.nan, 3]])
 
 
 def test_several_files_go_by_name_though_the_first_is_chosen_by_position(tmp_path):
@@ -142,12 +169,22 @@ def test_a_feature_dimension_goes_by_its_coordinate(tmp_path, route, depths):
 def test_other_depths_are_refused_and_position_decides_only_without_names():
     data = profiles([0, 10, 20])
     model = em(START, open_samples(data, sample_dims="cast"))
-    with pytest.raises(ValueError, match=r"'temp\[depth=20\]'. It has: .*'temp\[depth=30\]'"):
+    with pytest.raises(ValueError, match=r"'temp\[depth=20\]'.* It has: .*'temp\[depth=30\]'"):
         model.predict(profiles([0, 10, 30]))
     assert model.score(data.drop_vars("depth")) == model.score(X)
     by_position = em(START, data.drop_vars("depth"))
     assert by_position.score(open_samples(data, sample_dims="cast")) == by_position.score(X)
     assert open_samples(data, "temp[1]", sample_dims="cast").features == ("temp[depth=10]",)
+
+
+def test_a_coordinate_that_is_no_index_decides_too_and_another_variable_is_warned_of():
+    data = profiles([0, 10, 20])
+    levels = data.swap_dims(depth="level")
+    for fitted, other in (data, levels), (levels, levels), (levels, data):
+        model = em(START, open_samples(fitted, sample_dims="cast"))
+        assert model.score(other.sortby("depth", ascending=False)) == model.score(X)
+    with pytest.warns(UserWarning, match="'salt' is taken for the model's 'temp'"):
+        model.score(data.temp.rename("salt"))
 
 
 def test_a_map_with_two_dimensional_coordinates_is_one_feature():

@@ -81,6 +81,20 @@ FORMS = {
     "a total in a column of numbers": CLEAN + "Total,1017.5,7\n",
     "subtotals and a mean": NAMED.replace("z,-0", "Subtotal,3.75,10.5,3\nz,-0")
     + "Subtotal,3.875,1007,4\nGrand total,7.625,1017.5,7\nAverage,1.906,254.4,1.75\n",
+    "Excel's subtotals": NAMED.replace("z,-0", "N Total,3.75,10.5,3\nz,-0")
+    + "S Total,3.875,1007,4\nGrand Total,7.625,1017.5,7\n",
+    "statistics at the end": NAMED + "Mean,1.9,254,1.75\nSD,1.7,497,1\nMax,4,1000,3\n",
+    "a row for all": NAMED + "All,7.625,254,7\n",
+    "settings above the names": "Year,2020,\nVersion,3,\n" + CLEAN,
+    "a line of JSON above": '{"rate": 100}\n' + CLEAN,
+    "units that are numbers": "t,a,b,w\nUTC,1e-3,1,1\n"
+    + "".join(f"2020-01-01,{line}\n" for line in BODY.splitlines()),
+    "addresses": "ip,a,b,w\n" + "".join(f"192.168.100.101,{line}\n" for line in BODY.splitlines()),
+    "a sheet with awkward text": workbook(
+        [["About"], ["Year", 2020], ["Pages", 2]],
+        [["#", "dims", "a", "b", "w"], *(["# 5", "0 1", *row] for row in TABLE.tolist())],
+    ),
+    "a closing sentence": CLEAN.replace(",", " ") + "End of file\n",
     "footnotes": CLEAN + "\nSource: Survey, 2020, table 3\n* provisional\nEND\n",
     "a total and padded footnotes": NAMED + "Total,7.625,1017.5,7\n,,,\nNote: all made up,,,\n",
     "other signs": CLEAN.replace("-20", "−20").replace("1e3", "+1D3"),
@@ -158,6 +172,10 @@ def test_missing_values_are_recognised_by_word_and_by_value(tmp_path):
     [
         (CLEAN + "5,oops,1\n", "'oops' in column 'b' on line 6"),
         ("a,b,w\noops,1,1\n" + BODY, "'oops' in column 'a' on line 2"),
+        ("t,v\n00:00,unavailable\n00:01,20.5\n00:02,21\n", "'unavailable' .* line 2.*--na-values"),
+        ("a,b\n<0.5,<0.1\n1,2\n3,4\n", "'<0.5' in column 'a' on line 2"),
+        ("Ort;n\nA;950\nB;1.234\nC;12.500\n", "'1.234' on line 3 .* thousands separator"),
+        ('{"a": {"0": 1, "1": 2}}', "one JSON document"),
         (CLEAN + "\n5,6\n", "Line 7 .* 2 fields, not 3"),
         (CLEAN + "5,6,7,8\n", "Line 6 .* 4 fields, not 3"),
         ("1,2\n" + BODY, "Line 1 .* 2 fields, not 3"),
@@ -188,8 +206,8 @@ def test_what_cannot_be_read_is_named(tmp_path, content, message):
 @pytest.mark.parametrize(
     ("form", "note"),
     [
-        ("a total", "as a total of the rows above: line 6"),
-        ("a total with no label", "as a total of the rows above: line 6"),
+        ("a total", "as a total or summary of the rows above: line 6"),
+        ("a total with no label", "as a total or summary of the rows above: line 6"),
         ("footnotes", "as a footnote: lines 7, 8, 9"),
         ("units", "Line 1 .* names, and line 2 for their units"),
         ("row names", "3 names but its rows have 4 fields.* 'a' is the second column"),
@@ -210,6 +228,44 @@ def test_what_is_left_out_or_guessed_is_said(tmp_path, form, note):
 def test_a_row_that_only_looks_like_a_total_is_kept(tmp_path, content, n_rows, note):
     with pytest.warns(UserWarning, match=note):
         assert GaussianMixture().fit(saved(tmp_path, content)).n_rows_ == n_rows
+
+
+@pytest.mark.parametrize("last", ["average", "Total SA", "good"])
+def test_a_category_or_a_name_is_no_total(tmp_path, last):
+    labels = [*["good", "average", "Mean Girls", "total"] * 60, last]
+    rows = "".join(f"{label},{1013 + i % 7 / 10},2020\n" for i, label in enumerate(labels))
+    assert open_samples(saved(tmp_path, "rating,p,year\n" + rows)).n_rows == len(labels)
+    firms = "firm,v\nBP,10\nShell,12\nEni,7\nExxon,30\nTotal SA,11\n"
+    assert open_samples(saved(tmp_path, firms)).n_rows == 5
+
+
+@pytest.mark.parametrize(
+    ("top", "columns", "names"),
+    [
+        ("Annual totals\nyear,count", None, ("year", "count")),
+        ("Logger export,v2\nT1,T2", None, ("T1", "T2")),
+        ("torque,power\nNm,hp", None, ("torque", "power")),
+        ("length,volume\nfurlong,firkin", ["length"], ("length",)),
+        ("flow,stage\n14n,10n", None, ("flow", "stage")),
+    ],
+)
+def test_names_are_told_from_titles_and_units(tmp_path, top, columns, names):
+    assert open_samples(saved(tmp_path, top + "\n1,5\n2,9\n3,4\n"), columns).features == names
+
+
+def test_two_rows_that_could_be_the_names_are_pointed_out(tmp_path):
+    path = saved(tmp_path, "length,volume\nfurlong,firkin\n1,5\n2,9\n3,4\n")
+    with pytest.warns(UserWarning, match="Line 2 .* If they are on the line above.*--header"):
+        GaussianMixture().fit(path)
+    assert open_samples(path, header=True).features == ("length", "volume")
+
+
+def test_a_decimal_comma_holds_for_later_files_and_never_for_a_sheets_numbers(tmp_path):
+    (tmp_path / "1.csv").write_text("a;b\n1.234,5;1\n")
+    (tmp_path / "2.csv").write_text("a;b\n2.500;1\n")
+    assert read_all(open_samples(f"{tmp_path}/*.csv"))[:, 0].tolist() == [1234.5, 2500]
+    with pytest.raises(ValueError, match="does not suit the decimal mark"):
+        read_all(open_samples(saved(tmp_path, workbook([["a"], [1.125], [2.125]])), decimal=","))
 
 
 def test_the_decimal_mark_tells_thousands_and_is_remembered_without_overruling(tmp_path):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Collection, Sequence
 from functools import partial
 from typing import Any
@@ -21,19 +22,30 @@ class Kept:
     """Rows from a grid start with their coordinates. A grid has those already."""
 
     def __init__(
-        self, sources: Sequence[Source], keys: Sequence[str], layout: Layout, taken: Collection[str]
+        self,
+        sources: Sequence[Source],
+        keys: Sequence[str],
+        layout: Layout,
+        taken: Collection[str],
+        is_table: bool,
     ) -> None:
         if layout.coordinates is None and (grids := alike_grids(sources)):
             keys = [*_scalars(grids), *grids[0].dims, *keys]
         self._carried = [each.carried(keys) for each in sources] if keys else []
         self._places: dict[str, int] = {}
         self.types: dict[str, Any] = {}
-        for i, name in enumerate(self._carried[0].schema.names if keys else []):
-            if layout.coordinates is None or name not in {*layout.coordinates.coords, *layout.dims}:
-                is_taken = name in taken or name.rpartition("_")[0] == "probability"
-                name = f"input_{name}" if is_taken else name
-                self._places[name] = i
-                self.types[name] = _common([each.schema.field(i).type for each in self._carried])
+        names = self._carried[0].schema.names if keys else []
+        present = (
+            set() if layout.coordinates is None else {*layout.coordinates.coords, *layout.dims}
+        )
+        for name in (name for name in dict.fromkeys(names) if name not in present):
+            i, own = names.index(name), name if is_table else name.replace("/", "_")
+            while (
+                own in taken or re.fullmatch(r"probability_\d+", own) or own in set(names) - {name}
+            ):
+                own = f"input_{own}"
+            self._places[own] = i
+            self.types[own] = _common([each.schema.field(i).type for each in self._carried])
 
     def __call__(self, piece: Piece) -> Callable[[], dict[str, Any]]:
         if not self.types or piece.part.region is None:
@@ -57,6 +69,9 @@ def _columns(read: Callable[[], Any], places: dict[str, int], types: dict[str, A
 def _common(types: list[Any]) -> Any:
     types = [each.value_type if pa.types.is_dictionary(each) else each for each in types]
     schemas = [pa.schema([("column", each)]) for each in types]
+    if len(set(types)) > 1 and {pa.int64(), pa.uint64()} & set(types):
+        signed = all(map(pa.types.is_signed_integer, types))
+        return pa.int64() if signed else pa.string()  # a float would round a long key
     try:
         return pa.unify_schemas(schemas, promote_options="permissive").types[0]
     except pa.ArrowException:

@@ -26,7 +26,8 @@ class Layout:
     @classmethod
     def of(cls, sources: Sequence[Source]) -> Layout:
         """Grids join if they differ along one dimension. All else is rows."""
-        if not (grids := alike_grids(sources)):
+        grids = alike_grids(sources)
+        if len({grid.dims for grid in grids}) != 1:
             return cls()
         import xarray as xr
 
@@ -85,7 +86,9 @@ def extent_of(boxes: Sequence[Box]) -> tuple[int, ...]:
 def alike_grids(sources: Sequence[Source]) -> list[Grid]:
     """The inputs, if all have the same named dimensions."""
     grids = [each for each in sources if isinstance(each, Grid) and each.coordinates]
-    return grids if len(grids) == len(sources) and len({g.dims for g in grids}) == 1 else []
+    return (
+        grids if len(grids) == len(sources) and len({frozenset(g.dims) for g in grids}) == 1 else []
+    )
 
 
 def _has_axis_of(one: Any, other: Any, dim: str) -> bool:

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from streamgmm.core.arrays import Array
 from streamgmm.inputs import arrays
-from streamgmm.inputs.arrow import HEAD_ROWS, Field, choose_fields
+from streamgmm.inputs.arrow import HEAD_ROWS, Field, choose_fields, index_columns
 from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.variables import ROWS, Variable
@@ -41,14 +41,19 @@ def _as_frame(data: Any) -> tuple[Any, bool]:
         return frame.alias(frame.name or "values").to_frame(), bool(frame.name)
     if frame is data or nw.get_level(frame) == "interchange":
         frame = nw.from_native(pa.table(data))
-    return frame, True
+    schema = frame.collect_schema()
+    if wide := [name for name, kind in schema.items() if kind in (nw.Int128, nw.UInt128)]:
+        frame = frame.with_columns(nw.col(*wide).cast(nw.Float64))  # Arrow has no such type
+    return frame, schema.names() != [f"column_{i}" for i in range(len(schema))]
 
 
 def of_arrow(
     head: Any, select: Callable[[list[str]], Any], selection: Selection, named: bool
 ) -> Grid:
     """A table that starts with ``head``. ``select`` gives whole columns."""
-    chosen = choose_fields(head.schema, head.select, selection, "X", named=named)
+    chosen = choose_fields(
+        head.schema, head.select, selection, "X", index_columns(head.schema), named
+    )
     table = select(chosen.names)
 
     def variable(field: Field) -> Variable:

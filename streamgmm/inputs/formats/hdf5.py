@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.core.limits import check_held
 from streamgmm.inputs import cf, datasets, remote
+from streamgmm.inputs.formats import numpy
 from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.variables import StoredArray
@@ -27,8 +28,7 @@ class _Array(StoredArray):
     def __init__(self, opener: Opener, dataset: Any, field: str | None, is_remote: bool) -> None:
         self._opener, self._key, self._field, self.remote = opener, dataset.name, field, is_remote
         stored = dataset.dtype if field is None else dataset.dtype[field]
-        attributes = {key: _plain(value) for key, value in dataset.attrs.items()}
-        self._decoder = cf.Decoder.of(attributes, stored.base)
+        self._decoder = _decoder(dataset, stored.base)
         self.shape, self.dtype = dataset.shape + stored.shape, self._decoder.dtype
         self.chunks, self._rank = dataset.chunks, dataset.ndim
         self.chunk_bytes = math.prod(dataset.chunks or [0]) * dataset.dtype.itemsize
@@ -45,19 +45,19 @@ class _Array(StoredArray):
 
 
 def plain_arrays(opener: Opener, name: str) -> dict[str, _Array]:
-    """Empty for what xarray reads better: named dimensions, or plain arrays in no group."""
+    """Empty for what xarray reads better: named dimensions, or maps that are in no group."""
     with _binary(opener) as stream:
         if stream.read(len(_SIGNATURE)) != _SIGNATURE:
             return {}
-    h5py = remote.require("h5py", "Reading HDF5", "netcdf")
+    remote.require("h5py", "Reading HDF5", "netcdf")
     with _opened(opener) as file:
         if "_NCProperties" in file.attrs:
             return {}
-        keys: list[str] = []
-        file.visit(keys.append)
-        found = {key: file[key] for key in keys if isinstance(file[key], h5py.Dataset)}
-        is_flat = not any("/" in key or each.dtype.names for key, each in found.items())
-        if is_flat or any(each.is_scale for each in found.values()):
+        found = _datasets(file)
+        shapes = [each.shape for each in found.values() if each.shape]
+        is_table = set(map(len, shapes)) == {1, 2} and len({shape[0] for shape in shapes}) == 1
+        is_nested = any("/" in key or each.dtype.names for key, each in found.items())
+        if not (is_table or is_nested) or any(each.is_scale for each in found.values()):
             return {}
         return {
             f"{key}/{field}" if field else key: _Array(opener, each, field, remote.is_url(name))
@@ -68,14 +68,39 @@ def plain_arrays(opener: Opener, name: str) -> dict[str, _Array]:
 
 
 def source(arrays: dict[str, _Array], selection: Selection, name: str) -> Grid:
-    """The arrays nearest to the root are the default."""
     for key, array in arrays.items():
         if array.is_of_pandas:
             raise ValueError(f"{name} is in pandas' own layout. Pass pandas.read_hdf(path).")
         check_held(array.chunk_bytes, f"A chunk of {key!r} in {name}", "Write smaller chunks.")
-    top = min(key.count("/") for key in arrays)
-    optional = [key for key in arrays if key.count("/") > top]
-    return datasets.of_plain_arrays(arrays, selection, name, optional)
+    return datasets.of_plain_arrays(arrays, selection, name, _deeper(arrays))
+
+
+def open_object(data: Any, selection: Selection) -> Grid:
+    """What h5py has open is loaded, as it cannot travel to a worker."""
+
+    def loaded(dataset: Any) -> Array:
+        return _decoder(dataset, dataset.dtype)(dataset[...])
+
+    if not isinstance(data, Mapping):
+        return numpy.open_object(loaded(data), selection)
+    arrays = {key: loaded(each) for key, each in _datasets(data).items()}
+    return datasets.of_plain_arrays(arrays, selection, "X", _deeper(arrays))
+
+
+def _datasets(group: Any) -> dict[str, Any]:
+    keys: list[str] = []
+    group.visit(keys.append)
+    return {key: group[key] for key in keys if hasattr(group[key], "shape")}
+
+
+def _deeper(keys: Collection[str]) -> list[str]:
+    """The arrays nearest to the root are the default."""
+    top = min((key.count("/") for key in keys), default=0)
+    return [key for key in keys if key.count("/") > top]
+
+
+def _decoder(dataset: Any, stored: Any) -> cf.Decoder:
+    return cf.Decoder.of({key: _plain(value) for key, value in dataset.attrs.items()}, stored)
 
 
 def _binary(opener: Opener) -> Any:

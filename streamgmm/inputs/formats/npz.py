@@ -32,7 +32,9 @@ def open_path(path: str, selection: Selection) -> Grid:
         named = remote.reading(path, load) if remote.is_url(path) else load()
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise ValueError(f"{name} is not a whole .npz file: {error}") from None
-    if {"format", "shape", "data"} <= set(named):
+    if {"format", "shape", "data"} <= set(named) and {"indptr", "row", "coords", "offsets"} & set(
+        named
+    ):
         raise ValueError(f"{name} holds a sparse matrix, but dense data is required.")
     if list(named) == ["arr_0"]:  # saved with no name
         grid = numpy.open_object(named["arr_0"], selection, name)

@@ -29,6 +29,7 @@ def open_object(data: Any, selection: Selection, name: str = "X") -> Grid:
         fields = {field: data[field] for field in data.dtype.names}
         return datasets.of_plain_arrays(fields, selection, name)
     if isinstance(data, Mapping) and not hasattr(data, "toarray"):  # as one sparse format is
+        arrays.check_order({repr(key): value for key, value in data.items()})
         named = {str(key): _column(value, key) for key, value in data.items()}
         return datasets.of_plain_arrays(named, selection, name)
     if isinstance(data, Iterator):

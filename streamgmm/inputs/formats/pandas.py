@@ -71,7 +71,7 @@ def _indexed(values: Array, index: Any, name: str) -> Any:
 
 
 def _pandas_source(frame: pd.DataFrame, selection: Selection) -> Grid:
-    selection = replace(selection, weights=_aligned(selection.weights, frame.index))
+    arrays.check_order({"X": frame, "sample_weight": selection.weights})
     has_lists = any(
         _holds_lists(frame.iloc[:, i]) for i, dtype in enumerate(frame.dtypes) if dtype.kind == "O"
     )
@@ -80,19 +80,9 @@ def _pandas_source(frame: pd.DataFrame, selection: Selection) -> Grid:
     return grid
 
 
-def _aligned(weights: Any, index: Any) -> Any:
-    """A Series with the same labels in another order goes by them."""
-    if not isinstance(weights, pd.Series) or weights.index.equals(index):
-        return weights
-    is_reordered = (
-        len(weights) == len(index) and index.is_unique and index.isin(weights.index).all()
-    )
-    return weights.reindex(index) if is_reordered else weights
-
-
 def _holds_lists(column: Any) -> bool:
     first = next(iter(column.iloc[:_HEAD_ROWS].dropna()), None)
-    if not isinstance(first, list | np.ndarray) or not len(first):
+    if not isinstance(first, list | tuple | np.ndarray) or not len(first):
         return False
     return isinstance(first[0], int | float | np.number)
 

@@ -91,6 +91,7 @@ class TextTable(Source):
             self._new_reader = partial(JsonReader, selection, self.name, warn, head)
         else:
             dialect = find_dialect(buffer, selection, self.name)
+            self.settled = {"decimal": ","} if dialect.decimal == "," and dialect.grouped else {}
             self._new_reader = partial(TableReader, dialect, selection, self.name)
         reader = self._new_reader()
         assert reader.choice is not None

@@ -8,6 +8,7 @@ from functools import partial
 
 import xarray as xr
 
+from streamgmm.core.notices import warn
 from streamgmm.inputs import cf, remote
 from streamgmm.inputs.datasets import Dataset
 from streamgmm.inputs.grid import Grid
@@ -26,7 +27,10 @@ def open_object(data: xr.Dataset | xr.DataArray, selection: Selection, name: str
         return source(data.to_dataset(name=own_name), selection, name)
     # Arithmetic drops an array's name, so a lone array is whichever variable the model had.
     expected = {each.partition("[")[0] for each in selection.expected_names or () if "[" in each}
-    dataset = data.to_dataset(name=expected.pop() if len(expected) == 1 else own_name)
+    taken_for = expected.pop() if len(expected) == 1 else own_name
+    if taken_for != own_name and _UNNAMED not in (own_name, taken_for):
+        warn(f"The array {own_name!r} is taken for the model's {taken_for!r}.")
+    dataset = data.to_dataset(name=taken_for)
     open_as = partial(source, dataset, name=name)
     try:
         plain = open_as(replace(selection, expected_names=None))

@@ -10,7 +10,7 @@ import zarr
 
 from streamgmm.inputs import arrays, cf, datasets, remote
 from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.selection import Selection, listing
 from streamgmm.inputs.variables import Variable
 from streamgmm.inputs.zarr.arrays import ZarrArray, dimension_names
 from streamgmm.inputs.zarr.stores import members, open_node
@@ -45,7 +45,16 @@ def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) 
     auxiliary = cf.auxiliary_names([node.attrs, *(each.attributes for each in variables)])
     coordinates = {dim for each in variables for dim in each.dims} | auxiliary
     load = cache(partial(_coordinates, node))
-    return datasets.Dataset(name, variables, coordinates & set(dims), load).source(selection)
+    grid = datasets.Dataset(name, variables, coordinates & set(dims), load).source(selection)
+    chosen = {each.name: found[each.name] for each in grid.variables if each.name in found}
+    if zeroed := [
+        k for k, a in chosen.items() if a.metadata.zarr_format == 2 and a.fill_value == 0
+    ]:
+        note = (
+            f"Zeros in {listing(zeroed)} of {name} are missing, as in xarray: 0 is the fill value."
+        )
+        grid.notes += (note,)
+    return grid
 
 
 def _coordinates(group: zarr.Group) -> Any:

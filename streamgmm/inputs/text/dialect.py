@@ -26,6 +26,7 @@ GROUPED = {
     for mark, other in (".,", ",.")
 }
 ACCOUNTING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-", re.A)  # refused, but not taken for text
+_IP_ADDRESS = re.compile(r"\d+(\.[12]\d\d){3}")
 IN_DOUBT = (
     "may have a decimal mark or a thousands separator. "
     "Say which mark is the decimal one with decimal (--decimal . or --decimal ,)"
@@ -34,7 +35,8 @@ IN_DOUBT = (
 
 def is_number(field: str) -> bool:
     """In any notation."""
-    return any(form.fullmatch(field) for form in (NUMBER, *GROUPED.values(), ACCOUNTING))
+    forms = NUMBER, *GROUPED.values(), ACCOUNTING
+    return any(form.fullmatch(field) for form in forms) and not _IP_ADDRESS.fullmatch(field)
 
 
 class Line(NamedTuple):

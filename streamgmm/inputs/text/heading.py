@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress, takewhile
@@ -10,7 +11,7 @@ from typing import NamedTuple
 from streamgmm.inputs.selection import listing
 from streamgmm.inputs.text import numeric_headers
 from streamgmm.inputs.text.dialect import MISSING_WORDS, SPACES, Line, is_number, split
-from streamgmm.inputs.text.units import are_units, unit_in
+from streamgmm.inputs.text.units import are_units, says_no_unit, unit_in
 
 _COMPARED_ROWS = 200  # with a first row of numbers
 
@@ -66,6 +67,8 @@ class Table:
                 f"{self._line(names)} is taken for the names, and line {notated[0].number + 1} "
                 "for their units."
             )
+        elif not header and found == worded != [] and (doubt := self._doubt_about(names)):
+            notes.append(doubt)
         padding = self._padding(names, bool(found), notes)
         units = padding + units if len(units) == len(names.fields) else []
         fields = (padding + names.fields + [""] * self.width)[: self.width]
@@ -87,40 +90,85 @@ class Table:
         return len(row.fields) in (self.width, self.width - 1)
 
     def _above_data(self) -> list[Line]:
+        """Settings such as "Year,2020" may stand above the names, and codes below them."""
+        has_names = False
         for i, row in enumerate(self.rows):
-            has_numbers = any(map(is_number, row.fields))
-            if has_numbers and not self._words(row) and len(row.fields) >= self.width - 1:
+            is_worded = bool(self._words(row))
+            if has_names and is_worded and self._is_row_of_codes(row):
                 return self.rows[:i]
+            is_data = any(map(is_number, row.fields)) and not is_worded
+            is_data = is_data and len(row.fields) >= self.width - 1
+            if is_data and (has_names or not self._is_setting(i)):
+                return self.rows[:i]
+            has_names = has_names or (is_worded and self._names_all(row))
         return self.rows
 
+    def _is_setting(self, i: int) -> bool:
+        """Whether row ``i`` starts a run of two-cell rows that ends in a row of names."""
+        full = (row for row in self.rows[i:] if sum(map(bool, row.fields)) > 2)
+        names = next(full, None)
+        return bool(names and self._names_all(names) and not any(map(is_number, names.fields)))
+
+    def _is_row_of_codes(self, row: Line) -> bool:
+        """Data with no number in it: its text is dated like the rest, or its codes are no words."""
+        if len(row.fields) != self.width or self._holds_units(row):
+            return False
+        for cell, is_numeric, column in zip(row.fields, self.numeric, self.cells, strict=True):
+            if not is_numeric and _shape(cell) == _shape(column[-1]) and re.search(r"\d", cell):
+                return True
+        return not any(re.search(r"[^\W\d]", cell) for cell in self._words(row))
+
     def _worded_header(self) -> list[Line]:
-        """The last line of words above the data, unless that only annotates the one before."""
+        """The last line of words above the data, unless that only annotates one before it."""
         above = self._above_data()
         least = self.width - 1 if self.delimiter == SPACES or self.width <= 2 else 2
         named = [r for r in above if self._words(r) and sum(map(bool, r.fields)) >= max(least, 1)]
         wordy = [row for row in named if not any(map(is_number, row.fields))]
         candidates = list(filter(self._fits, wordy)) or wordy or named[:1]
-        return self._with_annotations(above, candidates[-1]) if candidates else []
+        return self._with_annotations(self.rows, candidates[-1]) if candidates else []
 
     def _with_annotations(self, rows: list[Line], row: Line) -> list[Line]:
         """The names, and then the rows of units and the like, of which ``row`` is one."""
-        first = last = rows.index(row)
-        while first and self._annotates(rows[first], rows[first - 1]):
-            first -= 1
+        top = last = rows.index(row)
+        while top and len(rows[top - 1].fields) == len(row.fields):
+            top -= 1
+        first = next((i for i in range(top, last) if self._annotates(rows[i + 1], rows[i])), last)
+        if self._is_asked_for(row, rows[first]):
+            first = last
         while last + 1 < len(rows) and self._holds_units(rows[last + 1]):
             last += 1
         return rows[first : last + 1]
 
     def _holds_units(self, row: Line) -> bool:
         cells = [each for each in self._in_numeric(row) if each.casefold() not in self.missing]
-        return bool(self._words(row)) and are_units(cells)
+        if self._words(row):
+            return are_units(cells)
+        # Units such as 1 and 1e-3 look like data, but not beside the unit of a column of times.
+        texts = zip(row.fields, self.cells, strict=False)
+        is_timed = any(f == "UTC" and column[-1][:1].isdigit() for f, column in texts)
+        return is_timed and all(map(says_no_unit, cells))
+
+    def _is_asked_for(self, row: Line, other: Line) -> bool:
+        return bool(set(self.asked) & set(row.fields) - set(other.fields))
 
     def _annotates(self, row: Line, upper: Line) -> bool:
         """Names tell columns apart; units need not."""
-        is_asked_for = set(self.asked) & set(row.fields) - set(upper.fields)
-        if is_asked_for or not self._fits(upper) or 2 * len(self._words(upper)) < sum(self.numeric):
+        if not self._names_all(upper) or 2 * len(self._words(upper)) < sum(self.numeric):
             return False
-        return self._holds_units(row) or len(set(self._words(row))) < len(set(self._words(upper)))
+        is_poorer = len(set(self._words(row))) < len(set(self._words(upper)))
+        return self._is_asked_for(upper, row) or self._holds_units(row) or is_poorer
+
+    def _doubt_about(self, names: Line) -> str | None:
+        """Two rows that could both be the names."""
+        upper = next((row for row in self.rows if row.number == names.number - 1), Line(0, []))
+        if len(upper.fields) != self.width or self._is_asked_for(names, upper):
+            return None
+        if any(map(is_number, upper.fields)) or not self._names_all(upper):
+            return None
+        return (
+            f"{self._line(names)} is taken for the names. If they are on the line above, "
+            "with their units on this one, give header=True (--header)."
+        )
 
     def _given_header(self) -> list[Line]:
         """The first row that is no title, and all rows of words below it."""
@@ -128,9 +176,13 @@ class Table:
             r for r in self.rows if self._fits(r) and 2 * len(set(r.fields) - {""}) > self.width - 1
         )
         names = next(full, self.rows[0])
-        below = [row for row in self._above_data() if row.number > names.number]
-        worded = takewhile(lambda r: self._words(r) and not any(map(is_number, r.fields)), below)
-        return [names, *(list(worded) or takewhile(self._holds_units, below))]
+        above = self._above_data()
+
+        def annotates(row: Line) -> bool:
+            is_worded = row in above and self._words(row) and not any(map(is_number, row.fields))
+            return bool(is_worded) or self._holds_units(row)
+
+        return [names, *takewhile(annotates, (r for r in self.rows if r.number > names.number))]
 
     def _numeric_header(self, worded: list[Line], start: int) -> Line | None:
         """The first row of numbers, if it has the names. The ``worded`` header is then a title."""
@@ -139,13 +191,15 @@ class Table:
         if not rows or (worded and self._names_all(worded[0])):
             return None
         first, *below = rows[:_COMPARED_ROWS]
-        no_positions = set(self.asked) - set(map(str, range(-self.width, self.width)))
+        ends = {end for key in self.asked for end in key.split(":") if end}
+        no_positions = ends - set(map(str, range(-self.width, self.width)))
         if no_positions and no_positions <= set(first.fields):
             return first
         if numeric_headers.is_pandas_header(first.fields, [row.fields for row in below]):
             return first
         cells = [self._in_numeric(row) for row in (first, *below)]
-        verdict = numeric_headers.is_header(cells[0], cells[1:])
+        has_labels = any(f and not is_number(f) for f in first.fields)
+        verdict = numeric_headers.is_header(cells[0], cells[1:], has_labels)
         if verdict is None:
             raise ValueError(
                 f"{self._line(first)} is unlike the rows below it: {listing(first.fields[:8])}. "
@@ -196,6 +250,10 @@ class Table:
             "missing name, or go by position with header=False (--no-header)."
         )
         return [""]
+
+
+def _shape(cell: str) -> str:
+    return re.sub(r"\d+", "0", cell)
 
 
 def _first_data_line(rows: list[Line], width: int) -> int:

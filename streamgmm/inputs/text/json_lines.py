@@ -19,13 +19,17 @@ from streamgmm.inputs.text.records import JsonRecords, decoded
 MOST_PREAMBLE = 200  # lines that may pass before the form of a source is clear
 # A line that starts as JSON does, or is the end of an object whose start was missed.
 _LIKE_JSON = re.compile(
-    r'\s*("[^"]*"\s*:|(\[\s*)?\{\s*"|\[\s*(-?\d[\d.eE+-]*|null)\s*[,\]])|[^{]*":[^"]*\}\s*$'
+    r'\s*("[^"]*"\s*:|(\[\s*)?\{\s*"|\[\s*(-?\d[\d.eE+-]*|null)\s*(,|\]\s*$))|[^{]*":[^"]*\}\s*$'
 )
 _DOCUMENT = re.compile(r"\s*(\[\s*[\[{]|\{\s*\n)")
 
 
-def is_json(lines: Sequence[str]) -> bool:
-    return any(map(_LIKE_JSON.match, lines[:MOST_PREAMBLE]))
+def is_json(lines: Sequence[str], live: bool = False) -> bool:
+    """A table may have a line of JSON above it. A live source has not shown the rest yet."""
+    filled = list(filter(str.strip, lines[:MOST_PREAMBLE]))
+    count = sum(bool(_LIKE_JSON.match(line)) for line in filled)
+    is_document = _DOCUMENT.match("\n".join(filled[:2]))
+    return count > 0 and bool(live or is_document or 2 * count > len(filled))
 
 
 class JsonReader(JsonRecords):
@@ -37,15 +41,16 @@ class JsonReader(JsonRecords):
         super().__init__(selection, say)
         self._name, self._skip = name, selection.skip_rows or 0
         head = head[self._skip :]
-        if _DOCUMENT.match("\n".join(head[:3])):
-            raise ValueError(
-                f"{name} is one JSON document, and not JSON Lines. Write a record on each line, "
-                "or pass pandas.read_json(path)."
-            )
         self._messages = []
         for line in filter(str.strip, head):
             with contextlib.suppress(ValueError):
                 self._messages.append(decoded(line))
+        is_by_column = len(self._messages) == 1 and any(k.endswith(".1") for k in self._messages[0])
+        if is_by_column or _DOCUMENT.match("\n".join(head[:3])):
+            raise ValueError(
+                f"{name} is one JSON document, and not JSON Lines. Write a record on each line, "
+                "or pass pandas.read_json(path)."
+            )
         if self._messages:
             self.choose_from(self._messages, name)
         elif head:

@@ -10,7 +10,7 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.inputs.text.dialect import NUMBER, plain_number
 
-_LEAST_ROWS = 5  # below it, to show what data is like
+_FEW_ROWS, _LEAST_ROWS = 3, 5  # below it, to show a header, and to raise a doubt
 _FAR = 10  # times the range of a column
 _LONG_RUN = 6  # so many rising values are regular even in uneven steps
 _YEARS = 1800, 2200
@@ -19,18 +19,24 @@ _YEARS = 1800, 2200
 def is_pandas_header(names: list[str], below: Sequence[list[str]]) -> bool:
     """Whether the names are 0, 1, 2…, after an index column or above fractions."""
     numbers = [name for name in names if name]
-    if len(numbers) < 2 or not below or numbers != [str(i) for i in range(len(numbers))]:
+    if (
+        len(names) < 2
+        or not numbers
+        or not below
+        or numbers != [str(i) for i in range(len(numbers))]
+    ):
         return False
     return not names[0] or all(re.search(r"\d[.,]\d", " ".join(row)) for row in below[:3])
 
 
-def is_header(first: list[str], below: Sequence[list[str]]) -> bool | None:
+def is_header(first: list[str], below: Sequence[list[str]], has_labels: bool) -> bool | None:
     """Of the numeric columns' cells. None where it could be either.
 
     Names are in a regular order that the rows are not in. They are unlike the values: whole
     numbers above fractions, or far from them. Both signs make a header, and one makes a doubt.
+    A table that ``has_labels`` seldom lacks a header, so it takes less there.
     """
-    if len(below) < _LEAST_ROWS or len(set(first)) < len(first):
+    if len(below) < _FEW_ROWS or len(set(first)) < len(first):
         return False
     names, rows = _values(first), np.array([_values(row) for row in below])
     if not np.isfinite(names).all() or not np.isfinite(rows).any(axis=0).all():
@@ -40,9 +46,11 @@ def is_header(first: list[str], below: Sequence[list[str]]) -> bool | None:
     is_far = bool((np.maximum(names - high, low - names) > _FAR * (high - low)).all())
     has_fractions = (rows % 1 > 0).sum(axis=0) > len(rows) / 2
     is_whole = not any("." in each or "," in each for each in first) and has_fractions.all()
-    if _is_regular(names) and not any(map(_is_regular, rows)):
-        return True if is_far or is_whole else None
-    return None if is_far and (is_whole or len(names) > 1) else False
+    is_regular = _is_regular(names) and not any(map(_is_regular, rows))
+    if is_regular and (is_far or is_whole):
+        return True
+    is_unlike = (is_far or (is_whole and has_labels)) if len(names) > 1 else (is_far and is_whole)
+    return None if (is_regular or is_unlike) and len(rows) >= _LEAST_ROWS else False
 
 
 def _values(cells: list[str]) -> Array:

@@ -24,7 +24,7 @@ from streamgmm.inputs.text.dialect import (
     split,
 )
 from streamgmm.inputs.text.lines import MAX_LINE, Fault
-from streamgmm.inputs.text.totals import LABEL
+from streamgmm.inputs.text.totals import LABEL, SUMMARY, Labelled
 from streamgmm.inputs.text.units import unit_in
 
 _FILLER = " \t\xa0\x1a\ufeff"
@@ -36,8 +36,7 @@ class Parsed(NamedTuple):
     """A ``table`` of the chosen columns, and the line on which each of its rows starts.
 
     ``n_lines`` lines were dealt with. The ``n_left`` after them end inside a quoted field.
-    ``fields`` are those of the table's rows. ``labelled`` has the values on lines that are
-    labelled as totals, with NaN for a fault.
+    ``fields`` are those of the table's rows. ``labelled`` lines may be totals.
     """
 
     table: Array
@@ -46,7 +45,7 @@ class Parsed(NamedTuple):
     n_lines: int
     n_left: int
     fields: Any
-    labelled: dict[int, Array]
+    labelled: dict[int, Labelled]
 
 
 class _Records(NamedTuple):
@@ -76,7 +75,10 @@ def parse(text: str, first: int, dialect: Dialect, columns: list[int], most_left
     table = np.empty((len(lines), len(columns)))
     for j, column in enumerate(columns if len(lines) else ()):
         table[:, j] = _numbers(fields, lines, dialect, column, faults)
-    labelled = {int(lines[i]): table[i] for i in _labelled_totals(fields, dialect, columns, faults)}
+    labelled = {
+        int(lines[i]): Labelled(table[i], is_summary)
+        for i, is_summary in _labels(fields, dialect, columns, faults)
+    }
     for i in _padded_notes(fields, table):
         faults.setdefault(int(lines[i]), Fault(int(lines[i]), "is a note among the rows"))
     if faults:
@@ -181,6 +183,8 @@ def _is_prose(record: list[str], dialect: Dialect) -> bool:
     n_numbers = sum(map(is_number, filled))
     if re.match(_NOTE, " ".join(filled)):
         return len(record) != len(dialect.names) or 2 * n_numbers < len(filled)
+    if not n_numbers and len(re.findall(r"\b[^\W\d]{2,}\b", " ".join(filled))) > 1:
+        return len(filled) == 1 or dialect.delimiter == SPACES or len(filled) != len(dialect.names)
     is_like_a_row = len(filled) == len(dialect.names) or re.match(r"[-+.]?\d", filled[0])
     return not is_like_a_row and 3 * n_numbers < len(filled)
 
@@ -197,12 +201,21 @@ def _padded_notes(fields: Any, table: Array) -> Iterator[int]:
                 yield i
 
 
-def _labelled_totals(fields: Any, dialect: Dialect, columns: list[int], faults: Any) -> list[int]:
-    """A label is in the first column of text, or in the first of all if that has words in it."""
+def _labels(
+    fields: Any, dialect: Dialect, columns: list[int], faults: Any
+) -> list[tuple[int, bool]]:
+    """The records that are labelled like totals, and whether each label is a summary's alone.
+
+    A label is in the first column of text, or in the first of all if that has words in it.
+    """
     texts = [j for j in range(dialect.required) if not (dialect.numeric[j] or dialect.blank[j])]
     places = {*texts[:1], *([0] if faults or 0 not in columns else [])} if len(fields) else set()
-    found = [pc.match_substring_regex(pc.list_element(fields, j), LABEL) for j in places]
-    return sorted({i for each in found for i in pc.indices_nonzero(each).to_pylist()})
+    found: dict[int, bool] = {}
+    for cells in (pc.list_element(fields, j) for j in places):
+        at = pc.indices_nonzero(pc.match_substring_regex(cells, LABEL))
+        are_summaries = pc.match_substring_regex(cells.take(at), SUMMARY)
+        found |= zip(at.to_pylist(), are_summaries.to_pylist(), strict=True)
+    return sorted(found.items())
 
 
 def _numbers(

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -86,21 +85,11 @@ class TableReader:
         parsed = parse(body, first, self.dialect, self.choice.columns, most_left)
         table, lines, fields = parsed.table, parsed.lines, parsed.fields
         summed = self._totals.after(table, lines, parsed.labelled)
-        dropped = set(summed.dropped[len(self._totals.dropped) :])
-        if (
-            not live
-            and len(table)
-            and lines[-1] not in dropped
-            and summed.would_end(table[-1], lines[-1])
-        ):
+        if not live and (closing := summed.closing_lines(table, lines)):
             if not buffer.ended:
                 return Rows(table[:0], lines[:0], partial(self._text, fields[:0]))
-            dropped.add(int(lines[-1]))
-            summed = replace(
-                summed,
-                dropped=(*summed.dropped, int(lines[-1])),
-                doubted=tuple(sorted(set(summed.doubted) - dropped)),
-            )
+            summed = summed.without([line for line in closing if line >= first])
+        dropped = {line for line in summed.dropped if line >= first}
         if dropped:
             kept = ~np.isin(lines, list(dropped))
             table, lines, fields = table[kept], lines[kept], fields.filter(kept)

@@ -107,6 +107,9 @@ def _delimiter(lines: list[str], decimal: str | None) -> str:
             return 0
         return sum(len(field) for row in rows for field in row if NUMBER.fullmatch(field))
 
+    is_sheet = all(line.endswith("\t") for line in lines)
+    if is_sheet and len({line.count("\t") for line in lines}) == 1 and digits_freed("\t"):
+        return "\t"
     found = next((each for each in _DELIMITERS if digits_freed(each)), None)
     if found == "\t":  # tabs that only align columns leave uneven or crowded fields
         by_tab, by_blank = ([split(line, each) for line in sample] for each in ("\t", SPACES))
@@ -148,7 +151,11 @@ def _notation(
         return proofs[0], bool(grouped[proofs[0]] - plain) or (proofs[0], delimiter) == (".", ",")
     if remembered := selection.remembered.get("decimal"):
         return remembered, True
-    if doubtful := [f for f in plain if "," in f]:
+    doubtful = [f for f in plain if "," in f]
+    if delimiter == ";":  # where 1.234 among whole numbers is as likely to be a thousand
+        for column in zip(*(compress(row.fields, numeric) for row in rows), strict=True):
+            doubtful += plain.intersection(column) if any(map(str.isdecimal, column)) else []
+    if doubtful:
         field = min(doubtful, key=fields.__getitem__)
         raise ValueError(f"The value {field!r} on line {fields[field] + 1} of {source} {IN_DOUBT}.")
     return ".", False

@@ -12,20 +12,22 @@ import openpyxl
 
 from streamgmm.core.notices import warn
 from streamgmm.inputs.selection import listing
+from streamgmm.inputs.text.dialect import GROUPED
 
 MAX_ROWS, MAX_CELLS = 2**20, 2**26  # the first is Excel's own; empty cells count
 _HEAD_ROWS = 200  # in which a sheet shows whether it holds data
+_TABLE_ROWS = 10  # with numbers: a cover sheet has fewer
 _ON_ONE_LINE = str.maketrans("\t\r\n", "   ")
 
 
 def as_text(stream: IO[bytes], name: str) -> IO[bytes]:
-    """The first visible sheet that has numbers. A line is a row, and has its number."""
+    """The first visible sheet with a table. A line is a row, and has its number."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # about styles and extensions
             book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
             visible = [each for each in book.worksheets if each.sheet_state == "visible"]
-            sheet, *others = [each for each in visible if _has_numbers(each)] or visible[:1]
+            sheet, *others = _by_promise(visible)
             text = _padded(_rows(sheet), name)
     except _TooLargeError:
         raise
@@ -48,10 +50,15 @@ def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
     yield from sheet.iter_rows(values_only=True)
 
 
-def _has_numbers(sheet: Any) -> bool:
-    """A sheet of notes has a year or a version here and there; a table has a column of them."""
-    head = itertools.islice(_rows(sheet), _HEAD_ROWS)
-    return sum(any(type(value) in (int, float) for value in row) for row in head) > 2
+def _by_promise(sheets: list[Any]) -> list[Any]:
+    """Those with numbers, the likeliest table first. There is always one."""
+
+    def n_rows(sheet: Any) -> int:
+        head = itertools.islice(_rows(sheet), _HEAD_ROWS)
+        return min(sum(any(type(v) in (int, float) for v in row) for row in head), _TABLE_ROWS)
+
+    counted = sorted(((n_rows(each), each) for each in sheets), key=lambda pair: -pair[0])
+    return [sheet for i, (count, sheet) in enumerate(counted) if count > 1 or not i]
 
 
 def _padded(rows: Iterator[tuple[Any, ...]], name: str) -> IO[bytes]:
@@ -76,4 +83,6 @@ def _field(value: Any) -> str:
     if value is None:
         return ""
     text = str(value).translate(_ON_ONE_LINE)
-    return '"' + text.replace('"', '""') + '"' if '"' in text else text
+    if isinstance(value, float):  # with a fourth decimal, no decimal mark makes thousands of it
+        return text + "0" if GROUPED[","].fullmatch(text) else text
+    return '"' + text.replace('"', '""') + '"' if '"' in text or text[:1] == "#" else text

@@ -10,10 +10,10 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-# A column is of numbers only if that loses nothing: no leading zero, and no digit of a long key.
+# A column is of numbers only if that loses nothing: no padding zero, and no digit of a long key.
 _TYPES = {
     pa.int64(): r"^(0|-?[1-9]\d{0,18})?$",
-    pa.float64(): r"^(-?(0|[1-9]\d{0,14})(\.\d+)?([eE][-+]\d+)?)?$",
+    pa.float64(): r"^(-?(0|[1-9]\d{0,14})(\.0|\.\d*[1-9])?([eE][-+]\d+)?)?$",
 }
 
 

@@ -14,9 +14,11 @@ _WORDS = """
     (minute|hour|day|month|year)s? sec min mn hr? d dy mo yr utc gmt ts rn yyyy dd hh mm ss
     psu ppt pp[mb]v? ntu rpm psi mbar mb atm inhg mmhg db[am]? lux lx kts? knots? mph kph
     ft in mi nmi lbs? oz rad mas arcsec mag counts? usd eur gbp
-    units? unitless dimensionless fraction ratio avg smp max tot std
+    units? unitless dimensionless fraction ratio nm hp cfs feet foot inch(es)? gal [rf][fn]u adu cps
 """
-_TOKEN = re.compile(rf"({_SYMBOLS}|(?i:{'|'.join(_WORDS.split())}))[\d²³⁻¹]*")
+_TOKEN = re.compile(
+    rf"({_SYMBOLS}|(?i:{'|'.join(_WORDS.split())}))((?<=[a-z])[23]|[²³⁻¹]*)|\d+[sdn]"
+)
 _BETWEEN = re.compile(r"[-\s/_.*·^:()]+")
 _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)")
 _NO_UNIT = re.compile(r"[-–=]*|1|1e-?\d+")
@@ -27,12 +29,16 @@ def are_units(cells: Sequence[str]) -> bool:
     telling = [cell for cell in cells if not _NO_UNIT.fullmatch(cell)]
     if not telling:
         return any(cells) and not any(cell[:1].isdigit() for cell in cells)
-    return 2 * sum(map(_is_unit, telling)) > len(telling)
+    return 2 * sum(map(is_unit, telling)) > len(telling)
 
 
-def _is_unit(cell: str) -> bool:
+def is_unit(cell: str) -> bool:
     words = [each for each in _BETWEEN.split(cell) if each and not each.isdecimal()]
     return bool(words) and bool(_BRACKETED.fullmatch(cell) or all(map(_TOKEN.fullmatch, words)))
+
+
+def says_no_unit(cell: str) -> bool:
+    return bool(_NO_UNIT.fullmatch(cell))
 
 
 def unit_in(cell: str) -> str:
