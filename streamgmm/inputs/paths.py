@@ -22,6 +22,7 @@ Found = dict[str, Format]
 _ZARR_MARKERS = "zarr.json", ".zgroup", ".zarray"
 _HIDDEN = "_", "."  # in a folder of Parquet, as _SUCCESS and .part.crc are
 _BOOKKEEPING = ".", "~$", "_temporary", "_delta_log", "_spark_metadata", "__MACOSX"
+_MOST_REMOTE_TOPS = 32  # that are asked for a log, as each takes requests
 # Folders whose log says which of their files are current, and how to ask it.
 _LOGS = {
     "_delta_log": "a Delta table. Pass deltalake.DeltaTable(path).file_uris()",
@@ -65,7 +66,8 @@ def _expanded(place: Listing, path: str) -> Found:
 def _refuse_logs(place: Listing, files: list[str]) -> None:
     """A log is at the top of its table, above any partitions."""
     folders = {parent for each in files for parent in _parents(each)}
-    for folder in (each for each in folders if "=" not in each.rpartition("/")[2]):
+    tops = sorted((each for each in folders if "=" not in each.rpartition("/")[2]), key=len)
+    for folder in tops[: _MOST_REMOTE_TOPS if place.is_remote else None]:
         for log, what in _LOGS.items():
             with contextlib.suppress(PermissionError):  # access may be to one prefix alone
                 if place.exists(f"{folder}/{log}"):

@@ -23,7 +23,7 @@ def table(tmp_path):
 
 
 @pytest.mark.parametrize("above", ["", "# Source: us\n", "Yields by year\n\n", "Place,Year,,\n"])
-@pytest.mark.parametrize("names", ["2018,2019,2020", "400,410,420", "1.5e3,1.6e3,1.7e3", "9,6,3"])
+@pytest.mark.parametrize("names", ["2018,2019,2020", "400,410,420", "1.5e3,1.6e3,1.7e3", "12,9,6"])
 def test_regular_numbers_that_are_unlike_the_rows_are_names(table, above, names):
     samples = open_samples(table(f"{above}site,{names}\n", FRACTIONS, "s,"))
     assert samples.features == tuple(names.split(","))
@@ -35,7 +35,10 @@ def test_a_spreadsheet_may_have_years_for_names(tmp_path):
     assert open_samples(tmp_path / "t.xlsx").features == ("2018", "2019", "2020")
 
 
-@pytest.mark.parametrize(("top", "rows"), [("2018,2019,2020", COUNTS), ("1043,77,502", FRACTIONS)])
+@pytest.mark.parametrize(
+    ("top", "rows"),
+    [("2018,2019,2020", COUNTS), ("1043,77,502", FRACTIONS), ("4,5,6", FRACTIONS * 9)],
+)
 def test_a_doubtful_first_row_is_asked_about(cli, table, top, rows):
     path = table(top + "\n", rows)
     cli("fit", path, "-k", 1).assert_mistake("--header", "--no-header")

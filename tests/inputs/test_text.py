@@ -244,6 +244,8 @@ def test_a_category_or_a_name_is_no_total(tmp_path, last):
     [
         ("Annual totals\nyear,count", None, ("year", "count")),
         ("Logger export,v2\nT1,T2", None, ("T1", "T2")),
+        ("Instrument,Cary60\nUnits,nm\nwavelength,abs", None, ("wavelength", "abs")),
+        ("Instrument,Scope\nt,V", None, ("t", "V")),
         ("torque,power\nNm,hp", None, ("torque", "power")),
         ("length,volume\nfurlong,firkin", ["length"], ("length",)),
         ("flow,stage\n14n,10n", None, ("flow", "stage")),

@@ -123,6 +123,7 @@ class TextTable(Source):
                 spool.append(np.column_stack([rows.table, rows.lines]))
                 if texts and len(rows.lines):
                     texts.append(rows.text)
+                del rows  # before the next are parsed
         for remark in reader.closing_remarks():
             warn(remark)
         return spool

@@ -13,6 +13,7 @@ from streamgmm.inputs.text import numeric_headers
 from streamgmm.inputs.text.dialect import MISSING_WORDS, SPACES, Line, is_number, split
 from streamgmm.inputs.text.units import are_units, says_no_unit, unit_in
 
+_LONGEST_CODE = 7
 _COMPARED_ROWS = 200  # with a first row of numbers
 
 
@@ -65,7 +66,7 @@ class Table:
         if notated:
             notes.append(
                 f"{self._line(names)} is taken for the names, and line {notated[0].number + 1} "
-                "for their units."
+                "for their units. To start lower, give skip_rows (--skip-rows)."
             )
         elif not header and found == worded != [] and (doubt := self._doubt_about(names)):
             notes.append(doubt)
@@ -133,7 +134,9 @@ class Table:
         while top and len(rows[top - 1].fields) == len(row.fields):
             top -= 1
         first = next((i for i in range(top, last) if self._annotates(rows[i + 1], rows[i])), last)
-        if self._is_asked_for(row, rows[first]):
+        # Below the units there are only short codes, such as a logger's "Avg".
+        has_long_words = max(map(len, self._words(row)), default=0) > _LONGEST_CODE
+        if self._is_asked_for(row, rows[first]) or (last > first + 1 and has_long_words):
             first = last
         while last + 1 < len(rows) and self._holds_units(rows[last + 1]):
             last += 1
@@ -210,9 +213,8 @@ class Table:
     def _names_all(self, row: Line) -> bool:
         """Whether it tells all numeric columns apart, or has a name that is asked for."""
         names = {each for each in self._in_numeric(row) if each and not each.endswith(":")}
-        is_whole = len(names) >= sum(self.numeric) - (
-            row.fields[:1] == [""]
-        )  # an index has no name
+        has_index = row.fields[:1] == [""]
+        is_whole = len(names) >= sum(self.numeric) - has_index
         return (is_whole and self._fits(row)) or bool(names & set(self.asked))
 
     def _commented_header(self, start: int) -> list[Line]:

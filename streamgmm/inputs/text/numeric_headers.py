@@ -43,11 +43,12 @@ def is_header(first: list[str], below: Sequence[list[str]], has_labels: bool) ->
         return False
     rows[~np.isfinite(rows)] = np.nan
     low, high = np.nanmin(rows, axis=0), np.nanmax(rows, axis=0)
-    is_far = bool((np.maximum(names - high, low - names) > _FAR * (high - low)).all())
+    beyond = np.maximum(names - high, low - names)
+    is_far = bool((beyond > _FAR * (high - low)).all())
     has_fractions = (rows % 1 > 0).sum(axis=0) > len(rows) / 2
     is_whole = not any("." in each or "," in each for each in first) and has_fractions.all()
     is_regular = _is_regular(names) and not any(map(_is_regular, rows))
-    if is_regular and (is_far or is_whole):
+    if is_regular and (is_far or (is_whole and (beyond > high - low).all())):
         return True
     is_unlike = (is_far or (is_whole and has_labels)) if len(names) > 1 else (is_far and is_whole)
     return None if (is_regular or is_unlike) and len(rows) >= _LEAST_ROWS else False

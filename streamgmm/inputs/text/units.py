@@ -5,15 +5,13 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-_SYMBOLS = (
-    r"[pnuµμmcdhkMG]?(m|g|s|[lL]|Pa|bar|V|A|Wh?|J|N|Hz|mol|M|S|T|eV|Jy|pc|Ω|[oO]hm|B|t)|[CFK]"
-)
+_SYMBOLS = r"[pnuµμmcdhkMG]?(m|g|s|[lL]|Pa|bar|V|A|Wh?|J|N|Hz|mol|M|S|T|eV|Jy|pc|Ω|[oO]hm|B)|[CFK]"
 _WORDS = """
     deg(ree)?s?[a-z]? °[a-z]? % ‰ [$€£] percent pct celsius kelvin fahrenheit north east true
     (milli|centi|kilo|micro)?(met(er|re)|gram|second|volt|lit(er|re))s?
-    (minute|hour|day|month|year)s? sec min mn hr? d dy mo yr utc gmt ts rn yyyy dd hh mm ss
+    (minute|hour|day|month|year)s sec min mn hr? d dy mo yr utc gmt ts rn yyyy dd hh mm ss
     psu ppt pp[mb]v? ntu rpm psi mbar mb atm inhg mmhg db[am]? lux lx kts? knots? mph kph
-    ft in mi nmi lbs? oz rad mas arcsec mag counts? usd eur gbp
+    ft in mi nmi lbs? oz rad mas arcsec mag counts usd eur gbp
     units? unitless dimensionless fraction ratio nm hp cfs feet foot inch(es)? gal [rf][fn]u adu cps
 """
 _TOKEN = re.compile(
