@@ -31,8 +31,9 @@ _WORTH_A_SEARCH = 1e-4  # mean log-likelihood lost on rows that the sample lacks
 class PassEvent:
     """One full read of the data, as ``history_`` keeps it and ``callback`` receives it.
 
-    ``stage`` is "survey", "refine", "em" or "score". ``log_likelihood`` is the weighted mean
-    of the best model so far (None in the survey); ``accepted`` says whether this pass gave it.
+    ``stage`` is "survey", "refine", "em" or "score". ``log_likelihood`` is the weighted mean of
+    the best model so far: None in a survey, unless ``history_`` has no other pass.
+    ``accepted`` says whether this pass gave it.
     """
 
     number: int
@@ -115,6 +116,12 @@ class BatchFit:
             self.state = replace(self.state, candidates=list(map(Candidate, mixtures)))
         while any(each.due for each in self.state.candidates):
             self._evaluate()
+        if self._table:  # the survey was the last pass too, so it has the result
+            best, (event, *_) = self.best_candidate, self.state.history
+            event = replace(
+                event, log_likelihood=best.log_likelihood, n_components=len(best.current)
+            )
+            self.state = replace(self.state, history=[event])
         if not self.has_read:  # a finished checkpoint: make sure that it is of this data
             self._read("check", None)
         return self.state
@@ -138,6 +145,12 @@ class BatchFit:
             if self.selection
             else self.state.candidates[0]
         )
+
+    @property
+    def _table(self) -> Survey | None:
+        """What stands in for the data after the survey. Plain EM, if asked for, reads it anyway."""
+        survey = self.state.survey
+        return survey if survey and survey.is_table and self._given.algorithm == "auto" else None
 
     def _read(self, stage: str, job: Job | None) -> Any:
         self._listener.begin(stage, len(self.state.history) + 1)
@@ -203,7 +216,8 @@ class BatchFit:
         survey_job = None if self.state.floor else self._survey_job(seed=0)
         trials = list(zip(running.values(), only_scores, strict=True))
         job = EvaluateJob(trials, self._poor_fit_level(), survey_job)
-        evaluation: Evaluation = self._read(stage, job)
+        table = self._table
+        evaluation: Evaluation = table.apply(job) if table else self._read(stage, job)
         if totals := evaluation.survey:
             self.state = replace(self.state, floor=self._floor(totals, Survey.of(totals)))
         assert self.state.floor is not None
@@ -217,6 +231,8 @@ class BatchFit:
         candidates += self._after_second_search(evaluation, candidates)
         updated = self.selection.updated(candidates) if self.selection else candidates
         self.state = replace(self.state, candidates=updated)
+        if table:
+            return
         best_candidate = self.best_candidate
         self._record(
             stage,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,7 +13,9 @@ from streamgmm.core.arrays import Array, coarsened
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.rows import Outputs, Rows
+from streamgmm.engine.tasks import Job
 from streamgmm.search.columns import column_moments
+from streamgmm.search.distinct import Distinct
 from streamgmm.search.sampling import (
     Extremes,
     RankedRows,
@@ -38,10 +41,14 @@ class SurveyTotals:
     columns: Moments
     sample: TopK
     extremes: Extremes
+    distinct: Distinct
 
     def __add__(self, other: SurveyTotals) -> SurveyTotals:
         return SurveyTotals(
-            self.columns + other.columns, self.sample + other.sample, self.extremes + other.extremes
+            self.columns + other.columns,
+            self.sample + other.sample,
+            self.extremes + other.extremes,
+            self.distinct + other.distinct,
         )
 
 
@@ -53,20 +60,28 @@ class SurveyJob:
     def __call__(self, rows: Rows, positions: Callable[[], Array]) -> SurveyTotals:
         where = positions()
         sample = priority_sample(rows, where, self.size + 1, self.seed)
-        return SurveyTotals(column_moments(rows), sample, Extremes.of(rows, where))
+        distinct = Distinct.of(rows, where, self.size)
+        return SurveyTotals(column_moments(rows), sample, Extremes.of(rows, where), distinct)
 
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """The sample, with weights that make its sums unbiased. If ``complete``, it is the data."""
+    """The sample, with weights that make its sums unbiased. If ``complete``, it is the data.
+
+    If it ``is_table``, it is so because the data's many rows have few distinct locations.
+    """
 
     sample: RankedRows
     complete: bool
     worst_fit: Array  # the positions of rows that a later pass added
+    is_table: bool = False
 
     @classmethod
     def of(cls, totals: SurveyTotals) -> Survey:
         complete = len(totals.sample.ranked) < totals.sample.size
+        if not complete and (table := totals.distinct.table) is not None:
+            table = table.take(np.flatnonzero(table.weights > 0))
+            return cls(table, True, np.empty(0, np.int64), is_table=True)
         sample = estimated(totals.sample, totals.extremes.ranked)
         return cls(sample, complete, np.empty(0, np.int64))
 
@@ -91,6 +106,13 @@ class Survey:
     def rows(self) -> Rows:
         """The distinct rows, sorted."""
         return self._merged[0]
+
+    def apply(self, job: Job) -> Any:
+        """What a pass would give, if the sample is complete."""
+        sample = self.sample
+        has_gaps = bool(np.isnan(sample.locations).any())
+        rows = Rows(sample.locations, sample.weights, sample.exponent, has_gaps)
+        return job(rows, lambda: sample.positions)
 
     def for_search(self, size: int) -> Rows:
         """About ``size`` of the rows, with weights that rounding cannot have touched."""

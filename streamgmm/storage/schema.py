@@ -138,7 +138,13 @@ _FLOOR = record(
     least=_ARRAY_OR_ABSENT,
     exact_single=Field(BOOL, default=True),
 )
-_SURVEY = record(Survey, sample=_RANKED_ROWS, complete=BOOL, strays=Field(ARRAY, "worst_fit"))
+_SURVEY = record(
+    Survey,
+    sample=_RANKED_ROWS,
+    complete=BOOL,
+    strays=Field(ARRAY, "worst_fit"),
+    is_table=Field(BOOL, default=False),
+)
 FIT_STATE = record(
     FitState,
     tally=optional(TALLY),

@@ -9,12 +9,21 @@ import zarr
 from hypothesis import example, given
 from sklearn.exceptions import ConvergenceWarning
 
-from streamgmm import GaussianMixture
+from streamgmm import GaussianMixture, plot
 from streamgmm.batch.survey import Survey, SurveyJob
 from streamgmm.engine.passes import Reader
 from streamgmm.inputs.samples import open_samples
 from streamgmm.mixture.classes import gaussians_of, mixture_of
-from tests.helpers import assert_same, em, every_kind, problem, seeds, starting_at, write_store
+from tests.helpers import (
+    assert_same,
+    em,
+    every_kind,
+    in_pieces,
+    problem,
+    seeds,
+    starting_at,
+    write_store,
+)
 
 
 class CountingStore(zarr.storage.WrapperStore):
@@ -193,3 +202,39 @@ def test_a_mixture_is_recovered_with_a_third_of_its_values_missing(kind):
         X, sample_weight=w
     )
     assert streamed.score(X, sample_weight=w) > model.lower_bound_ - 0.005
+
+
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+@pytest.mark.parametrize("size", [2, "auto"])
+def test_many_rows_of_few_values_take_one_read_and_fit_as_their_table(tmp_path, dtype, size):
+    X, w, _ = problem(n=600_000, k=2, spread=4.0)
+    X = np.round(X).astype(dtype)
+    X[::1000, 0] = np.nan
+    keys, inverse = np.unique(np.nan_to_num(X, nan=99), axis=0, return_inverse=True)
+    table, sums = np.where(keys == 99, np.nan, keys), np.bincount(inverse, w)
+    arguments = {"n_components": size, "missing": "marginalize", "random_state": 0}
+    expected = GaussianMixture(**arguments, n_effective=2000).fit(table, sample_weight=sums)
+    reads = []
+    lazy = da.from_array(X, chunks=(250_000, 2)).map_blocks(
+        lambda block: reads.append(len(block)) or block, meta=X[:0]
+    )
+    model = GaussianMixture(**arguments, n_effective=2000, checkpoint=tmp_path / "c.json")
+    for n_fits in 1, 2:  # the second only checks that the checkpoint is of this data
+        model.fit(lazy, sample_weight=w)
+        assert (sum(reads), model.n_passes_, model.converged_) == (n_fits * len(X), 1, True)
+        assert_same(model, expected, 1e-7)
+    assert model.lower_bound_ == pytest.approx(model.score(X, sample_weight=w), rel=1e-12)
+    assert model.history_[0].log_likelihood == model.lower_bound_
+    assert plot.convergence(model).axes
+
+
+def test_one_distinct_row_too_many_is_sampled():
+    for extra, is_table in (0, True), (1, False):
+        X = np.tile(np.arange(500.0 + extra), 3)[:, None]
+        survey = Survey.of(
+            Reader(open_samples(in_pieces(X, (400, 0, len(X) - 400))), "raise")
+            .run(SurveyJob(500, 0))
+            .result
+        )
+        assert survey.is_table == survey.complete == is_table
+        assert not is_table or survey.sample.weights.tolist() == [3] * 500

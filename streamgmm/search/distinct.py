@@ -1,0 +1,94 @@
+"""Rows at one location merge exactly, so data with few distinct rows is a small weighted table."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba import float64, int64, uint32, uint64
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.jit import helper, kernel, reads, writes
+from streamgmm.core.rows import Rows
+from streamgmm.search.sampling import RankedRows
+
+_NO_DOUBLES, _NO_SINGLES = np.empty((0, 0), np.uint64), np.empty((0, 0), np.uint32)
+
+
+@dataclass(frozen=True, eq=False)
+class Distinct:
+    """Each location with its summed weight and first position; None past ``most`` of them."""
+
+    table: RankedRows | None
+    most: int
+
+    @classmethod
+    def of(cls, rows: Rows, positions: Array, most: int) -> Distinct:
+        """Locations are compared bit for bit."""
+        size, locations = min(len(rows), most), rows.locations
+        slots = np.zeros(1 << (2 * size).bit_length(), np.uint32)
+        firsts, weights = np.empty(size, np.int64), np.zeros((size, 2))
+        is_single = locations.dtype == np.float32
+        doubles = _NO_DOUBLES if is_single else locations.view(np.uint64)
+        singles = locations.view(np.uint32) if is_single else _NO_SINGLES
+        count = _tabulate(doubles, singles, rows.alpha, slots, firsts, weights)
+        if count < 0:
+            return cls(None, most)
+        firsts, sums = firsts[:count], weights[:count].sum(axis=1)
+        places = locations[firsts].astype(float, copy=False)
+        return cls(RankedRows(places, sums, positions[firsts], sums, rows.exponent), most)
+
+    def __add__(self, other: Distinct) -> Distinct:
+        if self.table is None or other.table is None:
+            return Distinct(None, self.most)
+        both = self.table.joined(other.table)
+        rows = Rows(both.locations, both.weights, both.exponent)
+        return Distinct.of(rows, both.positions, self.most)
+
+
+@helper
+def _slot_of(bits: Any, i: int, slots: Any, firsts: Any) -> int:
+    """Where row ``i`` is or goes in a hash table, whose entries are 1 + an index of ``firsts``."""
+    odd, mask, mixed = uint64(0x9E3779B97F4A7C15), len(slots) - 1, uint64(0)
+    for j in range(bits.shape[1]):
+        mixed = (mixed + uint64(bits[i, j])) * odd
+        mixed ^= mixed >> uint64(32)
+    slot = int64((mixed * odd) >> uint64(33)) & mask
+    while slots[slot]:
+        first, j = firsts[slots[slot] - 1], 0
+        while j < bits.shape[1] and bits[first, j] == bits[i, j]:
+            j += 1
+        if j == bits.shape[1]:
+            break
+        slot = (slot + 1) & mask
+    return int(slot)
+
+
+@kernel(
+    reads(uint64, 2, "A"), reads(uint32, 2, "A"), reads(float64, 1, "A"),
+    writes(uint32, 1), writes(int64, 1), writes(float64, 2),
+)  # fmt: skip
+def _tabulate(doubles: Any, singles: Any, alpha: Any, slots: Any, firsts: Any, sums: Any) -> int:
+    """The number of distinct rows, or -1 if ``firsts`` cannot hold them.
+
+    Each sum has its rounding error beside it (Knuth's two-sum), as it may have a million terms.
+    """
+    count = 0
+    for i in range(len(alpha)):
+        if len(doubles):
+            slot = _slot_of(doubles, i, slots, firsts)
+        else:
+            slot = _slot_of(singles, i, slots, firsts)
+        if not slots[slot]:
+            if count == len(firsts):
+                return -1
+            firsts[count] = i
+            count += 1
+            slots[slot] = count
+        at = slots[slot] - 1
+        total = sums[at, 0] + alpha[i]
+        part = total - sums[at, 0]
+        sums[at, 1] += (sums[at, 0] - (total - part)) + (alpha[i] - part)
+        sums[at, 0] = total
+    return count
