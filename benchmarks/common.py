@@ -74,14 +74,22 @@ def scratch(gigabytes: float) -> Iterator[Path]:
         yield Path(folder)
 
 
-def write_store(path: Path, mixture: Mixture, rows: int, chunk: int) -> str:
+def write_store(
+    path: Path, mixture: Mixture, rows: int, chunk: int, shard: int | None = None
+) -> str:
     """A zstd store of ``X`` and log-normal ``w``."""
     group, rng = zarr.open_group(path, mode="w"), np.random.default_rng(1)
     locations = group.create_array(
-        "X", shape=(rows, mixture.n_features), chunks=(chunk, mixture.n_features), dtype="f8"
+        "X",
+        shape=(rows, mixture.n_features),
+        chunks=(chunk, mixture.n_features),
+        shards=shard and (shard, mixture.n_features),
+        dtype="f8",
     )
-    weights = group.create_array("w", shape=(rows,), chunks=(chunk,), dtype="f8")
-    step = chunk * max(1, 1_000_000 // chunk)
+    weights = group.create_array(
+        "w", shape=(rows,), chunks=(chunk,), shards=shard and (shard,), dtype="f8"
+    )
+    step = shard or chunk * max(1, 1_000_000 // chunk)
     for start in range(0, rows, step):
         count = min(step, rows - start)
         locations[start : start + count] = mixture.sample(count, rng)

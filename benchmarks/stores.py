@@ -1,4 +1,4 @@
-"""One pass over zarr: beside a bare dask sum, with small chunks, and on one and two workers."""
+"""One pass over zarr: beside a bare dask sum, in small chunks and shards, and on workers."""
 
 from __future__ import annotations
 
@@ -32,17 +32,24 @@ def on_workers(count: int, store: str) -> tuple[float, float]:
 
 
 def main() -> None:
-    with scratch(3) as folder:
+    with scratch(4) as folder:
         large, small = (
             write_store(folder / str(chunk), START, ROWS, chunk) for chunk in (500_000, 8192)
         )
-        actions = partial(bare_sum, large), partial(one_pass, large), partial(one_pass, small)
+        sharded = write_store(folder / "sharded", START, ROWS, 8192, 2**19)
+        actions = (
+            partial(bare_sum, large),
+            *(partial(one_pass, each) for each in (large, small, sharded)),
+        )
         rounds = [[best_of(1, action) for action in actions] for _ in range(6)]
-        bare, big, little = map(min, zip(*rounds, strict=True))
+        bare, big, little, in_shards = map(min, zip(*rounds, strict=True))
         header(f"{ROWS:,} rows, D=8, K=8, zstd", "seconds", "ratio")
         row("dask sum, 500,000-row chunks", f"{bare:.2f}", "")
         row("one EM pass, 500,000-row chunks", f"{big:.2f}", f"{big / bare:.2f} of the sum")
         row("one EM pass, 8,192-row chunks", f"{little:.2f}", f"{little / big:.2f} of large chunks")
+        row(
+            "the same in shards of 64", f"{in_shards:.2f}", f"{in_shards / little:.2f} of no shards"
+        )
         longer = repeat_store(
             write_store(folder / "few", START, 8_000_000, 500_000), folder / "long", 256
         )

@@ -5,6 +5,7 @@ import pytest
 import zarr
 
 from streamgmm import GaussianMixture, open_samples
+from streamgmm.inputs import source
 from tests.helpers import assert_same, em, problem, read_all, write_store
 
 X, W, START = problem(n=1000)
@@ -33,6 +34,10 @@ def test_a_chunk_of_the_wrong_size_is_corrupt(tmp_path):
         {"serializer": zarr.codecs.BytesCodec(endian="big")},
         {"filters": [zarr.codecs.TransposeCodec(order=(1, 0))]},
         {"chunk_key_encoding": {"name": "v2"}},
+        {"shards": (600, 4)},
+        {"shards": {"shape": (600, 2), "index_location": "start"}},
+        {"shards": (600, 2), "compressors": zarr.codecs.BloscCodec()},
+        {"shards": (600, 2), "serializer": zarr.codecs.BytesCodec(endian="big")},
         {"zarr_format": 2, "order": "F"},
         {"zarr_format": 2, "dtype": ">f8"},
     ],
@@ -40,6 +45,24 @@ def test_a_chunk_of_the_wrong_size_is_corrupt(tmp_path):
 def test_no_encoding_is_mistaken_for_another(tmp_path, options):
     zarr.create_array(tmp_path, shape=X.shape, chunks=(300, 2), **{"dtype": "f8"} | options)[:] = X
     np.testing.assert_array_equal(read_all(open_samples(tmp_path)), X)
+
+
+def test_plain_shards_are_read_without_zarrs_pipeline(tmp_path, monkeypatch):
+    wide = np.tile(X, 3) + np.arange(6)
+    zarr.create_array(tmp_path, data=wide, chunks=(70, 2), shards=(210, 4))
+    monkeypatch.setattr(source, "_LEAST_BYTES", 16_000)
+    monkeypatch.delattr(zarr.Array, "__getitem__")
+    np.testing.assert_array_equal(read_all(open_samples(tmp_path)), wide)
+
+
+@pytest.mark.parametrize("damage", ["cut in two", "cut to nothing", "a wrong offset"])
+def test_a_corrupt_shard_is_named(tmp_path, damage):
+    zarr.create_array(tmp_path, data=X, chunks=(100, 2), shards=(500, 2))
+    content = bytearray((shard := tmp_path / "c/1/0").read_bytes())
+    content[-20] ^= damage == "a wrong offset"
+    shard.write_bytes(content[: {"cut in two": len(content) // 2, "cut to nothing": 9}.get(damage)])
+    with pytest.raises(OSError, match=r"corrupt chunk .*c/1/0"):
+        GaussianMixture().fit(tmp_path)
 
 
 @pytest.mark.parametrize("shards", [None, (500, 2)])

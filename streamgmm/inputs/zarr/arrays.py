@@ -17,7 +17,7 @@ from zarr.storage import FsspecStore, LocalStore, StorePath
 from streamgmm.core.arrays import Array
 from streamgmm.inputs import cf, remote
 from streamgmm.inputs.variables import StoredArray
-from streamgmm.inputs.zarr.chunks import are_plain, read_chunk
+from streamgmm.inputs.zarr.chunks import are_plain, read_chunks
 
 
 class RetryingStore(FsspecStore):
@@ -68,9 +68,11 @@ class ZarrArray(StoredArray):
 
     def _read_files(self, box: tuple[slice, ...]) -> Array:
         values = np.empty([side.stop - side.start for side in box], self._array.dtype)
-        for index, inside in chunks_in(box, self.chunks):
+        places = dict(chunks_in(box, self.chunks))
+        chunks = read_chunks(self._array, places)
+        for index, inside in places.items():
             try:
-                chunk = read_chunk(self._array, index)
+                chunk = next(chunks)
             except OSError:  # zarr knows what absence means, and has the last word on damage
                 return np.asarray(self._array[box])
             corner = [slice(i * step, None) for i, step in zip(index, self.chunks, strict=True)]

@@ -1,14 +1,18 @@
-"""A short way to the commonest chunks: local files of plain zstd, zarr's default.
+"""A short way to the commonest chunks: local and of plain zstd, zarr's default, in shards or not.
 
 zarr's own pipeline copies a chunk three times, and takes it through an event loop that
-every thread shares. That costs as much as the kernel does.
+every thread shares. That costs as much as the kernel does. zarrs and tensorstore read small
+chunks nearly as fast as this, but large ones a third slower.
 """
 
 from __future__ import annotations
 
+import itertools
 import math
+import operator
 import os
 import sys
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import numpy as np
@@ -17,9 +21,13 @@ from zarr.storage import LocalStore
 
 from streamgmm.core.arrays import Array
 
+Index = tuple[int, ...]
+
+_CHECKSUM_BYTES = 4
+
 
 def are_plain(array: Any) -> bool:
-    """Whether each chunk is one local file: its values in C order, compressed by zstd alone."""
+    """Whether each chunk is local, and is its values in C order, compressed by zstd alone."""
     if (
         type(array.store) is not LocalStore
         or array.dtype.kind not in "iuf"
@@ -32,19 +40,67 @@ def are_plain(array: Any) -> bool:
         config = compressor if isinstance(compressor, dict) else compressor.get_config()
         return described["order"] == "C" and not described["filters"] and config.get("id") == "zstd"
     codecs = described["codecs"]
+    if _names(codecs) == ["sharding_indexed"]:
+        sharding = codecs[0]["configuration"]
+        codecs, index_codecs = sharding["codecs"], sharding["index_codecs"]
+        if not _are(index_codecs, "crc32c") or sharding["index_location"] != "end":
+            return False
     return (
-        [each["name"] for each in codecs] == ["bytes", "zstd"]
-        and codecs[0].get("configuration", {}).get("endian", sys.byteorder) == sys.byteorder
+        _are(codecs, "zstd")
         and described["chunk_grid"]["name"] == "regular"
         and not described.get("storage_transformers")
     )
 
 
-def read_chunk(array: Any, index: tuple[int, ...]) -> Array:
-    """Raises ``OSError`` if the file is absent, or does not hold exactly one chunk."""
-    path = os.path.join(array.store.root, array.path, array.metadata.encode_chunk_key(index))
-    with pa.OSFile(path) as file:  # Arrow's allocator reuses its pages
-        packed = file.read_buffer()
-    chunks = array.metadata.chunks
-    size = math.prod(chunks) * array.dtype.itemsize
-    return np.frombuffer(pa.decompress(packed, size, "zstd"), array.dtype).reshape(chunks)
+def _names(codecs: Any) -> list[str]:
+    return [each["name"] for each in codecs]
+
+
+def _are(codecs: Any, second: str) -> bool:
+    """Bytes in this machine's order, and then one more codec."""
+    endian = codecs[0].get("configuration", {}).get("endian", sys.byteorder)
+    return _names(codecs) == ["bytes", second] and endian == sys.byteorder
+
+
+def read_chunks(array: Any, indices: Iterable[Index]) -> Iterator[Array]:
+    """Raises ``OSError`` if a chunk is absent, or is not of exactly its size."""
+    chunks, dtype = array.chunks, array.dtype
+    size = math.prod(chunks) * dtype.itemsize
+    for packed in _in_shards(array, indices) if array.shards else _in_files(array, indices):
+        yield np.frombuffer(pa.decompress(packed, size, "zstd"), dtype).reshape(chunks)
+
+
+def _opened(array: Any, index: Index) -> Any:
+    """Through Arrow, whose allocator reuses its pages."""
+    key = array.metadata.encode_chunk_key(index)
+    return pa.OSFile(os.path.join(array.store.root, array.path, key))
+
+
+def _in_files(array: Any, indices: Iterable[Index]) -> Iterator[Any]:
+    for index in indices:
+        with _opened(array, index) as file:
+            yield file.read_buffer()
+
+
+def _in_shards(array: Any, indices: Iterable[Index]) -> Iterator[Any]:
+    """A shard ends with the offset and the length of each of its chunks, and then a checksum.
+
+    That goes unchecked: a wrong entry does not lead to a whole zstd frame.
+    """
+    counts = [whole // side for whole, side in zip(array.shards, array.chunks, strict=True)]
+    table_bytes = 16 * math.prod(counts)
+
+    def shard_of(index: Index) -> Index:
+        return tuple(map(operator.floordiv, index, counts))
+
+    for shard, run in itertools.groupby(indices, shard_of):
+        with _opened(array, shard) as file:
+            if (end := file.size() - table_bytes - _CHECKSUM_BYTES) < 0:
+                raise OSError("the shard is cut short")
+            table = np.frombuffer(file.read_at(table_bytes, end), np.uint64).reshape(*counts, 2)
+            for index in run:
+                offset, length = table[tuple(map(operator.mod, index, counts))].tolist()
+                if offset + length > end:
+                    raise OSError("the chunk is not in its shard")
+                file.seek(offset)
+                yield file.read_buffer(length)
