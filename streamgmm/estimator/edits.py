@@ -83,7 +83,7 @@ class Edits:
             name: self.values[name]
             for name, values in current.items()
             if values.shape == self.values[name].shape
-            and np.allclose(values, self.values[name], rtol=1e-6, atol=0)
+            and np.allclose(values, self.values[name], rtol=1e-6, atol=1e-12 * np.abs(values).max())
         }
         self._originals = {name: values.copy() for name, values in self.values.items()}
         self.state = state

@@ -67,7 +67,8 @@ class _File:
                 yield pa.table({name: batch[name] for name in stored} | keys).select(names)
 
     def table(self, groups: Sequence[int], schema: Any) -> Any:
-        return pa.concat_tables([schema.empty_table(), *self.batches(groups, schema.names, 2**20)])
+        tables = list(self.batches(groups, schema.names, 2**20))
+        return pa.concat_tables(tables) if tables else schema.empty_table()
 
 
 def _blocks(

@@ -172,6 +172,8 @@ def test_other_depths_are_refused_and_position_decides_only_without_names():
     with pytest.raises(ValueError, match=r"'temp\[depth=20\]'.* It has: .*'temp\[depth=30\]'"):
         model.predict(profiles([0, 10, 30]))
     assert model.score(data.drop_vars("depth")) == model.score(X)
+    counted = xr.DataArray(X, {"feature": [0, 1, 2]}, ("row", "feature"))
+    assert em(START, FRAME[["a", "b", "c"]]).score(counted) == pytest.approx(em(START, X).score(X))
     by_position = em(START, data.drop_vars("depth"))
     assert by_position.score(open_samples(data, sample_dims="cast")) == by_position.score(X)
     assert open_samples(data, "temp[1]", sample_dims="cast").features == ("temp[depth=10]",)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import importlib.util
 import math
 from collections.abc import Callable, Collection, Iterator, Mapping
 from typing import Any
@@ -49,7 +50,8 @@ def plain_arrays(opener: Opener, name: str) -> dict[str, _Array]:
     with _binary(opener) as stream:
         if stream.read(len(_SIGNATURE)) != _SIGNATURE:
             return {}
-    remote.require("h5py", "Reading HDF5", "netcdf")
+    if importlib.util.find_spec("h5py") is None:  # netCDF4 alone reads much of HDF5
+        return {}
     with _opened(opener) as file:
         if "_NCProperties" in file.attrs:
             return {}
@@ -57,7 +59,7 @@ def plain_arrays(opener: Opener, name: str) -> dict[str, _Array]:
         shapes = [each.shape for each in found.values() if each.shape]
         is_table = set(map(len, shapes)) == {1, 2} and len({shape[0] for shape in shapes}) == 1
         is_nested = any("/" in key or each.dtype.names for key, each in found.items())
-        if not (is_table or is_nested) or any(each.is_scale for each in found.values()):
+        if not (is_table or is_nested) or any("DIMENSION_LIST" in d.attrs for d in found.values()):
             return {}
         return {
             f"{key}/{field}" if field else key: _Array(opener, each, field, remote.is_url(name))

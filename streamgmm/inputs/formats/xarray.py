@@ -38,7 +38,7 @@ def open_object(data: xr.Dataset | xr.DataArray, selection: Selection, name: str
         if not selection.expected_names:
             raise
         return open_as(selection)
-    if not _are_positions(plain):
+    if not _are_positions(plain, selection):
         return open_as(selection) if selection.expected_names else plain
     plain.features, plain.units = None, {}
     return plain
@@ -64,8 +64,13 @@ def source(
     return grid
 
 
-def _are_positions(grid: Grid) -> bool:
-    """Whether the features of a lone array have no names of their own."""
+def _are_positions(grid: Grid, selection: Selection) -> bool:
+    """Whether the features of a lone array have no names of their own.
+
+    A coordinate of 0, 1, 2… is none, beside a model whose features came from a table.
+    """
+    marks = "[=" if selection.expected_names and "[" not in selection.expected_names[0] else "["
     return all(
-        name == _UNNAMED or name.endswith(f"[{i}]") for i, name in enumerate(grid.features or ())
+        name == _UNNAMED or name.endswith(tuple(f"{mark}{i}]" for mark in marks))
+        for i, name in enumerate(grid.features or ())
     )

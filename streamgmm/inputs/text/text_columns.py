@@ -12,8 +12,8 @@ import pyarrow.compute as pc
 
 # A column is of numbers only if that loses nothing: no padding zero, and no digit of a long key.
 _TYPES = {
-    pa.int64(): r"^(0|-?[1-9]\d{0,18})?$",
-    pa.float64(): r"^(-?(0|[1-9]\d{0,14})(\.0|\.\d*[1-9])?([eE][-+]\d+)?)?$",
+    pa.int64(): r"^(0|-?[1-9]\d{0,18})$",
+    pa.float64(): r"^-?(0|[1-9]\d{0,14})(\.0|\.\d*[1-9])?([eE][-+]\d+)?$",
 }
 
 
@@ -26,7 +26,7 @@ class TextColumns:
         self._lock = threading.Lock()
 
     def append(self, text_of: Callable[[str], Any]) -> None:
-        batch = pa.record_batch([text_of(name) for name in self._types], self._texts)
+        batch = pa.record_batch([_with_nulls(text_of(name)) for name in self._types], self._texts)
         for name, types in self._types.items():
             types[:] = [each for each in types if _suits(each, batch[name])]
         start, data = self._batches[-1][0].stop if self._batches else 0, batch.serialize()
@@ -45,9 +45,7 @@ class TextColumns:
                     self._file.seek(offset)
                     batch = pa.ipc.read_record_batch(self._file.read(size), self._texts)
                 batches.append(batch[max(span.start - rows.start, 0) : span.stop - rows.start])
-        table = pa.Table.from_batches(batches, self._texts)
-        columns = [_with_nulls(each) for each in table.columns]
-        return pa.table(columns, self._texts.names).cast(self.schema)
+        return pa.Table.from_batches(batches, self._texts).cast(self.schema)
 
     def __del__(self) -> None:
         self._file.close()
@@ -59,7 +57,7 @@ def _with_nulls(text: Any) -> Any:
 
 def _suits(kind: Any, text: Any) -> bool:
     try:
-        _with_nulls(text).cast(kind)
+        text.cast(kind)
     except pa.ArrowInvalid:
         return False
-    return bool(pc.all(pc.match_substring_regex(text, _TYPES[kind])).as_py())
+    return bool(pc.all(pc.match_substring_regex(text, _TYPES[kind]), min_count=0).as_py())
