@@ -9,10 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamgmm.core.arrays import Array, broadcastable, outer, variances_of
+from streamgmm.core.arrays import Array
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.mstep import MStep
+from streamgmm.core.parameters import combine, difference, stacked
 from streamgmm.core.rows import Rows
 
 Terms = Sequence[tuple[float, Gaussians]]
@@ -33,14 +34,11 @@ def linear_combination(terms: Terms, floor: Floor) -> Gaussians | None:
     weights = masses.sum(axis=0)
     if not weights.min() > 0:
         return None
-    fractions = masses / weights
-    offsets = np.array([mixture.means - base.means for _, mixture in terms])
-    shift = (fractions[:, :, None] * offsets).sum(axis=0)
-    seconds = np.array([mixture.covariances for _, mixture in terms])
-    seconds += outer(offsets - shift, base.kind.diagonal)
-    covariances = base.kind.constrain(
-        (broadcastable(fractions, seconds) * seconds).sum(axis=0), weights
-    )
+    means = np.array([mixture.means for _, mixture in terms])
+    stacks = np.array([stacked(mixture.covariances) for _, mixture in terms])
+    shift, pooled = np.zeros(base.means.shape), np.zeros(base.covariances.shape)
+    combine(masses / weights, means, stacks, base.kind.diagonal, shift, stacked(pooled))
+    covariances = base.kind.constrain(pooled, weights)
     try:
         mixture = Gaussians(base.kind, weights / weights.sum(), base.means + shift, covariances)
     except np.linalg.LinAlgError:
@@ -121,12 +119,10 @@ class AcceleratedEM:
 
 def _move(a: Gaussians, b: Gaussians, scale: Gaussians) -> Array:
     """From ``a`` to ``b``, in a metric that has no units."""
-    sds, roots = np.sqrt(variances_of(scale.covariances)), np.sqrt(scale.weights)
-    cells = outer(sds, scale.kind.diagonal)
-    covariances = (b.covariances - a.covariances) / cells * broadcastable(roots, cells)
-    means = (b.means - a.means) / sds * roots[:, None]
-    weights = 2 * (np.sqrt(b.weights) - np.sqrt(a.weights))
-    return np.concatenate([weights, means.ravel(), covariances.ravel() / math.sqrt(2)])
+    move = np.empty((len(a), 1 + a.n_features + a.covariances[0].size))
+    ends = [(each.weights, each.means, stacked(each.covariances)) for each in (a, b)]
+    difference(*ends[0], *ends[1], scale.weights, stacked(scale.covariances), move)
+    return move
 
 
 def _gain_of(start: Gaussians, stepped: Gaussians) -> float:
@@ -137,10 +133,7 @@ def _gain_of(start: Gaussians, stepped: Gaussians) -> float:
 
 def _is_fixed_point(start: Gaussians, stepped: Gaussians) -> bool:
     """The objective cannot always tell: near a floor it has only seven digits."""
-    if np.abs(stepped.weights - start.weights).max() > _ROUNDING:
-        return False
-    with np.errstate(all="ignore"):
-        return bool(np.abs(_move(start, stepped, stepped)).max() < _ROUNDING)
+    return bool(np.abs(_move(start, stepped, stepped)).max() < _ROUNDING)
 
 
 def _step_length(origin: Gaussians, first: Gaussians, second: Gaussians) -> float:

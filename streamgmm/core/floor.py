@@ -15,6 +15,7 @@ import numpy as np
 from streamgmm.core.arrays import Array, matrices_of, outer, variances_of
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.parameters import bound_levels
 from streamgmm.core.resolution import written_step
 
 # Along an axis nothing cancels, so arithmetic needs very little.
@@ -115,18 +116,20 @@ class Floor:
 
     def _levels(self, covariances: Array, kind: CovarianceType) -> Array:
         """The (K, D) diagonal matrices that each covariance must dominate."""
-        axes = _AXIS_FLOOR * self.scale
-        if self.least is not None:
-            axes = np.where(
-                self.constant & (self.least > 0), self.least, np.maximum(axes, self.least)
-            )
         if kind.diagonal:
-            axis = self.for_spheres(axes) if kind.spherical else axes
+            axis = self.for_spheres(self._axes) if kind.spherical else self._axes
             return np.broadcast_to(axis, covariances.shape)
-        own, (least, most) = variances_of(covariances), _OBLIQUE_BOUNDS
-        oblique = np.minimum(_OBLIQUE_FLOOR * self.scale, most * own)
-        oblique = np.maximum(oblique, least * len(self.scale) * own)
-        return np.maximum(oblique, axes)
+        levels, (least, most) = np.empty(covariances.shape[:2]), _OBLIQUE_BOUNDS
+        oblique, least = _OBLIQUE_FLOOR * self.scale, least * len(self.scale)
+        bound_levels(covariances, self._axes, oblique, least, most, levels)
+        return levels
+
+    @cached_property
+    def _axes(self) -> Array:
+        axes = _AXIS_FLOOR * self.scale
+        if self.least is None:
+            return axes
+        return np.where(self.constant & (self.least > 0), self.least, np.maximum(axes, self.least))
 
     def _clip(self, covariances: Array, kind: CovarianceType) -> tuple[Array, Array]:
         """The covariances raised to the floor, and in how many directions each was."""

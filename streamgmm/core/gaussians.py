@@ -8,10 +8,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg.lapack import dtrtri
 
-from streamgmm.core.arrays import Array, broadcastable, matrices_of, outer, variances_of
+from streamgmm.core.arrays import Array, broadcastable, matrices_of, outer
 from streamgmm.core.covariance import DIAG, FULL, CovarianceType
+from streamgmm.core.parameters import factorise, stacked, sum_squares, take_logarithms
 
-LEAST_WEIGHT = 1e-300  # keeps the logarithm of a starved component's weight finite
+_LAPACK_FROM = 26  # features, from which its factorisation outruns plain loops
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +35,10 @@ class Gaussians:
         if self.weights.shape != (k,) or self.covariances.shape != (k, d, d)[:rank]:
             raise ValueError("the shapes of a mixture's arrays do not fit together")
         factors = _precision_factors(self.covariances, self.kind)
-        log_weights = np.log(np.maximum(self.weights, LEAST_WEIGHT))
-        log_peaks = (
-            log_weights
-            + np.log(variances_of(factors)).sum(axis=1)
-            - 0.5 * self.n_features * math.log(2 * math.pi)
-        )
-        if not math.isfinite(log_peaks.sum()):
-            raise np.linalg.LinAlgError("a covariance is not finite")
+        log_weights, log_peaks = np.empty(k), np.empty(k)
+        weights = self.weights.astype(float, copy=False)
+        if not math.isfinite(take_logarithms(weights, stacked(factors), log_weights, log_peaks)):
+            raise np.linalg.LinAlgError("a covariance is not finite and positive definite")
         object.__setattr__(self, "means", np.ascontiguousarray(self.means))
         object.__setattr__(self, "factors", factors)
         object.__setattr__(self, "log_weights", log_weights)
@@ -73,8 +70,9 @@ class Gaussians:
     @property
     def precision_diagonals(self) -> Array:
         """The (K, D) diagonals of the inverse covariances."""
-        squares = np.minimum(np.abs(self.factors), 1e150) ** 2
-        return squares if self.kind.diagonal else squares.sum(axis=1)
+        diagonals = np.zeros(self.means.shape)
+        sum_squares(stacked(self.factors), diagonals)
+        return diagonals
 
     def shifted(self, offsets: Array) -> Gaussians:
         """The same parameters, with an offset added to each component's log-density."""
@@ -154,11 +152,10 @@ def nearest_centre(centres: Array) -> Gaussians:
 
 
 def _precision_factors(covariances: Array, kind: CovarianceType) -> Array:
-    if kind.diagonal:
-        if not covariances.min() > 0:
-            raise np.linalg.LinAlgError("a variance is not positive")
-        return np.ascontiguousarray(1 / np.sqrt(covariances))
+    factors = np.zeros(covariances.shape)
+    if kind.diagonal or covariances.shape[1] < _LAPACK_FROM:
+        factorise(stacked(covariances.astype(float, copy=False)), stacked(factors))
+        return factors
     lower = np.linalg.cholesky(covariances[:1] if kind.tied else covariances)
-    factors = np.empty(covariances.shape)
     factors[:] = [dtrtri(each, lower=1)[0] for each in lower]
     return factors

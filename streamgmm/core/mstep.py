@@ -10,8 +10,9 @@ import numpy as np
 from streamgmm.core.arrays import Array, broadcastable, plus_diagonal
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
-from streamgmm.core.gaussians import LEAST_WEIGHT, Gaussians
+from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
+from streamgmm.core.parameters import LEAST_WEIGHT
 
 # A component whose weight falls by this factor in one step has lost its rows. What is
 # left of its mass is the far tail of other clusters, and says nothing about it.
