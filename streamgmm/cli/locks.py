@@ -51,5 +51,5 @@ def _lock_path(path: str) -> str:
 def is_within(path: str, others: tuple[str, ...] | list[str]) -> bool:
     """Whether writing ``path`` would change one of the ``others``, or remove it."""
     mine = os.path.realpath(path) + os.sep
-    theirs = [os.path.realpath(each) + os.sep for each in others]
+    theirs = [os.path.realpath(each.removeprefix("file://")) + os.sep for each in others]
     return any(mine.startswith(each) or each.startswith(mine) for each in theirs)

@@ -53,7 +53,7 @@ def run(
         )
     module, function = _WRITERS[suffix]
     write = getattr(importlib.import_module(f"streamgmm.cli.writers.{module}"), function)
-    target = Target(output, overwrite, flags["storage_options"])
+    target = Target(output.removeprefix("file://"), overwrite, flags["storage_options"])
     target.check([model])
     asked = {
         "label": True,

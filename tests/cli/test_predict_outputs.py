@@ -100,6 +100,14 @@ def test_the_cells_of_a_density_are_labelled(predict):
     np.testing.assert_array_equal(labels, model.predict(np.indices((3, 4)).reshape(2, -1).T))
 
 
+def test_a_file_url_is_a_local_path_that_may_not_replace_an_input(cli, predict, tmp_path):
+    GRID.to_zarr("in.zarr")
+    url = f"file://{tmp_path}"
+    for data, output in ("in.zarr", f"{url}/in.zarr"), (f"{url}/in.zarr", "in.zarr"):
+        cli("predict", "m.json", data, "-o", output, "--overwrite").assert_mistake("an input")
+    xr.testing.assert_equal(predict("in.zarr", f"{url}/out.zarr").label, MODEL.predict(GRID))
+
+
 def test_a_column_that_is_not_there_is_named(cli, predict):
     FRAME.to_csv("in.csv")
     cli("predict", "m.json", "in.csv", "-o", "o.csv", "--keep", "idd").assert_mistake("mean 'id'")
