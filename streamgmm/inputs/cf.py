@@ -94,7 +94,7 @@ class Validity:
 
     @classmethod
     def of(cls, attributes: Attributes, stored: np.dtype[Any], is_netcdf: bool) -> Validity:
-        """The limits go through the same decoder as the values, so they round alike."""
+        """The limits go through the same decoder as the values."""
         packing = {key: attributes[key] for key in _PACKING if key in attributes}
         given = np.ravel(attributes.get("valid_range", []))
         pair = given if len(given) == 2 else map(attributes.get, ("valid_min", "valid_max"))
@@ -108,6 +108,9 @@ class Validity:
         notice = (
             None if low is None and high is None else _OUT_OF_RANGE.format(*map(_shown, limits))
         )
+        if packing:
+            low = low if low is None else low - _rounding(low, stored, packing)
+            high = high if high is None else high + _rounding(high, stored, packing)
         if stored.kind == "f" and stored.itemsize > 2 and high is None and not packing:
             high = np.float64(_FLOAT_FILL)
         # Elsewhere the largest integers are data, such as saturated pixels.
@@ -168,6 +171,13 @@ def _as_decoded(limit: Any, stored: np.dtype[Any], packing: Attributes) -> Any:
     if stored.kind == "f" or cast[0] == limit or "_Unsigned" in packing:
         return _decoded(cast, packing)[0]
     return _decoded(np.array([limit], float), packing)[0]
+
+
+def _rounding(limit: Any, stored: np.dtype[Any], packing: Attributes) -> Any:
+    """How far a value on the limit may land from it: some routes unpack in float32."""
+    scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
+    error = 2.0**-22 * (np.abs(np.float64(limit)) + np.abs(offset))
+    return error if stored.kind == "f" else np.minimum(error, np.abs(scale) / 2)
 
 
 def _are_unpacked(limits: list[Any], stored: np.dtype[Any], packing: Attributes) -> bool:

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 import zarr
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 
 from streamgmm import GaussianMixture, open_samples
@@ -45,6 +45,7 @@ def encodings(draw):
 
 
 @given(encodings(), seeds)
+@example(("f4", {"scale_factor": np.float32(0.01), "valid_range": np.float32([5, 90])}), 0)
 def test_every_route_reads_what_netcdf4_reads(tmp_path_factory, encoding, seed):
     (dtype, attributes), folder = encoding, tmp_path_factory.mktemp("cf")
     stored = np.r_[0, 4, 5, 90, 91, 99, np.random.default_rng(seed).integers(0, 100, 14)]
