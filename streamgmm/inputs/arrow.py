@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import itertools
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,7 +91,8 @@ def choose_fields(
         picks = tuple(pick for each in fields for pick in each.picks)
         features.append(Field(name, fields[0].length, picks))
     chosen = Chosen(choice, features, None if choice.weight is None else places[choice.weight])
-    if twice := [name for name in chosen.names if schema.names.count(name) > 1]:
+    counts = Counter(schema.names)
+    if twice := [name for name in chosen.names if counts[name] > 1]:
         raise ValueError(f"{source} has several columns named {twice[0]!r}. Rename them.")
     return chosen
 
@@ -100,14 +101,12 @@ def _by_name(selection: Selection, names: Sequence[str]) -> Selection:
     """Positions count the table's columns, and not the items of its lists."""
 
     def name_of(key: Any) -> Any:
-        if isinstance(key, str | int | np.integer) and str(key) not in names:
+        if str(key) not in names:
             with contextlib.suppress(ValueError, IndexError):
                 return names[int(key)]
         return key
 
-    columns = selection.columns and tuple(map(name_of, selection.columns))
-    exclude = tuple(map(name_of, selection.exclude))
-    return replace(selection, columns=columns, exclude=exclude, weights=name_of(selection.weights))
+    return selection.with_keys(name_of)
 
 
 def index_columns(schema: Any) -> list[Any]:

@@ -138,9 +138,8 @@ class Decoder:
 
     coding: Attributes
     validity: Validity
-    dtype: np.dtype[
-        Any
-    ]  # says whether the values are numbers; ``times`` decodes those that are not
+    # Says whether the values are numbers. Times are left as stored, for ``times`` to decode.
+    dtype: np.dtype[Any]
 
     @classmethod
     def of(cls, attributes: Attributes, stored: np.dtype[Any]) -> Decoder:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import os
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -59,6 +59,16 @@ class Selection:
             expected_names=None if names is None else tuple(names),
             na_values=self.na_values or tuple(map(str, reading.get("na_values", ()))),
             remembered=reading,
+        )
+
+    def with_keys(self, translate: Callable[[str | int], str | int]) -> Selection:
+        """With each name or position of a column put in an input's own terms."""
+        weight = self.weight_column
+        return replace(
+            self,
+            columns=self.columns and tuple(map(translate, self.columns)),
+            exclude=tuple(map(translate, self.exclude)),
+            weights=self.weights if weight is None else translate(weight),
         )
 
     @property

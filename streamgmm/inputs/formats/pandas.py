@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -42,16 +42,8 @@ def _is_named(frame: Any) -> bool:
 
 
 def _by_label(selection: Selection, frame: Any) -> Selection:
-    columns = selection.columns and tuple(_as_name(key, frame) for key in selection.columns)
-    exclude = tuple(_as_name(key, frame) for key in selection.exclude)
-    if selection.weight_column is not None:
-        selection = replace(selection, weights=_as_name(selection.weights, frame))
-    return replace(selection, columns=columns, exclude=exclude)
-
-
-def _as_name(key: Any, frame: Any) -> Any:
     """An integer is a label where the frame has it as one, as in pandas; else a position."""
-    return str(key) if key in frame.columns else key
+    return selection.with_keys(lambda key: str(key) if key in frame.columns else key)
 
 
 def _is_numeric(frame: Any, position: int, dtype: Any) -> bool:
