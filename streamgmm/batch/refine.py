@@ -13,7 +13,8 @@ import numpy as np
 
 from streamgmm.batch.candidate import Candidate, StepControl
 from streamgmm.batch.settings import FitSettings
-from streamgmm.core.acceleration import AcceleratedEM, Terms
+from streamgmm.core.acceleration import AcceleratedEM
+from streamgmm.core.correction import Terms
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.search.objective import SampleObjective

@@ -18,15 +18,6 @@ class CovarianceType:
     tied: bool = False
     spherical: bool = False
 
-    def constrain(self, covariances: Array, weights: Array) -> Array:
-        """The most likely covariances of this type, given the unconstrained ones."""
-        if self.tied:
-            pooled = np.tensordot(weights / weights.sum(), covariances, axes=1)
-            return self.expand(pooled, len(weights), len(pooled))
-        if self.spherical:
-            return self.expand(covariances.mean(axis=1), *covariances.shape)
-        return covariances
-
     def public_shape(self, k: int, d: int) -> tuple[int, ...]:
         """The shape that scikit-learn gives covariances of this type."""
         features = () if self.spherical else (d,) if self.diagonal else (d, d)

@@ -12,21 +12,29 @@ from functools import cached_property
 
 import numpy as np
 
-from streamgmm.core.arrays import Array, matrices_of, outer, variances_of
+from streamgmm.core.arrays import Array
+from streamgmm.core.constraints import (
+    ADDED,
+    AXES,
+    CONSTANT,
+    OBLIQUE,
+    RIDGE,
+    SINGLE,
+    SPHERICAL,
+    TIED,
+    constrain,
+    work_for,
+)
 from streamgmm.core.covariance import CovarianceType
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.parameters import bound_levels
+from streamgmm.core.gaussians import Gaussians, pack
 from streamgmm.core.resolution import written_step
 
 # Along an axis nothing cancels, so arithmetic needs very little.
 _AXIS_FLOOR = 1e-20
 # Across axes a covariance is only good to ε times its diagonal. This floor leaves seven
 # digits in the determinant, and is the same for all components so that a duplicated
-# column does not sway responsibilities...
+# column does not sway responsibilities.
 _OBLIQUE_FLOOR = 1e-9
-# ...within these bounds on a component's own variance: enough for Cholesky (per feature)
-# in a very wide component, harmless to a very narrow one.
-_OBLIQUE_BOUNDS = 1e-13, 1e-6
 # A constant column has the variance of one row in a thousand that is off by one in the last digit.
 # A row that is off by that much then loses 500 nats: a lot, but the other columns still count.
 CONSTANT_VARIANCE = 1e-3
@@ -76,73 +84,46 @@ class Floor:
     def build(
         self, kind: CovarianceType, weights: Array, means: Array, covariances: Array
     ) -> Gaussians:
-        """A mixture of these parameters, the covariances raised to the floor if need be."""
-        if self.constant.any() and not kind.diagonal and self.ridge is None:
-            # Such columns covary with nothing, so they need no eigenvalues.
-            lacking = self._levels(covariances, kind) - variances_of(covariances)
-            covariances = covariances + matrices_of(np.maximum(lacking, 0) * self.constant)
-        try:
-            mixture = Gaussians(kind, weights, means, covariances)
-        except np.linalg.LinAlgError:
-            return Gaussians(kind, weights, means, self._clip(covariances, kind)[0])
-        return self.enforce(mixture)
+        """A mixture of these parameters, made of this type and raised to the floor if need be."""
+        return self._constrained(kind, pack(weights, means, covariances), self.flags(kind))[0]
 
-    def enforce(self, mixture: Gaussians) -> Gaussians:
-        """``mixture`` itself, unless a covariance lies below the floor."""
-        if self.ridge is not None:
-            return mixture
-        levels = self._levels(mixture.covariances, mixture.kind)
-        precisions = mixture.precision_diagonals * levels
-        if not mixture.kind.diagonal:  # the trace bounds the largest eigenvalue
-            precisions = precisions @ ~self.constant
-        if precisions.max() <= 1:
-            return mixture
-        covariances, counts = self._clip(mixture.covariances, mixture.kind)
-        if not counts.any():
-            return mixture
-        return Gaussians(mixture.kind, mixture.weights, mixture.means, covariances)
-
-    def collapsed(self, covariances: Array, kind: CovarianceType) -> Array:
+    def collapsed(self, kind: CovarianceType, weights: Array, covariances: Array) -> Array:
         """Which of these raw covariances lack spread in more than the constant columns."""
         floor = self if self.ridge is None else self.arithmetic
-        return floor._clip(covariances, kind)[1] > self._n_flat(kind)
+        packed = pack(weights, np.zeros(covariances.shape[:2]), covariances)
+        return floor._constrained(kind, packed, self.flags(kind) & ~RIDGE)[1] > 0
+
+    def _constrained(
+        self, kind: CovarianceType, packed: Array, flags: int
+    ) -> tuple[Gaussians, Array]:
+        work = work_for(packed, d := len(self.scale))
+        is_valid = constrain(packed, self.limits(kind), flags, work)
+        return Gaussians.of_packed(kind, packed, d, is_valid), work[: len(packed)]
+
+    def flags(self, kind: CovarianceType) -> int:
+        return TIED * kind.tied | SPHERICAL * kind.spherical | RIDGE * (self.ridge is not None)
+
+    def limits(self, kind: CovarianceType) -> Array:
+        """The table for the kernels."""
+        return self._spherical_limits if kind.spherical else self._limits
 
     def for_spheres(self, variances: Array) -> float:
         """One variance for all columns. Constant ones have no say, unless there are no others."""
         return float(variances[self.constant.all() | ~self.constant].mean())
 
-    def _n_flat(self, kind: CovarianceType) -> int:
-        return 0 if kind.spherical else int(self.constant.sum())
-
-    def _levels(self, covariances: Array, kind: CovarianceType) -> Array:
-        """The (K, D) diagonal matrices that each covariance must dominate."""
-        if kind.diagonal:
-            axis = self.for_spheres(self._axes) if kind.spherical else self._axes
-            return np.broadcast_to(axis, covariances.shape)
-        levels, (least, most) = np.empty(covariances.shape[:2]), _OBLIQUE_BOUNDS
-        oblique, least = _OBLIQUE_FLOOR * self.scale, least * len(self.scale)
-        bound_levels(covariances, self._axes, oblique, least, most, levels)
-        return levels
+    @cached_property
+    def _limits(self) -> Array:
+        limits = np.zeros((ADDED + 1, len(self.scale)))
+        limits[AXES] = limits[SINGLE] = axes = _AXIS_FLOOR * self.scale
+        limits[OBLIQUE], limits[CONSTANT] = _OBLIQUE_FLOOR * self.scale, self.constant
+        if self.least is not None:
+            has_step = self.constant & (self.least > 0)
+            limits[AXES] = np.where(has_step, self.least, np.maximum(axes, self.least))
+            limits[SINGLE] = np.where(self.constant | (not self.exact_single), limits[AXES], axes)
+        return limits
 
     @cached_property
-    def _axes(self) -> Array:
-        axes = _AXIS_FLOOR * self.scale
-        if self.least is None:
-            return axes
-        return np.where(self.constant & (self.least > 0), self.least, np.maximum(axes, self.least))
-
-    def _clip(self, covariances: Array, kind: CovarianceType) -> tuple[Array, Array]:
-        """The covariances raised to the floor, and in how many directions each was."""
-        if len(covariances) == 1 and self.exact_single and self.least is not None:
-            floor = replace(self, least=self.least * self.constant, exact_single=False)
-            exact, counts = floor._clip(covariances, kind)
-            if counts[0] <= self._n_flat(kind):
-                return exact, counts
-        levels = self._levels(covariances, kind)
-        if kind.diagonal:
-            return np.maximum(covariances, levels), (covariances < levels).sum(axis=1)
-        units = outer(np.sqrt(levels), False)
-        values, vectors = np.linalg.eigh(covariances / units)
-        lift = (vectors * np.maximum(1 - values, 0)[:, None, :]) @ vectors.transpose(0, 2, 1)
-        lift = (lift + lift.transpose(0, 2, 1)) / 2
-        return covariances + lift * units, (values < 1).sum(axis=1)
+    def _spherical_limits(self) -> Array:
+        limits = np.zeros(self._limits.shape)
+        limits[AXES], limits[SINGLE] = map(self.for_spheres, self._limits[[AXES, SINGLE]])
+        return limits

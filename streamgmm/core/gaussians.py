@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
-from scipy.linalg.lapack import dtrtri
 
 from streamgmm.core.arrays import Array, broadcastable, matrices_of, outer
 from streamgmm.core.covariance import DIAG, FULL, CovarianceType
-from streamgmm.core.parameters import factorise, stacked, sum_squares, take_logarithms
-
-_LAPACK_FROM = 26  # features, from which its factorisation outruns plain loops
+from streamgmm.core.packed import LOG_PEAK, LOG_WEIGHT, MEAN, WEIGHT, factorise
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,23 +24,35 @@ class Gaussians:
     weights: Array
     means: Array
     covariances: Array
-    factors: Array = field(init=False)  # lower triangular P, or its diagonal, with PᵀP = C⁻¹
-    log_weights: Array = field(init=False)
-    log_peaks: Array = field(init=False)  # log of w·N(μ; μ, C)
+    packed: Array = field(init=False, repr=False)  # all of it, for the kernels
 
     def __post_init__(self) -> None:
         (k, d), rank = self.means.shape, 2 if self.kind.diagonal else 3
         if self.weights.shape != (k,) or self.covariances.shape != (k, d, d)[:rank]:
             raise ValueError("the shapes of a mixture's arrays do not fit together")
-        factors = _precision_factors(self.covariances, self.kind)
-        log_weights, log_peaks = np.empty(k), np.empty(k)
-        weights = self.weights.astype(float, copy=False)
-        if not math.isfinite(take_logarithms(weights, stacked(factors), log_weights, log_peaks)):
-            raise np.linalg.LinAlgError("a covariance is not finite and positive definite")
-        object.__setattr__(self, "means", np.ascontiguousarray(self.means))
-        object.__setattr__(self, "factors", factors)
-        object.__setattr__(self, "log_weights", log_weights)
-        object.__setattr__(self, "log_peaks", log_peaks)
+        packed = pack(self.weights, self.means, self.covariances)
+        _check(factorise(packed, d, 0, k))
+        vars(self).update(packed=packed, means=np.ascontiguousarray(self.means))
+
+    @classmethod
+    def of_packed(
+        cls, kind: CovarianceType, packed: Array, d: int, is_valid: bool = True
+    ) -> Gaussians:
+        """What a kernel has left in ``packed``."""
+        _check(is_valid)
+        mixture, shape = object.__new__(cls), (-1, d) if kind.diagonal else (-1, d, d)
+        covariances = packed[:, MEAN + d : (packed.shape[1] + MEAN + d) // 2]
+        vars(mixture).update(
+            kind=kind,
+            weights=packed[:, WEIGHT].copy(),
+            means=packed[:, MEAN : MEAN + d].copy(),
+            covariances=covariances.copy().reshape(shape),
+            packed=packed,
+        )
+        return mixture
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Gaussians.of_packed, (self.kind, self.packed, self.n_features)
 
     @classmethod
     def unit(cls, kind: CovarianceType, means: Array) -> Gaussians:
@@ -62,24 +72,31 @@ class Gaussians:
     def n_parameters(self) -> int:
         return self.kind.n_parameters(*self.means.shape)
 
+    @cached_property
+    def factors(self) -> Array:
+        """Lower triangular P, or its diagonal, with PᵀP = C⁻¹."""
+        factors = self.packed[:, -self.covariances[0].size :]
+        return factors.copy().reshape(self.covariances.shape)
+
+    @property
+    def log_weights(self) -> Array:
+        return self.packed[:, LOG_WEIGHT]
+
+    @property
+    def log_peaks(self) -> Array:
+        """The log of w·N(μ; μ, C)."""
+        return self.packed[:, LOG_PEAK]
+
     @property
     def log_heights(self) -> Array:
         """The log of N(μ; μ, C): the peaks without the mixing weights."""
         return self.log_peaks - self.log_weights
 
-    @property
-    def precision_diagonals(self) -> Array:
-        """The (K, D) diagonals of the inverse covariances."""
-        diagonals = np.zeros(self.means.shape)
-        sum_squares(stacked(self.factors), diagonals)
-        return diagonals
-
     def shifted(self, offsets: Array) -> Gaussians:
         """The same parameters, with an offset added to each component's log-density."""
-        shifted = object.__new__(Gaussians)
-        vars(shifted).update(
-            vars(self), log_weights=self.log_weights + offsets, log_peaks=self.log_peaks + offsets
-        )
+        shifted, packed = object.__new__(Gaussians), self.packed.copy()
+        packed[:, LOG_WEIGHT : LOG_PEAK + 1] += offsets[:, None]
+        vars(shifted).update(vars(self), packed=packed)
         return shifted
 
     def take(self, components: Array | list[int]) -> Gaussians:
@@ -151,11 +168,15 @@ def nearest_centre(centres: Array) -> Gaussians:
     return Gaussians.unit(DIAG, centres)
 
 
-def _precision_factors(covariances: Array, kind: CovarianceType) -> Array:
-    factors = np.zeros(covariances.shape)
-    if kind.diagonal or covariances.shape[1] < _LAPACK_FROM:
-        factorise(stacked(covariances.astype(float, copy=False)), stacked(factors))
-        return factors
-    lower = np.linalg.cholesky(covariances[:1] if kind.tied else covariances)
-    factors[:] = [dtrtri(each, lower=1)[0] for each in lower]
-    return factors
+def pack(weights: Array, means: Array, covariances: Array) -> Array:
+    """The lines for the kernels, with the factors and logarithms still to be filled in."""
+    (k, d), size = means.shape, covariances[0].size
+    packed = np.empty((k, MEAN + d + 2 * size))
+    packed[:, WEIGHT], packed[:, MEAN : MEAN + d] = weights, means
+    packed[:, MEAN + d : -size] = covariances.reshape(k, size)
+    return packed
+
+
+def _check(is_valid: bool) -> None:
+    if not is_valid:
+        raise np.linalg.LinAlgError("a covariance is not finite and positive definite")

@@ -2,7 +2,7 @@
 
 A tile holds one feature per line, ``stride`` doubles apart, so that rows lie along the
 vector lanes. Every difference is taken from the component's own mean, so nothing cancels
-at large offsets. Features are handled four at a time; the tile is padded with zero lines.
+at large offsets.
 """
 
 from __future__ import annotations
@@ -11,12 +11,13 @@ from typing import Any
 
 from numba import float32, float64, int64, uint64
 
-from streamgmm.core.jit import helper, inlined, kernel, reads, writes
+from streamgmm.core.distances import diagonal_distances, full_distances
+from streamgmm.core.jit import Pointer, helper, kernel, reads, writes
+from streamgmm.core.packed import LOG_PEAK, MEAN, PACKED, line_of, size_of
+from streamgmm.core.scatter import absorb
 from streamgmm.core.simd import (
     LANES,
-    MANY_REGISTERS,
     STRIP,
-    add_totals,
     address,
     advance,
     count_bits,
@@ -25,7 +26,6 @@ from streamgmm.core.simd import (
     fill_strip,
     fma,
     lanes_greater,
-    load,
     load_column,
     load_strip,
     log,
@@ -33,9 +33,6 @@ from streamgmm.core.simd import (
     total,
     where_greater,
 )
-
-Pointer = Any
-Strip = Any
 
 # Rows that each add less than this share of a component's mass cannot, a million
 # together, reach its last bit.
@@ -45,188 +42,8 @@ _LOWEST_SCORE = -1e300  # stands in for a distance that overflows
 
 
 def work_lines(k: int, width: int, stride: int) -> int:
-    """Two tiles, a line for each component, four more, and room for one padded row."""
-    return 2 * width + k + 4 + (width + stride - 1) // stride
-
-
-@inlined
-def _full_distance(x: Pointer, stride: int, d: int, mean: Pointer, factor: Pointer) -> Strip:
-    """|factor (x - mean)|² for a strip of rows; ``factor`` is lower triangular."""
-    distance = zero = fill_strip(0.0)
-    first = d % 4
-    if first > 0:
-        d0 = load_strip(x, 0) - fill_strip(mean[0])
-        z = fill_strip(factor[0]) * d0
-        distance = z * z
-        if first > 1:
-            d1 = load_strip(x, stride) - fill_strip(mean[1])
-            z = fma(fill_strip(factor[d + 1]), d1, fill_strip(factor[d]) * d0)
-            distance = fma(z, z, distance)
-            if first > 2:
-                d2 = load_strip(x, 2 * stride) - fill_strip(mean[2])
-                z = fma(fill_strip(factor[2 * d + 1]), d1, fill_strip(factor[2 * d]) * d0)
-                z = fma(fill_strip(factor[2 * d + 2]), d2, z)
-                distance = fma(z, z, distance)
-    for i in range(first, d, 4):
-        z0 = z1 = z2 = z3 = zero
-        line = advance(factor, i * d)
-        for j in range(i + 1):
-            delta = load_strip(x, j * stride) - fill_strip(mean[j])
-            z0 = fma(fill_strip(line[j]), delta, z0)
-            z1 = fma(fill_strip(line[d + j]), delta, z1)
-            z2 = fma(fill_strip(line[2 * d + j]), delta, z2)
-            z3 = fma(fill_strip(line[3 * d + j]), delta, z3)
-        delta = load_strip(x, (i + 1) * stride) - fill_strip(mean[i + 1])
-        z1 = fma(fill_strip(line[d + i + 1]), delta, z1)
-        z2 = fma(fill_strip(line[2 * d + i + 1]), delta, z2)
-        z3 = fma(fill_strip(line[3 * d + i + 1]), delta, z3)
-        delta = load_strip(x, (i + 2) * stride) - fill_strip(mean[i + 2])
-        z2 = fma(fill_strip(line[2 * d + i + 2]), delta, z2)
-        z3 = fma(fill_strip(line[3 * d + i + 2]), delta, z3)
-        delta = load_strip(x, (i + 3) * stride) - fill_strip(mean[i + 3])
-        z3 = fma(fill_strip(line[3 * d + i + 3]), delta, z3)
-        distance = fma(z3, z3, fma(z2, z2, fma(z1, z1, fma(z0, z0, distance))))
-    return distance
-
-
-@inlined
-def _diagonal_distance(x: Pointer, stride: int, d: int, mean: Pointer, factor: Pointer) -> Strip:
-    even = odd = fill_strip(0.0)  # two sums, so that neither waits for itself
-    for j in range(0, d - 1, 2):
-        z = (load_strip(x, j * stride) - fill_strip(mean[j])) * fill_strip(factor[j])
-        even = fma(z, z, even)
-        z = (load_strip(x, (j + 1) * stride) - fill_strip(mean[j + 1])) * fill_strip(factor[j + 1])
-        odd = fma(z, z, odd)
-    if d % 2:
-        z = (load_strip(x, (d - 1) * stride) - fill_strip(mean[d - 1])) * fill_strip(factor[d - 1])
-        even = fma(z, z, even)
-    return even + odd
-
-
-@helper
-def _scatter_diagonal(
-    x: Pointer, stride: int, n: int, mass: Pointer, mean: Pointer, shift: Pointer, out: Pointer
-) -> None:
-    """For four features, add Σ mass·(x - mean) to ``shift`` and Σ mass·(x - mean)² to ``out``."""
-    m0, m1, m2, m3 = fill(mean[0]), fill(mean[1]), fill(mean[2]), fill(mean[3])
-    f0 = f1 = f2 = f3 = s0 = s1 = s2 = s3 = fill(0.0)
-    for t in range(0, n, LANES):
-        r = load(mass, t)
-        d0, d1 = load(x, t) - m0, load(x, stride + t) - m1
-        d2, d3 = load(x, 2 * stride + t) - m2, load(x, 3 * stride + t) - m3
-        y0, y1, y2, y3 = r * d0, r * d1, r * d2, r * d3
-        f0, f1, f2, f3 = f0 + y0, f1 + y1, f2 + y2, f3 + y3
-        s0, s1, s2, s3 = fma(y0, d0, s0), fma(y1, d1, s1), fma(y2, d2, s2), fma(y3, d3, s3)
-    add_totals(shift, 0, f0, f1, f2, f3)
-    add_totals(out, 0, s0, s1, s2, s3)
-
-
-@helper
-def _scatter_triangle(
-    x: Pointer, stride: int, n: int, mass: Pointer, mean: Pointer, shift: Pointer,
-    out: Pointer, width: int, has_fourth: bool,
-) -> None:  # fmt: skip
-    """The same, with the whole lower triangle of the four features' scatter."""
-    m0, m1, m2, m3 = fill(mean[0]), fill(mean[1]), fill(mean[2]), fill(mean[3])
-    s00 = s10 = s11 = s20 = s21 = s22 = s30 = s31 = s32 = s33 = f0 = f1 = f2 = f3 = zero = fill(0.0)
-    for t in range(0, n, LANES):
-        r = load(mass, t)
-        d0, d1, d2 = load(x, t) - m0, load(x, stride + t) - m1, load(x, 2 * stride + t) - m2
-        y0, y1, y2 = r * d0, r * d1, r * d2
-        f0, f1, f2 = f0 + y0, f1 + y1, f2 + y2
-        s00, s10, s20 = fma(y0, d0, s00), fma(y0, d1, s10), fma(y0, d2, s20)
-        s11, s21, s22 = fma(y1, d1, s11), fma(y1, d2, s21), fma(y2, d2, s22)
-        if has_fourth:
-            d3 = load(x, 3 * stride + t) - m3
-            y3 = r * d3
-            s30, s31 = fma(y0, d3, s30), fma(y1, d3, s31)
-            s32, s33 = fma(y2, d3, s32), fma(y3, d3, s33)
-            f3 = f3 + y3
-    add_totals(shift, 0, f0, f1, f2, f3)
-    add_totals(out, 0, s00, zero, zero, zero)
-    add_totals(out, width, s10, s11, zero, zero)
-    add_totals(out, 2 * width, s20, s21, s22, zero)
-    add_totals(out, 3 * width, s30, s31, s32, s33)
-
-
-@helper
-def _scatter_block(
-    x: Pointer, stride: int, n: int, mass: Pointer, mean: Pointer, out: Pointer, width: int, i: int
-) -> None:
-    """Add the scatter of four features with those from ``i`` on: four, or two on 16 registers."""
-    m0, m1, m2, m3 = fill(mean[0]), fill(mean[1]), fill(mean[2]), fill(mean[3])
-    a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = e0 = e1 = e2 = e3 = fill(0.0)
-    other = advance(x, i * stride)
-    for t in range(0, n, LANES):
-        r = load(mass, t)
-        d0, d1 = load(x, t) - m0, load(x, stride + t) - m1
-        d2, d3 = load(x, 2 * stride + t) - m2, load(x, 3 * stride + t) - m3
-        y = r * (load(other, t) - fill(mean[i]))
-        a0, a1, a2, a3 = fma(y, d0, a0), fma(y, d1, a1), fma(y, d2, a2), fma(y, d3, a3)
-        y = r * (load(other, stride + t) - fill(mean[i + 1]))
-        b0, b1, b2, b3 = fma(y, d0, b0), fma(y, d1, b1), fma(y, d2, b2), fma(y, d3, b3)
-        if MANY_REGISTERS:
-            y = r * (load(other, 2 * stride + t) - fill(mean[i + 2]))
-            c0, c1, c2, c3 = fma(y, d0, c0), fma(y, d1, c1), fma(y, d2, c2), fma(y, d3, c3)
-            y = r * (load(other, 3 * stride + t) - fill(mean[i + 3]))
-            e0, e1, e2, e3 = fma(y, d0, e0), fma(y, d1, e1), fma(y, d2, e2), fma(y, d3, e3)
-    add_totals(out, i * width, a0, a1, a2, a3)
-    add_totals(out, (i + 1) * width, b0, b1, b2, b3)
-    if MANY_REGISTERS:
-        add_totals(out, (i + 2) * width, c0, c1, c2, c3)
-        add_totals(out, (i + 3) * width, e0, e1, e2, e3)
-
-
-@helper
-def _recentre(
-    x: Pointer, stride: int, n: int, d: int, mass: Pointer, held: float, added: float, mean: Pointer
-) -> None:
-    """Move ``mean`` to where the tile takes it.
-
-    What was held joins the tile, as a row at the old mean.
-    """
-    for j in range(d):
-        moment, centre = fill(0.0), fill(mean[j])
-        for t in range(0, n, LANES):
-            moment = fma(load(mass, t), load(x, j * stride + t) - centre, moment)
-        x[j * stride + n] = mean[j]
-        mean[j] += total(moment) / (held + added)
-    store(mass, n, fill(0.0))
-    mass[n] = held
-
-
-@helper
-def _absorb(
-    x: Pointer, stride: int, n: int, d: int, mass: Pointer, held: float, added: float,
-    mean: Pointer, scatter: Pointer, diagonal: bool, shift: Pointer,
-) -> None:  # fmt: skip
-    """Merge ``n`` rows into a component's running mean and scatter (Chan et al.).
-
-    Sums are taken about the running mean, and corrected for how far that then moves. The
-    correction is small beside the sums unless the tile outweighs all that went before.
-    """
-    width = (d + 3) // 4 * 4
-    if added > held:
-        _recentre(x, stride, n, d, mass, held, added, mean)
-        n += LANES
-    for j in range(0, width, 4):
-        lines, centre, moved = advance(x, j * stride), advance(mean, j), advance(shift, j)
-        moved[0] = moved[1] = moved[2] = moved[3] = 0.0
-        if diagonal:
-            _scatter_diagonal(lines, stride, n, mass, centre, moved, advance(scatter, j))
-            continue
-        corner = advance(scatter, j * width + j)
-        _scatter_triangle(lines, stride, n, mass, centre, moved, corner, width, j + 3 < d)
-        for i in range(4, d - j, 4 if MANY_REGISTERS else 2):
-            _scatter_block(lines, stride, n, mass, centre, corner, width, i)
-    reciprocal = 1 / (held + added)
-    for i in range(d):
-        step = shift[i] * reciprocal
-        mean[i] += step
-        if diagonal:
-            scatter[i] -= step * shift[i]
-        for j in range(0 if diagonal else i + 1):
-            scatter[i * width + j] -= step * shift[j]
+    """Two tiles, a line for each component, eight more, and room for two padded rows."""
+    return 2 * width + k + 8 + (2 * width + stride - 1) // stride
 
 
 @helper
@@ -263,21 +80,22 @@ def _gather(x: Pointer, stride: int, n: int, d: int, mass: Pointer, out: Pointer
 
 @helper
 def _score(
-    x: Pointer, stride: int, n: int, d: int, k: int, log_peaks: Pointer, means: Pointer,
-    factors: Pointer, diagonal: bool, scores: Pointer, best: Pointer, label: Pointer,
+    x: Pointer, stride: int, n: int, d: int, mixture: Any,
+    scores: Pointer, best: Pointer, label: Pointer,
 ) -> None:  # fmt: skip
     """log w·N(x) for each component and row, with each row's highest and where that is."""
-    lowest, one = fill_strip(_LOWEST_SCORE), fill_strip(1.0)
+    lowest, one, size = fill_strip(_LOWEST_SCORE), fill_strip(1.0), size_of(mixture, d)
+    for m in range(len(mixture)):
+        mean, out = advance(line_of(mixture, m), MEAN), advance(scores, m * stride)
+        if size < d * d:
+            diagonal_distances(x, stride, n, d, mean, advance(mean, d + size), out)
+        else:
+            full_distances(x, stride, n, d, mean, advance(mean, d + size), out)
     for t in range(0, n, STRIP):
-        strip, top = advance(x, t), lowest
-        top_at = index = fill_strip(0.0)
-        for m in range(k):
-            mean = advance(means, m * d)
-            if diagonal:
-                distance = _diagonal_distance(strip, stride, d, mean, advance(factors, m * d))
-            else:
-                distance = _full_distance(strip, stride, d, mean, advance(factors, m * d * d))
-            score = fma(distance, fill_strip(-0.5), fill_strip(log_peaks[m]))
+        top, top_at, index = lowest, fill_strip(0.0), fill_strip(0.0)
+        for m in range(len(mixture)):
+            peak = fill_strip(line_of(mixture, m)[LOG_PEAK])
+            score = fma(load_strip(scores, m * stride + t), fill_strip(-0.5), peak)
             score = where_greater(score, lowest, score, lowest)
             store(scores, m * stride + t, score)
             top_at, index = where_greater(score, top, index, top_at), index + one
@@ -332,30 +150,43 @@ def _transpose(rows: Any, start: int, n: int, padded: int, x: Pointer, stride: i
             x[j * stride + t] = rows[start + min(t, n - 1), j]
 
 
-@kernel(
-    reads(float64, 2, "A"), reads(float32, 2, "A"), reads(float64, 1, "A"),
-    reads(float64, 1), reads(float64, 2), reads(float64, 3), writes(float64, 2), int64,
-    writes(float64, 1), writes(float64, 2), writes(float64, 3),
+@helper
+def _start_sums(mixture: Any, d: int, mass: Any, means: Any, scatter: Any) -> None:
+    """No mass yet, at the components' own means."""
+    for m in range(len(mass)):
+        address(mass)[m] = 0.0
+        for j in range(means.shape[1]):
+            line_of(means, m)[j] = line_of(mixture, m)[MEAN + j] if j < d else 0.0
+    for at in range(scatter.size):
+        address(scatter)[at] = 0.0
+
+
+SWEEP = (
+    reads(float64, 2, "A"), reads(float32, 2, "A"), reads(float64, 1, "A"), writes(float64, 2),
+    int64, writes(float64, 1), writes(float64, 2), writes(float64, 3),
     writes(float64, 1), writes(int64, 1), writes(float64, 2),
 )  # fmt: skip
+
+
+@kernel(PACKED, *SWEEP)
 def sweep(
-    doubles: Any, singles: Any, weights: Any,
-    log_peaks: Any, means: Any, factors: Any, work: Any, sparse_below: int,
+    mixture: Any, doubles: Any, singles: Any, weights: Any, work: Any, sparse_below: int,
     out_mass: Any, out_mean: Any, out_scatter: Any,
     out_log_density: Any, out_label: Any, out_responsibility: Any,
 ) -> tuple[float, float]:  # fmt: skip
     """Sweep the rows once, fill each output that is not empty, and return the likelihood's sums.
 
     The rows are in ``doubles`` or in ``singles``. Empty ``weights`` are all one. ``work``
-    is zeroed; each line is a tile and a register long, and ``work_lines`` says how many.
+    began as zeros; each line is a tile and a register long, and ``work_lines`` says how many.
     """
-    (k, d), stride = means.shape, work.shape[1]
-    width, tile, diagonal = (d + 3) // 4 * 4, stride - LANES, factors.shape[1] != d
+    k, d, stride = len(mixture), doubles.shape[1] + singles.shape[1], work.shape[1]
+    width, tile, diagonal = (d + 3) // 4 * 4, stride - LANES, size_of(mixture, d) < d * d
+    _start_sums(mixture, d, out_mass, out_mean, out_scatter)
     x = address(work)
     gathered, densities = advance(x, width * stride), advance(x, 2 * width * stride)
     scale = advance(densities, k * stride)
     log_density, label = advance(scale, stride), advance(scale, 2 * stride)
-    normalizer, shift = advance(scale, 3 * stride), advance(scale, 4 * stride)
+    normalizer, spare = advance(scale, 3 * stride), advance(scale, 4 * stride)
     n_rows = len(doubles) + len(singles)
     log_likelihood = entropy = 0.0
     for start in range(0, n_rows, tile):
@@ -371,10 +202,7 @@ def sweep(
             scale[t] = weights[uint64(start + t)]
         for t in range(n, padded):
             scale[t] = 0.0
-        _score(
-            x, stride, padded, d, k, address(log_peaks), address(means), address(factors),
-            diagonal, densities, log_density, label,
-        )  # fmt: skip
+        _score(x, stride, padded, d, mixture, densities, log_density, label)
         sums = _normalize(densities, stride, padded, k, scale, log_density, normalizer)
         log_likelihood, entropy = log_likelihood + sums[0], entropy + sums[1]
         for t in range(n if len(out_log_density) else 0):
@@ -394,6 +222,6 @@ def sweep(
                 lines, length = gathered, _gather(x, stride, padded, d, mass, gathered)
             mean = advance(address(out_mean), m * width)
             scatter = advance(address(out_scatter), m * width * out_scatter.shape[1])
-            _absorb(lines, stride, length, d, mass, held, added, mean, scatter, diagonal, shift)
+            absorb(lines, stride, length, d, mass, held, added, mean, scatter, diagonal, spare)
             out_mass[m] = held + added
     return log_likelihood, entropy

@@ -153,7 +153,7 @@ def _add_uncertainty(features: Any, seen: int, lower: Any, mass: float, scatter:
 
 @kernel(
     reads(float64, 2), reads(float64, 1), reads(int64, 1), reads(int64, 1),
-    reads(float64, 1), reads(float64, 2), reads(float64, 3), boolean,
+    reads(float64, 1, "A"), reads(float64, 2), reads(float64, 3), boolean,
     writes(int64, 1), writes(float64, 3), writes(float64, 2),
     writes(float64, 1), writes(float64, 2), writes(float64, 3),
     writes(float64, 1), writes(float64, 2),

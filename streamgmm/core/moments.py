@@ -72,6 +72,12 @@ class Moments:
             return self
         return self.scaled(math.ldexp(1.0, self.exponent - exponent), exponent)
 
+    @property
+    def stacked(self) -> tuple[Array, Array, Array]:
+        """For the kernels: the mass, the means, and the scatter as (K, D, D) or (K, 1, D)."""
+        scatter = self.scatter if self.scatter.ndim == 3 else self.scatter[:, None]
+        return self.mass, self.means, scatter
+
     def covariances(self) -> Array:
         """Each component's own covariance, with no constraint and no floor."""
         return self.scatter / broadcastable(np.where(self.mass > 0, self.mass, 1.0), self.scatter)

@@ -4,19 +4,39 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numba import float64, int64
 
 from streamgmm.core.arrays import Array, broadcastable, plus_diagonal
+from streamgmm.core.constraints import ADDED, LIMITS, OVER_CELLS, TIED, WORK, constrain, work_for
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.jit import Pointer, helper, kernel, reads
 from streamgmm.core.moments import Moments
-from streamgmm.core.parameters import LEAST_WEIGHT
+from streamgmm.core.packed import (
+    LEAST_WEIGHT,
+    LOG_PEAK,
+    LOG_WEIGHT,
+    MEAN,
+    PACKED,
+    PACKED_OUT,
+    WEIGHT,
+    copy,
+    line_of,
+    on_diagonal,
+    precision_along,
+    size_of,
+)
+from streamgmm.core.simd import advance
 
 # A component whose weight falls by this factor in one step has lost its rows. What is
 # left of its mass is the far tail of other clusters, and says nothing about it.
 _STARVED = 1e-12
+
+MOMENTS = reads(float64, 1, "A"), reads(float64, 2, "A"), reads(float64, 3, "A")
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,30 +54,24 @@ class MStep:
 
     def __call__(self, moments: Moments, previous: Gaussians) -> Gaussians:
         """Averages weighted by ηα. A starved component stays where it was."""
-        weights, means = moments.mass / moments.mass.sum(), moments.means
-        covariances = self.widened(self.kind.constrain(moments.covariances(), weights))
-        starved = weights <= np.maximum(_STARVED * previous.weights, LEAST_WEIGHT)
-        if starved.any():
-            weights = np.maximum(weights, LEAST_WEIGHT)
-            means = np.where(starved[:, None], previous.means, means)
-            if not self.kind.tied:
-                kept = broadcastable(starved, covariances)
-                covariances = np.where(kept, previous.covariances, covariances)
-        return self.bound.build(self.kind, weights, means, covariances)
+        d, packed = previous.n_features, np.empty(previous.packed.shape)
+        work = work_for(packed, d)
+        is_valid = maximise(
+            *moments.stacked, previous.packed, self.limits, self.flags, work, packed
+        )
+        return Gaussians.of_packed(self.kind, packed, d, is_valid)
 
     def n_parameters(self, n_components: int) -> int:
         """The free parameters of a whole mixture."""
         return self.kind.n_parameters(n_components, len(self.floor.scale))
 
-    def log_prior(self, mixture: Gaussians) -> Array:
-        """What the objective adds to each component's log-density, for every row."""
-        if not self.over_cells or self._addition is None:
-            return np.zeros(len(mixture))
-        return -0.5 * mixture.precision_diagonals @ self._addition
-
     def for_e_step(self, mixture: Gaussians) -> Gaussians:
         """``mixture`` with the log-prior in its densities, so that a sweep gives the objective."""
-        return mixture.shifted(self.log_prior(mixture)) if self.over_cells else mixture
+        if not self.over_cells:
+            return mixture
+        packed = mixture.packed.copy()
+        add_log_priors(packed, self.limits)
+        return Gaussians.of_packed(mixture.kind, packed, mixture.n_features)
 
     @property
     def bound(self) -> Floor:
@@ -66,14 +80,11 @@ class MStep:
 
     def build(self, weights: Array, means: Array, covariances: Array) -> Gaussians:
         """A valid mixture near these parameters."""
-        covariances = self.kind.constrain(covariances, weights)
         return self.bound.build(self.kind, weights, means, covariances)
 
     def widened(self, covariances: Array, times: float = 1) -> Array:
         """With what this step adds to the rows' own covariances."""
-        if self._addition is None:
-            return covariances
-        return plus_diagonal(covariances, times * self._addition)
+        return plus_diagonal(covariances, times * self.limits[ADDED])
 
     def implied_moments(self, mixture: Gaussians, mass: float) -> Moments:
         """Statistics of total ``mass`` that give ``mixture``."""
@@ -82,14 +93,63 @@ class MStep:
 
     def collapsed(self, moments: Moments) -> list[int]:
         """The components that have rows, but no spread in some direction."""
-        raw = self.kind.constrain(moments.covariances(), moments.mass)
-        return np.flatnonzero(self.floor.collapsed(raw, self.kind) & (moments.mass > 0)).tolist()
+        is_flat = self.floor.collapsed(self.kind, moments.mass, moments.covariances())
+        return np.flatnonzero(is_flat & (moments.mass > 0)).tolist()
 
     @cached_property
-    def _addition(self) -> Array | None:
-        floor = self.floor
-        added = np.full(len(floor.scale), floor.ridge or 0.0)
+    def flags(self) -> int:
+        return self.floor.flags(self.kind) | OVER_CELLS * self.over_cells
+
+    @cached_property
+    def limits(self) -> Array:
+        """The floor's table, with what this step adds."""
+        floor, limits = self.floor, self.bound.limits(self.kind).copy()
+        limits[ADDED] = floor.ridge or 0.0
         if self.over_cells and floor.resolution is not None:
             cells = floor.resolution**2 / 12
-            added += floor.for_spheres(cells) if self.kind.spherical else cells
-        return added if added.any() else None
+            limits[ADDED] += floor.for_spheres(cells) if self.kind.spherical else cells
+        return limits
+
+
+@kernel(*MOMENTS, PACKED, LIMITS, int64, WORK, PACKED_OUT)
+def maximise(
+    mass: Any, means: Any, scatter: Any, previous: Any, limits: Any, flags: int, work: Any, out: Any
+) -> bool:
+    """The step, from the lower triangle of a ``scatter`` with any padding; whether it is sound."""
+    d, total = limits.shape[1], 0.0
+    size = size_of(out, d)
+    for m in range(len(out)):
+        total += mass[m]
+    for m in range(len(out)):
+        line, weight = line_of(out, m), mass[m] / total
+        mean, covariance = advance(line, MEAN), advance(line, MEAN + d)
+        divisor = mass[m] if mass[m] > 0 else 1.0
+        for i in range(d):
+            mean[i] = means[m, i]
+            for j in range(0 if size == d else i):
+                covariance[i * d + j] = covariance[j * d + i] = scatter[m, i, j] / divisor
+            variance = scatter[m, 0 if size == d else i, i] / divisor
+            covariance[on_diagonal(i, d, size)] = variance + line_of(limits, ADDED)[i]
+        if weight <= max(_STARVED * line_of(previous, m)[WEIGHT], LEAST_WEIGHT):
+            copy(advance(line_of(previous, m), MEAN), mean, d if flags & TIED else d + size)
+        line[WEIGHT] = max(weight, LEAST_WEIGHT)
+    return constrain(out, limits, flags, work)  # type: ignore[no-any-return]
+
+
+@helper
+def log_prior(line: Pointer, size: int, limits: Any) -> float:
+    """-½ tr(Σ⁻¹R), where R is what the M-step adds."""
+    d, trace = limits.shape[1], 0.0
+    for j in range(d):
+        precision = precision_along(advance(line, MEAN + d + size), j, d, size)
+        trace += precision * line_of(limits, ADDED)[j]
+    return -0.5 * trace
+
+
+@kernel(PACKED_OUT, LIMITS)
+def add_log_priors(mixture: Any, limits: Any) -> None:
+    for m in range(len(mixture)):
+        line = line_of(mixture, m)
+        prior = log_prior(line, size_of(mixture, limits.shape[1]), limits)
+        line[LOG_WEIGHT] += prior
+        line[LOG_PEAK] += prior

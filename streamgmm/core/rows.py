@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -92,11 +92,6 @@ class Rows:
 
     def sweep(self, mixture: Gaussians, wanted: Outputs) -> SweepResult:
         """Visit each row once. Complete rows take the fused kernel."""
-        if self.locations.shape[1:] != (mixture.n_features,) or (
-            self.weights is not None and self.weights.shape != (len(self),)
-        ):
-            # Kernels do not check.
-            raise ValueError("The shapes of the rows and the mixture differ.")
         if not self.incomplete:
             return _sweep_complete(self, mixture, wanted)
         is_complete, complete, incomplete = self._by_completeness
@@ -116,6 +111,32 @@ class Rows:
             moments = _totals(float(incomplete.weights.sum()), *sums, self.exponent)
         return SweepResult(first.moments + moments, *per_row)
 
+    def for_kernel(self, mixture: Gaussians, wanted: Outputs) -> tuple[Any, ...]:
+        """What the fused kernel takes after the mixture: the rows, room to work and the outputs."""
+        (k, d), n, diagonal = mixture.means.shape, len(self), mixture.kind.diagonal
+        if self.locations.shape != (n, d) or (
+            self.weights is not None and self.weights.shape != (n,)
+        ):
+            # Kernels do not check.
+            raise ValueError("The shapes of the rows and the mixture differ.")
+        width, (tile, sparse_below) = (d + 3) // 4 * 4, _tiling(d, diagonal)
+        sums = _NO_VECTOR, _NO_MATRIX, _NO_STACK
+        if wanted.moments:
+            lines = 1 if diagonal and d > 1 else width
+            sums = np.empty(k), np.empty((k, width)), np.empty((k, lines, width))
+        is_single = self.locations.dtype == np.float32
+        return (
+            _NO_MATRIX if is_single else self.locations,
+            self.locations if is_single else _NO_SINGLES,
+            _NO_VECTOR if self.weights is None else self.weights,
+            _aligned_zeros(kernel.work_lines(k, width, tile + LANES), tile + LANES),
+            sparse_below,
+            *sums,
+            np.empty(n) if wanted.log_density else _NO_VECTOR,
+            np.empty(n, np.int64) if wanted.label else _NO_LABELS,
+            np.empty((n, k)) if wanted.responsibility else _NO_MATRIX,
+        )
+
     @cached_property
     def _by_completeness(self) -> tuple[Array, Rows, marginal.Patterns]:
         is_complete = np.asarray(~np.isnan(self.locations).any(axis=1))
@@ -127,27 +148,12 @@ class Rows:
 
 
 def _sweep_complete(rows: Rows, mixture: Gaussians, wanted: Outputs) -> SweepResult:
-    (k, d), n = mixture.means.shape, len(rows)
-    width, diagonal = (d + 3) // 4 * 4, mixture.kind.diagonal
-    tile, sparse_below = _tiling(d, diagonal)
-    mass, means, scatter = _NO_VECTOR, _NO_MATRIX, _NO_STACK
+    (k, d), diagonal = mixture.means.shape, mixture.kind.diagonal
+    arguments = rows.for_kernel(mixture, wanted)
+    log_likelihood, entropy = kernel.sweep(mixture.packed, *arguments)
+    mass, means, scatter, log_density, label, responsibility = arguments[-6:]
     if wanted.moments:
-        mass, means = np.zeros(k), np.zeros((k, width))
-        means[:, :d] = mixture.means
-        scatter = np.zeros((k, 1 if diagonal and d > 1 else width, width))
-    log_density = np.empty(n) if wanted.log_density else _NO_VECTOR
-    label = np.empty(n, np.int64) if wanted.label else _NO_LABELS
-    responsibility = np.empty((n, k)) if wanted.responsibility else _NO_MATRIX
-    single = rows.locations.dtype == np.float32
-    weights = _NO_VECTOR if rows.weights is None else rows.weights
-    log_likelihood, entropy = kernel.sweep(
-        _NO_MATRIX if single else rows.locations, rows.locations if single else _NO_SINGLES,
-        weights, mixture.log_peaks, mixture.means, mixture.factors.reshape(k, -1, d),
-        _aligned_zeros(kernel.work_lines(k, width, tile + LANES), tile + LANES), sparse_below,
-        mass, means, scatter, log_density, label, responsibility,
-    )  # fmt: skip
-    if wanted.moments:
-        means = means[:, :d]
+        means, width = means[:, :d], means.shape[1]
         scatter = (
             scatter[:, 0, :d]
             if diagonal
@@ -167,7 +173,7 @@ def _totals(weight: float, log_likelihood: float, entropy: float, exponent: int)
 
 def _tiling(d: int, diagonal: bool) -> tuple[int, int]:
     """Rows in a tile, and the count below which gathering a component's rows beats masking."""
-    tile = 512 if d < 48 else 256 if d < 1000 else 64
+    tile = 64 * LANES if d < 48 else 256 if d < 1000 else 64
     fraction = 0.0 if d <= 4 else 0.125 if diagonal or d < 12 else 0.25 if d < 32 else 0.5
     return tile, int(tile * fraction)
 

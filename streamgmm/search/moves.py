@@ -144,9 +144,7 @@ class Neighbourhood:
         mean, covariance = pool(
             mixture.weights[both], mixture.means[both], mixture.covariances[both]
         )
-        return self.objective.m_step.bound.build(
-            kind, np.ones(1), mean[None], kind.constrain(covariance[None], np.ones(1))
-        )
+        return self.objective.m_step.bound.build(kind, np.ones(1), mean[None], covariance[None])
 
     def after(self, merge: Merge | None, *splits: tuple[list[int], Split]) -> Gaussians:
         """The mixture with a pair merged, and other components replaced by splits."""

@@ -16,7 +16,7 @@ from streamgmm.search.support import rows_needed
 
 # Modelled seconds (see objective.py) for all starts, one run of EM, all repairs, all resamplings.
 _STARTS_EFFORT, _EM_EFFORT, _REPAIR_EFFORT, _RESAMPLING_EFFORT = 0.06, 0.1, 3.0, 0.5
-SHORT_STEPS, _TRIAL_STEPS, _RESAMPLED_STEPS = 10, 30, 3
+SHORT_STEPS, _TRIAL_STEPS, _RESAMPLED_STEPS = 10, 30, 4
 _PATIENCE = 6  # moves that may fail in a row
 _RESAMPLING_PATIENCE = 64  # misses in a row
 _LED_BACK = 8  # what a miss counts if it ends where it began, as it does when rows are many
@@ -95,9 +95,7 @@ class Search:
             if misses >= _RESAMPLING_PATIENCE or not len(half):
                 break
             solver = AcceleratedEM(objective.rows.take(half), objective.m_step)
-            start = current.mixture
-            for _ in range(_RESAMPLED_STEPS):
-                start = solver.step(start)[1] or start
+            start = solver.solve(current.mixture, 0.0, _RESAMPLED_STEPS).mixture
             trial, margin = objective.run_em(start, _TRIAL_STEPS), objective.margin(start)
             misses += _LED_BACK if abs(trial.score - current.score) < 10 * margin else 1
             if better := self._confirmed(trial, fit):

@@ -12,7 +12,7 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.mstep import MStep
-from streamgmm.core.parameters import LEAST_WEIGHT
+from streamgmm.core.packed import LEAST_WEIGHT
 from streamgmm.core.rows import Outputs, Rows
 
 # One location is a point mass, and needs no shape, from this fraction of all weight. The more

@@ -1,11 +1,10 @@
-"""Statistics that add, the M-step, and the accelerated iteration on rows in memory."""
+"""Statistics that add, and the M-step."""
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamgmm.core.acceleration import AcceleratedEM, linear_combination
 from streamgmm.core.covariance import FULL
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
@@ -48,24 +47,3 @@ def test_a_component_with_no_mass_stays_where_it_was():
     stepped = MStep(FULL, floor_of(X))(Rows(X).moments(start), start)
     np.testing.assert_array_equal(stepped.means[1], start.means[1])
     np.testing.assert_array_equal(stepped.covariances[1], np.eye(2))
-
-
-def test_a_linear_combination_is_one_of_raw_moments_or_none():
-    floor = floor_of(problem()[0])
-    a, b = (Gaussians.unit(FULL, np.array([[x, 0.0]])) for x in (0, 2))
-    halfway = linear_combination([(0.5, a), (0.5, b)], floor)
-    np.testing.assert_allclose(halfway.means, [[1, 0]])
-    np.testing.assert_allclose(halfway.covariances, [[[2, 0], [0, 1]]])
-    assert linear_combination([(2.0, a), (-1.0, b)], floor) is None  # a variance of -7
-
-
-@every_kind
-def test_acceleration_gets_further_than_as_many_plain_steps(kind):
-    X, w, truth = problem(n=3000, k=2, kind=kind, spread=0.7)
-    plain = gaussians_of(truth)
-    solver = AcceleratedEM(Rows(X, w), MStep(plain.kind, floor_of(X)))
-    solution = solver.solve(plain, 1e-14, 30)
-    for _ in range(solution.steps):
-        objective, plain = solver.step(plain)
-    assert solution.objective > objective
-    assert solution.objective == pytest.approx(Rows(X, w).score(solution.mixture), abs=1e-14)

@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from streamgmm.core.acceleration import AcceleratedEM
 from streamgmm.core.covariance import FULL
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.mstep import MStep
@@ -36,18 +35,19 @@ def test_the_objective_rises_at_every_step_and_stays_below_zero(kind, gaps, seed
     X, mixture = (X / STEPS).round() * STEPS, gaussians_of(truth)
     m_step = over_cells(X, mixture.kind)
     X[::3, 0] = np.nan if gaps else X[::3, 0]
-    solver, objectives = AcceleratedEM(Rows(X, w, incomplete=gaps), m_step), []
+    rows, objectives = Rows(X, w, incomplete=gaps), []
     for _ in range(30):
-        objective, mixture = solver.step(mixture)
-        objectives.append(objective)
+        moments = rows.moments(m_step.for_e_step(mixture))
+        mixture = m_step(moments, mixture)
+        objectives.append(moments.mean_log_likelihood)
     assert np.diff(objectives).min() > -1e-12
     assert objectives[-1] < 0
 
 
 def test_splitting_on_a_balanced_flag_gains_next_to_nothing():
     X = np.array([[0.0], [1.0]])
-    solver = AcceleratedEM(Rows(X), over_cells(X, FULL, np.ones(1)))
+    rows, m_step = Rows(X), over_cells(X, FULL, np.ones(1))
     whole = Gaussians(FULL, np.ones(1), np.array([[0.5]]), np.array([[[1 / 3]]]))
     split = Gaussians(FULL, np.full(2, 0.5), X, np.full((2, 1, 1), 1 / 12))
-    gain = solver.step(split)[0] - solver.step(whole)[0]
+    gain = rows.score(m_step.for_e_step(split)) - rows.score(m_step.for_e_step(whole))
     assert gain == pytest.approx(np.log1p(np.exp(-6)))  # just the overlap of the two

@@ -12,14 +12,12 @@ from tests.helpers import every_kind, random_mixture
 
 
 @every_kind
-@pytest.mark.parametrize("d", [1, 2, 7, 25, 26])
-def test_factors_and_peaks_on_both_sides_of_the_change_to_lapack(kind, d):
+@pytest.mark.parametrize("d", [1, 2, 7, 70])
+def test_factors_and_peaks(kind, d):
     mixture = gaussians_of(random_mixture(np.random.default_rng(d), 3, d, kind))
     matrices = matrices_of(mixture.covariances)
     expected = np.linalg.inv(np.linalg.cholesky(matrices))
     np.testing.assert_allclose(matrices_of(mixture.factors), expected, atol=1e-13)
-    precisions = np.linalg.inv(matrices).diagonal(axis1=1, axis2=2)
-    np.testing.assert_allclose(mixture.precision_diagonals, precisions, rtol=1e-13)
     heights = [multivariate_normal(cov=each).logpdf(np.zeros(d)) for each in matrices]
     np.testing.assert_allclose(mixture.log_peaks, np.log(mixture.weights) + heights, rtol=1e-13)
 
