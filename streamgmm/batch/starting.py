@@ -71,7 +71,7 @@ class Starter:
     def _drawn(self, search: Search, k: int) -> Gaussians:
         method = self.settings.init_params
         if method == "auto":
-            start = search.short_runs(k)[0][0]
+            start = search.best_start(k)
         else:
             start = starts.draw(search.objective, k, method, search.rng)
         return in_standard_order(start, self.objective)

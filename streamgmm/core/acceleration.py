@@ -3,17 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import float64
 
+from streamgmm.core.blocks import Blocks
 from streamgmm.core.constraints import work_for
 from streamgmm.core.correction import Terms, summed
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.jit import kernel
 from streamgmm.core.kernel import SWEEP, sweep
-from streamgmm.core.moments import Moments
 from streamgmm.core.mstep import MStep
 from streamgmm.core.packed import factorise
 from streamgmm.core.quasi_newton import (
@@ -37,14 +37,6 @@ _PAIRS, _FEWEST_PAIRS = 10, 2  # in the memory of past moves
 _MOST_REMEMBERED = 2**21  # numbers
 
 
-class Sweepable(Protocol):
-    """Rows, wherever they are."""
-
-    def moments(self, mixture: Gaussians) -> Moments: ...
-
-    def score(self, mixture: Gaussians) -> float: ...
-
-
 class Solution(NamedTuple):
     """Where a solve ended. Not ``settled``: it ran out of steps, or left the valid mixtures."""
 
@@ -58,7 +50,7 @@ class Solution(NamedTuple):
 class AcceleratedEM:
     """Maximise the M-step's objective on the rows, plus Q of the ``correction`` statistics."""
 
-    rows: Sweepable
+    rows: Rows | Blocks
     m_step: MStep
     correction: Terms = ()
 
@@ -75,7 +67,7 @@ class AcceleratedEM:
         rules = summed(self.correction), m_step.limits, m_step.flags, work_for(start.packed, d)
         state = mixtures, vectors, numbers, *rules
         if isinstance(rows, Rows) and not rows.incomplete:
-            _run(rows.total, *rows.for_kernel(start, Outputs(moments=True)), *state)
+            _run(rows.total, *rows.for_kernel(start.packed, d, Outputs(moments=True)), *state)
         else:
             is_unfinished = True
             while is_unfinished:
@@ -89,7 +81,8 @@ class AcceleratedEM:
 
 @kernel(float64, *SWEEP, *STATE)
 def _run(
-    weight: float, doubles: Any, singles: Any, weights: Any, tiles: Any, sparse_below: int,
+    weight: float, doubles: Any, singles: Any, weights: Any, given: Any,
+    tiles: Any, sparse_below: int,
     mass: Any, means: Any, scatter: Any, log_density: Any, label: Any, responsibility: Any,
     mixtures: Any, vectors: Any, numbers: Any, correction: Any, limits: Any, flags: int, work: Any,
 ) -> None:  # fmt: skip
@@ -97,7 +90,7 @@ def _run(
     is_unfinished = True
     while is_unfinished:
         log_likelihood, _ = sweep(
-            mixtures[TRIAL], doubles, singles, weights, tiles, sparse_below,
+            mixtures[TRIAL], doubles, singles, weights, given, tiles, sparse_below,
             mass, means, scatter, log_density, label, responsibility,
         )  # fmt: skip
         is_unfinished = iterate(

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array, broadcastable, matrices_of, outer
-from streamgmm.core.covariance import DIAG, FULL, CovarianceType
+from streamgmm.core.covariance import FULL, CovarianceType
 from streamgmm.core.packed import LOG_PEAK, LOG_WEIGHT, MEAN, WEIGHT, factorise
 
 
@@ -161,11 +161,6 @@ def pool(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array
     mean = anchor + fractions @ (means - anchor)
     about_mean = covariances + outer(means - mean, covariances.ndim == 2)
     return mean, (broadcastable(fractions, covariances) * about_mean).sum(axis=0)
-
-
-def nearest_centre(centres: Array) -> Gaussians:
-    """A mixture whose labels are those of the nearest centre."""
-    return Gaussians.unit(DIAG, centres)
 
 
 def pack(weights: Array, means: Array, covariances: Array) -> Array:

@@ -13,7 +13,7 @@ from numba import float32, float64, int64, uint64
 
 from streamgmm.core.distances import diagonal_distances, full_distances
 from streamgmm.core.jit import Pointer, helper, kernel, reads, writes
-from streamgmm.core.packed import LOG_PEAK, MEAN, PACKED, line_of, size_of
+from streamgmm.core.packed import LOG_PEAK, MEAN, PACKED, copy, line_of, size_of
 from streamgmm.core.scatter import absorb
 from streamgmm.core.simd import (
     LANES,
@@ -151,6 +151,16 @@ def _transpose(rows: Any, start: int, n: int, padded: int, x: Pointer, stride: i
 
 
 @helper
+def _load_weights(weights: Any, start: int, n: int, padded: int, out: Pointer) -> None:
+    for t in range(0, padded, STRIP):
+        store(out, t, fill_strip(1.0))
+    for t in range(n if len(weights) else 0):
+        out[t] = weights[uint64(start + t)]
+    for t in range(n, padded):
+        out[t] = 0.0
+
+
+@helper
 def _start_sums(mixture: Any, d: int, mass: Any, means: Any, scatter: Any) -> None:
     """No mass yet, at the components' own means."""
     for m in range(len(mass)):
@@ -162,21 +172,23 @@ def _start_sums(mixture: Any, d: int, mass: Any, means: Any, scatter: Any) -> No
 
 
 SWEEP = (
-    reads(float64, 2, "A"), reads(float32, 2, "A"), reads(float64, 1, "A"), writes(float64, 2),
-    int64, writes(float64, 1), writes(float64, 2), writes(float64, 3),
+    reads(float64, 2, "A"), reads(float32, 2, "A"), reads(float64, 1, "A"), reads(float64, 2),
+    writes(float64, 2), int64, writes(float64, 1), writes(float64, 2), writes(float64, 3),
     writes(float64, 1), writes(int64, 1), writes(float64, 2),
 )  # fmt: skip
 
 
 @kernel(PACKED, *SWEEP)
 def sweep(
-    mixture: Any, doubles: Any, singles: Any, weights: Any, work: Any, sparse_below: int,
+    mixture: Any, doubles: Any, singles: Any, weights: Any, given: Any,
+    work: Any, sparse_below: int,
     out_mass: Any, out_mean: Any, out_scatter: Any,
     out_log_density: Any, out_label: Any, out_responsibility: Any,
 ) -> tuple[float, float]:  # fmt: skip
     """Sweep the rows once, fill each output that is not empty, and return the likelihood's sums.
 
-    The rows are in ``doubles`` or in ``singles``. Empty ``weights`` are all one. ``work``
+    The rows are in ``doubles`` or in ``singles``. Empty ``weights`` are all one. Unless it is
+    empty, ``given`` holds (K, n) responsibilities to use in place of the E-step's. ``work``
     began as zeros; each line is a tile and a register long, and ``work_lines`` says how many.
     """
     k, d, stride = len(mixture), doubles.shape[1] + singles.shape[1], work.shape[1]
@@ -196,15 +208,13 @@ def sweep(
             _transpose(doubles, start, n, padded, x, stride)
         else:
             _transpose(singles, start, n, padded, x, stride)
-        for t in range(0, padded, STRIP):
-            store(scale, t, fill_strip(1.0))
-        for t in range(n if len(weights) else 0):
-            scale[t] = weights[uint64(start + t)]
-        for t in range(n, padded):
-            scale[t] = 0.0
-        _score(x, stride, padded, d, mixture, densities, log_density, label)
-        sums = _normalize(densities, stride, padded, k, scale, log_density, normalizer)
-        log_likelihood, entropy = log_likelihood + sums[0], entropy + sums[1]
+        _load_weights(weights, start, n, padded, scale)
+        for m in range(len(given)):
+            copy(advance(line_of(given, m), start), advance(densities, m * stride), n)
+        if not len(given):
+            _score(x, stride, padded, d, mixture, densities, log_density, label)
+            sums = _normalize(densities, stride, padded, k, scale, log_density, normalizer)
+            log_likelihood, entropy = log_likelihood + sums[0], entropy + sums[1]
         for t in range(n if len(out_log_density) else 0):
             out_log_density[uint64(start + t)] = log_density[t]
         for t in range(n if len(out_label) else 0):

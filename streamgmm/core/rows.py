@@ -10,8 +10,9 @@ import numpy as np
 
 from streamgmm.core import kernel, marginal
 from streamgmm.core.arrays import Array
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.gaussians import Gaussians, pack
 from streamgmm.core.moments import Moments
+from streamgmm.core.packed import MEAN
 from streamgmm.core.simd import LANES
 
 _NO_VECTOR, _NO_MATRIX, _NO_STACK = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
@@ -82,6 +83,15 @@ class Rows:
         """The E-step, and the sums that the M-step needs."""
         return self.sweep(mixture, Outputs(moments=True)).moments
 
+    def moments_given(self, eta: Array, diagonal: bool) -> Moments:
+        """The sums of complete rows for (K, n) responsibilities."""
+        d, heaviest = self.locations.shape[1], self.locations[(eta * self.alpha).argmax(axis=1)]
+        anchors = pack(eta[:, 0], heaviest, np.zeros((len(eta), d if diagonal else d * d)))
+        arguments = self.for_kernel(anchors, d, Outputs(moments=True), np.ascontiguousarray(eta))
+        kernel.sweep(anchors, *arguments)
+        mass, means, scatter = arguments[-6:-3]
+        return Moments(*_unpadded(mass, means, scatter, d, diagonal), exponent=self.exponent)
+
     def totals(self, mixture: Gaussians) -> Moments:
         """The moments of no features: just the weight and the likelihood, at half the cost."""
         return self.sweep(mixture, Outputs()).moments
@@ -111,9 +121,11 @@ class Rows:
             moments = _totals(float(incomplete.weights.sum()), *sums, self.exponent)
         return SweepResult(first.moments + moments, *per_row)
 
-    def for_kernel(self, mixture: Gaussians, wanted: Outputs) -> tuple[Any, ...]:
+    def for_kernel(
+        self, packed: Array, d: int, wanted: Outputs, given: Array = _NO_MATRIX
+    ) -> tuple[Any, ...]:
         """What the fused kernel takes after the mixture: the rows, room to work and the outputs."""
-        (k, d), n, diagonal = mixture.means.shape, len(self), mixture.kind.diagonal
+        k, n, diagonal = len(packed), len(self), packed.shape[1] < MEAN + d + 2 * d * d
         if self.locations.shape != (n, d) or (
             self.weights is not None and self.weights.shape != (n,)
         ):
@@ -122,13 +134,14 @@ class Rows:
         width, (tile, sparse_below) = (d + 3) // 4 * 4, _tiling(d, diagonal)
         sums = _NO_VECTOR, _NO_MATRIX, _NO_STACK
         if wanted.moments:
-            lines = 1 if diagonal and d > 1 else width
+            lines = 1 if diagonal else width
             sums = np.empty(k), np.empty((k, width)), np.empty((k, lines, width))
         is_single = self.locations.dtype == np.float32
         return (
             _NO_MATRIX if is_single else self.locations,
             self.locations if is_single else _NO_SINGLES,
             _NO_VECTOR if self.weights is None else self.weights,
+            given,
             _aligned_zeros(kernel.work_lines(k, width, tile + LANES), tile + LANES),
             sparse_below,
             *sums,
@@ -148,21 +161,24 @@ class Rows:
 
 
 def _sweep_complete(rows: Rows, mixture: Gaussians, wanted: Outputs) -> SweepResult:
-    (k, d), diagonal = mixture.means.shape, mixture.kind.diagonal
-    arguments = rows.for_kernel(mixture, wanted)
+    arguments = rows.for_kernel(mixture.packed, mixture.n_features, wanted)
     log_likelihood, entropy = kernel.sweep(mixture.packed, *arguments)
     mass, means, scatter, log_density, label, responsibility = arguments[-6:]
     if wanted.moments:
-        means, width = means[:, :d], means.shape[1]
-        scatter = (
-            scatter[:, 0, :d]
-            if diagonal
-            else scatter.reshape(k, -1).take(_lower_triangle(d, width), axis=1)
-        )
-        moments = Moments(mass, means, scatter, log_likelihood, rows.exponent, entropy)
+        sums = _unpadded(mass, means, scatter, mixture.n_features, mixture.kind.diagonal)
+        moments = Moments(*sums, log_likelihood, rows.exponent, entropy)
     else:
         moments = _totals(rows.total, log_likelihood, entropy, rows.exponent)
     return SweepResult(moments, log_density, label, responsibility)
+
+
+def _unpadded(
+    mass: Array, means: Array, scatter: Array, d: int, diagonal: bool
+) -> tuple[Array, Array, Array]:
+    if diagonal:
+        return mass, means[:, :d], scatter[:, 0, :d]
+    whole = scatter.reshape(len(mass), -1).take(_lower_triangle(d, means.shape[1]), axis=1)
+    return mass, means[:, :d], whole
 
 
 def _totals(weight: float, log_likelihood: float, entropy: float, exponent: int) -> Moments:

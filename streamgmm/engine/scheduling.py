@@ -42,7 +42,7 @@ class Scheduler:
     @property
     def n_threads(self) -> int:
         if self.client is None:
-            return _n_local_threads()
+            return n_local_threads()
         return max(sum(self.client.nthreads().values()), 1)
 
     def compute(
@@ -105,12 +105,12 @@ def _shares_memory(get: Any) -> bool:
     return get is dask.local.get_sync
 
 
-def _n_local_threads() -> int:
+def n_local_threads() -> int:
     return int(dask.config.get("num_workers", None) or dask.system.CPU_COUNT)
 
 
 def _on_own_threads(graph: Graph, keys: Any, **options: Any) -> Any:
-    with ThreadPoolExecutor(_n_local_threads(), "streamgmm") as pool:
+    with ThreadPoolExecutor(n_local_threads(), "streamgmm") as pool:
         return dask.threaded.get(graph, keys, pool=pool, **options)
 
 

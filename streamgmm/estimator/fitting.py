@@ -11,8 +11,10 @@ from streamgmm.batch.fit import BatchFit, DataChangedError
 from streamgmm.batch.summary import Summary, range_end_remark
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.notices import warn
+from streamgmm.core.threads import threads
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.engine.passes import Reader
+from streamgmm.engine.scheduling import n_local_threads
 from streamgmm.estimator.arguments import batch_settings
 from streamgmm.estimator.progress import reporting
 from streamgmm.estimator.state import BatchState, source_of
@@ -37,6 +39,7 @@ def fit(
     reader = Reader(samples, settings.missing)
     with (
         single_threaded_blas(),
+        threads(n_local_threads()),
         reporting(
             arguments["callback"], console, arguments["verbose_interval"], samples.n_rows
         ) as listener,

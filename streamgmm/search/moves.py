@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ import numpy as np
 from streamgmm.core.arrays import Array, coarsened
 from streamgmm.core.gaussians import Gaussians, pool
 from streamgmm.core.rows import Outputs
+from streamgmm.core.threads import side_by_side
 from streamgmm.search import starts
 from streamgmm.search.objective import SampleObjective
 from streamgmm.search.sampling import thinned
@@ -41,16 +41,17 @@ class Neighbourhood:
         self,
         objective: SampleObjective,
         mixture: Gaussians,
-        rng: np.random.Generator,
+        seed: int,
         inherited: Neighbourhood | None = None,
     ) -> None:
-        self.objective, self.mixture, self._rng = objective, mixture, rng
+        self.objective, self.mixture, self._seed = objective, mixture, seed
         wanted = Outputs(log_density=True, responsibility=True)
         scored = objective.m_step.for_e_step(mixture).shifted(-objective.penalties(mixture))
         swept = objective.rows.sweep(scored, wanted)
         self._log_density = swept.log_density
         self._eta = np.ascontiguousarray(swept.responsibility.T)
         self._splits = inherited._unchanged_splits(mixture) if inherited else {}
+        self._merges: list[Merge] | None = None
 
     def _unchanged_splits(self, other: Gaussians) -> dict[int, Split | None]:
         kept = {}
@@ -63,13 +64,16 @@ class Neighbourhood:
 
     def splits(self) -> list[tuple[int, Split]]:
         """Each component that can be split, the most promising first."""
-        for k in range(len(self.mixture)):
-            if k not in self._splits:
-                self._splits[k] = self.split([k])
+        unknown = [k for k in range(len(self.mixture)) if k not in self._splits]
+        self._splits.update(zip(unknown, self.split_each([[k] for k in unknown]), strict=True))
         found = [(k, split) for k, split in sorted(self._splits.items()) if split]
         return sorted(found, key=lambda item: -round(item[1].gain, 7))
 
-    def split(self, components: list[int]) -> Split | None:
+    def split_each(self, groups: list[list[int]]) -> Iterator[Split | None]:
+        n_rows = min(len(self.objective.rows) / len(self.mixture), _MOST_SPLIT_ROWS)
+        return side_by_side(self._split, groups, _SPLIT_STEPS * n_rows * self.objective.row_cost(2))
+
+    def _split(self, components: list[int]) -> Split | None:
         """The best fit of two components to the rows of these."""
         rows, eta = self.objective.rows, self._eta[components].sum(axis=0)
         own = np.flatnonzero(eta > _LEAST_ETA)
@@ -84,7 +88,7 @@ class Neighbourhood:
         single = local.run_em(whole, 5) if local.rows.incomplete else local.score(whole)
         trials = [
             local.run_em(starts.from_responsibilities(local, np.array([side, ~side])), _TRIAL_STEPS)
-            for side in self._cuts(local, whole)
+            for side in self._cuts(local, whole, np.random.default_rng([self._seed, *components]))
             if side.any() and not side.all()
         ]
         splits: list[Split] = []
@@ -95,7 +99,9 @@ class Neighbourhood:
                 break
         return max(splits, key=lambda split: round(split.gain, 7), default=None)
 
-    def _cuts(self, local: SampleObjective, whole: Gaussians) -> Iterator[Array]:
+    def _cuts(
+        self, local: SampleObjective, whole: Gaussians, rng: np.random.Generator
+    ) -> Iterator[Array]:
         """Ways to part the rows in two, each aimed at one thing a single Gaussian may be hiding."""
         weights, offsets = local.rows.alpha, local.rows.filled(whole.means[0]) - whole.means[0]
         white = offsets * whole.factors[0] if whole.kind.diagonal else offsets @ whole.factors[0].T
@@ -103,7 +109,7 @@ class Neighbourhood:
         d, edge = white.shape[1], 1e-6  # off zero, where symmetric data has a row
         plain = offsets / self.objective.units
         yield (
-            plain @ _principal_axis(plain, weights, self._rng) > edge * np.abs(plain).max()
+            plain @ _principal_axis(plain, weights, rng) > edge * np.abs(plain).max()
         )  # side by side
         if d > 1:  # side by side along a short axis: the direction of least kurtosis
             yield white @ _flattest_axis(white, weights, radii, whole.kind.diagonal) > edge
@@ -113,13 +119,18 @@ class Neighbourhood:
             return
         yield radii > d + edge  # a core within a halo
         if d > 1 and not whole.kind.spherical:  # two that cross
-            a, b = np.linalg.qr(self._rng.standard_normal((d, 2)))[0].T
+            a, b = np.linalg.qr(rng.standard_normal((d, 2)))[0].T
             yield np.abs(white @ a) > np.abs(white @ b) + edge
 
-    @cached_property
+    @property
     def merges(self) -> list[Merge]:
         """Each component with its most alike neighbour, the cheapest first."""
-        mixture, rows = self.mixture, self.objective.rows
+        if self._merges is None:  # not cached_property: in Python 3.11 all instances share its lock
+            self._merges = self._find_merges()
+        return self._merges
+
+    def _find_merges(self) -> list[Merge]:
+        mixture = self.mixture
         if len(mixture) < 2:
             return []
         distances = mixture.distances_between_means()
@@ -128,16 +139,18 @@ class Neighbourhood:
             *enumerate(distances.argmin(axis=1)),
             *enumerate(np.maximum(distances, distances.T).argmin(axis=1)),
         ]
-        merges = []
-        for i, j in sorted({(min(i, int(j)), max(i, int(j))) for i, j in partners}):
-            merged, weight = self._merged(mixture, (i, j)), mixture.weights[[i, j]].sum()
-            log_density = rows.sweep(
-                self.objective.m_step.for_e_step(merged), Outputs(log_density=True)
-            ).log_density
-            rest = np.maximum(1 - self._eta[i] - self._eta[j], 1e-12)
-            ratio = rest + weight * np.exp(np.minimum(log_density - self._log_density, 600))
-            merges.append(Merge(float(-rows.alpha @ np.log(ratio) / rows.total), (i, j)))
+        pairs = sorted({(min(i, int(j)), max(i, int(j))) for i, j in partners})
+        merges = side_by_side(self._merge, pairs, self.objective.sweep_cost(2))
         return sorted(merges, key=lambda merge: round(merge.loss, 7))
+
+    def _merge(self, pair: tuple[int, int]) -> Merge:
+        rows, (i, j) = self.objective.rows, pair
+        merged = self.objective.m_step.for_e_step(self._merged(self.mixture, pair))
+        log_density = rows.sweep(merged, Outputs(log_density=True)).log_density
+        relative = np.exp(np.minimum(log_density - self._log_density, 600))
+        rest = np.maximum(1 - self._eta[i] - self._eta[j], 1e-12)
+        ratio = rest + self.mixture.weights[[i, j]].sum() * relative
+        return Merge(float(-rows.alpha @ np.log(ratio) / rows.total), pair)
 
     def _merged(self, mixture: Gaussians, pair: tuple[int, int]) -> Gaussians:
         both, kind = list(pair), mixture.untied()

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -11,11 +12,13 @@ import numpy as np
 
 from streamgmm.core.acceleration import AcceleratedEM
 from streamgmm.core.arrays import Array
+from streamgmm.core.blocks import Blocks
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.mstep import MStep
 from streamgmm.core.rows import Rows
+from streamgmm.core.threads import side_by_side
 from streamgmm.search.support import support_penalties
 
 # On the mean log-likelihood.
@@ -29,6 +32,7 @@ _SINGLE_STEPS = 10  # one is enough unless values are missing
 _STEP_OVERHEAD = 1e-4
 _SECONDS_PER_PRODUCT = 5e-11
 _GAP_PENALTY = 25  # rows with missing values take a scalar path
+_MOST_DOUBLINGS = 5  # of the number of blocks
 
 
 class Fit(NamedTuple):
@@ -79,8 +83,14 @@ class SampleObjective:
         return np.sqrt(np.where(variances > 0, variances, self.floor.scale))
 
     @cached_property
+    def filled(self) -> Rows:
+        """With the centre's values where any are missing."""
+        return Rows(self.rows.filled(self.centre), self.rows.weights)
+
+    @cached_property
     def standardized(self) -> Array:
-        return (self.rows.filled(self.centre) - self.centre) / self.units
+        """With a line for each feature."""
+        return (self.filled.locations.T.copy() - self.centre[:, None]) / self.units[:, None]
 
     @cached_property
     def single_score(self) -> float:
@@ -97,18 +107,26 @@ class SampleObjective:
             self.rows.alpha @ np.where(seen, values, 0) / np.maximum(self.rows.alpha @ seen, 1e-300)
         )
 
-    def step_cost(self, n_components: int) -> float:
-        """The effort of one EM step."""
+    def sweep_cost(self, n_components: int) -> float:
+        """The effort of the kernel in one EM step."""
+        return len(self.rows) * self.row_cost(n_components)
+
+    def row_cost(self, n_components: int) -> float:
         d = self.rows.locations.shape[1]
         products = 30 + (2 * d if self.kind.diagonal else d * (d + 3) // 2)
-        rows = len(self.rows) * (_GAP_PENALTY if self.rows.incomplete else 1)
-        factorizing = 0 if self.kind.diagonal else 10 * d**3
-        return (
-            _STEP_OVERHEAD + n_components * (rows * products + factorizing) * _SECONDS_PER_PRODUCT
-        )
+        gaps = _GAP_PENALTY if self.rows.incomplete else 1
+        return n_components * gaps * products * _SECONDS_PER_PRODUCT
 
     def steps_within(self, seconds: float, n_components: int, least: int, most: int) -> int:
-        return min(max(int(seconds / self.step_cost(n_components)), least), most)
+        factorizing = 0 if self.kind.diagonal else 10 * self.rows.locations.shape[1] ** 3
+        overhead = _STEP_OVERHEAD + n_components * factorizing * _SECONDS_PER_PRODUCT
+        return min(max(int(seconds / (overhead + self.sweep_cost(n_components))), least), most)
+
+    def for_sweeps(self, n_components: int) -> Rows | Blocks:
+        """The rows, in as many blocks as are worth threads of their own."""
+        doublings = int(math.log(max(self.sweep_cost(n_components) / _STEP_OVERHEAD, 1), 4))
+        count = 2 ** min(doublings, _MOST_DOUBLINGS)
+        return Blocks.of(self.rows, count) if 1 < count <= len(self.rows) else self.rows
 
     def margin(self, mixture: Gaussians) -> float:
         """By how much a solution must win, so that neither rounding nor sampling noise decides."""
@@ -121,15 +139,24 @@ class SampleObjective:
         return max(_TOLERANCE, noise if self.partial else 0)
 
     def run_em(self, start: Gaussians, steps: int, tol: float | None = None) -> Fit:
-        solver = AcceleratedEM(self.rows, self.m_step)
+        solver = AcceleratedEM(self.for_sweeps(len(start)), self.m_step)
         solution = solver.solve(start, tol or self.tolerance(start), steps)
         return Fit(solution.mixture, solution.objective - self.penalty(solution.mixture))
 
+    def run_each(
+        self, starts: Iterable[Gaussians], k: int, steps: int, may_stop: bool = False
+    ) -> Iterator[Fit]:
+        """``run_em`` from several starts of ``k`` components, side by side."""
+        seconds = steps * self.sweep_cost(k)
+        return side_by_side(lambda start: self.run_em(start, steps), starts, seconds, may_stop)
+
     def finished(self, mixture: Gaussians, steps: int = 0) -> Gaussians:
         """From an optimum of the objective towards the paper's: its M-step, and more ``steps``."""
-        solver = AcceleratedEM(self.rows, self.final_step)
         start = self.final_step(self.rows.moments(self.m_step.for_e_step(mixture)), mixture)
-        return solver.solve(start, self.tolerance(start), steps).mixture if steps else start
+        if not steps:
+            return start
+        solver = AcceleratedEM(self.for_sweeps(len(start)), self.final_step)
+        return solver.solve(start, self.tolerance(start), steps).mixture
 
     def unfinished(self, mixture: Gaussians) -> Fit:
         """A finished mixture as the objective would have it: with its cells added."""

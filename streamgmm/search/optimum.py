@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from itertools import chain, cycle, islice
+from itertools import chain, islice
 
 import numpy as np
 
 from streamgmm.core.acceleration import AcceleratedEM
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.threads import side_by_side
 from streamgmm.search import starts
+from streamgmm.search.agreement import have_agreed
 from streamgmm.search.moves import Neighbourhood
 from streamgmm.search.objective import MARGIN, Fit, SampleObjective
 from streamgmm.search.support import rows_needed
@@ -22,7 +24,7 @@ _RESAMPLING_PATIENCE = 64  # misses in a row
 _LED_BACK = 8  # what a miss counts if it ends where it began, as it does when rows are many
 _NEARLY_EQUAL = 10.0  # nats over all rows: resampling goes on from an optimum this near the best
 _TIE = 0.25  # nats over all distinct rows
-_AUTO_METHODS = "auto", "ranges", "random", "kmeans", "random_from_data"
+_AUTO_METHODS = "auto", "ranges", "kmeans", "random", "random_from_data"
 _APART = 0.2  # loss a unit of weight on merging two Gaussians some four to five sds apart
 
 
@@ -46,16 +48,24 @@ class Search:
 
     def best(self, k: int, other: Gaussians | None = None, patience: int = _PATIENCE) -> Fit:
         """The best mixture of ``k`` components that can be found, also trying an ``other``."""
-        short_runs = self.short_runs(k)
-        leading = [
-            fit.mixture for _, fit in short_runs[:2] if fit.score > short_runs[0][1].score - 0.1
-        ]
+        fits: list[Fit] = []
+        for _, fit in self._short_runs(k):
+            fits.append(fit)
+            if self._effort <= 1 and have_agreed(fits, self.objective):
+                rivals = [self.objective.better(*fits).mixture, *([other] if other else [])]
+                return self._best_run(rivals)
+        fits.sort(key=_most_promising)
+        leading = [fit.mixture for fit in fits[:2] if fit.score > fits[0].score - 0.1]
         if other is not None:
             leading[1:] = [other]
-        fit = self.repair(self.objective.better(*map(self.run_em, leading)), patience)
+        fit = self.repair(self._best_run(leading), patience)
         if k > 1 and patience == _PATIENCE and (moved := self._resampled(fit)) is not fit:
             fit = self.repair(moved)
-        return self._likeliest_of_equals(fit, [run for _, run in short_runs])
+        return self._likeliest_of_equals(fit, fits)
+
+    def best_start(self, k: int) -> Gaussians:
+        """The start that a few steps take highest."""
+        return min(self._short_runs(k), key=lambda run: _most_promising(run[1]))[0]
 
     def _likeliest_of_equals(self, best: Fit, others: list[Fit]) -> Fit:
         """On a handful of rows the objective is all but tied. The plain likelihood then decides."""
@@ -71,16 +81,23 @@ class Search:
         likeliest = objective.better(*map(likelihood, [best, *equals])).mixture
         return next(each for each in (best, *equals) if each.mixture is likeliest)
 
-    def short_runs(self, k: int) -> list[tuple[Gaussians, Fit]]:
-        """Starts, each with where a few steps take it, the most promising first."""
-        effort = _STARTS_EFFORT * self._effort / (2 * SHORT_STEPS)
-        count = self.objective.steps_within(effort, k, 2, 16) if k > 1 else 1
+    def _short_runs(self, k: int) -> Iterator[tuple[Gaussians, Fit]]:
+        """Starts, each with where a few steps take it."""
+        objective, effort = self.objective, _STARTS_EFFORT * self._effort / (2 * SHORT_STEPS)
+        count = objective.steps_within(effort, k, 2, 16) if k > 1 else 1
         methods = _AUTO_METHODS if self._method == "auto" else [self._method]
-        runs = []
-        for method in islice(cycle(methods), count):
-            start = starts.draw(self.objective, k, method, self.rng)
-            runs.append((start, self.objective.run_em(start, SHORT_STEPS)))
-        return sorted(runs, key=lambda run: -round(run[1].score, 5))
+        seed = self._seed()
+
+        def run(number: int) -> tuple[Gaussians, Fit]:
+            rng = np.random.default_rng([seed, number])
+            start = starts.draw(objective, k, methods[number % len(methods)], rng)
+            return start, objective.run_em(start, SHORT_STEPS)
+
+        return side_by_side(run, range(count), SHORT_STEPS * objective.sweep_cost(k), may_stop=True)
+
+    def _seed(self) -> int:
+        """For work that has randomness of its own, as it may be done in any order or in vain."""
+        return int(self.rng.integers(2**62))
 
     def _resampled(self, fit: Fit) -> Fit:
         """Refit on a random half of the rows and then on all, for as long as that helps.
@@ -112,8 +129,12 @@ class Search:
         return None
 
     def run_em(self, start: Gaussians) -> Fit:
-        steps = self.objective.steps_within(_EM_EFFORT * self._effort, len(start), 30, 300)
-        return self.objective.run_em(start, steps)
+        return self._best_run([start])
+
+    def _best_run(self, rivals: list[Gaussians], steps: int | None = None) -> Fit:
+        objective, k = self.objective, len(rivals[0])
+        steps = steps or objective.steps_within(_EM_EFFORT * self._effort, k, 30, 300)
+        return objective.better(*objective.run_each(rivals, k, steps))
 
     def repair(self, fit: Fit, patience: int = _PATIENCE) -> Fit:
         """Merge two components and split another, for as long as that helps."""
@@ -124,11 +145,16 @@ class Search:
         else:
             allowance = self.objective.steps_within(effort, k, 4, 20 + 2 * k)
         while k > 1 and allowance > 0:
-            swaps = islice(self._swaps(fit.mixture), min(patience, allowance))
-            wider = self._split_then_merge(fit.mixture) if patience == _PATIENCE else ()
-            for start in chain(swaps, wider):
+            around, objective = self._around(fit.mixture), self.objective
+            swaps = islice(self._swaps(around), min(patience, allowance))
+            wider = self._wider_moves(around) if patience == _PATIENCE else ()
+            trials = chain(
+                objective.run_each(swaps, k, _TRIAL_STEPS, may_stop=True),
+                side_by_side(self._merged_back, wider, _TRIAL_STEPS * objective.sweep_cost(k)),
+            )
+            for trial in trials:
                 allowance -= 1
-                if better := self._confirmed(self.objective.run_em(start, _TRIAL_STEPS), fit):
+                if better := self._confirmed(trial, fit):
                     fit = better
                     break
             else:
@@ -140,19 +166,12 @@ class Search:
         around = self._around(fit.mixture)
         options = [around.after(None, ([k], split)) for k, split in around.splits()[:tries]]
         options = options or [starts.draw(self.objective, len(fit.mixture) + 1, "auto", self.rng)]
-        return self.objective.better(
-            *(self.objective.run_em(start, _TRIAL_STEPS) for start in options)
-        )
+        return self._best_run(options, _TRIAL_STEPS)
 
     def shrunk(self, fit: Fit) -> Fit:
         """One component fewer."""
         around = self._around(fit.mixture)
-        return self.objective.better(
-            *(
-                self.objective.run_em(around.after(merge), _TRIAL_STEPS)
-                for merge in around.merges[:2]
-            )
-        )
+        return self._best_run([around.after(merge) for merge in around.merges[:2]], _TRIAL_STEPS)
 
     def has_overlap(self, mixture: Gaussians) -> bool:
         """Whether components overlap enough that more rows might favour another arrangement."""
@@ -163,12 +182,12 @@ class Search:
 
     def _around(self, mixture: Gaussians) -> Neighbourhood:
         if self._last is None or self._last.mixture is not mixture:
-            self._last = Neighbourhood(self.objective, mixture, self.rng, self._last)
+            self._last = Neighbourhood(self.objective, mixture, self._seed(), self._last)
         return self._last
 
-    def _swaps(self, mixture: Gaussians) -> Iterator[Gaussians]:
+    def _swaps(self, around: Neighbourhood) -> Iterator[Gaussians]:
         """Starts that may lead higher, the most promising first."""
-        around = self._around(mixture)
+        mixture = around.mixture
         merges, splits = around.merges[:4], around.splits()[:4]
         options = [
             (split.gain, merge, [k], split)
@@ -176,8 +195,9 @@ class Search:
             for k, split in splits
             if k not in merge.pair
         ]
-        for merge in merges[:2]:  # the same two, parted another way
-            if split := around.split(list(merge.pair)):
+        pairs = [list(merge.pair) for merge in merges[:2]]  # the same two, parted another way
+        for merge, split in zip(merges, around.split_each(pairs), strict=False):
+            if split:
                 options.append((split.gain, merge, list(merge.pair), split))
         options.sort(key=lambda option: round(option[1].loss - option[0], 7))
         for gain, merge, old, split in options:
@@ -185,21 +205,27 @@ class Search:
             if merge.loss < 3 * max(gain, 0) + _APART * mixture.weights[list(merge.pair)].sum():
                 yield around.after(merge if len(old) == 1 else None, (old, split))
 
-    def _split_then_merge(self, mixture: Gaussians) -> Iterator[Gaussians]:
-        """Add several components and then merge as many: a way out where no single swap is."""
+    def _wider_moves(self, around: Neighbourhood) -> Iterator[tuple[Gaussians, int]]:
+        """Several components more, and how many: a way out where no single swap is."""
+        mixture = around.mixture
         if len(mixture) < 3 or not self.has_overlap(mixture):
             return
-        splits = self._around(mixture).splits()
+        splits = around.splits()
         count = min(2 + len(mixture) // 16, len(self.objective.rows) - len(mixture))
         heaviest = sorted(splits, key=lambda item: -round(mixture.weights[item[0]], 6))
         for chosen in heaviest[:count], splits[:count]:
-            larger = self._around(mixture).after(None, *(([k], split) for k, split in chosen))
-            while len(larger) > len(mixture):
-                around = Neighbourhood(
-                    self.objective, self.objective.run_em(larger, SHORT_STEPS).mixture, self.rng
-                )
-                larger = around.after(around.merges[0])
-            yield larger
+            yield around.after(None, *(([k], split) for k, split in chosen)), len(chosen)
+
+    def _merged_back(self, move: tuple[Gaussians, int]) -> Fit:
+        (mixture, count), objective = move, self.objective
+        for _ in range(count):
+            around = Neighbourhood(objective, objective.run_em(mixture, SHORT_STEPS).mixture, 0)
+            mixture = around.after(around.merges[0])
+        return objective.run_em(mixture, _TRIAL_STEPS)
+
+
+def _most_promising(fit: Fit) -> float:
+    return -round(fit.score, 5)
 
 
 def in_standard_order(mixture: Gaussians, objective: SampleObjective) -> Gaussians:

@@ -2,16 +2,14 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.spatial.distance import cdist
 
 from streamgmm.core.arrays import Array, broadcastable
-from streamgmm.core.gaussians import Gaussians, nearest_centre
-from streamgmm.core.rows import Outputs, Rows
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.search import kmeans
 from streamgmm.search.objective import SampleObjective
 
 METHODS = "auto", "kmeans", "k-means++", "random", "random_from_data"
@@ -43,7 +41,8 @@ class Start:
             base = otherwise()
         else:
             centres = (self.means - objective.centre) / objective.units
-            base = from_labels(objective, _nearest(objective.standardized, centres), len(centres))
+            labels = kmeans.nearest(objective.standardized, centres)
+            base = from_labels(objective, labels, len(centres))
         return Gaussians(
             base.kind,
             base.weights if self.weights is None else self.weights,
@@ -60,23 +59,22 @@ def draw(objective: SampleObjective, k: int, method: str, rng: np.random.Generat
     """
     weights = objective.rows.alpha
     if method == "random":
-        eta = rng.random((len(weights), k))
-        return from_responsibilities(objective, (eta / eta.sum(axis=1, keepdims=True)).T)
+        eta = rng.random((k, len(weights)))
+        return from_responsibilities(objective, eta / eta.sum(axis=0))
     points = objective.standardized
     if method == "ranges":
-        points = points / np.maximum(np.ptp(points, axis=0), 1)
+        points = points / np.maximum(np.ptp(points, axis=1), 1)[:, None]
     elif method != "auto":
-        points = points * objective.units
+        points = points * objective.units[:, None]
     if method == "random_from_data":
         seeds = np.argsort(np.log(rng.exponential(size=len(weights))) - np.log(weights))[:k]
     else:
-        seeds = _spread_out(points, weights, k, rng)
-    labels = _nearest(points, points[seeds])
-    labels[seeds] = np.arange(k)
+        seeds = kmeans.spread_out(points, weights, k, rng)
+    labels = kmeans.lloyd(points, weights, seeds, _LLOYD_STEPS.get(method, 0))
+    start = from_labels(objective, labels, k)
     if method in _LLOYD_STEPS:
-        return from_labels(objective, _lloyd(points, weights, labels, k, _LLOYD_STEPS[method]), k)
-    means = objective.rows.filled(objective.centre)[seeds]
-    return replace(from_labels(objective, labels, k), means=means)
+        return start
+    return replace(start, means=objective.filled.locations[seeds])
 
 
 def from_labels(objective: SampleObjective, labels: Array, k: int) -> Gaussians:
@@ -88,58 +86,10 @@ def from_responsibilities(objective: SampleObjective, eta: Array) -> Gaussians:
 
     A component with none takes all of the rows, faintly.
     """
-    rows, kind = objective.rows, objective.kind
-    locations = rows.filled(objective.centre)
-    parts = []
-    for own_eta in eta:
-        own = np.flatnonzero(own_eta)
-        weights = rows.alpha[own] * own_eta[own] if len(own) else rows.alpha * 1e-6
-        points = locations[own] if len(own) else locations
-        mass, anchor = weights.sum(), points[weights.argmax()]
-        mean = anchor + weights @ (points - anchor) / mass
-        scaled = (points - mean) * np.sqrt(weights / mass)[:, None]
-        parts.append((mass, mean, (scaled**2).sum(axis=0) if kind.diagonal else scaled.T @ scaled))
-    masses, means, covariances = map(np.array, zip(*parts, strict=True))
-    weights = masses / masses.sum()
+    eta, has_none = eta.astype(float), ~eta.any(axis=1)
+    eta[has_none] = 1e-6
+    moments = objective.filled.moments_given(eta, objective.kind.diagonal)
+    weights, covariances = moments.mass / moments.mass.sum(), moments.covariances()
     pooled = (broadcastable(weights, covariances) * covariances).sum(axis=0)
     covariances = objective.m_step.widened(covariances + _SHRINKAGE * (pooled - covariances))
-    return objective.m_step.build(weights, means, covariances)
-
-
-def _nearest(points: Array, centres: Array) -> Array:
-    # Rows on a lattice are often as near to one centre as to another. The nudge, and not
-    # rounding, settles it, so that the labels do not depend on the units.
-    nudge = 1e-9 * np.cos(np.arange(centres.size)).reshape(centres.shape) * centres.std(axis=0)
-    return Rows(points).sweep(nearest_centre(centres + nudge), Outputs(label=True)).label
-
-
-def _spread_out(points: Array, weights: Array, k: int, rng: np.random.Generator) -> Array:
-    """Greedy weighted k-means++ (Arthur & Vassilvitskii, 2007)."""
-    seeds: list[int] = []
-    nearest = np.full(len(points), np.inf)
-    for _ in range(k):
-        chances = weights * nearest if seeds else weights.copy()
-        chances[seeds] = 0
-        if not chances.any():
-            chances = (~np.isin(np.arange(len(points)), seeds)).astype(float)
-        running = chances.cumsum()
-        trials = running.searchsorted(
-            rng.random(2 + int(math.log(k)) if seeds else 1) * running[-1], "right"
-        )
-        distances = np.minimum(cdist(points[trials], points, "sqeuclidean"), nearest)
-        costs = distances @ weights
-        best = int((costs <= costs.min() * (1 + 1e-6)).argmax())
-        seeds.append(int(trials[best]))
-        nearest = distances[best]
-    return np.array(seeds)
-
-
-def _lloyd(points: Array, weights: Array, labels: Array, k: int, steps: int) -> Array:
-    weighted = (points * weights[:, None]).T
-    for _ in range(steps):
-        sums = np.array([np.bincount(labels, column, k) for column in weighted]).T
-        moved = _nearest(points, sums / np.bincount(labels, weights, k)[:, None])
-        if (moved == labels).all() or not np.bincount(moved, minlength=k).all():
-            break
-        labels = moved
-    return labels
+    return objective.m_step.build(weights, moments.means, covariances)

@@ -1,0 +1,126 @@
+"""Weighted k-means, for starts. Points come with a line for each feature."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import float64, int64
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.jit import kernel, reads, writes
+from streamgmm.core.packed import line_of
+from streamgmm.core.simd import address, advance
+
+_TILE = 256
+# Rows on a lattice are often as near to one centre as to another. The first then wins, and not
+# whichever rounding favours, so that the labels do not depend on the units.
+_NEARER, _CHEAPER = 1 - 1e-9, 1 - 1e-6
+
+
+def nearest(points: Array, centres: Array) -> Array:
+    labels = np.empty(points.shape[1])
+    _assign(points, centres, labels, np.empty(points.shape[1] + _TILE))
+    return labels.astype(int)
+
+
+def spread_out(points: Array, weights: Array, k: int, rng: np.random.Generator) -> Array:
+    """The indices of distinct seeds, by greedy k-means++ (Arthur & Vassilvitskii, 2007)."""
+    seeds, work = np.empty(k, np.int64), np.empty((4, len(weights) + _TILE))
+    _seed(points, weights, rng.random((k, 2 + int(math.log(k)))), work, seeds)
+    return seeds
+
+
+def lloyd(points: Array, weights: Array, seeds: Array, steps: int) -> Array:
+    """The labels after up to so many steps. No cluster is left empty."""
+    work = np.empty((3, len(weights) + _TILE))
+    _lloyd(points, weights, seeds, steps, np.empty((len(seeds), len(points) + 1)), work)
+    return work[0, : len(weights)].astype(int)
+
+
+@kernel(reads(float64, 2), reads(float64, 2, "A"), writes(float64, 1), writes(float64, 1))
+def _assign(points: Any, centres: Any, out_labels: Any, out_distances: Any) -> None:
+    """The distances are squared, and have room for a tile at their end."""
+    d, n = points.shape
+    own = advance(address(out_distances), n)
+    for start in range(0, n, _TILE):
+        count = min(_TILE, n - start)
+        labels, least = advance(address(out_labels), start), advance(address(out_distances), start)
+        for m in range(len(centres)):
+            for j in range(d):
+                line, centre = advance(line_of(points, j), start), centres[m, j]
+                for t in range(count):
+                    own[t] = (own[t] if j else 0.0) + (line[t] - centre) * (line[t] - centre)
+            for t in range(count):
+                is_nearer = (m == 0) | (own[t] < least[t] * _NEARER)
+                labels[t], least[t] = (
+                    m if is_nearer else labels[t],
+                    own[t] if is_nearer else least[t],
+                )
+
+
+@kernel(
+    reads(float64, 2), reads(float64, 1), reads(float64, 2), writes(float64, 2), writes(int64, 1)
+)  # fmt: skip
+def _seed(points: Any, weights: Any, draws: Any, work: Any, seeds: Any) -> None:
+    """Each row's chance is its weight times its squared distance, which is 0 only for a seed."""
+    n, alpha, rows = len(weights), address(weights), points.T
+    chances, tried, kept = line_of(work, 0), line_of(work, 1), line_of(work, 2)
+    total = 0.0
+    for t in range(n):
+        chances[t] = alpha[t]
+        total += alpha[t]
+    for m in range(len(seeds)):
+        least = math.inf
+        for draw in draws[m, : draws.shape[1] if m else 1]:
+            at, rest = 0, draw * total
+            for t in range(n):
+                at, rest = t if chances[t] else at, rest - chances[t]
+                if rest < 0:
+                    break
+            _assign(points, rows[at : at + 1], work[3], work[1])
+            cost = 0.0
+            for t in range(n):
+                chance = 0.0 if t == at else max(alpha[t] * tried[t], 1e-300)
+                tried[t] = min(chance, chances[t]) if m else chance
+                cost += tried[t]
+            if cost < least * _CHEAPER:
+                least, seeds[m] = cost, at
+                for t in range(n):
+                    kept[t] = tried[t]
+        total, chances, kept = least, kept, chances
+
+
+@kernel(
+    reads(float64, 2), reads(float64, 1), reads(int64, 1), int64,
+    writes(float64, 2), writes(float64, 2),
+)  # fmt: skip
+def _lloyd(points: Any, weights: Any, seeds: Any, steps: int, centres: Any, work: Any) -> None:
+    """Each centre is followed by its weight. The labels end in the first line of ``work``."""
+    (d, n), labels, moved = points.shape, line_of(work, 0), line_of(work, 1)
+    for m in range(len(seeds)):
+        for j in range(d):
+            line_of(centres, m)[j] = line_of(points, j)[seeds[m]]
+    for step in range(steps + 1):
+        _assign(points, centres, work[1], work[2])
+        for m in range(0 if step else len(seeds)):
+            moved[seeds[m]] = m
+        for at in range(centres.size):
+            address(centres)[at] = 0.0
+        for t in range(n):
+            sums, weight = line_of(centres, int(moved[t])), address(weights)[t]
+            sums[d] += weight
+            for j in range(d):
+                sums[j] += weight * line_of(points, j)[t]
+        for m in range(len(seeds)):
+            sums = line_of(centres, m)
+            if step and not sums[d]:
+                return
+            for j in range(d):
+                sums[j] /= sums[d]
+        is_same = step > 0
+        for t in range(n):
+            is_same, labels[t] = is_same & (labels[t] == moved[t]), moved[t]
+        if is_same:
+            return
