@@ -12,7 +12,9 @@ import numpy as np
 
 from streamgmm.batch import plain
 from streamgmm.batch.candidate import Candidate, EvaluateJob, Evaluation
+from streamgmm.batch.ladder import LEAST_RISE, Ladder
 from streamgmm.batch.model_selection import ModelSelection
+from streamgmm.batch.retained import Keeping, Retained, room_for, top_fraction
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.survey import Survey, SurveyJob, SurveyTotals, sample_size
 from streamgmm.core.floor import Floor
@@ -29,7 +31,7 @@ _WORTH_A_SEARCH = 1e-4  # mean log-likelihood lost on rows that the sample lacks
 
 @dataclass(frozen=True)
 class PassEvent:
-    """One full read of the data, as ``history_`` keeps it and ``callback`` receives it.
+    """One pass over all of the data, as ``history_`` keeps it and ``callback`` receives it.
 
     ``stage`` is "survey", "refine", "em" or "score". ``log_likelihood`` is the weighted mean of
     the best model so far: None in a survey, unless ``history_`` has no other pass.
@@ -86,6 +88,7 @@ class BatchFit:
         self._reader, self._given, self._listener, self._save = reader, settings, listener, save
         self.state = state or FitState()
         self._selection: ModelSelection | None = None
+        self._retained: Retained | None = None  # no checkpoint has it: the next read draws it again
         self._seconds = 0.0
         self.has_read = False
 
@@ -110,6 +113,8 @@ class BatchFit:
             else:
                 self._survey()
         if not self.state.candidates:
+            if not self.has_read and self._keeping:
+                self._read("check", None)
             self._listener.begin("search", None)
             assert self.selection is not None
             mixtures = self.selection.initial_candidates()
@@ -135,7 +140,9 @@ class BatchFit:
     def selection(self) -> ModelSelection | None:
         survey, floor = self.state.survey, self.state.floor
         if survey and floor and not (self._selection and self._selection.survey is survey):
-            self._selection = ModelSelection(survey, floor, self.settings, self.n_effective)
+            assert self.state.tally is not None
+            ladder = Ladder(survey, self.state.tally, self._room, self._retained)
+            self._selection = ModelSelection(ladder, floor, self.settings, self.n_effective)
         return self._selection
 
     @property
@@ -152,13 +159,40 @@ class BatchFit:
         survey = self.state.survey
         return survey if survey and survey.is_table and self._given.algorithm == "auto" else None
 
+    @property
+    def _room(self) -> float:
+        return room_for(self._given.sample_memory, self._reader.samples.n_features)
+
+    @property
+    def _keeping(self) -> Keeping | None:
+        """What the first read is to keep."""
+        reader, settings, state = self._reader, self._given, self.state
+        if self.has_read or (state.candidates and not any(each.due for each in state.candidates)):
+            return None
+        n_rows = reader.samples.n_rows
+        keeping = Keeping.within(
+            self._room, n_rows, reader.n_tasks, reader.in_memory, settings.seed
+        )
+        if keeping.fraction == 1 and not reader.in_memory:
+            return keeping if self._room >= 1 else None
+        has_a_rung = keeping.fraction * (n_rows or 0) >= LEAST_RISE * self._survey_job(0).size
+        return keeping if has_a_rung and settings.algorithm == "auto" else None
+
     def _read(self, stage: str, job: Job | None) -> Any:
         self._listener.begin(stage, len(self.state.history) + 1)
-        began, before = time.perf_counter(), self.state.tally
-        outcome = self._reader.run(
-            job, self._listener.advance, bool(self._save) or not self._reader.in_memory
-        )
-        self._seconds, tally = time.perf_counter() - began, outcome.tally
+        began, advance = time.perf_counter(), self._listener.advance
+        if job and self._retained and self._retained.fraction == 1:
+            result = self._retained.apply(job, advance)
+        else:
+            result = self._read_input(job)
+        self._seconds = time.perf_counter() - began
+        return result
+
+    def _read_input(self, job: Job | None) -> Any:
+        reader, keeping, before = self._reader, self._keeping, self.state.tally
+        fingerprinted = bool(self._save) or not reader.in_memory
+        outcome, shares = reader.run_and_keep(job, keeping, self._listener.advance, fingerprinted)
+        tally = outcome.tally
         if before and (before.n_rows, before.fingerprint) != (tally.n_rows, tally.fingerprint):
             what = (
                 f"the data had {before.n_rows:,} rows and now has {tally.n_rows:,}"
@@ -169,6 +203,9 @@ class BatchFit:
         if not self.has_read:
             warn_of_absent_chunks(tally.absent_chunks)
         check_usable(outcome)
+        if keeping:
+            retained = Retained(shares, keeping).thinned(top_fraction(tally.n_rows, self._room))
+            self._retained, self._selection = retained, None
         self.state, self.has_read = replace(self.state, tally=tally), True
         return outcome.result
 

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from streamgmm.batch.candidate import Candidate
+from streamgmm.batch.ladder import Ladder
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.starting import Starter
-from streamgmm.batch.survey import Survey
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.threads import side_by_side
 from streamgmm.search.criteria import Assessment, bic, choose
 from streamgmm.search.objective import MARGIN, Fit
 from streamgmm.search.optimum import Search
@@ -53,9 +54,9 @@ class ModelScore:
 class ModelSelection:
     """The work on the sample before and between passes. ``n`` is the data's effective size."""
 
-    def __init__(self, survey: Survey, floor: Floor, settings: FitSettings, n: float) -> None:
-        self.survey, self._settings, self._n = survey, settings, n
-        self.starters = {kind: Starter(survey, floor, settings, kind) for kind in settings.kinds}
+    def __init__(self, ladder: Ladder, floor: Floor, settings: FitSettings, n: float) -> None:
+        self.survey, self._settings, self._n = ladder.survey, settings, n
+        self.starters = {kind: Starter(ladder, floor, settings, kind) for kind in settings.kinds}
         self._assessed: dict[Gaussians, Assessment] = {}
 
     def _sizes(self, kind: CovarianceType) -> list[int]:
@@ -81,13 +82,15 @@ class ModelSelection:
         starter, (search, fit) = self.starters[kind], self._found[kind, k]
         if not self._settings.max_iter:
             return starter.candidates(k)
-        mixtures = [starter.finished(starter.on_whole_sample(fit, search))]
+        mixtures = [starter.for_the_passes(starter.on_whole_sample(fit, search))]
         # More data can only justify more components, so most of the others are on that side.
         sizes = self._sizes(kind)
         at, is_all = sizes.index(k), self._search_size(search) == self._n
         for size in sizes[max(at - 1, 0) : at + (2 if is_all else 3)]:
             if size != k and (kind, size) in self._found:
-                mixtures.append(starter.finished(self._found[kind, size][1].mixture, _ROUGH_EFFORT))
+                mixtures.append(
+                    starter.for_the_passes(self._found[kind, size][1].mixture, _ROUGH_EFFORT)
+                )
         return mixtures
 
     def after_second_search(self, candidates: list[Candidate]) -> list[Gaussians]:
@@ -207,10 +210,11 @@ class ModelSelection:
 
     @cached_property
     def _on_sample(self) -> dict[Model, Assessment]:
-        return {
-            (kind, k): self._assess(self.starters[kind].finished(fit.mixture, _TABLE_EFFORT))
-            for (kind, k), (_, fit) in self._found.items()
-        }
+        def assessed(mixture: Gaussians) -> Assessment:
+            return self._assess(self.starters[mixture.kind].finished(mixture, _TABLE_EFFORT))
+
+        mixtures = [fit.mixture for _, fit in self._found.values()]
+        return dict(zip(self._found, side_by_side(assessed, mixtures), strict=True))
 
     def _estimates(self, standing: dict[Model, Assessment]) -> dict[Model, Assessment]:
         """The ``standing`` models, and the others that the search tried, as on all of the data."""
@@ -237,7 +241,7 @@ class ModelSelection:
         standing = self._standing(candidates)
         favoured = self._choose(self._estimates(standing).values()).mixture
         if _model_of(favoured) not in standing:
-            return [self.starters[favoured.kind].finished(favoured)]
+            return [self.starters[favoured.kind].for_the_passes(favoured)]
         sizes, k, starter = self._sizes(best.kind), len(best), self.starters[best.kind]
         at, tried = sizes.index(k), {size for kind, size in standing if kind == best.kind}
         wanted = set(sizes[max(at - 1, 0) : at + 2]) - tried
@@ -252,5 +256,5 @@ class ModelSelection:
             for _ in range(count):
                 fit = step(fit)
                 if len(fit.mixture) in wanted:
-                    found.append(starter.finished(fit.mixture, _ROUGH_EFFORT))
+                    found.append(starter.for_the_passes(fit.mixture, _ROUGH_EFFORT))
         return found

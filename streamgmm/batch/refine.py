@@ -1,9 +1,4 @@
-"""Refinement: exact statistics of all the data, with the sample standing in for the curvature.
-
-With T the EM map and S the current parameters, a pass gives d = T_all(S) - T_sample(S).
-The next trial solves U = (T_sample(U) + d + λS) / (1 + λ) on the sample alone. If U = S
-then T_all(S) = S, so the end is a fixed point of EM on all of the data.
-"""
+"""Refinement: which trial the next pass is to evaluate, and whether the last one is kept."""
 
 from __future__ import annotations
 
@@ -12,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamgmm.batch.candidate import Candidate, StepControl
+from streamgmm.batch.ladder import Ladder, Rung
 from streamgmm.batch.settings import FitSettings
+from streamgmm.batch.surrogate import Proposal, Surrogate
 from streamgmm.core.acceleration import AcceleratedEM
-from streamgmm.core.correction import Terms
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.search.objective import SampleObjective
@@ -26,7 +22,10 @@ _SLOW_PROGRESS = 0.3  # of the gain before: above it, steps are following a long
 _SLOWEST = 0.95  # the highest ratio of successive gains that is extrapolated
 _LEAST_DAMPING = 1e-4  # below it, the inner solve crawls as plain EM does
 _MOST_DAMPING = 4.0  # beyond it, a plain step does as well
-_SOLVE_EFFORT = 1.0  # modelled seconds
+_DAMPING_ROWS, _MOST_FIRST_DAMPING = 4096, 0.1
+_SOLVE_EFFORT = 1.0  # modelled seconds, on the survey's sample
+_RUNG_STEPS = 150
+_CLIMB_FRACTION = 1e-3  # of what a rung gains by fitting its own noise, to which it is solved
 _INNER_FRACTION = 1e-2  # of tol, to which the sample's problem is solved
 
 
@@ -42,23 +41,35 @@ def _updated_damping(damping: float, gain_ratio: float) -> float:
 
 
 @dataclass(frozen=True)
-class _Proposal:
-    trial: Gaussians
-    gain: float  # predicted
-    damping: float
-
-    def applied_to(self, candidate: Candidate) -> Candidate:
-        candidate = replace(candidate, trial=self.trial)
-        return candidate.with_step(plain=False, expected_gain=self.gain, damping=self.damping)
-
-
-@dataclass(frozen=True)
 class Refiner:
-    """``complete`` says that the objective's rows are all of the data."""
+    """The ``objective`` is on the survey's sample."""
 
     objective: SampleObjective
-    complete: bool
+    ladder: Ladder
     settings: FitSettings
+
+    @property
+    def complete(self) -> bool:
+        """Whether the sample is all of the data."""
+        return self.ladder.survey.complete
+
+    def _top(self, k: int) -> Rung:
+        """The largest sample that there is."""
+        own = Rung(self.objective.for_sweeps(k), len(self.objective.rows))
+        return [own, *self.ladder.rungs][-1]
+
+    def climb(self, mixture: Gaussians, effort: float) -> Gaussians:
+        """From the sample's optimum to that of each rung in turn, within its sampling error."""
+        for rung in self.ladder.rungs:
+            tol = _CLIMB_FRACTION * mixture.n_parameters / rung.n_rows
+            solver = AcceleratedEM(rung.rows, self.objective.final_step)
+            mixture = solver.solve(mixture, tol, int(effort * _RUNG_STEPS)).mixture
+        return mixture
+
+    def _first_damping(self, k: int) -> float:
+        """In proportion to the variance of the largest sample's statistics."""
+        unseen = 1 / self._top(k).n_rows - 1 / self.ladder.tally.n_used
+        return min(max(_DAMPING_ROWS * unseen, _LEAST_DAMPING), _MOST_FIRST_DAMPING)
 
     def polish(self, mixture: Gaussians, effort: float = _SOLVE_EFFORT) -> Gaussians:
         """The sample's own optimum: exact if it is the answer, else within its sampling error."""
@@ -66,7 +77,7 @@ class Refiner:
             self._inner_tolerance(0.0) / 10 if self.complete else self.objective.tolerance(mixture)
         )
         steps = self.objective.steps_within(effort, len(mixture), 10, 3000)
-        solver = AcceleratedEM(self.objective.rows, self.objective.final_step)
+        solver = AcceleratedEM(self.objective.for_sweeps(len(mixture)), self.objective.final_step)
         return solver.solve(mixture, tol, steps).mixture
 
     def advance(self, candidate: Candidate, moments: Moments) -> Candidate:
@@ -109,7 +120,9 @@ class Refiner:
         assert trial is not None
         score = moments.mean_log_likelihood
         gain, damping = score - candidate.log_likelihood, step.damping
-        if candidate.best is not None:
+        if candidate.best is None:
+            damping = self._first_damping(len(trial))
+        else:
             was_predicted = step.expected_gain and not step.plain
             damping = _updated_damping(damping, gain / step.expected_gain if was_predicted else 1.0)
         is_slow = np.inf > gain > _SLOW_PROGRESS * step.last_gain
@@ -139,69 +152,50 @@ class Refiner:
         if self.complete:
             trial = self.polish(stepped)
             gain = rows.score(trial) - rows.score(best)
-            return _Proposal(trial, gain, plain.step.damping).applied_to(plain)
-        if proposal := self._with_momentum(candidate.step, best, stepped):
+            return Proposal(trial, gain, plain.step.damping).applied_to(plain)
+        top = self._top(len(best)).rows
+        steps = self.objective.steps_within(_SOLVE_EFFORT, len(best), 20, 400)
+        surrogate = Surrogate(
+            top,
+            self.objective.final_step,
+            best,
+            stepped,
+            self._inner_tolerance(plain_gain),
+            _RUNG_STEPS if self.ladder.rungs else steps,
+        )
+        if proposal := self._with_momentum(candidate.step, surrogate):
             return proposal.applied_to(candidate)
-        proposal = self._least_damped(candidate.step, best, stepped)
+        proposal = self._least_damped(candidate.step, surrogate)
         if proposal is None:
             return plain.with_step(damping=_MOST_DAMPING)
         if proposal.gain < plain_gain and not self.objective.floor.ridge:
             return plain.with_step(damping=proposal.damping)
         return proposal.applied_to(plain)
 
-    def _with_momentum(
-        self, step: StepControl, best: Gaussians, stepped: Gaussians
-    ) -> _Proposal | None:
+    def _with_momentum(self, step: StepControl, surrogate: Surrogate) -> Proposal | None:
         """Along a valley, damp towards a point beyond S, as Nesterov's method does."""
         if not (step.momentum and step.previous):
             return None
-        ahead = [(1 + step.momentum, best), (-step.momentum, step.previous)]
+        ahead = [(1 + step.momentum, surrogate.best), (-step.momentum, step.previous)]
         for damping in step.damping, step.damping * _GROW:
-            proposal = self._corrected(best, stepped, damping, best, ahead)
+            proposal = surrogate.solve(damping, target=ahead)
             if proposal and proposal.gain > max(step.last_gain / 2, self.settings.tol):
                 return proposal
         return None
 
-    def _least_damped(
-        self, step: StepControl, best: Gaussians, stepped: Gaussians
-    ) -> _Proposal | None:
+    def _least_damped(self, step: StepControl, surrogate: Surrogate) -> Proposal | None:
         damping, tol = step.damping, self.settings.tol
-        while not (proposal := self._corrected(best, stepped, damping, best)):
+        while not (proposal := surrogate.solve(damping)):
             if (damping := damping * _GROW) > _MOST_DAMPING:
                 return None
         # Damping hides gain that lies along flat directions. Before believing that none is
         # left, look with as little of it as the passes so far allow.
         while abs(proposal.gain) < tol and proposal.damping / _SHRINK >= step.least_damping:
-            bolder = self._corrected(best, stepped, proposal.damping / _SHRINK, proposal.trial)
+            bolder = surrogate.solve(proposal.damping / _SHRINK, proposal.trial)
             if bolder is None or abs(bolder.gain - proposal.gain) < _INNER_FRACTION * tol:
                 return bolder or proposal
             proposal = bolder
         return proposal
-
-    def _corrected(
-        self,
-        best: Gaussians,
-        stepped: Gaussians,
-        damping: float,
-        start: Gaussians,
-        target: Terms = (),
-    ) -> _Proposal | None:
-        """U for this λ and its predicted gain; None if the solve leaves the valid mixtures."""
-        rows, m_step = self.objective.rows, self.objective.final_step
-        on_sample = rows.moments(best)
-        difference = [(1.0, stepped), (-1.0, m_step(on_sample, best))]
-        steps = self.objective.steps_within(_SOLVE_EFFORT, len(best), 20, 400)
-        tol = self._inner_tolerance(stepped.q(stepped) - best.q(stepped))
-        solution = AcceleratedEM(
-            rows,
-            m_step,
-            [*difference, *((damping * f, each) for f, each in target or [(1.0, best)])],
-        ).solve(start, tol, steps)
-        if not solution.settled and solution.steps < steps:
-            return None
-        trial = solution.mixture
-        linear = sum(sign * (trial.q(each) - best.q(each)) for sign, each in difference)
-        return _Proposal(trial, rows.score(trial) - on_sample.mean_log_likelihood + linear, damping)
 
     def _inner_tolerance(self, plain_gain: float) -> float:
         return max(_INNER_FRACTION * max(self.settings.tol, plain_gain), 1e-15)

@@ -27,6 +27,7 @@ class FitSettings:
     missing: str
     n_effective: float | None
     seed: int
+    sample_memory: int  # bytes
 
     @property
     def has_choice(self) -> bool:

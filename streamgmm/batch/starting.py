@@ -7,6 +7,7 @@ from functools import cached_property
 
 import numpy as np
 
+from streamgmm.batch.ladder import Ladder
 from streamgmm.batch.refine import Refiner
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.survey import Survey
@@ -21,10 +22,14 @@ from streamgmm.search.optimum import Search, in_standard_order, search_size
 
 @dataclass(frozen=True)
 class Starter:
-    survey: Survey
+    ladder: Ladder
     floor: Floor
     settings: FitSettings
     kind: CovarianceType
+
+    @property
+    def survey(self) -> Survey:
+        return self.ladder.survey
 
     @cached_property
     def objective(self) -> SampleObjective:
@@ -33,7 +38,7 @@ class Starter:
 
     @cached_property
     def refiner(self) -> Refiner:
-        return Refiner(self.objective, self.survey.complete, self.settings)
+        return Refiner(self.objective, self.ladder, self.settings)
 
     def _objective_on(self, rows: Rows) -> SampleObjective:
         partial = len(rows) < len(self.survey.rows) or not self.survey.complete
@@ -65,7 +70,7 @@ class Starter:
             fit = search.best(k)
             if best is None or search.objective.better(best, fit) is fit:
                 best = fit
-                found.append(self.finished(self.on_whole_sample(fit, search, i)))
+                found.append(self.for_the_passes(self.on_whole_sample(fit, search, i)))
         return found
 
     def _drawn(self, search: Search, k: int) -> Gaussians:
@@ -87,3 +92,8 @@ class Starter:
         """From an optimum of the search to the paper's optimum on the sample."""
         polished = self.refiner.polish(self.objective.finished(mixture), effort)
         return in_standard_order(polished, self.objective)
+
+    def for_the_passes(self, mixture: Gaussians, effort: float = 1.0) -> Gaussians:
+        """The same, and on up the ladder."""
+        climbed = self.refiner.climb(self.finished(mixture, effort), effort)
+        return in_standard_order(climbed, self.objective)

@@ -109,10 +109,7 @@ class Survey:
 
     def apply(self, job: Job) -> Any:
         """What a pass would give, if the sample is complete."""
-        sample = self.sample
-        has_gaps = bool(np.isnan(sample.locations).any())
-        rows = Rows(sample.locations, sample.weights, sample.exponent, has_gaps)
-        return job(rows, lambda: sample.positions)
+        return job(self.sample.rows, lambda: self.sample.positions)
 
     def for_search(self, size: int) -> Rows:
         """About ``size`` of the rows, with weights that rounding cannot have touched."""

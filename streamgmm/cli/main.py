@@ -67,6 +67,12 @@ def cli() -> None:
 @options.plot
 @options.cluster
 @click.option(
+    "--sample-memory",
+    metavar="SIZE",
+    help="The most to keep of the rows, over all workers. Data within it is read once. "
+    "Default: 512MB.",
+)
+@click.option(
     "--checkpoint",
     metavar="FILE",
     help="Save after every pass; run the same command again to resume.",

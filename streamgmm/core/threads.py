@@ -11,7 +11,8 @@ from contextvars import ContextVar
 from itertools import chain, islice
 from typing import TypeVar
 
-Item, Result = TypeVar("Item"), TypeVar("Result")
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 # The pool's own threads see no pool, so work within their work stays with them.
 _pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)

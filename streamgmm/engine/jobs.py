@@ -25,7 +25,7 @@ class _Expect:
 
 def moments(samples: Samples, mixture: Gaussians, missing: str) -> tuple[Moments, Tally]:
     """The statistics of the samples; of zero mass if they have no weight."""
-    tally, result = Reader(samples, missing).run(_Expect(mixture, Rows.moments))
+    tally, result, _ = Reader(samples, missing).run(_Expect(mixture, Rows.moments))
     warn_of_absent_chunks(tally.absent_chunks)
     return result or Rows(mixture.means[:0]).moments(mixture), tally
 

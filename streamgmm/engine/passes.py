@@ -5,13 +5,16 @@ from __future__ import annotations
 import itertools
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
+from operator import attrgetter
 from typing import Any
 
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from streamgmm.core.notices import warn
+from streamgmm.engine.held import Held
 from streamgmm.engine.scheduling import Graph, Scheduler
-from streamgmm.engine.tasks import Job, Outcome, Piece, PieceError, Reduce, Work, combine
+from streamgmm.engine.tasks import Job, Keeper, Outcome, Piece, PieceError, Reduce, Work, combine
 from streamgmm.inputs.dask_arrays import graph_for
 from streamgmm.inputs.samples import Samples, is_logarithmic, plans_of, sources_of
 from streamgmm.inputs.source import Block
@@ -50,12 +53,23 @@ class Reader:
         self, job: Job | None, progress: Progress | None = None, fingerprinted: bool = False
     ) -> Outcome:
         """One pass. ``progress`` is told the fraction of each task that finishes."""
+        return self.run_and_keep(job, None, progress, fingerprinted)[0]
+
+    def run_and_keep(
+        self, job: Job | None, keeper: Keeper | None, progress: Progress | None, fingerprinted: bool
+    ) -> tuple[Outcome, Held]:
+        """With a ``keeper``, also what each task kept."""
+        work = replace(self._work(job, fingerprinted, self._remote), keeper=keeper)
         try:
-            return self._reduce(self.pieces, self._work(job, fingerprinted, self._remote), progress)
+            return self._reduce(self.pieces, work, progress)
         except PieceError as error:
             if self.reconsiders(error):
-                return self.run(job, progress, fingerprinted)
+                return self.run_and_keep(job, keeper, progress, fingerprinted)
             raise self.explain(error) from None
+
+    @property
+    def n_tasks(self) -> int:
+        return len(self._runs(self.pieces)) if self.pieces else 0
 
     def _work(self, job: Job | None, fingerprinted: bool, read_ahead: bool) -> Work:
         logarithmic, largest = is_logarithmic(self.samples), self.largest_weight or 0.0
@@ -74,30 +88,36 @@ class Reader:
 
     def _reduce(
         self, pieces: Sequence[Piece], work: Work, progress: Progress | None = None
-    ) -> Outcome:
+    ) -> tuple[Outcome, Held]:
         if not pieces or (len(pieces) == 1 and self.in_memory and self.scheduler.is_default):
-            return Reduce.of(pieces)(work)
+            outcome = Reduce.of(pieces)(work)
+            return combine(outcome), Held([outcome.kept])
         token = uuid.uuid4().hex
         shared = f"parameters-{token}"
         graph = self.graph | {shared: DataNode(shared, work)}
-        keys, fractions = [], {}
+        fractions, held = {}, []
         for i, run in enumerate(self._runs(pieces)):
             key: Any = (f"statistics-{token}", i)
             nodes = [node for piece in run for node in piece.part.dependencies]
             # A task with data elsewhere carries its parameters: dask might move the data to them.
             parameters = DataNode(None, work) if List(*nodes).dependencies else TaskRef(shared)
-            graph[key] = Task(key, Reduce.of(run), parameters, *nodes)
-            keys.append(key)
+            read = (f"read-{token}", i) if work.keeper else key
+            graph[read] = Task(read, Reduce.of(run), parameters, *nodes)
+            if work.keeper:  # parted where it was made, so that the rows do not go up the tree
+                held.append(kept := (f"kept-{token}", i))
+                graph[kept] = Task(kept, attrgetter("kept"), TaskRef(read))
+                graph[key] = Task(key, combine, TaskRef(read))
             fractions[key] = len(run) / len(pieces)
-        for level in itertools.count():
-            if len(keys) == 1:
-                break
-            groups = [keys[i : i + _FAN_IN] for i in range(0, len(keys), _FAN_IN)]
-            keys = [(f"merge-{token}", level, i) for i in range(len(groups))]
-            for key, group in zip(keys, groups, strict=True):
-                graph[key] = Task(key, combine, *map(TaskRef, group))
-        outcome: Outcome = self.scheduler.compute(graph, keys[0], fractions, progress)
-        return outcome
+        numbers = itertools.count()
+
+        def merge(*group: Any) -> Any:
+            key = f"merge-{token}", next(numbers)
+            graph[key] = Task(key, combine, *map(TaskRef, group))
+            return key
+
+        root = up_the_tree(merge, list(fractions))
+        outcome, values = self.scheduler.reduce(graph, root, fractions, progress, held)
+        return outcome, Held(values, self.scheduler.client)
 
     def _runs(self, pieces: Sequence[Piece]) -> list[Sequence[Piece]]:
         """The pieces of each task.
@@ -123,7 +143,7 @@ class Reader:
             own = [each for each in self.pieces[: error.piece] if each.source == piece.source]
             try:
                 self._reduce(self.pieces[: error.piece - len(own)], check)
-                return self.describe(error, self._reduce(own, check).tally.n_rows + error.row)
+                return self.describe(error, self._reduce(own, check)[0].tally.n_rows + error.row)
             except PieceError as earlier:
                 error = earlier
 
@@ -162,6 +182,13 @@ class Reader:
         for piece, blocks in zip(self.pieces, listed, strict=True):
             for block in blocks:
                 yield piece, block
+
+
+def up_the_tree(merge: Callable[..., Any], items: list[Any]) -> Any:
+    """Merge in one fixed order, so that the bits are the same wherever it is done."""
+    while len(items) > 1:
+        items = [merge(*items[i : i + _FAN_IN]) for i in range(0, len(items), _FAN_IN)]
+    return items[0]
 
 
 def _listed(read: Callable[..., Iterable[Block]], *supplied: Any) -> list[Block]:

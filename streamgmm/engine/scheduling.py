@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import importlib
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any
@@ -45,52 +45,61 @@ class Scheduler:
             return n_local_threads()
         return max(sum(self.client.nthreads().values()), 1)
 
-    def compute(
-        self,
-        graph: Graph,
-        keys: Any,
-        fractions: Mapping[Any, float] | None = None,
-        advance: Callable[[float], None] | None = None,
-    ) -> Any:
-        """Compute ``keys``. As a key of ``fractions`` finishes, ``advance`` gets its value."""
-        if not (fractions and advance):
-            return self._get(graph, keys)
-        if self.client is not None:
-            return self._compute_on_cluster(graph, keys, fractions, advance)
-        if not self.is_default:
-            return self._get(graph, keys)
+    def compute(self, graph: Graph, keys: Any) -> Any:
+        return self._get(graph, keys)
 
-        def finished(key: Any, *_: Any) -> None:
-            if key in fractions:
-                advance(fractions[key])
-
-        return self._get(
-            graph, keys, callbacks=[*Callback.active, (None, None, None, finished, None)]
-        )
-
-    def _compute_on_cluster(
+    def reduce(
         self,
         graph: Graph,
         key: Any,
         fractions: Mapping[Any, float],
-        advance: Callable[[float], None],
-    ) -> Any:
+        advance: Callable[[float], None] | None,
+        held: Sequence[Any] = (),
+    ) -> tuple[Any, list[Any]]:
+        """The value of ``key``, and those of the ``held`` keys: on a cluster, as futures.
+
+        As a key of ``fractions`` finishes, ``advance`` gets its value.
+        """
+        if self.client is not None:
+            return self._reduce_on_cluster(graph, key, list(held), fractions, advance)
+        options = {}
+        if advance and self.is_default:
+
+            def finished(key: Any, *_: Any) -> None:
+                if key in fractions:
+                    advance(fractions[key])
+
+            options["callbacks"] = [*Callback.active, (None, None, None, finished, None)]
+        result, *values = self._get(graph, [key, *held], **options)
+        return result, values
+
+    def _reduce_on_cluster(
+        self,
+        graph: Graph,
+        key: Any,
+        held: list[Any],
+        fractions: Mapping[Any, float],
+        advance: Callable[[float], None] | None,
+    ) -> tuple[Any, list[Any]]:
         """Empty marker tasks show the progress: futures of the real ones would pin results."""
         from distributed import as_completed
 
-        watched = list(fractions)[:: -(-len(fractions) // _MOST_MARKERS)]
+        watched = list(fractions)[:: -(-len(fractions) // _MOST_MARKERS)] if advance else []
         markers_of = {(f"marker-{each[0]}", *each[1:]): each for each in watched}
         graph = graph | {
             marker: Task(marker, _nothing, TaskRef(each)) for marker, each in markers_of.items()
         }
-        result, *markers = self.client.get(graph, [key, *markers_of], sync=False)
+        (result, *markers), values = self.client.get(graph, [[key, *markers_of], held], sync=False)
         try:
-            with _off_the_workers_pool():
+            with off_the_workers_pool():
                 for future in as_completed([result, *markers], loop=self.client.loop):
-                    if future is result:
+                    if future is result or advance is None:
                         break
                     advance(1 / len(markers))
-                return result.result()
+                return result.result(), values
+        except BaseException:
+            markers += values
+            raise
         finally:
             for future in (result, *markers):
                 future.release()
@@ -115,7 +124,7 @@ def _on_own_threads(graph: Graph, keys: Any, **options: Any) -> Any:
 
 
 @contextlib.contextmanager
-def _off_the_workers_pool() -> Iterator[None]:
+def off_the_workers_pool() -> Iterator[None]:
     """Inside a task, free its thread while it waits: the tasks it waits for may need that."""
     from distributed import rejoin, secede
 

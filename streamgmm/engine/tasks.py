@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cache
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,6 +20,13 @@ from streamgmm.inputs.source import Block, Part
 # Given the usable rows of a block and a function for their positions in the whole input,
 # a job returns something that adds.
 Job = Callable[[Rows, Callable[[], Array]], Any]
+
+
+class Keeper(Protocol):
+    """Chooses what a task keeps of the rows that it reads."""
+
+    def __call__(self, kept: Any, rows: Rows, positions: Array) -> Any:
+        """What it has ``kept`` so far, at first None, with some of one more block."""
 
 
 class Piece(NamedTuple):
@@ -47,11 +55,12 @@ class Outcome(NamedTuple):
 
     tally: Tally
     result: Any
+    kept: Any = None  # by one task; it is never combined
 
 
 def combine(*outcomes: Outcome) -> Outcome:
     """Add from left to right, so that the bits are the same on every scheduler."""
-    tally, result = outcomes[0]
+    tally, result, _ = outcomes[0]
     for other in outcomes[1:]:
         tally += other.tally
         if other.result is not None:
@@ -69,9 +78,11 @@ class Work:
     fingerprinted: bool
     read_ahead: bool
     largest_weight: float = 0.0
+    keeper: Keeper | None = None
     version: str = __version__
 
-    def on_block(self, block: Block, piece: Piece, start: int) -> Outcome:
+    def on_block(self, block: Block, piece: Piece, start: int, before: Outcome) -> Outcome:
+        """The outcome of the blocks ``before``, and this one."""
         try:
             rows, kept, tally = screen(
                 block.locations, block.weights, self.missing, self.logarithmic, self.largest_weight
@@ -79,6 +90,7 @@ class Work:
         except BadValueError as error:
             raise PieceError(piece.number, start + error.row, error.column, error.problem) from None
 
+        @cache
         def positions() -> Array:
             inside = start + (np.arange(len(rows)) if kept is None else kept)
             return piece.origin + (
@@ -87,7 +99,11 @@ class Work:
 
         mark = fingerprint(block.locations, block.weights) if self.fingerprinted else 0
         tally = replace(tally, fingerprint=mark, absent_chunks=block.absent_chunks)
-        return Outcome(tally, self.job(rows, positions) if self.job and len(rows) else None)
+        result = self.job(rows, positions) if self.job and len(rows) else None
+        held = before.kept
+        if self.keeper and len(rows):
+            held = self.keeper(held, rows, positions())
+        return combine(before, Outcome(tally, result))._replace(kept=held)
 
 
 @dataclass(frozen=True, repr=False)
@@ -108,7 +124,7 @@ class Reduce:
         blocks = self._blocks(supplied)
         total = Outcome(Tally(), None)
         for block, piece, start in _read_ahead(blocks) if work.read_ahead else blocks:
-            total = combine(total, work.on_block(block, piece, start))
+            total = work.on_block(block, piece, start, total)
             del block  # before the next is read
         return total
 

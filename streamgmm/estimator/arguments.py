@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+import contextlib
 import math
 import os
+import re
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from dask.utils import parse_bytes
 from sklearn.utils import check_random_state
 
 from streamgmm.batch.settings import FitSettings
@@ -68,6 +71,7 @@ def batch_settings(
         missing=checked_policy(arguments["missing"]),
         n_effective=effective_size(arguments),
         seed=_seed(arguments["random_state"]),
+        sample_memory=_size_in_bytes(arguments, "sample_memory"),
     )
 
 
@@ -211,6 +215,18 @@ def _whole(arguments: dict[str, Any], name: str, least: int) -> int:
     if not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
+
+
+def _size_in_bytes(arguments: dict[str, Any], name: str) -> int:
+    value = size = arguments[name]
+    if isinstance(value, str) and re.match(r"\s*[\d.]", value):  # dask would read "MB" as one
+        with contextlib.suppress(ValueError, OverflowError):
+            size = parse_bytes(value)
+    if not isinstance(size, Real) or isinstance(size, bool) or not 0 <= float(size) < math.inf:
+        raise ValueError(
+            f"{name} must be a size such as '2GB', or a number of bytes, not {value!r}."
+        )
+    return int(float(size))
 
 
 def _real(arguments: dict[str, Any], name: str, may_be_zero: bool = False) -> float:

@@ -97,6 +97,9 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         Given an event after every pass: the entry that ``history_`` keeps.
     output : {"labelled", "array"}
         Results for a data frame or xarray: in the input's own kind or, as in scikit-learn, NumPy.
+    sample_memory : int or str
+        The most that ``fit`` keeps of the rows, over all workers: bytes, or a size such as "2GB".
+        Data within it is read only once. Of larger data it keeps samples, which save passes.
 
     Attributes
     ----------
@@ -123,7 +126,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
     converged_ : bool
         Whether ``fit`` met ``tol``. False for a stream.
     n_iter_, n_passes_ : int
-        The iterations on all of the data, and the full reads of it.
+        The iterations on all of the data, and the passes over it.
     lower_bound_ : float
         The weighted mean log-likelihood of this model.
     lower_bounds_ : list of float
@@ -180,6 +183,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         checkpoint: str | os.PathLike[str] | None = None,
         callback: Callable[[PassEvent], object] | None = None,
         output: str = "labelled",
+        sample_memory: int | str = "512MB",
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -205,6 +209,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         self.checkpoint = checkpoint
         self.callback = callback
         self.output = output
+        self.sample_memory = sample_memory
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

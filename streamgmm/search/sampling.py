@@ -34,6 +34,11 @@ class RankedRows:
     def __len__(self) -> int:
         return len(self.weights)
 
+    @property
+    def rows(self) -> Rows:
+        has_gaps = bool(np.isnan(self.locations).any())
+        return Rows(self.locations, self.weights, self.exponent, has_gaps)
+
     def take(self, index: Array) -> RankedRows:
         locations = self.locations.take(index, axis=0)
         return RankedRows(
@@ -106,6 +111,13 @@ def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: f
     index = np.flatnonzero(priorities > above)
     index = index[highest(priorities[index], size)]
     return TopK(RankedRows.of(rows, positions, priorities, index), size)
+
+
+def is_drawn(positions: Array, seed: int, fraction: float) -> Array:
+    """A uniform sample, by the random numbers of the priority sample. Smaller ones nest in it."""
+    priorities = np.empty(len(positions))
+    _prioritize(np.broadcast_to(fraction, positions.shape), positions, seed, priorities)
+    return priorities >= 1
 
 
 def estimated(sample: TopK, certain: RankedRows | None = None) -> RankedRows:

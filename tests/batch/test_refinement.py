@@ -8,9 +8,11 @@ import pytest
 from streamgmm import GaussianMixture
 from streamgmm.batch import fit
 from streamgmm.batch.candidate import Candidate
+from streamgmm.batch.ladder import Ladder
 from streamgmm.batch.starting import Starter
 from streamgmm.batch.survey import Survey, SurveyJob
 from streamgmm.core.rows import Rows
+from streamgmm.core.screening import Tally
 from streamgmm.estimator.arguments import batch_settings
 from streamgmm.mixture.classes import gaussians_of, mixture_of
 from tests import oracle
@@ -27,7 +29,9 @@ def refining():
     X, w, truth = problem(n=20_000, spread=1.0)
     rows, settings = Rows(X, w), batch_settings(GaussianMixture(3).get_params(), 2, None)
     survey = Survey.of(SurveyJob(2000, 0)(rows, lambda: np.arange(len(X))))
-    refiner = Starter(survey, floor_of(X), settings, *settings.kinds).refiner
+    refiner = Starter(
+        Ladder(survey, Tally(n_used=len(X)), 0, None), floor_of(X), settings, *settings.kinds
+    ).refiner
     start = gaussians_of(truth)
     return refiner, rows, refiner.advance(Candidate(start), rows.moments(start))
 

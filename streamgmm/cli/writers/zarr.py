@@ -119,7 +119,7 @@ def _fill(path: str, options: Any, job: Job, chunks: tuple[int, ...]) -> int:
     graph[total] = Task(total, sum, List(*map(TaskRef, writes)))
     try:
         fractions = dict.fromkeys(writes, 1 / max(len(writes), 1))
-        return int(reader.scheduler.compute(graph, total, fractions, job.advance))
+        return int(reader.scheduler.reduce(graph, total, fractions, job.advance)[0])
     except PieceError as error:
         raise reader.explain(error) from None
 

@@ -1,0 +1,79 @@
+"""Nested samples between the survey's and the data. A mixture climbs them before the next pass."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from streamgmm.batch.retained import Retained, Share, top_fraction
+from streamgmm.batch.survey import Survey
+from streamgmm.core.arrays import in_user_units
+from streamgmm.core.blocks import Blocks
+from streamgmm.core.moments import Moments
+from streamgmm.core.rows import Rows
+from streamgmm.core.screening import Tally
+from streamgmm.engine.held import Held
+from streamgmm.search.sampling import RankedRows, is_drawn
+
+LEAST_RISE, _RISE = 2, 8  # of a rung over the survey's sample, and over the rung below
+_BLOCK_ROWS, _MOST_BLOCKS = 2**14, 64
+
+
+class Rung(NamedTuple):
+    rows: Rows | Blocks
+    n_rows: float
+
+
+@dataclass(frozen=True, eq=False)
+class Ladder:
+    """A rung is the survey's sample together with a uniform one, from the rows ``retained``.
+
+    The two are drawn by the same random numbers, so a row's chance is the greater of its two.
+    Heavy rows and rare ones therefore count as well as they do in the survey.
+    """
+
+    survey: Survey
+    tally: Tally
+    room: float
+    retained: Retained | None
+
+    @cached_property
+    def rungs(self) -> list[Rung]:
+        """From the lowest up. There are none unless the data is far larger than the sample."""
+        retained, sample, n_rows = self.retained, self.survey.sample, self.tally.n_used
+        if retained is None or self.survey.complete:
+            return []
+        sample, seed, rungs = sample.take(sample.positions.argsort()), retained.keeping.seed, []
+        fraction = min(top_fraction(self.tally.n_rows, self.room), retained.fraction)
+        while fraction * n_rows >= LEAST_RISE * len(sample):
+            count = min(math.ceil(fraction * n_rows / _BLOCK_ROWS), _MOST_BLOCKS)
+            is_shared = is_drawn(sample.positions, seed, fraction)
+            shared, rest = (sample.take(np.flatnonzero(each)) for each in (is_shared, ~is_shared))
+            held = retained.shares.joined(partial(_block, fraction, seed, shared), count)
+            rungs.append(Rung(Blocks(partial(_apply, held, rest.rows)), fraction * n_rows))
+            fraction /= _RISE
+        return rungs[::-1]
+
+
+def _block(fraction: float, seed: int, shared: RankedRows, *shares: Share | None) -> Rows:
+    """The uniform sample's rows among these, each weighted by one over its chance."""
+    locations, weights = [shared.locations[:0].astype(np.float32)], [shared.weights[:0]]
+    for share in filter(None, shares):
+        for rows, positions in share.thinned(fraction, seed).blocks:
+            own = in_user_units(rows.alpha, rows.exponent - shared.exponent) / fraction
+            at = shared.positions.searchsorted(positions)
+            both = np.flatnonzero(np.append(shared.positions, -1)[at] == positions)
+            own[both] = np.minimum(own[both], shared.weights[at[both]])
+            locations.append(rows.locations)
+            weights.append(own)
+    joined = np.concatenate(locations)
+    return Rows(joined, np.concatenate(weights), shared.exponent, bool(np.isnan(joined).any()))
+
+
+def _apply(held: Held, rest: Rows, function: Callable[[Rows], Moments]) -> list[Moments]:
+    return [*held.gather(function), function(rest)]

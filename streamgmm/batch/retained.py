@@ -1,0 +1,126 @@
+"""The rows that a fit keeps from its first read: all of them if they fit, or else a fraction."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.rows import Rows
+from streamgmm.core.screening import Tally
+from streamgmm.engine.held import Held
+from streamgmm.engine.passes import Progress, up_the_tree
+from streamgmm.engine.tasks import Job, Outcome, combine
+from streamgmm.search.sampling import is_drawn
+
+_ALL_WITHIN = 0.9  # of the room, so that some is left for the ladder
+_RUNGS = 8 / 7  # the ladder's rows, over those of its top rung
+# That rung has this fraction of the data, so that a solve on it computes as much as a pass or two.
+# It has no fewer rows than this if there is room, and all of them if they are twice as many at most.
+_TOP_FRACTION, _TOP_ROWS = 1 / 16, 2**19
+
+
+def room_for(n_bytes: int, n_features: int) -> float:
+    """So many rows, each with its weight and position."""
+    return n_bytes / (8 * (n_features + 2))
+
+
+def top_fraction(n_rows: int, room: float) -> float:
+    """Of the data, for the ladder's top rung. The rungs are copies of what is retained."""
+    most = (room - n_rows) / _RUNGS if n_rows <= _ALL_WITHIN * room else room / (1 + _RUNGS)
+    wanted = 1.0 if n_rows <= 2 * _TOP_ROWS else max(_TOP_FRACTION, _TOP_ROWS / n_rows)
+    return min(wanted, most / n_rows)
+
+
+class Share(NamedTuple):
+    """What one task keeps: this ``fraction`` of each block's rows, with their positions."""
+
+    blocks: list[tuple[Rows, Array]]
+    fraction: float
+
+    def thinned(self, fraction: float, seed: int) -> Share:
+        blocks = []
+        for rows, positions in self.blocks:
+            index = np.flatnonzero(is_drawn(positions, seed, fraction))
+            blocks.append((rows.take(index), positions[index]))
+        return Share(blocks, fraction)
+
+
+@dataclass(frozen=True)
+class Keeping:
+    """Each task keeps a ``fraction`` of its rows, which it halves while they are over ``most``."""
+
+    fraction: float
+    most: float
+    seed: int
+
+    @classmethod
+    def within(
+        cls, room: float, n_rows: int | None, n_tasks: int, in_memory: bool, seed: int
+    ) -> Keeping:
+        if n_rows is None:
+            return cls(1.0, _ALL_WITHIN * room / max(n_tasks, 1), seed)
+        if n_rows <= _ALL_WITHIN * room and not in_memory:
+            return cls(1.0, np.inf, seed)
+        return cls(top_fraction(max(n_rows, 1), room), np.inf, seed)
+
+    def __call__(self, kept: Share | None, rows: Rows, positions: Array) -> Share:
+        blocks, fraction = kept or ([], self.fraction)
+        # Taking copies the rows. A block may be a view of far more than it shows.
+        kept = Share(
+            blocks + Share([(rows, positions)], 1).thinned(fraction, self.seed).blocks, fraction
+        )
+        while sum(len(each) for each, _ in kept.blocks) > self.most:
+            kept = kept.thinned(kept.fraction / 2, self.seed)
+        return kept
+
+
+@dataclass(frozen=True, eq=False)
+class Retained:
+    """The ``shares`` of all tasks, which are None where a task had no usable row."""
+
+    shares: Held
+    keeping: Keeping
+
+    @cached_property
+    def fraction(self) -> float:
+        """Of all rows, that every task has."""
+        if self.keeping.most == np.inf:
+            return self.keeping.fraction
+        return float(min(self.shares.gather(_fraction_of)))
+
+    def thinned(self, fraction: float) -> Retained:
+        """Without the rows that no rung needs."""
+        if self.fraction == 1 or self.keeping.most == np.inf:
+            return self
+        keeping = Keeping(min(fraction, self.fraction), np.inf, self.keeping.seed)
+        return Retained(self.shares.joined(partial(_thinned, keeping), len(self.shares)), keeping)
+
+    def apply(self, job: Job, progress: Progress | None) -> Any:
+        """What a pass would give, bit for bit, if all rows are here."""
+        outcomes = []
+        for outcome in self.shares.gather(partial(_outcome_of, job)):
+            outcomes.append(outcome)
+            if progress:
+                progress(1 / len(self.shares))
+        return up_the_tree(combine, outcomes).result
+
+
+def _fraction_of(share: Share | None) -> float:
+    return share.fraction if share else 1.0
+
+
+def _thinned(keeping: Keeping, share: Share | None) -> Share | None:
+    return share and share.thinned(keeping.fraction, keeping.seed)
+
+
+def _outcome_of(job: Job, share: Share | None) -> Outcome:
+    total = Outcome(Tally(), None)
+    for rows, positions in share.blocks if share else ():
+        # A fresh object, so that what a job caches on it is not kept too.
+        result = job(replace(rows), partial(np.asarray, positions))
+        total = combine(total, Outcome(Tally(), result))
+    return total

@@ -1,0 +1,63 @@
+"""Exact statistics of all the data, with a sample standing in for the curvature.
+
+With T the EM map and S the current parameters, a pass gives d = T_all(S) - T_sample(S).
+The next trial solves U = (T_sample(U) + d + λS) / (1 + λ) on the sample alone. If U = S
+then T_all(S) = S, so the end is a fixed point of EM on all of the data.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+from streamgmm.batch.candidate import Candidate
+from streamgmm.core.acceleration import AcceleratedEM
+from streamgmm.core.blocks import Blocks
+from streamgmm.core.correction import Terms
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.mstep import MStep
+from streamgmm.core.rows import Rows
+
+
+@dataclass(frozen=True)
+class Proposal:
+    trial: Gaussians
+    gain: float  # predicted
+    damping: float
+
+    def applied_to(self, candidate: Candidate) -> Candidate:
+        candidate = replace(candidate, trial=self.trial)
+        return candidate.with_step(plain=False, expected_gain=self.gain, damping=self.damping)
+
+
+class Surrogate:
+    """The data near ``best``, from which EM on all of it goes to ``stepped``."""
+
+    def __init__(
+        self,
+        rows: Rows | Blocks,
+        m_step: MStep,
+        best: Gaussians,
+        stepped: Gaussians,
+        tol: float,
+        steps: int,
+    ) -> None:
+        self._rows, self._m_step, self.best = rows, m_step, best
+        self._tol, self._steps = tol, steps
+        moments = rows.moments(best)
+        self._difference = [(1.0, stepped), (-1.0, m_step(moments, best))]
+        self._at_best = moments.mean_log_likelihood + _q(best, self._difference)
+
+    def solve(
+        self, damping: float, start: Gaussians | None = None, target: Terms = ()
+    ) -> Proposal | None:
+        """U for this λ and its predicted gain; None if the solve leaves the valid mixtures."""
+        pull = [(damping * factor, each) for factor, each in target or [(1.0, self.best)]]
+        solver = AcceleratedEM(self._rows, self._m_step, [*self._difference, *pull])
+        trial, objective, steps, settled = solver.solve(start or self.best, self._tol, self._steps)
+        if not settled and steps < self._steps:
+            return None
+        return Proposal(trial, objective - _q(trial, pull) - self._at_best, damping)
+
+
+def _q(mixture: Gaussians, terms: Terms) -> float:
+    return sum(factor * mixture.q(each) for factor, each in terms)
