@@ -12,15 +12,21 @@ import numpy as np
 
 from streamgmm.batch.retained import Retained, Share, top_fraction
 from streamgmm.batch.survey import Survey
+from streamgmm.core.acceleration import AcceleratedEM
 from streamgmm.core.arrays import in_user_units
 from streamgmm.core.blocks import Blocks
+from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.rows import Rows
 from streamgmm.core.screening import Tally
 from streamgmm.engine.held import Held
+from streamgmm.search.objective import Fit, SampleObjective
 from streamgmm.search.sampling import RankedRows, is_drawn
 
 LEAST_RISE, _RISE = 2, 8  # of a rung over the survey's sample, and over the rung below
+RUNG_STEPS = 150  # the most, for one solve
+_SOLVED = 1e-3  # of what a mixture gains by fitting a rung's noise
+_IN_REACH, _DISTINCT, _MOST_RIVALS = 0.5, 0.005, 4  # the first two are of that too
 _BLOCK_ROWS, _MOST_BLOCKS = 2**14, 64
 
 
@@ -58,6 +64,32 @@ class Ladder:
             rungs.append(Rung(Blocks(partial(_apply, held, rest.rows)), fraction * n_rows))
             fraction /= _RISE
         return rungs[::-1]
+
+    def climb(
+        self, rivals: list[Gaussians], objective: SampleObjective, effort: float
+    ) -> Gaussians:
+        """Take optima of the sample to those of each rung in turn; the one that ends highest.
+
+        A rival is left behind once it is lower than a rung's noise can explain.
+        """
+        for rung in self.rungs:
+            noise = rivals[0].n_parameters / rung.n_rows
+            solver, steps = AcceleratedEM(rung.rows, objective.final_step), int(effort * RUNG_STEPS)
+            rivals = [solver.solve(each, _SOLVED * noise, steps).mixture for each in rivals]
+            if len(rivals) > 1:
+                fits = [Fit(each, objective.unfinished(each, rung.rows).score) for each in rivals]
+                rivals = in_the_running(fits, noise)
+        return rivals[0]
+
+
+def in_the_running(fits: list[Fit], noise: float) -> list[Gaussians]:
+    """The distinct optima that are about as high as any, the highest first."""
+    fits = sorted(fits, key=lambda fit: -round(fit.score, 8))
+    lowest, kept = fits[0].score - _IN_REACH * noise, fits[:1]
+    for fit in fits:
+        if lowest < fit.score < kept[-1].score - _DISTINCT * noise:
+            kept.append(fit)
+    return [fit.mixture for fit in kept[:_MOST_RIVALS]]
 
 
 def _block(fraction: float, seed: int, shared: RankedRows, *shares: Share | None) -> Rows:

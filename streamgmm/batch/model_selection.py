@@ -82,14 +82,14 @@ class ModelSelection:
         starter, (search, fit) = self.starters[kind], self._found[kind, k]
         if not self._settings.max_iter:
             return starter.candidates(k)
-        mixtures = [starter.for_the_passes(starter.on_whole_sample(fit, search))]
+        mixtures = [starter.strongest(fit, search)]
         # More data can only justify more components, so most of the others are on that side.
         sizes = self._sizes(kind)
         at, is_all = sizes.index(k), self._search_size(search) == self._n
         for size in sizes[max(at - 1, 0) : at + (2 if is_all else 3)]:
             if size != k and (kind, size) in self._found:
                 mixtures.append(
-                    starter.for_the_passes(self._found[kind, size][1].mixture, _ROUGH_EFFORT)
+                    starter.for_the_passes(self._found[kind, size][1].mixture, effort=_ROUGH_EFFORT)
                 )
         return mixtures
 
@@ -256,5 +256,5 @@ class ModelSelection:
             for _ in range(count):
                 fit = step(fit)
                 if len(fit.mixture) in wanted:
-                    found.append(starter.for_the_passes(fit.mixture, _ROUGH_EFFORT))
+                    found.append(starter.for_the_passes(fit.mixture, effort=_ROUGH_EFFORT))
         return found

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamgmm.batch.candidate import Candidate, StepControl
-from streamgmm.batch.ladder import Ladder, Rung
+from streamgmm.batch.ladder import RUNG_STEPS, Ladder, Rung
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.surrogate import Proposal, Surrogate
 from streamgmm.core.acceleration import AcceleratedEM
@@ -24,8 +24,6 @@ _LEAST_DAMPING = 1e-4  # below it, the inner solve crawls as plain EM does
 _MOST_DAMPING = 4.0  # beyond it, a plain step does as well
 _DAMPING_ROWS, _MOST_FIRST_DAMPING = 4096, 0.1
 _SOLVE_EFFORT = 1.0  # modelled seconds, on the survey's sample
-_RUNG_STEPS = 150
-_CLIMB_FRACTION = 1e-3  # of what a rung gains by fitting its own noise, to which it is solved
 _INNER_FRACTION = 1e-2  # of tol, to which the sample's problem is solved
 
 
@@ -57,14 +55,6 @@ class Refiner:
         """The largest sample that there is."""
         own = Rung(self.objective.for_sweeps(k), len(self.objective.rows))
         return [own, *self.ladder.rungs][-1]
-
-    def climb(self, mixture: Gaussians, effort: float) -> Gaussians:
-        """From the sample's optimum to that of each rung in turn, within its sampling error."""
-        for rung in self.ladder.rungs:
-            tol = _CLIMB_FRACTION * mixture.n_parameters / rung.n_rows
-            solver = AcceleratedEM(rung.rows, self.objective.final_step)
-            mixture = solver.solve(mixture, tol, int(effort * _RUNG_STEPS)).mixture
-        return mixture
 
     def _first_damping(self, k: int) -> float:
         """In proportion to the variance of the largest sample's statistics."""
@@ -161,7 +151,7 @@ class Refiner:
             best,
             stepped,
             self._inner_tolerance(plain_gain),
-            _RUNG_STEPS if self.ladder.rungs else steps,
+            RUNG_STEPS if self.ladder.rungs else steps,
         )
         if proposal := self._with_momentum(candidate.step, surrogate):
             return proposal.applied_to(candidate)

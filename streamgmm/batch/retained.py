@@ -19,7 +19,7 @@ from streamgmm.search.sampling import is_drawn
 _ALL_WITHIN = 0.9  # of the room, so that some is left for the ladder
 _RUNGS = 8 / 7  # the ladder's rows, over those of its top rung
 # That rung has this fraction of the data, so that a solve on it computes as much as a pass or two.
-# It has no fewer rows than this if there is room, and all of them if they are twice as many at most.
+# It has no fewer rows than this if there is room, and all of them if they are at most double.
 _TOP_FRACTION, _TOP_ROWS = 1 / 16, 2**19
 
 

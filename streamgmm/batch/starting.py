@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
-from streamgmm.batch.ladder import Ladder
+from streamgmm.batch.ladder import Ladder, in_the_running
 from streamgmm.batch.refine import Refiner
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.survey import Survey
@@ -15,9 +15,13 @@ from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.rows import Rows
+from streamgmm.core.threads import side_by_side
 from streamgmm.search import starts
 from streamgmm.search.objective import Fit, SampleObjective
 from streamgmm.search.optimum import Search, in_standard_order, search_size
+
+_ROWS_A_RIVAL, _MOST_RIVALS = 64, 15  # one more search for so many times the sample's rows
+_RIVAL_STREAM, _RIVAL_STEPS = 3, 50
 
 
 @dataclass(frozen=True)
@@ -62,16 +66,41 @@ class Starter:
         if any(settings.start.parts):
             search = self.search(k, 0)
             return [settings.start.completed(search.objective, lambda: self._drawn(search, k))]
-        searches = (self.search(k, i) for i in range(settings.n_init))
         if settings.algorithm == "em" or not settings.max_iter:
-            return [self._drawn(search, k) for search in searches]
+            return [self._drawn(self.search(k, i), k) for i in range(settings.n_init)]
         best, found = None, []
-        for i, search in enumerate(searches):
+        for i in range(settings.n_init):
+            search = self.search(k, i)
             fit = search.best(k)
             if best is None or search.objective.better(best, fit) is fit:
                 best = fit
-                found.append(self.for_the_passes(self.on_whole_sample(fit, search, i)))
+                found.append(self.strongest(fit, search, i))
         return found
+
+    def strongest(self, fit: Fit, search: Search, stream: int = 0) -> Gaussians:
+        """What a ``search`` found or, where passes are dear, the best of several searches."""
+        k = len(fit.mixture)
+
+        def rival(number: int) -> Gaussians:
+            if not number:
+                return self._on_whole_sample(fit, search, stream)
+            other = self.search(k, stream, _RIVAL_STREAM, number)
+            return self._on_whole_sample(other.best(k), other, stream, _RIVAL_STREAM, number)
+
+        rivals = list(side_by_side(rival, range(1 + self._n_rivals * (k > 1))))
+        if len(rivals) > 1:
+            fits = list(self.objective.run_each(rivals, k, _RIVAL_STEPS))
+            rivals = in_the_running(fits, fit.mixture.n_parameters / len(self.survey.rows))
+        return self.for_the_passes(*rivals)
+
+    @property
+    def _n_rivals(self) -> int:
+        """The search takes about as long as a few passes would on one machine."""
+        if self.survey.complete:
+            return 0
+        return min(
+            self.ladder.tally.n_used // (_ROWS_A_RIVAL * len(self.survey.sample)), _MOST_RIVALS
+        )
 
     def _drawn(self, search: Search, k: int) -> Gaussians:
         method = self.settings.init_params
@@ -81,19 +110,23 @@ class Starter:
             start = starts.draw(search.objective, k, method, search.rng)
         return in_standard_order(start, self.objective)
 
-    def on_whole_sample(self, fit: Fit, search: Search, stream: int = 0) -> Gaussians:
+    def _on_whole_sample(self, fit: Fit, search: Search, *stream: int) -> Gaussians:
         """With more rows than the ``search`` had, overlapping components may part another way."""
         mixture, k = fit.mixture, len(fit.mixture)
         if len(search.objective.rows) == len(self.survey.rows) or not search.has_overlap(mixture):
             return mixture
-        return self.search(k, stream, 1, everything=True).best(k, mixture, patience=2).mixture
+        return self.search(k, *stream, 1, everything=True).best(k, mixture, patience=2).mixture
 
     def finished(self, mixture: Gaussians, effort: float = 1.0) -> Gaussians:
         """From an optimum of the search to the paper's optimum on the sample."""
         polished = self.refiner.polish(self.objective.finished(mixture), effort)
         return in_standard_order(polished, self.objective)
 
-    def for_the_passes(self, mixture: Gaussians, effort: float = 1.0) -> Gaussians:
+    def for_the_passes(self, *rivals: Gaussians, effort: float = 1.0) -> Gaussians:
         """The same, and on up the ladder."""
-        climbed = self.refiner.climb(self.finished(mixture, effort), effort)
-        return in_standard_order(climbed, self.objective)
+        finished = list(side_by_side(partial(self.finished, effort=effort), rivals))
+        if not self.ladder.rungs:
+            return finished[0]
+        return in_standard_order(
+            self.ladder.climb(finished, self.objective, effort), self.objective
+        )

@@ -27,3 +27,7 @@ class Blocks:
 
     def moments(self, mixture: Gaussians) -> Moments:
         return reduce(operator.add, self.apply(partial(Rows.moments, mixture=mixture)))
+
+    def score(self, mixture: Gaussians) -> float:
+        totals = reduce(operator.add, self.apply(partial(Rows.totals, mixture=mixture)))
+        return totals.mean_log_likelihood

@@ -158,13 +158,15 @@ class SampleObjective:
         solver = AcceleratedEM(self.for_sweeps(len(start)), self.final_step)
         return solver.solve(start, self.tolerance(start), steps).mixture
 
-    def unfinished(self, mixture: Gaussians) -> Fit:
-        """A finished mixture as the objective would have it: with its cells added."""
-        return self.score(self.m_step(self.rows.moments(mixture), mixture))
+    def unfinished(self, mixture: Gaussians, rows: Rows | Blocks | None = None) -> Fit:
+        """A finished mixture as the objective, or that on more ``rows``, has it: with its cells."""
+        rows = self.rows if rows is None else rows
+        return self.score(self.m_step(rows.moments(mixture), mixture), rows)
 
-    def score(self, mixture: Gaussians) -> Fit:
+    def score(self, mixture: Gaussians, rows: Rows | Blocks | None = None) -> Fit:
+        scored = self.m_step.for_e_step(mixture)
         return Fit(
-            mixture, self.rows.score(self.m_step.for_e_step(mixture)) - self.penalty(mixture)
+            mixture, (self.rows if rows is None else rows).score(scored) - self.penalty(mixture)
         )
 
     def penalty(self, mixture: Gaussians) -> float:
