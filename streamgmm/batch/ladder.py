@@ -22,11 +22,13 @@ from streamgmm.core.screening import Tally
 from streamgmm.engine.held import Held
 from streamgmm.search.objective import Fit, SampleObjective
 from streamgmm.search.sampling import RankedRows, is_drawn
+from streamgmm.search.spare import with_spare_moved
 
 LEAST_RISE, _RISE = 2, 8  # of a rung over the survey's sample, and over the rung below
 RUNG_STEPS = 150  # the most, for one solve
 _SOLVED = 1e-3  # of what a mixture gains by fitting a rung's noise
 _IN_REACH, _DISTINCT, _MOST_RIVALS = 0.5, 0.005, 4  # the first two are of that too
+_MOST_MOVES = 3  # of spare components, on the top rung
 _BLOCK_ROWS, _MOST_BLOCKS = 2**14, 64
 
 
@@ -70,16 +72,28 @@ class Ladder:
     ) -> Gaussians:
         """Take optima of the sample to those of each rung in turn; the one that ends highest.
 
-        A rival is left behind once it is lower than a rung's noise can explain.
+        A rival is left behind once it is lower than a rung's noise can explain. The top rung
+        may tell apart what the sample could not, so it is offered the components that are spare.
         """
         for rung in self.rungs:
             noise = rivals[0].n_parameters / rung.n_rows
-            solver, steps = AcceleratedEM(rung.rows, objective.final_step), int(effort * RUNG_STEPS)
-            rivals = [solver.solve(each, _SOLVED * noise, steps).mixture for each in rivals]
-            if len(rivals) > 1:
-                fits = [Fit(each, objective.unfinished(each, rung.rows).score) for each in rivals]
-                rivals = in_the_running(fits, noise)
-        return rivals[0]
+            solve = partial(_solved, rung, objective, _SOLVED * noise, int(effort * RUNG_STEPS))
+            fits = list(map(solve, rivals))
+            rivals = in_the_running(fits, noise)
+        best = next(fit for fit in fits if fit.mixture is rivals[0])
+        for _ in range(_MOST_MOVES):
+            moved = with_spare_moved(best.mixture, objective)
+            if not moved or (fit := solve(moved)).score < best.score + _DISTINCT * noise:
+                break
+            best = fit
+        return best.mixture
+
+
+def _solved(
+    rung: Rung, objective: SampleObjective, tol: float, steps: int, start: Gaussians
+) -> Fit:
+    mixture = AcceleratedEM(rung.rows, objective.final_step).solve(start, tol, steps).mixture
+    return Fit(mixture, objective.unfinished(mixture, rung.rows).score)
 
 
 def in_the_running(fits: list[Fit], noise: float) -> list[Gaussians]:

@@ -177,11 +177,15 @@ class ModelSelection:
         """Whether it would lose even if it gained much more than is expected of it."""
         if not (candidate.trial and candidate.best):
             return False
+        # A sample may hide gain in a flat valley. That must not hand the choice to a larger model.
+        best, leader = candidate.best, self.best_candidate(candidates).current
+        is_smaller = best.n_parameters < leader.n_parameters
+        hidden = is_smaller * best.n_parameters * self.starters[best.kind].refiner.variance
 
         def hopeful(each: Candidate) -> Candidate:
             gain = abs(each.step.expected_gain) if each.trial and each.best else 0.0
             if each is candidate:
-                gain *= _OPTIMISM
+                gain = _OPTIMISM * gain + hidden
             elif math.isinf(gain):
                 gain = 0.0
             return replace(each, log_likelihood=each.log_likelihood + gain)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamgmm.batch.candidate import Candidate, StepControl
-from streamgmm.batch.ladder import RUNG_STEPS, Ladder, Rung
+from streamgmm.batch.ladder import RUNG_STEPS, Ladder
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.surrogate import Proposal, Surrogate
 from streamgmm.core.acceleration import AcceleratedEM
@@ -51,15 +51,11 @@ class Refiner:
         """Whether the sample is all of the data."""
         return self.ladder.survey.complete
 
-    def _top(self, k: int) -> Rung:
-        """The largest sample that there is."""
-        own = Rung(self.objective.for_sweeps(k), len(self.objective.rows))
-        return [own, *self.ladder.rungs][-1]
-
-    def _first_damping(self, k: int) -> float:
-        """In proportion to the variance of the largest sample's statistics."""
-        unseen = 1 / self._top(k).n_rows - 1 / self.ladder.tally.n_used
-        return min(max(_DAMPING_ROWS * unseen, _LEAST_DAMPING), _MOST_FIRST_DAMPING)
+    @property
+    def variance(self) -> float:
+        """Of the largest sample's statistics about the data's, in units of one row's."""
+        n_rows = self.ladder.rungs[-1].n_rows if self.ladder.rungs else len(self.objective.rows)
+        return 0.0 if self.complete else max(1 / n_rows - 1 / self.ladder.tally.n_used, 0.0)
 
     def polish(self, mixture: Gaussians, effort: float = _SOLVE_EFFORT) -> Gaussians:
         """The sample's own optimum: exact if it is the answer, else within its sampling error."""
@@ -111,7 +107,7 @@ class Refiner:
         score = moments.mean_log_likelihood
         gain, damping = score - candidate.log_likelihood, step.damping
         if candidate.best is None:
-            damping = self._first_damping(len(trial))
+            damping = min(_DAMPING_ROWS * self.variance, _MOST_FIRST_DAMPING)
         else:
             was_predicted = step.expected_gain and not step.plain
             damping = _updated_damping(damping, gain / step.expected_gain if was_predicted else 1.0)
@@ -143,15 +139,15 @@ class Refiner:
             trial = self.polish(stepped)
             gain = rows.score(trial) - rows.score(best)
             return Proposal(trial, gain, plain.step.damping).applied_to(plain)
-        top = self._top(len(best)).rows
+        rungs = self.ladder.rungs
         steps = self.objective.steps_within(_SOLVE_EFFORT, len(best), 20, 400)
         surrogate = Surrogate(
-            top,
+            rungs[-1].rows if rungs else self.objective.for_sweeps(len(best)),
             self.objective.final_step,
             best,
             stepped,
             self._inner_tolerance(plain_gain),
-            RUNG_STEPS if self.ladder.rungs else steps,
+            RUNG_STEPS if rungs else steps,
         )
         if proposal := self._with_momentum(candidate.step, surrogate):
             return proposal.applied_to(candidate)
@@ -166,7 +162,11 @@ class Refiner:
         """Along a valley, damp towards a point beyond S, as Nesterov's method does."""
         if not (step.momentum and step.previous):
             return None
-        ahead = [(1 + step.momentum, surrogate.best), (-step.momentum, step.previous)]
+        ahead = [
+            (1.0, surrogate.stepped),
+            (step.momentum, surrogate.best),
+            (-step.momentum, step.previous),
+        ]
         for damping in step.damping, step.damping * _GROW:
             proposal = surrogate.solve(damping, target=ahead)
             if proposal and proposal.gain > max(step.last_gain / 2, self.settings.tol):
@@ -188,4 +188,6 @@ class Refiner:
         return proposal
 
     def _inner_tolerance(self, plain_gain: float) -> float:
-        return max(_INNER_FRACTION * max(self.settings.tol, plain_gain), 1e-15)
+        """At a maximum, gains go as a step's square. A ridge moves off it: they go as the step."""
+        least = max(self.settings.tol, 1e-13) ** (1.5 if self.objective.floor.ridge else 1)
+        return float(_INNER_FRACTION * max(least, plain_gain))

@@ -1,8 +1,8 @@
 """Exact statistics of all the data, with a sample standing in for the curvature.
 
 With T the EM map and S the current parameters, a pass gives d = T_all(S) - T_sample(S).
-The next trial solves U = (T_sample(U) + d + λS) / (1 + λ) on the sample alone. If U = S
-then T_all(S) = S, so the end is a fixed point of EM on all of the data.
+The next trial solves U = (T_sample(U) + d + λ T_all(S)) / (1 + λ) on the sample alone.
+If U = S then T_all(S) = S, so the end is a fixed point of EM on all of the data.
 """
 
 from __future__ import annotations
@@ -41,7 +41,7 @@ class Surrogate:
         tol: float,
         steps: int,
     ) -> None:
-        self._rows, self._m_step, self.best = rows, m_step, best
+        self._rows, self._m_step, self.best, self.stepped = rows, m_step, best, stepped
         self._tol, self._steps = tol, steps
         moments = rows.moments(best)
         self._difference = [(1.0, stepped), (-1.0, m_step(moments, best))]
@@ -51,7 +51,7 @@ class Surrogate:
         self, damping: float, start: Gaussians | None = None, target: Terms = ()
     ) -> Proposal | None:
         """U for this λ and its predicted gain; None if the solve leaves the valid mixtures."""
-        pull = [(damping * factor, each) for factor, each in target or [(1.0, self.best)]]
+        pull = [(damping * factor, each) for factor, each in target or [(1.0, self.stepped)]]
         solver = AcceleratedEM(self._rows, self._m_step, [*self._difference, *pull])
         trial, objective, steps, settled = solver.solve(start or self.best, self._tol, self._steps)
         if not settled and steps < self._steps:

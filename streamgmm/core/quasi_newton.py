@@ -28,7 +28,7 @@ TOLERANCE, MOST_STEPS, STEPS, OBJECTIVE, SETTLED, _QUIET, _N_PAIRS, _FACTORS = r
 N_NUMBERS = _FACTORS
 
 _QUIET_STEPS = 3  # gains are uneven, so one small gain proves little
-_ROUNDING = 1e-20  # of a squared move
+_ROUNDING = 1e-24  # of a squared move
 _SLOWEST_RATE = 1e-4  # of the gain that remains, that a plain step is expected to take at least
 _TINY_GAIN = 1e-8  # the objective may be too coarse to show it: near a floor it has seven digits
 _LEAST_CURVATURE = 0.2  # Powell's damping: a pair may lengthen the next move fivefold at most

@@ -49,9 +49,8 @@ class Held:
 
     def _by_thread(self) -> list[list[int]]:
         """A task for each thread of each worker, as the scheduler takes milliseconds for one."""
-        from distributed import wait
-
-        wait(self._values)
+        for value in self._values:
+            value.exception()  # waits, with no need for a default client
         holders, n_threads = self._client.who_has(self._values), self._client.nthreads()
         by_worker = defaultdict(list)
         for i, value in enumerate(self._values):

@@ -20,7 +20,7 @@ from streamgmm.inputs.samples import Samples, is_logarithmic, plans_of, sources_
 from streamgmm.inputs.source import Block
 
 _FAN_IN = 4  # fixed, where dask's own follows its configuration
-_MOST_TASKS = 3072  # the scheduler's cost a pass stays at seconds, however large the data
+_MOST_TASKS = 1536  # the scheduler's cost a pass stays at seconds, however large the data
 _RUN = 4  # stored parts to a task: less for dask to do, and a next one to read ahead
 _TASKS_TO_BALANCE = 128  # with fewer, workers idle while the last one finishes
 _UNKNOWN_STRIDE = 2**36  # between the positions of parts of unknown length

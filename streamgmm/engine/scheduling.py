@@ -128,15 +128,12 @@ def off_the_workers_pool() -> Iterator[None]:
     """Inside a task, free its thread while it waits: the tasks it waits for may need that."""
     from distributed import rejoin, secede
 
-    try:
-        secede()
-    except (ValueError, AttributeError, KeyError):  # not in a task, or already seceded
+    with contextlib.ExitStack() as stack:
+        # Not in a task, or already seceded.
+        with contextlib.suppress(ValueError, AttributeError, KeyError):
+            secede()
+            stack.callback(rejoin)
         yield
-        return
-    try:
-        yield
-    finally:
-        rejoin()
 
 
 def _nothing(_: object) -> None:

@@ -6,11 +6,16 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
+from streamgmm.core.arrays import Array
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.rows import Outputs
 from streamgmm.search.objective import SampleObjective
 from streamgmm.search.peaks import peak_gain
 
 CRITERIA = "clusters", "bic", "icl"
+_BEYOND_CHANCE = 100  # times the probability of its cell, that a row's share of the weight is
 
 
 def bic(log_likelihood: float, n_parameters: int, n: float) -> float:
@@ -28,6 +33,7 @@ class Assessment:
     penalty: float  # for components on too few rows
     cell_loss: float  # by which the search's objective is below the log-likelihood
     peak_gain: float  # of the objective, from giving peaked clusters several components
+    lone_shares: Array  # of the rows whose repeats, if they have any, chance cannot explain
 
     @classmethod
     def of(cls, mixture: Gaussians, objective: SampleObjective) -> Assessment:
@@ -39,6 +45,7 @@ class Assessment:
             objective.penalty(over_cells.mixture),
             totals.mean_log_likelihood - over_cells.score,
             peak_gain(over_cells.mixture, objective),
+            _lone_shares(mixture, objective),
         )
 
     @property
@@ -55,8 +62,21 @@ class Assessment:
         return bic(score, self.mixture.n_parameters, n)
 
 
+def _lone_shares(mixture: Gaussians, objective: SampleObjective) -> Array:
+    rows, steps = objective.rows, objective.floor.resolution
+    if objective.partial or steps is None:
+        return np.empty(0)
+    log_cells = ~np.isnan(rows.locations) @ np.log(np.where(steps > 0, steps, 1))
+    log_chances = rows.sweep(mixture, Outputs(log_density=True)).log_density + log_cells
+    shares: Array = rows.alpha / rows.total
+    return shares[shares > _BEYOND_CHANCE * np.exp(np.minimum(log_chances, 0))]
+
+
 def choose(fits: Sequence[Assessment], criterion: str, n: float) -> Assessment:
     if criterion == "clusters":
-        most = len(choose(fits, "bic", n).mixture)
-        fits = [each for each in fits if len(each.mixture) <= most]
+        densest = choose(fits, "bic", n)
+        fits = [each for each in fits if len(each.mixture) <= len(densest.mixture)]
+        # Copies of a continuous row are one observation. As more, they make planes of chance.
+        shares = densest.lone_shares
+        n /= math.exp(max(float(shares @ np.log(n * shares)), 0))
     return min(fits, key=lambda each: each.value(criterion, n))
