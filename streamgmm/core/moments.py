@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
+from numba import float64
 
-from streamgmm.core.arrays import Array, broadcastable, outer, variances_of
-from streamgmm.core.gaussians import pool
+from streamgmm.core.arrays import Array, broadcastable
+from streamgmm.core.jit import kernel, reads, writes
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,30 +49,22 @@ class Moments:
 
     def __add__(self, other: Moments) -> Moments:
         """Merge pairwise, as Chan et al. do: raw moments would cancel at large offsets."""
-        if not other.mass.any():
-            return self
-        if not self.mass.any():
-            return other
+        if not (has_mass := np.count_nonzero(other.mass)) or not np.count_nonzero(self.mass):
+            return other if has_mass else self
+        if self.scatter.shape != other.scatter.shape:  # kernels do not check
+            raise ValueError("The shapes of the statistics differ.")
         exponent = max(self.exponent, other.exponent)
-        a, b = (each._in_units(exponent) for each in (self, other))
-        mass = a.mass + b.mass
-        divisor = np.where(mass > 0, mass, 1.0)
-        fraction_a, fraction_b = (a.mass / divisor)[:, None], (b.mass / divisor)[:, None]
-        gap = b.means - a.means
-        means = np.where(
-            fraction_a >= fraction_b, a.means + fraction_b * gap, b.means - fraction_a * gap
+        a, b = (math.ldexp(1.0, each.exponent - exponent) for each in (self, other))
+        total = Moments(
+            np.empty(len(self.mass)),
+            np.empty(self.means.shape),
+            np.empty(self.scatter.shape),
+            a * self.log_likelihood + b * other.log_likelihood,
+            exponent,
+            a * self.entropy + b * other.entropy,
         )
-        between = broadcastable(a.mass * fraction_b[:, 0], a.scatter) * outer(
-            gap, a.scatter.ndim == 2
-        )
-        scatter = a.scatter + b.scatter + between
-        log_likelihood = a.log_likelihood + b.log_likelihood
-        return Moments(mass, means, scatter, log_likelihood, exponent, a.entropy + b.entropy)
-
-    def _in_units(self, exponent: int) -> Moments:
-        if exponent == self.exponent:
-            return self
-        return self.scaled(math.ldexp(1.0, self.exponent - exponent), exponent)
+        _merge(a, *self.stacked, b, *other.stacked, *total.stacked)
+        return total
 
     @property
     def stacked(self) -> tuple[Array, Array, Array]:
@@ -84,4 +78,50 @@ class Moments:
 
     def column_moments(self) -> tuple[Array, Array]:
         """The mean and variance of each feature over all components."""
-        return pool(self.mass, self.means, variances_of(self.covariances()))
+        means, variances = np.empty((2, self.means.shape[1]))
+        _pool_columns(*self.stacked, means, variances)
+        return means, variances
+
+
+MOMENTS = reads(float64, 1, "A"), reads(float64, 2, "A"), reads(float64, 3, "A")
+
+
+@kernel(float64, *MOMENTS, float64, *MOMENTS, *(writes(float64, rank) for rank in (1, 2, 3)))
+def _merge(
+    a: float, mass_a: Any, means_a: Any, scatter_a: Any,
+    b: float, mass_b: Any, means_b: Any, scatter_b: Any,
+    mass: Any, means: Any, scatter: Any,
+) -> None:  # fmt: skip
+    """``a`` times the first and ``b`` times the second."""
+    _, n_lines, d = scatter.shape
+    for m in range(len(mass)):
+        own, added = a * mass_a[m], b * mass_b[m]
+        mass[m] = own + added
+        divisor = mass[m] if mass[m] > 0 else 1.0
+        own_share, added_share = own / divisor, added / divisor
+        for j in range(d):
+            gap = means_b[m, j] - means_a[m, j]
+            if own_share >= added_share:
+                means[m, j] = means_a[m, j] + added_share * gap
+            else:
+                means[m, j] = means_b[m, j] - own_share * gap
+            for i in range(n_lines):
+                across = gap if n_lines == 1 else means_b[m, i] - means_a[m, i]
+                within = a * scatter_a[m, i, j] + b * scatter_b[m, i, j]
+                scatter[m, i, j] = within + own * added_share * (across * gap)
+
+
+@kernel(*MOMENTS, writes(float64, 1), writes(float64, 1))
+def _pool_columns(mass: Any, means: Any, scatter: Any, mean: Any, variance: Any) -> None:
+    total, heaviest = 0.0, 0
+    for m in range(len(mass)):
+        total, heaviest = total + mass[m], m if mass[m] > mass[heaviest] else heaviest
+    for j in range(len(mean)):
+        shift = spread = 0.0
+        for m in range(len(mass)):  # from one of the means, so that a constant column is exact
+            shift += mass[m] / total * (means[m, j] - means[heaviest, j])
+        mean[j] = means[heaviest, j] + shift
+        for m in range(len(mass)):
+            within = scatter[m, j if scatter.shape[1] > 1 else 0, j] / total
+            spread += within + mass[m] / total * (means[m, j] - mean[j]) ** 2
+        variance[j] = spread

@@ -7,15 +7,15 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from numba import float64, int64
+from numba import int64
 
 from streamgmm.core.arrays import Array, broadcastable, plus_diagonal
 from streamgmm.core.constraints import ADDED, LIMITS, OVER_CELLS, TIED, WORK, constrain, work_for
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.jit import Pointer, helper, kernel, reads
-from streamgmm.core.moments import Moments
+from streamgmm.core.jit import Pointer, helper, kernel
+from streamgmm.core.moments import MOMENTS, Moments
 from streamgmm.core.packed import (
     LEAST_WEIGHT,
     LOG_PEAK,
@@ -35,8 +35,6 @@ from streamgmm.core.simd import advance
 # A component whose weight falls by this factor in one step has lost its rows. What is
 # left of its mass is the far tail of other clusters, and says nothing about it.
 _STARVED = 1e-12
-
-MOMENTS = reads(float64, 1, "A"), reads(float64, 2, "A"), reads(float64, 3, "A")
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,8 @@ from streamgmm.core.constraints import LIMITS, OVER_CELLS, RIDGE, WORK
 from streamgmm.core.correction import CORRECTION, add_correction, expected_score
 from streamgmm.core.jit import Pointer, helper, inlined, kernel, writes
 from streamgmm.core.metric import make, measure
-from streamgmm.core.mstep import MOMENTS, add_log_priors, log_prior, maximise
+from streamgmm.core.moments import MOMENTS
+from streamgmm.core.mstep import add_log_priors, log_prior, maximise
 from streamgmm.core.packed import WEIGHT, copy, line_of, size_of
 from streamgmm.core.simd import LANES, address, advance, fill, fma, load, store, total
 

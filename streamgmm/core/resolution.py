@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import reduce
 
 import numpy as np
 
@@ -22,16 +23,17 @@ def resolution_of(locations: Array) -> Array:
     That is the lower quartile of the gaps between its distinct values, or the spacing of its
     closest run of values if that is finer. So a narrow cluster is not mistaken for one value.
     """
-    return np.array([_step(gaps) for gaps in map(_gaps, np.sort(locations.T, axis=1))])
+    return np.array([_step(gaps) for gaps in map(_gaps, locations.T)])
 
 
 def finest_run(column: Array) -> float:
     """An upper bound on a column's step from a few of its values; infinite if they are too few."""
-    gaps = _gaps(np.sort(column))
+    gaps = _gaps(column)
     return _spacing(gaps, RUN) if len(gaps) >= RUN else math.inf
 
 
-def _gaps(ascending: Array) -> Array:
+def _gaps(column: Array) -> Array:
+    ascending = np.sort(column)
     gaps = np.diff(ascending)
     return gaps[gaps > _ROUNDING * np.abs(ascending[1:])]
 
@@ -40,13 +42,18 @@ def _step(gaps: Array) -> float:
     if not len(gaps):
         return 0.0
     spacing = _spacing(gaps, min(RUN, (len(gaps) + 1) // 2))
-    return min(spacing, float(np.quantile(gaps[gaps > _NOISE * spacing], 0.25, method="lower")))
+    return min(spacing, _quantile(gaps[gaps > _NOISE * spacing], 0.25))
+
+
+def _quantile(values: Array, fraction: float) -> float:
+    at = int(fraction * (len(values) - 1))
+    return float(np.partition(values, at)[at])
 
 
 def _spacing(gaps: Array, run: int) -> float:
     """The least bound on ``run`` gaps in a row."""
     count = len(gaps) - run + 1
-    return float(np.maximum.reduce([gaps[i : i + count] for i in range(run)]).min())
+    return float(reduce(np.maximum, (gaps[i : i + count] for i in range(run))).min())
 
 
 def written_step(value: float) -> float:
@@ -65,7 +72,7 @@ def robust_variances(locations: Array) -> Array:
     Neither a wild value nor the distance between clusters can inflate it.
     """
     result = np.zeros(locations.shape[1])
-    for j, gaps in enumerate(map(_gaps, np.sort(locations.T, axis=1))):
+    for j, gaps in enumerate(map(_gaps, locations.T)):
         if len(gaps):
-            result[j] = (np.quantile(gaps, 0.75, method="lower") * len(gaps)) ** 2
+            result[j] = (_quantile(gaps, 0.75) * len(gaps)) ** 2
     return result

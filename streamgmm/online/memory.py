@@ -19,8 +19,9 @@ from streamgmm.core.screening import Tally
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.sampling import RankedRows, TopK, priority_sample
 
-_UPDATES_IN_MEMORY = 16.3  # offset so that a count cannot land exactly on a power of two
+_UPDATES_IN_MEMORY = 8.15  # offset so that a count cannot land exactly on a power of two
 _SHORTEST_INTERVAL = 16
+_SCALE_ROWS = 2048  # are enough for a rough scale
 _RECENT_ROWS = 256  # of an update, that are looked at for finer steps
 
 
@@ -32,6 +33,7 @@ class Memory:
     mixture: Gaussians | None = None
     reservoir: TopK | None = None
     new_rows: TopK | None = None  # kept apart until they are many, as merging copies the reservoir
+    faded: float = 1.0  # the decay since the last merge, which the reservoir has yet to be given
     n_points: int = 0  # adjacent rows at one location count once
     n_remembered: float = 0.0  # about how many of them are remembered
     age: float = 0.0  # of the stream, in half-lives
@@ -85,9 +87,8 @@ class Memory:
     @cached_property
     def sample(self) -> TopK | None:
         """A priority sample of the stream's recent weight."""
-        return (
-            self.reservoir + self.new_rows if self.reservoir and self.new_rows else self.reservoir
-        )
+        held = self.reservoir and self.reservoir.scaled(self.faded)
+        return held + self.new_rows if held and self.new_rows else held or self.new_rows
 
     def steps(self, settings: StreamSettings) -> Array:
         """The resolution in force."""
@@ -96,7 +97,7 @@ class Memory:
 
     def with_columns_of(self, sample: RankedRows) -> Memory:
         """With the scales and steps that a sample shows. A stuck column keeps those it had."""
-        robust = robust_variances(sample.locations)
+        robust = robust_variances(sample.locations[:: len(sample) // _SCALE_ROWS + 1])
         if self.robust_variances is not None:
             robust = np.where(robust > 0, robust, self.robust_variances)
         steps = resolution_of(sample.locations[sample.positions >= 0])  # stand-ins have none
@@ -125,7 +126,7 @@ class Memory:
     def learned(self, rows: Rows, settings: StreamSettings) -> Memory:
         """After the E-step on ``rows`` under the current parameters, and an M-step."""
         assert self.moments is not None and self.mixture is not None
-        counted, decay = settings.decayed(rows)
+        counted, decay, _ = settings.decayed(rows)
         moments = self.moments.scaled(decay) + counted.moments(self.mixture)
         return self._with_finer_steps(rows).with_moments(moments, self.mixture, settings)
 
@@ -134,31 +135,34 @@ class Memory:
         if self.resolution is None or self.mixture is None:
             return self
         narrowest = variances_of(self.mixture.covariances).min(axis=0)
+        if not len(suspect := (narrowest < self.resolution**2).nonzero()[0]):
+            return self
         steps = self.resolution.copy()
-        for j in np.flatnonzero(narrowest < steps**2):
+        for j in suspect:
             steps[j] = min(steps[j], finest_run(rows.locations[-_RECENT_ROWS:, j]))
-        return self if (steps == self.resolution).all() else replace(self, resolution=steps)
+        return replace(self, resolution=steps)
 
     def sampled(self, rows: Rows, settings: StreamSettings) -> Memory:
         """With ``rows`` offered to the reservoir, and the stream that much older."""
-        elapsed = 0.0 if settings.half_life is None else float(settings.spans(rows).sum())
+        counted, decay, elapsed = settings.decayed(rows, settings.reservoir_rate)
         lost = math.exp(-elapsed * math.log(2))
         kept = -math.expm1(-elapsed * math.log(2)) / (elapsed * math.log(2)) if elapsed else 1
-        n_remembered = self.n_remembered * lost + len(rows) * kept
-        moved = replace(
+        n_points, held, faded = self.n_points + len(rows), self.reservoir, self.faded * decay
+        if settings.n_components == 1 and self.mixture is not None:
+            held = new = None
+        else:
+            above = faded * held.threshold(counted.exponent) if held and faded else 0.0
+            positions, size = np.arange(self.n_points, n_points), settings.reservoir_size + 1
+            new = priority_sample(counted, positions, size, settings.seed, above)
+            new = self.new_rows.scaled(decay) + new if self.new_rows else new
+            if not held or len(new.ranked) >= size // 4:
+                held, new, faded = held.scaled(faded) + new if held else new, None, 1.0
+        return replace(
             self,
-            n_points=self.n_points + len(rows),
-            n_remembered=n_remembered,
+            reservoir=held,
+            new_rows=new,
+            faded=faded,
+            n_points=n_points,
+            n_remembered=self.n_remembered * lost + len(rows) * kept,
             age=self.age + elapsed,
         )
-        if settings.n_components == 1 and self.mixture is not None:
-            return replace(moved, reservoir=None, new_rows=None)
-        counted, decay = settings.decayed(rows, settings.reservoir_rate)
-        held, new_rows = (each and each.scaled(decay) for each in (self.reservoir, self.new_rows))
-        above = held.threshold(counted.exponent) if held else 0.0
-        positions = np.arange(self.n_points, moved.n_points)
-        new = priority_sample(counted, positions, settings.reservoir_size + 1, settings.seed, above)
-        new_rows = new_rows + new if new_rows else new
-        if held and len(new_rows.ranked) < held.size // 8:
-            return replace(moved, reservoir=held, new_rows=new_rows)
-        return replace(moved, reservoir=held + new_rows if held else new_rows, new_rows=None)

@@ -25,7 +25,8 @@ from streamgmm.search.sampling import RankedRows, estimated, merged, thinned
 from streamgmm.search.starts import Start
 
 _EFFORT = 0.25  # of a batch search
-_FINISHING_STEPS = 10
+_PATIENCE, _FINISHING_STEPS = 3, 10
+_BEYOND_CHANCE = 1.0  # times a component's parameters over the rows, that a move must gain
 _WORTH_ADOPTING = 0.005  # nats, beyond what overfitting the reservoir would gain
 _FADED = 2.0**-12  # the fraction of the reservoir, oldest first, that a review ignores
 
@@ -46,12 +47,12 @@ def first_model(
         return None
     search = _search(objective, memory, settings)
     mixture = start.completed(
-        objective, lambda: in_standard_order(search.best(k).mixture, objective)
+        objective, lambda: in_standard_order(search.best(k, patience=_PATIENCE).mixture, objective)
     )
     if any(start.parts):
         mixture = search.run_em(mixture).mixture
     mixture = objective.finished(mixture, _FINISHING_STEPS)
-    counted = settings.decayed(rows)[0]
+    counted = settings.decayed(rows).rows
     if memory.n_points > len(rows):  # earlier updates found too few distinct points
         counted = Rows(sample.locations, sample.weights, sample.exponent, objective.rows.incomplete)
     memory = memory.with_moments(counted.moments(mixture), mixture, settings)
@@ -97,16 +98,17 @@ def _recent(memory: Memory, settings: StreamSettings) -> RankedRows:
 def _objective(sample: RankedRows, memory: Memory, settings: StreamSettings) -> SampleObjective:
     weights = coarsened(sample.weights)
     rows = merged(sample.locations[weights > 0], weights[weights > 0])[0]
-    floor = floor_for(column_moments(rows), rows, settings.ridge, memory.steps(settings))
+    steps, robust = memory.steps(settings), memory.robust_variances
+    floor = floor_for(column_moments(rows), rows, settings.ridge, steps, robust)
     return SampleObjective(rows, settings.kind, floor, partial=True)
 
 
 def _search(objective: SampleObjective, memory: Memory, settings: StreamSettings) -> Search:
     size = search_size(settings.n_components, settings.n_features, settings.kind.diagonal) // 2
     rng = np.random.default_rng([settings.seed, memory.n_points])
-    return Search(
-        objective.on(thinned(objective.rows, size), len(objective.rows) > size), rng, effort=_EFFORT
-    )
+    objective = objective.on(thinned(objective.rows, size), len(objective.rows) > size)
+    chance = objective.m_step.n_parameters(1) / objective.rows.effective_size
+    return Search(objective, rng, effort=_EFFORT, least_gain=_BEYOND_CHANCE * chance)
 
 
 def _proposals(
@@ -120,13 +122,13 @@ def _proposals(
     search = _search(objective, memory, settings)
     live, dense = np.unique(labels, return_inverse=True)
     same = objective.run_em(starts.from_labels(objective, dense, len(live)), steps=30)
-    fit = search.objective.score(same.mixture)
-    while len(fit.mixture) < settings.n_components:
-        fit = search.grown(fit, tries=1)
+    fit = unmoved = search.objective.score(same.mixture)
     k = settings.n_components
-    fit = search.best(k, fit.mixture, patience=3) if afresh else search.repair(fit, patience=3)
-    steps = objective.steps_within(0.1, settings.n_components, 20, 200) if afresh else 20
-    best = objective.run_em(fit.mixture, steps)
+    while len(fit.mixture) < k:
+        fit = search.grown(fit, tries=1)
+    fit = search.best(k, fit.mixture, _PATIENCE) if afresh else search.repair(fit, _PATIENCE)
+    steps = objective.steps_within(0.1, k, 20, 200) if afresh else 20
+    best = same if fit is unmoved else objective.run_em(fit.mixture, steps)
     return _finished(same, objective), _finished(best, objective)
 
 

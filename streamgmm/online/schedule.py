@@ -50,7 +50,8 @@ class Schedule:
             routine_at if is_ahead else None,
         )
 
-    def is_due(self, memory: Memory, settings: StreamSettings) -> bool:
+    def is_due(self, memory: Memory, settings: StreamSettings, evenness: float = 1.0) -> bool:
+        """Unequal weights add noise: a recent row is worth ``evenness`` of an equal one."""
         if settings.n_components == 1:
             return False
         if self.is_routine(memory):
@@ -58,7 +59,7 @@ class Schedule:
         is_recent = bool(settings.half_life) and memory.age < self.age + _SPACING
         if is_recent or memory.n_points < self.n_points + _LEAST_SPACING:
             return False
-        return self._follow_up_is_due(memory) or self._has_drifted(memory)
+        return self._follow_up_is_due(memory) or self._has_drifted(memory, evenness)
 
     def is_routine(self, memory: Memory) -> bool:
         return self.routine_at is not None and memory.n_points >= self.routine_at
@@ -88,11 +89,12 @@ class Schedule:
     def _follow_up_is_due(self, memory: Memory) -> bool:
         return self.follow_up_at is not None and memory.age >= self.follow_up_at
 
-    def _has_drifted(self, memory: Memory) -> bool:
+    def _has_drifted(self, memory: Memory, evenness: float = 1.0) -> bool:
         mixture = memory.mixture
         assert mixture is not None
-        noise = 2 * mixture.n_parameters / memory.n_remembered
-        return mixture.q(mixture) - self.reference.q(mixture) > _DRIFT + noise
+        noise = 2 * mixture.n_parameters / (memory.n_remembered * evenness)
+        own = mixture.weights @ mixture.log_peaks - mixture.n_features / 2
+        return bool(own - self.reference.q(mixture) > _DRIFT + noise)
 
     def _identities_after(self, current: Gaussians) -> Gaussians:
         identities = self.identities

@@ -15,6 +15,7 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.rows import Rows
 from streamgmm.core.screening import Screened, Tally, screen
+from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.online.buffer import Buffer
 from streamgmm.online.memory import Memory
 from streamgmm.online.review import first_model, review
@@ -146,7 +147,7 @@ class Stream:
     def _with_pending_rows(self) -> tuple[Memory, Tally]:
         base, settings = self._base, self.settings
         rows, tally = _pending(base, self._buffer)
-        memory = base.memory
+        memory, tally = base.memory, base.learned + tally
         if len(rows) and base.schedule is not None:
             memory = memory.learned(rows, settings)
         elif len(rows):
@@ -172,23 +173,24 @@ def _in_units(rows: Rows, exponent: int) -> Array:
 
 
 def _pending(base: Snapshot, buffer: Buffer) -> tuple[Rows, Tally]:
-    """The buffer's rows, and the tally once they are learned."""
+    """The buffer's rows, and their tally."""
     rows, _, tally = screen(buffer.locations, buffer.weights, "marginalize")
     if unit := base.exponent:
         rows = replace(rows, exponent=rows.exponent + unit)
         tally = replace(tally, exponent=tally.exponent + unit, whole=False)
-    return rows, base.learned + tally
+    return rows, tally
 
 
 def _updated(base: Snapshot, buffer: Buffer) -> Snapshot:
     """One update: an E-step on the buffer, decay and an M-step, and a review if one is due."""
     settings, schedule = base.settings, base.schedule
-    rows, learned = _pending(base, buffer)
-    memory = base.memory.sampled(rows, settings)
+    rows, tally = _pending(base, buffer)
+    memory, learned = base.memory.sampled(rows, settings), base.learned + tally
     if schedule is not None:
         memory = memory.learned(rows, settings)
-        if schedule.is_due(memory, settings):
-            memory, schedule = review(memory, schedule, settings)
+        if schedule.is_due(memory, settings, tally.kish_size / len(rows)):
+            with single_threaded_blas():
+                memory, schedule = review(memory, schedule, settings)
     elif first := first_model(memory, rows, settings, base.start):
         memory, schedule = first
     return replace(

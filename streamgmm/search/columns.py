@@ -33,14 +33,19 @@ def column_moments(rows: Rows) -> Moments:
 
 
 def floor_for(
-    columns: Moments, sample: Rows, ridge: float | None, resolution: Array | None
+    columns: Moments,
+    sample: Rows,
+    ridge: float | None,
+    resolution: Array | None,
+    robust: Array | None = None,
 ) -> Floor:
-    """The floor for data with these ``columns``. With no ``resolution``, the sample shows it.
+    """The floor for data with these ``columns``. The sample shows what is not given.
 
     No column's floor is above its own variance, so that a rare flag costs a mixture no more than
     it costs a single Gaussian. With values missing, not even that has exact moments to keep.
     """
     means, variances = columns.means[:, 0], columns.covariances()[:, 0]
-    floor = Floor.of_columns(means, variances, ridge, robust_variances(sample.locations))
+    robust = robust_variances(sample.locations) if robust is None else robust
+    floor = Floor.of_columns(means, variances, ridge, robust)
     steps = resolution_of(sample.locations) if resolution is None else resolution
     return replace(floor.with_resolution(steps, variances), exact_single=not sample.incomplete)

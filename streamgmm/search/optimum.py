@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from itertools import chain, islice
 
@@ -34,7 +35,7 @@ def search_size(k: int, d: int, diagonal: bool) -> int:
 
 
 class Search:
-    """``effort`` scales how many starts and moves are tried."""
+    """``effort`` scales how many starts and moves are tried. A move must gain ``least_gain``."""
 
     def __init__(
         self,
@@ -42,8 +43,10 @@ class Search:
         rng: np.random.Generator,
         method: str = "auto",
         effort: float = 1.0,
+        least_gain: float = -math.inf,
     ) -> None:
         self.objective, self.rng, self._method, self._effort = objective, rng, method, effort
+        self._least_gain = least_gain
         self._last: Neighbourhood | None = None
 
     def best(self, k: int, other: Gaussians | None = None, patience: int = _PATIENCE) -> Fit:
@@ -123,7 +126,7 @@ class Search:
 
     def _confirmed(self, trial: Fit, fit: Fit) -> Fit | None:
         """``trial`` run to its end, if it beats ``fit`` both before and after."""
-        needed = fit.score + self.objective.margin(trial.mixture)
+        needed = fit.score + max(self.objective.margin(trial.mixture), self._least_gain)
         if trial.score > needed and (trial := self.run_em(trial.mixture)).score > needed:
             return trial
         return None
@@ -202,7 +205,8 @@ class Search:
         options.sort(key=lambda option: round(option[1].loss - option[0], 7))
         for gain, merge, old, split in options:
             # Further EM recovers some of the loss, but not where the components stand apart.
-            if merge.loss < 3 * max(gain, 0) + _APART * mixture.weights[list(merge.pair)].sum():
+            most_loss = 3 * max(gain, 0) + _APART * mixture.weights[list(merge.pair)].sum()
+            if gain > self._least_gain and merge.loss < most_loss:
                 yield around.after(merge if len(old) == 1 else None, (old, split))
 
     def _wider_moves(self, around: Neighbourhood) -> Iterator[tuple[Gaussians, int]]:

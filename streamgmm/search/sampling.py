@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ class RankedRows:
 
     @classmethod
     def of(cls, rows: Rows, positions: Array, ranks: Array, index: Array) -> RankedRows:
-        locations = rows.locations[index].astype(float, copy=False)
+        locations = rows.locations.take(index, axis=0).astype(float, copy=False)
         return cls(locations, rows.alpha[index], positions[index], ranks[index], rows.exponent)
 
     def __len__(self) -> int:
@@ -90,9 +91,11 @@ class TopK:
 
     def threshold(self, exponent: int) -> float:
         """The rank that a newcomer must beat, in units of 2**``exponent``."""
-        if len(self.ranked) < self.size:
-            return 0.0
-        return float(in_user_units(self.ranked.ranks.min(), self.ranked.exponent - exponent))
+        return float(in_user_units(self._least_rank, self.ranked.exponent - exponent))
+
+    @cached_property
+    def _least_rank(self) -> float:
+        return 0.0 if len(self.ranked) < self.size else float(self.ranked.ranks.min())
 
     def __add__(self, other: TopK) -> TopK:
         both = self.ranked.joined(other.ranked)
@@ -108,8 +111,9 @@ def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: f
     """
     priorities = np.empty(len(rows))
     _prioritize(rows.alpha, positions, seed, priorities)
-    index = np.flatnonzero(priorities > above)
-    index = index[highest(priorities[index], size)]
+    index = (priorities > above).nonzero()[0]
+    if len(index) > size:
+        index = index[highest(priorities[index], size)]
     return TopK(RankedRows.of(rows, positions, priorities, index), size)
 
 

@@ -174,6 +174,7 @@ _MEMORY = record(
     mixture=optional(GAUSSIANS),
     reservoir=optional(_TOP_K),
     arrivals=Field(optional(_TOP_K), "new_rows"),
+    faded=Field(FLOAT, default=1.0),
     n_points=INT,
     depth=Field(FLOAT, "n_remembered"),
     clock=Field(FLOAT, "age"),

@@ -1,0 +1,62 @@
+"""How rows fade. One of weight α covers an interval of length α.
+
+It counts for the integral of the decay over that interval, so splitting a row changes nothing.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import float64
+
+from streamgmm.core.jit import kernel, reads, writes
+from streamgmm.core.rows import Rows
+
+_LN2 = math.log(2)
+_SMALL = 2.0**-9
+
+
+class Decayed(NamedTuple):
+    rows: Rows  # as they count after the last of them
+    factor: float  # by which all that came before has faded
+    half_lives: float  # that they cover
+
+
+def decayed(rows: Rows, half_life: float | None, longest: float, rate: float = 1.0) -> Decayed:
+    """One row covers the ``longest`` half-lives at most. The decay is ``rate`` times as fast."""
+    if half_life is None:
+        return Decayed(rows, 1.0, 0.0)
+    weights, (mantissa, exponent) = np.empty(len(rows)), math.frexp(half_life)
+    shift = min(max(rows.exponent - exponent, -2000), 2000)
+    halves = math.ldexp(1.0, shift // 2), math.ldexp(1 / mantissa, shift - shift // 2)
+    half_lives, scale = _integrate(
+        rows.alpha, *halves, longest, rate * _LN2, mantissa / (rate * _LN2), weights
+    )
+    counted = Rows(rows.locations, weights, exponent + 1 - math.frexp(scale)[1], rows.incomplete)
+    return Decayed(counted, math.exp(-half_lives * rate * _LN2), half_lives)
+
+
+@kernel(reads(float64, 1, "A"), float64, float64, float64, float64, float64, writes(float64, 1))
+def _integrate(
+    alpha: Any, first: float, second: float, longest: float, rate: float, capacity: float, out: Any
+) -> tuple[float, float]:
+    """A weight times ``first`` and ``second`` is in half-lives; their product might overflow.
+
+    Returns the sum of those, and the power of two that brought the results near one.
+    """
+    half_lives, largest, left = 0.0, 0.0, capacity
+    for i in range(len(out) - 1, -1, -1):
+        span = min(max(alpha[i] * first * second, 1e-300), longest)
+        x, half_lives = span * rate, half_lives + span
+        if x < _SMALL:  # the series of 1 - exp(-x)
+            out[i] = left * (x * (1 - x / 2 * (1 - x * (1 / 3 - x * (1 / 12 - x * (1 / 60))))))
+            left -= out[i]
+        else:
+            out[i], left = left * -math.expm1(-x), left * math.exp(-x)
+        largest = max(largest, out[i])
+    scale = 2.0 ** -math.floor(math.log2(largest))
+    for i in range(len(out)):
+        out[i] *= scale
+    return half_lives, scale
