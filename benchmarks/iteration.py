@@ -17,6 +17,7 @@ from streamgmm.core.simd import LANES
 SHAPES = [
     (2_000_000, 2, 4, "full"),
     (1_000_000, 3, 16, "full"),
+    (1_000_000, 5, 12, "full"),
     (1_000_000, 8, 16, "full"),
     (262_144, 16, 32, "full"),
     (131_072, 32, 32, "full"),

@@ -5,13 +5,16 @@ Each gives the seconds of one iteration and the means after it.
 
 from __future__ import annotations
 
+import ctypes
 import os
+import subprocess
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 
-from benchmarks.common import best_of, starting_at, timed
+from benchmarks.common import best_of, scratch, starting_at, timed
 from streamgmm import Mixture
 
 Result = tuple[float, Any]
@@ -62,6 +65,49 @@ def gmmx(start: Mixture, X: Any, _weights: Any) -> Result:
     return best_of(2, lambda: jax.block_until_ready(step(rows, model))), means
 
 
+_ARMADILLO = """
+#include <armadillo>
+extern "C" void learn(double* x, double* w, double* mu, double* cov, int n, int d, int k, int it) {
+  arma::gmm_full model;
+  model.set_params(arma::mat(mu, d, k), arma::cube(cov, d, d, k), arma::rowvec(w, k));
+  model.learn(arma::mat(x, d, n, false), k, arma::eucl_dist, arma::keep_existing, 0, it, 0, false);
+  std::copy(model.means.begin(), model.means.end(), mu);
+}
+"""
+
+
+@cache
+def _armadillo() -> Any:
+    """Compiled for this CPU, or with ``CXXFLAGS``."""
+    flags = os.environ.get("CXXFLAGS", "-march=native").split()
+    with scratch(0) as folder:
+        command = ["g++", "-O3", *flags, "-fopenmp", "-DARMA_NO_DEBUG", "-shared", "-fPIC"]
+        command += ["-xc++", "-", "-o", str(folder / "peer.so"), "-larmadillo"]
+        try:
+            subprocess.run(command, input=_ARMADILLO, text=True, capture_output=True, check=True)
+        except (OSError, subprocess.CalledProcessError) as error:
+            raise ImportError("Armadillo needs g++ and libarmadillo-dev") from error
+        return ctypes.CDLL(str(folder / "peer.so"))
+
+
+def armadillo(start: Mixture, X: Any, _weights: Any) -> Result:
+    """``gmm_full`` with OpenMP. The time is a difference of two fits. No weights."""
+    if start.covariance_type != "full":
+        raise NotImplementedError
+    learn = _armadillo().learn
+
+    def fit(steps: int) -> Any:
+        arrays = [
+            np.ascontiguousarray(X),
+            *map(np.array, (start.weights, start.means, start.covariances)),
+        ]
+        learn(*(each.ctypes for each in arrays), *X.shape, start.n_components, steps)
+        return arrays[2]
+
+    one, means = timed(partial(fit, 1))
+    return (best_of(1, partial(fit, 3)) - min(one, best_of(1, partial(fit, 1)))) / 2, means
+
+
 def spark(start: Mixture, X: Any, weights: Any) -> Result:
     """Local mode on loopback.
 
@@ -109,6 +155,7 @@ def spark(start: Mixture, X: Any, weights: Any) -> Result:
 # Each peer, whether it takes weights, and how closely its means should agree.
 PEERS: dict[str, tuple[Callable[[Mixture, Any, Any], Result], bool, float]] = {
     "scikit-learn": (scikit_learn, False, 1e-9),
+    "Armadillo": (armadillo, False, 1e-9),
     "pomegranate": (pomegranate, True, 1e-4),
     "gmmx": (gmmx, False, 2e-2),
     "Spark": (spark, True, 0),

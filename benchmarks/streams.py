@@ -26,6 +26,17 @@ def learn(model: GaussianMixture, size: int, rows: int = len(X)) -> None:
         model.partial_fit(X[start : start + size], sample_weight=W[start : start + size])
 
 
+def longest_pause(half_life: float | None) -> float:
+    """Over the first 200,000 rows; the median of five seeds."""
+
+    def of_seed(seed: int) -> float:
+        learn = GaussianMixture(8, half_life=half_life, random_state=seed).partial_fit
+        calls = zip(np.split(X[:200_000], 2000), np.split(W[:200_000], 2000), strict=True)
+        return max(best_of(1, partial(learn, rows, sample_weight=w)) for rows, w in calls)
+
+    return float(np.median([of_seed(seed) for seed in range(5)]))
+
+
 def resident_megabytes() -> float:
     return int(Path("/proc/self/statm").read_text().split()[1]) * os.sysconf("SC_PAGE_SIZE") / 1e6
 
@@ -44,6 +55,7 @@ def in_python() -> None:
             f"({kernel / first:.2f} over the first 2M rows)"
         )
         row(f"batches of 10,000, half-life {half_life or 'none'}", rates)
+        row("longest pause, in calls of 100 rows", f"{longest_pause(half_life) * 1e3:.0f} ms")
         row(
             "one row a call, the same model",
             f"{best_of(2, partial(learn, model, 1, 50_000)) / 50_000 * 1e6:.0f} µs",

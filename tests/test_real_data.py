@@ -147,7 +147,9 @@ def test_too_few_rows_for_their_gaps_end_soon_with_a_warning(seed, shape):
     assert model.n_passes_ < 10
 
 
-@pytest.mark.parametrize(("seed", "n", "step"), [(0, 5000, 0.5), (1, 2000, 1.0), (2, 5000, 2.5)])
+@pytest.mark.parametrize(
+    ("seed", "n", "step"), [(0, 5000, 0.5), (1, 2000, 1.0), (2, 5000, 2.5), (3, 2000, 1.0)]
+)
 def test_a_markov_chain_gives_no_collapsed_component(seed, n, step):
     rng, chain = np.random.default_rng(seed), [np.zeros(3)]
     for _ in range(n):

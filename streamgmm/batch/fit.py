@@ -117,7 +117,7 @@ class BatchFit:
                 self._read("check", None)
             self._listener.begin("search", None)
             assert self.selection is not None
-            mixtures = self.selection.initial_candidates()
+            mixtures = self.selection.initial_candidates({})
             self.state = replace(self.state, candidates=list(map(Candidate, mixtures)))
         while any(each.due for each in self.state.candidates):
             self._evaluate()
@@ -235,6 +235,8 @@ class BatchFit:
         totals: SurveyTotals = self._read("survey", self._survey_job(self.settings.seed))
         survey = Survey.of(totals)
         self.state = replace(self.state, survey=survey, floor=self._floor(totals, survey))
+        if self._table:
+            self._retained = None
         self._record("survey")
 
     def _floor(self, totals: SurveyTotals, survey: Survey) -> Floor:

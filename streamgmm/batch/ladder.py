@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import NamedTuple
 
@@ -30,6 +30,7 @@ _SOLVED = 1e-3  # of what a mixture gains by fitting a rung's noise
 _IN_REACH, _DISTINCT, _MOST_RIVALS = 0.5, 0.005, 4  # the first two are of that too
 _MOST_MOVES = 3  # of spare components, on the top rung
 _BLOCK_ROWS, _MOST_BLOCKS = 2**14, 64
+_FEW_VALUES = 2**21  # the client sweeps so many sooner than a cluster answers
 
 
 class Rung(NamedTuple):
@@ -62,7 +63,10 @@ class Ladder:
             count = min(math.ceil(fraction * n_rows / _BLOCK_ROWS), _MOST_BLOCKS)
             is_shared = is_drawn(sample.positions, seed, fraction)
             shared, rest = (sample.take(np.flatnonzero(each)) for each in (is_shared, ~is_shared))
-            held = retained.shares.joined(partial(_block, fraction, seed, shared), count)
+            thin = replace(retained.keeping, fraction=fraction).of
+            held = retained.shares.joined(thin, partial(_block, shared), count)
+            if fraction * n_rows * sample.locations.shape[1] < _FEW_VALUES:
+                held = held.here()
             rungs.append(Rung(Blocks(partial(_apply, held, rest.rows)), fraction * n_rows))
             fraction /= _RISE
         return rungs[::-1]
@@ -106,12 +110,12 @@ def in_the_running(fits: list[Fit], noise: float) -> list[Gaussians]:
     return [fit.mixture for fit in kept[:_MOST_RIVALS]]
 
 
-def _block(fraction: float, seed: int, shared: RankedRows, *shares: Share | None) -> Rows:
+def _block(shared: RankedRows, *shares: Share | None) -> Rows:
     """The uniform sample's rows among these, each weighted by one over its chance."""
     locations, weights = [shared.locations[:0].astype(np.float32)], [shared.weights[:0]]
     for share in filter(None, shares):
-        for rows, positions in share.thinned(fraction, seed).blocks:
-            own = in_user_units(rows.alpha, rows.exponent - shared.exponent) / fraction
+        for rows, positions in share.blocks:
+            own = in_user_units(rows.alpha, rows.exponent - shared.exponent) / share.fraction
             at = shared.positions.searchsorted(positions)
             both = np.flatnonzero(np.append(shared.positions, -1)[at] == positions)
             own[both] = np.minimum(own[both], shared.weights[at[both]])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -73,11 +73,15 @@ class ModelSelection:
         most = min(distinct, most_components(self._n, self.survey.rows.locations.shape[1], kind))
         return [k for k in self._settings.sizes if k <= max(most, least)]
 
-    def initial_candidates(self) -> list[Gaussians]:
+    def initial_candidates(self, to_beat: Mapping[Model, Gaussians]) -> list[Gaussians]:
         """The mixtures for the first pass, the likeliest choice first."""
         if len(self._settings.sizes) == 1:
             (k,) = self._sizes(self._settings.kinds[0])
-            return [each for starter in self.starters.values() for each in starter.candidates(k)]
+            return [
+                each
+                for kind, starter in self.starters.items()
+                for each in starter.candidates(k, to_beat.get((kind, k)))
+            ]
         kind, k = _model_of(self._choose(self._estimates({}).values()).mixture)
         starter, (search, fit) = self.starters[kind], self._found[kind, k]
         if not self._settings.max_iter:
@@ -95,13 +99,12 @@ class ModelSelection:
 
     def after_second_search(self, candidates: list[Candidate]) -> list[Gaussians]:
         """What beats the ``candidates`` on the sample, now that it has gained rows."""
-        to_beat = {
-            _model_of(each.current): self._assess(each.current).objective for each in candidates
-        }
+        held = {_model_of(each.current): each.current for each in candidates}
         return [
             mixture
-            for mixture in self.initial_candidates()
-            if self._assess(mixture).objective > to_beat.get(_model_of(mixture), -math.inf) + MARGIN
+            for mixture in self.initial_candidates(held)
+            if not (rival := held.get(_model_of(mixture)))
+            or self._assess(mixture).objective > self._assess(rival).objective + MARGIN
         ]
 
     def best_candidate(self, candidates: list[Candidate]) -> Candidate:

@@ -67,6 +67,10 @@ class Keeping:
             return cls(1.0, np.inf, seed)
         return cls(top_fraction(max(n_rows, 1), room), np.inf, seed)
 
+    def of(self, share: Share | None) -> Share | None:
+        """This fraction, from a share that has more."""
+        return share and share.thinned(self.fraction, self.seed)
+
     def __call__(self, kept: Share | None, rows: Rows, positions: Array) -> Share:
         blocks, fraction = kept or ([], self.fraction)
         # Taking copies the rows. A block may be a view of far more than it shows.
@@ -97,7 +101,7 @@ class Retained:
         if self.fraction == 1 or self.keeping.most == np.inf:
             return self
         keeping = Keeping(min(fraction, self.fraction), np.inf, self.keeping.seed)
-        return Retained(self.shares.joined(partial(_thinned, keeping), len(self.shares)), keeping)
+        return Retained(self.shares.mapped(keeping.of), keeping)
 
     def apply(self, job: Job, progress: Progress | None) -> Any:
         """What a pass would give, bit for bit, if all rows are here."""
@@ -111,10 +115,6 @@ class Retained:
 
 def _fraction_of(share: Share | None) -> float:
     return share.fraction if share else 1.0
-
-
-def _thinned(keeping: Keeping, share: Share | None) -> Share | None:
-    return share and share.thinned(keeping.fraction, keeping.seed)
 
 
 def _outcome_of(job: Job, share: Share | None) -> Outcome:

@@ -60,7 +60,7 @@ class Starter:
         rng = np.random.default_rng([self.settings.seed, *stream])
         return Search(objective, rng, self.settings.init_params)
 
-    def candidates(self, k: int) -> list[Gaussians]:
+    def candidates(self, k: int, to_beat: Gaussians | None = None) -> list[Gaussians]:
         """What ``n_init`` searches find. A larger ``n_init`` only adds to the list."""
         settings = self.settings
         if any(settings.start.parts):
@@ -72,6 +72,8 @@ class Starter:
         for i in range(settings.n_init):
             search = self.search(k, i)
             fit = search.best(k)
+            if best is None and to_beat is not None:
+                best = search.run_em(to_beat)
             if best is None or search.objective.better(best, fit) is fit:
                 best = fit
                 found.append(self.strongest(fit, search, i))

@@ -51,3 +51,10 @@ def in_user_units(values: Any, exponent: int) -> Array:
     """``values`` × 2**``exponent`` as plain floats, which may be 0 or infinite."""
     with np.errstate(over="ignore"):
         return np.asarray(np.ldexp(values, max(min(exponent, 9999), -9999)))
+
+
+def rows_at(matrix: Array, index: Array | slice) -> Array:
+    """``take`` is the faster way, except that it first copies a matrix that is not row by row."""
+    if isinstance(index, slice) or not matrix.flags.c_contiguous or index.dtype == bool:
+        return matrix[index]
+    return matrix.take(index, axis=0)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core import kernel, marginal
-from streamgmm.core.arrays import Array
+from streamgmm.core.arrays import Array, rows_at
 from streamgmm.core.gaussians import Gaussians, pack
 from streamgmm.core.moments import Moments
 from streamgmm.core.packed import MEAN
@@ -53,6 +53,10 @@ class Rows:
     def __len__(self) -> int:
         return len(self.locations)
 
+    def __sizeof__(self) -> int:
+        """By this, dask decides what to move between workers and what to spill."""
+        return self.locations.nbytes + (0 if self.weights is None else self.weights.nbytes)
+
     @cached_property
     def alpha(self) -> Array:
         """The weights as an array."""
@@ -71,7 +75,7 @@ class Rows:
         """Some of the rows, with their own weights or with new ones."""
         if weights is None and self.weights is not None:
             weights = self.weights[index]
-        return Rows(self.locations[index], weights, self.exponent, self.incomplete)
+        return Rows(rows_at(self.locations, index), weights, self.exponent, self.incomplete)
 
     def filled(self, values: Array) -> Array:
         """The locations, with ``values`` where they are missing."""

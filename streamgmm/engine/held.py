@@ -22,14 +22,24 @@ class Held:
     def __len__(self) -> int:
         return len(self._values)
 
-    def joined(self, function: Callable[..., Any], count: int) -> Held:
-        """Up to ``count`` values that stay too, each the ``function`` of a run of these."""
+    def mapped(self, function: Callable[[Any], Any]) -> Held:
+        """The ``function`` of each value, which stays where that is."""
+        return self.joined(function, _only, len(self))
+
+    def joined(self, each: Callable[[Any], Any], join: Callable[..., Any], count: int) -> Held:
+        """Up to ``count`` values that stay too: a ``join`` of what ``each`` makes of a run."""
         count = min(count, len(self))
         edges = (len(self) * i // count for i in range(count + 1))
         runs = [self._values[start:stop] for start, stop in pairwise(edges)]
         if self._client is None:
-            return Held(list(side_by_side(lambda run: function(*run), runs)))
-        return Held([self._client.submit(function, *run, pure=False) for run in runs], self._client)
+            return Held(list(side_by_side(lambda run: join(*map(each, run)), runs)))
+        client = self._client
+        parts = (client.map(each, run, pure=False) for run in runs)
+        return Held([client.submit(join, *run, pure=False) for run in parts], client)
+
+    def here(self) -> Held:
+        """The same values in this process."""
+        return Held(list(self.gather(_only)))
 
     def gather(self, function: Callable[[Any], Any]) -> Iterator[Any]:
         """The ``function`` of each value in turn."""
@@ -64,3 +74,7 @@ class Held:
 
 def _on_each(function: Callable[[Any], Any], *values: Any) -> list[Any]:
     return [function(value) for value in values]
+
+
+def _only(value: Any) -> Any:
+    return value

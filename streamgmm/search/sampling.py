@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numba import float64, int64, uint64
 
-from streamgmm.core.arrays import Array, in_user_units
+from streamgmm.core.arrays import Array, in_user_units, rows_at
 from streamgmm.core.jit import helper, kernel, reads, writes
 from streamgmm.core.rows import Rows
 
@@ -29,7 +29,7 @@ class RankedRows:
 
     @classmethod
     def of(cls, rows: Rows, positions: Array, ranks: Array, index: Array) -> RankedRows:
-        locations = rows.locations.take(index, axis=0).astype(float, copy=False)
+        locations = rows_at(rows.locations, index).astype(float, copy=False)
         return cls(locations, rows.alpha[index], positions[index], ranks[index], rows.exponent)
 
     def __len__(self) -> int:

@@ -43,7 +43,7 @@ def test_two_million_rows_take_a_handful_of_real_reads(tmp_path, spread, most):
         zarr.storage.LocalStore(write_store(tmp_path, 100_000, X=X, w=w), read_only=True)
     )
     store.reads.clear()
-    model = GaussianMixture(8, random_state=0).fit(
+    model = GaussianMixture(8, random_state=0, sample_memory="64MB").fit(
         zarr.open_group(store, mode="r"), sample_weight="w"
     )
     assert {count for key, count in store.reads.items() if "/c/" in key} == {model.n_passes_}

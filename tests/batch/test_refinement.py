@@ -71,7 +71,7 @@ def test_the_returned_models_likelihood_never_falls_though_trials_do(monkeypatch
         start = starting_at(problem(seed + 1, kind=kind, spread=1.0)[2])
         scores = []
         for steps in range(10):
-            model = GaussianMixture(**start, max_iter=steps, random_state=seed)
+            model = GaussianMixture(**start, max_iter=steps, random_state=seed, sample_memory=0)
             scores.append(likelihood(model.fit(X, sample_weight=w), X, w, kind))
         assert np.diff(scores).min() > -1e-12
         n_rejected += sum(not event.accepted for event in model.history_)

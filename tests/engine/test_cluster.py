@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_info
 
 import streamgmm
 from streamgmm import GaussianMixture, load, open_samples
+from streamgmm.batch import ladder
 from streamgmm.engine.passes import Reader
 from tests.helpers import assert_same, em, in_pieces, problem, wait_for, write_store
 
@@ -104,6 +105,34 @@ def test_a_worker_killed_in_mid_pass_changes_nothing(client, store, tmp_path):
     survived = em(START, lazy.map_blocks(die_once, meta=X[:0]))
     assert (tmp_path / "died").exists()
     assert survived.mixture_ == em(START, lazy).mixture_
+
+
+def test_the_rows_and_the_large_rung_stay_on_the_workers(client, store):
+    def in_memory(dask_scheduler):
+        return sum(task.nbytes for task in dask_scheduler.tasks.values() if task.who_has)
+
+    held = []
+    model = GaussianMixture(3, callback=lambda _: held.append(client.run_on_scheduler(in_memory)))
+    model.fit(store)
+    assert held[0] > X.nbytes
+    assert held[-1] > held[0] + X.nbytes / 3
+    wait_for(lambda: client.run_on_scheduler(in_memory) < X.nbytes / 100)
+
+
+@pytest.mark.parametrize("memory", ["512MB", "30MB"], ids=["all rows", "some rows"])
+def test_a_worker_that_dies_with_its_rungs_changes_nothing(client, store, memory, monkeypatch):
+    monkeypatch.setattr(ladder, "_FEW_VALUES", 0)
+
+    def kill(event):
+        if event.number <= 2:
+            pids = client.run(os.getpid, on_error="ignore")
+            os.kill(min(pids.values()), signal.SIGKILL)
+
+    model = GaussianMixture(3, random_state=0, sample_memory=memory, tol=1e-9)
+    with dask.config.set(scheduler="threads"):
+        expected = model.fit(store, sample_weight="w").mixture_
+    assert model.set_params(callback=kill).fit(store, sample_weight="w").mixture_ == expected
+    assert model.n_passes_ > 2
 
 
 def test_a_worker_added_in_mid_fit_changes_nothing(client, cluster, store, threaded):

@@ -1,4 +1,5 @@
 import warnings
+from functools import partial
 
 import numpy as np
 import pytest
@@ -98,5 +99,10 @@ def test_a_store_that_grows_is_read_at_its_starting_length(tmp_path):
 )
 def test_a_store_that_changes_between_passes_is_noticed(tmp_path, change):
     array = zarr.open_group(write_store(tmp_path, X=X, w=W))["X"]
+    fit = partial(
+        em, START, tmp_path, "w", callback=lambda _: array.__setitem__(slice(None), change(X))
+    )
     with pytest.raises(ValueError, match="changed between passes"):
-        em(START, tmp_path, "w", callback=lambda _: array.__setitem__(slice(None), change(X)))
+        fit(sample_memory=0)
+    array[:] = X
+    assert_same(fit(), em(START, X, W))  # read once, so it is the fit of what was there

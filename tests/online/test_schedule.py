@@ -46,6 +46,12 @@ def test_a_settled_stream_is_reviewed_when_it_has_drifted(later, is_due):
     assert not SETTLED.is_due(later, replace(SETTINGS, n_components=1))
 
 
+def test_unequal_weights_make_more_of_a_drift_count_as_noise():
+    later = memory(21_000, age=1, shift=0.5)
+    assert SETTLED.is_due(later, SETTINGS)
+    assert not SETTLED.is_due(later, SETTINGS, evenness=0.1)
+
+
 def test_a_drift_is_followed_up_once_after_the_old_regime_is_forgotten():
     drifted, early, late = (memory(20_000 + 1000 * age, age, shift=1) for age in (1, 5, 6))
     schedule = SETTLED.concluded(drifted, drifted, SETTINGS)
@@ -60,8 +66,8 @@ def test_a_merge_is_postponed_for_four_half_lives_from_the_first_time():
     assert not schedule.may_wait(memory(25_100, 5.1))
 
 
-@pytest.mark.parametrize(("remembered", "interval"), [(10, 16), (1400, 64), (1e9, 16_384)])
-def test_updates_come_every_sixteenth_of_the_memory_within_bounds(remembered, interval):
+@pytest.mark.parametrize(("remembered", "interval"), [(10, 16), (1400, 128), (1e9, 16_384)])
+def test_updates_come_every_eighth_of_the_memory_within_bounds(remembered, interval):
     now = replace(memory(20_000), n_remembered=remembered)
     assert now.interval(SETTINGS) == interval
     assert now.interval(replace(SETTINGS, update_every=7)) == 7
