@@ -21,6 +21,7 @@ from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.mstep import MStep
 from streamgmm.core.screening import Tally
+from streamgmm.engine.held import DataChangedError
 from streamgmm.engine.passes import Reader, check_usable, warn_of_absent_chunks
 from streamgmm.engine.tasks import Job
 from streamgmm.search.columns import floor_for
@@ -68,10 +69,6 @@ class ProgressListener:
 
     def passed(self, event: PassEvent) -> None:
         """A pass has ended, and the state after it is saved."""
-
-
-class DataChangedError(ValueError):
-    """The data is not what an earlier pass read."""
 
 
 class BatchFit:
@@ -161,18 +158,23 @@ class BatchFit:
 
     @property
     def _room(self) -> float:
-        return room_for(self._given.sample_memory, self._reader.samples.n_features)
+        n_bytes = self._given.sample_memory
+        if self._given.missing == "marginalize":  # a sweep keeps a copy, sorted by its gaps
+            n_bytes //= 2
+        return room_for(n_bytes, self._reader.samples.n_features)
 
     @property
     def _keeping(self) -> Keeping | None:
-        """What the first read is to keep."""
+        """What the next read is to keep. Once the length is known, there may be room for more."""
         reader, settings, state = self._reader, self._given, self.state
-        if self.has_read or (state.candidates and not any(each.due for each in state.candidates)):
+        if self._table or (state.candidates and not any(each.due for each in state.candidates)):
             return None
-        n_rows = reader.samples.n_rows
+        n_rows = state.tally.n_rows if state.tally and state.candidates else reader.samples.n_rows
         keeping = Keeping.within(
             self._room, n_rows, reader.n_tasks, reader.in_memory, settings.seed
         )
+        if self._retained and self._retained.fraction >= keeping.fraction:
+            return None
         if keeping.fraction == 1 and not reader.in_memory:
             return keeping if self._room >= 1 else None
         has_a_rung = keeping.fraction * (n_rows or 0) >= LEAST_RISE * self._survey_job(0).size
@@ -191,6 +193,8 @@ class BatchFit:
     def _read_input(self, job: Job | None) -> Any:
         reader, keeping, before = self._reader, self._keeping, self.state.tally
         fingerprinted = bool(self._save) or not reader.in_memory
+        if keeping:
+            self._retained = self._selection = None
         outcome, shares = reader.run_and_keep(job, keeping, self._listener.advance, fingerprinted)
         tally = outcome.tally
         if before and (before.n_rows, before.fingerprint) != (tally.n_rows, tally.fingerprint):
@@ -204,8 +208,8 @@ class BatchFit:
             warn_of_absent_chunks(tally.absent_chunks)
         check_usable(outcome)
         if keeping:
-            retained = Retained(shares, keeping).thinned(top_fraction(tally.n_rows, self._room))
-            self._retained, self._selection = retained, None
+            most = top_fraction(tally.n_rows, self._room)
+            self._retained = Retained(shares, keeping).thinned(most)
         self.state, self.has_read = replace(self.state, tally=tally), True
         return outcome.result
 

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -27,7 +28,7 @@ from streamgmm.search.spare import with_spare_moved
 LEAST_RISE, _RISE = 2, 8  # of a rung over the survey's sample, and over the rung below
 RUNG_STEPS = 150  # the most, for one solve
 _SOLVED = 1e-3  # of what a mixture gains by fitting a rung's noise
-_IN_REACH, _DISTINCT, _MOST_RIVALS = 0.5, 0.005, 4  # the first two are of that too
+_IN_REACH, _DISTINCT, _MOST_RUNNING = 0.5, 0.005, 4  # the first two are of that too
 _MOST_MOVES = 3  # of spare components, on the top rung
 _BLOCK_ROWS, _MOST_BLOCKS = 2**14, 64
 _FEW_VALUES = 2**21  # the client sweeps so many sooner than a cluster answers
@@ -63,8 +64,13 @@ class Ladder:
             count = min(math.ceil(fraction * n_rows / _BLOCK_ROWS), _MOST_BLOCKS)
             is_shared = is_drawn(sample.positions, seed, fraction)
             shared, rest = (sample.take(np.flatnonzero(each)) for each in (is_shared, ~is_shared))
-            thin = replace(retained.keeping, fraction=fraction).of
-            held = retained.shares.joined(thin, partial(_block, shared), count)
+            edges = sample.positions[len(sample) * np.arange(1, count) // count]
+            (firsts, lasts), groups = retained.spans.T, []
+            for start, stop in pairwise([0, *edges, lasts.max() + 1]):
+                own = shared.take(np.arange(*shared.positions.searchsorted([start, stop])))
+                overlapping = np.flatnonzero((firsts < stop) & (lasts >= start)).tolist()
+                groups.append((partial(_block, own, start, stop), overlapping))
+            held = retained.shares.joined(replace(retained.keeping, fraction=fraction).of, groups)
             if fraction * n_rows * sample.locations.shape[1] < _FEW_VALUES:
                 held = held.here()
             rungs.append(Rung(Blocks(partial(_apply, held, rest.rows)), fraction * n_rows))
@@ -107,22 +113,31 @@ def in_the_running(fits: list[Fit], noise: float) -> list[Gaussians]:
     for fit in fits:
         if lowest < fit.score < kept[-1].score - _DISTINCT * noise:
             kept.append(fit)
-    return [fit.mixture for fit in kept[:_MOST_RIVALS]]
+    return [fit.mixture for fit in kept[:_MOST_RUNNING]]
 
 
-def _block(shared: RankedRows, *shares: Share | None) -> Rows:
-    """The uniform sample's rows among these, each weighted by one over its chance."""
+def _block(shared: RankedRows, start: int, stop: int, *shares: Share) -> Rows:
+    """The uniform sample's rows in a range of positions, each weighted by one over its chance.
+
+    They are in order, so that no bit of a sweep depends on the chunks of the data.
+    """
     locations, weights = [shared.locations[:0].astype(np.float32)], [shared.weights[:0]]
-    for share in filter(None, shares):
-        for rows, positions in share.blocks:
-            own = in_user_units(rows.alpha, rows.exponent - shared.exponent) / share.fraction
-            at = shared.positions.searchsorted(positions)
-            both = np.flatnonzero(np.append(shared.positions, -1)[at] == positions)
-            own[both] = np.minimum(own[both], shared.weights[at[both]])
+    places = [shared.positions[:0]]
+    for share in shares:
+        for block, positions in share.blocks:
+            inside = np.flatnonzero((start <= positions) & (positions < stop))
+            rows = block.take(inside)
             locations.append(rows.locations)
-            weights.append(own)
-    joined = np.concatenate(locations)
-    return Rows(joined, np.concatenate(weights), shared.exponent, bool(np.isnan(joined).any()))
+            weights.append(
+                in_user_units(rows.alpha, rows.exponent - shared.exponent) / share.fraction
+            )
+            places.append(positions[inside])
+    positions, alpha, joined = map(np.concatenate, (places, weights, locations))
+    at = shared.positions.searchsorted(positions)
+    both = np.flatnonzero(np.append(shared.positions, -1)[at] == positions)
+    alpha[both] = np.minimum(alpha[both], shared.weights[at[both]])
+    rows = Rows(joined, alpha, shared.exponent, bool(np.isnan(joined).any()))
+    return rows.take(positions.argsort(kind="stable"))
 
 
 def _apply(held: Held, rest: Rows, function: Callable[[Rows], Moments]) -> list[Moments]:

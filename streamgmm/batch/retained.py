@@ -69,7 +69,8 @@ class Keeping:
 
     def of(self, share: Share | None) -> Share | None:
         """This fraction, from a share that has more."""
-        return share and share.thinned(self.fraction, self.seed)
+        is_more = share and share.fraction > self.fraction
+        return share.thinned(self.fraction, self.seed) if share and is_more else share
 
     def __call__(self, kept: Share | None, rows: Rows, positions: Array) -> Share:
         blocks, fraction = kept or ([], self.fraction)
@@ -96,6 +97,11 @@ class Retained:
             return self.keeping.fraction
         return float(min(self.shares.gather(_fraction_of)))
 
+    @cached_property
+    def spans(self) -> Array:
+        """The first and last position of each share."""
+        return np.array(list(self.shares.gather(_span_of)))
+
     def thinned(self, fraction: float) -> Retained:
         """Without the rows that no rung needs."""
         if self.fraction == 1 or self.keeping.most == np.inf:
@@ -115,6 +121,11 @@ class Retained:
 
 def _fraction_of(share: Share | None) -> float:
     return share.fraction if share else 1.0
+
+
+def _span_of(share: Share | None) -> tuple[int, int]:
+    found = [positions for _, positions in (share.blocks if share else ()) if len(positions)]
+    return min(map(np.min, found), default=-1), max(map(np.max, found), default=-1)
 
 
 def _outcome_of(job: Job, share: Share | None) -> Outcome:

@@ -45,8 +45,8 @@ class Starter:
         return Refiner(self.objective, self.ladder, self.settings)
 
     def _objective_on(self, rows: Rows) -> SampleObjective:
-        partial = len(rows) < len(self.survey.rows) or not self.survey.complete
-        return SampleObjective(rows, self.kind, self.floor, partial)
+        is_partial = len(rows) < len(self.survey.rows) or not self.survey.complete
+        return SampleObjective(rows, self.kind, self.floor, is_partial)
 
     def search(self, k: int, *stream: int, everything: bool = False) -> Search:
         """A search on enough rows for ``k`` components, with its own ``stream`` of randomness."""

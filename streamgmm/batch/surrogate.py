@@ -7,15 +7,22 @@ If U = S then T_all(S) = S, so the end is a fixed point of EM on all of the data
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+
+import numpy as np
 
 from streamgmm.batch.candidate import Candidate
 from streamgmm.core.acceleration import AcceleratedEM
 from streamgmm.core.blocks import Blocks
+from streamgmm.core.constraints import work_for
 from streamgmm.core.correction import Terms
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.metric import make, measure
 from streamgmm.core.mstep import MStep
 from streamgmm.core.rows import Rows
+
+_STEP_BITS = 20
 
 
 @dataclass(frozen=True)
@@ -41,6 +48,7 @@ class Surrogate:
         tol: float,
         steps: int,
     ) -> None:
+        stepped = _coarsened(best, stepped, m_step)
         self._rows, self._m_step, self.best, self.stepped = rows, m_step, best, stepped
         self._tol, self._steps = tol, steps
         moments = rows.moments(best)
@@ -57,6 +65,17 @@ class Surrogate:
         if not settled and steps < self._steps:
             return None
         return Proposal(trial, objective - _q(trial, pull) - self._at_best, damping)
+
+
+def _coarsened(best: Gaussians, stepped: Gaussians, m_step: MStep) -> Gaussians:
+    """The step without its last bits, which depend on the chunks. A flat valley magnifies them."""
+    d, packed = best.n_features, np.empty(best.packed.shape)
+    move, work = np.zeros(packed.size), work_for(packed, d)
+    measure(best.packed, stepped.packed, d, work, move)
+    unit = math.ldexp(1.0, math.frexp(np.abs(move).max())[1] - _STEP_BITS)
+    if make(best.packed, np.rint(move / unit) * unit, m_step.limits, m_step.flags, work, packed):
+        return Gaussians.of_packed(best.kind, packed, d)
+    return stepped
 
 
 def _q(mixture: Gaussians, terms: Terms) -> float:

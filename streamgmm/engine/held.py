@@ -5,11 +5,15 @@ from __future__ import annotations
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from itertools import pairwise
+from operator import itemgetter
 from typing import Any
 
 from streamgmm.core.threads import side_by_side
 from streamgmm.engine.scheduling import off_the_workers_pool
+
+
+class DataChangedError(ValueError):
+    """The data is not what an earlier pass read."""
 
 
 class Held:
@@ -24,18 +28,30 @@ class Held:
 
     def mapped(self, function: Callable[[Any], Any]) -> Held:
         """The ``function`` of each value, which stays where that is."""
-        return self.joined(function, _only, len(self))
-
-    def joined(self, each: Callable[[Any], Any], join: Callable[..., Any], count: int) -> Held:
-        """Up to ``count`` values that stay too: a ``join`` of what ``each`` makes of a run."""
-        count = min(count, len(self))
-        edges = (len(self) * i // count for i in range(count + 1))
-        runs = [self._values[start:stop] for start, stop in pairwise(edges)]
         if self._client is None:
-            return Held(list(side_by_side(lambda run: join(*map(each, run)), runs)))
-        client = self._client
-        parts = (client.map(each, run, pure=False) for run in runs)
-        return Held([client.submit(join, *run, pure=False) for run in parts], client)
+            return Held(list(self.gather(function)))
+        return Held(self._client.map(function, self._values, pure=False), self._client)
+
+    def joined(
+        self, each: Callable[[Any], Any], groups: Sequence[tuple[Callable[..., Any], list[int]]]
+    ) -> Held:
+        """Each group's function, of what ``each`` makes of the values at its indices."""
+        if self._client is None:  # one group at a time, so that little is held twice
+
+            def of_group(group: tuple[Callable[..., Any], list[int]]) -> Any:
+                return group[0](*(each(self._values[i]) for i in group[1]))
+
+            return Held(list(side_by_side(of_group, groups)))
+        parts = self._client.map(each, self._values, pure=False)
+        submit = partial(self._client.submit, pure=False)
+        return Held([submit(join, *(parts[i] for i in at)) for join, at in groups], self._client)
+
+    def verified(self) -> Held:
+        """From pairs of a fingerprint and a value: values that are the same if read again."""
+        if self._client is None:
+            return self.mapped(itemgetter(1))
+        marks = list(self.gather(itemgetter(0)))
+        return Held(self._client.map(_as_before, self._values, marks, pure=False), self._client)
 
     def here(self) -> Held:
         """The same values in this process."""
@@ -78,3 +94,9 @@ def _on_each(function: Callable[[Any], Any], *values: Any) -> list[Any]:
 
 def _only(value: Any) -> Any:
     return value
+
+
+def _as_before(pair: tuple[int, Any], fingerprint: int) -> Any:
+    if pair[0] != fingerprint:
+        raise DataChangedError("the values differ")
+    return pair[1]

@@ -105,7 +105,7 @@ class Reader:
             graph[read] = Task(read, Reduce.of(run), parameters, *nodes)
             if work.keeper:  # parted where it was made, so that the rows do not go up the tree
                 held.append(kept := (f"kept-{token}", i))
-                graph[kept] = Task(kept, attrgetter("kept"), TaskRef(read))
+                graph[kept] = Task(kept, attrgetter("tally.fingerprint", "kept"), TaskRef(read))
                 graph[key] = Task(key, combine, TaskRef(read))
             fractions[key] = len(run) / len(pieces)
         numbers = itertools.count()
@@ -117,7 +117,7 @@ class Reader:
 
         root = up_the_tree(merge, list(fractions))
         outcome, values = self.scheduler.reduce(graph, root, fractions, progress, held)
-        return outcome, Held(values, self.scheduler.client)
+        return outcome, Held(values, self.scheduler.client).verified() if held else Held([])
 
     def _runs(self, pieces: Sequence[Piece]) -> list[Sequence[Piece]]:
         """The pieces of each task.

@@ -222,7 +222,7 @@ def _size_in_bytes(arguments: dict[str, Any], name: str) -> int:
     if isinstance(value, str) and re.match(r"\s*[\d.]", value):  # dask would read "MB" as one
         with contextlib.suppress(ValueError, OverflowError):
             size = parse_bytes(value)
-    if not isinstance(size, Real) or isinstance(size, bool) or not 0 <= float(size) < math.inf:
+    if not isinstance(size, Real) or isinstance(size, bool) or size < 0 or not size < 1e30:
         raise ValueError(
             f"{name} must be a size such as '2GB', or a number of bytes, not {value!r}."
         )

@@ -7,12 +7,13 @@ from typing import Any
 
 from sklearn.exceptions import ConvergenceWarning
 
-from streamgmm.batch.fit import BatchFit, DataChangedError
+from streamgmm.batch.fit import BatchFit
 from streamgmm.batch.summary import Summary, range_end_remark
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.notices import warn
 from streamgmm.core.threads import threads
 from streamgmm.engine.blas import single_threaded_blas
+from streamgmm.engine.held import DataChangedError
 from streamgmm.engine.passes import Reader
 from streamgmm.engine.scheduling import n_local_threads
 from streamgmm.estimator.arguments import batch_settings

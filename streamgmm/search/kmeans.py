@@ -27,7 +27,7 @@ def nearest(points: Array, centres: Array) -> Array:
 
 def spread_out(points: Array, weights: Array, k: int, rng: np.random.Generator) -> Array:
     """The indices of distinct seeds, by greedy k-means++ (Arthur & Vassilvitskii, 2007)."""
-    seeds, work = np.empty(k, np.int64), np.empty((4, len(weights) + _TILE))
+    seeds, work = np.zeros(k, np.int64), np.empty((4, len(weights) + _TILE))
     _seed(points, weights, rng.random((k, 2 + int(math.log(k)))), work, seeds)
     return seeds
 

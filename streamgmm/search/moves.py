@@ -9,6 +9,7 @@ import numpy as np
 
 from streamgmm.core.arrays import Array, coarsened
 from streamgmm.core.gaussians import Gaussians, pool
+from streamgmm.core.packed import LEAST_WEIGHT
 from streamgmm.core.rows import Outputs
 from streamgmm.core.threads import side_by_side
 from streamgmm.search import starts
@@ -154,9 +155,8 @@ class Neighbourhood:
 
     def _merged(self, mixture: Gaussians, pair: tuple[int, int]) -> Gaussians:
         both, kind = list(pair), mixture.untied()
-        mean, covariance = pool(
-            mixture.weights[both], mixture.means[both], mixture.covariances[both]
-        )
+        weights = np.maximum(mixture.weights[both], LEAST_WEIGHT)
+        mean, covariance = pool(weights, mixture.means[both], mixture.covariances[both])
         return self.objective.m_step.bound.build(kind, np.ones(1), mean[None], covariance[None])
 
     def after(self, merge: Merge | None, *splits: tuple[list[int], Split]) -> Gaussians:

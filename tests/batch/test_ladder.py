@@ -26,9 +26,10 @@ def small_sample(monkeypatch):
     monkeypatch.setattr(fit, "sample_size", lambda *_: 2000)
 
 
-def ladder_of(data, weights=None, memory="8MB"):
-    arguments = GaussianMixture(max_iter=0, sample_memory=memory, random_state=0).get_params()
-    reader = Reader(open_samples(data, weights=weights), "marginalize")
+def ladder_of(data, weights=None, memory="8MB", missing="raise"):
+    model = GaussianMixture(max_iter=0, sample_memory=memory, missing=missing, random_state=0)
+    arguments = model.get_params()
+    reader = Reader(open_samples(data, weights=weights), missing)
     run = fit.BatchFit(reader, batch_settings(arguments, 3, None), fit.ProgressListener())
     run.run()
     return run.selection.starters[FULL].ladder
@@ -58,10 +59,26 @@ def test_each_rung_is_unbiased_though_a_few_rows_hold_half_of_the_weight(small_s
 
 def test_rungs_do_not_depend_on_the_chunks(small_sample, tmp_path):
     gappy = np.where(np.arange(X.size).reshape(X.shape) % 97, X, np.nan)
-    expected = [sums(each.rows) for each in ladder_of(gappy, W).rungs]
+    expected = [sums(each.rows) for each in ladder_of(gappy, W, missing="marginalize").rungs]
     for chunk in 7001, 150_000:
-        rungs = ladder_of(write_store(tmp_path, chunk, X=gappy, w=W), "w").rungs
-        np.testing.assert_allclose([sums(each.rows) for each in rungs], expected, rtol=1e-10)
+        store = write_store(tmp_path, chunk, X=gappy, w=W)
+        rungs = ladder_of(store, "w", missing="marginalize").rungs
+        np.testing.assert_array_equal([sums(each.rows) for each in rungs], expected)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_flat_valley_does_not_magnify_the_rounding_of_other_chunks(seed):
+    X, _, _ = problem(seed, 300_000, k=2, d=3)
+    model = GaussianMixture(4, random_state=0, sample_memory="24MB")
+    assert_same(model.fit(X).mixture_, model.fit(da.from_array(X, chunks=(7000, 3))))
+
+
+def test_uneven_parts_of_unknown_length_are_kept_once_it_is_known():
+    reads = []
+    lazy = in_pieces(X, (len(X), *[0] * 60))
+    lazy = lazy.map_blocks(lambda block: reads.append(len(block)) or block, meta=X[:0])
+    assert GaussianMixture(3, random_state=0, tol=1e-10).fit(lazy).n_passes_ > 2
+    assert sum(reads) == 2 * len(X)
 
 
 @pytest.mark.parametrize("lengths", [(400_000,), (1000, 0, 250_000, 149_000)])
@@ -72,14 +89,17 @@ def test_data_of_unknown_length_is_thinned_to_the_bound(small_sample, lengths):
     assert sums(ladder.rungs[-1].rows)[0] == pytest.approx(len(X), rel=0.03)
 
 
+@pytest.mark.parametrize("missing", ["raise", "marginalize"])
 @pytest.mark.parametrize("megabytes", [4, 12, 24])
-def test_what_is_held_stays_within_sample_memory(small_sample, tmp_path, megabytes):
-    store = write_store(tmp_path, 20_000, X=X, w=W)
-    ladder_of(store, "w", 0)  # loads what is needed
+def test_what_is_held_stays_within_sample_memory(small_sample, tmp_path, megabytes, missing):
+    values = X.copy()
+    values[::50, 0] = np.nan if missing == "marginalize" else 0
+    store = write_store(tmp_path, 20_000, X=values, w=W)
+    sums(ladder_of(store, "w", "1MB", missing).rungs[0].rows)  # loads what is needed
     tracemalloc.start()
     try:
-        ladder = ladder_of(store, "w", megabytes * 10**6)
-        assert ladder.rungs
+        ladder = ladder_of(store, "w", megabytes * 10**6, missing)
+        assert [sums(rung.rows) for rung in ladder.rungs]
         held = tracemalloc.get_traced_memory()[0]
     finally:
         tracemalloc.stop()
@@ -154,7 +174,9 @@ def test_a_spare_component_goes_to_halve_the_one_that_hides_two():
     assert with_spare_moved(needed, objective) is None
 
 
-@pytest.mark.parametrize("memory", [-1, "plenty", "", 1.5j, True, float("nan")])
+@pytest.mark.parametrize(
+    "memory", [-1, "plenty", "", 1.5j, True, float("nan"), pytest.param(10**400, id="vast")]
+)
 def test_a_bound_that_is_no_size_is_refused_by_name(memory):
     with pytest.raises((ValueError, TypeError), match="sample_memory"):
         GaussianMixture(sample_memory=memory).fit(X[:10])

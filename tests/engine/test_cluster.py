@@ -135,6 +135,18 @@ def test_a_worker_that_dies_with_its_rungs_changes_nothing(client, store, memory
     assert model.n_passes_ > 2
 
 
+def test_rows_that_are_read_again_for_a_lost_worker_must_be_the_same(client, tmp_path):
+    store = write_store(tmp_path, 50_000, X=X)
+
+    def change(event):
+        if event.number == 1:
+            zarr.open_group(store)["X"][:] = X + 3
+            os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+
+    with pytest.raises(ValueError, match="changed between passes"):
+        em(START, store, callback=change)
+
+
 def test_a_worker_added_in_mid_fit_changes_nothing(client, cluster, store, threaded):
     def grow(event):
         if event.number == 1:

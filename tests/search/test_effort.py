@@ -28,3 +28,10 @@ def test_only_an_easy_fit_stops_when_its_starts_agree(monkeypatch, true_size, n,
     monkeypatch.setattr(Search, "repair", lambda *each: repairs.append(1) or repair(*each))
     GaussianMixture(3, random_state=0).fit(problem(1, n, k=true_size, spread=10.0)[0])
     assert bool(repairs) != is_easy
+
+
+@pytest.mark.parametrize("faint", [1e-305, 1e-310, 1e-320])
+def test_more_components_than_rows_of_any_weight_are_still_a_fit(faint):
+    X, _, _ = problem(n=20_000, d=3)
+    model = GaussianMixture(4, random_state=0).fit(X, sample_weight=np.r_[1, 1, [faint] * 19_998])
+    np.testing.assert_allclose(model.mixture_.mean(), X[:2].mean(axis=0))
