@@ -18,7 +18,7 @@ from streamgmm.core.threads import side_by_side
 from streamgmm.search.criteria import Assessment, bic, choose
 from streamgmm.search.objective import MARGIN, Fit
 from streamgmm.search.optimum import Search
-from streamgmm.search.sizing import SizeSearch
+from streamgmm.search.sizing import Leader, SizeSearch
 from streamgmm.search.support import most_components
 
 _OPTIMISM = 2  # times its predicted gain, that a candidate is credited with before it is paused
@@ -206,13 +206,13 @@ class ModelSelection:
         if len(self._settings.sizes) == 1:
             return {}
         found: dict[Model, tuple[Search, Fit]] = {}
-        best = math.inf, 0
+        best: Leader | None = None
         for kind, starter in self.starters.items():
             sizes = self._sizes(kind)
             search = starter.search(min(sizes[-1], max(sizes[0], _TYPICAL_SIZE)), 0)
             growth = SizeSearch(search, sizes, self._search_size(search), self._settings.n_init)
             found |= {(kind, k): (search, fit) for k, fit in growth.run(best).items()}
-            best = min(best, growth.best)
+            best = best if best and best.bic <= growth.best.bic else growth.best
         return found
 
     @cached_property

@@ -4,8 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.rows import Outputs
+from streamgmm.search import starts
 from streamgmm.search.criteria import CRITERIA, Assessment, bic, choose
 from streamgmm.search.objective import Fit
 from streamgmm.search.optimum import Search
@@ -13,6 +16,11 @@ from streamgmm.search.optimum import Search
 _EXHAUSTIVE = 16  # a range this short is scored to its end
 _REACH = 0.1  # of what growing has gained: the most that a full search is expected to add
 _RECENT = 3  # sizes, over which the gain of one more component is averaged
+
+
+class Leader(NamedTuple):
+    bic: float  # the least so far, for each observation
+    mixture: Gaussians
 
 
 class SizeSearch:
@@ -24,27 +32,38 @@ class SizeSearch:
         self._fits: dict[int, Fit] = {}
         self._assessed: dict[Gaussians, Assessment] = {}
 
-    def run(self, to_beat: tuple[float, int] = (math.inf, 0)) -> dict[int, Fit]:
-        """``to_beat`` is the least BIC that another covariance type has reached, and its size."""
-        self._grow(to_beat)
-        searched = {self._allowed[0]}
+    def run(self, leader: Leader | None = None) -> dict[int, Fit]:
+        """The ``leader`` of other covariance types is a start too: growth may stall short of it."""
+        to_beat = (leader.bic, len(leader.mixture)) if leader else (math.inf, 0)
+        least = self._allowed[0]
+        self._fits[least] = self._search.best(least)
+        self._grow(least, to_beat)
+        if leader and (k := len(leader.mixture)) in self._allowed:
+            objective = self._search.objective
+            eta = objective.rows.sweep(leader.mixture, Outputs(responsibility=True)).responsibility
+            fit = self._search.run_em(starts.from_responsibilities(objective, eta.T))
+            self._fits[k] = objective.better(self._fits.get(k, fit), fit)
+            self._grow(k, to_beat)
+        searched = {least}
         while self._is_in_reach(to_beat[0]) and (sizes := self._choices() - searched):
             searched.add(k := min(sizes))
             self._search_around(k)
         return {k: fit for k, fit in self._fits.items() if k in self._allowed}
 
     @property
-    def best(self) -> tuple[float, int]:
-        """The least BIC so far, for each observation, and its size."""
-        return min((self._bic(k), k) for k in self._fits if k in self._allowed)
+    def best(self) -> Leader:
+        least, k = min((self._bic(k), k) for k in self._fits if k in self._allowed)
+        return Leader(least, self._fits[k].mixture)
 
-    def _grow(self, to_beat: tuple[float, int]) -> None:
+    def _grow(self, size: int, to_beat: tuple[float, int]) -> None:
         allowed, search, fits = self._allowed, self._search, self._fits
-        fits[allowed[0]] = search.best(allowed[0])
-        for k in range(allowed[0] + 1, allowed[-1] + 1):
-            if allowed[-1] - allowed[0] >= _EXHAUSTIVE and self._is_hopeless(k, to_beat):
+        is_long = allowed[-1] - allowed[0] >= _EXHAUSTIVE
+        for k in range(size + 1, allowed[-1] + 1):
+            if k in fits or (is_long and self._is_hopeless(k, to_beat)):
                 break
             fits[k] = search.repair(search.grown(fits[k - 1]), patience=1)
+            if self._bic(k) > self._bic(k - 1):  # several at once may gain where one does not
+                fits[k] = search.objective.better(fits[k], search.run_em(search.best_start(k)))
 
     def _is_hopeless(self, k: int, to_beat: tuple[float, int]) -> bool:
         """Whether BIC has stopped improving, or cannot catch up at its recent rate.
@@ -52,7 +71,7 @@ class SizeSearch:
         The rate can rise until each cluster has a component, so it counts only from there.
         """
         least, best = self.best
-        if sum(best < size < k for size in self._allowed) >= _RECENT + k // 8:
+        if sum(len(best) < size < k for size in self._allowed) >= _RECENT + k // 8:
             return True
         if k <= to_beat[1] + 1 or k - 1 - _RECENT not in self._fits:
             return False
@@ -60,7 +79,7 @@ class SizeSearch:
         return least - max(rate, 0) * (self._allowed[-1] - k + 1) > to_beat[0]
 
     def _is_in_reach(self, to_beat: float) -> bool:
-        least = self.best[0]
+        least = self.best.bic
         return least - _REACH * (self._bic(self._allowed[0]) - least) <= to_beat
 
     def _search_around(self, k: int) -> None:

@@ -138,3 +138,13 @@ def test_no_iterations_and_a_range_return_a_start_of_the_chosen_size():
     np.testing.assert_array_equal(
         model.means_, fit(3, X, max_iter=0, init_params="k-means++").means_
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_size_is_found_though_no_single_split_leads_to_it(seed):
+    rng = np.random.default_rng(seed)
+    centres = np.repeat([-12.0, 0.0, 12.0], [6, 88, 6])
+    X = (centres + 2 * rng.normal(size=100))[:, None]
+    assert (
+        GaussianMixture("auto", covariance_type="tied", random_state=seed).fit(X).n_components_ == 3
+    )
