@@ -163,6 +163,11 @@ def pool(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array
     return mean, (broadcastable(fractions, covariances) * about_mean).sum(axis=0)
 
 
+def unfilled(k: int, d: int, diagonal: bool) -> Array:
+    """Lines for a kernel to write a mixture in."""
+    return np.zeros((k, MEAN + d + 2 * (d if diagonal else d * d)))
+
+
 def pack(weights: Array, means: Array, covariances: Array) -> Array:
     """The lines for the kernels, with the factors and logarithms still to be filled in."""
     (k, d), size = means.shape, covariances[0].size

@@ -10,7 +10,7 @@ import numpy as np
 
 from streamgmm.core import kernel, marginal
 from streamgmm.core.arrays import Array, rows_at
-from streamgmm.core.gaussians import Gaussians, pack
+from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.packed import MEAN
 from streamgmm.core.simd import LANES
@@ -86,15 +86,6 @@ class Rows:
     def moments(self, mixture: Gaussians) -> Moments:
         """The E-step, and the sums that the M-step needs."""
         return self.sweep(mixture, Outputs(moments=True)).moments
-
-    def moments_given(self, eta: Array, diagonal: bool) -> Moments:
-        """The sums of complete rows for (K, n) responsibilities."""
-        d, heaviest = self.locations.shape[1], self.locations[(eta * self.alpha).argmax(axis=1)]
-        anchors = pack(eta[:, 0], heaviest, np.zeros((len(eta), d if diagonal else d * d)))
-        arguments = self.for_kernel(anchors, d, Outputs(moments=True), np.ascontiguousarray(eta))
-        kernel.sweep(anchors, *arguments)
-        mass, means, scatter = arguments[-6:-3]
-        return Moments(*_unpadded(mass, means, scatter, d, diagonal), exponent=self.exponent)
 
     def totals(self, mixture: Gaussians) -> Moments:
         """The moments of no features: just the weight and the likelihood, at half the cost."""

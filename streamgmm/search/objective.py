@@ -19,7 +19,7 @@ from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.mstep import MStep
 from streamgmm.core.rows import Rows
 from streamgmm.core.threads import side_by_side
-from streamgmm.search.support import support_penalties
+from streamgmm.search.support import Support
 
 # On the mean log-likelihood.
 MARGIN = 1e-4
@@ -173,7 +173,11 @@ class SampleObjective:
         return float(mixture.weights @ self.penalties(mixture))
 
     def penalties(self, mixture: Gaussians) -> Array:
-        return support_penalties(mixture, self.rows, self.m_step, self.portion)
+        return self._support.penalties(mixture)
+
+    @cached_property
+    def _support(self) -> Support:
+        return Support(self.rows, self.m_step, self.portion)
 
     def better(self, first: Fit, *others: Fit) -> Fit:
         """The best fit; among near equals, the first."""

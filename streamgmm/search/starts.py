@@ -4,11 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
+from numba import float64, int64
 
-from streamgmm.core.arrays import Array, broadcastable
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.arrays import Array
+from streamgmm.core.constraints import LIMITS, WORK, work_for
+from streamgmm.core.gaussians import Gaussians, unfilled
+from streamgmm.core.jit import kernel, writes
+from streamgmm.core.kernel import SWEEP, sweep
+from streamgmm.core.mstep import maximise
+from streamgmm.core.packed import MEAN, PACKED_OUT, WEIGHT, line_of
+from streamgmm.core.rows import Outputs
+from streamgmm.core.simd import address
 from streamgmm.search import kmeans
 from streamgmm.search.objective import SampleObjective
 
@@ -16,6 +25,7 @@ METHODS = "auto", "kmeans", "k-means++", "random", "random_from_data"
 
 _LLOYD_STEPS = {"auto": 4, "ranges": 8, "kmeans": 50}
 _SHRINKAGE = 0.02  # towards the pooled covariance, so that no component starts as a spike
+_FAINTLY = 1e-6
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,10 +96,41 @@ def from_responsibilities(objective: SampleObjective, eta: Array) -> Gaussians:
 
     A component with none takes all of the rows, faintly.
     """
-    eta, has_none = eta.astype(float), ~eta.any(axis=1)
-    eta[has_none] = 1e-6
-    moments = objective.filled.moments_given(eta, objective.kind.diagonal)
-    weights, covariances = moments.mass / moments.mass.sum(), moments.covariances()
-    pooled = (broadcastable(weights, covariances) * covariances).sum(axis=0)
-    covariances = objective.m_step.widened(covariances + _SHRINKAGE * (pooled - covariances))
-    return objective.m_step.build(weights, moments.means, covariances)
+    rows, m_step, d = objective.filled, objective.m_step, objective.rows.locations.shape[1]
+    eta, packed = eta.astype(float, order="C"), unfilled(len(eta), d, objective.kind.diagonal)
+    swept = rows.for_kernel(packed, d, Outputs(moments=True), eta)
+    is_valid = start_from(eta, *swept, m_step.limits, m_step.flags, work_for(packed, d), packed)
+    return Gaussians.of_packed(objective.kind, packed, d, is_valid)
+
+
+@kernel(writes(float64, 2), *SWEEP, LIMITS, int64, WORK, PACKED_OUT)
+def start_from(
+    eta: Any, doubles: Any, singles: Any, weights: Any, given: Any, tiles: Any, sparse_below: int,
+    mass: Any, means: Any, scatter: Any, log_density: Any, label: Any, responsibility: Any,
+    limits: Any, flags: int, work: Any, out: Any,
+) -> bool:  # fmt: skip
+    """``given`` is ``eta``. A component's sums are taken about its heaviest row."""
+    for m in range(len(eta)):
+        shares, heaviest, most = line_of(eta, m), -1, -1.0
+        for t in range(len(doubles)):
+            weight = shares[t] * (weights[t] if len(weights) else 1.0)
+            if weight > most and shares[t]:
+                heaviest, most = t, weight
+        for t in range(len(doubles) if heaviest < 0 else 0):
+            shares[t] = _FAINTLY
+        line_of(out, m)[WEIGHT] = 0.0
+        for j in range(doubles.shape[1]):
+            line_of(out, m)[MEAN + j] = doubles[max(heaviest, 0), j]
+    sweep(
+        out, doubles, singles, weights, given, tiles, sparse_below,
+        mass, means, scatter, log_density, label, responsibility,
+    )  # fmt: skip
+    size = scatter.size // len(mass)
+    for at in range(size):
+        pooled = total = 0.0
+        for m in range(len(mass)):
+            pooled, total = pooled + address(scatter)[m * size + at], total + mass[m]
+        for m in range(len(mass)):
+            own = address(scatter)[m * size + at]
+            address(scatter)[m * size + at] += _SHRINKAGE * (mass[m] / total * pooled - own)
+    return maximise(mass, means, scatter, out, limits, flags, work, out)  # type: ignore[no-any-return]

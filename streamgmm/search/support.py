@@ -6,14 +6,22 @@ component on a few rows, or on one heavy row, gains much that no other rows woul
 
 from __future__ import annotations
 
+import math
+from typing import Any
+
 import numpy as np
+from numba import float64, int64
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.constraints import WORK, work_for
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.jit import Pointer, helper, kernel, reads, writes
+from streamgmm.core.lapack import NO, UPPER, dsyevd
 from streamgmm.core.mstep import MStep
-from streamgmm.core.packed import LEAST_WEIGHT
+from streamgmm.core.packed import LEAST_WEIGHT, MEAN, PACKED, WEIGHT, line_of, size_of, whiten
 from streamgmm.core.rows import Outputs, Rows
+from streamgmm.core.simd import address, advance
 
 # One location is a point mass, and needs no shape, from this fraction of all weight. The more
 # unequal the other weights are, the less a heavy row means, and the nearer to the second it takes.
@@ -31,52 +39,79 @@ def most_components(n: float, n_features: int, kind: CovarianceType) -> int:
     return int(n / max(4, 0 if kind.diagonal or kind.tied else n_features + 2))
 
 
-def support_penalties(mixture: Gaussians, rows: Rows, m_step: MStep, portion: float) -> Array:
-    """What each component is charged, for each unit of its weight.
+class Support:
+    """The rule on some ``rows``, which hold this ``portion`` of all weight.
 
-    If it lacks a fraction of the rows needed, it is credited with no less than that fraction of
-    the pooled covariance. It pays what that costs, for the rows it has and for those it lacks.
-    The ``rows`` hold this ``portion`` of all weight.
+    The typical weight of some rows is the weighted geometric mean of their weights f, from sums of
+    the terms f and f log f. Their total over it is the number of equal rows that they are worth.
     """
-    needed, fractions = rows_needed(mixture), np.maximum(rows.alpha / rows.total, LEAST_WEIGHT)
-    penalties = np.zeros(len(mixture))
-    if mixture.kind.tied or len(mixture) == 1 or mixture.weights.min() >= needed * fractions.max():
+
+    def __init__(self, rows: Rows, m_step: MStep, portion: float) -> None:
+        self._rows, self._m_step = rows, m_step
+        fractions = np.maximum(rows.alpha / rows.total, LEAST_WEIGHT)
+        self._heaviest = fractions.max()
+        self._terms = np.array([fractions, fractions * np.log(fractions)])
+        self._point_mass = _point_mass(self._terms, portion)
+
+    def penalties(self, mixture: Gaussians) -> Array:
+        """What each component is charged, for each unit of its weight.
+
+        If it lacks a fraction of the rows needed, it is credited with no less than that fraction
+        of the pooled covariance. It pays what that costs, for the rows it has and those it lacks.
+        """
+        needed, penalties = rows_needed(mixture), np.zeros(len(mixture))
+        if mixture.kind.tied or len(mixture) == 1:
+            return penalties
+        if mixture.weights.min() < needed * self._heaviest:
+            swept = self._rows.sweep(self._m_step.for_e_step(mixture), Outputs(responsibility=True))
+            sums, d = self._terms @ swept.responsibility, mixture.n_features
+            work = work_for(mixture.packed, d)
+            _charge(mixture.packed, d, sums, needed, *self._point_mass, work, penalties)
         return penalties
-    eta = rows.sweep(m_step.for_e_step(mixture), Outputs(responsibility=True)).responsibility
-    typical = _typical_weight(fractions, eta)
-    point_mass, ordinary = _point_mass(fractions, portion)
-    lacking = (1 - mixture.weights / typical / needed) * (typical < point_mass)
-    pooled = np.tensordot(mixture.weights, mixture.covariances, axes=1)
-    for k in np.flatnonzero(lacking > 0):
-        charged = 1 + lacking[k] * needed * ordinary / max(mixture.weights[k], LEAST_WEIGHT)
-        penalties[k] = charged * _cost_of_widening(mixture.factors[k], lacking[k] * pooled)
-    return penalties
 
 
-def _point_mass(fractions: Array, portion: float) -> tuple[float, float]:
+def _point_mass(terms: Array, portion: float) -> tuple[float, float]:
     """The least weight of a point mass, and the typical weight of the rows that are none."""
-    least, most = (each / portion for each in _POINT_MASS)
+    fractions, (least, most) = terms[0], (each / portion for each in _POINT_MASS)
     standing_out = _STANDS_OUT * fractions.min()
     is_light = fractions < max(least, standing_out)
-    ordinary = float(_typical_weight(fractions, is_light))
-    inequality = ordinary / fractions[is_light].mean()
+    total, logs = terms @ is_light
+    ordinary = math.exp(logs / total)
+    inequality = ordinary / total * np.count_nonzero(is_light)
     return max(min(least * inequality, most), standing_out), ordinary
 
 
-def _typical_weight(fractions: Array, membership: Array) -> Array:
-    """The weighted geometric mean of the members' weights.
+@kernel(PACKED, int64, reads(float64, 2), float64, float64, float64, WORK, writes(float64, 1))
+def _charge(
+    mixture: Any, d: int, sums: Any, needed: float, point_mass: float, ordinary: float,
+    work: Any, out: Any,
+) -> None:  # fmt: skip
+    """The ``sums`` are those of the terms over each component's rows."""
+    size, least = size_of(mixture, d), address(work)
+    for m in range(len(mixture)):
+        weight = max(line_of(mixture, m)[WEIGHT], LEAST_WEIGHT)
+        typical = math.exp(sums[1, m] / max(sums[0, m], LEAST_WEIGHT))
+        lacking = 1 - weight / typical / needed
+        if lacking <= 0 or typical >= point_mass:
+            continue
+        for at in range(size + d):
+            least[at] = 0.0
+        for other in range(len(mixture)):
+            line = line_of(mixture, other)
+            for at in range(size):
+                least[at] += lacking * line[WEIGHT] * line[MEAN + d + at]
+        cost = _cost_of_widening(advance(line_of(mixture, m), MEAN + d + size), d, size, least)
+        out[m] = (1 + lacking * needed * ordinary / weight) * cost
 
-    Their total weight over this is the number of equal rows that they are worth.
-    """
-    total = np.maximum(fractions @ membership, LEAST_WEIGHT)
-    return np.asarray(np.exp((fractions * np.log(fractions)) @ membership / total))
 
-
-def _cost_of_widening(factor: Array, least: Array) -> float:
-    """The divergence of a Gaussian from itself raised to a ``least`` covariance."""
-    if factor.ndim == 1:
-        ratios = factor**2 * least
-    else:
-        ratios = np.linalg.eigvalsh(factor @ least @ factor.T)
-    ratios = np.maximum(ratios, 1)
-    return float((np.log(ratios) + 1 / ratios - 1).sum() / 2)
+@helper
+def _cost_of_widening(factor: Pointer, d: int, size: int, least: Pointer) -> float:
+    """The divergence of a Gaussian from itself raised to a ``least`` covariance, which is lost."""
+    whiten(factor, d, size, least, False)
+    ratios, cost = least, 0.0
+    if size > d:
+        ratios, reals = advance(least, size), advance(least, size + d)
+        dsyevd((NO, UPPER, d, least, d, ratios, reals, 2 * d + 1, advance(reals, 2 * d + 1), 1, 0))
+    for j in range(d):
+        cost += math.log(ratios[j]) + 1 / ratios[j] - 1 if ratios[j] > 1 else 0.0
+    return cost / 2
