@@ -317,13 +317,16 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
     def _learn(self, X: Any, sample_weight: Any, scored: bool) -> RowScores | None:
         with self._writer_lock:
             state, arguments, missing = self._current_state(), _stream_arguments(self), self.missing
+            stream = None
+            if isinstance(state, StreamState) and _are_unchanged(arguments, state.checked):
+                stream = state.stream
             if (
-                isinstance(state, StreamState)
-                and _are_unchanged(arguments, state.checked)
+                state
+                and stream
                 and "na_values" not in reading_in(state)
-                and (direct := screened_directly(X, sample_weight, state.stream, missing))
+                and (direct := screened_directly(X, sample_weight, stream, missing))
             ):
-                stream, scores = learn_batch(state.stream, *direct, missing, scored)
+                stream, scores = learn_batch(stream, *direct, missing, scored)
                 self._state = StreamState(stream, state.features, state.source, arguments)
                 return scores
             if state is None:
@@ -334,7 +337,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
                     X, sample_weight, state.features, state.n_features, reading_in(state)
                 )
                 features, source = state.features, state.source
-            stream = stream_from(state, self._arguments, samples.n_features)
+            stream = stream or stream_from(state, self._arguments, samples.n_features)
             stream, scores = learn_samples(stream, samples, missing, scored)
             self._state = StreamState(stream, features, source, arguments)
             return scores

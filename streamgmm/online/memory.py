@@ -19,7 +19,7 @@ from streamgmm.core.screening import Tally
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.sampling import RankedRows, TopK, priority_sample
 
-_UPDATES_IN_MEMORY = 8.15  # offset so that a count cannot land exactly on a power of two
+_UPDATES_IN_MEMORY = 8.15  # offset so that a count cannot land exactly on a boundary
 _SHORTEST_INTERVAL = 16
 _SCALE_ROWS = 2048  # are enough for a rough scale
 _RECENT_ROWS = 256  # of an update, that are looked at for finer steps
@@ -76,13 +76,14 @@ class Memory:
         )
 
     def interval(self, settings: StreamSettings) -> int:
-        """Points until the next update: a small fraction of the memory, and a power of two."""
+        """Points until the next update: a fraction of the memory, cut to two binary digits."""
         if self.mixture is None:
             return max(settings.warm_up, min(self.n_points, settings.reservoir_size))
         if settings.update_every:
             return settings.update_every
         points = max(self.n_remembered / _UPDATES_IN_MEMORY, _SHORTEST_INTERVAL)
-        return min(2 ** int(math.log2(points)), settings.reservoir_size)
+        unit = 1 << (int(points).bit_length() - 2)
+        return min(int(points) // unit * unit, settings.reservoir_size)
 
     @cached_property
     def sample(self) -> TopK | None:

@@ -17,6 +17,7 @@ from streamgmm.online import adoption
 from streamgmm.online.memory import Memory
 from streamgmm.online.schedule import Schedule
 from streamgmm.online.settings import StreamSettings
+from streamgmm.online.staged import Stages
 from streamgmm.search import starts
 from streamgmm.search.columns import column_moments, floor_for
 from streamgmm.search.objective import MARGIN, Fit, SampleObjective
@@ -59,7 +60,9 @@ def first_model(
     return memory, Schedule.first(memory, settings)
 
 
-def review(memory: Memory, schedule: Schedule, settings: StreamSettings) -> tuple[Memory, Schedule]:
+def reviewing(
+    memory: Memory, schedule: Schedule, settings: StreamSettings
+) -> Stages[tuple[Memory, Schedule]]:
     """Search the reservoir from the current model, and adopt what is clearly better."""
     before, current, sample = memory, memory.mixture, _recent(memory, settings)
     assert current is not None
@@ -68,7 +71,10 @@ def review(memory: Memory, schedule: Schedule, settings: StreamSettings) -> tupl
     if len(objective.rows) <= 2 * settings.n_components:
         return before, schedule.concluded(before, before, settings)
     labels = objective.rows.sweep(current, Outputs(label=True)).label
-    same, best = _proposals(objective, labels, memory, settings, schedule.is_routine(memory))
+    yield
+    same, best = yield from _proposals(
+        objective, labels, memory, settings, schedule.is_routine(memory)
+    )
     if settings.half_life is None:
         memory = _adopt_if_better(memory, objective, best, schedule, settings)
     elif best.score < same.score + _threshold(objective, current):
@@ -117,7 +123,7 @@ def _proposals(
     memory: Memory,
     settings: StreamSettings,
     afresh: bool,
-) -> tuple[Fit, Fit]:
+) -> Stages[tuple[Fit, Fit]]:
     """The components that have rows, refitted; and the best arrangement of all of them."""
     search = _search(objective, memory, settings)
     live, dense = np.unique(labels, return_inverse=True)
@@ -125,8 +131,14 @@ def _proposals(
     fit = unmoved = search.objective.score(same.mixture)
     k = settings.n_components
     while len(fit.mixture) < k:
+        yield
         fit = search.grown(fit, tries=1)
-    fit = search.best(k, fit.mixture, _PATIENCE) if afresh else search.repair(fit, _PATIENCE)
+    if afresh:
+        yield
+        fit = search.best(k, fit.mixture, patience=0)
+    for repaired in search.repairs(fit, _PATIENCE):
+        fit = repaired
+        yield
     steps = objective.steps_within(0.1, k, 20, 200) if afresh else 20
     best = same if fit is unmoved else objective.run_em(fit.mixture, steps)
     return _finished(same, objective), _finished(best, objective)

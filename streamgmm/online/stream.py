@@ -2,12 +2,15 @@
 
 Rows wait in a buffer, where adjacent copies merge. When the buffer is full and another
 location arrives, the model is updated. Every update therefore sees the same rows.
+A review takes effect at the update after the one that called for it, and the calls in between
+each do a stage of it.
 """
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,15 +18,17 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.rows import Rows
 from streamgmm.core.screening import Screened, Tally, screen
-from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.online.buffer import Buffer
 from streamgmm.online.memory import Memory
-from streamgmm.online.review import first_model, review
+from streamgmm.online.review import first_model, reviewing
 from streamgmm.online.schedule import Schedule
 from streamgmm.online.settings import StreamSettings
+from streamgmm.online.staged import Staged
 from streamgmm.search.starts import Start
 
 _ALL_ONE = np.empty(0)
+
+Review = Staged[tuple[Memory, Schedule]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +47,7 @@ class Snapshot:
     dropped_weight: float = 0.0
     n_updates: int = 0
     exponent: int | None = None
+    under_review: bool = False
 
     def check(self) -> None:
         """Refuse arrays that do not fit together, as from a damaged file: kernels trust them."""
@@ -75,16 +81,19 @@ class Stream:
     ``_base`` is current except for its pending rows and its count of rows.
     """
 
-    def __init__(self, base: Snapshot, buffer: Buffer, n_rows: int, interval: int) -> None:
+    def __init__(
+        self, base: Snapshot, buffer: Buffer, n_rows: int, interval: int, review: Review | None
+    ) -> None:
         self.settings, self.n_updates = base.settings, base.n_updates
         self._base, self._buffer = base, buffer
-        self._n_rows, self._interval = n_rows, interval
+        self._n_rows, self._interval, self._review = n_rows, interval, review
         self._view: tuple[Memory, Tally] | None = None
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> Stream:
         buffer = Buffer.of(snapshot.pending_locations, snapshot.pending_weights)
-        return cls(snapshot, buffer, snapshot.n_rows, snapshot.memory.interval(snapshot.settings))
+        interval = snapshot.memory.interval(snapshot.settings)
+        return cls(snapshot, buffer, snapshot.n_rows, interval, _review_of(snapshot))
 
     @classmethod
     def empty(cls, settings: StreamSettings, start: Start) -> Stream:
@@ -122,7 +131,7 @@ class Stream:
     def add(self, batch: Screened) -> tuple[Stream, list[tuple[int, Gaussians | None]]]:
         """The stream after these rows; and each model that was current, up to which of them."""
         rows, tally = batch.rows, batch.tally
-        base, buffer, interval = self._base, self._buffer, self._interval
+        base, buffer, interval, review = self._base, self._buffer, self._interval, self._review
         if tally.n_dropped:
             lost = base.dropped_weight + tally.in_user_units(tally.dropped_weight)
             base = replace(base, n_dropped=base.n_dropped + tally.n_dropped, dropped_weight=lost)
@@ -134,9 +143,12 @@ class Stream:
             buffer, done = buffer.appended(locations, weights, done, interval)
             models.append((done, base.memory.mixture))
             if done == len(rows):
-                return Stream(base, buffer, self._n_rows + tally.n_rows, interval), models
-            base, buffer = _updated(base, buffer), buffer.emptied()
-            interval = base.memory.interval(self.settings)
+                break
+            base, buffer = _updated(base, buffer, review), buffer.emptied()
+            interval, review = base.memory.interval(self.settings), _review_of(base)
+        if review:
+            review.advance()
+        return Stream(base, buffer, self._n_rows + tally.n_rows, interval, review), models
 
     def view(self) -> tuple[Memory, Tally]:
         """The model with the pending rows in it, and the account of all rows."""
@@ -181,18 +193,27 @@ def _pending(base: Snapshot, buffer: Buffer) -> tuple[Rows, Tally]:
     return rows, tally
 
 
-def _updated(base: Snapshot, buffer: Buffer) -> Snapshot:
-    """One update: an E-step on the buffer, decay and an M-step, and a review if one is due."""
-    settings, schedule = base.settings, base.schedule
-    rows, tally = _pending(base, buffer)
-    memory, learned = base.memory.sampled(rows, settings), base.learned + tally
+def _review_of(base: Snapshot) -> Review | None:
+    if not (base.under_review and base.schedule):
+        return None
+    return Staged(partial(reviewing, base.memory, base.schedule, base.settings))
+
+
+def _updated(base: Snapshot, buffer: Buffer, review: Review | None) -> Snapshot:
+    """One update: the end of any review, an E-step on the buffer, decay and an M-step."""
+    memory, schedule = review.result() if review else (base.memory, base.schedule)
+    settings, (rows, tally), is_due = base.settings, _pending(base, buffer), False
+    memory = memory.sampled(rows, settings)
     if schedule is not None:
         memory = memory.learned(rows, settings)
-        if schedule.is_due(memory, settings, tally.kish_size / len(rows)):
-            with single_threaded_blas():
-                memory, schedule = review(memory, schedule, settings)
+        is_due = schedule.is_due(memory, settings, tally.kish_size / len(rows))
     elif first := first_model(memory, rows, settings, base.start):
         memory, schedule = first
     return replace(
-        base, memory=memory, schedule=schedule, learned=learned, n_updates=base.n_updates + 1
+        base,
+        memory=memory,
+        schedule=schedule,
+        learned=base.learned + tally,
+        n_updates=base.n_updates + 1,
+        under_review=is_due,
     )

@@ -141,14 +141,22 @@ class Search:
 
     def repair(self, fit: Fit, patience: int = _PATIENCE) -> Fit:
         """Merge two components and split another, for as long as that helps."""
+        *_, fit = self.repairs(fit, patience)
+        return fit
+
+    def repairs(self, fit: Fit, patience: int) -> Iterator[Fit]:
+        """The best so far, before and after each piece of the work."""
+        yield fit
         k = len(fit.mixture)
         effort = _REPAIR_EFFORT * self._effort / _TRIAL_STEPS
         if len(self.objective.rows) < k * rows_needed(fit.mixture) / 2:
             allowance = self.objective.steps_within(effort / k, k, 0, 20 + 2 * k)  # all singular
         else:
             allowance = self.objective.steps_within(effort, k, 4, 20 + 2 * k)
-        while k > 1 and allowance > 0:
+        while k > 1 and allowance > 0 and patience:
             around, objective = self._around(fit.mixture), self.objective
+            around.splits()
+            yield fit
             swaps = islice(self._swaps(around), min(patience, allowance))
             wider = self._wider_moves(around) if patience == _PATIENCE else ()
             trials = chain(
@@ -157,12 +165,12 @@ class Search:
             )
             for trial in trials:
                 allowance -= 1
-                if better := self._confirmed(trial, fit):
-                    fit = better
+                better = self._confirmed(trial, fit)
+                yield (fit := better or fit)
+                if better:
                     break
             else:
                 break
-        return fit
 
     def grown(self, fit: Fit, tries: int = 2) -> Fit:
         """One component more."""

@@ -72,7 +72,8 @@ class Support:
 
 def _point_mass(terms: Array, portion: float) -> tuple[float, float]:
     """The least weight of a point mass, and the typical weight of the rows that are none."""
-    fractions, (least, most) = terms[0], (each / portion for each in _POINT_MASS)
+    fractions = terms[0]
+    least, most = (each / max(portion, LEAST_WEIGHT) for each in _POINT_MASS)
     standing_out = _STANDS_OUT * fractions.min()
     is_light = fractions < max(least, standing_out)
     total, logs = terms @ is_light

@@ -205,4 +205,5 @@ SNAPSHOT = record(
     dropped_weight=FLOAT,
     n_ticks=Field(INT, "n_updates"),
     exponent=optional(INT),
+    under_review=Field(BOOL, default=False),
 )

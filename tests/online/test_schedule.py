@@ -66,7 +66,9 @@ def test_a_merge_is_postponed_for_four_half_lives_from_the_first_time():
     assert not schedule.may_wait(memory(25_100, 5.1))
 
 
-@pytest.mark.parametrize(("remembered", "interval"), [(10, 16), (1400, 128), (1e9, 16_384)])
+@pytest.mark.parametrize(
+    ("remembered", "interval"), [(10, 16), (1400, 128), (1700, 192), (1e9, 16_384)]
+)
 def test_updates_come_every_eighth_of_the_memory_within_bounds(remembered, interval):
     now = replace(memory(20_000), n_remembered=remembered)
     assert now.interval(SETTINGS) == interval

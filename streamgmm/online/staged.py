@@ -1,0 +1,37 @@
+"""A long computation that several calls can share, so that none of them pauses for long."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Generator
+from typing import Generic, TypeVar
+
+from streamgmm.engine.blas import single_threaded_blas
+
+Result = TypeVar("Result")
+Stages = Generator[None, None, Result]
+
+
+class Staged(Generic[Result]):
+    """``stages`` must be pure, as they begin again if one of them is interrupted."""
+
+    def __init__(self, stages: Callable[[], Stages[Result]]) -> None:
+        self._stages = stages
+        self._running: Stages[Result] | None = None
+        self._results: list[Result] = []
+
+    def advance(self) -> None:
+        """One more stage, if any is left."""
+        if self._results:
+            return
+        running, self._running = self._running or self._stages(), None
+        try:
+            with single_threaded_blas():
+                next(running)
+            self._running = running
+        except StopIteration as end:
+            self._results.append(end.value)
+
+    def result(self) -> Result:
+        while not self._results:
+            self.advance()
+        return self._results[0]
