@@ -73,10 +73,12 @@ class Refiner:
         else:
             candidate = self._rejected(candidate)
         assert candidate.best is not None and candidate.stepped is not None
+        last, foreseen = abs(candidate.step.last_gain), abs(candidate.step.expected_gain)
         candidate = self._propose(candidate, candidate.best, candidate.stepped)
+        expected, noise = abs(candidate.step.expected_gain), rounding(candidate.log_likelihood)
+        if candidate.diagnostics.accepted and last < foreseen:  # predictions run high
+            expected *= max(last / foreseen, _POOR_RATIO)
         # Gains that shrink slowly add up to many times the next one.
-        expected, last = abs(candidate.step.expected_gain), abs(candidate.step.last_gain)
-        noise = rounding(candidate.log_likelihood)
         rate = min(expected / last, _SLOWEST) if expected > noise and last else 0
         candidate = candidate.with_step(remaining_gain=expected / (1 - rate))
         tol = self.settings.tol and max(self.settings.tol, noise)
