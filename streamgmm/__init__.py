@@ -12,16 +12,27 @@ from typing import TYPE_CHECKING, Any
 from streamgmm._version import __version__
 
 if TYPE_CHECKING:
-    from streamgmm.estimator import GaussianMixture, load
+    from streamgmm.estimator import GaussianMixture
+    from streamgmm.grouped import GroupedMixture
     from streamgmm.inputs.samples import open_samples
+    from streamgmm.loading import load
     from streamgmm.mixture import Mixture, Statistics
 
-__all__ = ["GaussianMixture", "Mixture", "Statistics", "__version__", "load", "open_samples"]
+__all__ = [
+    "GaussianMixture",
+    "GroupedMixture",
+    "Mixture",
+    "Statistics",
+    "__version__",
+    "load",
+    "open_samples",
+]
 
 # Imported on first use, so that ``streamgmm --help`` and workers do not wait for scikit-learn.
 _HOMES = {
     "GaussianMixture": "estimator",
-    "load": "estimator",
+    "GroupedMixture": "grouped",
+    "load": "loading",
     "Mixture": "mixture",
     "Statistics": "mixture",
     "open_samples": "inputs.samples",

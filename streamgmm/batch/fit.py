@@ -1,10 +1,12 @@
-"""The loop of passes. Its whole state is one immutable record, which is also the checkpoint."""
+"""A fit asks for passes and does not run them, so many fits can share one.
+
+Its whole state is one immutable record, which is also the checkpoint.
+"""
 
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -14,15 +16,13 @@ from streamgmm.batch import plain
 from streamgmm.batch.candidate import Candidate, EvaluateJob, Evaluation
 from streamgmm.batch.ladder import LEAST_RISE, Ladder
 from streamgmm.batch.model_selection import ModelSelection
-from streamgmm.batch.retained import Keeping, Retained, room_for, top_fraction
+from streamgmm.batch.retained import Retained, room_for
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.survey import Survey, SurveyJob, SurveyTotals, sample_size
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.mstep import MStep
 from streamgmm.core.screening import Tally
-from streamgmm.engine.held import DataChangedError
-from streamgmm.engine.passes import Reader, check_usable, warn_of_absent_chunks
 from streamgmm.engine.tasks import Job
 from streamgmm.search.columns import floor_for
 from streamgmm.search.optimum import SHORT_STEPS
@@ -65,29 +65,35 @@ class ProgressListener:
     advance: Callable[[float], None] | None = None  # by a fraction of the current pass
 
     def begin(self, stage: str, number: int | None) -> None:
-        """A pass starts or, with no ``number``, work on the sample."""
+        """A pass starts or, with no ``number``, work on rows that are held."""
 
     def passed(self, event: PassEvent) -> None:
         """A pass has ended, and the state after it is saved."""
 
 
+def survey_job(settings: FitSettings, n_features: int, seed: int) -> SurveyJob:
+    return SurveyJob(sample_size(n_features, settings.sizes[-1]), seed)
+
+
+Steps = Generator[tuple[str, Job], Any, None]
+
+
 class BatchFit:
-    """Runs passes until every candidate has finished. ``save`` is given the state after each."""
+    """``save`` is given the state after each pass."""
 
     def __init__(
         self,
-        reader: Reader,
         settings: FitSettings,
+        features: Sequence[str | int],
         listener: ProgressListener,
         save: Callable[[FitState], None] | None = None,
         state: FitState | None = None,
     ) -> None:
-        self._reader, self._given, self._listener, self._save = reader, settings, listener, save
+        self._given, self._features, self.listener, self._save = settings, features, listener, save
         self.state = state or FitState()
         self._selection: ModelSelection | None = None
-        self._retained: Retained | None = None  # no checkpoint has it: the next read draws it again
+        self.retained: Retained | None = None  # no checkpoint has it: the next read draws it again
         self._seconds = 0.0
-        self.has_read = False
 
     @property
     def settings(self) -> FitSettings:
@@ -101,32 +107,36 @@ class BatchFit:
             return replace(given, algorithm="em")
         return given
 
-    def run(self) -> FitState:
+    def steps(self) -> Steps:
+        """Yields each pass's stage and job. Once ``has_counted``, it is sent the job's result."""
         settings, start = self.settings, self.settings.start
         if not self.state.history:
             if settings.algorithm == "em" and all(start.parts):
                 given = Gaussians(settings.kinds[0], start.weights, start.means, start.covariances)  # type: ignore[arg-type]
                 self.state = FitState(candidates=[Candidate(given)])
             else:
-                self._survey()
+                self._surveyed((yield "survey", self.survey_job(settings.seed)))
         if not self.state.candidates:
-            if not self.has_read and self._keeping:
-                self._read("check", None)
-            self._listener.begin("search", None)
+            self.listener.begin("search", None)
             assert self.selection is not None
             mixtures = self.selection.initial_candidates({})
             self.state = replace(self.state, candidates=list(map(Candidate, mixtures)))
         while any(each.due for each in self.state.candidates):
-            self._evaluate()
+            yield from self._evaluate()
         if self._table:  # the survey was the last pass too, so it has the result
             best, (event, *_) = self.best_candidate, self.state.history
             event = replace(
                 event, log_likelihood=best.log_likelihood, n_components=len(best.current)
             )
             self.state = replace(self.state, history=[event])
-        if not self.has_read:  # a finished checkpoint: make sure that it is of this data
-            self._read("check", None)
-        return self.state
+
+    def has_counted(self, tally: Tally, seconds: float) -> None:
+        """A pass has taken so long, over these rows."""
+        self.state, self._seconds = replace(self.state, tally=tally), seconds
+
+    def retain(self, retained: Retained | None) -> None:
+        """The rows that the ladder is made of."""
+        self.retained, self._selection = retained, None
 
     @property
     def n_effective(self) -> float:
@@ -138,7 +148,7 @@ class BatchFit:
         survey, floor = self.state.survey, self.state.floor
         if survey and floor and not (self._selection and self._selection.survey is survey):
             assert self.state.tally is not None
-            ladder = Ladder(survey, self.state.tally, self._room, self._retained)
+            ladder = Ladder(survey, self.state.tally, self.room, self.retained)
             self._selection = ModelSelection(ladder, floor, self.settings, self.n_effective)
         return self._selection
 
@@ -157,61 +167,22 @@ class BatchFit:
         return survey if survey and survey.is_table and self._given.algorithm == "auto" else None
 
     @property
-    def _room(self) -> float:
+    def room(self) -> float:
+        """For rows that are retained."""
         n_bytes = self._given.sample_memory
         if self._given.missing == "marginalize":  # a sweep keeps a copy, sorted by its gaps
             n_bytes //= 2
-        return room_for(n_bytes, self._reader.samples.n_features)
+        return room_for(n_bytes, len(self._features))
 
     @property
-    def _keeping(self) -> Keeping | None:
-        """What the next read is to keep. Once the length is known, there may be room for more."""
-        reader, settings, state = self._reader, self._given, self.state
-        if self._table or (state.candidates and not any(each.due for each in state.candidates)):
-            return None
-        n_rows = state.tally.n_rows if state.tally and state.candidates else reader.samples.n_rows
-        keeping = Keeping.within(
-            self._room, n_rows, reader.n_tasks, reader.in_memory, settings.seed
-        )
-        if self._retained and self._retained.fraction >= keeping.fraction:
-            return None
-        if keeping.fraction == 1 and not reader.in_memory:
-            return keeping if self._room >= 1 else None
-        has_a_rung = keeping.fraction * (n_rows or 0) >= LEAST_RISE * self._survey_job(0).size
-        return keeping if has_a_rung and settings.algorithm == "auto" else None
+    def may_read_again(self) -> bool:
+        candidates = self.state.candidates
+        return not self._table and (not candidates or any(each.due for each in candidates))
 
-    def _read(self, stage: str, job: Job | None) -> Any:
-        self._listener.begin(stage, len(self.state.history) + 1)
-        began, advance = time.perf_counter(), self._listener.advance
-        if job and self._retained and self._retained.fraction == 1:
-            result = self._retained.apply(job, advance)
-        else:
-            result = self._read_input(job)
-        self._seconds = time.perf_counter() - began
-        return result
-
-    def _read_input(self, job: Job | None) -> Any:
-        reader, keeping, before = self._reader, self._keeping, self.state.tally
-        fingerprinted = bool(self._save) or not reader.in_memory
-        if keeping:
-            self._retained = self._selection = None
-        outcome, shares = reader.run_and_keep(job, keeping, self._listener.advance, fingerprinted)
-        tally = outcome.tally
-        if before and (before.n_rows, before.fingerprint) != (tally.n_rows, tally.fingerprint):
-            what = (
-                f"the data had {before.n_rows:,} rows and now has {tally.n_rows:,}"
-                if before.n_rows != tally.n_rows
-                else "the values differ"
-            )
-            raise DataChangedError(what)
-        if not self.has_read:
-            warn_of_absent_chunks(tally.absent_chunks)
-        check_usable(outcome)
-        if keeping:
-            most = top_fraction(tally.n_rows, self._room)
-            self._retained = Retained(shares, keeping).thinned(most)
-        self.state, self.has_read = replace(self.state, tally=tally), True
-        return outcome.result
+    def climbs(self, n_retained: float) -> bool:
+        """Whether so many rows would make a rung."""
+        is_enough = n_retained >= LEAST_RISE * self.survey_job(0).size
+        return is_enough and self._given.algorithm == "auto"
 
     def _record(
         self, stage: str, best_candidate: Candidate | None = None, accepted: bool = True
@@ -229,38 +200,35 @@ class BatchFit:
         self.state = replace(self.state, history=[*self.state.history, event])
         if self._save:
             self._save(self.state)
-        self._listener.passed(event)
+        self.listener.passed(event)
 
-    def _survey_job(self, seed: int) -> SurveyJob:
-        size = sample_size(self._reader.samples.n_features, self.settings.sizes[-1])
-        return SurveyJob(size, seed)
+    def survey_job(self, seed: int) -> SurveyJob:
+        return survey_job(self._given, len(self._features), seed)
 
-    def _survey(self) -> None:
-        totals: SurveyTotals = self._read("survey", self._survey_job(self.settings.seed))
+    def _surveyed(self, totals: SurveyTotals) -> None:
         survey = Survey.of(totals)
         self.state = replace(self.state, survey=survey, floor=self._floor(totals, survey))
         if self._table:
-            self._retained = None
+            self.retain(None)
         self._record("survey")
 
     def _floor(self, totals: SurveyTotals, survey: Survey) -> Floor:
-        features, settings = self._reader.samples.features, self.settings
-        for j in np.flatnonzero(totals.columns.mass == 0):
-            name = features[j] if features else int(j)
-            raise ValueError(f"Column {name!r} has no values at all. Leave it out.")
+        settings = self.settings
+        for j in np.flatnonzero(totals.columns.mass == 0).tolist():
+            raise ValueError(f"Column {self._features[j]!r} has no values at all. Leave it out.")
         return floor_for(totals.columns, survey.rows, settings.ridge, settings.resolution)
 
-    def _evaluate(self) -> None:
+    def _evaluate(self) -> Steps:
         settings, candidates = self.settings, list(self.state.candidates)
         running = {i: each.due for i, each in enumerate(candidates) if each.due}
         only_scores = [candidates[i].only_score for i in running]
         stage = "refine" if settings.algorithm == "auto" else "score" if all(only_scores) else "em"
         # With no survey, this pass finds the floor too. A fixed start leaves nothing to chance.
-        survey_job = None if self.state.floor else self._survey_job(seed=0)
+        for_floor = None if self.state.floor else self.survey_job(seed=0)
         trials = list(zip(running.values(), only_scores, strict=True))
-        job = EvaluateJob(trials, self._poor_fit_level(), survey_job)
+        job = EvaluateJob(trials, self._poor_fit_level(), for_floor)
         table = self._table
-        evaluation: Evaluation = table.apply(job) if table else self._read(stage, job)
+        evaluation: Evaluation = table.apply(job) if table else (yield stage, job)
         if totals := evaluation.survey:
             self.state = replace(self.state, floor=self._floor(totals, Survey.of(totals)))
         assert self.state.floor is not None
@@ -316,7 +284,7 @@ class BatchFit:
             < _WORTH_A_SEARCH * tally.weight
         ):
             return []
-        self._listener.begin("search", None)
+        self.listener.begin("search", None)
         self.state = replace(self.state, survey=survey.with_worst_fit(worst_fit))
         assert self.selection is not None
         return [Candidate(each) for each in self.selection.after_second_search(candidates)]

@@ -32,6 +32,17 @@ def rounding(log_likelihood: float) -> float:
     return 4 * float(np.finfo(float).eps) * (1 + abs(log_likelihood))
 
 
+def _inner_tolerance(settings: FitSettings, plain_gain: float) -> float:
+    """At a maximum, gains go as a step's square. A ridge moves off it: they go as the step."""
+    least = max(settings.tol, 1e-13) ** (1.5 if settings.ridge else 1)
+    return float(_INNER_FRACTION * max(least, plain_gain))
+
+
+def exact_tolerance(settings: FitSettings) -> float:
+    """For a solve on rows that are all of the data."""
+    return _inner_tolerance(settings, 0.0) / 10
+
+
 def _updated_damping(damping: float, gain_ratio: float) -> float:
     if gain_ratio > _GOOD_RATIO:
         return damping / _SHRINK
@@ -59,9 +70,7 @@ class Refiner:
 
     def polish(self, mixture: Gaussians, effort: float = _SOLVE_EFFORT) -> Gaussians:
         """The sample's own optimum: exact if it is the answer, else within its sampling error."""
-        tol = (
-            self._inner_tolerance(0.0) / 10 if self.complete else self.objective.tolerance(mixture)
-        )
+        tol = exact_tolerance(self.settings) if self.complete else self.objective.tolerance(mixture)
         steps = self.objective.steps_within(effort, len(mixture), 10, 3000)
         solver = AcceleratedEM(self.objective.for_sweeps(len(mixture)), self.objective.final_step)
         return solver.solve(mixture, tol, steps).mixture
@@ -148,7 +157,7 @@ class Refiner:
             self.objective.final_step,
             best,
             stepped,
-            self._inner_tolerance(plain_gain),
+            _inner_tolerance(self.settings, plain_gain),
             RUNG_STEPS if rungs else steps,
         )
         if proposal := self._with_momentum(candidate.step, surrogate):
@@ -188,8 +197,3 @@ class Refiner:
                 return bolder or proposal
             proposal = bolder
         return proposal
-
-    def _inner_tolerance(self, plain_gain: float) -> float:
-        """At a maximum, gains go as a step's square. A ridge moves off it: they go as the step."""
-        least = max(self.settings.tol, 1e-13) ** (1.5 if self.objective.floor.ridge else 1)
-        return float(_INNER_FRACTION * max(least, plain_gain))

@@ -73,11 +73,17 @@ class Keeping:
         return share.thinned(self.fraction, self.seed) if share and is_more else share
 
     def __call__(self, kept: Share | None, rows: Rows, positions: Array) -> Share:
-        blocks, fraction = kept or ([], self.fraction)
         # Taking copies the rows. A block may be a view of far more than it shows.
-        kept = Share(
-            blocks + Share([(rows, positions)], 1).thinned(fraction, self.seed).blocks, fraction
+        new = Share([(rows, positions)], 1).thinned(
+            kept.fraction if kept else self.fraction, self.seed
         )
+        return self.joined([kept, new] if kept else [new])
+
+    def joined(self, shares: list[Share]) -> Share:
+        """One share of the rows of several."""
+        fraction = min(each.fraction for each in shares)
+        alike = (s if s.fraction == fraction else s.thinned(fraction, self.seed) for s in shares)
+        kept = Share([block for each in alike for block in each.blocks], fraction)
         while sum(len(each) for each, _ in kept.blocks) > self.most:
             kept = kept.thinned(kept.fraction / 2, self.seed)
         return kept

@@ -51,6 +51,12 @@ class SurveyTotals:
             self.distinct + other.distinct,
         )
 
+    def cut(self, size: int) -> SurveyTotals:
+        """What a survey for a sample of no more than this would have found."""
+        table, most = self.distinct.table, min(size, self.distinct.most)
+        distinct = Distinct(table if table is not None and len(table) <= most else None, most)
+        return SurveyTotals(self.columns, self.sample.cut(size + 1), self.extremes, distinct)
+
 
 @dataclass(frozen=True)
 class SurveyJob:

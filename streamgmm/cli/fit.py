@@ -12,7 +12,11 @@ from streamgmm.cli.options import given
 from streamgmm.cli.terminal import terminal
 from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.access import fit_showing_progress
-from streamgmm.inputs.samples import open_samples, sources_of
+from streamgmm.grouped import GroupedMixture
+from streamgmm.grouped.access import models_of
+from streamgmm.grouped.saving import is_store
+from streamgmm.grouped.tiles import are_cells
+from streamgmm.inputs.samples import Samples, open_samples, selection_of, sources_of
 
 _SAMPLE_FLAGS = list(inspect.signature(open_samples).parameters)[1:]
 
@@ -25,6 +29,8 @@ def run(
     scheduler: str | None,
     workers: int | None,
     quiet: bool,
+    by: list[str] | None,
+    max_groups: int | None,
     **flags: Any,
 ) -> None:
     choosing = {name: flags.pop(name) for name in _SAMPLE_FLAGS}
@@ -32,19 +38,29 @@ def run(
     for i, path in enumerate(targets):
         if is_within(path, targets[:i]) or (path == plot and is_within(path, inputs)):
             raise ValueError(f"{path} is given for two purposes. Choose another path for one.")
+    if max_groups and not by:
+        raise ValueError("--max-groups is for --by.")
     if output:
         check_model_target(output)
     if plot:
         report.check_plot_target(plot)
     with terminal(quiet) as screen:
-        samples = open_samples(list(inputs), **choosing)
-        model = GaussianMixture(**{"random_state": 0, **given(**flags)})
-        if (scheduler or workers) and not all(each.portable for each in sources_of(samples)):
+        samples = Samples(list(inputs), selection_of(**choosing, by=by))
+        model: Any = GaussianMixture(**{"random_state": 0, **given(**flags)})
+        if by:
+            model = GroupedMixture(model, by, **given(max_groups=max_groups))
+            if output and is_store(output) and not are_cells(samples):
+                raise ValueError(
+                    f"Only a grid's cells are saved as zarr. Give a file, and not {output}."
+                )
+        elif (scheduler or workers) and not all(each.portable for each in sources_of(samples)):
             screen.warn(
                 "Workers cannot read this input, so it is fitted here. Use zarr or Parquet."
             )
         with cluster(scheduler, workers):
-            fit_showing_progress(model, samples, None if quiet else screen.console)
+            fit_showing_progress(model, samples, console := None if quiet else screen.console)
+            if by:
+                models_of(model, console)
         try:
             if output:
                 model.save(output)

@@ -8,6 +8,7 @@ from collections.abc import Iterator
 
 import filelock
 
+from streamgmm.grouped.saving import holds_groups
 from streamgmm.inputs import files
 from streamgmm.storage import document
 
@@ -33,9 +34,8 @@ def sole_writer(path: str) -> Iterator[None]:
 def check_model_target(path: str) -> None:
     """A model may replace an earlier model, unless a stream is keeping that current."""
     files.check_writable(path)
-    if os.path.exists(path) and not (
-        os.path.isfile(path) and (not os.path.getsize(path) or document.is_model(path))
-    ):
+    is_free = os.path.isfile(path) and (not os.path.getsize(path) or document.model_format(path))
+    if os.path.exists(path) and not (is_free or holds_groups(path)):
         raise ValueError(
             f"{path} exists and is not a streamgmm model. Choose another path, or delete it."
         )

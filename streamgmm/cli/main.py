@@ -48,6 +48,7 @@ def cli() -> None:
     "raise", "drop", "marginalize", help="What to do about missing values. Default: raise."
 )
 @options.model
+@options.grouping
 @click.option(
     "--algorithm",
     type=click.Choice(["auto", "em"]),
@@ -61,7 +62,7 @@ def cli() -> None:
     "-o",
     "--output",
     metavar="FILE",
-    help="Save the model. Replaces an earlier model, and nothing else.",
+    help="Save the model, or a grid's as .zarr. Replaces an earlier model, and nothing else.",
 )
 @options.as_json
 @options.plot
@@ -156,6 +157,12 @@ def predict(**flags: Any) -> None:
     "drop", "marginalize", help="Skip incomplete rows (default), or learn from what they have."
 )
 @options.model
+@options.grouping
+@click.option(
+    "--sample-memory",
+    metavar="SIZE",
+    help="With --by, the most that all keys' streams keep of their rows. Default: 512MB.",
+)
 @click.option(
     "--scores", metavar="FILE|-", help="Append each row's label and scores as JSON Lines."
 )

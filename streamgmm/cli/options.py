@@ -145,6 +145,14 @@ model = _together(
     ),
     click.option("--seed", "random_state", type=click.IntRange(0, 2**32 - 1), help="Default: 0."),
 )
+grouping = _together(
+    list_option(
+        "--by",
+        "A,B,…",
+        "A model for each value of these columns or dimensions. Also: file, or for MQTT, topic.",
+    ),
+    click.option("--max-groups", type=click.IntRange(1), help="With --by. Default: 100000."),
+)
 cluster = _together(
     click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."),
     click.option(

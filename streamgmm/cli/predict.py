@@ -5,6 +5,7 @@ from __future__ import annotations
 import importlib
 import math
 import os
+from dataclasses import replace
 from typing import Any
 
 from rich.progress import Progress
@@ -15,11 +16,14 @@ from streamgmm.cli.writers.job import Job
 from streamgmm.cli.writers.kept import Kept
 from streamgmm.cli.writers.layout import Layout, extent_of
 from streamgmm.cli.writers.targets import Target
-from streamgmm.engine.predictions import Predictions
-from streamgmm.estimator import load
+from streamgmm.engine.predictions import BlockPredictor, Predictions, Predictor
+from streamgmm.estimator import GaussianMixture
+from streamgmm.grouped import GroupedMixture
+from streamgmm.grouped.access import grouped_state_of, predictor_of
 from streamgmm.inputs import remote
-from streamgmm.inputs.samples import Samples, sources_of
+from streamgmm.inputs.samples import Samples, as_samples, sources_of
 from streamgmm.inputs.selection import Selection
+from streamgmm.loading import load
 from streamgmm.mixture.classes import gaussians_of, reading_for, samples_for
 
 # By suffix: a module of ``writers/``, and its function.
@@ -61,12 +65,11 @@ def run(
         "log_density": log_density,
         "tail_probability": tail_probability,
     }
-    outputs = [name for name, wanted in asked.items() if wanted]
+    outputs = tuple(name for name, wanted in asked.items() if wanted)
     with terminal(quiet) as screen:
-        fitted = load(model)
-        mixture = fitted.mixture_
-        selection = Selection.of(**flags).for_model(mixture.features, reading_for(mixture))
-        samples = samples_for(mixture, Samples(list(inputs), selection))
+        samples, predictor = _prepared(
+            load(model), list(inputs), Selection.of(**flags), outputs, missing
+        )
         sources = sources_of(samples)
         target.check([source.name for source in sources])
         layout = Layout() if module == "tables" else Layout.of(sources)
@@ -77,10 +80,35 @@ def run(
             target.replacing() as partial,
             Progress(console=screen.console, transient=True, disable=not is_shown) as bar,
         ):
-            gaussians, task = gaussians_of(mixture), bar.add_task("predicting", total=1)
-            predictions = Predictions(samples, gaussians, outputs, missing or fitted.missing, kept)
+            task, predictions = (
+                bar.add_task("predicting", total=1),
+                Predictions(samples, predictor, kept),
+            )
             job = Job(predictions, layout, kept, target.options, lambda by: bar.advance(task, by))
             write(partial, job)
         count, n_rows = job.n_unlabelled, math.prod(extent_of(job.boxes))
-        gaps = f"; {count:,} have missing values and no label" if count else ""
+        or_no_model = "" if isinstance(predictor, Predictor) else ", or no model,"
+        gaps = f"; {count:,} have missing values{or_no_model} and no label" if count else ""
         screen.inform(f"Wrote {n_rows:,} rows to {remote.redact(output)}{gaps}.")
+
+
+def _prepared(
+    model: GaussianMixture | GroupedMixture,
+    inputs: list[str],
+    asked: Selection,
+    outputs: tuple[str, ...],
+    missing: str | None,
+) -> tuple[Samples, BlockPredictor]:
+    if isinstance(model, GroupedMixture):
+        state = grouped_state_of(model)
+        samples = Samples(
+            inputs, replace(asked.for_model(state.features, state.reading), by=state.by)
+        )
+        samples = as_samples(
+            samples, None, state.features, state.n_features, state.reading, state.by
+        )
+        return samples, predictor_of(model, outputs, missing)
+    mixture = model.mixture_
+    samples = Samples(inputs, asked.for_model(mixture.features, reading_for(mixture)))
+    predictor = Predictor(outputs, missing or model.missing, gaussians_of(mixture))
+    return samples_for(mixture, samples), predictor

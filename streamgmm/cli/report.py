@@ -15,11 +15,15 @@ from rich.table import Table
 from rich.text import Text
 
 from streamgmm.batch.model_selection import ModelScore
+from streamgmm.cli import groups
 from streamgmm.cli.terminal import terminal
-from streamgmm.estimator import GaussianMixture, load
+from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.access import state_of
 from streamgmm.estimator.state import StreamState, reading_in
+from streamgmm.grouped import GroupedMixture
+from streamgmm.grouped.access import grouped_state_of
 from streamgmm.inputs import files
+from streamgmm.loading import load
 from streamgmm.mixture import text
 from streamgmm.mixture.classes import labels_of
 
@@ -44,8 +48,13 @@ def output_console() -> Console:
     return console
 
 
-def print_model(model: GaussianMixture, as_json: bool, warned: bool = False) -> None:
+def print_model(
+    model: GaussianMixture | GroupedMixture, as_json: bool, warned: bool = False
+) -> None:
     """If the remarks were ``warned`` of on this same screen, they are not repeated."""
+    if isinstance(model, GroupedMixture):
+        _print_groups(model, as_json)
+        return
     if as_json:
         print(json.dumps(_strict(_description(model))))
         return
@@ -62,6 +71,17 @@ def print_model(model: GaussianMixture, as_json: bool, warned: bool = False) -> 
         _print_scores(console, model.scores_)
     remarks = () if warned and console.is_terminal else state.summary.remarks(state.features)
     for line in (*_facts(model), *remarks):
+        console.print(text.printable(line), soft_wrap=True)
+
+
+def _print_groups(model: GroupedMixture, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(groups.description(model, lambda each: _strict(_description(each)))))
+        return
+    console, (rows, lines) = output_console(), groups.summary(model)
+    console.print(text.printable(lines[0]), style="bold", soft_wrap=True)
+    print_table(console, rows, repeated=len(grouped_state_of(model).by) + 2)
+    for line in lines[1:]:
         console.print(text.printable(line), soft_wrap=True)
 
 
@@ -194,7 +214,7 @@ def _picture_format(path: str) -> str:
     return os.path.splitext(path)[1][1:].lower()
 
 
-def save_plot(model: GaussianMixture, path: str) -> None:
+def save_plot(model: GaussianMixture | GroupedMixture, path: str) -> None:
     from streamgmm.plot.overviews import overview
 
     save_figure(overview(model), path)

@@ -21,9 +21,11 @@ from streamgmm.cli.locks import is_within, sole_writer
 from streamgmm.cli.options import given
 from streamgmm.cli.terminal import Terminal, handling, terminal
 from streamgmm.estimator.access import StateFile, state_of
+from streamgmm.grouped.access import GroupedStateFile, models_of
+from streamgmm.grouped.saving import holds_groups
 from streamgmm.inputs.selection import Selection
 from streamgmm.online.learning import RowScores
-from streamgmm.sources.base import Reporter, Request
+from streamgmm.sources.base import Batch, Reporter, Request
 from streamgmm.sources.loop import Loop
 from streamgmm.sources.schemes import open_source
 
@@ -57,10 +59,15 @@ def run(
     if "sequence" in fields and not source.startswith(("mqtt://", "mqtts://")):
         raise ValueError("--sequence is for MQTT. Files and stores resume exactly once without it.")
     asked = Selection.of(**{name: flags.pop(name) for name in _READING_FLAGS})
+    grouping = given(**{name: flags.pop(name) for name in ("by", "max_groups")})
     with terminal(quiet) as screen, sole_writer(state), contextlib.ExitStack() as stack:
-        kept = StateFile(state, given(**flags), asked.reading, fields)
+        others = given(**flags), asked.reading, fields
+        is_grouped = "by" in grouping or holds_groups(state)
+        kept = (
+            GroupedStateFile(state, grouping, *others) if is_grouped else StateFile(state, *others)
+        )
         selection = asked.for_model(kept.features, kept.reading)
-        selection = dataclasses.replace(selection, weights=kept.fields.get("weights"))
+        selection = dataclasses.replace(selection, weights=kept.fields.get("weights"), by=kept.by)
         reporter = Reporter(screen.warn, screen.inform, kept.n_skipped)
         sequence = kept.fields.get("sequence")
         request = Request(source, selection, reporter, follow, kept.positions, state, sequence)
@@ -106,13 +113,15 @@ class _ScoreLines:
         self.file, self.n_anomalies = file, 0
         self._id_name, self._row, self._threshold = id_name, first_row, threshold
 
-    def write(self, ids: list[Any], scores: RowScores) -> None:
+    def write(self, batch: Batch, scores: RowScores) -> None:
         lines = []
-        for key, label, density, tail in zip(ids, *(each.tolist() for each in scores), strict=True):
+        rows = zip(batch.ids, *(each.tolist() for each in scores), strict=True)
+        for i, (name, label, density, tail) in enumerate(rows):
             is_scored, is_anomaly = not math.isnan(density), tail < self._threshold
             record = {
                 "row": self._row,
-                self._id_name: key,
+                self._id_name: name,
+                **({"key": batch.keys.at(i)} if batch.keys else {}),
                 "label": label if is_scored else None,
                 "log_density": density if is_scored else None,
                 "tail_probability": tail if is_scored else None,
@@ -154,6 +163,8 @@ def _live_status(
 
 
 def _model_status(kept: StateFile) -> str:
+    if kept.by and not kept.is_empty:
+        return f"  {len(models_of(kept.model)):,} keys"
     mixture = None if kept.is_empty else state_of(kept.model).mixture
     if mixture is None:
         return "\nwaiting for rows"

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import float64
 
+from streamgmm.core.arrays import Array
 from streamgmm.core.blocks import Blocks
 from streamgmm.core.constraints import work_for
 from streamgmm.core.correction import Terms, summed
@@ -15,7 +16,7 @@ from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.jit import kernel
 from streamgmm.core.kernel import SWEEP, sweep
 from streamgmm.core.mstep import MStep
-from streamgmm.core.packed import factorise
+from streamgmm.core.packed import MEAN, factorise
 from streamgmm.core.quasi_newton import (
     BEST,
     MOST_STEPS,
@@ -46,6 +47,15 @@ class Solution(NamedTuple):
     settled: bool
 
 
+def solver_state(packed: Array, d: int) -> tuple[Array, Array, Array]:
+    """Room for solving for mixtures of this shape: the mixtures, vectors and numbers."""
+    is_diagonal = packed.shape[1] < MEAN + d + 2 * d * d
+    n_free = len(packed) * (1 + d + (d if is_diagonal else d * (d + 1) // 2))
+    n_pairs = min(max(_MOST_REMEMBERED // n_free, _FEWEST_PAIRS), _PAIRS)
+    vectors = np.zeros((N_VECTORS + 2 * n_pairs, -(-n_free // LANES) * LANES))
+    return np.empty((N_MIXTURES, *packed.shape)), vectors, np.zeros(N_NUMBERS + n_pairs)
+
+
 @dataclass(frozen=True)
 class AcceleratedEM:
     """Maximise the M-step's objective on the rows, plus Q of the ``correction`` statistics."""
@@ -57,17 +67,13 @@ class AcceleratedEM:
     def solve(self, start: Gaussians, tol: float, max_steps: int) -> Solution:
         """Iterate until several steps in a row gain less than ``tol``. A step is one sweep."""
         rows, m_step, (k, d) = self.rows, self.m_step, start.means.shape
-        n_free = k * (1 + d + (d if start.kind.diagonal else d * (d + 1) // 2))
-        n_pairs = min(max(_MOST_REMEMBERED // n_free, _FEWEST_PAIRS), _PAIRS)
-        mixtures = np.empty((N_MIXTURES, *start.packed.shape))
-        vectors = np.zeros((N_VECTORS + 2 * n_pairs, -(-n_free // LANES) * LANES))
-        numbers = np.zeros(N_NUMBERS + n_pairs)
+        mixtures, vectors, numbers = solver_state(start.packed, d)
         mixtures[TRIAL] = m_step.for_e_step(start).packed
         numbers[TOLERANCE], numbers[MOST_STEPS] = tol, max_steps
         rules = summed(self.correction), m_step.limits, m_step.flags, work_for(start.packed, d)
         state = mixtures, vectors, numbers, *rules
         if isinstance(rows, Rows) and not rows.incomplete:
-            _run(rows.total, *rows.for_kernel(start.packed, d, Outputs(moments=True)), *state)
+            run(rows.total, *rows.for_kernel(start.packed, d, Outputs(moments=True)), *state)
         else:
             is_unfinished = True
             while is_unfinished:
@@ -80,7 +86,7 @@ class AcceleratedEM:
 
 
 @kernel(float64, *SWEEP, *STATE)
-def _run(
+def run(
     weight: float, doubles: Any, singles: Any, weights: Any, given: Any,
     tiles: Any, sparse_below: int,
     mass: Any, means: Any, scatter: Any, log_density: Any, label: Any, responsibility: Any,

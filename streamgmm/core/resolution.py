@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import math
-from functools import reduce
+from typing import Any, NamedTuple
 
 import numpy as np
+from numba import float64
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.jit import Pointer, helper, kernel, reads, writes
+from streamgmm.core.packed import line_of
+from streamgmm.core.simd import address
 
 # So many gaps in a row show a spacing. Fewer may be chance, or values that were filled in.
 RUN = 8
@@ -17,43 +21,87 @@ _WRITTEN_DIGITS = 6  # that float32 keeps
 _FRACTION_DIGITS = 3  # of a fraction: more are likelier computed than recorded
 
 
-def resolution_of(locations: Array) -> Array:
-    """Each column's step; 0 where it has fewer than two distinct values.
+class Gaps(NamedTuple):
+    """What the gaps between its distinct values show of each column.
 
-    That is the lower quartile of the gaps between its distinct values, or the spacing of its
-    closest run of values if that is finer. So a narrow cluster is not mistaken for one value.
+    The ``step`` is their lower quartile, or the spacing of the closest run of values if that is
+    finer, so that a narrow cluster is not mistaken for one value. ``finest_run`` bounds it from a
+    few values, and is infinite if they are too few. The ``robust_variance`` is the squared extent
+    once the widest gaps are closed up: neither a wild value nor the distance between clusters can
+    inflate it. It and the step are 0 for a constant column.
     """
-    return np.array([_step(gaps) for gaps in map(_gaps, locations.T)])
+
+    step: Array
+    finest_run: Array
+    robust_variance: Array
+
+    @classmethod
+    def of(cls, locations: Array) -> Gaps:
+        lines = np.array(locations.T, float, order="C")
+        lines.sort()
+        return cls.of_ascending(lines)
+
+    @classmethod
+    def of_ascending(cls, lines: Array) -> Gaps:
+        """From a line for each column, with NaN or infinity after its values."""
+        found = np.zeros((3, len(lines)))
+        _describe(lines, np.empty(lines.shape[1]), found)
+        return cls(*found)
 
 
-def finest_run(column: Array) -> float:
-    """An upper bound on a column's step from a few of its values; infinite if they are too few."""
-    gaps = _gaps(column)
-    return _spacing(gaps, RUN) if len(gaps) >= RUN else math.inf
+@kernel(reads(float64, 2), writes(float64, 1), writes(float64, 2))
+def _describe(lines: Any, work: Any, out: Any) -> None:
+    gaps = address(work)
+    for j in range(len(lines)):
+        values, count = line_of(lines, j), 0
+        for i in range(1, lines.shape[1]):
+            gaps[count] = values[i] - values[i - 1]
+            count += gaps[count] > _ROUNDING * abs(values[i])
+        out[1, j] = _spacing(gaps, count, RUN)
+        if not count:
+            continue
+        spacing = out[1, j] if count >= 2 * RUN else _spacing(gaps, count, (count + 1) // 2)
+        n_noise = n_finer = 0
+        for i in range(count):
+            n_noise, n_finer = (
+                n_noise + (gaps[i] <= _NOISE * spacing),
+                n_finer + (gaps[i] < spacing),
+            )
+        quartile = n_noise + (count - n_noise - 1) // 4
+        out[0, j] = _ranked(gaps, count, quartile) if quartile < n_finer else spacing
+        out[2, j] = (_ranked(gaps, count, 3 * (count - 1) // 4) * count) ** 2
 
 
-def _gaps(column: Array) -> Array:
-    ascending = np.sort(column)
-    gaps = np.diff(ascending)
-    return gaps[gaps > _ROUNDING * np.abs(ascending[1:])]
-
-
-def _step(gaps: Array) -> float:
-    if not len(gaps):
-        return 0.0
-    spacing = _spacing(gaps, min(RUN, (len(gaps) + 1) // 2))
-    return min(spacing, _quantile(gaps[gaps > _NOISE * spacing], 0.25))
-
-
-def _quantile(values: Array, fraction: float) -> float:
-    at = int(fraction * (len(values) - 1))
-    return float(np.partition(values, at)[at])
-
-
-def _spacing(gaps: Array, run: int) -> float:
+@helper
+def _spacing(gaps: Pointer, count: int, run: int) -> float:
     """The least bound on ``run`` gaps in a row."""
-    count = len(gaps) - run + 1
-    return float(reduce(np.maximum, (gaps[i : i + count] for i in range(run))).min())
+    least, start = math.inf, 0
+    while start + run <= count:
+        widest, at = 0.0, start + run - 1
+        while at >= start and gaps[at] < least:
+            widest, at = max(widest, gaps[at]), at - 1
+        least, start = (widest, start + 1) if at < start else (least, at + 1)
+    return least
+
+
+@helper
+def _ranked(values: Pointer, count: int, rank: int) -> float:
+    """The value of this rank from 0, by Hoare's selection. The values change places."""
+    low, high = 0, count
+    while True:
+        pivot, below = values[low + (high * 40503 + low) % (high - low)], low
+        for i in range(low, high):
+            values[i], values[below] = values[below], values[i]
+            below += values[below] < pivot
+        if rank < below:
+            high = below
+            continue
+        for i in range(below, high):
+            values[i], values[below] = values[below], values[i]
+            below += values[below] == pivot
+        if rank < below:
+            return pivot  # type: ignore[no-any-return]
+        low = below
 
 
 def written_step(value: float) -> float:
@@ -64,15 +112,3 @@ def written_step(value: float) -> float:
     decimals = len(mantissa.rstrip("0").partition(".")[2])
     place = min(int(exponent) - min(decimals, _FRACTION_DIGITS - 1), 0)
     return 10.0 ** max(place, int(exponent) - _WRITTEN_DIGITS + 1)
-
-
-def robust_variances(locations: Array) -> Array:
-    """Each column's squared extent once its widest gaps are closed up; 0 if it is constant.
-
-    Neither a wild value nor the distance between clusters can inflate it.
-    """
-    result = np.zeros(locations.shape[1])
-    for j, gaps in enumerate(map(_gaps, locations.T)):
-        if len(gaps):
-            result[j] = (_quantile(gaps, 0.75) * len(gaps)) ** 2
-    return result

@@ -22,6 +22,9 @@ _ROUNDING = 2.0**-23  # of the largest weight: float32's, through which many wei
 _WHOLE_BELOW = 2.0**53  # larger floats are whole by accident
 
 
+IS_MISSING = "is missing (NaN). Set missing (--missing) to 'drop' or 'marginalize' to accept gaps."
+
+
 class BadValueError(ValueError):
     """A value that cannot be used, by ``row`` and ``column`` (None for the weight)."""
 
@@ -190,9 +193,7 @@ def _describe(value: float, is_weight: bool) -> str:
         fault = "NaN" if math.isnan(value) else f"negative ({value:g})"
         return f"is {fault}. Weights must be finite and not negative."
     if math.isnan(value):
-        return (
-            "is missing (NaN). Set missing (--missing) to 'drop' or 'marginalize' to accept gaps."
-        )
+        return IS_MISSING
     return (
         f"is {value:g}, beyond the limit of ±{MAX_MAGNITUDE:g}. Is it a code for a missing value?"
     )

@@ -156,6 +156,22 @@ def advance(context: Any, pointer: Any, count: Any) -> Any:
 
 
 @_operation
+def matrix_at(context: Any, pointer: Any, n_rows: Any, n_columns: Any) -> Any:
+    """The doubles from there on as a matrix. Numba's ``carray`` needs reference counts."""
+    kind = types.Array(types.float64, 2, "C")
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        (data, *shape), matrix = arguments, context.make_array(kind)(context, builder)
+        strides = builder.mul(shape[1], _I64(8)), _I64(8)
+        context.populate_array(
+            matrix, data=data, shape=shape, strides=strides, itemsize=8, meminfo=None
+        )
+        return matrix._getvalue()
+
+    return kind(_POINTER, types.intp, types.intp), lower
+
+
+@_operation
 def load_column(context: Any, matrix: Any, row: Any, column: Any) -> Any:
     """``LANES`` values down a column of a float32 or float64 matrix of any layout."""
 

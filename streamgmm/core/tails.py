@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import lru_cache
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy.special import chdtrc, chdtri
@@ -15,6 +16,7 @@ from streamgmm.core.rows import Outputs, Rows
 _PROBES = 1024  # for each component
 _DEEPEST = 1e-9  # the tail probability out to which probes reach
 _SLICE = 65_536  # bounds the rows × components temporary
+_OVERLAPS: WeakKeyDictionary[Gaussians, tuple[Array, Array]] = WeakKeyDictionary()
 
 
 def tail_probabilities(mixture: Gaussians, locations: Array, log_density: Array) -> Array:
@@ -33,7 +35,8 @@ def tail_probabilities(mixture: Gaussians, locations: Array, log_density: Array)
 
 def _tail(mixture: Gaussians, log_density: Array) -> Array:
     """Exact chi-square tails for components that stand apart, corrected for their overlap."""
-    levels = log_density - np.interp(log_density, *_overlap(mixture))
+    overlap = _OVERLAPS.get(mixture) or _OVERLAPS.setdefault(mixture, _overlap(mixture))
+    levels = log_density - np.interp(log_density, *overlap)
     result = np.empty(len(levels))
     for start in range(0, len(levels), _SLICE):
         distances = 2 * (mixture.log_peaks - levels[start : start + _SLICE, None])
@@ -42,7 +45,6 @@ def _tail(mixture: Gaussians, log_density: Array) -> Array:
     return np.minimum(result, 1.0)
 
 
-@lru_cache(maxsize=4)
 def _overlap(mixture: Gaussians) -> tuple[Array, Array]:
     """Levels of log f, and by how much each exceeds the same quantile of log w·N alone."""
     white, probabilities = _probes(mixture.n_features)

@@ -67,6 +67,14 @@ class Reader:
                 return self.run_and_keep(job, keeper, progress, fingerprinted)
             raise self.explain(error) from None
 
+    def run_work(self, work: Work, progress: Progress | None = None) -> Outcome:
+        """One pass, for work that screens the blocks itself."""
+        return self._reduce(self.pieces, replace(work, read_ahead=self._remote), progress)[0]
+
+    @property
+    def n_rows(self) -> int | None:
+        return self.samples.n_rows
+
     @property
     def n_tasks(self) -> int:
         return len(self._runs(self.pieces)) if self.pieces else 0
@@ -150,13 +158,39 @@ class Reader:
     def describe(self, error: PieceError, row: int) -> ValueError:
         """The message for a bad value in this row of its input."""
         piece = self.pieces[error.piece]
+        return self._bad_value(
+            piece, self._place(piece, error.row, row), error.column, error.problem
+        )
+
+    def describe_at(self, position: int, column: int | None, problem: str) -> ValueError:
+        """The same for the row at this position."""
+        return self._bad_value(self._at(position)[0], self.where(position), column, problem)
+
+    def where(self, position: int) -> str:
+        """Where a user would look for the row at this position."""
+        return self._place(*self._at(position))
+
+    def _at(self, position: int) -> tuple[Piece, int, int | str]:
+        """The piece, and the row in it and in its input."""
+        for piece in reversed(self.pieces):
+            row, region = position - piece.origin, piece.part.region
+            if row >= 0 and not region:
+                return piece, row, f"{row} of chunk {piece.number}"
+            if region and (inside := region.row_at(row)) >= 0:
+                return piece, inside, row
+        raise IndexError(position)
+
+    def _place(self, piece: Piece, row_in_piece: int, row: Any) -> str:
         source = self.sources[piece.source]
-        where = f"{source.locate(piece.part, error.row, row)} of {source.name}"
-        if error.column is None:
+        return f"{source.locate(piece.part, row_in_piece, row)} of {source.name}"
+
+    def _bad_value(self, piece: Piece, where: str, column: int | None, problem: str) -> ValueError:
+        if column is None:
             kind = "log-weight" if is_logarithmic(self.samples) else "sample weight"
-            return ValueError(f"The {kind} at {where} {error.problem}")
-        column = repr(source.features[error.column]) if source.features else error.column
-        return ValueError(f"The value in column {column} at {where} {error.problem}")
+            return ValueError(f"The {kind} at {where} {problem}")
+        features = self.sources[piece.source].features
+        name = repr(features[column]) if features else column
+        return ValueError(f"The value in column {name} at {where} {problem}")
 
     def in_order(self, task: Callable[[Piece], Task]) -> Iterator[Any]:
         """Each piece's result in turn, with only a few held at once."""

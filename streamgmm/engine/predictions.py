@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import itertools
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
@@ -28,22 +29,63 @@ NO_LABEL = -1
 
 
 @dataclass(frozen=True, repr=False)
-class Predictor:
+class BlockPredictor(ABC):
     """Computes ``outputs``: any of label, probability, log_density and tail_probability."""
 
-    mixture: Gaussians
     outputs: tuple[str, ...]
     missing: str
 
-    def on_locations(self, locations: Array) -> dict[str, Array]:
-        """Rows that the ``missing`` policy drops get NaN, or the label -1."""
-        rows, kept, _ = screen(locations, None, self.missing)
-        wanted = Outputs(
+    @property
+    @abstractmethod
+    def n_components(self) -> int: ...
+
+    @abstractmethod
+    def on_block(self, block: Block) -> dict[str, Array]: ...
+
+    @property
+    def wanted(self) -> Outputs:
+        return Outputs(
             log_density=bool({"log_density", "tail_probability"} & set(self.outputs)),
             label="label" in self.outputs,
             responsibility="probability" in self.outputs,
         )
-        swept = rows.sweep(self.mixture, wanted)
+
+    def blank(self, name: str, n_rows: int) -> Array:
+        shape = (n_rows, self.n_components) if name == "probability" else (n_rows,)
+        return np.full(shape, NO_LABEL if name == "label" else np.nan)
+
+    def on_blocks(self, piece: int, blocks: Iterable[Block]) -> dict[str, Array]:
+        parts, start = [], 0
+        for block in blocks:
+            warn_of_absent_chunks(block.absent_chunks)
+            try:
+                parts.append(self.on_block(block))
+            except BadValueError as error:
+                raise PieceError(piece, start + error.row, error.column, error.problem) from None
+            start += len(block.locations)
+        if len(parts) == 1:
+            return parts[0]
+        return {
+            n: np.concatenate([self.blank(n, 0), *(part[n] for part in parts)])
+            for n in self.outputs
+        }
+
+
+@dataclass(frozen=True, repr=False)
+class Predictor(BlockPredictor):
+    mixture: Gaussians
+
+    @property
+    def n_components(self) -> int:
+        return len(self.mixture)
+
+    def on_block(self, block: Block) -> dict[str, Array]:
+        return self.on_locations(block.locations)
+
+    def on_locations(self, locations: Array) -> dict[str, Array]:
+        """Rows that the ``missing`` policy drops get NaN, or the label -1."""
+        rows, kept, _ = screen(locations, None, self.missing)
+        swept = rows.sweep(self.mixture, self.wanted)
         results = {
             "label": swept.label,
             "probability": swept.responsibility,
@@ -60,33 +102,13 @@ class Predictor:
             values[kept] = results[name]
         return whole
 
-    def blank(self, name: str, n_rows: int) -> Array:
-        shape = (n_rows, len(self.mixture)) if name == "probability" else (n_rows,)
-        return np.full(shape, NO_LABEL if name == "label" else np.nan)
-
-    def on_blocks(self, piece: int, blocks: Iterable[Block]) -> dict[str, Array]:
-        parts, start = [], 0
-        for block in blocks:
-            warn_of_absent_chunks(block.absent_chunks)
-            try:
-                parts.append(self.on_locations(block.locations))
-            except BadValueError as error:
-                raise PieceError(piece, start + error.row, error.column, error.problem) from None
-            start += len(block.locations)
-        if len(parts) == 1:
-            return parts[0]
-        return {
-            n: np.concatenate([self.blank(n, 0), *(part[n] for part in parts)])
-            for n in self.outputs
-        }
-
 
 @dataclass(frozen=True, repr=False)
 class _PredictPiece:
     piece: Piece
     carried: Callable[[], dict[str, Any]] = dict  # further columns, for the same rows
 
-    def __call__(self, predictor: Predictor, *supplied: Any) -> dict[str, Any]:
+    def __call__(self, predictor: BlockPredictor, *supplied: Any) -> dict[str, Any]:
         results = predictor.on_blocks(self.piece.number, self.piece.part.read(*supplied))
         return self.carried() | results
 
@@ -103,7 +125,7 @@ class _LazyChunk:
         """Dask would otherwise hash a pickle, which for some inputs holds the rows."""
         return self.token, self.piece.number
 
-    def __call__(self, predictor: Predictor, *supplied: Any) -> Array:
+    def __call__(self, predictor: BlockPredictor, *supplied: Any) -> Array:
         region = self.piece.part.region
         try:
             (values,) = _PredictPiece(self.piece)(predictor, *supplied).values()
@@ -129,18 +151,17 @@ class Predictions:
     def __init__(
         self,
         samples: Samples,
-        mixture: Gaussians,
-        outputs: Sequence[str],
-        missing: str,
+        predictor: BlockPredictor,
         carrying: Callable[[Piece], Callable[[], dict[str, Any]]] = lambda _: dict,
     ) -> None:
         first, *others = sources_of(samples)
         self.grid = first if isinstance(first, Grid) and not others else None
-        if missing == "raise" and all(getattr(s, "coordinates", None) for s in (first, *others)):
-            missing = "drop"
-        self.carrying = carrying
-        self.predictor = Predictor(mixture, tuple(outputs), missing)
-        self.reader = Reader(samples, missing, len(mixture) if "probability" in outputs else 1)
+        are_grids = all(getattr(each, "coordinates", None) for each in (first, *others))
+        if predictor.missing == "raise" and are_grids:
+            predictor = replace(predictor, missing="drop")
+        self.carrying, self.predictor = carrying, predictor
+        width = predictor.n_components if "probability" in predictor.outputs else 1
+        self.reader = Reader(samples, predictor.missing, width)
 
     def task(self, piece: Piece, key: Any = None, predictor: Any = None) -> Task:
         """For the flat results of a piece. ``predictor`` may refer to a node that tasks share."""

@@ -37,6 +37,10 @@ class Piece(NamedTuple):
     part: Part
     origin: int
 
+    def positions(self, rows: Array) -> Array:
+        """Where some of its rows are in the whole input."""
+        return self.origin + (self.part.region.positions(rows) if self.part.region else rows)
+
     def detached(self) -> Piece:
         """Without its dask dependencies, to go inside a task that takes them as arguments."""
         return self._replace(part=self.part._replace(dependencies=()))
@@ -92,10 +96,7 @@ class Work:
 
         @cache
         def positions() -> Array:
-            inside = start + (np.arange(len(rows)) if kept is None else kept)
-            return piece.origin + (
-                piece.part.region.positions(inside) if piece.part.region else inside
-            )
+            return piece.positions(start + (np.arange(len(rows)) if kept is None else kept))
 
         mark = fingerprint(block.locations, block.weights) if self.fingerprinted else 0
         tally = replace(tally, fingerprint=mark, absent_chunks=block.absent_chunks)

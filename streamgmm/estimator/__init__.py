@@ -1,5 +1,5 @@
 """The scikit-learn face: arguments, fitted attributes and progress."""
 
-from streamgmm.estimator.gaussian_mixture import GaussianMixture, load
+from streamgmm.estimator.gaussian_mixture import GaussianMixture
 
-__all__ = ["GaussianMixture", "load"]
+__all__ = ["GaussianMixture"]

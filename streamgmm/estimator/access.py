@@ -5,7 +5,8 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from streamgmm.estimator.gaussian_mixture import GaussianMixture, load
+from streamgmm.core.arrays import Array
+from streamgmm.estimator.gaussian_mixture import GaussianMixture, load_estimator
 from streamgmm.estimator.state import State, stream_from
 from streamgmm.inputs.selection import listing
 from streamgmm.online.learning import RowScores
@@ -18,9 +19,9 @@ def state_of(model: GaussianMixture) -> State:
     return model._fitted_state
 
 
-def fit_showing_progress(model: GaussianMixture, X: Any, console: Any) -> GaussianMixture:
+def fit_showing_progress(model: Any, X: Any, console: Any) -> None:
     """``fit`` with progress on a rich ``console``."""
-    return model._fit(X, None, console)
+    model._fit(X, None, console)
 
 
 class StateFile:
@@ -33,20 +34,27 @@ class StateFile:
         self, path: str, arguments: dict[str, Any], reading: dict[str, Any], fields: dict[str, Any]
     ) -> None:
         self._path = path
-        saved: dict[str, Any] = {}
-        if os.path.exists(path):
-            self.model = load(path).set_params(**arguments)
-            state = self.model._fitted_state
-            stream_from(state, self.model._arguments, state.n_features)  # refuses another K now
-            saved = state.source or {}
-        elif "n_components" in arguments:
-            self.model = GaussianMixture(**arguments)
-        else:
+        if not (os.path.exists(path) or "n_components" in arguments):
             raise ValueError(f"There is no state at {path} yet. Give -k to start one.")
+        self.model: Any = self._loaded(arguments) if os.path.exists(path) else self._new(arguments)
+        saved = (not self.is_empty and self.model._fitted_state.source) or {}
         self.positions: list[dict[str, Any]] = saved.get("positions", [])
         self.n_skipped: int = saved.get("n_skipped", 0)
         self.reading: dict[str, Any] = saved.get("reading", {}) | reading
         self.fields: dict[str, Any] = saved.get("fields", {}) | fields
+
+    def _new(self, arguments: dict[str, Any]) -> Any:
+        return GaussianMixture(**arguments)
+
+    def _loaded(self, arguments: dict[str, Any]) -> Any:
+        model = load_estimator(self._path).set_params(**arguments)
+        state = model._fitted_state
+        stream_from(state, model._arguments, state.n_features)  # refuses another K now
+        return model
+
+    @property
+    def by(self) -> tuple[str | int, ...]:
+        return ()
 
     @property
     def is_empty(self) -> bool:
@@ -58,7 +66,10 @@ class StateFile:
 
     @property
     def gaps_allowed(self) -> bool:
-        return self.model.missing == "marginalize"
+        return bool(self.model._arguments["missing"] == "marginalize")
+
+    def refusals(self, batch: Batch) -> dict[str, Array]:
+        return {}
 
     def learn(self, batch: Batch, source: StreamSource, scored: bool) -> RowScores | None:
         features = source.features
@@ -69,8 +80,12 @@ class StateFile:
                 f"The state is of {listing(self.features)}, "
                 f"but the source gives {listing(features)}."
             )
-        scores = self.model._learn(batch.locations, batch.weights, scored)
+        scores = self._learned(batch, scored)
         self.model._state = self.model._fitted_state._replace(features=self.features or features)
+        return scores
+
+    def _learned(self, batch: Batch, scored: bool) -> RowScores | None:
+        scores: RowScores | None = self.model._learn(batch.locations, batch.weights, scored)
         return scores
 
     def save(self, position: dict[str, Any] | None, n_skipped: int) -> None:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import contextlib
 import math
+import operator
 import os
 import re
 from collections.abc import Collection
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any
 
@@ -31,6 +33,17 @@ from streamgmm.search.criteria import CRITERIA
 from streamgmm.search.starts import METHODS, Start
 
 AUTO_RANGE = range(1, 65)
+# Those that a stream's settings come from.
+STREAM_ARGUMENTS = (
+    "n_components", "covariance_type", "reg_covar", "resolution", "half_life", "update_every",
+    "missing",
+)  # fmt: skip
+stream_arguments = operator.itemgetter(*STREAM_ARGUMENTS)
+
+
+def are_unchanged(arguments: tuple[Any, ...], before: tuple[Any, ...]) -> bool:
+    """By identity, which is quick and suits arrays."""
+    return len(arguments) == len(before) and all(map(operator.is_, arguments, before))
 
 
 def batch_settings(
@@ -71,7 +84,7 @@ def batch_settings(
         missing=checked_policy(arguments["missing"]),
         n_effective=effective_size(arguments),
         seed=_seed(arguments["random_state"]),
-        sample_memory=_size_in_bytes(arguments, "sample_memory"),
+        sample_memory=size_in_bytes(arguments, "sample_memory"),
     )
 
 
@@ -103,7 +116,10 @@ def stream_settings(
     ridge = checked_ridge(arguments["reg_covar"])
     resolution = _resolution(arguments["resolution"], n_features)
     options = *_stream_options(arguments), seed, resolution
-    return StreamSettings(k, n_features, kind, ridge, *options), start
+    settings = StreamSettings(k, n_features, kind, ridge, *options)
+    if isinstance(ongoing, StreamSettings):
+        settings = replace(settings, most_rows=ongoing.most_rows)
+    return settings, start
 
 
 def checked_output(output: Any) -> str:
@@ -217,7 +233,7 @@ def _whole(arguments: dict[str, Any], name: str, least: int) -> int:
     return int(value)
 
 
-def _size_in_bytes(arguments: dict[str, Any], name: str) -> int:
+def size_in_bytes(arguments: dict[str, Any], name: str) -> int:
     value = size = arguments[name]
     if isinstance(value, str) and re.match(r"\s*[\d.]", value):  # dask would read "MB" as one
         with contextlib.suppress(ValueError, OverflowError):

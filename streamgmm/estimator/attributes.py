@@ -38,7 +38,18 @@ def _assignable(getter: Callable[[Any], Any]) -> Any:
     return property(get, assign, doc=getter.__doc__)
 
 
-class FittedAttributes:
+class Locked:
+    @property
+    def _writer_lock(self) -> threading.RLock:
+        """Held by a writer from reading the state to replacing it. It is made on first use."""
+        attributes = self.__dict__
+        lock: threading.RLock = attributes.get("_writing") or attributes.setdefault(
+            "_writing", threading.RLock()
+        )
+        return lock
+
+
+class FittedAttributes(Locked):
     """Each attribute reads ``_state`` once, so it is of one moment whatever other threads do."""
 
     n_effective: Any
@@ -52,15 +63,6 @@ class FittedAttributes:
         except NotFittedError:
             return False
         return state is not None and state.mixture is not None
-
-    @property
-    def _writer_lock(self) -> threading.RLock:
-        """Held by a writer from reading the state to replacing it. It is made on first use."""
-        attributes = self.__dict__
-        lock: threading.RLock = attributes.get("_writing") or attributes.setdefault(
-            "_writing", threading.RLock()
-        )
-        return lock
 
     def _edits_of(self, state: State | None) -> Edits:
         if (edits := self._edits) is None or edits.state is not state:

@@ -8,6 +8,8 @@ from typing import Any
 from sklearn.exceptions import ConvergenceWarning
 
 from streamgmm.batch.fit import BatchFit
+from streamgmm.batch.reads import Reads
+from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.summary import Summary, range_end_remark
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.notices import warn
@@ -20,24 +22,19 @@ from streamgmm.estimator.arguments import batch_settings
 from streamgmm.estimator.progress import reporting
 from streamgmm.estimator.state import BatchState, source_of
 from streamgmm.inputs.samples import Samples
+from streamgmm.storage import schema
 from streamgmm.storage.checkpoint import Checkpoint
+from streamgmm.storage.codec import Codec
 
 
 def fit(
     samples: Samples, arguments: dict[str, Any], warm: Gaussians | None, console: Any
 ) -> BatchState:
     """Progress goes to the rich ``console``, if there is one."""
-    settings, checkpoint = batch_settings(arguments, samples.n_features, warm), None
-    if arguments["checkpoint"] is not None:
-        seed = arguments["random_state"]
-        checkpoint = Checkpoint(
-            arguments["checkpoint"],
-            settings,
-            samples,
-            int(seed) if isinstance(seed, Integral) else None,
-        )
+    settings = batch_settings(arguments, samples.n_features, warm)
+    if checkpoint := checkpoint_for(arguments, settings, samples, schema.FIT_STATE):
         settings = checkpoint.settings
-    reader = Reader(samples, settings.missing)
+    reader, names = Reader(samples, settings.missing), samples.features or range(samples.n_features)
     with (
         single_threaded_blas(),
         threads(n_local_threads()),
@@ -45,22 +42,14 @@ def fit(
             arguments["callback"], console, arguments["verbose_interval"], samples.n_rows
         ) as listener,
     ):
-        run = BatchFit(
-            reader,
-            settings,
-            listener,
-            checkpoint.save if checkpoint else None,
-            checkpoint.state if checkpoint else None,
-        )
+        saved = (checkpoint.save, checkpoint.state) if checkpoint else ()
+        run = BatchFit(settings, names, listener, *saved)
+        reads = Reads(reader, run, fingerprinted=bool(checkpoint))
         try:
-            state = run.run()
+            reads.run()
         except DataChangedError as change:
-            if checkpoint and not run.has_read:
-                raise checkpoint.refusal(str(change)) from None
-            raise ValueError(
-                f"The data changed between passes: {change}. Fit a copy that holds still."
-            ) from None
-        mixture, summary = run.best_candidate.current, Summary.of(run)
+            raise changed(change, None if reads.has_read else checkpoint) from None
+        state, mixture, summary = run.state, run.best_candidate.current, Summary.of(run)
     if summary.stopped_short and settings.max_iter:
         message = f"The fit did not converge: {summary.stopped_short}. Raise max_iter or tol."
         warn(message, ConvergenceWarning)
@@ -75,3 +64,21 @@ def fit(
         source_of(samples),
         state.survey.rows if state.survey else None,
     )
+
+
+def checkpoint_for(
+    arguments: dict[str, Any], settings: FitSettings, samples: Samples, codec: Codec
+) -> Checkpoint | None:
+    if arguments["checkpoint"] is None:
+        return None
+    seed = (
+        int(arguments["random_state"]) if isinstance(arguments["random_state"], Integral) else None
+    )
+    return Checkpoint(arguments["checkpoint"], settings, samples, seed, codec)
+
+
+def changed(change: DataChangedError, since: Checkpoint | None) -> ValueError:
+    """The error for data that differs from what a checkpoint, or else an earlier pass, has seen."""
+    if since:
+        return since.refusal(str(change))
+    return ValueError(f"The data changed between passes: {change}. Fit a copy that holds still.")

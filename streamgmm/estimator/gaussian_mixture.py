@@ -1,4 +1,4 @@
-"""``GaussianMixture``, the scikit-learn face, and ``load``."""
+"""``GaussianMixture``, the scikit-learn face."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from sklearn.base import BaseEstimator, DensityMixin
 from streamgmm.batch.fit import PassEvent
 from streamgmm.core.notices import warn
 from streamgmm.estimator import fitting
+from streamgmm.estimator.arguments import STREAM_ARGUMENTS, are_unchanged
 from streamgmm.estimator.inference import Inference
 from streamgmm.estimator.state import (
     NOMINAL_ROWS,
@@ -33,15 +34,7 @@ from streamgmm.mixture.classes import Mixture, gaussians_of, samples_for
 from streamgmm.online.learning import RowScores, learn_batch, learn_samples, screened_directly
 from streamgmm.storage import document, model, old_pickles, pickles
 
-_stream_arguments = operator.attrgetter(
-    "n_components",
-    "covariance_type",
-    "reg_covar",
-    "resolution",
-    "half_life",
-    "update_every",
-    "missing",
-)
+_stream_arguments = operator.attrgetter(*STREAM_ARGUMENTS)
 _SKLEARN_STEPS = "_initialize_parameters", "_initialize", "_e_step", "_m_step", "_estimate_log_prob"
 
 
@@ -318,7 +311,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         with self._writer_lock:
             state, arguments, missing = self._current_state(), _stream_arguments(self), self.missing
             stream = None
-            if isinstance(state, StreamState) and _are_unchanged(arguments, state.checked):
+            if isinstance(state, StreamState) and are_unchanged(arguments, state.checked):
                 stream = state.stream
             if (
                 state
@@ -467,40 +460,18 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
 _ARGUMENTS = tuple(GaussianMixture().get_params())
 
 
-def load(path: str | os.PathLike[str]) -> GaussianMixture:
-    """Read what :meth:`GaussianMixture.save` or the ``streamgmm`` command wrote.
-
-    Parameters
-    ----------
-    path : str or path
-        A model file of this or any earlier release.
-
-    Returns
-    -------
-    GaussianMixture
-        As it was saved. A stream can go on with ``partial_fit``.
-
-    Examples
-    --------
-    >>> import tempfile
-    >>> from streamgmm import GaussianMixture, load
-    >>> with tempfile.TemporaryDirectory() as folder:
-    ...     GaussianMixture().fit([[1], [3]]).save(f"{folder}/model.json")
-    ...     load(f"{folder}/model.json").means_
-    array([[2.]])
-    """
-    saved = document.read(path, document.MODEL, model.from_document)
-    estimator = GaussianMixture()
-    if unknown := set(saved.arguments) - set(estimator.get_params()):
+def with_arguments(arguments: dict[str, Any], path: object) -> GaussianMixture:
+    """An estimator with the arguments that a file holds."""
+    if unknown := set(arguments) - set(_ARGUMENTS):
         raise ValueError(f"{path} is damaged: it has the unknown argument {unknown.pop()!r}.")
-    estimator.set_params(**saved.arguments)
+    return GaussianMixture(**arguments)
+
+
+def load_estimator(path: str | os.PathLike[str]) -> GaussianMixture:
+    saved = document.read(path, document.MODEL, model.from_document)
+    estimator = with_arguments(saved.arguments, path)
     estimator._state = restored(saved)
     return estimator
-
-
-def _are_unchanged(arguments: tuple[Any, ...], before: tuple[Any, ...]) -> bool:
-    """By identity, which is quick and suits arrays."""
-    return len(arguments) == len(before) and all(map(operator.is_, arguments, before))
 
 
 def _first_samples(X: Any, sample_weight: Any) -> Samples:

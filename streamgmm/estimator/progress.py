@@ -29,7 +29,7 @@ class _Lines(_Reporter):
         self.advance = self._advance
 
     def begin(self, stage: str, number: int | None) -> None:
-        self._heading, self._done = f"pass {number} ({stage})", 0.0
+        self._heading, self._done = _heading(stage, number), 0.0
 
     def _advance(self, fraction: float) -> None:
         self._done += fraction
@@ -55,21 +55,22 @@ class _Bar(_Reporter):
         super().__init__(callback)
         self._bar, self._n_rows = bar, n_rows
         self._task, self._likelihood = bar.add_task("starting", total=None, figures=""), ""
-        self._began, self._done = 0.0, 0.0
+        self._began, self._done, self._is_pass = 0.0, 0.0, False
         self.advance = self._advance
 
     def begin(self, stage: str, number: int | None) -> None:
         self._began, self._done = time.perf_counter(), 0.0
-        heading = f"pass {number} ({stage})" if number else "searching the sample"
+        heading, total = _heading(stage, number), None if stage == "search" else 1.0
+        self._is_pass = bool(number)
         figures = self._bar.tasks[0].fields["figures"]
         self._bar.remove_task(self._task)
-        self._task = self._bar.add_task(heading, total=number and 1.0, figures=figures)
+        self._task = self._bar.add_task(heading, total=total, figures=figures)
 
     def _advance(self, fraction: float) -> None:
         self._done += fraction
         rate = (
             _rate(self._done * self._n_rows, time.perf_counter() - self._began)
-            if self._n_rows
+            if self._n_rows and self._is_pass
             else ""
         )
         self._bar.update(self._task, completed=self._done, figures=rate + self._likelihood)
@@ -78,6 +79,12 @@ class _Bar(_Reporter):
         self._n_rows, self._likelihood = event.n_rows, _likelihood(event)
         self._bar.update(self._task, figures=_figures(event))
         super().passed(event)
+
+
+def _heading(stage: str, number: int | None) -> str:
+    if number:
+        return f"pass {number} ({stage})"
+    return "searching the sample" if stage == "search" else stage
 
 
 def _rate(rows: float, seconds: float) -> str:

@@ -133,7 +133,7 @@ class ArrowFile(Source):
             parts.append(Part(read, Region((total,), (span,))))
         return Plan(parts)
 
-    def carried(self, keys: Sequence[str]) -> Carried:
+    def carried(self, keys: Sequence[str | int]) -> Carried:
         offer = [Column(name) for name in self._schema.names]
         schema = pa.schema([self._schema.field(i) for i in find_all(offer, keys, self.name)])
         stops = list(itertools.accumulate(self._lengths))

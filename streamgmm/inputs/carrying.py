@@ -12,6 +12,7 @@ import pyarrow as pa
 from streamgmm.core.arrays import Array
 from streamgmm.inputs import cf
 from streamgmm.inputs.columns import Column, find_all
+from streamgmm.inputs.keys import plain
 from streamgmm.inputs.variables import StoredArray, Variable
 
 
@@ -35,7 +36,7 @@ class _Indices(StoredArray):
 
 
 def columns_of(
-    offered: Sequence[Variable], sizes: dict[str, int], keys: Sequence[str], source: str
+    offered: Sequence[Variable], sizes: dict[str, int], keys: Sequence[str | int], source: str
 ) -> list[Variable]:
     """What ``keys`` mean, among variables over the dimensions that have these ``sizes``."""
     columns = []
@@ -54,12 +55,11 @@ def columns_of(
 
 
 def table_of(read: Callable[[], dict[str, Array]]) -> Any:
-    return pa.table({name: _as_arrow(values) for name, values in read().items()})
+    return pa.table({name: as_arrow(values) for name, values in read().items()})
 
 
-def _as_arrow(values: Array) -> Any:
+def as_arrow(values: Array) -> Any:
     if values.dtype.kind in "OSTU":
-        items = values.tolist()
-        texts = [v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in items]
-        return pa.array(texts, pa.string())
+        items = map(plain, values.tolist())
+        return pa.array([None if each is None else str(each) for each in items], pa.string())
     return pa.array(values.astype(values.dtype.newbyteorder("=")), from_pandas=True)

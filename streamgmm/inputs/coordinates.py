@@ -32,3 +32,12 @@ def on_grid(
     if values.dtype.kind != "i" or (isinstance(values, np.ndarray) and values.min(initial=0) >= 0):
         return result
     return result.where(result >= 0)
+
+
+def bare_coordinates(coordinates: xr.Coordinates, dims: tuple[str, ...]) -> xr.Dataset:
+    """Without the encodings that describe the input's storage, or variables that are not copied."""
+    bare = sample_coordinates(coordinates, dims).to_dataset()
+    for each in bare.variables.values():
+        each.encoding = {key: each.encoding[key] for key in ["calendar"] if key in each.encoding}
+        each.attrs = {key: value for key, value in each.attrs.items() if key != "bounds"}
+    return bare

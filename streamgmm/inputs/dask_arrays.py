@@ -5,10 +5,12 @@ from __future__ import annotations
 import itertools
 import math
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
+import dask
 import numpy as np
 from dask.core import flatten, get_dependencies
 from dask.task_spec import Alias, GraphNode, List, Task, TaskRef
@@ -105,6 +107,17 @@ class AlignedChunks:
 
     def graph_for(self, parts: Sequence[Part]) -> dict[Any, Any]:
         return graph_for(self._graph, parts)
+
+
+def reader_of(array: Any) -> Callable[[], tuple[Array, int]]:
+    """Computes an array within one task. Chunks that it shares with others are computed again."""
+    if _is_persisted(array):
+        return partial(_computed, array, None)
+    return partial(_computed, dask.optimize(array)[0], "synchronous")
+
+
+def _computed(array: Any, scheduler: str | None) -> tuple[Array, int]:
+    return array.compute(scheduler=scheduler), 0
 
 
 def _is_persisted(array: Any) -> bool:

@@ -117,7 +117,7 @@ class Dataset:
         names |= {str(key).casefold() for key in asked}
         if named := [each for each in self.variables if each.name.casefold() in names]:
             return named
-        excluded = {str(key).casefold() for key in selection.exclude}
+        excluded = {str(key).casefold() for key in (*selection.exclude, *selection.by)}
         data = [
             each
             for each in self.variables

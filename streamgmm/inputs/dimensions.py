@@ -35,23 +35,26 @@ class Dimensions:
     ) -> tuple[str, ...]:
         by_rank = sorted(wanted, key=lambda each: -len(each.dims))
         dims = tuple(dict.fromkeys(dim for each in by_rank for dim in each.dims))
+        of_keys = [dim for dim in dims if dim in selection.by]
         if selection.sample_dims is not None:
             if unknown := [dim for dim in selection.sample_dims if dim not in dims]:
                 raise ValueError(
                     f"{self.source} has no dimension {unknown[0]!r}. It has: {listing(dims)}."
                 )
-            return selection.sample_dims
+            return tuple(dict.fromkeys([*selection.sample_dims, *of_keys]))
         matches = map(_BY_COORDINATE.fullmatch, selection.expected_names or ())
         along = {each.name: each.dims[0] for each in self.coordinates if len(each.dims) == 1}
         if set() < (named := {along.get(m[1], m[1]) for m in matches if m}) < set(dims):
             return tuple(dim for dim in dims if dim not in named)
         remembered = set(selection.remembered.get("sample_dims", ()))
-        if set() < remembered <= set(dims) and len(dims) <= len(remembered) + 1:
-            return tuple(dim for dim in dims if dim in remembered)
+        if set() < remembered <= set(dims) and len(dims) <= len({*remembered, *of_keys}) + 1:
+            return tuple(dim for dim in dims if dim in remembered or dim in of_keys)
         if ROWS in dims and self.decoded is None:
             return (ROWS,)
         free = [dim for dim in dims if not (weight and dim in weight.dims)]
-        return self._guessed(dims, free, len(wanted))
+        if of_keys and len(dims) == 2:
+            return dims
+        return self._guessed(dims, [dim for dim in free if dim not in of_keys], len(wanted))
 
     def _guessed(self, dims: tuple[str, ...], free: list[str], n_variables: int) -> tuple[str, ...]:
         """The ``free`` dimensions may hold features, unless a map of coordinates spans them."""

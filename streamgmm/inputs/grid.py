@@ -81,6 +81,7 @@ class Grid(Source):
     labeller: Callable[[Any, str], Any] | None = None
     coordinates: Callable[[], Any] | None = None  # given where the dimensions have real names
     offered: Sequence[Variable] = ()  # all of the input's variables
+    table: Callable[[Sequence[Any]], Any] | None = None  # or else its columns, as Arrow's
 
     def __init__(
         self,
@@ -143,18 +144,29 @@ class Grid(Source):
         (block,) = self._part(Region(self.shape, (slice(start, stop),)), ()).read()
         return block
 
+    def reader_of(self, box: tuple[slice, ...]) -> Callable[[], Iterator[Block]]:
+        """A read of any box. It needs no other task, so it holds little more than that box."""
+        self._check_lengths()
+        region = Region(self.shape, box)
+        layouts = tuple(self._layout(each, region, alone=True) for each in self.variables)
+        return _ReadBox(layouts, self.weighted, region.shape)
+
+    def chunk_shapes(self) -> Iterator[list[int]]:
+        """Of each variable as it is stored, with 1 where it has none."""
+        for each in self.variables:
+            sides = getattr(each.data, "chunksize", None) or getattr(each.data, "chunks", None)
+            chunks = dict(zip(each.dims, sides or (), strict=False))
+            yield [
+                max(min(chunks.get(dim, 1), size), 1)
+                for dim, size in zip(self.dims, self.shape, strict=True)
+            ]
+
     def _block_shape(self, rows: int) -> list[int]:
         """Whole stored chunks, as many as make up about ``rows``."""
-        shape = [1] * len(self.dims)
-        for i, variable in enumerate(self.variables):
-            chunks = dict(
-                zip(variable.dims, getattr(variable.data, "chunks", None) or (), strict=False)
-            )
-            grown = [
-                max(side, chunks.get(dim, 1)) for side, dim in zip(shape, self.dims, strict=True)
-            ]
-            grown = [max(min(side, size), 1) for side, size in zip(grown, self.shape, strict=True)]
-            if i == 0 or math.prod(grown) * self.n_features * 8 <= _LARGEST_ALIGNED_BYTES:
+        shape, *others = self.chunk_shapes()
+        for other in others:
+            grown = list(map(max, shape, other))
+            if math.prod(grown) * self.n_features * 8 <= _LARGEST_ALIGNED_BYTES:
                 shape = grown
         for axis in reversed(range(len(shape))):
             size, most = max(self.shape[axis], 1), max(1, rows // math.prod(shape))
@@ -163,14 +175,17 @@ class Grid(Source):
             shape[axis] = min(size, shape[axis] * even)
         return shape
 
-    def _layout(self, variable: Variable, region: Region | None) -> _Layout:
+    def _layout(self, variable: Variable, region: Region | None, alone: bool = False) -> _Layout:
         sides = dict(zip(self.dims, region.box, strict=True)) if region else {}
         box = tuple(sides.get(dim, slice(0, size)) for dim, size in variable.sizes.items())
         own = next((dim for dim in variable.dims if dim not in self.dims), None)
         axes = tuple(
             variable.dims.index(d) if d in variable.dims else None for d in (*self.dims, own)
         )
-        return _Layout(_reader(variable.data, box), axes, variable.picks)
+        read = _reader(variable.data, box)
+        if alone and read is None:
+            read = dask_arrays.reader_of(variable.data[box])
+        return _Layout(read, axes, variable.picks)
 
     def _part(self, region: Region | None, dependencies: tuple[Any, ...]) -> Part:
         layouts = [self._layout(variable, region) for variable in self.variables]
@@ -178,15 +193,20 @@ class Grid(Source):
             _ReadBox(tuple(layouts), self.weighted, region and region.shape), region, dependencies
         )
 
-    def carried(self, keys: Sequence[str]) -> Carried:
+    def carried(self, keys: Sequence[str | int]) -> Carried:
         """A dimension's name gives its coordinate, or else the index along it."""
         from streamgmm.inputs.carrying import columns_of, table_of
 
+        if self.table:
+            whole = self.table(keys)
+            return Carried(whole.schema, lambda region: partial(whole.__getitem__, *region.box))
+        if self.n_rows is None:
+            raise ValueError(f"The length of {self.name} is unknown. Call compute_chunk_sizes().")
         sizes = dict(zip(self.dims, self.shape, strict=True))
         variables = columns_of(self.offered, sizes, keys, self.name)
 
         def reader(region: Region) -> Callable[[], Any]:
-            layouts = {each.name: self._layout(each, region) for each in variables}
+            layouts = {each.name: self._layout(each, region, alone=True) for each in variables}
             return partial(table_of, partial(_columns, layouts, region.shape))
 
         corner = Region(self.shape, tuple(slice(0, min(n, 1)) for n in self.shape))

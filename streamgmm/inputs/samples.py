@@ -13,6 +13,7 @@ from streamgmm.core.notices import warn
 from streamgmm.inputs import arrays, paths, remote
 from streamgmm.inputs.arrays import is_instance
 from streamgmm.inputs.dispatch import Format, format_of_object
+from streamgmm.inputs.keyed import keyings_of
 from streamgmm.inputs.selection import Reading, Selection, is_path, listing
 from streamgmm.inputs.source import Block, Plan, Source
 
@@ -29,6 +30,7 @@ class Samples:
         self._inputs, self._selection = inputs, selection
         items = _expanded(inputs, selection)
         self._sources = _open_all(items, selection)
+        self._keyings = keyings_of(self._sources, selection.by) if selection.by else []
         self._items = [os.path.abspath(item) if _is_local(item) else item for item, _ in items]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -124,14 +126,10 @@ def open_samples(
     """
     if isinstance(source, Samples):
         raise TypeError("These samples are already open. Pass the path or the array instead.")
-    if weights is not None and log_weights is not None:
-        raise ValueError("Give weights or log_weights, not both.")
-    if density and (weights is not None or log_weights is not None):
-        raise ValueError("With density, the grid's values are the weights. Give no others.")
-    selection = Selection.of(
+    selection = selection_of(
         columns=columns,
-        weights=weights if log_weights is None else log_weights,
-        logarithmic=log_weights is not None,
+        weights=weights,
+        log_weights=log_weights,
         sample_dims=sample_dims,
         density=density,
         na_values=na_values,
@@ -141,7 +139,17 @@ def open_samples(
         skip_rows=skip_rows,
         storage_options=storage_options,
     )
-    return Samples(source, _with_weights(selection, selection.weights))
+    return Samples(source, selection)
+
+
+def selection_of(weights: Any, log_weights: Any, **arguments: Any) -> Selection:
+    """From the arguments of ``open_samples``, and perhaps ``by``."""
+    if weights is not None and log_weights is not None:
+        raise ValueError("Give weights or log_weights, not both.")
+    if arguments["density"] and (weights is not None or log_weights is not None):
+        raise ValueError("With density, the grid's values are the weights. Give no others.")
+    selection = Selection.of(logarithmic=log_weights is not None, **arguments)
+    return _with_weights(selection, weights if log_weights is None else log_weights)
 
 
 def as_samples(
@@ -150,6 +158,7 @@ def as_samples(
     names: Sequence[str] | None = None,
     count: int | None = None,
     reading: Reading | None = None,
+    by: tuple[str | int, ...] = (),
 ) -> Samples:
     """What a method was given as samples.
 
@@ -164,12 +173,12 @@ def as_samples(
                 "These samples already have weights. Do not give sample_weight as well."
             )
         selection = _with_weights(selection, sample_weight)
-    wanted = selection.for_model(names, reading or {})
+    wanted = replace(selection.for_model(names, reading or {}), by=by)
     is_open = (
         isinstance(data, Samples)
         and sample_weight is None
         and wanted.expected_names in (None, data.features, selection.expected_names)
-        and wanted.na_values == selection.na_values
+        and (wanted.na_values, by) == (selection.na_values, selection.by)
     )
     samples = data if is_open else Samples(inputs, wanted)
     if count is not None and samples.n_features != count:
@@ -218,16 +227,24 @@ def is_logarithmic(samples: Samples) -> bool:
     return samples._selection.logarithmic
 
 
+def keys_of(samples: Samples) -> tuple[str | int, ...]:
+    return samples._selection.by
+
+
+def missing_codes(samples: Samples) -> tuple[float, ...]:
+    return samples._selection.numeric_codes
+
+
 def plans_of(samples: Samples, output_width: int | None = None) -> list[Plan]:
-    """Each source's plan, with numeric codes for a missing value turned into NaN."""
-    plans = [source.plan(output_width) for source in samples._sources]
-    codes = samples._selection.numeric_codes
-    if not codes:
-        return plans
-    return [
-        Plan([part._replace(read=_Masking(part.read, codes)) for part in plan.parts], plan.graph)
-        for plan in plans
-    ]
+    """Each source's plan, with any keys, and with numeric codes for a missing value as NaN."""
+    plans, codes = [], missing_codes(samples)
+    for i, source in enumerate(samples._sources):
+        plan = source.plan(output_width)
+        parts = list(map(samples._keyings[i].of, plan.parts)) if samples._keyings else plan.parts
+        if codes:
+            parts = [part._replace(read=_Masking(part.read, codes)) for part in parts]
+        plans.append(Plan(parts, plan.graph))
+    return plans
 
 
 @dataclass(frozen=True, repr=False)

@@ -30,6 +30,7 @@ class Selection:
     na_values: tuple[str, ...] = ()
     decimal: str | None = None
     exclude: tuple[str | int, ...] = ()
+    by: tuple[str | int, ...] = ()
     header: bool | None = None
     skip_rows: int | None = None
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
@@ -47,7 +48,7 @@ class Selection:
             if not isinstance(skip, int | np.integer) or skip < 0:
                 raise ValueError(f"skip_rows must be a number of lines, not {skip!r}.")
             arguments["skip_rows"] = int(skip)
-        for name in "columns", "exclude", "sample_dims", "na_values":
+        for name in "columns", "exclude", "by", "sample_dims", "na_values":
             if (value := arguments.pop(name, None)) is not None:
                 values = (value,) if np.isscalar(value) else tuple(value)
                 arguments[name] = tuple(map(str, values)) if name == "na_values" else values
@@ -68,6 +69,7 @@ class Selection:
             self,
             columns=self.columns and tuple(map(translate, self.columns)),
             exclude=tuple(map(translate, self.exclude)),
+            by=tuple(map(translate, self.by)),
             weights=self.weights if weight is None else translate(weight),
         )
 
@@ -92,6 +94,7 @@ class Selection:
     def asked_names(self) -> list[str]:
         """The names that the input is expected to have."""
         keys = [*(self.columns or self.expected_names or ()), *self.exclude, self.weight_column]
+        keys += self.by
         return [key for key in keys if isinstance(key, str)]
 
     @property

@@ -11,8 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamgmm.core.arrays import Array
+from streamgmm.core.arrays import Array, rows_at
 from streamgmm.inputs.columns import Choice
+from streamgmm.inputs.keys import Keys
 
 # Sizes of a block as float64. The least keeps dask's cost a task small beside the kernel's;
 # the most keeps a thread's memory small. They do not depend on the number of workers,
@@ -45,6 +46,12 @@ class Block(NamedTuple):
     locations: Array
     weights: Array | None = None
     absent_chunks: int = 0
+    keys: Keys | None = None
+
+    def take(self, index: Array) -> Block:
+        """Some of the rows, without their keys."""
+        weights = None if self.weights is None else self.weights[index]
+        return Block(rows_at(self.locations, index), weights)
 
     def masked(self, codes: Sequence[float]) -> Block:
         """With NaN in place of these codes for a missing value."""
@@ -57,7 +64,7 @@ class Block(NamedTuple):
             return np.where(np.isin(values, spellings), np.nan, values)
 
         weights = None if self.weights is None else mask(self.weights)
-        return Block(mask(self.locations), weights, self.absent_chunks)
+        return self._replace(locations=mask(self.locations), weights=weights)
 
 
 class Region(NamedTuple):
@@ -78,6 +85,15 @@ class Region(NamedTuple):
         """The grid indices of the box's flattened rows."""
         inside = (rows,) if len(self.box) == 1 else np.unravel_index(rows, self.shape)
         return tuple(index + side.start for index, side in zip(inside, self.box, strict=True))
+
+    def row_at(self, position: int) -> int:
+        """Which of the box's rows is at this position in the flattened grid; -1 if none."""
+        try:
+            indices = np.unravel_index(position, self.grid)
+            inside = [at - side.start for at, side in zip(indices, self.box, strict=True)]
+            return int(np.ravel_multi_index(inside, self.shape))
+        except ValueError:
+            return -1
 
     def positions(self, rows: Array) -> Array:
         """Where the box's rows fall in the flattened grid."""
@@ -129,7 +145,8 @@ class Carried(NamedTuple):
     """Columns as they are stored: their Arrow ``schema``, and a read of them for a part."""
 
     schema: Any
-    reader: Callable[[Region], Callable[[], Any]]  # what it returns gives an Arrow table
+    reader: Callable[[Region], Callable[..., Any]]  # what it returns gives an Arrow table
+    takes_part: bool = False  # given the results of the part's dependencies, and no region
 
 
 class Source(ABC):
@@ -160,9 +177,9 @@ class Source(ABC):
     def plan(self, output_width: int | None = None) -> Plan:
         """Parts for a reduction, or for results of ``output_width`` numbers a row."""
 
-    def carried(self, keys: Sequence[str]) -> Carried:
+    def carried(self, keys: Sequence[str | int]) -> Carried:
         """Any of the input's columns, to set beside its results."""
-        raise ValueError(f"{self.name} has no columns to keep.")
+        raise ValueError(f"{self.name} has no other columns than its features.")
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:
         """Where a user would look for a row."""

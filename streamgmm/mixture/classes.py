@@ -28,7 +28,7 @@ from streamgmm.core.validation import (
 )
 from streamgmm.engine import jobs
 from streamgmm.engine.blas import single_threaded_blas
-from streamgmm.engine.predictions import Predictions
+from streamgmm.engine.predictions import Predictions, Predictor
 from streamgmm.inputs.columns import Column, find
 from streamgmm.inputs.samples import Samples, as_samples
 from streamgmm.inputs.selection import Reading
@@ -638,9 +638,8 @@ def samples_for(mixture: Mixture, X: Any, sample_weight: Any = None) -> Samples:
 
 def predicted(mixture: Mixture, X: Any, output: str, missing: str, labelled: bool = True) -> Any:
     samples = samples_for(mixture, X)
-    return Predictions(samples, mixture._gaussians, [output], checked_policy(missing)).result(
-        labelled
-    )
+    predictor = Predictor((output,), checked_policy(missing), mixture._gaussians)
+    return Predictions(samples, predictor).result(labelled)
 
 
 def feature_indices(mixture: Mixture, keys: Sequence[str | int]) -> Array:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,7 +29,7 @@ class RowScores(NamedTuple):
     tail_probability: Array
 
 
-def _unscored(n_rows: int) -> RowScores:
+def unscored(n_rows: int) -> RowScores:
     return RowScores(np.full(n_rows, NO_LABEL), np.full(n_rows, np.nan), np.full(n_rows, np.nan))
 
 
@@ -38,7 +40,7 @@ def learn_batch(
     stream, models = stream.add(batch)
     if not scored:
         return stream, None
-    scores, start = _unscored(len(locations)), 0
+    scores, start = unscored(len(locations)), 0
     if batch.kept is not None:  # a row of zero weight may hold anything
         locations = np.where(np.abs(locations) <= np.float64(MAX_MAGNITUDE), locations, np.nan)
     policy = "drop" if missing == "raise" else missing
@@ -47,7 +49,7 @@ def learn_batch(
         if done < len(batch.rows):
             stop = done if batch.kept is None else batch.kept[done]
         if mixture is not None and stop > start:
-            results = Predictor(mixture, RowScores._fields, policy).on_locations(
+            results = Predictor(RowScores._fields, policy, mixture).on_locations(
                 locations[start:stop]
             )
             for whole, part in zip(scores, results.values(), strict=True):
@@ -81,10 +83,13 @@ def _is_plain(array: Any) -> bool:
     return type(array) is np.ndarray and array.dtype.kind in "biuf" and array.size <= _MOST_DIRECT
 
 
+def screening_options(reader: Reader) -> tuple[str, bool, float]:
+    return reader.missing, is_logarithmic(reader.samples), reader.largest_weight or 0.0
+
+
 def _screened(reader: Reader, block: Block, piece: Piece, start: int) -> Screened:
-    options = reader.missing, is_logarithmic(reader.samples), reader.largest_weight or 0.0
     try:
-        return screen(block.locations, block.weights, *options)
+        return screen(block.locations, block.weights, *screening_options(reader))
     except BadValueError as bad:
         error = PieceError(piece.number, start + bad.row, bad.column, bad.problem)
     if reader.reconsiders(error):
@@ -92,18 +97,30 @@ def _screened(reader: Reader, block: Block, piece: Piece, start: int) -> Screene
     raise reader.explain(error)
 
 
+def screened_blocks(reader: Reader) -> Iterator[tuple[Block, Screened, Callable[[Array], Array]]]:
+    """Each block in turn, with its usable rows and a way to the positions of any of its own."""
+    absent, current, start = 0, None, 0
+    for piece, block in reader.blocks():
+        start = start if piece is current else 0
+        yield block, _screened(reader, block, piece, start), partial(_positions, piece, start)
+        current, start, absent = piece, start + len(block.locations), absent + block.absent_chunks
+    warn_of_absent_chunks(absent)
+
+
+def _positions(piece: Piece, start: int, rows: Array) -> Array:
+    return piece.positions(start + rows)
+
+
+def joined(scores: Iterable[RowScores | None]) -> RowScores:
+    return RowScores(*map(np.concatenate, zip(unscored(0), *filter(None, scores), strict=True)))
+
+
 def learn_samples(
     stream: Stream, samples: Samples, missing: str, scored: bool
 ) -> tuple[Stream, RowScores | None]:
     """Learn a block at a time."""
-    reader = Reader(samples, missing)
-    scores, absent, current, start = [_unscored(0)], 0, None, 0
-    for piece, block in reader.blocks():
-        start = start if piece is current else 0
-        batch = _screened(reader, block, piece, start)
+    scores = []
+    for block, batch, _ in screened_blocks(Reader(samples, missing)):
         stream, part = learn_batch(stream, block.locations, batch, missing, scored)
-        if part:
-            scores.append(part)
-        current, start, absent = piece, start + len(block.locations), absent + block.absent_chunks
-    warn_of_absent_chunks(absent)
-    return stream, RowScores(*map(np.concatenate, zip(*scores, strict=True))) if scored else None
+        scores.append(part)
+    return stream, joined(scores) if scored else None

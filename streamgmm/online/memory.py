@@ -13,7 +13,7 @@ from streamgmm.core.floor import CONSTANT_VARIANCE, Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.mstep import MStep
-from streamgmm.core.resolution import finest_run, resolution_of, robust_variances
+from streamgmm.core.resolution import Gaps
 from streamgmm.core.rows import Rows
 from streamgmm.core.screening import Tally
 from streamgmm.online.settings import StreamSettings
@@ -71,7 +71,7 @@ class Memory:
             priority_sample(stand_ins, positions, size, settings.seed),
             n_points=tally.n_used,
             n_remembered=n_remembered,
-            robust_variances=robust_variances(points),
+            robust_variances=Gaps.of(points).robust_variance,
             resolution=resolution,
         )
 
@@ -98,10 +98,10 @@ class Memory:
 
     def with_columns_of(self, sample: RankedRows) -> Memory:
         """With the scales and steps that a sample shows. A stuck column keeps those it had."""
-        robust = robust_variances(sample.locations[:: len(sample) // _SCALE_ROWS + 1])
+        robust = Gaps.of(sample.locations[:: len(sample) // _SCALE_ROWS + 1]).robust_variance
         if self.robust_variances is not None:
             robust = np.where(robust > 0, robust, self.robust_variances)
-        steps = resolution_of(sample.locations[sample.positions >= 0])  # stand-ins have none
+        steps = Gaps.of(sample.locations[sample.positions >= 0]).step  # stand-ins have none
         if (known := self.resolution) is not None:
             steps = np.where((known > 0) & ((known < steps) | (steps == 0)), known, steps)
         return replace(self, robust_variances=robust, resolution=steps)
@@ -138,9 +138,8 @@ class Memory:
         narrowest = variances_of(self.mixture.covariances).min(axis=0)
         if not len(suspect := (narrowest < self.resolution**2).nonzero()[0]):
             return self
-        steps = self.resolution.copy()
-        for j in suspect:
-            steps[j] = min(steps[j], finest_run(rows.locations[-_RECENT_ROWS:, j]))
+        steps, recent = self.resolution.copy(), Gaps.of(rows.locations[-_RECENT_ROWS:, suspect])
+        steps[suspect] = np.minimum(steps[suspect], recent.finest_run)
         return replace(self, resolution=steps)
 
     def sampled(self, rows: Rows, settings: StreamSettings) -> Memory:

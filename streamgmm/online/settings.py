@@ -13,6 +13,7 @@ from streamgmm.online.decay import Decayed, decayed
 _LONGEST_REPEAT = 2.0  # half-lives that one location can count for
 # The reservoir decides which regimes get components, so it must let go of a dead one sooner.
 _RESERVOIR_RATE = 3.0
+LEAST_ROWS = 512  # in a reservoir
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,10 +28,11 @@ class StreamSettings:
     update_every: int | None
     seed: int
     resolution: Array | None = None  # None: to be found
+    most_rows: int = 2**14  # in the reservoir
 
     @property
     def reservoir_size(self) -> int:
-        return max(min(2**14, 2**18 // self.n_features), 512, 2 * self.warm_up)
+        return max(min(self.most_rows, 2**18 // self.n_features), LEAST_ROWS, 2 * self.warm_up)
 
     @property
     def reservoir_rate(self) -> float:

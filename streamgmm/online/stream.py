@@ -128,6 +128,15 @@ class Stream:
         """The same stream, going on under these settings."""
         return Stream.of(replace(self.snapshot(), settings=settings))
 
+    def within(self, most_rows: int) -> Stream:
+        """The same stream, with a reservoir of no more than so many rows from now on."""
+        if most_rows >= self.settings.most_rows:
+            return self
+        snapshot, settings = self.snapshot(), replace(self.settings, most_rows=most_rows)
+        sample = snapshot.memory.sample and snapshot.memory.sample.cut(settings.reservoir_size + 1)
+        memory = replace(snapshot.memory, reservoir=sample, new_rows=None, faded=1.0)
+        return Stream.of(replace(snapshot, settings=settings, memory=memory))
+
     def add(self, batch: Screened) -> tuple[Stream, list[tuple[int, Gaussians | None]]]:
         """The stream after these rows; and each model that was current, up to which of them."""
         rows, tally = batch.rows, batch.tally

@@ -9,7 +9,9 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from streamgmm.estimator import GaussianMixture
+from streamgmm.grouped import GroupedMixture
 from streamgmm.mixture import Mixture
+from streamgmm.plot.group_scene import GroupScene
 from streamgmm.plot.scene import Scene
 
 
@@ -57,6 +59,33 @@ def mixture(
         )
     scene.draw_on(ax)
     return ax.get_figure()  # type: ignore[no-any-return]
+
+
+def groups(model: GroupedMixture, *, features: Sequence[str | int] | None = None) -> Figure:
+    """Maps of each component's weight, mean and sd; or else the first groups, side by side.
+
+    Parameters
+    ----------
+    model : GroupedMixture
+        It is drawn as maps if it is by two dimensions of a grid.
+    features : sequence of str or int, optional
+        Which to draw: one on maps, and else one or two. By default, the first.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        A new figure.
+
+    Examples
+    --------
+    >>> from streamgmm import GaussianMixture, GroupedMixture, plot
+    >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
+    >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
+    >>> [ax.get_title() for ax in plot.groups(g).axes]
+    ['a', 'b']
+    """
+    scene = GroupScene(model, features)
+    return scene.draw(_new_figure(scene.size))  # type: ignore[no-any-return]
 
 
 def convergence(model: GaussianMixture, *, ax: Any = None) -> Figure:

@@ -5,13 +5,18 @@ from __future__ import annotations
 from matplotlib.figure import Figure
 
 from streamgmm.estimator import GaussianMixture
+from streamgmm.grouped import GroupedMixture
 from streamgmm.mixture import Mixture
 from streamgmm.plot.figures import convergence, mixture, scores
+from streamgmm.plot.group_scene import GroupScene
 from streamgmm.plot.scene import Scene, ellipse
 
 
-def overview(model: GaussianMixture) -> Figure:
+def overview(model: GaussianMixture | GroupedMixture) -> Figure:
     """The picture that ``--plot`` saves."""
+    if isinstance(model, GroupedMixture):
+        groups = GroupScene(model, None)
+        return groups.draw(Figure(figsize=groups.size, layout="constrained"))
     scene = Scene(model, None, None, None)
     panels = [
         each

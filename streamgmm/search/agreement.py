@@ -2,44 +2,60 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
+from typing import Any
 
-import numpy as np
+from numba import float64, int64
 
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.jit import kernel, reads
+from streamgmm.core.packed import LOG_PEAK, PACKED, WEIGHT
 from streamgmm.core.rows import Outputs
 from streamgmm.search.objective import Fit, SampleObjective
 
-_ROWS_FOR_EACH_PARAMETER = 20  # with fewer, optima abound
-_AGREEING = 3  # starts, and one more for each ten components
-_SAME, _SAME_A_ROW = 1.5, 2e-3  # nats over all rows, and for each, within which two fits agree
+ROWS_FOR_EACH_PARAMETER = 20  # with fewer, optima abound
+SAME, SAME_A_ROW = 1.5, 2e-3  # nats over all rows, and for each, within which two fits agree
+_NEGLIGIBLE = 1e-12  # of responsibility
 _STANDARD_ERRORS = 3.0
 
 
 def have_agreed(fits: Sequence[Fit], objective: SampleObjective) -> bool:
     """Whether the last of these short runs is the one that makes enough of them at the top."""
-    best, n = max(fits, key=lambda fit: fit.score), objective.rows.effective_size
-    is_at_top = [fit.score > best.score - min(_SAME / n, _SAME_A_ROW) for fit in fits]
-    return (
+    best, rows = max(fits, key=lambda fit: fit.score), objective.rows
+    n, d = rows.effective_size, best.mixture.n_features
+    is_at_top = [fit.score > best.score - min(SAME / n, SAME_A_ROW) for fit in fits]
+    if not (
         is_at_top[-1]
-        and sum(is_at_top) == _AGREEING + len(best.mixture) // 10
-        and n >= _ROWS_FOR_EACH_PARAMETER * best.mixture.n_parameters
-        and not objective.rows.incomplete
-        and _looks_gaussian(best.mixture, objective)
+        and sum(is_at_top) == n_agreeing(len(best.mixture))
+        and n >= ROWS_FOR_EACH_PARAMETER * best.mixture.n_parameters
+        and not rows.incomplete
+    ):
+        return False
+    scored = objective.m_step.for_e_step(best.mixture)
+    swept = rows.sweep(scored, Outputs(log_density=True, responsibility=True))
+    return bool(
+        looks_gaussian(scored.packed, d, rows.alpha, n, swept.log_density, swept.responsibility)
     )
 
 
-def _looks_gaussian(mixture: Gaussians, objective: SampleObjective) -> bool:
+def n_agreeing(k: int) -> int:
+    return 3 + k // 10
+
+
+@kernel(PACKED, int64, reads(float64, 1, "A"), float64, reads(float64, 1), reads(float64, 2))
+def looks_gaussian(mixture: Any, d: int, alpha: Any, n: float, log_density: Any, eta: Any) -> bool:
     """Whether each component's rows have a Gaussian's kurtosis, by Mardia's test.
 
     One that hides two clusters has less. One that hides a core, or far rows, has more.
     """
-    rows, d = objective.rows, mixture.n_features
-    scored = objective.m_step.for_e_step(mixture)
-    swept = rows.sweep(scored, Outputs(log_density=True, responsibility=True))
-    eta = swept.responsibility
-    log_eta = np.log(np.maximum(eta, 1e-300))
-    distances = 2 * (scored.log_peaks - log_eta - swept.log_density[:, None])
-    kurtosis = rows.alpha @ (eta * distances**2) / np.maximum(rows.alpha @ eta, 1e-300)
-    variances = 8 * d * (d + 2) / (mixture.weights * rows.effective_size)
-    return bool(((kurtosis - d * (d + 2)) ** 2 < _STANDARD_ERRORS**2 * variances).all())
+    for m in range(len(mixture)):
+        peak, mass, fourth = mixture[m, LOG_PEAK], 1e-300, 0.0
+        for t in range(len(alpha)):
+            if eta[t, m] > _NEGLIGIBLE:
+                distance = 2 * (peak - math.log(eta[t, m]) - log_density[t])
+                mass += alpha[t] * eta[t, m]
+                fourth += alpha[t] * eta[t, m] * distance * distance
+        variance = 8 * d * (d + 2) / (mixture[m, WEIGHT] * n)
+        if not (fourth / mass - d * (d + 2)) ** 2 < _STANDARD_ERRORS**2 * variance:
+            return False
+    return True

@@ -11,7 +11,7 @@ from streamgmm.core.covariance import DIAG
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
-from streamgmm.core.resolution import resolution_of, robust_variances
+from streamgmm.core.resolution import Gaps
 from streamgmm.core.rows import Rows
 
 
@@ -45,7 +45,9 @@ def floor_for(
     it costs a single Gaussian. With values missing, not even that has exact moments to keep.
     """
     means, variances = columns.means[:, 0], columns.covariances()[:, 0]
-    robust = robust_variances(sample.locations) if robust is None else robust
+    if robust is None or resolution is None:
+        gaps = Gaps.of(sample.locations)
+        robust = gaps.robust_variance if robust is None else robust
+        resolution = gaps.step if resolution is None else resolution
     floor = Floor.of_columns(means, variances, ridge, robust)
-    steps = resolution_of(sample.locations) if resolution is None else resolution
-    return replace(floor.with_resolution(steps, variances), exact_single=not sample.incomplete)
+    return replace(floor.with_resolution(resolution, variances), exact_single=not sample.incomplete)

@@ -40,11 +40,12 @@ class Distinct:
         return cls(RankedRows(places, sums, positions[firsts], sums, rows.exponent), most)
 
     def __add__(self, other: Distinct) -> Distinct:
+        most = min(self.most, other.most)
         if self.table is None or other.table is None:
-            return Distinct(None, self.most)
+            return Distinct(None, most)
         both = self.table.joined(other.table)
         rows = Rows(both.locations, both.weights, both.exponent)
-        return Distinct.of(rows, both.positions, self.most)
+        return Distinct.of(rows, both.positions, most)
 
 
 @helper

@@ -13,7 +13,7 @@ from streamgmm.core.jit import kernel, reads, writes
 from streamgmm.core.packed import line_of
 from streamgmm.core.simd import address, advance
 
-_TILE = 256
+TILE = 256
 # Rows on a lattice are often as near to one centre as to another. The first then wins, and not
 # whichever rounding favours, so that the labels do not depend on the units.
 _NEARER, _CHEAPER = 1 - 1e-9, 1 - 1e-6
@@ -21,21 +21,26 @@ _NEARER, _CHEAPER = 1 - 1e-9, 1 - 1e-6
 
 def nearest(points: Array, centres: Array) -> Array:
     labels = np.empty(points.shape[1])
-    _assign(points, centres, labels, np.empty(points.shape[1] + _TILE))
+    _assign(points, centres, labels, np.empty(points.shape[1] + TILE))
     return labels.astype(int)
+
+
+def draws_for(k: int, rng: np.random.Generator) -> Array:
+    """The random numbers that choose ``k`` seeds."""
+    return rng.random((k, 2 + int(math.log(k))))
 
 
 def spread_out(points: Array, weights: Array, k: int, rng: np.random.Generator) -> Array:
     """The indices of distinct seeds, by greedy k-means++ (Arthur & Vassilvitskii, 2007)."""
-    seeds, work = np.zeros(k, np.int64), np.empty((4, len(weights) + _TILE))
-    _seed(points, weights, rng.random((k, 2 + int(math.log(k)))), work, seeds)
+    seeds, work = np.zeros(k, np.int64), np.empty((4, len(weights) + TILE))
+    seed_kernel(points, weights, draws_for(k, rng), work, seeds)
     return seeds
 
 
 def lloyd(points: Array, weights: Array, seeds: Array, steps: int) -> Array:
     """The labels after up to so many steps. No cluster is left empty."""
-    work = np.empty((3, len(weights) + _TILE))
-    _lloyd(points, weights, seeds, steps, np.empty((len(seeds), len(points) + 1)), work)
+    work = np.empty((3, len(weights) + TILE))
+    lloyd_kernel(points, weights, seeds, steps, np.empty((len(seeds), len(points) + 1)), work)
     return work[0, : len(weights)].astype(int)
 
 
@@ -44,8 +49,8 @@ def _assign(points: Any, centres: Any, out_labels: Any, out_distances: Any) -> N
     """The distances are squared, and have room for a tile at their end."""
     d, n = points.shape
     own = advance(address(out_distances), n)
-    for start in range(0, n, _TILE):
-        count = min(_TILE, n - start)
+    for start in range(0, n, TILE):
+        count = min(TILE, n - start)
         labels, least = advance(address(out_labels), start), advance(address(out_distances), start)
         for m in range(len(centres)):
             for j in range(d):
@@ -63,7 +68,7 @@ def _assign(points: Any, centres: Any, out_labels: Any, out_distances: Any) -> N
 @kernel(
     reads(float64, 2), reads(float64, 1), reads(float64, 2), writes(float64, 2), writes(int64, 1)
 )  # fmt: skip
-def _seed(points: Any, weights: Any, draws: Any, work: Any, seeds: Any) -> None:
+def seed_kernel(points: Any, weights: Any, draws: Any, work: Any, seeds: Any) -> None:
     """Each row's chance is its weight times its squared distance, which is 0 only for a seed."""
     n, alpha, rows = len(weights), address(weights), points.T
     chances, tried, kept = line_of(work, 0), line_of(work, 1), line_of(work, 2)
@@ -96,7 +101,9 @@ def _seed(points: Any, weights: Any, draws: Any, work: Any, seeds: Any) -> None:
     reads(float64, 2), reads(float64, 1), reads(int64, 1), int64,
     writes(float64, 2), writes(float64, 2),
 )  # fmt: skip
-def _lloyd(points: Any, weights: Any, seeds: Any, steps: int, centres: Any, work: Any) -> None:
+def lloyd_kernel(
+    points: Any, weights: Any, seeds: Any, steps: int, centres: Any, work: Any
+) -> None:
     """Each centre is followed by its weight. The labels end in the first line of ``work``."""
     (d, n), labels, moved = points.shape, line_of(work, 0), line_of(work, 1)
     for m in range(len(seeds)):

@@ -23,7 +23,7 @@ from streamgmm.search.support import Support
 
 # On the mean log-likelihood.
 MARGIN = 1e-4
-_TOLERANCE = 1e-5
+TOLERANCE = 1e-5
 _NOISE_FRACTION = 0.01
 _SINGLE_STEPS = 10  # one is enough unless values are missing
 
@@ -136,7 +136,7 @@ class SampleObjective:
     def tolerance(self, mixture: Gaussians) -> float:
         """On a sample, the last gains only fit its noise."""
         noise = _NOISE_FRACTION * mixture.n_parameters / self.rows.effective_size
-        return max(_TOLERANCE, noise if self.partial else 0)
+        return max(TOLERANCE, noise if self.partial else 0)
 
     def run_em(self, start: Gaussians, steps: int, tol: float | None = None) -> Fit:
         solver = AcceleratedEM(self.for_sweeps(len(start)), self.m_step)

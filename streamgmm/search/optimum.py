@@ -25,7 +25,7 @@ _RESAMPLING_PATIENCE = 64  # misses in a row
 _LED_BACK = 8  # what a miss counts if it ends where it began, as it does when rows are many
 _NEARLY_EQUAL = 10.0  # nats over all rows: resampling goes on from an optimum this near the best
 _TIE = 0.25  # nats over all distinct rows
-_AUTO_METHODS = "auto", "ranges", "kmeans", "random", "random_from_data"
+AUTO_METHODS = "auto", "ranges", "kmeans", "random", "random_from_data"
 _APART = 0.2  # loss a unit of weight on merging two Gaussians some four to five sds apart
 
 
@@ -88,7 +88,7 @@ class Search:
         """Starts, each with where a few steps take it."""
         objective, effort = self.objective, _STARTS_EFFORT * self._effort / (2 * SHORT_STEPS)
         count = objective.steps_within(effort, k, 2, 16) if k > 1 else 1
-        methods = _AUTO_METHODS if self._method == "auto" else [self._method]
+        methods = AUTO_METHODS if self._method == "auto" else [self._method]
         seed = self._seed()
 
         def run(number: int) -> tuple[Gaussians, Fit]:
@@ -149,7 +149,7 @@ class Search:
         yield fit
         k = len(fit.mixture)
         effort = _REPAIR_EFFORT * self._effort / _TRIAL_STEPS
-        if len(self.objective.rows) < k * rows_needed(fit.mixture) / 2:
+        if len(self.objective.rows) < k * rows_needed(fit.mixture.n_features, fit.mixture.kind) / 2:
             allowance = self.objective.steps_within(effort / k, k, 0, 20 + 2 * k)  # all singular
         else:
             allowance = self.objective.steps_within(effort, k, 4, 20 + 2 * k)

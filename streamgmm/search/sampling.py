@@ -97,11 +97,15 @@ class TopK:
     def _least_rank(self) -> float:
         return 0.0 if len(self.ranked) < self.size else float(self.ranked.ranks.min())
 
-    def __add__(self, other: TopK) -> TopK:
-        both = self.ranked.joined(other.ranked)
+    def cut(self, size: int) -> TopK:
+        """No larger than this."""
+        ranked, size = self.ranked, min(size, self.size)
         return TopK(
-            both if len(both) <= self.size else both.take(highest(both.ranks, self.size)), self.size
+            ranked if len(ranked) <= size else ranked.take(highest(ranked.ranks, size)), size
         )
+
+    def __add__(self, other: TopK) -> TopK:
+        return TopK(self.ranked.joined(other.ranked), self.size).cut(other.size)
 
 
 def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: float = 0.0) -> TopK:

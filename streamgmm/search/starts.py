@@ -23,7 +23,7 @@ from streamgmm.search.objective import SampleObjective
 
 METHODS = "auto", "kmeans", "k-means++", "random", "random_from_data"
 
-_LLOYD_STEPS = {"auto": 4, "ranges": 8, "kmeans": 50}
+LLOYD_STEPS = {"auto": 4, "ranges": 8, "kmeans": 50}
 _SHRINKAGE = 0.02  # towards the pooled covariance, so that no component starts as a spike
 _FAINTLY = 1e-6
 
@@ -80,9 +80,9 @@ def draw(objective: SampleObjective, k: int, method: str, rng: np.random.Generat
         seeds = np.argsort(np.log(rng.exponential(size=len(weights))) - np.log(weights))[:k]
     else:
         seeds = kmeans.spread_out(points, weights, k, rng)
-    labels = kmeans.lloyd(points, weights, seeds, _LLOYD_STEPS.get(method, 0))
+    labels = kmeans.lloyd(points, weights, seeds, LLOYD_STEPS.get(method, 0))
     start = from_labels(objective, labels, k)
-    if method in _LLOYD_STEPS:
+    if method in LLOYD_STEPS:
         return start
     return replace(start, means=objective.filled.locations[seeds])
 

@@ -29,9 +29,9 @@ _POINT_MASS = 0.1, 1 / 3
 _STANDS_OUT = 1.5  # times the lightest row: among equal rows, none is a point mass
 
 
-def rows_needed(mixture: Gaussians) -> int:
+def rows_needed(n_features: int, kind: CovarianceType) -> int:
     """Twice as many as make a covariance invertible."""
-    return 2 * (2 if mixture.kind.diagonal else mixture.n_features + 1)
+    return 2 * (2 if kind.diagonal else n_features + 1)
 
 
 def most_components(n: float, n_features: int, kind: CovarianceType) -> int:
@@ -59,7 +59,7 @@ class Support:
         If it lacks a fraction of the rows needed, it is credited with no less than that fraction
         of the pooled covariance. It pays what that costs, for the rows it has and those it lacks.
         """
-        needed, penalties = rows_needed(mixture), np.zeros(len(mixture))
+        needed, penalties = rows_needed(mixture.n_features, mixture.kind), np.zeros(len(mixture))
         if mixture.kind.tied or len(mixture) == 1:
             return penalties
         if mixture.weights.min() < needed * self._heaviest:

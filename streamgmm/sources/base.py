@@ -12,6 +12,7 @@ import numpy as np
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.limits import MAX_MAGNITUDE
+from streamgmm.inputs.keys import Keys
 from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.source import Block
 
@@ -27,6 +28,7 @@ class Batch(NamedTuple):
     locations: Array
     weights: Array | None
     ids: list[Any]
+    keys: Keys | None = None
 
 
 NOTHING = Batch(np.empty((0, 0)), None, [])
@@ -98,9 +100,9 @@ class StreamSource(ABC):
 
     def usable(self, batch: Batch, gaps_allowed: bool) -> Batch:
         """The batch without the rows that the model would refuse."""
-        locations, weights, ids = batch
+        locations, weights = batch[:2]
         if codes := self.selection.numeric_codes:
-            locations, weights, _ = Block(locations, weights).masked(codes)
+            locations, weights = Block(locations, weights).masked(codes)[:2]
         gaps = np.isnan(locations)
         faults: dict[str, Any] = {
             "a value is missing": gaps.all(axis=1) if gaps_allowed else gaps.any(axis=1),
@@ -113,22 +115,32 @@ class StreamSource(ABC):
             faults["the weight is missing, negative or infinite"] = ~(
                 (weights >= 0) & (weights < 1e305)
             )
-        bad = np.logical_or.reduce(list(faults.values()))
+        return self.without(batch._replace(locations=locations, weights=weights), faults)
+
+    def without(self, batch: Batch, faults: dict[str, Array]) -> Batch:
+        """Skip the rows that have any of these faults."""
+        (locations, weights, ids, keys), bad = batch, np.logical_or.reduce(list(faults.values()))
         if not bad.any():
-            return Batch(locations, weights, ids)
+            return batch
         for i in np.flatnonzero(bad):
             self.reporter.skip(
                 f"{self.id_name} {ids[i]}", next(why for why, rows in faults.items() if rows[i])
             )
         good = np.flatnonzero(~bad)
-        return Batch(
-            locations[good], None if weights is None else weights[good], [ids[i] for i in good]
-        )
+        weights = None if weights is None else weights[good]
+        return Batch(locations[good], weights, [ids[i] for i in good], keys and keys.take(good))
 
 
-def batch_of(rows: Array | list[list[float]], ids: list[Any], weighted: bool) -> Batch:
-    """From parsed records, which end with their weight if ``weighted``."""
+def batch_of(
+    rows: Array | list[list[float]], ids: list[Any], weighted: bool, texts: Sequence[Any] = ()
+) -> Batch:
+    """From parsed records, which end with their weight if ``weighted``.
+
+    ``texts`` are the Arrow columns of any keys.
+    """
     if not ids:
         return NOTHING
-    table = np.asarray(rows, float)
-    return Batch(table[:, :-1], table[:, -1], ids) if weighted else Batch(table, None, ids)
+    table, keys = np.asarray(rows, float), Keys.of(texts, is_text=True) if texts else None
+    return (
+        Batch(table[:, :-1], table[:, -1], ids, keys) if weighted else Batch(table, None, ids, keys)
+    )

@@ -101,13 +101,14 @@ class LineSource(StreamSource):
             self._find_form()
         if (reader := self._reader) is None:
             return NOTHING
-        table, lines, _ = reader.read(self._buffer, self._skip, self._is_live)
+        table, lines, text = reader.read(self._buffer, self._skip, self._is_live)
         if self._buffer.ended:
             for remark in reader.closing_remarks():
                 self.reporter.say(remark)
         if reader.choice:
             self.features, self.units = reader.choice.names, reader.choice.units
-        return batch_of(table, lines.tolist(), self.selection.weight_column is not None)
+        keys = [text(name) for name in reader.names_of(self.selection.by)] if len(lines) else []
+        return batch_of(table, lines.tolist(), self.selection.weight_column is not None, keys)
 
     def _read(self) -> bytes | None:
         """Empty at the end; None if nothing has arrived yet."""

@@ -6,17 +6,23 @@ import time
 from collections.abc import Callable
 from typing import Any, Protocol
 
+from streamgmm.core.arrays import Array
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.online.learning import RowScores
 from streamgmm.sources.base import Batch, StreamSource
 
-OnScores = Callable[[list[Any], RowScores], None]
+OnScores = Callable[[Batch, RowScores], None]
+
+_WORK_FOR_EACH_SAVE = 4  # times as long as a save takes, or a large state would do little else
 
 
 class Learner(Protocol):
     @property
     def gaps_allowed(self) -> bool:
         """Whether it can learn from a row with some values missing."""
+
+    def refusals(self, batch: Batch) -> dict[str, Array]:
+        """The rows that it will not learn, by the reason."""
 
     def learn(self, batch: Batch, source: StreamSource, scored: bool) -> RowScores | None:
         """Learn all of the batch, or none."""
@@ -33,6 +39,7 @@ class Loop:
     ) -> None:
         self._source, self._learner = source, learner
         self._save_every, self._save_interval = save_every, save_interval
+        self._wait = save_interval
         self.n_rows = self.n_unsaved = 0
         self.is_stopping = False
         self._saved_at, self._saved_skipped = time.monotonic(), source.reporter.n_skipped
@@ -44,7 +51,7 @@ class Loop:
     def run(
         self, on_scores: OnScores | None = None, on_poll: Callable[[], None] | None = None
     ) -> None:
-        """``on_scores`` is given the ids and scores of each batch that was learned."""
+        """``on_scores`` is given each batch that was learned, with its scores."""
         with single_threaded_blas():
             while not self.is_stopping and (batch := self._poll()) is not None:
                 self._learn(batch, on_scores)
@@ -64,6 +71,8 @@ class Loop:
     def _learn(self, batch: Batch, on_scores: OnScores | None) -> None:
         if batch.ids:
             batch = self._source.usable(batch, self._learner.gaps_allowed)
+        if batch.ids:
+            batch = self._source.without(batch, self._learner.refusals(batch))
         if not batch.ids:
             return
         scores = self._learner.learn(batch, self._source, scored=on_scores is not None)
@@ -71,7 +80,7 @@ class Loop:
         self.n_unsaved += len(batch.ids)
         if scores and on_scores:
             try:
-                on_scores(batch.ids, scores)
+                on_scores(batch, scores)
             except BrokenPipeError:  # whoever read the scores has had enough
                 self._save()
                 raise
@@ -82,10 +91,11 @@ class Loop:
             return True
         has_skipped = source.reporter.n_skipped != self._saved_skipped
         has_changed = bool(self.n_unsaved) or has_skipped or source.has_unsaved
-        return has_changed and time.monotonic() >= self._saved_at + self._save_interval
+        return has_changed and time.monotonic() >= self._saved_at + self._wait
 
     def _save(self) -> None:
-        n_skipped = self._source.reporter.n_skipped
+        n_skipped, began = self._source.reporter.n_skipped, time.monotonic()
         self._learner.save(self._source.position(), n_skipped)
         self._source.saved()
         self.n_unsaved, self._saved_at, self._saved_skipped = 0, time.monotonic(), n_skipped
+        self._wait = max(self._save_interval, _WORK_FOR_EACH_SAVE * (self._saved_at - began))

@@ -18,7 +18,10 @@ from pathlib import Path
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
+import pyarrow as pa
+
 from streamgmm.inputs import remote
+from streamgmm.inputs.text.json_lines import as_text
 from streamgmm.inputs.text.records import JsonRecords, decoded
 from streamgmm.sources.base import (
     POLL_SECONDS,
@@ -171,7 +174,7 @@ class MqttSource(StreamSource):
             raise OSError(
                 f"No MQTT 5 broker answers at {self._host}:{self._port}. Does it need mqtts://?"
             )
-        rows, ids = [], []
+        rows, ids, keys = [], [], []
         for _, topic, payload in self._journal.take(POLL_SECONDS):
             self.has_unsaved = True
             try:
@@ -180,10 +183,12 @@ class MqttSource(StreamSource):
                 if sequence is None or self._is_new(topic, sequence):
                     rows.append(self._records.values(fields))
                     ids.append(topic if sequence is None else sequence)
+                    keys.append([_key_in(fields, topic, name) for name in self.selection.by])
             except ValueError as error:
                 self.reporter.skip(f"a message on {topic!r}", str(error))
         self.features, self.needs_saving = self._records.features, self._journal.is_large
-        return batch_of(rows, ids, self.selection.weight_column is not None)
+        texts = [pa.array(each, pa.string()) for each in zip(*keys, strict=True)]
+        return batch_of(rows, ids, self.selection.weight_column is not None, texts)
 
     def _keep_journal(self) -> None:
         """On a thread of its own, so that acknowledgements do not wait while the model learns."""
@@ -236,6 +241,10 @@ class MqttSource(StreamSource):
         self._client.disconnect()
         self._client.loop_stop()
         self._journal.close()
+
+
+def _key_in(fields: dict[str, Any], topic: str, name: str | int) -> str:
+    return topic if name == "topic" else as_text(fields.get(str(name)))
 
 
 def _fields(payload: str) -> dict[str, Any]:

@@ -17,9 +17,11 @@ import numpy as np
 
 from streamgmm.core.arrays import Array
 from streamgmm.inputs import remote
+from streamgmm.inputs.carrying import columns_of
 from streamgmm.inputs.formats import zarr
 from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.source import rows_per_block
+from streamgmm.inputs.keys import Keys
+from streamgmm.inputs.source import Region, rows_per_block
 from streamgmm.inputs.zarr.arrays import ZarrArray
 from streamgmm.inputs.zarr.stores import open_node
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request, StreamSource
@@ -56,7 +58,16 @@ class ZarrTail(StreamSource):
                 "To be streamed, "
                 f"the arrays of {self._name} must have rows along their first axis only."
             )
+        sizes = dict(zip(grid.dims, grid.shape, strict=True))
+        self._key_variables = columns_of(grid.offered, sizes, self.selection.by, self._name)
+        grid.shape = (min([*grid.shape, *(each.data.shape[0] for each in self._key_variables)]),)
         return grid
+
+    def _keys(self, start: int, stop: int) -> Keys | None:
+        if not self.selection.by:
+            return None
+        region = Region(self._grid.shape, (slice(start, stop),))
+        return Keys.of(self._grid.carried(self.selection.by).reader(region)().columns)
 
     def _mark_at(self, row: int) -> str:
         """Identifies the store by its first row and the last one read."""
@@ -85,7 +96,12 @@ class ZarrTail(StreamSource):
             if stop > start:
                 block = self._grid.read_rows(start, stop)
                 self._next, self._mark, self._moved = stop, "", time.monotonic()
-                return Batch(block.locations, block.weights, list(range(start, stop)))
+                return Batch(
+                    block.locations,
+                    block.weights,
+                    list(range(start, stop)),
+                    self._keys(start, stop),
+                )
             return self._wait()
         except OSError as error:  # a writer that does not replace files atomically
             if not self._follow or (
@@ -123,7 +139,8 @@ class ZarrTail(StreamSource):
         return NOTHING
 
     def _arrays(self) -> list[ZarrArray]:
-        return [each.data for each in self._grid.variables if isinstance(each.data, ZarrArray)]
+        variables = *self._grid.variables, *self._key_variables
+        return [each.data for each in variables if isinstance(each.data, ZarrArray)]
 
     def _written_until(self) -> int:
         """Up to where, within one block from here, every array is known to be written."""

@@ -7,12 +7,11 @@ import os
 from dataclasses import replace
 from typing import Any
 
-from streamgmm.batch.fit import FitState
 from streamgmm.batch.settings import FitSettings
 from streamgmm.inputs import files
-from streamgmm.inputs.samples import Samples, is_logarithmic, sources_of
+from streamgmm.inputs.samples import Samples, is_logarithmic, keys_of, sources_of
 from streamgmm.storage import document, schema
-from streamgmm.storage.codec import DICT, INT
+from streamgmm.storage.codec import DICT, INT, Codec
 from streamgmm.storage.document import decoded
 
 _DEFAULTS = {"criterion": "clusters", "resolution": "auto"}  # for a file that lacks them
@@ -30,13 +29,14 @@ class Checkpoint:
         settings: FitSettings,
         samples: Samples,
         random_state: int | None,
+        codec: Codec,
     ) -> None:
         files.check_writable(path)
-        self.path, self.settings = path, settings
-        self.state: FitState | None = None
+        self.path, self.settings, self._codec = path, settings, codec
+        self.state: Any = None
         self._identity = _identity(settings, samples, random_state)
         if os.path.exists(os.path.expanduser(path)):
-            identity, seed, self.state = document.read(path, document.CHECKPOINT, _build)
+            identity, seed, self.state = document.read(path, document.CHECKPOINT, self._build)
             differences = [
                 f"{name} was {identity.get(name)!r} and is now {value!r}"
                 for name, value in self._identity.items()
@@ -52,18 +52,20 @@ class Checkpoint:
             "Delete it, or give another path, to start afresh."
         )
 
-    def save(self, state: FitState) -> None:
+    def save(self, state: Any) -> None:
         entries = {
             "identity": self._identity,
             "seed": self.settings.seed,
-            "state": schema.FIT_STATE.encode(state),
+            "state": self._codec.encode(state),
         }
         document.write(self.path, document.wrap(document.CHECKPOINT, entries))
 
-
-def _build(entries: dict[str, Any]) -> tuple[dict[str, Any], int, FitState]:
-    state = decoded(entries, "state", schema.FIT_STATE)
-    return _DEFAULTS | decoded(entries, "identity", DICT), decoded(entries, "seed", INT), state
+    def _build(self, entries: dict[str, Any]) -> tuple[dict[str, Any], int, Any]:
+        """The state of another kind of fit has another form, so it is left unread."""
+        identity = _DEFAULTS | decoded(entries, "identity", DICT)
+        is_alike = all(identity.get(name) == value for name, value in self._identity.items())
+        state = decoded(entries, "state", self._codec) if is_alike else None
+        return identity, decoded(entries, "seed", INT), state
 
 
 def _identity(settings: FitSettings, samples: Samples, random_state: int | None) -> dict[str, Any]:
@@ -87,6 +89,7 @@ def _identity(settings: FitSettings, samples: Samples, random_state: int | None)
         "n_effective": settings.n_effective,
         "random_state": random_state,
         "the features": schema.FEATURES.encode(samples.features) or samples.n_features,
+        "by": list(keys_of(samples)) or None,
         "the weights column": sources_of(samples)[0].weight_name,
         "log_weights": is_logarithmic(samples),
         "the number of rows": samples.n_rows,

@@ -91,6 +91,17 @@ def sequence(codec: Codec, container: type = list) -> Codec:
     )
 
 
+def mapping(codec: Codec) -> Codec:
+    """From text to values of one kind."""
+    return Codec(
+        lambda values: {key: codec.encode(each) for key, each in values.items()},
+        lambda values, where: {
+            key: codec.decode(each, f"{where}.{key}")
+            for key, each in checked(values, dict, where).items()
+        },
+    )
+
+
 class Field(NamedTuple):
     """How one entry of a record maps to an attribute.
 

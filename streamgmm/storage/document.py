@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -16,8 +16,15 @@ from streamgmm.storage.migrations import Document, current_version, migrated
 T = TypeVar("T")
 
 MODEL, CHECKPOINT = "streamgmm-model", "streamgmm-checkpoint"
+GROUPS = "streamgmm-groups"
 MIXTURE, STATISTICS = "streamgmm-mixture", "streamgmm-statistics"  # in pickles only
-_NOUNS = {MODEL: "model", CHECKPOINT: "checkpoint", MIXTURE: "mixture", STATISTICS: "statistics"}
+_NOUNS = {
+    MODEL: "model",
+    GROUPS: "grouped model",
+    CHECKPOINT: "checkpoint",
+    MIXTURE: "mixture",
+    STATISTICS: "statistics",
+}
 
 
 def wrap(its_format: str, entries: dict[str, Any]) -> Document:
@@ -55,17 +62,28 @@ def write(path: PathLike, document: Document) -> None:
     """One top-level entry a line, so that the parameters can be read by eye."""
     if Path(path).is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
-    lines = [f"{as_json(key)}: {as_json(value)}" for key, value in document.items()]
     with replacing(path) as partial, open(partial, "w", encoding="ascii") as file:
-        file.write("{\n" + ",\n".join(lines) + "\n}\n")
+        for i, (key, value) in enumerate(document.items()):
+            file.write((",\n" if i else "{\n") + as_json(key) + ": ")
+            file.writelines(_in_lines(value) if isinstance(value, Iterator) else [as_json(value)])
+        file.write("\n}\n")
         file.flush()
         os.fsync(file.fileno())
 
 
-def is_model(path: PathLike) -> bool:
-    """Whether a file says at its start that it is a model."""
+def _in_lines(items: Iterator[Any]) -> Iterator[str]:
+    """A long list, of which only one item is held at a time."""
+    yield "["
+    for i, item in enumerate(items):
+        yield (",\n" if i else "\n") + as_json(item)
+    yield "\n]"
+
+
+def model_format(path: PathLike) -> str | None:
+    """The kind of model that a file says at its start that it is."""
     with open(path, "rb") as file:
-        return f'"{MODEL}"'.encode() in file.read(200)
+        head = file.read(200)
+    return next((each for each in (MODEL, GROUPS) if f'"{each}"'.encode() in head), None)
 
 
 def read(path: PathLike, expected: str, build: Callable[[Document], T]) -> T:

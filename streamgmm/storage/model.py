@@ -35,16 +35,19 @@ class Saved:
     source: dict[str, Any] | None = None
 
 
+def encoded_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: _encode_argument(v) for name, v in arguments.items() if name not in _NOT_SAVED}
+
+
+def decoded_arguments(entries: Document) -> dict[str, Any]:
+    return {name: _decode_argument(v) for name, v in decoded(entries, "arguments", DICT).items()}
+
+
 def to_document(saved: Saved) -> Document:
-    arguments = {
-        name: _encode_argument(value)
-        for name, value in saved.arguments.items()
-        if name not in _NOT_SAVED
-    }
     entries = {
         "features": schema.FEATURES.encode(saved.features),
         **parameter_entries(saved.mixture),
-        "arguments": arguments,
+        "arguments": encoded_arguments(saved.arguments),
         "summary": optional(schema.SUMMARY).encode(saved.summary),
         "source": saved.source,
         "stream": optional(schema.SNAPSHOT).encode(saved.stream),
@@ -86,9 +89,8 @@ def from_document(entries: Document) -> Saved:
     summary = decoded(entries, "summary", optional(schema.SUMMARY) if stream else schema.SUMMARY)
     if summary and mixture:
         summary = replace(summary, scores=[_completed(row, mixture) for row in summary.scores])
-    arguments = decoded(entries, "arguments", DICT)
     return Saved(
-        {name: _decode_argument(value) for name, value in arguments.items()},
+        decoded_arguments(entries),
         features,
         mixture,
         summary,

@@ -166,6 +166,7 @@ _STREAM_SETTINGS = record(
     update_every=optional(INT),
     seed=INT,
     resolution=_ARRAY_OR_ABSENT,
+    most_rows=Field(INT, default=2**14),
 )
 _TOP_K = record(TopK, picked=Field(_RANKED_ROWS, "ranked"), size=INT)
 _MEMORY = record(

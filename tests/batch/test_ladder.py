@@ -9,6 +9,7 @@ import pytest
 
 from streamgmm import GaussianMixture, Mixture, open_samples
 from streamgmm.batch import fit
+from streamgmm.batch.reads import Reads
 from streamgmm.core.covariance import FULL
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.rows import Rows
@@ -30,8 +31,8 @@ def ladder_of(data, weights=None, memory="8MB", missing="raise"):
     model = GaussianMixture(max_iter=0, sample_memory=memory, missing=missing, random_state=0)
     arguments = model.get_params()
     reader = Reader(open_samples(data, weights=weights), missing)
-    run = fit.BatchFit(reader, batch_settings(arguments, 3, None), fit.ProgressListener())
-    run.run()
+    run = fit.BatchFit(batch_settings(arguments, 3, None), range(3), fit.ProgressListener())
+    Reads(reader, run).run()
     return run.selection.starters[FULL].ladder
 
 

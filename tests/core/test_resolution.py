@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamgmm.core.resolution import resolution_of, written_step
+from streamgmm.core.resolution import Gaps, written_step
 from tests.helpers import seeds
 
 NORMAL = np.random.default_rng(0).normal(size=(2, 2000))
@@ -30,14 +30,25 @@ COUNTS = (NORMAL[0] * 5).round()
     ],
 )
 def test_the_step_is_found(column, step):
-    assert resolution_of(np.array(column, float)[:, None]) == pytest.approx([step], rel=1e-4)
+    assert Gaps.of(np.array(column, float)[:, None]).step == pytest.approx([step], rel=1e-4)
+
+
+@given(seeds, st.integers(2, 400), st.integers(0, 4))
+def test_the_gaps_are_those_of_their_definition(seed, count, digits):
+    column = np.random.default_rng(seed).normal(size=count).round(digits)
+    gaps = np.diff(np.unique(np.r_[column, 9]))
+    run = min(8, (len(gaps) + 1) // 2)
+    spacing = np.lib.stride_tricks.sliding_window_view(gaps, run).max(axis=1).min()
+    lower, upper = np.quantile(gaps, [0.25, 0.75], method="lower")
+    found = Gaps.of(np.r_[column, 9, np.nan][:, None])
+    assert (found.step, found.robust_variance) == (min(spacing, lower), (upper * len(gaps)) ** 2)
 
 
 @given(seeds, st.integers(9, 200))
 def test_a_narrow_cluster_of_nine_values_is_resolved_however_small_its_part(seed, count):
     rng = np.random.default_rng(seed)
     narrow = 500 + 1e-6 * rng.normal(size=count)
-    (step,) = resolution_of(np.r_[narrow, 100 * rng.normal(size=5000)][:, None])
+    (step,) = Gaps.of(np.r_[narrow, 100 * rng.normal(size=5000)][:, None]).step
     assert step**2 / 12 < narrow.var() / 2
 
 

@@ -96,12 +96,7 @@ def _has_axis_of(one: Any, other: Any, dim: str) -> bool:
 
 
 def _coordinates(grid: Grid) -> Any:
-    """Without the encodings that describe the input's storage, or variables that are not copied."""
-    from streamgmm.inputs.coordinates import sample_coordinates
+    from streamgmm.inputs.coordinates import bare_coordinates
 
     assert grid.coordinates is not None
-    coordinates = sample_coordinates(grid.coordinates(), grid.dims).to_dataset()
-    for each in coordinates.variables.values():
-        each.encoding = {key: each.encoding[key] for key in ["calendar"] if key in each.encoding}
-        each.attrs = {key: value for key, value in each.attrs.items() if key != "bounds"}
-    return coordinates
+    return bare_coordinates(grid.coordinates(), grid.dims)

@@ -13,6 +13,7 @@ import pyarrow as pa
 from streamgmm.core.arrays import Array
 from streamgmm.inputs import arrays
 from streamgmm.inputs.arrow import HEAD_ROWS, Field, choose_fields, index_columns
+from streamgmm.inputs.columns import Column, find_all
 from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.variables import ROWS, Variable
@@ -29,6 +30,10 @@ def open_object(data: Any, selection: Selection) -> Grid:
     grid = of_arrow(head, lambda names: table(frame.select(names)), selection, named)
     backend = (frame.head(0).collect() if isinstance(frame, nw.LazyFrame) else frame).implementation
     grid.labeller = partial(_in_kind, backend)
+    offer = list(map(Column, head.column_names))
+    grid.table = lambda keys: table(
+        frame.select([offer[i].name for i in find_all(offer, keys, "X")])
+    )
     return grid
 
 

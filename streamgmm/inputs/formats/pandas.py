@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -12,10 +12,10 @@ import pandas as pd
 
 from streamgmm.core.arrays import Array
 from streamgmm.inputs import arrays, dask_arrays
-from streamgmm.inputs.columns import Choice, Column, choose
+from streamgmm.inputs.columns import Choice, Column, choose, find
 from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.selection import Selection
-from streamgmm.inputs.source import Block, Part, Plan, Source
+from streamgmm.inputs.source import Block, Carried, Part, Plan, Source
 from streamgmm.inputs.variables import ROWS, Variable
 
 _WEIGHT = "__sample_weight__"
@@ -69,7 +69,36 @@ def _pandas_source(frame: pd.DataFrame, selection: Selection) -> Grid:
     )
     grid = _with_lists(frame, selection) if has_lists else _plain(frame, selection)
     grid.labeller = lambda values, name: _indexed(np.asarray(values), frame.index, name)
+    grid.table = partial(_columns, frame)
     return grid
+
+
+def _places(frame: Any, keys: Sequence[Any]) -> list[int]:
+    """Of some columns. The levels of the index follow the frame's own."""
+    levels = [name for name in getattr(frame, "_meta", frame).index.names if name is not None]
+    offer = [Column(str(name)) for name in [*frame.columns, *levels]]
+    own = {each.name: i for i, each in reversed(list(enumerate(offer)))}
+    return [
+        own[str(key)] if str(key) in own else find(offer[: len(frame.columns)], key, "X")[0]
+        for key in keys
+    ]
+
+
+def _columns(frame: pd.DataFrame, keys: Sequence[Any]) -> Any:
+    """As an Arrow table."""
+    import pyarrow as pa
+
+    from streamgmm.inputs.carrying import as_arrow
+
+    def converted(place: int) -> Any:
+        extra, levels = place - frame.shape[1], [n for n in frame.index.names if n is not None]
+        column = frame.iloc[:, place] if extra < 0 else frame.index.get_level_values(levels[extra])
+        try:
+            return pa.array(column, from_pandas=True)
+        except pa.ArrowException:  # of several types
+            return as_arrow(column.to_numpy(object, na_value=None))
+
+    return pa.table(list(map(converted, _places(frame, keys))), list(map(str, keys)))
 
 
 def _holds_lists(column: Any) -> bool:
@@ -137,7 +166,10 @@ class DaskFrame(Source):
         weight = None if choice.weight is None else frame.columns[choice.weight]
         if selection.weight_array is not None:
             frame, weight = frame.assign(**{_WEIGHT: selection.weight_array}), _WEIGHT
-        wanted = dict.fromkeys([*features, *([] if weight is None else [weight])])
+        names = [*frame.columns, *(name for name in frame._meta.index.names if name is not None)]
+        self._keys = [names[i] for i in _places(frame, selection.by)]
+        keys = [key for key in self._keys if key in frame.columns]
+        wanted = dict.fromkeys([*features, *([] if weight is None else [weight]), *keys])
         self._frame = frame[list(wanted)].optimize()
         self._read = _ReadPartition(features, weight)
 
@@ -150,6 +182,11 @@ class DaskFrame(Source):
         keys = self._frame.__dask_keys__()
         parts = [Part(self._read, None, (dask_arrays.inlined(graph, key),)) for key in keys]
         return Plan(parts, dask_arrays.graph_for(graph, parts))
+
+    def carried(self, keys: Sequence[str | int]) -> Carried:
+        """Only the keys are kept beside the features."""
+        read = partial(_columns, keys=self._keys)
+        return Carried(read(self._frame._meta).schema, lambda _: read, takes_part=True)
 
     def label(self, values: Any, name: str) -> Any:
         import dask
@@ -169,6 +206,8 @@ def _dask_source(frame: Any, selection: Selection) -> Source:
     weights = selection.weight_array
     if weights is None or arrays.is_instance(weights, "dask.dataframe", "Series"):
         return DaskFrame(frame, selection)
+    if selection.by:
+        raise ValueError("With by, the weights of a dask DataFrame must be a column or a Series.")
     choice = _choose(frame, selection)  # weights go by position, so the lengths are needed
     table = (
         frame[[frame.columns[i] for i in choice.features]].astype(float).to_dask_array(lengths=True)

@@ -128,7 +128,7 @@ class TextTable(Source):
             warn(remark)
         return spool
 
-    def carried(self, keys: Sequence[str]) -> Carried:
+    def carried(self, keys: Sequence[str | int]) -> Carried:
         texts = TextColumns(self._new_reader().names_of(keys))
         self._spool = self._parsed(texts)
         return Carried(texts.schema, lambda region: LocalRead(partial(texts.read, *region.box)))

@@ -56,7 +56,9 @@ class JsonReader(JsonRecords):
         elif head:
             raise ValueError(f"{name} looks like JSON, but none of its first lines is valid.")
 
-    def names_of(self, keys: Sequence[str]) -> list[str]:
+    def names_of(self, keys: Sequence[str | int]) -> list[str]:
+        if not self._messages:  # a live source has yet to show its fields
+            return list(map(str, keys))
         names = list(dict.fromkeys(key for each in self._messages for key in each))
         return [names[i] for i in find_all(list(map(Column, names)), keys, self._name)]
 
@@ -79,7 +81,7 @@ class JsonReader(JsonRecords):
         buffer.consume(len(lines), 0)
 
         def column(name: str) -> Any:
-            return pa.array([_as_text(each.get(name)) for each in messages], pa.string())
+            return pa.array([as_text(each.get(name)) for each in messages], pa.string())
 
         table = np.array(rows, float).reshape(len(rows), len(self._keys))
         return Rows(table, np.array(numbers, int), column)
@@ -88,5 +90,5 @@ class JsonReader(JsonRecords):
         return iter(())
 
 
-def _as_text(value: Any) -> str:
+def as_text(value: Any) -> str:
     return value if isinstance(value, str) else "" if value is None else json.dumps(value)

@@ -68,7 +68,7 @@ class TableReader:
         self._totals, self._last_row, self._last_line = totals.Totals(), np.empty(0), 0
         self._footnotes: list[Fault] = []
 
-    def names_of(self, keys: Sequence[str]) -> list[str]:
+    def names_of(self, keys: Sequence[str | int]) -> list[str]:
         return [self._offer[i].name for i in find_all(self._offer, keys, self._name)]
 
     def read(
@@ -116,7 +116,8 @@ class TableReader:
 
     def _text(self, fields: Any, name: str) -> Any:
         column = [each.name for each in self._offer].index(name)
-        return pc.utf8_trim_whitespace(pc.list_element(fields, column))
+        cells = pc.list_slice(fields, column, column + 1, return_fixed_size_list=True)
+        return pc.utf8_trim_whitespace(cells.flatten())  # a short line has none
 
     def _most_left(self, buffer: LineBuffer, live: bool) -> float:
         """How many lines an open quote may hold back. Only text can have line breaks in it."""

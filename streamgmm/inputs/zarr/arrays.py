@@ -84,7 +84,8 @@ class ZarrArray(StoredArray):
 
     def holds_data(self, start: int, stop: int) -> Array:
         """For each of these rows and each chunk across it, whether it is not all fill value."""
-        values, fill = self._array[start:stop], self._array.fill_value or 0
+        values, fill = self._array[start:stop], self._array.fill_value
+        fill = 0 if fill is None else fill
         differs = (~np.isnan(values) if fill != fill else values != fill).reshape(len(values), -1)
         step = self.chunks[1] if len(self.shape) > 1 else 1
         return np.logical_or.reduceat(differs, np.arange(0, differs.shape[1], step), axis=1)

@@ -1,0 +1,56 @@
+"""What the command prints of the models of many groups."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+from streamgmm.estimator import GaussianMixture
+from streamgmm.grouped import GroupedMixture
+from streamgmm.grouped.access import grouped_state_of, models_of
+from streamgmm.grouped.outcomes import failures_remark
+from streamgmm.mixture import text
+from streamgmm.mixture.classes import gaussians_of, labels_of
+
+_MOST_SHOWN = 12
+
+
+def summary(model: GroupedMixture) -> tuple[list[list[str]], list[str]]:
+    """A table of the first groups that have a model; and a title, and lines to follow it."""
+    state, models, estimators = grouped_state_of(model), models_of(model), model.models_
+    failures = list(models.failures())
+    rows: list[list[str]] = []
+    for key in itertools.islice(estimators, _MOST_SHOWN):
+        mixture, n_rows = estimators[key].mixture_, estimators[key].n_rows_
+        header, *body = text.component_table(gaussians_of(mixture), labels_of(mixture))
+        parts = text.feature_labels(list(map(str, key if isinstance(key, tuple) else [key])), 0)
+        rows = rows or [[*text.feature_labels(state.key_names, 0), *header, "rows"]]
+        for i, cells in enumerate(body):
+            rows.append([*(part * (not i) for part in parts), *cells, f"{n_rows:,}" * (not i)])
+    count = len(models) - len(failures)
+    by = ", ".join(state.key_names)
+    lines = [f"Mixtures of {count:,} group{'s' * (count != 1)}, by {by} (mean ± sd)"]
+    if count > _MOST_SHOWN:
+        lines.append(f"These are the first {_MOST_SHOWN}. --json prints all.")
+    lines.append(f"Rows: {state.n_rows:,}." + f"  Passes: {state.n_passes}." * bool(state.n_passes))
+    if skipped := (state.source or {}).get("n_skipped"):
+        lines.append(f"Skipped messages: {skipped:,}.")
+    if failures:
+        lines.append(failures_remark(len(failures), len(models), failures))
+    return rows, lines
+
+
+def description(
+    model: GroupedMixture, of_one: Callable[[GaussianMixture], dict[str, Any]]
+) -> dict[str, Any]:
+    state = grouped_state_of(model)
+    return {
+        "by": state.key_names,
+        "features": list(map(str, state.feature_names)),
+        "n_rows": state.n_rows,
+        "n_passes": state.n_passes,
+        "n_skipped": (state.source or {}).get("n_skipped", 0),
+        "groups": [{"key": key, **of_one(each)} for key, each in model.models_.items()],
+        "failures": [{"key": key, "reason": why} for key, why in model.failures_.items()],
+    }

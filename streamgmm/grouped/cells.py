@@ -1,0 +1,118 @@
+"""Fits some cells of a tile: the easy ones all at once, and the rest one by one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from streamgmm.batch.fit import survey_job
+from streamgmm.batch.refine import exact_tolerance
+from streamgmm.core.arrays import Array, matrices_of
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.limits import MAX_MAGNITUDE
+from streamgmm.core.packed import MEAN, WEIGHT
+from streamgmm.core.screening import all_usable
+from streamgmm.engine.blas import single_threaded_blas
+from streamgmm.grouped import maps as mapping
+from streamgmm.grouped.alone import Fault, Recipe
+from streamgmm.grouped.maps import Maps
+from streamgmm.grouped.outcomes import Failure, Group, Status
+from streamgmm.grouped.tiles import Tile
+from streamgmm.search.agreement import n_agreeing
+from streamgmm.search.optimum import SHORT_STEPS
+
+
+@dataclass(frozen=True, repr=False)
+class FitCells:
+    """The task for a ``span`` of a tile's cells. ``last`` has their mixtures for a warm start."""
+
+    recipe: Recipe
+    span: slice
+    width: int  # components in the maps
+    last: Sequence[Gaussians | None] = ()
+
+    def __call__(self, tile: Tile) -> Maps:
+        weights = None if tile.weights is None else tile.weights[self.span]
+        cells = Tile(tile.locations[self.span], weights, 0)
+        count, n, d = cells.locations.shape
+        maps = mapping.blank(count, self.width, d)
+        with single_threaded_blas():
+            if self._may_be_easy(n, d):
+                self._put_easy(maps, cells)
+            for i in np.flatnonzero(maps["status"]).tolist():
+                outcome = self.recipe.from_last(self.last[i] if self.last else None).fit(
+                    cells.block(i)
+                )
+                if isinstance(outcome, Fault):
+                    outcome = Failure.of(outcome.status)
+                mapping.put(maps, i, Group(i, outcome))
+        return maps
+
+    def _may_be_easy(self, n: int, d: int) -> bool:
+        """Whether a fit would begin with the default search, on all of its rows."""
+        settings = self.recipe.settings
+        return (
+            not (settings.has_choice or any(settings.start.parts) or self.last)
+            and not (settings.kinds[0].spherical or self.recipe.logarithmic)
+            and (settings.algorithm, settings.init_params, settings.n_init) == ("auto", "auto", 1)
+            and n_agreeing(settings.sizes[0]) == n_agreeing(1)  # a fourth start is no k-means
+            and settings.max_iter >= SHORT_STEPS
+            and settings.tol > 0
+            and n <= survey_job(settings, d, 0).size
+        )
+
+    def _put_easy(self, maps: Maps, cells: Tile) -> None:
+        # Imported here, as a first fit compiles every kernel that has been imported.
+        from streamgmm.search.easy import easy_fits
+        from streamgmm.search.tables import Tables
+
+        settings, weights = self.recipe.settings, self._usable_weights(cells)
+        (k,), (kind,), d = settings.sizes, settings.kinds, cells.locations.shape[2]
+        tables, rng = Tables.of(cells.locations, weights), np.random.default_rng([settings.seed, 0])
+        tol = exact_tolerance(settings)
+        found = easy_fits(tables, k, kind, settings.ridge, settings.resolution, rng, tol)
+        easy = np.flatnonzero(np.isfinite(found.log_likelihood))
+        packed, weights = (
+            found.packed[easy],
+            weights if len(easy) == len(weights) else weights[easy],
+        )
+        offsets = packed[..., MEAN : MEAN + d] - tables.means[easy, None]
+        keys = np.round(offsets / np.sqrt(tables.variances[easy, None]), 6)
+        order = np.lexsort(np.moveaxis(keys, 2, 0)[::-1])  # as ``in_standard_order`` has it
+        packed = np.take_along_axis(packed, order[..., None], axis=1)
+        covariances = packed[..., MEAN + d : MEAN + d + (d if kind.diagonal else d * d)]
+        covariances = matrices_of(covariances.reshape(-1, d)) if kind.diagonal else covariances
+        total, squares = weights.sum(axis=1), np.einsum("ij,ij->i", weights, weights)
+        are_counts = cells.weights is None or (weights == np.floor(weights)).all(axis=1)
+        facts = {
+            "weights": packed[..., WEIGHT],
+            "means": packed[..., MEAN : MEAN + d],
+            "covariances": covariances.reshape(-1, k, d, d),
+            "n_components": k,
+            "covariance_type": mapping.KINDS.index(kind),
+            "log_likelihood": found.log_likelihood[easy],
+            "converged": True,
+            "status": Status.FITTED,
+            "n_rows": np.count_nonzero(weights, axis=1),
+            "total_weight": total,
+            "n_effective": settings.n_effective or np.where(are_counts, total, total**2 / squares),
+            "resolution": found.resolution[easy],
+        }
+        for name, values in facts.items():
+            maps[name][easy] = values
+
+    def _usable_weights(self, cells: Tile) -> Array:
+        """Zero for a row to drop, and for all rows of a cell that needs a closer look."""
+        locations, weights, _ = cells
+        if weights is None and all_usable(locations):
+            return np.broadcast_to(1.0, locations.shape[:2])
+        weights = np.ones(locations.shape[:2]) if weights is None else weights
+        gaps, missing = np.isnan(locations), self.recipe.settings.missing
+        is_dropped = np.isnan(weights) | gaps.any(axis=2)
+        is_odd = (np.abs(locations) > MAX_MAGNITUDE).any(axis=2) | (weights > MAX_MAGNITUDE)
+        is_odd |= (weights < 1 / MAX_MAGNITUDE) & (weights != 0)
+        if missing != "drop":
+            is_odd |= is_dropped & ~(gaps.all(axis=2) & (missing == "marginalize"))
+        return np.where(is_dropped | is_odd.any(axis=1, keepdims=True), 0.0, weights)

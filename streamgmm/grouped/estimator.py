@@ -1,0 +1,234 @@
+"""``GroupedMixture``."""
+
+from __future__ import annotations
+
+import os
+from typing import Any, Self
+
+from sklearn.base import BaseEstimator
+
+from streamgmm.estimator.gaussian_mixture import GaussianMixture, with_arguments
+from streamgmm.estimator.state import source_of
+from streamgmm.grouped import fitting, saving
+from streamgmm.grouped.models import CellModels
+from streamgmm.grouped.state import GroupedState
+from streamgmm.grouped.streams import Streams
+from streamgmm.grouped.views import Views
+from streamgmm.inputs.samples import as_samples
+from streamgmm.online.learning import RowScores
+from streamgmm.storage import document, pickles
+
+
+class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
+    """A mixture for each sensor, site or grid cell, fitted in one go.
+
+    Parameters
+    ----------
+    estimator : GaussianMixture
+        How each group is fitted. It is not changed. Its ``sample_memory`` is for all groups.
+    by : name or position, or a list of them
+        Columns that hold each row's key, Hive partition keys, "file" for the file's name, or
+        "path". On a grid, dimensions: each cell is then fitted over the others.
+    max_groups : int
+        More keys than this are an error. The cells of a grid have no limit.
+
+    Attributes
+    ----------
+    models_ : mapping
+        From each key to its ``GaussianMixture``. With several columns, a key is a tuple.
+    failures_ : dict
+        From each key that has no model to the reason.
+    n_features_in_ : int
+        The number of features.
+    feature_names_in_ : ndarray of str
+        Their names; absent if they had none.
+    n_rows_, n_passes_ : int
+        The rows of all groups, and the reads of the input by ``fit``.
+
+    Notes
+    -----
+    A grid that is not in memory is fitted when its models are first used. Only :meth:`to_xarray`
+    leaves it lazy.
+
+    Examples
+    --------
+    >>> from streamgmm import GaussianMixture, GroupedMixture
+    >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
+    >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
+    >>> g.models_["b"].means_
+    array([[80.]])
+    """
+
+    def __init__(self, estimator: GaussianMixture, by: Any, *, max_groups: int = 100_000) -> None:
+        self.estimator = estimator
+        self.by = by
+        self.max_groups = max_groups
+
+    def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Fit each group to all of its rows. One that cannot be fitted does not stop the others.
+
+        Parameters
+        ----------
+        X : table, grid, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        y : ignored
+            For scikit-learn's pipelines.
+        sample_weight : array or str, optional
+            How much each row counts, or the name of the column or variable that says so.
+
+        Returns
+        -------
+        GroupedMixture
+            This estimator.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture, GroupedMixture
+        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
+        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
+        >>> list(g.models_)
+        ['a', 'b']
+        """
+        return self._fit(X, sample_weight, self._console)
+
+    def _fit(self, X: Any, sample_weight: Any, console: Any) -> Self:
+        arguments, by = self._arguments, self._by
+        with self._writer_lock:
+            if arguments["warm_start"] and self._state:
+                samples, last = self._samples(X, sample_weight), self._models
+            else:
+                samples, last = as_samples(X, sample_weight, by=by), None
+            self._state = fitting.fit(samples, arguments, self._max_groups, last, console)
+        return self
+
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+        """Learn the next rows of each key's stream. New keys may appear at any time.
+
+        A batch that is refused or interrupted changes nothing.
+
+        Parameters
+        ----------
+        X : table, grid, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        y : ignored
+            For scikit-learn's pipelines.
+        sample_weight : array or str, optional
+            How much each row counts, or the name of the column or variable that says so.
+
+        Returns
+        -------
+        GroupedMixture
+            This estimator.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture, GroupedMixture
+        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
+        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
+        >>> g.partial_fit({"sensor": ["a", "c", "c"], "t": [24, 1, 3]}).models_["c"].means_
+        array([[2.]])
+        """
+        self._learn(X, sample_weight, scored=False)
+        return self
+
+    def score_and_learn(self, X: Any, sample_weight: Any = None) -> RowScores:
+        """``partial_fit``, with each row scored by its key's model before it is learned.
+
+        Parameters
+        ----------
+        X : table, grid, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        sample_weight : array or str, optional
+            How much each row counts, or the name of the column or variable that says so.
+
+        Returns
+        -------
+        named tuple of arrays
+            ``label``, ``log_density`` and ``tail_probability``; in a warm-up, -1, NaN and NaN.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture, GroupedMixture
+        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
+        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
+        >>> g.score_and_learn({"sensor": ["a", "b"], "t": [20, 50]}).tail_probability < 1e-4
+        array([False,  True])
+        """
+        scores = self._learn(X, sample_weight, scored=True)
+        assert scores is not None
+        return scores
+
+    def _streams(self, n_features: int) -> Streams:
+        models = self._models if self._state else None
+        return Streams(models, self._arguments, n_features, self._max_groups)
+
+    def _learn(self, X: Any, sample_weight: Any, scored: bool) -> RowScores | None:
+        with self._writer_lock:
+            if self._state:
+                samples = self._samples(X, sample_weight)
+            else:
+                samples = as_samples(X, sample_weight, by=self._by)
+            streams = self._streams(samples.n_features)
+            scores = streams.learn_samples(samples, scored)
+            self._adopt(streams, samples.features, source_of(samples))
+            return scores
+
+    def _adopt(self, streams: Streams, features: tuple[str, ...] | None, source: Any) -> None:
+        models, d = streams.models, streams.n_features
+        state = self._state or GroupedState(self._by, features, d, source, models, 0, 0)
+        self._state = state._replace(models=models, n_rows=state.n_rows + streams.n_rows)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all of the models, with any streams' states.
+
+        Parameters
+        ----------
+        path : str or path
+            A local file, replaced atomically. For the cells of a grid it may end in ".zarr": that
+            is a store of the maps, which xarray can open too.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from streamgmm import load
+        >>> from streamgmm import GaussianMixture, GroupedMixture
+        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
+        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     g.save(f"{folder}/models.json")
+        ...     load(f"{folder}/models.json").models_["a"].means_
+        array([[20.]])
+        """
+        models = self._models
+        if not saving.is_store(path):
+            document.write(path, saving.to_document(self._saved))
+        elif isinstance(models, CellModels):
+            saving.write_store(path, self.to_xarray())
+        else:
+            raise ValueError(f"Only a grid's cells are saved as zarr. Give a file, and not {path}.")
+
+    def __getstate__(self) -> dict[str, Any]:
+        """The arguments as they are, and the state as its document."""
+        attributes = {
+            k: v for k, v in super().__getstate__().items() if k not in ("_state", "_writing")
+        }
+        if self._state and self._models is not None:
+            entries = saving.to_document(self._saved)
+            groups = {"groups": list(entries["groups"])} if "groups" in entries else {}
+            attributes["_document"] = entries | groups
+        return attributes
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        attributes = dict(attributes)
+        if pickled := attributes.pop("_document", None):
+            saved = document.unwrap(pickled, document.GROUPS, saving.from_document, pickles.NAME)
+            attributes["_state"] = saved.state
+        super().__setstate__(attributes)
+
+
+def load_grouped(path: str | os.PathLike[str]) -> GroupedMixture:
+    arguments, max_groups, state = saving.read(path)
+    by = state.by[0] if len(state.by) == 1 else list(state.by)
+    loaded = GroupedMixture(with_arguments(arguments, path), by, max_groups=max_groups)
+    loaded._state = state
+    return loaded

@@ -1,0 +1,113 @@
+"""One call of ``fit``: cells or keys, with its checkpoint, progress and warning."""
+
+from __future__ import annotations
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import AbstractContextManager
+from typing import Any
+
+from streamgmm.batch.fit import PassEvent, ProgressListener
+from streamgmm.batch.summary import range_end_remark
+from streamgmm.core.notices import warn
+from streamgmm.core.threads import threads
+from streamgmm.engine.blas import single_threaded_blas
+from streamgmm.engine.held import DataChangedError
+from streamgmm.engine.passes import Reader
+from streamgmm.engine.scheduling import n_local_threads
+from streamgmm.estimator.arguments import batch_settings
+from streamgmm.estimator.fitting import changed, checkpoint_for
+from streamgmm.estimator.progress import reporting
+from streamgmm.estimator.state import source_of
+from streamgmm.grouped.alone import Recipe
+from streamgmm.grouped.checkpoint import PROGRESS, Progress
+from streamgmm.grouped.grid_fit import GridFit
+from streamgmm.grouped.keyed_fit import KeyedFit
+from streamgmm.grouped.models import CellModels, KeyedModels, Models
+from streamgmm.grouped.outcomes import failures_remark, unconverged_remark
+from streamgmm.grouped.state import GroupedState
+from streamgmm.grouped.tiles import Tiling, are_cells
+from streamgmm.inputs.keys import identity
+from streamgmm.inputs.samples import Samples, is_logarithmic, keys_of
+
+
+def fit(
+    samples: Samples, arguments: dict[str, Any], max_groups: int, last: Models | None, console: Any
+) -> GroupedState:
+    """``last`` is for a warm start. Progress goes to the rich ``console``, if there is one."""
+    settings = batch_settings(arguments, samples.n_features, None)
+    if checkpoint := checkpoint_for(arguments, settings, samples, PROGRESS):
+        settings = checkpoint.settings
+    recipe = Recipe(
+        settings, samples.features or range(samples.n_features), is_logarithmic(samples)
+    )
+    progress, keyed = Progress(checkpoint), None
+    models: Models | GridFit
+    try:
+        if are_cells(samples):
+            tiling = Tiling(samples, settings.sample_memory)
+            models, n_rows, n_passes = GridFit(tiling, recipe, last), tiling.n_rows, 1
+            if tiling.in_memory or checkpoint:
+                models = computed(models, arguments, console, progress)
+        else:
+            warm = {identity(each.key): each.mixture for each in last.groups()} if last else {}
+            with (
+                single_threaded_blas(),
+                threads(n_local_threads()),
+                _shown(arguments, console) as to,
+            ):
+                keyed = KeyedFit(Reader(samples, settings.missing), recipe, warm, to, progress)
+                models = KeyedModels(keyed.run(max_groups))
+            assert progress.tally is not None
+            n_rows, n_passes = progress.tally.n_rows, keyed.n_passes
+            _check_some_are_fitted(models)
+            if remarks := " ".join(_remarks(models, keyed.n_keyless, settings.sizes)):
+                warn(remarks)
+    except DataChangedError as change:
+        raise changed(change, None if keyed and keyed.n_passes else checkpoint) from None
+    by, source = keys_of(samples), source_of(samples)
+    return GroupedState(by, samples.features, samples.n_features, source, models, n_rows, n_passes)
+
+
+def computed(
+    grid: GridFit, arguments: dict[str, Any], console: Any, progress: Progress | None = None
+) -> CellModels:
+    with _shown(arguments, console) as listener:
+        began = time.perf_counter()
+        listener.begin(f"fitting {math.prod(grid.tiling.shape):,} cells", None)
+        models = grid.computed(listener.advance, progress or Progress())
+        seconds = time.perf_counter() - began
+        listener.passed(PassEvent(1, "survey", None, True, None, grid.tiling.n_rows, seconds))
+    _check_some_are_fitted(models)
+    return models
+
+
+def _shown(arguments: dict[str, Any], console: Any) -> AbstractContextManager[ProgressListener]:
+    return reporting(arguments["callback"], console, arguments["verbose_interval"], None)
+
+
+def _check_some_are_fitted(models: Models) -> None:
+    if (count := sum(1 for _ in models.failures())) == len(models):
+        raise ValueError(failures_remark(count, count, models.failures()))
+
+
+def _remarks(models: KeyedModels, n_keyless: int, sizes: tuple[int, ...]) -> Iterator[str]:
+    """What the groups' own fits would have warned of, counted."""
+    if failures := list(models.failures()):
+        yield failures_remark(len(failures), len(models), failures)
+    states = [each.state for each in models.by_identity.values() if each.state]
+    if count := sum(bool(each.summary.stopped_short) for each in states):
+        yield unconverged_remark(count)
+    if count := n_keyless + sum(each.summary.tally.n_dropped for each in states):
+        yield f"Rows dropped for a missing value or key: {count:,}."
+    doubts = {
+        "a constant column": lambda s: s.summary.constant_columns,
+        "a collapsed or starved component": lambda s: s.summary.collapsed or s.summary.starved,
+        "a size at the end of the range": lambda s: range_end_remark(len(s.mixture), sizes),
+    }
+    for what, applies in doubts.items():
+        if keys := [
+            each.key for each in models.by_identity.values() if each.state and applies(each.state)
+        ]:
+            yield f"Groups with {what}: {len(keys):,}, such as {keys[0]!r}."

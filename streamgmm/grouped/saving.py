@@ -1,0 +1,135 @@
+"""A ``GroupedMixture`` as one JSON file or, for the cells of a grid, as a store of its maps."""
+
+from __future__ import annotations
+
+import json
+import math
+import os
+import warnings
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamgmm.grouped import maps as mapping
+from streamgmm.grouped.models import CellModels, KeyedModels, Models
+from streamgmm.grouped.records import COORDINATES, GROUP, KEY
+from streamgmm.grouped.state import GroupedState
+from streamgmm.inputs import files
+from streamgmm.inputs.keys import identity
+from streamgmm.inputs.paths import is_zarr_folder
+from streamgmm.storage import codec, document, model, schema
+from streamgmm.storage.codec import ARRAY, DICT, INT, optional, sequence
+from streamgmm.storage.document import decoded
+from streamgmm.storage.migrations import Document
+
+ATTRIBUTE = "streamgmm"  # of the maps: all of the document but for them
+
+
+class Saved(NamedTuple):
+    arguments: dict[str, Any]  # of the estimator
+    max_groups: int
+    state: GroupedState
+
+
+def heading(saved: Saved) -> Document:
+    state = saved.state
+    entries = {
+        "by": list(state.by),
+        "features": schema.FEATURES.encode(state.features),
+        "n_features": state.n_features,
+        "arguments": model.encoded_arguments(saved.arguments),
+        "max_groups": int(saved.max_groups),
+        "n_rows": state.n_rows,
+        "n_passes": state.n_passes,
+        "source": state.source,
+    }
+    return document.wrap(document.GROUPS, entries)
+
+
+def to_document(saved: Saved) -> Document:
+    """Its groups are an iterator, so that they are encoded one at a time."""
+    models = saved.state.models
+    if isinstance(models, CellModels):
+        coordinates = COORDINATES.encode(models.coordinates)
+        return heading(saved) | {"coordinates": coordinates, "maps": models.shaped()}
+    assert isinstance(models, Models)
+    return heading(saved) | {"groups": map(GROUP.encode, models.groups())}
+
+
+def from_document(entries: Document, dataset: Any = None) -> Saved:
+    """The maps and their coordinates may be in a ``dataset`` instead."""
+    by, d = tuple(decoded(entries, "by", sequence(KEY))), decoded(entries, "n_features", INT)
+    models: Models
+    if dataset is not None:
+        maps = {name: dataset[name].to_numpy() for name in mapping.VARIABLES}
+        own = dataset.drop_dims(["component", "feature", "feature_2"]).coords.to_dataset()
+        models = _cells(by, d, maps, own.drop_encoding())
+    elif "maps" in entries:
+        maps = decoded(entries, "maps", codec.mapping(ARRAY))
+        models = _cells(by, d, maps, decoded(entries, "coordinates", COORDINATES))
+    else:
+        groups = decoded(entries, "groups", sequence(GROUP))
+        if any(each.state and each.state.n_features != d for each in groups):
+            raise ValueError(f"a group does not have {d} features")
+        models = KeyedModels({identity(each.key): each for each in groups})
+    state = GroupedState(
+        by,
+        decoded(entries, "features", schema.FEATURES),
+        d,
+        decoded(entries, "source", optional(DICT)),
+        models,
+        decoded(entries, "n_rows", INT),
+        decoded(entries, "n_passes", INT),
+    )
+    return Saved(model.decoded_arguments(entries), decoded(entries, "max_groups", INT), state)
+
+
+def _cells(by: Sequence[Any], d: int, shaped: dict[str, Any], coordinates: Any) -> CellModels:
+    """Kernels trust the shapes and the counts, so they are checked."""
+    shape, k = shaped["status"].shape, shaped["weights"].shape[-1]
+    maps = mapping.blank(math.prod(shape), k, d)
+    for name, whole in maps.items():
+        if shaped[name].shape != shape + whole.shape[1:] or len(shape) != len(by):
+            raise ValueError(f"its map of {name} has the wrong shape")
+        whole[...] = shaped[name].reshape(whole.shape)
+    sizes, exists = maps["n_components"], ~np.isnan(maps["weights"])
+    if (exists != (np.arange(k) < sizes[:, None])).any() or (sizes > k).any() or (sizes < 0).any():
+        raise ValueError("its maps of weights and of n_components disagree")
+    if ((sizes > 0) != (maps["status"] == 0)).any():
+        raise ValueError("some of its cells were never written")
+    return CellModels(list(map(str, by)), shape, coordinates, mapping.trimmed(maps))
+
+
+def is_store(path: files.PathLike) -> bool:
+    """By its name."""
+    return os.fspath(path).rstrip("/").endswith(".zarr")
+
+
+def holds_groups(path: files.PathLike) -> bool:
+    path = os.path.expanduser(path)
+    if os.path.isfile(path):
+        return document.model_format(path) == document.GROUPS
+    if not is_zarr_folder(path):
+        return False
+    import zarr
+
+    return ATTRIBUTE in zarr.open(path, mode="r").attrs
+
+
+def write_store(path: files.PathLike, dataset: Any) -> None:
+    if os.path.lexists(os.path.expanduser(path)) and not holds_groups(path):
+        raise ValueError(f"{path} exists and is not a streamgmm model. Choose another path.")
+    with files.replacing(path) as partial, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # that format 3 has no settled consolidation
+        dataset.to_zarr(partial)
+
+
+def read(path: files.PathLike) -> Saved:
+    if not os.path.isdir(os.path.expanduser(path)):
+        return document.read(path, document.GROUPS, from_document)
+    import xarray as xr
+
+    dataset = xr.open_zarr(os.path.expanduser(path), chunks=None, consolidated=False).load()
+    entries = json.loads(dataset.attrs[ATTRIBUTE])
+    return document.unwrap(entries, document.GROUPS, lambda e: from_document(e, dataset), path)

@@ -1,0 +1,112 @@
+"""Drawing the models of many groups: as maps, or as small multiples."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from streamgmm.grouped import GroupedMixture
+from streamgmm.grouped.access import grouped_state_of, models_of
+from streamgmm.grouped.keyed_fit import N_SHOWN
+from streamgmm.grouped.models import CellModels
+from streamgmm.mixture.classes import feature_indices, labels_of
+from streamgmm.mixture.text import feature_labels, printable
+from streamgmm.plot.scene import Scene
+
+_MOST_MAPPED = 6  # components
+
+
+class GroupScene:
+    """``features`` are those to draw: one on maps, and one or two in small multiples."""
+
+    def __init__(self, model: GroupedMixture, features: Sequence[str | int] | None) -> None:
+        self._model, self._models = model, models_of(model)
+        self._shown = dict(itertools.islice(model.models_.items(), N_SHOWN))
+        if not self._shown:
+            raise ValueError("No group has a model yet, so there is nothing to draw.")
+        first = next(iter(self._shown.values())).mixture_
+        self._labels = feature_labels(labels_of(first), first.n_features)
+        self._is_map = isinstance(self._models, CellModels) and len(self._models.shape) == 2
+        most = 1 if self._is_map else 2
+        chosen = (
+            range(first.n_features)[:most] if features is None else feature_indices(first, features)
+        )
+        if len(chosen) > most:
+            raise ValueError(f"These groups can be drawn with at most {most} of their features.")
+        self._chosen = list(map(int, chosen))
+        if self._is_map:
+            self._shape = min(self._models.n_components, _MOST_MAPPED), 3
+            self.size = 13.0, 2.7 * self._shape[0] + 0.5
+        else:
+            across = min(math.ceil(math.sqrt(1.5 * len(self._shown))), len(self._shown))
+            self._shape = math.ceil(len(self._shown) / across), across
+            self.size = max(2.5 * across + 0.6, 5.0), max(2.1 * self._shape[0] + 0.8, 3.8)
+
+    def draw(self, figure: Any) -> Any:
+        axes = figure.subplots(
+            *self._shape, squeeze=False, sharex=self._is_map, sharey=self._is_map
+        )
+        self._maps(figure, axes) if self._is_map else self._multiples(figure, axes)
+        return figure
+
+    def _maps(self, figure: Any, axes: Any) -> None:
+        dataset, (j,) = self._model.to_xarray(), self._chosen
+        up, across = grouped_state_of(self._model).key_names
+        if across.lower().startswith(("lat", "y")):
+            up, across = across, up
+        panels = {
+            "weight": (dataset.weights, "Greens"),
+            f"mean of {self._labels[j]}": (dataset.means.isel(feature=j), "viridis"),
+            f"sd of {self._labels[j]}": (
+                dataset.covariances.isel(feature=j, feature_2=j) ** 0.5,
+                "magma",
+            ),
+        }
+        places = [_places(dataset, dim) for dim in (across, up)]
+        for column, (name, (values, colours)) in zip(axes.T, panels.items(), strict=True):
+            values = values.transpose("component", up, across).to_numpy()[: len(column)]
+            low, high = (0, 1) if name == "weight" else np.nanpercentile(values, [0.5, 99.5])
+            for k, ax in enumerate(column):
+                mesh = ax.pcolormesh(
+                    *places, values[k], cmap=colours, vmin=low, vmax=high, rasterized=True
+                )
+                ax.set_facecolor("0.8")
+                ax.set_title(f"component {k}: {name}", fontsize="medium", parse_math=False)
+            figure.colorbar(mesh, ax=column, aspect=15 * len(column))
+            column[-1].set_xlabel(printable(across), parse_math=False)
+        for ax in axes[:, 0]:
+            ax.set_ylabel(printable(up), parse_math=False)
+        if dataset.weights.isnull().any():
+            figure.supxlabel("Grey: no model, or no such component.", fontsize="small")
+
+    def _multiples(self, figure: Any, axes: Any) -> None:
+        for ax, (key, estimator) in zip(axes.flat, self._shown.items(), strict=False):
+            Scene(estimator, None, None, self._chosen).draw_on(ax)
+            ax.set(xlabel="", ylabel="")
+            parts = map(str, key if isinstance(key, tuple) else [key])
+            ax.set_title(
+                feature_labels([", ".join(parts)], 1)[0], fontsize="medium", parse_math=False
+            )
+            ax.tick_params(labelsize="small")
+            ax.locator_params(nbins=4)
+            if legend := ax.get_legend():
+                legend.remove()
+        for ax in axes.flat[len(self._shown) :]:
+            ax.remove()
+        across, up, *_ = *(self._labels[j] for j in self._chosen), "density"
+        figure.supxlabel(across, parse_math=False)
+        figure.supylabel(up, parse_math=False)
+        by, count = ", ".join(grouped_state_of(self._model).key_names), len(self._models)
+        part = f": {len(self._shown)} of {count:,}" if count > len(self._shown) else ""
+        figure.suptitle(printable(f"By {by}{part}"), parse_math=False)
+
+
+def _places(dataset: Any, dim: str) -> Any:
+    """The coordinate, if it can be an axis; or else the indices."""
+    values = dataset[dim].to_numpy()
+    is_ordered = values.dtype.kind in "iufM" and len(set(np.diff(values).astype(float) > 0)) < 2
+    return values if is_ordered else np.arange(len(values))
