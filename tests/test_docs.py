@@ -16,7 +16,7 @@ from scipy.io import savemat
 from sklearn.mixture import GaussianMixture as Sklearn
 
 import streamgmm
-from streamgmm import GaussianMixture, Mixture, Statistics, baselines, plot
+from streamgmm import GaussianMixture, GroupedMixture, Mixture, Statistics, baselines, plot
 from streamgmm.cli.main import cli as commands
 from tests.helpers import COMMAND, ROOT
 
@@ -47,7 +47,8 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_and_flag_is_in_the_reference():
     inherited = {*dir(Sklearn(1).fit([[0], [1]])), "feature_names_in_"}
-    names = {name for each in (GaussianMixture(), Mixture, Statistics) for name in dir(each)}
+    owners = GaussianMixture(), GroupedMixture(GaussianMixture(), "key"), Mixture, Statistics
+    names = {name for each in owners for name in dir(each)}
     names = {name for name in names - inherited if not name.startswith(("_", "set_"))}
     flags = {
         flag
@@ -65,7 +66,7 @@ def test_every_public_name_and_flag_is_in_the_reference():
 def public_callables():
     functions = [streamgmm.load, streamgmm.open_samples, baselines.gebru_step]
     functions += [getattr(plot, name) for name in plot.__all__]
-    for owner in GaussianMixture, Mixture, Statistics:
+    for owner in GaussianMixture, GroupedMixture, Mixture, Statistics:
         functions.append(owner)
         for name, member in inspect.getmembers(owner, inspect.isroutine):
             if not name.startswith(("_", "set_")) and member.__module__.startswith("streamgmm"):
@@ -94,9 +95,10 @@ def test_a_public_docstring_is_complete_and_its_example_runs(function):
     assert not failed
 
 
-def test_the_estimator_lists_its_attributes():
-    fitted = {name for name in dir(GaussianMixture) if re.fullmatch(r"[a-z]\w*_", name)}
-    assert set(documented(inspect.getdoc(GaussianMixture), "Attributes")) == fitted
+@pytest.mark.parametrize("owner", [GaussianMixture, GroupedMixture])
+def test_an_estimator_lists_its_attributes(owner):
+    fitted = {name for name in dir(owner) if re.fullmatch(r"[a-z]\w*_", name)}
+    assert set(documented(inspect.getdoc(owner), "Attributes")) == fitted
 
 
 def test_a_new_format_and_a_new_source_take_the_file_and_the_line_that_the_guide_shows(tmp_path):

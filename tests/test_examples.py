@@ -41,6 +41,13 @@ def test_grid_regimes(example):
     assert (cells, area) == pytest.approx((1 / 3, 1 - 3**0.5 / 2), abs=0.01)
 
 
+@pytest.mark.filterwarnings("ignore:.*groups could not")
+def test_cell_regimes(example, tmp_path):
+    lake, share, degrees = map(figure, example("cell_regimes"))
+    assert (lake, share < 0.06, degrees < 0.8) == (32, True, True)
+    assert (tmp_path / "cell_regimes.png").exists()
+
+
 def test_importance_sampling(example):
     assert figure(example("importance_sampling")[-1]) == pytest.approx(0.5, abs=0.05)
 

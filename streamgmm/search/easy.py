@@ -93,7 +93,7 @@ def easy_fits(
         ROWS_FOR_EACH_PARAMETER * kind.n_parameters(k, d), rows_needed(d, kind), tol,
         (swept[1], swept[3], swept[4:], (*solver_state(one, d), summed(())), work_for(one, d)),
         np.empty((4, n + TILE)), np.empty((2, n * max(k, d))), np.zeros(k, np.int64),
-        np.empty((k, d + 1)), np.zeros((2, *one.shape)), found.packed, found.log_likelihood,
+        np.empty((k, d)), np.zeros((2, *one.shape)), found.packed, found.log_likelihood,
     )  # fmt: skip
     return found
 

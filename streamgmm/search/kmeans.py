@@ -9,9 +9,9 @@ import numpy as np
 from numba import float64, int64
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.jit import kernel, reads, writes
+from streamgmm.core.jit import Pointer, helper, kernel, reads, writes
 from streamgmm.core.packed import line_of
-from streamgmm.core.simd import address, advance
+from streamgmm.core.simd import STRIP, address, advance, fill_strip, fma, load_strip, total
 
 TILE = 256
 # Rows on a lattice are often as near to one centre as to another. The first then wins, and not
@@ -40,7 +40,7 @@ def spread_out(points: Array, weights: Array, k: int, rng: np.random.Generator) 
 def lloyd(points: Array, weights: Array, seeds: Array, steps: int) -> Array:
     """The labels after up to so many steps. No cluster is left empty."""
     work = np.empty((3, len(weights) + TILE))
-    lloyd_kernel(points, weights, seeds, steps, np.empty((len(seeds), len(points) + 1)), work)
+    lloyd_kernel(points, weights, seeds, steps, np.empty((len(seeds), len(points))), work)
     return work[0, : len(weights)].astype(int)
 
 
@@ -72,14 +72,14 @@ def seed_kernel(points: Any, weights: Any, draws: Any, work: Any, seeds: Any) ->
     """Each row's chance is its weight times its squared distance, which is 0 only for a seed."""
     n, alpha, rows = len(weights), address(weights), points.T
     chances, tried, kept = line_of(work, 0), line_of(work, 1), line_of(work, 2)
-    total = 0.0
+    whole = 0.0
     for t in range(n):
         chances[t] = alpha[t]
-        total += alpha[t]
+        whole += alpha[t]
     for m in range(len(seeds)):
         least = math.inf
         for draw in draws[m, : draws.shape[1] if m else 1]:
-            at, rest = 0, draw * total
+            at, rest = 0, draw * whole
             for t in range(n):
                 at, rest = t if chances[t] else at, rest - chances[t]
                 if rest < 0:
@@ -94,7 +94,18 @@ def seed_kernel(points: Any, weights: Any, draws: Any, work: Any, seeds: Any) ->
                 least, seeds[m] = cost, at
                 for t in range(n):
                     kept[t] = tried[t]
-        total, chances, kept = least, kept, chances
+        whole, chances, kept = least, kept, chances
+
+
+@helper
+def _dot(a: Pointer, b: Pointer, n: int) -> float:
+    sums, whole = fill_strip(0.0), n // STRIP * STRIP
+    for t in range(0, whole, STRIP):
+        sums = fma(load_strip(a, t), load_strip(b, t), sums)
+    result = total(sums)
+    for t in range(whole, n):
+        result += a[t] * b[t]
+    return result  # type: ignore[no-any-return]
 
 
 @kernel(
@@ -104,8 +115,9 @@ def seed_kernel(points: Any, weights: Any, draws: Any, work: Any, seeds: Any) ->
 def lloyd_kernel(
     points: Any, weights: Any, seeds: Any, steps: int, centres: Any, work: Any
 ) -> None:
-    """Each centre is followed by its weight. The labels end in the first line of ``work``."""
+    """The labels end in the first line of ``work``."""
     (d, n), labels, moved = points.shape, line_of(work, 0), line_of(work, 1)
+    own = line_of(work, 2)
     for m in range(len(seeds)):
         for j in range(d):
             line_of(centres, m)[j] = line_of(points, j)[seeds[m]]
@@ -113,19 +125,16 @@ def lloyd_kernel(
         _assign(points, centres, work[1], work[2])
         for m in range(0 if step else len(seeds)):
             moved[seeds[m]] = m
-        for at in range(centres.size):
-            address(centres)[at] = 0.0
-        for t in range(n):
-            sums, weight = line_of(centres, int(moved[t])), address(weights)[t]
-            sums[d] += weight
-            for j in range(d):
-                sums[j] += weight * line_of(points, j)[t]
         for m in range(len(seeds)):
-            sums = line_of(centres, m)
-            if step and not sums[d]:
+            for t in range(n):
+                own[t] = moved[t] == m
+            mass = _dot(own, address(weights), n)
+            if step and not mass:
                 return
+            for t in range(n):
+                own[t] *= address(weights)[t]
             for j in range(d):
-                sums[j] /= sums[d]
+                line_of(centres, m)[j] = _dot(own, line_of(points, j), n) / mass
         is_same = step > 0
         for t in range(n):
             is_same, labels[t] = is_same & (labels[t] == moved[t]), moved[t]

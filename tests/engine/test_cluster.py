@@ -10,6 +10,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 import zarr
 from distributed import Client, LocalCluster, futures_of, get_task_stream, wait
 from threadpoolctl import threadpool_info
@@ -18,6 +19,7 @@ import streamgmm
 from streamgmm import GaussianMixture, load, open_samples
 from streamgmm.batch import ladder
 from streamgmm.engine.passes import Reader
+from tests.grouped.data import field, grouped, table
 from tests.helpers import assert_same, em, in_pieces, problem, wait_for, write_store
 
 pytestmark = pytest.mark.xdist_group("cluster")
@@ -105,6 +107,52 @@ def test_a_worker_killed_in_mid_pass_changes_nothing(client, store, tmp_path):
     survived = em(START, lazy.map_blocks(die_once, meta=X[:0]))
     assert (tmp_path / "died").exists()
     assert survived.mixture_ == em(START, lazy).mixture_
+
+
+def dying_once(marker):
+    def die(block):
+        if not marker.exists():
+            marker.touch()
+            os.kill(os.getpid(), signal.SIGKILL)
+        return block
+
+    return die
+
+
+@pytest.mark.filterwarnings("ignore:.*(groups could not|Consolidated)")
+def test_workers_write_the_maps_of_a_grid_though_one_dies(client, tmp_path):
+    data = field(shape=(6, 8)).chunk(time=100, lat=2)
+    with dask.config.set(scheduler="threads"):
+        expected = grouped(["lat", "lon"]).fit(data).to_xarray().compute()
+    deadly = data.map(
+        lambda t: t.copy(data=t.data.map_blocks(dying_once(tmp_path / "died"), meta=t.data))
+    )
+    for name, each in ("deadly", deadly), ("persisted", data.persist()):
+        model = grouped(["lat", "lon"], sample_memory="100kB").fit(each)
+        model.to_xarray().to_zarr(tmp_path / name)
+        xr.testing.assert_equal(load(tmp_path / name).to_xarray(), expected)
+    assert (tmp_path / "died").exists()
+    assert model.predict(data).count().compute() == data.t.count().compute()
+
+
+@pytest.mark.parametrize("memory", [0, "1GB"], ids=["in passes", "whole"])
+def test_the_groups_of_a_table_are_the_same_though_a_worker_dies(client, tmp_path, memory):
+    frame = table(0, (6000, *[200] * 25), keys=range(26))[0]
+    frame.to_parquet(path := tmp_path / "d.parquet")
+    model = grouped(sample_memory=memory)
+    with dask.config.set(scheduler="threads"):
+        expected = model.fit(path, sample_weight="w").to_frame()
+        labels = model.predict(frame)
+
+    def kill(event):
+        if event.number == 1:
+            os.kill(min(client.run(os.getpid).values()), signal.SIGKILL)
+
+    with get_task_stream() as tasks:
+        model.set_params(estimator__callback=kill).fit(path, sample_weight="w")
+    assert any(str(task["key"]).startswith("groups") for task in tasks.data)
+    pd.testing.assert_frame_equal(model.to_frame(), expected, check_exact=True)
+    np.testing.assert_array_equal(model.predict(path).compute(), labels)
 
 
 def test_the_rows_and_the_large_rung_stay_on_the_workers(client, store):
