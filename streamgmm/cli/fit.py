@@ -51,7 +51,7 @@ def run(
             model = GroupedMixture(model, by, **given(max_groups=max_groups))
             if output and is_store(output) and not are_cells(samples):
                 raise ValueError(
-                    f"Only a grid's cells are saved as zarr. Give a file, and not {output}."
+                    f"Only a grid's fit is saved as zarr. Give a file, and not {output}."
                 )
         elif (scheduler or workers) and not all(each.portable for each in sources_of(samples)):
             screen.warn(

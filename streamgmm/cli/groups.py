@@ -36,7 +36,9 @@ def summary(model: GroupedMixture) -> tuple[list[list[str]], list[str]]:
     lines.append(f"Rows: {state.n_rows:,}." + f"  Passes: {state.n_passes}." * bool(state.n_passes))
     if skipped := (state.source or {}).get("n_skipped"):
         lines.append(f"Skipped messages: {skipped:,}.")
-    if failures:
+    if failures and not state.n_passes:
+        lines.append(f"Keys with too few distinct rows for a model, so far: {len(failures):,}.")
+    elif failures:
         lines.append(failures_remark(len(failures), len(models), failures))
     return rows, lines
 

@@ -19,9 +19,9 @@ from streamgmm.cli.writers.targets import Target
 from streamgmm.engine.predictions import BlockPredictor, Predictions, Predictor
 from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
-from streamgmm.grouped.access import grouped_state_of, predictor_of
+from streamgmm.grouped.access import grouped_state_of, matched, predictor_of
 from streamgmm.inputs import remote
-from streamgmm.inputs.samples import Samples, as_samples, sources_of
+from streamgmm.inputs.samples import Samples, sources_of
 from streamgmm.inputs.selection import Selection
 from streamgmm.loading import load
 from streamgmm.mixture.classes import gaussians_of, reading_for, samples_for
@@ -104,10 +104,7 @@ def _prepared(
         samples = Samples(
             inputs, replace(asked.for_model(state.features, state.reading), by=state.by)
         )
-        samples = as_samples(
-            samples, None, state.features, state.n_features, state.reading, state.by
-        )
-        return samples, predictor_of(model, outputs, missing)
+        return matched(model, samples), predictor_of(model, outputs, missing)
     mixture = model.mixture_
     samples = Samples(inputs, asked.for_model(mixture.features, reading_for(mixture)))
     predictor = Predictor(outputs, missing or model.missing, gaussians_of(mixture))

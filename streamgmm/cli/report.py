@@ -80,7 +80,8 @@ def _print_groups(model: GroupedMixture, as_json: bool) -> None:
         return
     console, (rows, lines) = output_console(), groups.summary(model)
     console.print(text.printable(lines[0]), style="bold", soft_wrap=True)
-    print_table(console, rows, repeated=len(grouped_state_of(model).by) + 2)
+    if rows:
+        print_table(console, rows, repeated=len(grouped_state_of(model).by) + 2)
     for line in lines[1:]:
         console.print(text.printable(line), soft_wrap=True)
 

@@ -14,6 +14,7 @@ from streamgmm.grouped.estimator import GroupedMixture, load_grouped
 from streamgmm.grouped.models import Models
 from streamgmm.grouped.predictions import GroupPredictor
 from streamgmm.grouped.state import GroupedState
+from streamgmm.inputs.samples import Samples
 from streamgmm.inputs.source import Block
 from streamgmm.online.learning import RowScores
 from streamgmm.sources.base import Batch
@@ -26,6 +27,10 @@ def grouped_state_of(model: GroupedMixture) -> GroupedState:
 def models_of(model: GroupedMixture, console: Any = None) -> Models:
     """A lazy grid is fitted now, with progress on a rich ``console``."""
     return model._computed(console)
+
+
+def matched(model: GroupedMixture, samples: Samples) -> Samples:
+    return model._samples(samples)
 
 
 def predictor_of(
@@ -76,5 +81,5 @@ class GroupedStateFile(StateFile):
         block = Block(batch.locations, batch.weights, keys=batch.keys)
         streams = self.model._streams(block.locations.shape[1])
         scores: RowScores | None = streams.learn(block, (self.model._arguments["missing"],), scored)
-        self.model._adopt(streams, None, None)
+        self.model._adopt(streams)
         return scores

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Iterator, Mapping
 from numbers import Integral
 from typing import Any
@@ -37,8 +38,9 @@ class GroupedAttributes(Locked):
     @property
     def _arguments(self) -> dict[str, Any]:
         if not isinstance(self.estimator, GaussianMixture):
+            kind = f"{type(self.estimator).__module__}.{type(self.estimator).__name__}"
             raise TypeError(
-                f"estimator must be streamgmm's GaussianMixture, not {self.estimator!r}."
+                f"estimator must be such as streamgmm.GaussianMixture(2), and is a {kind}."
             )
         return self.estimator._arguments
 
@@ -58,6 +60,8 @@ class GroupedAttributes(Locked):
                 "by must name one column or dimension, or list several, each once. "
                 "To group by an array of keys, make it a column."
             )
+        if any(re.fullmatch(r"-\d+", str(key)) for key in by):
+            raise ValueError("A position in by counts from 0, and cannot be negative.")
         return tuple(str(key) if isinstance(key, str) else int(key) for key in by)
 
     @property
@@ -94,9 +98,11 @@ class GroupedAttributes(Locked):
         state = self._fitted_state
         if self._by != state.by:
             raise ValueError(f"by was {list(state.by)} when these models were fitted. Fit afresh.")
-        return as_samples(
+        samples = as_samples(
             X, sample_weight, state.features, state.n_features, state.reading, state.by
         )
+        self._models.check_matches(samples)
+        return samples
 
     @property
     def models_(self) -> Mapping[Key, GaussianMixture]:

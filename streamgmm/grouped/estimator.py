@@ -13,8 +13,9 @@ from streamgmm.grouped import fitting, saving
 from streamgmm.grouped.models import CellModels
 from streamgmm.grouped.state import GroupedState
 from streamgmm.grouped.streams import Streams
+from streamgmm.grouped.tiles import grid_of
 from streamgmm.grouped.views import Views
-from streamgmm.inputs.samples import as_samples
+from streamgmm.inputs.samples import Samples, as_samples
 from streamgmm.online.learning import RowScores
 from streamgmm.storage import document, pickles
 
@@ -170,12 +171,16 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
                 samples = as_samples(X, sample_weight, by=self._by)
             streams = self._streams(samples.n_features)
             scores = streams.learn_samples(samples, scored)
-            self._adopt(streams, samples.features, source_of(samples))
+            self._adopt(streams, samples)
             return scores
 
-    def _adopt(self, streams: Streams, features: tuple[str, ...] | None, source: Any) -> None:
-        models, d = streams.models, streams.n_features
-        state = self._state or GroupedState(self._by, features, d, source, models, 0, 0)
+    def _adopt(self, streams: Streams, samples: Samples | None = None) -> None:
+        models, state = streams.models, self._state
+        if state is None:
+            state = GroupedState(self._by, None, streams.n_features, None, models, 0, 0)
+            if samples:
+                source, grid = source_of(samples), grid_of(samples)
+                state = state._replace(features=samples.features, source=source, grid=grid)
         self._state = state._replace(models=models, n_rows=state.n_rows + streams.n_rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -205,7 +210,7 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
         elif isinstance(models, CellModels):
             saving.write_store(path, self.to_xarray())
         else:
-            raise ValueError(f"Only a grid's cells are saved as zarr. Give a file, and not {path}.")
+            raise ValueError(f"Only a grid's fit is saved as zarr. Give a file, and not {path}.")
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments as they are, and the state as its document."""

@@ -27,7 +27,7 @@ from streamgmm.grouped.keyed_fit import KeyedFit
 from streamgmm.grouped.models import CellModels, KeyedModels, Models
 from streamgmm.grouped.outcomes import failures_remark, unconverged_remark
 from streamgmm.grouped.state import GroupedState
-from streamgmm.grouped.tiles import Tiling, are_cells
+from streamgmm.grouped.tiles import Tiling, are_cells, grid_of
 from streamgmm.inputs.keys import identity
 from streamgmm.inputs.samples import Samples, is_logarithmic, keys_of
 
@@ -42,7 +42,7 @@ def fit(
     recipe = Recipe(
         settings, samples.features or range(samples.n_features), is_logarithmic(samples)
     )
-    progress, keyed = Progress(checkpoint), None
+    progress, keyed, grid = Progress(checkpoint), None, grid_of(samples)
     models: Models | GridFit
     try:
         if are_cells(samples):
@@ -66,8 +66,8 @@ def fit(
                 warn(remarks)
     except DataChangedError as change:
         raise changed(change, None if keyed and keyed.n_passes else checkpoint) from None
-    by, source = keys_of(samples), source_of(samples)
-    return GroupedState(by, samples.features, samples.n_features, source, models, n_rows, n_passes)
+    described = keys_of(samples), samples.features, samples.n_features, source_of(samples)
+    return GroupedState(*described, models, n_rows, n_passes, grid)
 
 
 def computed(

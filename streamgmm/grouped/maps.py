@@ -43,6 +43,12 @@ VARIABLES = {
 }
 
 
+def free_name(name: str) -> str:
+    """For a column of keys, beside the results."""
+    taken = *VARIABLES, "component", "feature", "feature_2", "weight", "reason", "n_unfitted"
+    return f"key_{name}" if name in taken else name
+
+
 def blank(count: int, k: int, d: int) -> Maps:
     sizes = {"component": k, "feature": d, "feature_2": d}
     return {

@@ -18,7 +18,9 @@ from streamgmm.estimator.state import StreamState
 from streamgmm.grouped import maps as mapping
 from streamgmm.grouped.maps import Maps
 from streamgmm.grouped.outcomes import REASONS, Failure, Group, Status
+from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.keys import Key, Keys, identity, key_order, plain
+from streamgmm.inputs.samples import Samples, sources_of
 
 UNKNOWN, UNFITTED = -1, -2  # in place of the index of a row's mixture
 _MOST_CELLS = 2**24  # of the maps of keys that are no grid
@@ -55,7 +57,11 @@ class Models(ABC):
     def to_frame(self, by: Sequence[str], labels: Sequence[str]) -> Any: ...
 
     @abstractmethod
-    def as_cells(self, by: Sequence[str], n_features: int) -> CellModels: ...
+    def as_cells(self, by: Sequence[str], n_features: int, grid: Any) -> CellModels:
+        """On the coordinates of the ``grid`` that the keys came from, if it has them all."""
+
+    def check_matches(self, samples: Samples) -> None:  # noqa: B027
+        """Refuse samples whose keys would mean other groups."""
 
     def groups(self) -> Iterator[Group]:
         return filter(None, map(self.find, self.keys()))
@@ -109,17 +115,21 @@ class KeyedModels(Models):
         keys = dict(zip(by, _columns(groups, len(by)), strict=True))
         return mapping.as_frame(self._maps(groups, len(labels)), keys, reasons, labels)
 
-    def as_cells(self, by: Sequence[str], n_features: int) -> CellModels:
-        """With a dimension for each column of the keys."""
+    def as_cells(self, by: Sequence[str], n_features: int, grid: Any) -> CellModels:
         import pandas as pd
         import xarray as xr
 
         groups = list(self.groups())
-        columns = _columns(groups, len(by))
-        axes = [sorted({identity(v): v for v in each}.values(), key=key_order) for each in columns]
-        if math.prod(shape := tuple(map(len, axes))) > _MOST_CELLS:
+        axes = [{identity(v): v for v in each} for each in _columns(groups, len(by))]
+        coordinates = grid
+        if grid is None or not all(
+            dim in grid.indexes and set(own) <= {identity(plain(v)) for v in grid[dim].to_numpy()}
+            for dim, own in zip(by, axes, strict=True)
+        ):
+            indexes = (pd.Index(sorted(own.values(), key=key_order)) for own in axes)
+            coordinates = xr.Dataset(coords=dict(zip(by, indexes, strict=True)))
+        if math.prod(shape := tuple(coordinates.sizes[dim] for dim in by)) > _MOST_CELLS:
             raise ValueError(f"These keys would span a grid of {shape}. Use to_frame.")
-        coordinates = xr.Dataset(coords={n: pd.Index(v) for n, v in zip(by, axes, strict=True)})
         maps = mapping.blank(math.prod(shape), self.n_components, n_features)
         cells = CellModels(by, shape, coordinates, maps)
         for group in groups:
@@ -171,7 +181,9 @@ class CellModels(Models):
 
     @cached_property
     def _places(self) -> list[dict[Key, int]]:
-        places = [{identity(value): i for i, value in enumerate(axis)} for axis in self._axes]
+        places = [
+            {identity(plain(value)): i for i, value in enumerate(axis)} for axis in self._axes
+        ]
         for dim, size, own in zip(self.dims, self.shape, places, strict=True):
             if len(own) < size:
                 raise ValueError(f"The coordinate {dim!r} repeats a value, so it names no cell.")
@@ -181,9 +193,10 @@ class CellModels(Models):
         return key_at(self._axes, index)
 
     def index_of(self, key: Any) -> int:
-        parts = key if isinstance(key, tuple | list) else [key]
+        parts = key if isinstance(key, tuple | list) and len(self.dims) > 1 else [key]
         found = [
-            own.get(identity(part), -1) for own, part in zip(self._places, parts, strict=False)
+            own.get(identity(plain(part)), -1)
+            for own, part in zip(self._places, parts, strict=False)
         ]
         is_known = len(parts) == len(self.dims) and min(found) >= 0
         return int(np.ravel_multi_index(found, self.shape)) if is_known else UNKNOWN
@@ -231,8 +244,21 @@ class CellModels(Models):
         reasons = np.array([REASONS.get(each) for each in Status])[self.maps["status"]]
         return mapping.as_frame(self.maps, keys, reasons.tolist(), labels)
 
-    def as_cells(self, by: Sequence[str], n_features: int) -> CellModels:
+    def as_cells(self, by: Sequence[str], n_features: int, grid: Any) -> CellModels:
         return self
+
+    def check_matches(self, samples: Samples) -> None:
+        """Places along a dimension are keys only if the whole of it is there, on both sides."""
+        for grid in (s for s in sources_of(samples) if isinstance(s, Grid) and s.coordinates):
+            sizes, theirs = dict(zip(grid.dims, grid.shape, strict=True)), grid.coordinates()  # type: ignore[misc]
+            for dim, size in zip(self.dims, self.shape, strict=True):
+                is_labelled = dim in self.coordinates.coords
+                if dim in sizes and not (dim in theirs if is_labelled else sizes[dim] == size):
+                    lacking = grid.name if is_labelled else "the fitted grid"
+                    raise ValueError(
+                        f"The cells of {grid.name} cannot be told along {dim!r}: {lacking} has no "
+                        "coordinate there. Assign one to both."
+                    )
 
     def shaped(self) -> Maps:
         return {name: each.reshape(self.shape + each.shape[1:]) for name, each in self.maps.items()}

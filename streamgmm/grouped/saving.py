@@ -54,7 +54,11 @@ def to_document(saved: Saved) -> Document:
         coordinates = COORDINATES.encode(models.coordinates)
         return heading(saved) | {"coordinates": coordinates, "maps": models.shaped()}
     assert isinstance(models, Models)
-    return heading(saved) | {"groups": map(GROUP.encode, models.groups())}
+    coordinates = optional(COORDINATES).encode(saved.state.grid)
+    return heading(saved) | {
+        "coordinates": coordinates,
+        "groups": map(GROUP.encode, models.groups()),
+    }
 
 
 def from_document(entries: Document, dataset: Any = None) -> Saved:
@@ -62,16 +66,21 @@ def from_document(entries: Document, dataset: Any = None) -> Saved:
     by, d = tuple(decoded(entries, "by", sequence(KEY))), decoded(entries, "n_features", INT)
     models: Models
     if dataset is not None:
-        maps = {name: dataset[name].to_numpy() for name in mapping.VARIABLES}
+        dims = [mapping.free_name(str(key)) for key in by]
+        maps = {
+            name: dataset[name].transpose(*dims, *each.dims).to_numpy()
+            for name, each in mapping.VARIABLES.items()
+        }
         own = dataset.drop_dims(["component", "feature", "feature_2"]).coords.to_dataset()
-        models = _cells(by, d, maps, own.drop_encoding())
+        models = _cells(by, d, maps, grid := own.drop_encoding())
     elif "maps" in entries:
         maps = decoded(entries, "maps", codec.mapping(ARRAY))
-        models = _cells(by, d, maps, decoded(entries, "coordinates", COORDINATES))
+        models = _cells(by, d, maps, grid := decoded(entries, "coordinates", COORDINATES))
     else:
         groups = decoded(entries, "groups", sequence(GROUP))
         if any(each.state and each.state.n_features != d for each in groups):
             raise ValueError(f"a group does not have {d} features")
+        grid = decoded(entries, "coordinates", optional(COORDINATES))
         models = KeyedModels({identity(each.key): each for each in groups})
     state = GroupedState(
         by,
@@ -81,6 +90,7 @@ def from_document(entries: Document, dataset: Any = None) -> Saved:
         models,
         decoded(entries, "n_rows", INT),
         decoded(entries, "n_passes", INT),
+        grid,
     )
     return Saved(model.decoded_arguments(entries), decoded(entries, "max_groups", INT), state)
 
@@ -98,7 +108,9 @@ def _cells(by: Sequence[Any], d: int, shaped: dict[str, Any], coordinates: Any) 
         raise ValueError("its maps of weights and of n_components disagree")
     if ((sizes > 0) != (maps["status"] == 0)).any():
         raise ValueError("some of its cells were never written")
-    return CellModels(list(map(str, by)), shape, coordinates, mapping.trimmed(maps))
+    return CellModels(
+        [mapping.free_name(str(key)) for key in by], shape, coordinates, mapping.trimmed(maps)
+    )
 
 
 def is_store(path: files.PathLike) -> bool:

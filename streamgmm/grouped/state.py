@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from streamgmm.grouped.grid_fit import GridFit
+from streamgmm.grouped.maps import free_name
 from streamgmm.grouped.models import Models
 from streamgmm.inputs.selection import Reading
 
@@ -20,10 +21,16 @@ class GroupedState(NamedTuple):
     models: Models | GridFit
     n_rows: int
     n_passes: int
+    grid: Any = None  # its coordinates, if the keys are dimensions of one
 
     @property
     def key_names(self) -> list[str]:
         return list(map(str, self.by))
+
+    @property
+    def dims(self) -> list[str]:
+        """What the keys are called in tables and maps."""
+        return list(map(free_name, self.key_names))
 
     @property
     def feature_names(self) -> Sequence[str | int]:

@@ -13,6 +13,7 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.core.notices import warn
 from streamgmm.core.screening import fingerprint
+from streamgmm.grouped.maps import free_name
 from streamgmm.inputs.coordinates import bare_coordinates
 from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.samples import Samples, keys_of, missing_codes, sources_of
@@ -80,6 +81,16 @@ class ReadTile:
 
 def _in_turn(parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
+
+
+def grid_of(samples: Samples) -> Any:
+    """The coordinates of the first input, if the keys are dimensions of it; or else None."""
+    first, dims = sources_of(samples)[0], tuple(map(str, keys_of(samples)))
+    if not (isinstance(first, Grid) and first.coordinates and set(dims) < set(first.dims)):
+        return None
+    if taken := [dim for dim in dims if free_name(dim) != dim]:
+        raise ValueError(f"The maps have a {taken[0]!r} of their own. Rename that dimension.")
+    return bare_coordinates(first.coordinates(), dims).compute()
 
 
 def are_cells(samples: Samples) -> bool:

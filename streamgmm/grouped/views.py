@@ -150,7 +150,7 @@ class Views(GroupedAttributes):
         {'a': 20.0, 'b': 80.0}
         """
         models, state = self._models, self._fitted_state
-        return models.to_frame(state.key_names, list(map(str, state.feature_names)))
+        return models.to_frame(state.dims, list(map(str, state.feature_names)))
 
     def to_xarray(self) -> Any:
         """The models as maps, with a dimension for each of ``by``.
@@ -178,9 +178,9 @@ class Views(GroupedAttributes):
                 state.models.tiling.coordinates,
             )
         else:
-            cells = state.models.as_cells(state.key_names, state.n_features)
+            cells = state.models.as_cells(state.dims, state.n_features, state.grid)
             shaped = {name: each.copy() for name, each in cells.shaped().items()}
             coordinates, n_unfitted = cells.coordinates, np.count_nonzero(shaped["status"])
-        dataset = maps.as_dataset(shaped, state.key_names, coordinates.coords, state.feature_names)
+        dataset = maps.as_dataset(shaped, state.dims, coordinates.coords, state.feature_names)
         dataset["n_unfitted"] = (), n_unfitted
         return dataset.assign_attrs({saving.ATTRIBUTE: as_json(saving.heading(saved))})

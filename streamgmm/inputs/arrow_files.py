@@ -3,13 +3,11 @@
 from __future__ import annotations
 
 import itertools
-import re
 import time
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import IO, Any, NamedTuple
-from urllib.parse import unquote
 
 import numpy as np
 import pyarrow as pa
@@ -18,11 +16,9 @@ from streamgmm.core.arrays import Array
 from streamgmm.inputs import arrays, remote
 from streamgmm.inputs.arrow import HEAD_ROWS, Chosen, choose_fields, index_columns
 from streamgmm.inputs.columns import Column, find_all
+from streamgmm.inputs.keyed import partitions
 from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.source import Block, Carried, Part, Plan, Region, Source, rows_per_block, runs
-
-_PARTITION = re.compile(r"(?<![^/])(\w+)=([^/]*)(?=/)")  # a folder such as year=2020
-_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
 
 
 class Container(NamedTuple):
@@ -101,7 +97,11 @@ class ArrowFile(Source):
             if self.remote and isinstance(error, OSError):
                 raise
             raise remote.read_failure(f"{self.name} as {container.name}", error) from None
-        keys = {k: v for k, v in _partitions(self.name).items() if k not in schema.names}
+        keys = {
+            k: pa.scalar(v, pa.string())
+            for k, v in partitions(self.name).items()
+            if k not in schema.names
+        }
         optional = index_columns(schema)
         fields = [pa.field(each.name, each.type) for each in schema]
         self._schema = pa.schema([*fields, *((key, pa.string()) for key in keys)])
@@ -144,10 +144,3 @@ class ArrowFile(Source):
             return partial(self._file.table, groups, schema)
 
         return Carried(schema, reader)
-
-
-def _partitions(path: str) -> dict[str, Any]:
-    return {
-        key: pa.scalar(None if value == _NULL_KEY else unquote(value), pa.string())
-        for key, value in _PARTITION.findall(path.replace("\\", "/"))
-    }

@@ -50,7 +50,9 @@ def columns_of(
             names = (f"{each.name}[{i}]" if each.name else str(i) for i in range(own[0]))
             columns += [replace(each, name=name, picks=(i,)) for i, name in enumerate(names)]
     taken = {each.name for each in columns}
-    columns += [Variable(dim, (dim,), _Indices(n)) for dim, n in sizes.items() if dim not in taken]
+    columns += [
+        Variable(dim, (dim,), _Indices(n)) for dim, n in sizes.items() if dim in set(keys) - taken
+    ]
     return [columns[i] for i in find_all([Column(each.name) for each in columns], keys, source)]
 
 

@@ -36,6 +36,8 @@ class Dataset:
         """The chosen samples."""
         if selection.density:
             return self._density(selection)
+        by = (self._variable(key).name if isinstance(key, int) else key for key in selection.by)
+        selection = replace(selection, by=tuple(by))
         weight = self._named_weight(selection) or self._labelled_weight(selection.weights)
         wanted = self._wanted_variables(selection, weight)
         dims = self._dimensions.of_samples(selection, wanted, weight)

@@ -3,18 +3,35 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterable, Iterator, Sequence
+import re
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
+from urllib.parse import unquote
 
 import numpy as np
 
+from streamgmm.inputs import remote
 from streamgmm.inputs.columns import IN_MEMORY
-from streamgmm.inputs.keys import Keys
+from streamgmm.inputs.keys import NO_KEY, Keys
 from streamgmm.inputs.source import Block, Carried, Part, Source
 
-# Keys that every file has, unless it has a column of the same name.
-_OF_FILES: dict[str | int, Callable[[str], str]] = {"file": os.path.basename, "path": str}
+_PARTITION = re.compile(r"(?<![^/])(\w+)=([^/]*)(?=/)")  # a folder such as year=2020
+_NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
+
+
+def partitions(path: str) -> dict[str, str | None]:
+    """The Hive keys in a path."""
+    found = _PARTITION.findall(path.replace("\\", "/"))
+    return {key: None if value == _NULL_KEY else unquote(value) for key, value in found}
+
+
+def _of_path(name: str) -> Mapping[Any, str | None]:
+    """The keys that a file has, unless it has a column of the same name."""
+    if name == IN_MEMORY:
+        return {}
+    path = name.rstrip("/") if remote.is_url(name) else os.path.abspath(name)
+    return {"file": os.path.basename(path), "path": path} | partitions(name)
 
 
 class Keying:
@@ -22,11 +39,11 @@ class Keying:
 
     def __init__(self, source: Source, by: Sequence[str | int]) -> None:
         self._carried: Carried | None = None
-        self.constants: dict[int, str] = {}
-        columns = []
+        self.constants: dict[int, str | None] = {}
+        columns, of_path = [], _of_path(source.name)
         for place, key in enumerate(by):
-            if key in _OF_FILES and source.name != IN_MEMORY and not _has_column(source, key):
-                self.constants[place] = _OF_FILES[key](source.name.rstrip("/"))
+            if key in of_path and not _has_column(source, key):
+                self.constants[place] = of_path[key]
             else:
                 columns.append(key)
         if columns:
@@ -43,10 +60,10 @@ class Keying:
 
 def keyings_of(sources: Sequence[Source], by: Sequence[str | int]) -> list[Keying]:
     keyings = [Keying(each, by) for each in sources]
-    seen: dict[tuple[str, ...], str] = {}
+    seen: dict[Any, str] = {}
     for source, keying in zip(sources, keyings, strict=True):
-        if len(keying.constants) == len(by):
-            other = seen.setdefault(tuple(keying.constants.values()), source.name)
+        if tuple(by) == ("file",) and keying.constants:
+            other = seen.setdefault(keying.constants[0], source.name)
             if other != source.name:
                 raise ValueError(
                     f"{other} and {source.name} have the same file name. Group by 'path' instead."
@@ -67,7 +84,7 @@ class _KeyedRead:
     read: Callable[..., Iterable[Block]]
     table: Callable[..., Any] | None
     takes_part: bool
-    constants: dict[int, str]
+    constants: dict[int, str | None]
 
     def __call__(self, *supplied: Any) -> Iterator[Block]:
         keys = self.table and Keys.of(self.table(*supplied * self.takes_part).columns)
@@ -76,7 +93,7 @@ class _KeyedRead:
             stop = start + len(block.locations)
             lines, values = (list(keys.codes[:, start:stop]), [*keys.values]) if keys else ([], [])
             for place, value in self.constants.items():
-                lines.insert(place, np.zeros(stop - start, np.int32))
+                lines.insert(place, np.full(stop - start, NO_KEY if value is None else 0, np.int32))
                 values.insert(place, [value])
             yield block._replace(keys=Keys(np.array(lines), values))
             start = stop

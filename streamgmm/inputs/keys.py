@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 import math
 import re
 from collections.abc import Iterator, Sequence
+from decimal import Context, Decimal
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,12 +19,15 @@ NO_KEY = -1
 
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _DECIMAL = re.compile(r"-?[0-9]+\.[0-9]+")
+_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[-+]\d\d:?\d\d)?", re.A)
 
 
 def plain(value: Any) -> Key:
     """A value as JSON can hold it, with a date as text; None if it is missing."""
-    if isinstance(value, np.datetime64):
-        value = value.astype("datetime64[us]")
+    if isinstance(value, np.datetime64 | np.timedelta64 | datetime.timedelta):
+        import pandas as pd
+
+        value = pd.Timestamp(value) if isinstance(value, np.datetime64) else pd.Timedelta(value)
     if isinstance(value, np.generic):
         value = float(str(value)) if isinstance(value, np.float32) else value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -30,7 +35,9 @@ def plain(value: Any) -> Key:
     if isinstance(value, datetime.datetime):
         return value.isoformat(" ").removesuffix(" 00:00:00")
     if isinstance(value, bytes):
-        return value.decode(errors="replace")
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, Decimal):
+        return format(value.normalize(Context(prec=99)), "f")
     return value if isinstance(value, str | int | float | None) else str(value)
 
 
@@ -38,12 +45,24 @@ def identity(key: Any) -> Key:
     """What is the same for a key in every format: 17, 17.0 and "17" are one, and "017" another."""
     if isinstance(key, tuple | list):
         return tuple(map(identity, key)) if len(key) != 1 else identity(key[0])
-    value = plain(key)
-    if not isinstance(value, str):
-        return value
-    if _WHOLE.fullmatch(value):
-        return int(value)
-    return float(value) if _DECIMAL.fullmatch(value) and repr(float(value)) == value else value
+    value = _from_text(text) if isinstance(text := plain(key), str) else text
+    if isinstance(value, bool):  # which would equal 0 or 1
+        return str(value)
+    if isinstance(value, float) and value % 1 and float(single := np.float32(value)) == value:
+        return plain(single)  # it may have been widened
+    return value
+
+
+def _from_text(text: str) -> Key:
+    if _WHOLE.fullmatch(text):
+        return int(text)
+    if _DECIMAL.fullmatch(text) and repr(float(text)) == text:
+        return float(text)
+    if _TIME.fullmatch(text):
+        with contextlib.suppress(ValueError, OverflowError):
+            time = datetime.datetime.fromisoformat(text)
+            return plain(time.astimezone(datetime.UTC) if time.tzinfo else time)
+    return {"true": "True", "false": "False"}.get(text, text)
 
 
 def key_order(key: Key) -> list[tuple[bool, Any]]:
@@ -98,6 +117,8 @@ def rows_of_each(codes: Array, count: int) -> Iterator[Array]:
 def _encoded(column: Any, is_text: bool) -> tuple[Array, list[Key]]:
     import pyarrow as pa
 
+    if isinstance(column.type, pa.BaseExtensionType):
+        column = pa.array([None if v is None else str(v) for v in column.to_pylist()], pa.string())
     if pa.types.is_nested(column.type):
         raise ValueError(f"A key cannot be of the type {column.type}.")
     column = column.cast(pa.large_string()) if column.type == pa.string_view() else column

@@ -50,6 +50,8 @@ def mixture(
     >>> plot.mixture(GaussianMixture(2).fit(X)).axes[0].get_ylabel()
     'density'
     """
+    if isinstance(model, GroupedMixture):
+        raise TypeError("Draw one of its models_, or use plot.groups.")
     scene = Scene(model, X, sample_weight, features)
     if ax is None:
         return scene.draw(_new_figure(scene.size))

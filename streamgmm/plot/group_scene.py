@@ -12,7 +12,6 @@ import numpy as np
 from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.access import grouped_state_of, models_of
 from streamgmm.grouped.keyed_fit import N_SHOWN
-from streamgmm.grouped.models import CellModels
 from streamgmm.mixture.classes import feature_indices, labels_of
 from streamgmm.mixture.text import feature_labels, printable
 from streamgmm.plot.scene import Scene
@@ -24,13 +23,15 @@ class GroupScene:
     """``features`` are those to draw: one on maps, and one or two in small multiples."""
 
     def __init__(self, model: GroupedMixture, features: Sequence[str | int] | None) -> None:
-        self._model, self._models = model, models_of(model)
+        if not isinstance(model, GroupedMixture):
+            raise TypeError("plot.groups draws a GroupedMixture. For one model, use plot.mixture.")
+        self._model, self._models, state = model, models_of(model), grouped_state_of(model)
         self._shown = dict(itertools.islice(model.models_.items(), N_SHOWN))
         if not self._shown:
             raise ValueError("No group has a model yet, so there is nothing to draw.")
         first = next(iter(self._shown.values())).mixture_
         self._labels = feature_labels(labels_of(first), first.n_features)
-        self._is_map = isinstance(self._models, CellModels) and len(self._models.shape) == 2
+        self._is_map = state.grid is not None and len(state.by) == 2
         most = 1 if self._is_map else 2
         chosen = (
             range(first.n_features)[:most] if features is None else feature_indices(first, features)
@@ -55,7 +56,7 @@ class GroupScene:
 
     def _maps(self, figure: Any, axes: Any) -> None:
         dataset, (j,) = self._model.to_xarray(), self._chosen
-        up, across = grouped_state_of(self._model).key_names
+        up, across = grouped_state_of(self._model).dims
         if across.lower().startswith(("lat", "y")):
             up, across = across, up
         panels = {

@@ -82,6 +82,7 @@ def test_a_stream_skips_rows_with_no_key_or_one_too_many(cli):
     assert done.json["n_skipped"] == 3
     assert "line 3: its key is missing" in done.err
     assert "line 5: its key is new" in done.err
+    assert "so far: 3" in cli("stream", "d.csv", "-k", 3, "--by", "key", "--state", "young").out
     cli("stream", "d.csv", "-k", 1, "--state", "pooled")
     cli("stream", "d.csv", "--state", "pooled", "--by", "key").assert_mistake(
         "not a streamgmm grouped"

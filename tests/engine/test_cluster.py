@@ -40,9 +40,13 @@ def threaded(store):
 
 @pytest.fixture(scope="module")
 def cluster():
-    """With no work stealing, so that where a task runs is up to the graph alone."""
+    """With no work stealing, so that where a task runs is up to the graph alone.
+
+    A cluster gives up a worker that is down when its timeout ends, though a later test killed it.
+    """
     with (
         dask.config.set({"distributed.scheduler.work-stealing": False}),
+        dask.config.set({"distributed.deploy.lost-worker-timeout": "1h"}),
         LocalCluster(
             n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address="127.0.0.1:0"
         ) as running,

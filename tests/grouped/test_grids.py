@@ -229,10 +229,35 @@ def test_a_store_is_not_saved_over_data_and_one_half_written_is_refused(tmp_path
         load(tmp_path / "m.zarr")
 
 
-def test_cells_go_on_as_streams():
-    model = grouped(BY, 1, missing="drop").fit(FIELD[{"time": slice(100)}])
-    means = model.partial_fit(FIELD[{"time": slice(100, None)}]).to_xarray().means
-    np.testing.assert_allclose(means.squeeze(), FIELD.t.mean("time"))
+@pytest.mark.parametrize("method", ["fit", "partial_fit"])
+def test_cells_go_on_as_streams_on_their_own_coordinates(method):
+    data = FIELD[{"lat": slice(None, None, -1)}]
+    model = getattr(grouped(BY, 1, missing="drop"), method)(data[{"time": slice(100)}])
+    model = pickle.loads(pickle.dumps(model.partial_fit(data[{"time": slice(100, None)}])))
+    means = model.to_xarray().means
+    xr.testing.assert_identical(means.lat, data.lat)
+    np.testing.assert_allclose(means.squeeze(), data.t.mean("time"))
+
+
+def test_places_are_no_keys_in_a_slice_or_against_a_coordinate(fitted):
+    bare = FIELD.drop_vars(BY)
+    model = grouped(BY).fit(bare)
+    np.testing.assert_array_equal(model.score_samples(bare), fitted.score_samples(FIELD))
+    for refusing, data in (model, bare[{"lat": slice(1, None)}]), (fitted, bare):
+        with pytest.raises(ValueError, match="cannot be told along 'lat'"):
+            refusing.predict(data)
+
+
+def test_lead_times_stacked_cells_and_transposed_maps_find_their_models(tmp_path, fitted):
+    expected = fitted.score_samples(FIELD)
+    steps = FIELD.assign_coords(lon=np.arange(5) * np.timedelta64(6 * 3600 * 10**9, "ns"))
+    np.testing.assert_array_equal(grouped(BY).fit(steps).score_samples(steps), expected)
+    stacked = FIELD.stack(cell=BY)
+    np.testing.assert_array_equal(
+        grouped("cell").fit(stacked).score_samples(stacked).unstack(), expected
+    )
+    fitted.to_xarray().transpose("feature", "lon", ...).to_zarr(tmp_path / "m.zarr")
+    np.testing.assert_array_equal(load(tmp_path / "m.zarr").score_samples(FIELD), expected)
 
 
 def test_the_plot_maps_each_component(fitted):

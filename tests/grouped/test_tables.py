@@ -1,7 +1,9 @@
 """Each key's model is that of its rows alone."""
 
 import pickle
+import uuid
 import warnings
+from decimal import Decimal
 
 import dask
 import dask.dataframe as dd
@@ -19,6 +21,7 @@ from sklearn.exceptions import NotFittedError
 from streamgmm import GaussianMixture, GroupedMixture, load, open_samples
 from streamgmm.batch import fit
 from streamgmm.grouped import collecting
+from streamgmm.inputs.keys import identity
 from tests.grouped.data import alone, grouped, table
 from tests.helpers import KINDS, SAVED, assert_same, draw_lengths, seeds, starting_at
 
@@ -305,7 +308,7 @@ def test_it_saves_pickles_and_clones(tmp_path):
         pd.testing.assert_frame_equal(other.to_frame(), model.to_frame())
         assert other.models_["a", False].history_ == model.models_["a", False].history_
         assert repr(other) == repr(model) == repr(clone(model))
-    with pytest.raises(ValueError, match="Only a grid's cells"):
+    with pytest.raises(ValueError, match="Only a grid's fit"):
         model.save(tmp_path / "g.zarr")
     assert not hasattr(model.estimator, "means_")
 
@@ -316,3 +319,64 @@ def test_a_version_1_file_opens_and_goes_on():
     assert list(model.failures_) == ["c"]
     assert model.partial_fit({"sensor": ["b"], "t": [86]}).models_["b"].means_ == pytest.approx(82)
     assert type(model.estimator) is GaussianMixture
+
+
+NOON = pd.Timestamp("2020-01-01 12:00")
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        [True, False],
+        [NOON, NOON.normalize()],
+        [NOON.tz_localize("Europe/Paris"), NOON.tz_localize("Europe/Paris") + pd.Timedelta("1h")],
+        [pd.Timedelta("6h"), pd.Timedelta("30h")],
+        [NOON.to_period("M"), NOON.to_period("M") + 1],
+        pd.cut([1, 7], [0, 5, 10]),
+        [uuid.UUID(int=1), uuid.UUID(int=2)],
+        [Decimal("17.5"), Decimal("17")],
+        np.float32([30.1, 0.2]),
+        [1, "a"],
+    ],
+    ids=lambda keys: type(keys[0]).__name__,
+)
+def test_a_key_is_found_as_itself_and_in_its_csv(tmp_path, keys):
+    frame = pd.DataFrame({"key": pd.Series(keys).repeat(3), "t": [1, 2, 3, 7, 8, 9]})
+    model = grouped(k=1).fit(frame)
+    assert [model.models_[key].means_.item() for key in keys] == [2, 8]
+    frame.to_csv(tmp_path / "d.csv", index=False)
+    np.testing.assert_array_equal(
+        model.score_samples(tmp_path / "d.csv"), model.score_samples(frame)
+    )
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "are_same"),
+    [
+        (NOON.tz_localize("UTC"), "2020-01-01T13:00+01:00", True),
+        (np.float32(30.1), float(np.float32(30.1)), True),
+        (Decimal("17.00"), 17, True),
+        (True, "true", True),
+        (True, 1, False),
+        ("017", 17, False),
+        (b"\x1a\x81", b"\x1a\x82", False),
+        (NOON, NOON + pd.Timedelta(1, "ns"), False),
+        (float(2**40), 2**40, True),
+    ],
+)
+def test_which_keys_are_one(one, other, are_same):
+    assert (identity(one) == identity(other)) == are_same
+
+
+def test_hive_folders_of_text_positions_and_names_of_results_are_keys_too(tmp_path):
+    for key, rows in ROWS.groupby("key"):
+        (tmp_path / f"status={key}").mkdir()
+        rows[["x", "y"]].to_csv(tmp_path / f"status={key}" / "d.csv", index=False)
+    model = grouped("status", 1).fit(tmp_path / "*" / "d.csv")
+    assert model.to_xarray().n_rows.sel(key_status="b") == 200
+    assert model.to_frame().key_status.tolist() == list("abc")
+    rows = {"w": [1] * 4, "key": [5, 5, 6, 6], "t": [1, 3, 7, 9]}
+    assert grouped(1, 1).fit(rows, sample_weight="w").models_[6].means_.tolist() == [[8]]
+    for position, message in (-1, "cannot be negative"), (2, "no column"):
+        with pytest.raises(ValueError, match=message):
+            grouped(position, 1).partial_fit(np.ones((4, 2)))

@@ -14,6 +14,7 @@ from streamgmm.core.arrays import Array
 from streamgmm.inputs import arrays, dask_arrays
 from streamgmm.inputs.columns import Choice, Column, choose, find
 from streamgmm.inputs.grid import Grid
+from streamgmm.inputs.keys import plain
 from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.source import Block, Carried, Part, Plan, Source
 from streamgmm.inputs.variables import ROWS, Variable
@@ -54,8 +55,8 @@ def _is_numeric(frame: Any, position: int, dtype: Any) -> bool:
 
 
 def _values(series: Any) -> Array:
-    plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"
-    return np.asarray(series.to_numpy() if plain else series.to_numpy(float, na_value=np.nan))
+    is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"
+    return np.asarray(series.to_numpy() if is_plain else series.to_numpy(float, na_value=np.nan))
 
 
 def _indexed(values: Array, index: Any, name: str) -> Any:
@@ -88,15 +89,16 @@ def _columns(frame: pd.DataFrame, keys: Sequence[Any]) -> Any:
     """As an Arrow table."""
     import pyarrow as pa
 
-    from streamgmm.inputs.carrying import as_arrow
-
     def converted(place: int) -> Any:
         extra, levels = place - frame.shape[1], [n for n in frame.index.names if n is not None]
         column = frame.iloc[:, place] if extra < 0 else frame.index.get_level_values(levels[extra])
-        try:
+        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
             return pa.array(column, from_pandas=True)
-        except pa.ArrowException:  # of several types
-            return as_arrow(column.to_numpy(object, na_value=None))
+        codes, distinct = pd.factorize(column)
+        values = [plain(each) for each in distinct]
+        is_mixed = len(set(map(type, values))) != 1
+        values = pa.array(list(map(str, values)), pa.string()) if is_mixed else pa.array(values)
+        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), values)
 
     return pa.table(list(map(converted, _places(frame, keys))), list(map(str, keys)))
 
