@@ -89,14 +89,14 @@ def growth() -> None:
     for count in 1000, 10_000:
         with scratch(2) as folder:
             store = write_grid(folder / "grid.zarr", regimes, (count // 100, 100))
-            values = xr.open_zarr(store).t[:1000].to_numpy().reshape(-1)
+            values = xr.open_zarr(store).t[:500].to_numpy().reshape(-1)
             table = pd.DataFrame({"sensor": np.arange(len(values)) % count, "t": values})
             table.to_parquet(folder / "t.parquet")
             table.to_csv(folder / "t.csv", index=False, float_format="%.6f")
             commands = {
                 "cells of 2,000 steps": ["fit", store, "--by", "y,x"],
-                "a table, 1,000 rows a key": ["fit", folder / "t.parquet", "--by", "sensor"],
-                "streams, 1,000 rows a key": [
+                "a table, 500 rows a key": ["fit", folder / "t.parquet", "--by", "sensor"],
+                "streams, 500 rows a key": [
                     *("stream", folder / "t.csv", "--by", "sensor", "--state", folder / "s.json"),
                     *("--save-every", 10**9, "--save-interval", 1e9),
                 ],

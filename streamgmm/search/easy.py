@@ -1,7 +1,8 @@
 """The easy fits of many small data sets, with no Python between one and the next.
 
 Each takes the course that ``Search.best`` takes when its first starts agree, from the same random
-numbers, and is then finished. Any other set is left for the whole search.
+numbers, and is then finished. With one feature and two components, rows that are close to
+Gaussian will do, if no move helps. Any other set is left for the whole search.
 """
 
 from __future__ import annotations
@@ -22,7 +23,7 @@ from streamgmm.core.gaussians import unfilled
 from streamgmm.core.jit import helper, kernel, reads, writes
 from streamgmm.core.kernel import SWEEP, sweep
 from streamgmm.core.mstep import MStep, add_log_priors, maximise
-from streamgmm.core.packed import WEIGHT, copy, line_of
+from streamgmm.core.packed import MEAN, WEIGHT, copy, line_of
 from streamgmm.core.quasi_newton import (
     BEST,
     MOST_STEPS,
@@ -52,7 +53,8 @@ from streamgmm.search.tables import Tables
 _N_STARTS = n_agreeing(1)
 _LLOYD_STEPS = tuple(LLOYD_STEPS[method] for method in AUTO_METHODS[:_N_STARTS])
 _LOOSE, _MOST_STEPS, _MOST_FINAL_STEPS = objective.TOLERANCE, 300, 3000
-_N_CUTS = 5
+_N_CUTS, _N_BINS = 5, 32
+_CLOSE = 0.1  # nats; with more misfit, the data may have narrow bands that no cut would find
 
 
 class EasyFits(NamedTuple):
@@ -167,6 +169,23 @@ def _cut(x: Any, centre: float, sd: float, number: int, eta: Any) -> None:
 
 
 @helper
+def _misfit(x: Any, w: Any, total: float, mixture: Any) -> float:
+    """By how many nats a histogram of sorted values beats the mixture, over its bins."""
+    misfit = held = below = 0.0
+    for t in range(len(x)):
+        held += w[t] / total
+        if held * _N_BINS < 1 and t + 1 < len(x):
+            continue
+        edge, above = (x[t, 0] + x[t + 1, 0]) / 2 if t + 1 < len(x) else math.inf, 0.0
+        for m in range(len(mixture)):
+            z = (mixture[m, MEAN] - edge) / math.sqrt(2 * mixture[m, MEAN + 1])
+            above += mixture[m, WEIGHT] * math.erfc(z) / 2
+        misfit += held * math.log(held / max(above - below, 1e-300))
+        held, below = 0.0, above
+    return misfit
+
+
+@helper
 def _lightest(mixture: Any) -> float:
     lightest = 1.0
     for m in range(len(mixture)):
@@ -231,7 +250,7 @@ def _fit_each(
             shares,
         )
         is_gaussian = k == 1 or looks_gaussian(held[1], d, w, n_effective, log_density, shares)
-        if not (is_gaussian or (k == 2 and d == 1)):
+        if not (is_gaussian or (k == 2 and d == 1 and _misfit(x, w, total, held[1]) < _CLOSE)):
             continue
         copy(address(held[0]), address(mixtures[TRIAL]), size)
         score = _solve(x, w, total, room, searching, over_cells, _LOOSE, _MOST_STEPS)

@@ -28,6 +28,7 @@ from streamgmm.inputs.text.unpacking import unpacked
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request, StreamSource, batch_of
 
 _READ_BYTES = 2**18
+_KEYED_READ_BYTES = 2**22  # a batch costs a step for each key in it
 # The entries of a saved dialect, and the fields that they hold.
 _SAVED_DIALECT = {
     "delimiter": "delimiter", "decimal": "decimal", "names": "names", "named": "named",
@@ -112,10 +113,11 @@ class LineSource(StreamSource):
 
     def _read(self) -> bytes | None:
         """Empty at the end; None if nothing has arrived yet."""
+        size = _KEYED_READ_BYTES if self.selection.by else _READ_BYTES
         if not self._is_file:
             ready = os.name == "nt" or select.select([self._raw], [], [], POLL_SECONDS)[0]
-            return self._stream.read(_READ_BYTES) if ready else None
-        data = self._stream.read(_READ_BYTES)
+            return self._stream.read(size) if ready else None
+        data = self._stream.read(size)
         if data or not self._follow:
             return data
         if self._was_replaced():

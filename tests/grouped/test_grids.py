@@ -79,6 +79,7 @@ def test_cells_that_are_not_easy_get_the_whole_search(one_by_one):
         np.where(steps % 2, 0, noise + 9),
         np.r_[noise[1:] + 3 * (steps[1:] % 2), 1e4],
         noise.round(),
+        noise * np.take([0.02, 0.5, 0.02, 1], steps % 4) + np.take([0, 3, 9, 10], steps % 4),
     ]
     values = np.array(easy + hard)[..., None]
     model = grouped("cell").fit(cells_of(values, None)[0])
