@@ -18,11 +18,11 @@ _MOST_SHOWN = 12
 
 def summary(model: GroupedMixture) -> tuple[list[list[str]], list[str]]:
     """A table of the first groups that have a model; and a title, and lines to follow it."""
-    state, models, estimators = grouped_state_of(model), models_of(model), model.models_
+    state, models = grouped_state_of(model), models_of(model)
     failures = list(models.failures())
     rows: list[list[str]] = []
-    for key in itertools.islice(estimators, _MOST_SHOWN):
-        mixture, n_rows = estimators[key].mixture_, estimators[key].n_rows_
+    for key, estimator in itertools.islice(model.models_.items(), _MOST_SHOWN):
+        mixture, n_rows = estimator.mixture_, estimator.n_rows_
         header, *body = text.component_table(gaussians_of(mixture), labels_of(mixture))
         parts = text.feature_labels(list(map(str, key if isinstance(key, tuple) else [key])), 0)
         rows = rows or [[*text.feature_labels(state.key_names, 0), *header, "rows"]]

@@ -114,7 +114,7 @@ class Collect:
             [block for each in wholes for block in each.blocks],
             [positions for each in wholes for positions in each.positions],
         )
-        if n_rows <= cap:
+        if n_rows <= cap and len(wholes) == len(parts):
             return whole
         settings = self.recipe.settings
         job = survey_job(settings, len(self.recipe.features), settings.seed)

@@ -14,7 +14,6 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.notices import warn
 from streamgmm.core.screening import fingerprint
 from streamgmm.grouped.maps import free_name
-from streamgmm.inputs.coordinates import bare_coordinates
 from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.samples import Samples, keys_of, missing_codes, sources_of
 from streamgmm.inputs.source import Block
@@ -90,7 +89,7 @@ def grid_of(samples: Samples) -> Any:
         return None
     if taken := [dim for dim in dims if free_name(dim) != dim]:
         raise ValueError(f"The maps have a {taken[0]!r} of their own. Rename that dimension.")
-    return bare_coordinates(first.coordinates(), dims).compute()
+    return first.bare_coordinates(dims).compute()
 
 
 def are_cells(samples: Samples) -> bool:
@@ -135,9 +134,7 @@ class Tiling:
         return [values[grid.dims.index(dim)] for dim in self.dims]
 
     def _common_coordinates(self) -> Any:
-        first, *others = (
-            bare_coordinates(g.coordinates(), self.dims) for g in self._grids if g.coordinates
-        )
+        first, *others = (each.bare_coordinates(self.dims) for each in self._grids)
         scalars = [name for name, each in first.coords.items() if others and not each.dims]
         first = first.drop_vars(scalars).compute()
         for grid, other in zip(self._grids[1:], others, strict=True):

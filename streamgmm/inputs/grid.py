@@ -220,6 +220,13 @@ class Grid(Source):
             f"{dim}={at[0]}" for dim, at in zip(self.dims, indices, strict=True)
         )
 
+    def bare_coordinates(self, dims: tuple[str, ...]) -> Any:
+        """Those over some of the dimensions, as a Dataset to write beside results."""
+        from streamgmm.inputs.coordinates import bare_coordinates
+
+        assert self.coordinates is not None
+        return bare_coordinates(self.coordinates(), dims)
+
     def label(self, values: Any, name: str) -> Any:
         if self.coordinates:
             from streamgmm.inputs.coordinates import on_grid

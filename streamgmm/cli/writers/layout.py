@@ -31,7 +31,7 @@ class Layout:
             return cls()
         import xarray as xr
 
-        dims, (first, *others) = grids[0].dims, [_coordinates(each) for each in grids]
+        dims, (first, *others) = grids[0].dims, [each.bare_coordinates(each.dims) for each in grids]
         if not others:
             return cls(dims, first)
         differing = [
@@ -93,10 +93,3 @@ def alike_grids(sources: Sequence[Source]) -> list[Grid]:
 
 def _has_axis_of(one: Any, other: Any, dim: str) -> bool:
     return dim in one.coords and bool(one[dim].variable.equals(other[dim].variable))
-
-
-def _coordinates(grid: Grid) -> Any:
-    from streamgmm.inputs.coordinates import bare_coordinates
-
-    assert grid.coordinates is not None
-    return bare_coordinates(grid.coordinates(), grid.dims)
