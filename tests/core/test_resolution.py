@@ -41,7 +41,8 @@ def test_the_gaps_are_those_of_their_definition(seed, count, digits):
     spacing = np.lib.stride_tricks.sliding_window_view(gaps, run).max(axis=1).min()
     lower, upper = np.quantile(gaps, [0.25, 0.75], method="lower")
     found = Gaps.of(np.r_[column, 9, np.nan][:, None])
-    assert (found.step, found.robust_variance) == (min(spacing, lower), (upper * len(gaps)) ** 2)
+    assert found.step == min(spacing, lower)
+    assert found.robust_variance == np.square(upper * len(gaps))
 
 
 @given(seeds, st.integers(9, 200))

@@ -132,6 +132,7 @@ def test_verbose_shows_passes(capsys):
 def test_the_public_surface_is_small_and_light_to_import():
     assert set(dir(streamgmm)) == {
         "GaussianMixture",
+        "GroupedMixture",
         "Mixture",
         "Statistics",
         "load",
