@@ -62,8 +62,8 @@ def keyings_of(sources: Sequence[Source], by: Sequence[str | int]) -> list[Keyin
     keyings = [Keying(each, by) for each in sources]
     seen: dict[Any, str] = {}
     for source, keying in zip(sources, keyings, strict=True):
-        if tuple(by) == ("file",) and keying.constants:
-            other = seen.setdefault(keying.constants[0], source.name)
+        if any(by[place] == "file" for place in keying.constants):
+            other = seen.setdefault(tuple(keying.constants.items()), source.name)
             if other != source.name:
                 raise ValueError(
                     f"{other} and {source.name} have the same file name. Group by 'path' instead."

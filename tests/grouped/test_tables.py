@@ -184,8 +184,9 @@ def test_several_columns_positions_dates_and_file_names(tmp_path):
         "c.csv": 400,
     }
     assert by_file.predict(tmp_path / "b.csv").compute().tolist() == [0] * 200
-    with pytest.raises(ValueError, match="same file name"):
-        grouped("file").fit(tmp_path / "*/d.csv")
+    for by in "file", ["y", "file"]:
+        with pytest.raises(ValueError, match="same file name"):
+            grouped(by).fit(tmp_path / "*/d.csv")
     assert len(grouped("path", 1).fit(tmp_path / "*/d.csv").models_) == 3
 
 
