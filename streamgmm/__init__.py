@@ -17,11 +17,13 @@ if TYPE_CHECKING:
     from streamgmm.inputs.samples import open_samples
     from streamgmm.loading import load
     from streamgmm.mixture import Mixture, Statistics
+    from streamgmm.monitor import Monitor
 
 __all__ = [
     "GaussianMixture",
     "GroupedMixture",
     "Mixture",
+    "Monitor",
     "Statistics",
     "__version__",
     "load",
@@ -34,6 +36,7 @@ _HOMES = {
     "GroupedMixture": "grouped",
     "load": "loading",
     "Mixture": "mixture",
+    "Monitor": "monitor",
     "Statistics": "mixture",
     "open_samples": "inputs.samples",
 }

@@ -7,9 +7,11 @@ import os
 from streamgmm.estimator.gaussian_mixture import GaussianMixture, load_estimator
 from streamgmm.grouped.estimator import GroupedMixture, load_grouped
 from streamgmm.grouped.saving import holds_groups
+from streamgmm.monitor.monitor import Monitor, load_monitor
+from streamgmm.monitor.saving import holds_monitor
 
 
-def load(path: str | os.PathLike[str]) -> GaussianMixture | GroupedMixture:
+def load(path: str | os.PathLike[str]) -> GaussianMixture | GroupedMixture | Monitor:
     """Read what ``save`` or the ``streamgmm`` command wrote.
 
     Parameters
@@ -19,8 +21,8 @@ def load(path: str | os.PathLike[str]) -> GaussianMixture | GroupedMixture:
 
     Returns
     -------
-    GaussianMixture or GroupedMixture
-        As it was saved. A stream can go on with ``partial_fit``.
+    GaussianMixture, GroupedMixture or Monitor
+        As it was saved. A stream can go on with ``partial_fit``, and a monitor with ``update``.
 
     Examples
     --------
@@ -31,4 +33,6 @@ def load(path: str | os.PathLike[str]) -> GaussianMixture | GroupedMixture:
     ...     load(f"{folder}/model.json").means_
     array([[2.]])
     """
+    if holds_monitor(path):
+        return load_monitor(path)
     return load_grouped(path) if holds_groups(path) else load_estimator(path)

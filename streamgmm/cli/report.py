@@ -142,7 +142,8 @@ def _facts(model: GaussianMixture) -> Iterator[str]:
         f"{tally.kish_size:,.0f}."
     )
     if isinstance(state, StreamState):
-        memory = f"half-life {model.half_life:g}" if model.half_life else "nothing forgotten"
+        length = format(model.half_life, "g" * isinstance(model.half_life, int | float))
+        memory = f"half-life {length}" if model.half_life else "nothing forgotten"
         yield f"A stream, {memory}. Running mean log-likelihood: {summary.log_likelihood:.6f}."
         if skipped := (state.source or {}).get("n_skipped"):
             yield f"Skipped messages: {skipped:,}."

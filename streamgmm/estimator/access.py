@@ -85,7 +85,7 @@ class StateFile:
         return scores
 
     def _learned(self, batch: Batch, scored: bool) -> RowScores | None:
-        scores: RowScores | None = self.model._learn(batch.locations, batch.weights, scored)
+        scores: RowScores | None = self.model._learn(batch.locations, batch.weights, batch.times, scored)
         return scores
 
     def save(self, position: dict[str, Any] | None, n_skipped: int) -> None:

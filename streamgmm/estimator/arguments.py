@@ -28,6 +28,7 @@ from streamgmm.core.validation import (
     checked_ridge,
     checked_weights,
 )
+from streamgmm.inputs.times import duration, is_duration
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.criteria import CRITERIA
 from streamgmm.search.starts import METHODS, Start
@@ -63,10 +64,10 @@ def batch_settings(
         raise ValueError("callback must be a function of one event, or None.")
     if not isinstance(arguments["checkpoint"], str | os.PathLike | None):
         raise ValueError("checkpoint must be a path, or None.")
-    _whole(arguments, "verbose_interval", 1)
+    whole(arguments, "verbose_interval", 1)
     _choice(arguments, "warm_start", (True, False))
     if not isinstance(arguments["verbose"], bool | np.bool_):
-        _whole(arguments, "verbose", 0)
+        whole(arguments, "verbose", 0)
     _stream_options(arguments)
     checked_output(arguments["output"])
     return FitSettings(
@@ -77,8 +78,8 @@ def batch_settings(
         algorithm=_choice(arguments, "algorithm", ("auto", "em")),
         tol=_real(arguments, "tol", may_be_zero=True),
         ridge=checked_ridge(arguments["reg_covar"]),
-        max_iter=_whole(arguments, "max_iter", 0),
-        n_init=_whole(arguments, "n_init", 1),
+        max_iter=whole(arguments, "max_iter", 0),
+        n_init=whole(arguments, "n_init", 1),
         init_params=_choice(arguments, "init_params", METHODS),
         start=start,
         missing=checked_policy(arguments["missing"]),
@@ -116,7 +117,8 @@ def stream_settings(
     ridge = checked_ridge(arguments["reg_covar"])
     resolution = _resolution(arguments["resolution"], n_features)
     options = *_stream_options(arguments), seed, resolution
-    settings = StreamSettings(k, n_features, kind, ridge, *options)
+    is_timed = is_duration(arguments["half_life"])
+    settings = StreamSettings(k, n_features, kind, ridge, *options, is_timed=is_timed)
     if isinstance(ongoing, StreamSettings):
         settings = replace(settings, most_rows=ongoing.most_rows)
     return settings, start
@@ -130,10 +132,29 @@ def effective_size(arguments: dict[str, Any]) -> float | None:
     return None if arguments["n_effective"] is None else _real(arguments, "n_effective")
 
 
+def extent(arguments: dict[str, Any], name: str) -> float:
+    """A positive number, or the seconds of a duration."""
+    value = arguments[name]
+    return duration(value, name) if is_duration(value) else _real(arguments, name)
+
+
+def check_times(half_life: Any, has_times: bool) -> None:
+    """Refuse a half-life and times that do not go together."""
+    if half_life is None or is_duration(half_life) == has_times:
+        return
+    if has_times:
+        raise ValueError(
+            f"A half_life of {half_life} is in units of weight, so the times would not count. "
+            "Give a duration, such as '6h'."
+        )
+    duration(half_life, "half_life")
+    raise ValueError(f"A half_life of {half_life} needs the time of each row: times (--time).")
+
+
 def _stream_options(arguments: dict[str, Any]) -> tuple[float | None, int | None]:
-    half_life = None if arguments["half_life"] is None else _real(arguments, "half_life")
+    half_life = None if arguments["half_life"] is None else extent(arguments, "half_life")
     is_automatic = arguments["update_every"] in ("auto", None)
-    return half_life, None if is_automatic else _whole(arguments, "update_every", 1)
+    return half_life, None if is_automatic else whole(arguments, "update_every", 1)
 
 
 def _check_continues(
@@ -226,7 +247,7 @@ def _choice(arguments: dict[str, Any], name: str, options: Collection[Any]) -> A
     return arguments[name]
 
 
-def _whole(arguments: dict[str, Any], name: str, least: int) -> int:
+def whole(arguments: dict[str, Any], name: str, least: int) -> int:
     value = arguments[name]
     if not isinstance(value, Integral) or int(value) < least:
         raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")

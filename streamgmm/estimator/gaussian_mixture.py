@@ -7,6 +7,7 @@ import operator
 import os
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from datetime import timedelta
 from typing import Any, Self
 
 import numpy as np
@@ -17,7 +18,7 @@ from sklearn.base import BaseEstimator, DensityMixin
 from streamgmm.batch.fit import PassEvent
 from streamgmm.core.notices import warn
 from streamgmm.estimator import fitting
-from streamgmm.estimator.arguments import STREAM_ARGUMENTS, are_unchanged
+from streamgmm.estimator.arguments import STREAM_ARGUMENTS, are_unchanged, check_times
 from streamgmm.estimator.inference import Inference
 from streamgmm.estimator.state import (
     NOMINAL_ROWS,
@@ -80,8 +81,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         What NaN means: an error, a row to leave out, or a value missing at random.
     n_effective : float, optional
         The n of BIC. By default Σα if all weights are whole numbers, else (Σα)²/Σα².
-    half_life : float, optional
-        For ``partial_fit``: the weight after which a sample counts half.
+    half_life : float or duration, optional
+        For ``partial_fit``: the weight, or a time such as "6h", after which a sample counts half.
     update_every : int or "auto"
         For ``partial_fit``: rows between M-steps. "auto" is a small share of the memory.
     checkpoint : path, optional
@@ -171,7 +172,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         algorithm: str = "auto",
         missing: str = "raise",
         n_effective: float | None = None,
-        half_life: float | None = None,
+        half_life: float | str | timedelta | None = None,
         update_every: int | str = "auto",
         checkpoint: str | os.PathLike[str] | None = None,
         callback: Callable[[PassEvent], object] | None = None,
@@ -251,7 +252,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             self._state = fitting.fit(samples, self._arguments, start, console)
         return self
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, times: Any = None) -> Self:
         """Learn the next rows of a stream, from nothing or on from ``fit`` or :func:`load`.
 
         How calls cut the stream makes no difference. A batch that is refused or interrupted
@@ -265,6 +266,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             For scikit-learn's pipelines.
         sample_weight : array or str, optional
             How much each row counts, or the name of the column or variable that says so.
+        times : array or str, optional
+            Each row's time, or the name of its column, for a ``half_life`` such as "6h".
 
         Returns
         -------
@@ -278,10 +281,10 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         >>> gm.partial_fit([[5]]).means_
         array([[2.]])
         """
-        self._learn(X, sample_weight, scored=False)
+        self._learn(X, sample_weight, times, scored=False)
         return self
 
-    def score_and_learn(self, X: Any, sample_weight: Any = None) -> RowScores:
+    def score_and_learn(self, X: Any, sample_weight: Any = None, *, times: Any = None) -> RowScores:
         """``partial_fit``, with each row scored before it is learned.
 
         Parameters
@@ -290,6 +293,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             Anything that :func:`open_samples` opens, or what it returns.
         sample_weight : array or str, optional
             How much each row counts, or the name of the column or variable that says so.
+        times : array or str, optional
+            Each row's time, or the name of its column, for a ``half_life`` such as "6h".
 
         Returns
         -------
@@ -303,11 +308,12 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         >>> gm.score_and_learn([[0.5], [9]]).tail_probability < 1e-4
         array([False,  True])
         """
-        scores = self._learn(X, sample_weight, scored=True)
+        scores = self._learn(X, sample_weight, times, scored=True)
         assert scores is not None
         return scores
 
-    def _learn(self, X: Any, sample_weight: Any, scored: bool) -> RowScores | None:
+    def _learn(self, X: Any, sample_weight: Any, times: Any, scored: bool) -> RowScores | None:
+        check_times(self.half_life, times is not None)
         with self._writer_lock:
             state, arguments, missing = self._current_state(), _stream_arguments(self), self.missing
             stream = None
@@ -316,6 +322,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             if (
                 state
                 and stream
+                and times is None
                 and "na_values" not in reading_in(state)
                 and (direct := screened_directly(X, sample_weight, stream, missing))
             ):
@@ -323,11 +330,11 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
                 self._state = StreamState(stream, state.features, state.source, arguments)
                 return scores
             if state is None:
-                samples = _first_samples(X, sample_weight)
+                samples = _first_samples(X, sample_weight, times)
                 features, source = samples.features, source_of(samples)
             else:
                 samples = as_samples(
-                    X, sample_weight, state.features, state.n_features, reading_in(state)
+                    X, sample_weight, state.features, state.n_features, reading_in(state), times=times
                 )
                 features, source = state.features, state.source
             stream = stream or stream_from(state, self._arguments, samples.n_features)
@@ -474,9 +481,9 @@ def load_estimator(path: str | os.PathLike[str]) -> GaussianMixture:
     return estimator
 
 
-def _first_samples(X: Any, sample_weight: Any) -> Samples:
+def _first_samples(X: Any, sample_weight: Any, times: Any = None) -> Samples:
     """The samples that set a model's features. scikit-learn insists that a 1-D array be refused."""
-    samples = as_samples(X, sample_weight)
+    samples = as_samples(X, sample_weight, times=times)
     if (
         type(X) in (np.ndarray, list, tuple)
         and samples.n_features == 1

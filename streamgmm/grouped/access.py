@@ -78,7 +78,7 @@ class GroupedStateFile(StateFile):
         return refusals
 
     def _learned(self, batch: Batch, scored: bool) -> RowScores | None:
-        block = Block(batch.locations, batch.weights, keys=batch.keys)
+        block = Block(batch.locations, batch.weights, keys=batch.keys, times=batch.times)
         streams = self.model._streams(block.locations.shape[1])
         scores: RowScores | None = streams.learn(block, (self.model._arguments["missing"],), scored)
         self.model._adopt(streams)

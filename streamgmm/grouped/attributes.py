@@ -93,13 +93,13 @@ class GroupedAttributes(Locked):
     def _saved(self) -> Saved:
         return Saved(self._arguments, self._max_groups, self._fitted_state)
 
-    def _samples(self, X: Any, sample_weight: Any = None) -> Samples:
+    def _samples(self, X: Any, sample_weight: Any = None, times: Any = None) -> Samples:
         """With their columns matched to those that were fitted."""
         state = self._fitted_state
         if self._by != state.by:
             raise ValueError(f"by was {list(state.by)} when these models were fitted. Fit afresh.")
         samples = as_samples(
-            X, sample_weight, state.features, state.n_features, state.reading, state.by
+            X, sample_weight, state.features, state.n_features, state.reading, state.by, times
         )
         self._models.check_matches(samples)
         return samples

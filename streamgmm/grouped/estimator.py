@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 
+from streamgmm.estimator.arguments import check_times
 from streamgmm.estimator.gaussian_mixture import GaussianMixture, with_arguments
 from streamgmm.estimator.state import source_of
 from streamgmm.grouped import fitting, saving
@@ -102,7 +103,7 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
             self._state = fitting.fit(samples, arguments, self._max_groups, last, console)
         return self
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
+    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, times: Any = None) -> Self:
         """Learn the next rows of each key's stream. New keys may appear at any time.
 
         A batch that is refused or interrupted changes nothing.
@@ -115,6 +116,8 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
             For scikit-learn's pipelines.
         sample_weight : array or str, optional
             How much each row counts, or the name of the column or variable that says so.
+        times : array or str, optional
+            Each row's time, or the name of its column, for a ``half_life`` such as "6h".
 
         Returns
         -------
@@ -129,10 +132,10 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
         >>> g.partial_fit({"sensor": ["a", "c", "c"], "t": [24, 1, 3]}).models_["c"].means_
         array([[2.]])
         """
-        self._learn(X, sample_weight, scored=False)
+        self._learn(X, sample_weight, times, scored=False)
         return self
 
-    def score_and_learn(self, X: Any, sample_weight: Any = None) -> RowScores:
+    def score_and_learn(self, X: Any, sample_weight: Any = None, *, times: Any = None) -> RowScores:
         """``partial_fit``, with each row scored by its key's model before it is learned.
 
         Parameters
@@ -141,6 +144,8 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
             Anything that :func:`open_samples` opens, or what it returns.
         sample_weight : array or str, optional
             How much each row counts, or the name of the column or variable that says so.
+        times : array or str, optional
+            Each row's time, or the name of its column, for a ``half_life`` such as "6h".
 
         Returns
         -------
@@ -155,7 +160,7 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
         >>> g.score_and_learn({"sensor": ["a", "b"], "t": [20, 50]}).tail_probability < 1e-4
         array([False,  True])
         """
-        scores = self._learn(X, sample_weight, scored=True)
+        scores = self._learn(X, sample_weight, times, scored=True)
         assert scores is not None
         return scores
 
@@ -163,12 +168,13 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
         models = self._models if self._state else None
         return Streams(models, self._arguments, n_features, self._max_groups)
 
-    def _learn(self, X: Any, sample_weight: Any, scored: bool) -> RowScores | None:
+    def _learn(self, X: Any, sample_weight: Any, times: Any, scored: bool) -> RowScores | None:
+        check_times(self._arguments["half_life"], times is not None)
         with self._writer_lock:
             if self._state:
-                samples = self._samples(X, sample_weight)
+                samples = self._samples(X, sample_weight, times)
             else:
-                samples = as_samples(X, sample_weight, by=self._by)
+                samples = as_samples(X, sample_weight, by=self._by, times=times)
             streams = self._streams(samples.n_features)
             scores = streams.learn_samples(samples, scored)
             self._adopt(streams, samples)

@@ -103,7 +103,7 @@ class Streams:
             stream = stream_from(state, self._arguments, self.n_features)
         batch = screen(block.locations, block.weights, *options)
         stream, scores = learn_batch(
-            stream.within(most_rows), block.locations, batch, options[0], scored
+            stream.within(most_rows), block.locations, batch, options[0], scored, block.times
         )
         learned = StreamState(stream, None, None, self._checked)
         self._groups[same] = Group(known.key if known else key, learned)

@@ -101,7 +101,7 @@ def _excluded(offer: Sequence[Column], selection: Selection, source: str) -> set
     for key in selection.exclude:
         with contextlib.suppress(*forgiven):
             excluded.update(find_all(offer, [key], source))
-    for key in selection.by:  # it may be a dimension, or the file's name
+    for key in selection.carried:  # it may be a dimension, or the file's name
         with contextlib.suppress(ValueError):
             excluded.update(find(offer, key, source))
     return excluded

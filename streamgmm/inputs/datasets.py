@@ -119,7 +119,7 @@ class Dataset:
         names |= {str(key).casefold() for key in asked}
         if named := [each for each in self.variables if each.name.casefold() in names]:
             return named
-        excluded = {str(key).casefold() for key in (*selection.exclude, *selection.by)}
+        excluded = {str(key).casefold() for key in (*selection.exclude, *selection.carried)}
         data = [
             each
             for each in self.variables

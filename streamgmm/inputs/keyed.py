@@ -1,4 +1,4 @@
-"""Gives the blocks of any input their keys: some of its columns, or the name of its file."""
+"""Gives the blocks of any input their times, and their keys: columns, or the name of its file."""
 
 from __future__ import annotations
 
@@ -14,7 +14,9 @@ import numpy as np
 from streamgmm.inputs import remote
 from streamgmm.inputs.columns import IN_MEMORY
 from streamgmm.inputs.keys import NO_KEY, Keys
+from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.source import Block, Carried, Part, Source
+from streamgmm.inputs.times import seconds
 
 _PARTITION = re.compile(r"(?<![^/])(\w+)=([^/]*)(?=/)")  # a folder such as year=2020
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
@@ -35,34 +37,38 @@ def _of_path(name: str) -> Mapping[Any, str | None]:
 
 
 class Keying:
-    """How one input's keys are read."""
+    """How one input's keys and times are read."""
 
-    def __init__(self, source: Source, by: Sequence[str | int]) -> None:
+    def __init__(self, source: Source, selection: Selection) -> None:
+        self._is_timed = selection.time_column is not None
         self._carried: Carried | None = None
         self.constants: dict[int, str | None] = {}
         columns, of_path = [], _of_path(source.name)
-        for place, key in enumerate(by):
+        for place, key in enumerate(selection.by):
             if key in of_path and not _has_column(source, key):
                 self.constants[place] = of_path[key]
             else:
                 columns.append(key)
-        if columns:
+        if columns := [*columns, *selection.carried[len(selection.by) :]]:
             self._carried = source.carried(columns)
             if len(self._carried.schema) != len(columns):
-                raise ValueError(f"Each of by must be one column of {source.name}, and another.")
+                raise ValueError(
+                    f"Each key, and the time, must be one column of {source.name}, and another."
+                )
 
     def of(self, part: Part) -> Part:
         carried = self._carried
         table = carried.reader(part.region) if carried else None  # type: ignore[arg-type]
         takes_part = bool(carried and carried.takes_part)
-        return part._replace(read=_KeyedRead(part.read, table, takes_part, self.constants))
+        read = _KeyedRead(part.read, table, takes_part, self.constants, self._is_timed)
+        return part._replace(read=read)
 
 
-def keyings_of(sources: Sequence[Source], by: Sequence[str | int]) -> list[Keying]:
-    keyings = [Keying(each, by) for each in sources]
+def keyings_of(sources: Sequence[Source], selection: Selection) -> list[Keying]:
+    keyings = [Keying(each, selection) for each in sources]
     seen: dict[Any, str] = {}
     for source, keying in zip(sources, keyings, strict=True):
-        if any(by[place] == "file" for place in keying.constants):
+        if any(selection.by[place] == "file" for place in keying.constants):
             other = seen.setdefault(tuple(keying.constants.items()), source.name)
             if other != source.name:
                 raise ValueError(
@@ -85,9 +91,12 @@ class _KeyedRead:
     table: Callable[..., Any] | None
     takes_part: bool
     constants: dict[int, str | None]
+    is_timed: bool
 
     def __call__(self, *supplied: Any) -> Iterator[Block]:
-        keys = self.table and Keys.of(self.table(*supplied * self.takes_part).columns)
+        columns = self.table(*supplied * self.takes_part).columns if self.table else []
+        times = seconds(columns.pop()) if self.is_timed else None
+        keys = Keys.of(columns) if columns else None
         start = 0
         for block in self.read(*supplied):
             stop = start + len(block.locations)
@@ -95,5 +104,8 @@ class _KeyedRead:
             for place, value in self.constants.items():
                 lines.insert(place, np.full(stop - start, NO_KEY if value is None else 0, np.int32))
                 values.insert(place, [value])
-            yield block._replace(keys=Keys(np.array(lines), values))
+            yield block._replace(
+                keys=Keys(np.array(lines), values) if lines else None,
+                times=None if times is None else times[start:stop],
+            )
             start = stop

@@ -9,6 +9,9 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
+
+from streamgmm.core.arrays import Array
 from streamgmm.core.notices import warn
 from streamgmm.inputs import arrays, paths, remote
 from streamgmm.inputs.arrays import is_instance
@@ -16,6 +19,7 @@ from streamgmm.inputs.dispatch import Format, format_of_object
 from streamgmm.inputs.keyed import keyings_of
 from streamgmm.inputs.selection import Reading, Selection, is_path, listing
 from streamgmm.inputs.source import Block, Plan, Source
+from streamgmm.inputs.times import seconds
 
 _MOST_NOTES = 5  # a thousand files of one form need not each be remarked on
 
@@ -30,7 +34,7 @@ class Samples:
         self._inputs, self._selection = inputs, selection
         items = _expanded(inputs, selection)
         self._sources = _open_all(items, selection)
-        self._keyings = keyings_of(self._sources, selection.by) if selection.by else []
+        self._keyings = keyings_of(self._sources, selection) if selection.carried else []
         self._items = [os.path.abspath(item) if _is_local(item) else item for item, _ in items]
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -159,6 +163,7 @@ def as_samples(
     count: int | None = None,
     reading: Reading | None = None,
     by: tuple[str | int, ...] = (),
+    times: Any = None,
 ) -> Samples:
     """What a method was given as samples.
 
@@ -173,12 +178,13 @@ def as_samples(
                 "These samples already have weights. Do not give sample_weight as well."
             )
         selection = _with_weights(selection, sample_weight)
-    wanted = replace(selection.for_model(names, reading or {}), by=by)
+    wanted = replace(selection.for_model(names, reading or {}), by=by, times=_checked_times(times))
     is_open = (
         isinstance(data, Samples)
         and sample_weight is None
         and wanted.expected_names in (None, data.features, selection.expected_names)
         and (wanted.na_values, by) == (selection.na_values, selection.by)
+        and times is None
     )
     samples = data if is_open else Samples(inputs, wanted)
     if count is not None and samples.n_features != count:
@@ -194,6 +200,14 @@ def as_samples(
     _warn(_unit_changes(samples._sources, wanted.remembered.get("units")))
     _warn(note for source in samples._sources for note in source.notes)
     return samples
+
+
+def _checked_times(times: Any) -> Any:
+    if times is None or isinstance(times, str | int):
+        return times
+    if np.ndim(times) != 1:
+        raise ValueError("times must be the name of a column, or hold one time for each row.")
+    return seconds(times)
 
 
 def reading_of(samples: Samples) -> dict[str, Any]:
@@ -229,6 +243,11 @@ def is_logarithmic(samples: Samples) -> bool:
 
 def keys_of(samples: Samples) -> tuple[str | int, ...]:
     return samples._selection.by
+
+
+def times_given(samples: Samples) -> Array | None:
+    """In seconds, if they are no column."""
+    return samples._selection.times if samples._selection.time_column is None else None
 
 
 def missing_codes(samples: Samples) -> tuple[float, ...]:

@@ -31,6 +31,7 @@ class Selection:
     decimal: str | None = None
     exclude: tuple[str | int, ...] = ()
     by: tuple[str | int, ...] = ()
+    times: Any = None  # a column, or an array of seconds
     header: bool | None = None
     skip_rows: int | None = None
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
@@ -70,6 +71,7 @@ class Selection:
             columns=self.columns and tuple(map(translate, self.columns)),
             exclude=tuple(map(translate, self.exclude)),
             by=tuple(map(translate, self.by)),
+            times=self.times if self.time_column is None else translate(self.time_column),
             weights=self.weights if weight is None else translate(weight),
         )
 
@@ -91,10 +93,19 @@ class Selection:
         return self.weights if self.weight_column is None else None
 
     @property
+    def time_column(self) -> str | int | None:
+        return self.times if isinstance(self.times, str | int) else None
+
+    @property
+    def carried(self) -> tuple[str | int, ...]:
+        """The columns that travel with a row: its keys, and then its time."""
+        return self.by if self.time_column is None else (*self.by, self.time_column)
+
+    @property
     def asked_names(self) -> list[str]:
         """The names that the input is expected to have."""
         keys = [*(self.columns or self.expected_names or ()), *self.exclude, self.weight_column]
-        keys += self.by
+        keys += self.carried
         return [key for key in keys if isinstance(key, str)]
 
     @property

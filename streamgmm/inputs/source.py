@@ -47,11 +47,13 @@ class Block(NamedTuple):
     weights: Array | None = None
     absent_chunks: int = 0
     keys: Keys | None = None
+    times: Array | None = None  # in seconds
 
     def take(self, index: Array) -> Block:
         """Some of the rows, without their keys."""
         weights = None if self.weights is None else self.weights[index]
-        return Block(rows_at(self.locations, index), weights)
+        times = None if self.times is None else self.times[index]
+        return Block(rows_at(self.locations, index), weights, times=times)
 
     def masked(self, codes: Sequence[float]) -> Block:
         """With NaN in place of these codes for a missing value."""

@@ -1,21 +1,33 @@
 """How rows fade. One of weight α covers an interval of length α.
 
 It counts for the integral of the decay over that interval, so splitting a row changes nothing.
+On clock time, a row fades by its age instead.
 """
 
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numba import float64
 
+from streamgmm.core.arrays import Array
 from streamgmm.core.jit import kernel, reads, writes
 from streamgmm.core.rows import Rows
 
 _LN2 = math.log(2)
 _SMALL = 2.0**-9
+_OLDEST = 64.0  # half-lives; to fade further would only risk underflow
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class TimedRows(Rows):
+    """With their ``ages``, and the time ``elapsed`` since the rows before them, in seconds."""
+
+    ages: Array
+    elapsed: float
 
 
 class Decayed(NamedTuple):
@@ -28,6 +40,11 @@ def decayed(rows: Rows, half_life: float | None, longest: float, rate: float = 1
     """One row covers the ``longest`` half-lives at most. The decay is ``rate`` times as fast."""
     if half_life is None:
         return Decayed(rows, 1.0, 0.0)
+    if isinstance(rows, TimedRows):
+        faded = rows.alpha * np.exp2(-rate * np.minimum(rows.ages / half_life, _OLDEST))
+        elapsed = min(rows.elapsed / half_life, _OLDEST)
+        counted = Rows(rows.locations, faded, rows.exponent, rows.incomplete)
+        return Decayed(counted, 2.0 ** (-rate * elapsed), elapsed)
     weights, (mantissa, exponent) = np.empty(len(rows)), math.frexp(half_life)
     shift = min(max(rows.exponent - exponent, -2000), 2000)
     halves = math.ldexp(1.0, shift // 2), math.ldexp(1 / mantissa, shift - shift // 2)

@@ -14,8 +14,9 @@ from streamgmm.core.screening import BadValueError, Screened, as_floats, screen
 from streamgmm.engine.passes import Reader, warn_of_absent_chunks
 from streamgmm.engine.predictions import NO_LABEL, Predictor
 from streamgmm.engine.tasks import Piece, PieceError
-from streamgmm.inputs.samples import Samples, is_logarithmic
+from streamgmm.inputs.samples import Samples, is_logarithmic, times_given
 from streamgmm.inputs.source import Block
+from streamgmm.inputs.times import IS_NO_TIME
 from streamgmm.online.stream import Stream
 
 _MOST_DIRECT = 2**22  # values
@@ -34,10 +35,15 @@ def unscored(n_rows: int) -> RowScores:
 
 
 def learn_batch(
-    stream: Stream, locations: Array, batch: Screened, missing: str, scored: bool
+    stream: Stream,
+    locations: Array,
+    batch: Screened,
+    missing: str,
+    scored: bool,
+    times: Array | None = None,
 ) -> tuple[Stream, RowScores | None]:
     """Learn a batch that has been screened; ``locations`` are its rows before that."""
-    stream, models = stream.add(batch)
+    stream, models = stream.add(batch, times)
     if not scored:
         return stream, None
     scores, start = unscored(len(locations)), 0
@@ -99,11 +105,25 @@ def _screened(reader: Reader, block: Block, piece: Piece, start: int) -> Screene
 
 def screened_blocks(reader: Reader) -> Iterator[tuple[Block, Screened, Callable[[Array], Array]]]:
     """Each block in turn, with its usable rows and a way to the positions of any of its own."""
-    absent, current, start = 0, None, 0
+    absent, current, start, n_rows = 0, None, 0, 0
+    times = times_given(reader.samples)
     for piece, block in reader.blocks():
-        start = start if piece is current else 0
-        yield block, _screened(reader, block, piece, start), partial(_positions, piece, start)
-        current, start, absent = piece, start + len(block.locations), absent + block.absent_chunks
+        start, size = start if piece is current else 0, len(block.locations)
+        positions, n_rows = partial(_positions, piece, start), n_rows + size
+        if times is not None:
+            if n_rows > len(times):
+                raise ValueError(f"There are {len(times):,} times, but more rows.")
+            block = block._replace(times=times[n_rows - size : n_rows])
+        batch = _screened(reader, block, piece, start)
+        if block.times is not None:
+            used = np.arange(size) if batch.kept is None else batch.kept
+            if len(timeless := used[np.isnan(block.times[used])]):
+                where = reader.where(positions(timeless[:1])[0])
+                raise ValueError(f"The time at {where} {IS_NO_TIME}.")
+        yield block, batch, positions
+        current, start, absent = piece, start + size, absent + block.absent_chunks
+    if times is not None and n_rows < len(times):
+        raise ValueError(f"There are {len(times):,} times, but {n_rows:,} rows.")
     warn_of_absent_chunks(absent)
 
 
@@ -121,6 +141,6 @@ def learn_samples(
     """Learn a block at a time."""
     scores = []
     for block, batch, _ in screened_blocks(Reader(samples, missing)):
-        stream, part = learn_batch(stream, block.locations, batch, missing, scored)
+        stream, part = learn_batch(stream, block.locations, batch, missing, scored, block.times)
         scores.append(part)
     return stream, joined(scores) if scored else None

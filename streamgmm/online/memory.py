@@ -51,7 +51,8 @@ class Memory:
     ) -> Memory:
         """A batch fit's. Draws from the model stand in for its rows, at negative positions."""
         mass, exponent, n_remembered = tally.weight, tally.exponent, float(tally.n_used)
-        capacity = settings.half_life / math.log(2) if settings.half_life else math.inf
+        half_life = None if settings.is_timed else settings.half_life
+        capacity = half_life / math.log(2) if half_life else math.inf
         if capacity < (total := tally.in_user_units(mass)):
             n_remembered = max(n_remembered * capacity / total, 1.0)
             mass, exponent = math.frexp(capacity)

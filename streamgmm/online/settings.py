@@ -18,7 +18,7 @@ LEAST_ROWS = 512  # in a reservoir
 
 @dataclass(frozen=True, eq=False)
 class StreamSettings:
-    """Already validated. ``half_life`` is in units of weight."""
+    """Already validated. ``half_life`` is in units of weight, or in seconds if ``is_timed``."""
 
     n_components: int
     n_features: int
@@ -29,6 +29,7 @@ class StreamSettings:
     seed: int
     resolution: Array | None = None  # None: to be found
     most_rows: int = 2**14  # in the reservoir
+    is_timed: bool = False
 
     @property
     def reservoir_size(self) -> int:

@@ -3,7 +3,7 @@
 Rows wait in a buffer, where adjacent copies merge. When the buffer is full and another
 location arrives, the model is updated. Every update therefore sees the same rows.
 A review takes effect at the update after the one that called for it, and the calls in between
-each do a stage of it.
+each do a stage of it. On clock time, the buffer has one more column: the stamp of each row.
 """
 
 from __future__ import annotations
@@ -19,6 +19,8 @@ from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.rows import Rows
 from streamgmm.core.screening import Screened, Tally, screen
 from streamgmm.online.buffer import Buffer
+from streamgmm.online.clock import Clock
+from streamgmm.online.decay import TimedRows
 from streamgmm.online.memory import Memory
 from streamgmm.online.review import first_model, reviewing
 from streamgmm.online.schedule import Schedule
@@ -48,6 +50,9 @@ class Snapshot:
     n_updates: int = 0
     exponent: int | None = None
     under_review: bool = False
+    clock: Clock = field(default_factory=Clock)
+    pending_stamps: Array | None = None
+    updated_at: float = 0.0  # by the clock
 
     def check(self) -> None:
         """Refuse arrays that do not fit together, as from a damaged file: kernels trust them."""
@@ -56,6 +61,8 @@ class Snapshot:
         shapes: list[tuple[Array, tuple[int, ...]]] = [
             (self.pending_locations, (len(self.pending_weights), d))
         ]
+        if self.pending_stamps is not None:
+            shapes += [(self.pending_stamps, self.pending_weights.shape)]
         for ranked in (each.ranked for each in (memory.reservoir, memory.new_rows) if each):
             shapes += [(ranked.locations, (len(ranked), d)), (ranked.ranks, (len(ranked),))]
         for columns in memory.robust_variances, memory.resolution, self.settings.resolution:
@@ -91,7 +98,11 @@ class Stream:
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> Stream:
-        buffer = Buffer.of(snapshot.pending_locations, snapshot.pending_weights)
+        locations, stamps = snapshot.pending_locations, snapshot.pending_stamps
+        if snapshot.settings.is_timed:
+            stamps = np.full(len(locations), snapshot.updated_at) if stamps is None else stamps
+            locations = np.column_stack([locations, stamps])
+        buffer = Buffer.of(locations, snapshot.pending_weights)
         interval = snapshot.memory.interval(snapshot.settings)
         return cls(snapshot, buffer, snapshot.n_rows, interval, _review_of(snapshot))
 
@@ -117,9 +128,11 @@ class Stream:
         )
 
     def snapshot(self) -> Snapshot:
+        pending, d = self._buffer.locations, self.settings.n_features
         return replace(
             self._base,
-            pending_locations=self._buffer.locations.copy(),
+            pending_locations=pending[:, :d].copy(),
+            pending_stamps=pending[:, d].copy() if self.settings.is_timed else None,
             pending_weights=self._buffer.weights,
             n_rows=self._n_rows,
         )
@@ -137,8 +150,13 @@ class Stream:
         memory = replace(snapshot.memory, reservoir=sample, new_rows=None, faded=1.0)
         return Stream.of(replace(snapshot, settings=settings, memory=memory))
 
-    def add(self, batch: Screened) -> tuple[Stream, list[tuple[int, Gaussians | None]]]:
-        """The stream after these rows; and each model that was current, up to which of them."""
+    def add(
+        self, batch: Screened, times: Array | None = None
+    ) -> tuple[Stream, list[tuple[int, Gaussians | None]]]:
+        """The stream after these rows; and each model that was current, up to which of them.
+
+        The ``times`` are of the rows before they were screened.
+        """
         rows, tally = batch.rows, batch.tally
         base, buffer, interval, review = self._base, self._buffer, self._interval, self._review
         if tally.n_dropped:
@@ -148,6 +166,10 @@ class Stream:
             base = replace(base, exponent=rows.exponent if abs(rows.exponent) > 900 else 0)
         weights = _in_units(rows, base.exponent or 0) if len(rows) else _ALL_ONE
         locations, done, models = rows.locations.astype(float, copy=False), 0, []
+        if self.settings.is_timed:
+            assert times is not None
+            clock, stamps = base.clock.after(times if batch.kept is None else times[batch.kept])
+            base, locations = replace(base, clock=clock), np.column_stack([locations, stamps])
         while True:
             buffer, done = buffer.appended(locations, weights, done, interval)
             models.append((done, base.memory.mixture))
@@ -158,6 +180,17 @@ class Stream:
         if review:
             review.advance()
         return Stream(base, buffer, self._n_rows + tally.n_rows, interval, review), models
+
+    def updated(self) -> Stream:
+        """The stream after an update now, for a caller that keeps a schedule of its own."""
+        base = _updated(self._base, self._buffer, self._review)
+        interval = base.memory.interval(self.settings)
+        return Stream(base, self._buffer.emptied(), self._n_rows, interval, _review_of(base))
+
+    @property
+    def memory(self) -> Memory:
+        """As of the last update."""
+        return self._base.memory
 
     def view(self) -> tuple[Memory, Tally]:
         """The model with the pending rows in it, and the account of all rows."""
@@ -195,11 +228,22 @@ def _in_units(rows: Rows, exponent: int) -> Array:
 
 def _pending(base: Snapshot, buffer: Buffer) -> tuple[Rows, Tally]:
     """The buffer's rows, and their tally."""
-    rows, _, tally = screen(buffer.locations, buffer.weights, "marginalize")
+    d = base.settings.n_features
+    rows, kept, tally = screen(buffer.locations[:, :d], buffer.weights, "marginalize")
+    if base.settings.is_timed:
+        now, stamps = _now(base, buffer), buffer.locations[slice(None) if kept is None else kept, d]
+        fields = np.ascontiguousarray(rows.locations), rows.weights, rows.exponent, rows.incomplete
+        rows = TimedRows(*fields, ages=now - stamps, elapsed=now - base.updated_at)
     if unit := base.exponent:
         rows = replace(rows, exponent=rows.exponent + unit)
         tally = replace(tally, exponent=tally.exponent + unit, whole=False)
     return rows, tally
+
+
+def _now(base: Snapshot, buffer: Buffer) -> float:
+    """The clock as of the buffer's rows."""
+    stamps = buffer.locations[:, base.settings.n_features :]
+    return float(stamps.max(initial=base.updated_at))
 
 
 def _review_of(base: Snapshot) -> Review | None:
@@ -225,4 +269,5 @@ def _updated(base: Snapshot, buffer: Buffer, review: Review | None) -> Snapshot:
         learned=base.learned + tally,
         n_updates=base.n_updates + 1,
         under_review=is_due,
+        updated_at=_now(base, buffer),
     )

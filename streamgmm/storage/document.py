@@ -16,11 +16,12 @@ from streamgmm.storage.migrations import Document, current_version, migrated
 T = TypeVar("T")
 
 MODEL, CHECKPOINT = "streamgmm-model", "streamgmm-checkpoint"
-GROUPS = "streamgmm-groups"
+GROUPS, MONITOR = "streamgmm-groups", "streamgmm-monitor"
 MIXTURE, STATISTICS = "streamgmm-mixture", "streamgmm-statistics"  # in pickles only
 _NOUNS = {
     MODEL: "model",
     GROUPS: "grouped model",
+    MONITOR: "monitor",
     CHECKPOINT: "checkpoint",
     MIXTURE: "mixture",
     STATISTICS: "statistics",
@@ -83,7 +84,7 @@ def model_format(path: PathLike) -> str | None:
     """The kind of model that a file says at its start that it is."""
     with open(path, "rb") as file:
         head = file.read(200)
-    return next((each for each in (MODEL, GROUPS) if f'"{each}"'.encode() in head), None)
+    return next((each for each in (MODEL, GROUPS, MONITOR) if f'"{each}"'.encode() in head), None)
 
 
 def read(path: PathLike, expected: str, build: Callable[[Document], T]) -> T:

@@ -11,6 +11,7 @@ from streamgmm.batch.model_selection import ModelScore
 from streamgmm.batch.summary import Summary
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.validation import checked_gaussians
+from streamgmm.inputs.times import duration, is_duration
 from streamgmm.online.stream import Snapshot
 from streamgmm.storage import document, schema
 from streamgmm.storage.codec import DICT, LIST, optional
@@ -110,6 +111,8 @@ def _completed(row: ModelScore, mixture: Gaussians) -> ModelScore:
 def _encode_argument(value: Any) -> Any:
     if isinstance(value, range):
         return {"range": [value.start, value.stop, value.step]}
+    if is_duration(value) and not isinstance(value, str):
+        return f"{duration(value, 'A duration')!r}s"
     if isinstance(value, np.random.RandomState | np.random.Generator):
         return None
     return value if value is None or isinstance(value, str) else np.asarray(value).tolist()

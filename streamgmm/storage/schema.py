@@ -16,6 +16,7 @@ from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.screening import Tally
+from streamgmm.online.clock import Clock
 from streamgmm.online.memory import Memory
 from streamgmm.online.schedule import Schedule
 from streamgmm.online.settings import StreamSettings
@@ -167,7 +168,9 @@ _STREAM_SETTINGS = record(
     seed=INT,
     resolution=_ARRAY_OR_ABSENT,
     most_rows=Field(INT, default=2**14),
+    is_timed=Field(BOOL, default=False),
 )
+CLOCK = record(Clock, latest=FLOAT, origin=FLOAT, n_late=INT)
 _TOP_K = record(TopK, picked=Field(_RANKED_ROWS, "ranked"), size=INT)
 _MEMORY = record(
     Memory,
@@ -207,4 +210,7 @@ SNAPSHOT = record(
     n_ticks=Field(INT, "n_updates"),
     exponent=optional(INT),
     under_review=Field(BOOL, default=False),
+    clock=Field(CLOCK, default=CLOCK.encode(Clock())),
+    pending_stamps=_ARRAY_OR_ABSENT,
+    updated_at=Field(FLOAT, default=0.0),
 )

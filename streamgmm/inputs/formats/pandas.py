@@ -169,7 +169,7 @@ class DaskFrame(Source):
         if selection.weight_array is not None:
             frame, weight = frame.assign(**{_WEIGHT: selection.weight_array}), _WEIGHT
         names = [*frame.columns, *(name for name in frame._meta.index.names if name is not None)]
-        self._keys = [names[i] for i in _places(frame, selection.by)]
+        self._keys = [names[i] for i in _places(frame, selection.carried)]
         keys = [key for key in self._keys if key in frame.columns]
         wanted = dict.fromkeys([*features, *([] if weight is None else [weight]), *keys])
         self._frame = frame[list(wanted)].optimize()
@@ -186,7 +186,7 @@ class DaskFrame(Source):
         return Plan(parts, dask_arrays.graph_for(graph, parts))
 
     def carried(self, keys: Sequence[str | int]) -> Carried:
-        """Only the keys are kept beside the features."""
+        """Only the keys and the time are kept beside the features."""
         read = partial(_columns, keys=self._keys)
         return Carried(read(self._frame._meta).schema, lambda _: read, takes_part=True)
 
@@ -208,8 +208,8 @@ def _dask_source(frame: Any, selection: Selection) -> Source:
     weights = selection.weight_array
     if weights is None or arrays.is_instance(weights, "dask.dataframe", "Series"):
         return DaskFrame(frame, selection)
-    if selection.by:
-        raise ValueError("With by, the weights of a dask DataFrame must be a column or a Series.")
+    if selection.carried:
+        raise ValueError("With by or times, the weights of a dask DataFrame must be a column or a Series.")
     choice = _choose(frame, selection)  # weights go by position, so the lengths are needed
     table = (
         frame[[frame.columns[i] for i in choice.features]].astype(float).to_dask_array(lengths=True)

@@ -1,0 +1,125 @@
+"""Why a row is abnormal: which features are off, and what the others would lead one to expect."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.monitor import rules
+from streamgmm.monitor.normal import Findings, Limits
+
+KINDS = {
+    rules.OUTLIER: "outlier",
+    rules.SHIFT: "shift",
+    rules.STUCK: "stuck",
+}
+_ORDINARY = 0.75  # of the limit, within which the other features need no explaining
+_MOST_NAMED = 3  # in a message
+
+Cause = list[dict[str, Any]]
+
+
+class Evidence(NamedTuple):
+    """What was found of some rows, and the model that they were judged by."""
+
+    found: Findings
+    rows: Array
+    limits: Limits
+    names: Sequence[str]
+    differenced: Array
+    window: int
+
+    def cause(self, i: int) -> Cause:
+        """The features that are off in a row, the worst first."""
+        kind, point = self.found.kinds[i], self.found.points[i]
+        off = np.flatnonzero(self.found.off[i]).tolist()
+        if kind == rules.STUCK:
+            return [{"feature": self.names[j], "value": number(self.rows[i, j])} for j in off]
+        if kind == rules.OUTLIER:
+            off = _culprits(point, self.limits)
+        expected, sds = _given_the_others(point, off, self.limits.mixture)
+        cause = [
+            {
+                "feature": self.names[j],
+                "of": "change" if self.differenced[j] else "value",
+                "value": float(point[j]),
+                "expected": float(mean),
+                "sd": float(sd),
+            }
+            for j, mean, sd in zip(off, expected, sds, strict=True)
+        ]
+        return sorted(cause, key=lambda each: -abs(each["value"] - each["expected"]) / each["sd"])
+
+    def message(self, i: int, cause: Cause) -> str:
+        kind = self.found.kinds[i]
+        parts = [_phrase(each, kind, self.window) for each in cause[:_MOST_NAMED]]
+        more = [f"and {len(cause) - _MOST_NAMED} more"] * (len(cause) > _MOST_NAMED)
+        return "; ".join(parts + more)
+
+
+def number(value: float) -> float | None:
+    """For JSON."""
+    return None if math.isnan(value) else float(value)
+
+
+def _phrase(each: dict[str, Any], kind: int, window: int) -> str:
+    name, value = each["feature"], each["value"]
+    if kind == rules.STUCK:
+        return f"{name} has stopped reporting" if value is None else f"{name} is stuck at {value:g}"
+    place = math.floor(math.log10(each["sd"])) - 1  # two digits of the spread
+    value, expected = (f"{round(each[key], -place) + 0:.12g}" for key in ("value", "expected"))
+    if each["of"] == "change":
+        verb = f"changes by {value} a row"
+    else:
+        verb = f"averages {value}" if kind == rules.SHIFT else f"is {value}"
+    return f"{name} {verb}{f' over {window} rows' * int(kind == rules.SHIFT)}, expected {expected}"
+
+
+def _precisions(mixture: Gaussians, given: list[int]) -> Array:
+    """Inverted as correlations, since the columns' units may differ by many orders."""
+    covariances = mixture.covariances[:, given][:, :, given]
+    sds = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
+    scales = sds[:, :, None] * sds[:, None, :]
+    return np.asarray(np.linalg.inv(covariances / scales) / scales)
+
+
+def _culprits(point: Array, limits: Limits) -> list[int]:
+    """Leave out the feature that helps most, again and again, until the rest are ordinary."""
+    mixture, given, culprits = limits.mixture, np.flatnonzero(~np.isnan(point)).tolist(), []
+    while len(given) > 1:
+        offsets, precisions = point[given] - mixture.means[:, given], _precisions(mixture, given)
+        pulls = (precisions @ offsets[:, :, None])[:, :, 0]
+        gains = pulls**2 / precisions.diagonal(axis1=1, axis2=2)
+        squares = (pulls * offsets).sum(axis=1)
+        if culprits and squares.min() < _allowed(limits, len(given)):
+            return culprits
+        culprits.append(given.pop(int((squares[:, None] - gains).min(axis=0).argmin())))
+    squares = (point[given] - mixture.means[:, given]) ** 2 * _precisions(mixture, given)[:, 0]
+    return culprits if culprits and squares.min() < _allowed(limits, 1) else culprits + given
+
+
+def _allowed(limits: Limits, n_values: int) -> float:
+    return float(_ORDINARY * limits.columns[rules.ROW_LIMIT, n_values - 1]) ** 2
+
+
+def _given_the_others(point: Array, off: list[int], mixture: Gaussians) -> tuple[Array, Array]:
+    """The means and sds of these features, in the component that the others point to.
+
+    If there are no others, it is the nearest.
+    """
+    given = [j for j in np.flatnonzero(~np.isnan(point)).tolist() if j not in off]
+    by = given or off
+    offsets, precisions = point[by] - mixture.means[:, by], _precisions(mixture, by)
+    k = int(np.einsum("ki,kij,kj->k", offsets, precisions, offsets).argmin())
+    means, variances = mixture.means[k, off], mixture.covariances[k, off, off]
+    if not given:
+        return means, np.sqrt(variances)
+    between = mixture.covariances[k][off][:, given]
+    slopes = between @ precisions[k]
+    rest = np.maximum(variances - (slopes * between).sum(axis=1), 1e-12 * variances)
+    return means + slopes @ offsets[k], np.sqrt(rest)

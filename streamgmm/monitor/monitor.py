@@ -1,0 +1,287 @@
+"""``Monitor``."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Sequence
+from datetime import timedelta
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamgmm.engine.passes import Reader
+from streamgmm.estimator.attributes import Locked
+from streamgmm.estimator.gaussian_mixture import GaussianMixture
+from streamgmm.estimator.state import source_of
+from streamgmm.grouped.estimator import GroupedMixture
+from streamgmm.grouped.outcomes import Group
+from streamgmm.inputs.keys import Key, identity, key_order
+from streamgmm.inputs.samples import as_samples, is_logarithmic
+from streamgmm.inputs.times import IS_NO_TIME, seconds
+from streamgmm.mixture.classes import Mixture, mixture_of
+from streamgmm.monitor import saving
+from streamgmm.monitor.normal import Normal
+from streamgmm.monitor.settings import Settings
+from streamgmm.monitor.state import MonitorState
+from streamgmm.monitor.verdicts import Draft, Event, Verdicts
+from streamgmm.monitor.watch import Watch
+from streamgmm.online.learning import screened_blocks
+from streamgmm.storage import document, pickles
+
+
+class Sensor(NamedTuple):
+    """How one sensor stands."""
+
+    state: str  # "warming up", "normal", "alarm" or "silent"
+    n_rows: int
+    n_alarms: int
+    alarm: Event | None  # the start of the open episode
+    differences: tuple[str, ...]  # the features that are judged by their change
+    mixture: Mixture | None  # of what is normal, those features as changes
+
+
+class Monitor(Locked):
+    """Alarms on a stream of sensor readings. It learns what is normal, and not what it flags.
+
+    Parameters
+    ----------
+    estimator : GaussianMixture or GroupedMixture, optional
+        The model of normal rows: by default one Gaussian. Give a machine a component for each
+        of its states, and many sensors a ``GroupedMixture``. One that is fitted needs no
+        warm-up. It is not changed.
+    warm_up : int
+        The first rows of a sensor, which show what is normal.
+    threshold : float
+        The tail probability below which a row is abnormal.
+    window : int
+        The rows whose mean is judged too, which shows smaller shifts than one row can.
+    differences : "auto", or names or positions of features
+        Those that are judged by their change from row to row. "auto" takes those that drift.
+    half_life : int or duration, optional
+        The normal rows, or a time such as "6h", after which one counts half. By default the
+        estimator's, or else 5,000 rows.
+    accept_after : int, duration or None
+        An episode that lasts so many rows, or so long, is the new normal. None is never.
+    stuck_after : "auto", int or None
+        The rows that a feature may keep one value for. "auto" goes by its habit.
+    silent_after : "auto", duration or None
+        How long a sensor may send nothing. "auto" goes by its habit.
+
+    Attributes
+    ----------
+    sensors_ : dict
+        From each key, or from None if there are no keys, to the ``state``, ``n_rows``,
+        ``n_alarms``, open ``alarm``, ``differences`` and ``mixture`` of that sensor.
+    settings_ : dict
+        The arguments other than ``estimator``.
+    n_rows_ : int
+        The rows taken, over all sensors.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> from streamgmm import Monitor
+    >>> temperature = np.random.default_rng(0).normal(20, 1, 1000)
+    >>> temperature[700:800] += 10
+    >>> np.flatnonzero(Monitor().update({"temperature": temperature}).alarm)
+    array([700])
+    """
+
+    def __init__(
+        self,
+        estimator: GaussianMixture | GroupedMixture | None = None,
+        *,
+        warm_up: int = 400,
+        threshold: float = 1e-6,
+        window: int = 10,
+        differences: str | Sequence[str | int] | None = "auto",
+        half_life: float | str | timedelta | None = None,
+        accept_after: float | str | timedelta | None = 3000,
+        stuck_after: int | str | None = "auto",
+        silent_after: float | str | timedelta | None = "auto",
+    ) -> None:
+        estimator = GaussianMixture() if estimator is None else estimator
+        if not isinstance(estimator, GaussianMixture | GroupedMixture):
+            raise TypeError(
+                f"estimator must be streamgmm's GaussianMixture or GroupedMixture, not {estimator!r}."
+            )
+        own = {
+            "warm_up": warm_up,
+            "threshold": threshold,
+            "window": window,
+            "differences": differences,
+            "half_life": half_life,
+            "accept_after": accept_after,
+            "stuck_after": stuck_after,
+            "silent_after": silent_after,
+        }
+        grouping = ((), 1)
+        if isinstance(estimator, GroupedMixture):
+            grouping = estimator._by, int(estimator._max_groups)
+        self._settings = Settings(own, estimator._arguments, *grouping)
+        self._state = _first_state(estimator, self._settings)
+
+    def update(self, X: Any, sample_weight: Any = None, times: Any = None) -> Verdicts:
+        """Judge the next rows, each before it is learned.
+
+        How calls cut the stream makes no difference. A batch that is refused or interrupted
+        changes nothing. A row is judged by the values that it has.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns.
+        sample_weight : array or str, optional
+            How much each normal row counts in the model, or the name of its column.
+        times : array or str, optional
+            Each row's time, or the name of its column: dates, ISO 8601 text or seconds.
+
+        Returns
+        -------
+        Verdicts
+            For each row ``anomaly``, ``alarm``, ``tail_probability`` and ``cause``; and the
+            ``events``.
+
+        Examples
+        --------
+        >>> from streamgmm import Monitor
+        >>> monitor = Monitor(warm_up=100)
+        >>> _ = monitor.update({"volts": [229, 230, 231, 230] * 25})
+        >>> monitor.update({"volts": [230, 190]}).cause
+        array(['', 'volts is 190, expected 230'], dtype=object)
+        """
+        settings = self._settings
+        settings.check_times(times is not None)
+        with self._writer_lock:
+            state, drafts = self._state, []
+            reading = (state.source or {}).get("reading")
+            samples = as_samples(
+                X, sample_weight, state.features, state.n_features, reading, settings.by, times
+            )
+            if is_logarithmic(samples):
+                raise ValueError("A monitor takes weights, and not their logarithms.")
+            if state.n_features is None:
+                state = MonitorState({}, samples.features, samples.n_features, source_of(samples))
+                settings.check_features(state.names)
+            reader = Reader(samples, "marginalize")
+            for block, batch, positions in screened_blocks(reader):
+                if block.keys and len(keyless := block.keys.is_missing.nonzero()[0]):
+                    raise ValueError(f"The key at {reader.where(positions(keyless)[0])} is missing.")
+                state, draft = state.after(block, batch.kept, settings)
+                drafts.append(draft)
+            self._state = state
+        return Verdicts(Draft.joined(drafts))
+
+    def check(self, now: Any) -> list[Event]:
+        """Look for sensors that have fallen silent. Without this, their next row shows it.
+
+        Parameters
+        ----------
+        now : date, text or number
+            The time, on the clock of the rows' ``times``.
+
+        Returns
+        -------
+        list of dict
+            The start of each silence that was not known.
+
+        Examples
+        --------
+        >>> from streamgmm import Monitor
+        >>> monitor = Monitor(warm_up=100)
+        >>> _ = monitor.update({"volts": [229, 230, 231, 230] * 25}, times=range(100))
+        >>> [event["kind"] for event in monitor.check(now=160)]
+        ['silent']
+        """
+        if math.isnan(time := seconds([now])[0]):
+            raise ValueError(f"now {IS_NO_TIME}.")
+        with self._writer_lock:
+            watches = self._state.watches.items()
+            overdue = [same for same, each in watches if each.is_overdue(time, self._settings)]
+            self._state, events = self._state.with_silent(overdue)
+        return events
+
+    @property
+    def sensors_(self) -> dict[Key, Sensor]:
+        """How each sensor stands, as of now."""
+        state = self._state
+        watches = sorted(state.watches.values(), key=lambda each: key_order(each.key))
+        return {each.key: sensor_of(each, state.names) for each in watches}
+
+    @property
+    def settings_(self) -> dict[str, Any]:
+        """The arguments other than ``estimator``."""
+        return self._settings.own | {"half_life": self._settings.half_life}
+
+    @property
+    def n_rows_(self) -> int:
+        """The rows taken, over all sensors."""
+        return self._state.n_rows
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write all that it holds, as JSON. After :func:`load`, verdicts go on unchanged.
+
+        Parameters
+        ----------
+        path : str or path
+            A local file. It is replaced atomically.
+
+        Examples
+        --------
+        >>> import tempfile
+        >>> from streamgmm import Monitor, load
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     Monitor(warm_up=100).save(f"{folder}/monitor.json")
+        ...     load(f"{folder}/monitor.json").settings_["warm_up"]
+        100
+        """
+        document.write(path, saving.to_document(self._settings, self._state))
+
+    def __repr__(self) -> str:
+        count = len(self._state.watches)
+        return f"<Monitor of {count:,} sensor{'s' * (count != 1)}, after {self.n_rows_:,} rows>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        entries = saving.to_document(self._settings, self._state)
+        return {"_document": entries | {"sensors": list(entries["sensors"])}}
+
+    def __setstate__(self, attributes: dict[str, Any]) -> None:
+        self._settings, self._state = document.unwrap(
+            attributes["_document"], document.MONITOR, saving.from_document, pickles.NAME
+        )
+
+
+def load_monitor(path: str | os.PathLike[str]) -> Monitor:
+    monitor = Monitor()
+    monitor._settings, monitor._state = document.read(path, document.MONITOR, saving.from_document)
+    return monitor
+
+
+def sensor_of(watch: Watch, names: Sequence[str]) -> Sensor:
+    differences, mixture = (), None
+    if (normal := watch.normal) and (gaussians := normal.stream.memory.mixture):
+        differences = tuple(names[j] for j in normal.columns[normal.differenced])
+        mixture = mixture_of(gaussians, tuple(names[j] for j in normal.columns))
+    alarm = watch.silence or watch.episode
+    return Sensor(watch.state, watch.n_rows, watch.n_alarms, alarm, differences, mixture)
+
+
+def _first_state(estimator: GaussianMixture | GroupedMixture, settings: Settings) -> MonitorState:
+    """With a watch for each model that is fitted already."""
+    if not estimator.__sklearn_is_fitted__():
+        return MonitorState({})
+    fitted = estimator._fitted_state
+    state = MonitorState({}, fitted.features, fitted.n_features, fitted.source)
+    if settings.differenced(state.names) is not None and settings.own["differences"]:
+        raise ValueError("A fitted model is of the values themselves, so it has no differences.")
+    if isinstance(estimator, GroupedMixture):
+        groups = list(estimator._models.groups())
+    else:
+        groups = [Group(None, estimator._fitted_state)]
+    columns, watches = np.arange(fitted.n_features), {}
+    for each in groups:
+        if each.state and each.mixture:
+            normal = Normal.of_fit(each.state, columns, columns < 0, settings)
+            watches[identity(each.key)] = Watch(each.key, normal)
+    return state._replace(watches=watches)

@@ -1,0 +1,183 @@
+"""What is normal for one sensor: a stream of its normal rows, and what the rules remember."""
+
+from __future__ import annotations
+
+import copy
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import chdtrc, chdtri, fdtri, ndtr, ndtri, stdtrit
+
+from streamgmm.core.arrays import Array, matrices_of, variances_of
+from streamgmm.core.covariance import FULL
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.screening import screen
+from streamgmm.estimator.state import BatchState, State, stream_from
+from streamgmm.monitor import rules
+from streamgmm.monitor.settings import DEFAULT_HALF_LIFE, Settings
+from streamgmm.online.stream import Stream
+
+_UPDATES_IN_MEMORY, _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 8, 32, 1024
+_RESERVOIR_ROWS = 1024
+_LEAST_FREEDOM = 3.0  # degrees of it
+_WINDOW_FLOOR = 1e-3  # of a column's variance, for one that has no step
+
+
+class Findings(NamedTuple):
+    """What the kernel writes for each row."""
+
+    kinds: Array
+    off: Array
+    points: Array
+    results: Array
+
+    @classmethod
+    def blank(cls, n: int, d: int) -> Findings:
+        results = np.zeros((rules.LEARNED_AT + 1, n))
+        results[rules.LEARNED_AT] = np.nan
+        kinds = np.zeros(n, np.int8)
+        return cls(kinds, np.zeros((n, d), np.int8), np.empty((n, d)), results)
+
+    def tail_probabilities(self, span: slice, threshold: float) -> Array:
+        """Twice the lesser of the two tests', so that a score of 1 gives the ``threshold``."""
+        results, d = self.results[:, span], self.points.shape[1]
+        counts = np.maximum(results[rules.N_VALUES], 1).astype(int)
+        limits = chdtri(np.arange(1, d + 1), threshold / 2)
+        of_rows = chdtrc(counts, np.minimum(results[rules.ROW_SCORE], 1e9) ** 2 * limits[counts - 1])
+        of_windows = 2 * d * ndtr(results[rules.WINDOW_SCORE] * ndtri(threshold / (4 * d)))
+        return np.asarray(np.minimum(2 * np.minimum(of_rows, of_windows), 1))
+
+
+class Limits(NamedTuple):
+    """The model between two updates. Its ``mixture`` is widened by the recording steps."""
+
+    mixture: Gaussians
+    components: Array
+    matrices: Array
+    columns: Array
+
+
+@dataclass(eq=False)
+class Normal:
+    """Of these ``columns`` of the input. It changes as it judges, so work on a ``copy``."""
+
+    columns: Array
+    differenced: Array
+    steps: Array
+    stream: Stream
+    table: Array
+    counters: Array
+    n_gauged: int  # rows, up to the last update
+    n_pending: int = 0  # rows since then
+
+    @classmethod
+    def of_fit(cls, fit: State, columns: Array, differenced: Array, settings: Settings) -> Normal:
+        """The gauges are empty. A large fit counts as one half-life of rows, or it would not fade."""
+        assert fit.mixture is not None
+        summary, d = fit.summary, len(columns)
+        tally, share = summary.tally, min(DEFAULT_HALF_LIFE / summary.tally.n_used, 1.0)
+        tally = replace(tally, n_used=round(tally.n_used * share), weight=tally.weight * share)
+        summary = replace(summary, tally=tally, resolution=fit.resolution.tolist())
+        arguments = settings.model | {
+            "n_components": len(fit.mixture),
+            "covariance_type": fit.mixture.kind.name,
+            "resolution": "auto",
+            "random_state": None,
+            "half_life": f"{settings.for_kernel[rules.HALF_LIFE]}s",  # of normal time
+            "update_every": 2 * _LONGEST_INTERVAL,  # so never by itself
+        }
+        stream = stream_from(BatchState(fit.mixture, summary, None), arguments, d)
+        table = np.zeros((rules.WINDOW + settings.window, d + 1))
+        table[[rules.LAST_GOOD, rules.PREVIOUS]] = np.nan
+        table[[rules.SQUARES, rules.FOURTHS], d] = 1, 3  # as of a Gaussian
+        counters = np.zeros(rules.N_COUNTERS)
+        stream = stream.within(_RESERVOIR_ROWS)
+        return cls(columns, differenced, fit.resolution, stream, table, counters, 0)
+
+    def copy(self) -> Normal:
+        other = copy.copy(self)
+        other.table, other.counters = self.table.copy(), self.counters.copy()
+        return other
+
+    def check(self, n_features: int, window: int) -> None:
+        """Refuse arrays that do not fit together, as from a damaged file: the kernel trusts them."""
+        d = self.stream.settings.n_features
+        arrays = self.columns, self.differenced, self.steps, self.table, self.counters
+        shapes = (d,), (d,), (d,), (rules.WINDOW + window, d + 1), (rules.N_COUNTERS,)
+        if (
+            tuple(each.shape for each in arrays) != shapes
+            or not set(self.columns.tolist()) <= set(range(n_features))
+            or not (np.isfinite(self.counters) & (self.counters >= 0)).all()
+            or self.stream.memory.mixture is None
+        ):
+            raise ValueError("the arrays of a sensor do not fit together")
+
+    @cached_property
+    def _limits(self) -> dict[Settings, Limits]:
+        return {}
+
+    def limits(self, settings: Settings) -> Limits:
+        if settings not in self._limits:
+            self._limits[settings] = self._found_limits(settings)
+        return self._limits[settings]
+
+    def _found_limits(self, settings: Settings) -> Limits:
+        """They allow for how few rows the model and the gauges rest on, as Student's t does."""
+        fitted, n, d = self.stream.memory.mixture, self.stream.memory.n_remembered, len(self.steps)
+        assert fitted is not None
+        covariances = matrices_of(fitted.covariances) + np.diag(self.steps**2 / 12)
+        mixture = Gaussians(FULL, fitted.weights, fitted.means, covariances)
+        variances = variances_of(covariances)
+        scales = np.sqrt(variances / (fitted.weights @ variances))
+        columns, chance = np.empty((rules.WINDOW_LIMIT + 1, d)), settings.threshold / 2
+        columns[rules.IS_DIFFERENCED] = self.differenced
+        columns[rules.STEP_VARIANCE] = self.steps**2 / 12 + _WINDOW_FLOOR * variances.min(axis=0)
+        counts, own = np.arange(1.0, d + 1), n / len(fitted)
+        freedom = np.maximum(own - counts * (not fitted.kind.diagonal), _LEAST_FREEDOM)
+        ratios = max(own + 1, _LEAST_FREEDOM) / freedom / fdtri(freedom, counts, chance)
+        columns[rules.ROW_LIMIT] = np.sqrt(counts * ratios)
+        n_windows = max(_T*min(n, self.n_gauged) / settings.window, _LEAST_FREEDOM)
+        columns[rules.WINDOW_LIMIT] = -stdtrit(n_windows, chance / (2 * d))
+        matrices = np.array([mixture.factors, covariances])
+        return Limits(mixture, np.array([fitted.means, scales]), matrices, columns)
+
+    def calibrate(self, rows: Array, elapsed: Array, settings: Settings) -> None:
+        """Fill the gauges from the rows that the model was fitted to. None of them is flagged."""
+        _, components, matrices, columns = self._found_limits(settings)
+        trusting = settings.for_kernel.copy()
+        trusting[[rules.STUCK_AFTER, rules.SILENT_AFTER, rules.LEAST_COUNT]] = math.inf
+        columns[rules.ROW_LIMIT] = math.inf
+        limits, found = (components, matrices, columns), Findings.blank(*rows.shape)
+        self._run(rows, elapsed, 0, len(rows), limits, trusting, found)
+        self.n_gauged = len(rows)
+
+    def judge(
+        self, rows: Array, weights: Array, elapsed: Array, start: int, settings: Settings, found: Findings
+    ) -> tuple[int, int]:
+        """Judge and learn from ``start`` on, under one model. Returns as the kernel does."""
+        share = int(self.stream.memory.n_remembered / _UPDATES_IN_MEMORY)
+        room = min(max(share, _SHORTEST_INTERVAL), _LONGEST_INTERVAL) - self.n_pending
+        limits = self.limits(settings)[1:]
+        stop, why = self._run(rows, elapsed, start, room, limits, settings.for_kernel, found)
+        times = found.results[rules.LEARNED_AT, start:stop]
+        if len(at := np.flatnonzero(~np.isnan(times))):
+            batch = screen(found.points[start + at], weights[start + at], "marginalize")
+            self.stream = self.stream.add(batch, times[at])[0]
+            self.n_pending += len(at)
+        if why == rules.HAS_LEARNED_ENOUGH:
+            self.stream, self._limits = self.stream.updated(), {}
+            self.n_gauged, self.n_pending = self.n_gauged + self.n_pending, 0
+        return stop, why
+
+    def _run(
+        self, rows: Array, elapsed: Array, start: int, room: int, limits: tuple[Array, ...], settings: Array, found: Findings
+    ) -> tuple[int, int]:
+        work = np.empty((rows.shape[1] + 1, rows.shape[1]))
+        state = self.table, self.counters, work
+        stop, why = rules.judge(rows, elapsed, start, room, *limits, settings, *state, *found)
+        return stop, why
+
+_T=1

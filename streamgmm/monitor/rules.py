@@ -1,0 +1,273 @@
+"""The rules that judge a sensor's rows one after another, as a kernel, and what they remember.
+
+A *gauge* follows one quantity on normal rows: the window's mean in a column, or the distance
+of whole rows. Its fourth moment shows how heavy the tails are.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+from numba import float64, int8, int64
+
+from streamgmm.core.jit import helper, kernel, reads, writes
+
+# What a row is found to be.
+NORMAL, OUTLIER, SHIFT, STUCK = range(4)
+# Why the kernel returned. Unless the rows ran out, that was at the last row that it took.
+RAN_OUT, HAS_LEARNED_ENOUGH, STARTED, ENDED, LASTED = range(5)
+
+# The lines of the table of what is remembered. It has a column for each feature, and a last one
+# for whole rows and their times. It is saved, so a line keeps its place.
+(
+    SQUARES, FOURTHS, COUNT,  # the gauge's mean powers, and over how many rows
+    RECENT_PEAK, PEAK,  # of the episodes that have ended, and of the open one
+    LAST_GOOD, ROWS_SINCE,  # the last value that was no outlier
+    PREVIOUS, PAUSE, LONGEST_PAUSE, N_PAUSES,  # a pause is the time without a change
+    WINDOW,  # and the lines after it: the residuals of the last rows that were no outliers
+) = range(12)  # fmt: skip
+# The places of single numbers. They are saved too.
+N_IN_WINDOW, IS_SHIFTED, IS_OPEN, QUIET_ROWS, LENGTH, NORMAL_TIME, N_COUNTERS = range(7)
+# The places of the settings, and the lines of those that each column has.
+HALF_LIFE, FADES_BY_TIME, ACCEPT_AFTER, ACCEPTS_BY_TIME = range(4)
+STUCK_AFTER, SILENT_AFTER, LEAST_COUNT = range(4, 7)  # the first two are 0 for "auto"
+IS_DIFFERENCED, STEP_VARIANCE, ROW_LIMIT, WINDOW_LIMIT = range(4)
+# The lines of the results for each row. A score is 1 at the limit.
+ROW_SCORE, WINDOW_SCORE, N_VALUES, ENDS_SILENCE, LEARNED_AT = range(5)
+
+_RELEASE = 0.6  # of its limit, below which a shift is over; or it would flicker
+_QUIET_ROWS = 20  # that end an episode
+_STUCK_ROWS = 30  # at least
+_PAUSES_SEEN = 10  # before a pause can be too long
+_PAUSE_FACTOR = 4.0  # times the longest pause of late
+_PAUSE_FADING = 0.5 ** (1 / 300)  # of that, with each further pause
+
+
+def longest_allowed(longest: float, count: float) -> float:
+    """The pause that is too long, after ``count`` others."""
+    return _PAUSE_FACTOR * longest if count >= _PAUSES_SEEN else math.inf
+
+
+def longest_after(longest: float, pause: float, allowed: float) -> float:
+    """A pause that was too long counts as what was allowed: only a habit is learned."""
+    return max(longest * _PAUSE_FADING, min(pause, allowed))
+
+
+_longest_allowed, _longest_after = helper(longest_allowed), helper(longest_after)
+
+
+@helper
+def _end_pause(table: Any, j: int, allowed: float) -> None:
+    table[LONGEST_PAUSE, j] = _longest_after(table[LONGEST_PAUSE, j], table[PAUSE, j], allowed)
+    table[N_PAUSES, j] += 1
+
+
+@helper
+def _mark_stuck(row: Any, table: Any, stuck_after: float, off: Any) -> bool:
+    is_stuck = False
+    for j in range(len(row)):
+        allowed = max(_longest_allowed(table[LONGEST_PAUSE, j], table[N_PAUSES, j]), _STUCK_ROWS)
+        allowed = stuck_after or allowed
+        previous, table[PREVIOUS, j] = table[PREVIOUS, j], row[j]
+        if row[j] != previous and not (math.isnan(row[j]) and math.isnan(previous)):
+            _end_pause(table, j, allowed)
+            table[PAUSE, j] = 0
+        table[PAUSE, j] += 1
+        off[j] = table[PAUSE, j] > allowed
+        is_stuck |= table[PAUSE, j] > allowed
+    return is_stuck
+
+
+@helper
+def _nearest(point: Any, means: Any, matrices: Any, work: Any) -> tuple[int, float, int]:
+    """The nearest component, its squared Mahalanobis distance, and how many values there are.
+
+    ``matrices`` are the inverse Cholesky factors, and then the covariances.
+    """
+    d, n_values = len(point), 0
+    for j in range(d):
+        n_values += not math.isnan(point[j])
+    nearest, least = 0, math.inf
+    for k in range(len(means)):
+        total = 0.0
+        for j in range(d):
+            work[d, j] = point[j] - means[k, j]
+        for i in range(d):
+            if math.isnan(point[i]):
+                continue
+            white = 0.0
+            if n_values == d:
+                for j in range(i + 1):
+                    white += matrices[0, k, i, j] * work[d, j]
+            else:
+                white = _next_whitened(i, point, matrices[1, k], work)
+            total += white * white
+        if total < least:
+            nearest, least = k, total
+    return nearest, least, n_values
+
+
+@helper
+def _next_whitened(i: int, point: Any, covariance: Any, work: Any) -> float:
+    """Line ``i`` of the Cholesky factor of the values that are there, and its forward step."""
+    d = len(point)
+    for j in range(i + 1):
+        rest = covariance[i, j]
+        for m in range(j):
+            rest -= 0.0 if math.isnan(point[m]) else work[i, m] * work[j, m]
+        if j == i:
+            work[i, i] = math.sqrt(max(rest, 1e-15 * covariance[i, i]))
+        elif not math.isnan(point[j]):
+            work[i, j] = rest / work[j, j]
+            work[d, i] -= work[i, j] * work[d, j]
+    work[d, i] /= work[i, i]
+    return float(work[d, i])
+
+
+@helper
+def _gauged(table: Any, j: int, value: float, floor: float, limit: float) -> float:
+    """A value over its limit, which is ``limit`` standard deviations if the tails are Gaussian.
+
+    Heavier tails raise that once. Recent peaks can raise it twice more by the same factor.
+    """
+    variance = table[SQUARES, j] + floor
+    heaviness = max(math.sqrt(math.sqrt(table[FOURTHS, j] / 3) / variance), 1.0)
+    least = limit * math.sqrt(variance) * heaviness
+    most = least * heaviness**2
+    score = value / max(least, min(table[RECENT_PEAK, j], most))
+    if score > 1:
+        table[PEAK, j] = max(table[PEAK, j], min(value, most))
+    return float(score)
+
+
+@helper
+def _absorb(table: Any, j: int, square: float, fourth: float, fading: float) -> None:
+    table[COUNT, j] = count = table[COUNT, j] * fading + 1
+    table[SQUARES, j] += (square - table[SQUARES, j]) / count
+    table[FOURTHS, j] += (fourth - table[FOURTHS, j]) / count
+    table[RECENT_PEAK, j] *= fading
+
+
+@helper
+def _window_mean(table: Any, j: int) -> float:
+    """A missing value counts as the expected one."""
+    total = 0.0
+    for line in range(WINDOW, len(table)):
+        total += table[line, j]
+    return total / (len(table) - WINDOW)
+
+
+@helper
+def _judge_window(
+    point: Any, mean: Any, scale: Any,
+    table: Any, counters: Any, columns: Any, least_count: float, off: Any,
+) -> tuple[bool, float]:  # fmt: skip
+    """Take the row into the window. Returns whether that has shifted, and its highest score."""
+    line = WINDOW + int(counters[N_IN_WINDOW]) % (len(table) - WINDOW)
+    counters[N_IN_WINDOW] += 1
+    highest, is_shifted = 0.0, False
+    for j in range(len(point)):
+        table[line, j] = 0.0 if math.isnan(point[j]) else (point[j] - mean[j]) / scale[j]
+        if table[COUNT, j] >= least_count:
+            limit, shift = columns[WINDOW_LIMIT, j], abs(_window_mean(table, j))
+            score = _gauged(table, j, shift, columns[STEP_VARIANCE, j], limit)
+            off[j] = score > (_RELEASE if counters[IS_SHIFTED] else 1.0)
+            highest, is_shifted = max(highest, score), is_shifted or off[j] > 0
+    counters[IS_SHIFTED] = is_shifted
+    return is_shifted, highest
+
+
+@helper
+def _learn(point: Any, square: float, n: int, table: Any, counters: Any, fading: float) -> None:
+    """The gauges take in a normal row of ``n`` values, at this squared distance."""
+    _absorb(table, len(point), 1.0, 3 * square * square / (n * (n + 2)), fading)
+    for j in range(len(point) if counters[N_IN_WINDOW] >= len(table) - WINDOW else 0):
+        if not math.isnan(point[j]):
+            shift = _window_mean(table, j) ** 2
+            _absorb(table, j, shift, min(shift * shift, 1e300), fading)
+
+
+@helper
+def _follow_episode(is_abnormal: bool, length: float, table: Any, counters: Any) -> int:
+    if not counters[IS_OPEN]:
+        counters[IS_OPEN], counters[QUIET_ROWS], counters[LENGTH] = is_abnormal, 0, 0
+        return STARTED if is_abnormal else RAN_OUT
+    counters[QUIET_ROWS] = 0 if is_abnormal else counters[QUIET_ROWS] + 1
+    counters[LENGTH] += length
+    if counters[QUIET_ROWS] < _QUIET_ROWS:
+        return RAN_OUT
+    counters[IS_OPEN] = 0
+    for j in range(table.shape[1]):
+        table[RECENT_PEAK, j], table[PEAK, j] = max(table[RECENT_PEAK, j], table[PEAK, j]), 0
+    return ENDED
+
+
+@helper
+def _time_passed(elapsed: float, table: Any, silent_after: float) -> tuple[float, bool]:
+    """How much of the time since the last row counts, and whether it was a silence."""
+    j = table.shape[1] - 1
+    allowed = silent_after or _longest_allowed(table[LONGEST_PAUSE, j], table[N_PAUSES, j])
+    if elapsed > 0:
+        table[PAUSE, j] = elapsed
+        _end_pause(table, j, allowed)
+    return min(elapsed, allowed), elapsed > allowed
+
+
+@kernel(
+    reads(float64, 2, "A"), reads(float64, 1, "A"), int64, int64,
+    reads(float64, 3), reads(float64, 4), reads(float64, 2), reads(float64, 1),
+    writes(float64, 2), writes(float64, 1), writes(float64, 2),
+    writes(int8, 1), writes(int8, 2), writes(float64, 2), writes(float64, 2),
+)  # fmt: skip
+def judge(
+    rows: Any, elapsed: Any, start: int, room: int,
+    components: Any, matrices: Any, columns: Any, settings: Any,
+    table: Any, counters: Any, work: Any,
+    kinds: Any, off: Any, points: Any, results: Any,
+) -> tuple[int, int]:  # fmt: skip
+    """Take rows from ``start`` on, until ``room`` of them are to be learned or something happens.
+
+    Returns how far it got, and why. ``components`` holds the means, and their relative spreads.
+    ``points`` are the rows as the model sees them; for a shift, the window's mean. ``off`` marks
+    the columns that are stuck or have shifted.
+    """
+    d, means, scales = rows.shape[1], components[0], components[1]
+    for i in range(start, len(rows)):
+        row, point = rows[i], points[i]
+        passed, is_silent = _time_passed(elapsed[i], table, settings[SILENT_AFTER])
+        for j in range(d):
+            table[ROWS_SINCE, j] += 1
+            table[LAST_GOOD, j] = math.nan if is_silent else table[LAST_GOOD, j]
+            rate = (row[j] - table[LAST_GOOD, j]) / table[ROWS_SINCE, j]
+            point[j] = rate if columns[IS_DIFFERENCED, j] else row[j]
+        k, square, n = _nearest(point, means, matrices, work)
+        limit = columns[ROW_LIMIT, max(n - 1, 0)]
+        score = _gauged(table, d, math.sqrt(square) / limit, 0.0, 1.0)
+        is_stuck = _mark_stuck(row, table, settings[STUCK_AFTER], off[i])
+        kind = OUTLIER if score > 1 else STUCK if is_stuck else NORMAL
+        results[ROW_SCORE, i], results[N_VALUES, i] = score, n
+        for j in range(d):
+            if (score <= 1 or math.isnan(table[LAST_GOOD, j])) and not math.isnan(row[j]):
+                table[LAST_GOOD, j], table[ROWS_SINCE, j] = row[j], 0
+        if kind == NORMAL:
+            is_shifted, results[WINDOW_SCORE, i] = _judge_window(
+                point, means[k], scales[k], table, counters, columns, settings[LEAST_COUNT], off[i]
+            )
+            for j in range(d if is_shifted else 0):
+                point[j], kind = means[k, j] + scales[k, j] * _window_mean(table, j), SHIFT
+        kinds[i], results[ENDS_SILENCE, i] = kind, is_silent
+        length = passed if settings[ACCEPTS_BY_TIME] else 1.0
+        event = _follow_episode(kinds[i] != NORMAL, length, table, counters)
+        if event != RAN_OUT:
+            return i + 1, event
+        if kind != NORMAL and counters[LENGTH] >= settings[ACCEPT_AFTER]:
+            return i + 1, LASTED
+        if n and not counters[IS_OPEN]:
+            length = passed if settings[FADES_BY_TIME] else 1.0
+            counters[NORMAL_TIME] += length
+            results[LEARNED_AT, i], room = counters[NORMAL_TIME], room - 1
+            _learn(point, square, n, table, counters, 0.5 ** (length / settings[HALF_LIFE]))
+            if not room:
+                return i + 1, HAS_LEARNED_ENOUGH
+    return len(rows), RAN_OUT

@@ -1,0 +1,104 @@
+"""A monitor's arguments, once checked."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.estimator.arguments import batch_settings, extent, whole
+from streamgmm.inputs.columns import Column, find_all
+from streamgmm.inputs.times import is_duration
+from streamgmm.monitor import rules
+
+DEFAULT_HALF_LIFE = 5000  # rows
+FEWEST_ROWS = 20  # that can show what is normal
+
+
+@dataclass(frozen=True, eq=False)
+class Settings:
+    """``own`` are the monitor's arguments, and ``model`` those of its ``GaussianMixture``."""
+
+    own: dict[str, Any]
+    model: dict[str, Any]
+    by: tuple[str | int, ...]
+    max_groups: int
+
+    def __post_init__(self) -> None:
+        own = self.own
+        if whole(own, "warm_up", FEWEST_ROWS) < 2 * whole(own, "window", 1):
+            raise ValueError(f"warm_up must be at least twice the window of {self.window} rows.")
+        if not (isinstance(own["threshold"], Real) and 1e-100 <= self.threshold <= 0.1):
+            raise ValueError(f"threshold must be within 1e-100 and 0.1, not {own['threshold']!r}.")
+        if not is_duration(self.half_life) and self.for_kernel[rules.HALF_LIFE] < FEWEST_ROWS:
+            raise ValueError(f"half_life must be at least {FEWEST_ROWS} rows, or a duration.")
+        self.for_kernel  # noqa: B018
+        self._differences  # noqa: B018
+
+    @property
+    def warm_up(self) -> int:
+        return int(self.own["warm_up"])
+
+    @property
+    def window(self) -> int:
+        return int(self.own["window"])
+
+    @property
+    def threshold(self) -> float:
+        return float(self.own["threshold"])
+
+    @property
+    def half_life(self) -> Any:
+        given = self.own["half_life"], self.model["half_life"], DEFAULT_HALF_LIFE
+        return next(each for each in given if each is not None)
+
+    @cached_property
+    def for_kernel(self) -> Array:
+        own, values = self.own | {"half_life": self.half_life}, np.zeros(rules.LEAST_COUNT + 1)
+        values[rules.HALF_LIFE] = extent(own, "half_life")
+        values[rules.FADES_BY_TIME] = is_duration(self.half_life)
+        values[rules.ACCEPTS_BY_TIME] = is_duration(own["accept_after"])
+        values[rules.LEAST_COUNT] = FEWEST_ROWS / 2
+        for place, name, read in (
+            (rules.ACCEPT_AFTER, "accept_after", extent),
+            (rules.STUCK_AFTER, "stuck_after", lambda own, name: whole(own, name, 1)),
+            (rules.SILENT_AFTER, "silent_after", extent),
+        ):
+            is_automatic = own[name] == "auto" and place != rules.ACCEPT_AFTER
+            values[place] = math.inf if own[name] is None else 0 if is_automatic else read(own, name)
+        return values
+
+    def check_times(self, has_times: bool) -> None:
+        for name, value in ("half_life", self.half_life), ("accept_after", self.own["accept_after"]):
+            if is_duration(value) and not has_times:
+                raise ValueError(f"{name}={value} needs the time of each row: times (--time).")
+
+    def check_features(self, names: Sequence[str]) -> None:
+        """Refuse now what would fail at the end of the warm-up."""
+        self.differenced(names)
+        batch_settings(self.model, len(names), None)
+
+    @cached_property
+    def _differences(self) -> list[str | int] | None:
+        value = self.own["differences"]
+        if isinstance(value, str) and value == "auto":
+            return None
+        keys = [] if value is None else [value] if np.isscalar(value) else list(value)
+        if not all(isinstance(each, str | Integral) and each is not True for each in keys):
+            raise ValueError(f"differences must be 'auto' or name some columns, not {value!r}.")
+        return [each if isinstance(each, str) else int(each) for each in keys]
+
+    def differenced(self, names: Sequence[str]) -> Array | None:
+        """Which of these features are; None if that is to be found out."""
+        if self._differences is None:
+            return None
+        chosen = find_all(list(map(Column, names)), self._differences, "The monitor's input")
+        return np.isin(np.arange(len(names)), chosen)
+
+

@@ -1,0 +1,76 @@
+"""All that a monitor holds, and how a block of rows changes it."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.notices import warn
+from streamgmm.engine.blas import single_threaded_blas
+from streamgmm.grouped.outcomes import check_count
+from streamgmm.inputs.keys import Key, identity, rows_of_each
+from streamgmm.inputs.selection import listing
+from streamgmm.inputs.source import Block
+from streamgmm.monitor.settings import Settings
+from streamgmm.monitor.verdicts import Draft, Event
+from streamgmm.monitor.watch import Watch
+
+
+class MonitorState(NamedTuple):
+    """It never changes, nor do its ``watches``, which are by the identity of their keys.
+
+    Without ``by``, the one key is None. ``source`` is how the input was read.
+    """
+
+    watches: Mapping[Key, Watch]
+    features: tuple[str, ...] | None = None
+    n_features: int | None = None
+    source: dict[str, Any] | None = None
+    n_rows: int = 0
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return self.features or tuple(f"x{j}" for j in range(self.n_features or 0))
+
+    def after(
+        self, block: Block, used: Array | None, settings: Settings
+    ) -> tuple[MonitorState, Draft]:
+        """Only the rows that are ``used`` count; None is all."""
+        draft, names, watches = Draft(len(block.locations)), self.names, dict(self.watches)
+        with single_threaded_blas():
+            for key, places in _by_key(block, used):
+                known = watches.get(same := identity(key))
+                watch = watches[same] = known.copy() if known else Watch(key)
+                check_count(len(watches), settings.max_groups)
+                own = block if len(places) == len(block.locations) else block.take(places)
+                watch.take(own, places, names, settings, draft)
+                _warn_of_unwatched(watch, own.locations, names)
+        return self._replace(watches=watches, n_rows=self.n_rows + len(block.locations)), draft
+
+    def with_silent(self, keys: list[Key]) -> tuple[MonitorState, list[Event]]:
+        """The ``keys`` are identities."""
+        changed = {same: self.watches[same].copy() for same in keys}
+        events = [event for each in changed.values() for event in each.fall_silent()]
+        return self._replace(watches={**self.watches, **changed}), events
+
+
+def _by_key(block: Block, used: Array | None) -> Iterator[tuple[Key, Array]]:
+    places = np.arange(len(block.locations)) if used is None else used
+    if block.keys is None:
+        yield from [(None, places)] if len(places) else []
+    elif len(places):
+        codes, keys = block.keys.take(places).distinct()
+        yield from zip(keys, (places[own] for own in rows_of_each(codes, len(keys))), strict=True)
+
+
+def _warn_of_unwatched(watch: Watch, locations: Array, names: tuple[str, ...]) -> None:
+    if watch.normal and len(watch.normal.columns) < len(names):
+        has_values = ~np.isnan(locations[-1])
+        has_values[watch.normal.columns] = False
+        if has_values.any():
+            whose = "" if watch.key is None else f" of {watch.key!r}"
+            unwatched = listing([names[j] for j in np.flatnonzero(has_values)])
+            warn(f"Not watched, for too few values in the warm-up{whose}: {unwatched}.")

@@ -1,0 +1,116 @@
+"""What a sensor's first rows show: their glitches, the columns that drift, and the model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.resolution import Gaps
+from streamgmm.estimator.arguments import batch_settings
+from streamgmm.estimator.state import BatchState
+from streamgmm.grouped.alone import Recipe
+from streamgmm.inputs.source import Block
+from streamgmm.monitor.normal import Normal
+from streamgmm.monitor.settings import FEWEST_ROWS, Settings
+from streamgmm.search.starts import Start
+
+_PARTS, _RECURRING = 10, 3  # a value that so many parts of the warm-up reach is no glitch
+_MOST_GLITCHES = 0.05  # of the rows, on each side
+_DRIFTING = 0.2  # von Neumann's ratio, which is 1 for white noise and 0 for a trend
+_JUMP = 0.5  # of a column's range: one that moves so far at once has states, and does not drift
+_SPARSEST = 0.1  # of the rows, that must have a value in a column
+
+
+@dataclass(frozen=True, eq=False)
+class Held:
+    """Rows that a model may be made of, with the time that had ``elapsed`` before each."""
+
+    locations: Array
+    weights: Array
+    elapsed: Array
+
+    @classmethod
+    def nothing(cls) -> Held:
+        return cls(np.empty((0, 0)), np.empty(0), np.empty(0))
+
+    def __len__(self) -> int:
+        return len(self.weights)
+
+    def take(self, index: Array | slice) -> Held:
+        return Held(self.locations[index], self.weights[index], self.elapsed[index])
+
+    def followed_by(self, later: Held, most: int) -> Held:
+        """The last ``most`` rows of both. The later may have more columns."""
+        later, (n, d) = later.take(slice(-most, None)), self.locations.shape
+        locations = np.full((n + len(later), later.locations.shape[1]), np.nan)
+        locations[:n, :d], locations[n:] = self.locations, later.locations
+        weights = np.concatenate([self.weights, later.weights])
+        elapsed = np.concatenate([self.elapsed, later.elapsed])
+        return Held(locations, weights, elapsed).take(slice(-most, None))
+
+
+def normal_of(held: Held, names: Sequence[str], settings: Settings) -> Normal | None:
+    """None if no column has enough values."""
+    counts = (~np.isnan(held.locations)).sum(axis=0)
+    columns = np.flatnonzero(counts >= max(_SPARSEST * len(held), FEWEST_ROWS / 2))
+    if not len(columns):
+        return None
+    values = held.locations[:, columns]
+    values[np.column_stack(list(map(_is_glitch, values.T)))] = np.nan
+    differenced = settings.differenced(names)
+    if differenced is not None:
+        differenced = differenced[columns]
+    else:
+        has_start = settings.model["means_init"] is not None  # which is of the values themselves
+        differenced = np.array([not has_start and _drifts(each) for each in values.T])
+    points = values.copy()
+    for j in np.flatnonzero(differenced):
+        points[:, j] = _rates(values[:, j])
+    fit = _fitted(Block(points, held.weights), columns, len(names), settings)
+    normal = Normal.of_fit(fit, columns, differenced, settings)
+    normal.calibrate(values, held.elapsed, settings)
+    return normal
+
+
+def _is_glitch(column: Array) -> Array:
+    """Beyond the range that recurs, by more than its width."""
+    values = column[~np.isnan(column)]
+    parts, ranked = np.array_split(values, _PARTS), np.sort(values)
+    most = max(int(_MOST_GLITCHES * len(values)), 1)
+    low = min(sorted(each.min() for each in parts)[_RECURRING], ranked[most])
+    high = max(sorted(each.max() for each in parts)[-1 - _RECURRING], ranked[-1 - most])
+    return np.asarray((column < low - (high - low)) | (column > high + (high - low)))
+
+
+def _drifts(column: Array) -> bool:
+    values = column[~np.isnan(column)]
+    steps = np.abs(np.diff(values))
+    is_smooth = (steps**2).mean() < _DRIFTING * 2 * values.var()
+    return bool(is_smooth and steps.max() < _JUMP * np.ptp(values))
+
+
+def _rates(column: Array) -> Array:
+    """The change since the value before, for each row that lies between."""
+    rates, at = np.full(len(column), np.nan), np.flatnonzero(~np.isnan(column))
+    rates[at[1:]] = np.diff(column[at]) / np.diff(at)
+    return rates
+
+
+def _fitted(block: Block, columns: Array, n_features: int, settings: Settings) -> BatchState:
+    """One component, if there are too few distinct rows for more."""
+    seed = settings.model["random_state"]
+    arguments = settings.model | {
+        "missing": "marginalize",
+        "random_state": seed if isinstance(seed, int) else 0,
+    }
+    asked = batch_settings(arguments, n_features, None)
+    steps = Gaps.of(block.locations).step if asked.resolution is None else asked.resolution[columns]
+    start = asked.start if len(columns) == n_features else Start()
+    asked = replace(asked, resolution=steps, start=start)
+    for each in asked, replace(asked, sizes=(1,), start=Start()):
+        if isinstance(fit := Recipe(each, columns.tolist(), False).fit(block), BatchState):
+            return fit
+    raise ValueError(f"The warm-up gives no model: {fit[-1]}")

@@ -1,0 +1,49 @@
+"""A stream's own time, which rows that are late or out of order cannot turn back."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numba import float64, int64
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.jit import kernel, reads, writes
+
+# So many late rows on end show that the sensor's clock was set back, or had jumped ahead.
+MOST_LATE = 100
+
+
+@dataclass(frozen=True)
+class Clock:
+    """The ``latest`` time that a row had. The stream's time is that less the ``origin``."""
+
+    latest: float = math.nan
+    origin: float = math.nan
+    n_late: int = 0  # on end
+
+    @property
+    def now(self) -> float:
+        return 0.0 if math.isnan(self.latest) else self.latest - self.origin
+
+    def after(self, times: Array) -> tuple[Clock, Array]:
+        """The clock after rows of these times, and their stamps in the stream's time."""
+        stamps = np.empty(len(times))
+        return Clock(*_stamp(times, self.latest, self.origin, self.n_late, stamps)), stamps
+
+
+@kernel(reads(float64, 1, "A"), float64, float64, int64, writes(float64, 1))
+def _stamp(
+    times: Any, latest: float, origin: float, n_late: int, stamps: Any
+) -> tuple[float, float, int]:
+    for i in range(len(times)):
+        if math.isnan(latest):
+            latest = origin = times[i]
+        n_late = n_late + 1 if times[i] < latest else 0
+        if n_late > MOST_LATE:
+            origin, n_late = origin + (times[i] - latest), 0
+        latest = latest if n_late else times[i]
+        stamps[i] = times[i] - origin
+    return latest, origin, n_late
