@@ -23,7 +23,7 @@ from streamgmm.online.stream import Stream
 _UPDATES_IN_MEMORY, _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 8, 32, 1024
 _RESERVOIR_ROWS = 1024
 _LEAST_FREEDOM = 3.0  # degrees of it
-_WINDOW_FLOOR = 1e-3  # of a column's variance, for one that has no step
+_DRIFT_ALLOWANCE = 2.0  # on the limit of a mean change, as the rate of a drift wanders too
 
 
 class Findings(NamedTuple):
@@ -42,13 +42,13 @@ class Findings(NamedTuple):
         return cls(kinds, np.zeros((n, d), np.int8), np.empty((n, d)), results)
 
     def tail_probabilities(self, span: slice, threshold: float) -> Array:
-        """Twice the lesser of the two tests', so that a score of 1 gives the ``threshold``."""
+        """The least of the tests', for each of which a score of 1 gives the ``threshold``."""
         results, d = self.results[:, span], self.points.shape[1]
         counts = np.maximum(results[rules.N_VALUES], 1).astype(int)
-        limits = chdtri(np.arange(1, d + 1), threshold / 2)
+        limits = chdtri(np.arange(1, d + 1), threshold)
         of_rows = chdtrc(counts, np.minimum(results[rules.ROW_SCORE], 1e9) ** 2 * limits[counts - 1])
-        of_windows = 2 * d * ndtr(results[rules.WINDOW_SCORE] * ndtri(threshold / (4 * d)))
-        return np.asarray(np.minimum(2 * np.minimum(of_rows, of_windows), 1))
+        of_windows = 2 * ndtr(results[rules.WINDOW_SCORE] * ndtri(threshold / 2))
+        return np.asarray(np.minimum(of_rows, of_windows))
 
 
 class Limits(NamedTuple):
@@ -70,8 +70,7 @@ class Normal:
     stream: Stream
     table: Array
     counters: Array
-    n_gauged: int  # rows, up to the last update
-    n_pending: int = 0  # rows since then
+    n_pending: int = 0  # rows since the last update
 
     @classmethod
     def of_fit(cls, fit: State, columns: Array, differenced: Array, settings: Settings) -> Normal:
@@ -95,7 +94,7 @@ class Normal:
         table[[rules.SQUARES, rules.FOURTHS], d] = 1, 3  # as of a Gaussian
         counters = np.zeros(rules.N_COUNTERS)
         stream = stream.within(_RESERVOIR_ROWS)
-        return cls(columns, differenced, fit.resolution, stream, table, counters, 0)
+        return cls(columns, differenced, fit.resolution, stream, table, counters)
 
     def copy(self) -> Normal:
         other = copy.copy(self)
@@ -125,22 +124,24 @@ class Normal:
         return self._limits[settings]
 
     def _found_limits(self, settings: Settings) -> Limits:
-        """They allow for how few rows the model and the gauges rest on, as Student's t does."""
+        """They allow for how few rows the model rests on, as Student's t does."""
         fitted, n, d = self.stream.memory.mixture, self.stream.memory.n_remembered, len(self.steps)
         assert fitted is not None
         covariances = matrices_of(fitted.covariances) + np.diag(self.steps**2 / 12)
         mixture = Gaussians(FULL, fitted.weights, fitted.means, covariances)
         variances = variances_of(covariances)
         scales = np.sqrt(variances / (fitted.weights @ variances))
-        columns, chance = np.empty((rules.WINDOW_LIMIT + 1, d)), settings.threshold / 2
+        columns, chance = np.empty((rules.WINDOW_LIMIT + 1, d)), settings.threshold
         columns[rules.IS_DIFFERENCED] = self.differenced
-        columns[rules.STEP_VARIANCE] = self.steps**2 / 12 + _WINDOW_FLOOR * variances.min(axis=0)
+        # A mean varies as that of white noise at least, and rounding need not average out.
+        of_noise = fitted.weights @ variances / settings.window ** (1.0 + self.differenced)
+        columns[rules.LEAST_VARIANCE] = np.maximum(of_noise, self.steps**2 / 12)
         counts, own = np.arange(1.0, d + 1), n / len(fitted)
         freedom = np.maximum(own - counts * (not fitted.kind.diagonal), _LEAST_FREEDOM)
         ratios = max(own + 1, _LEAST_FREEDOM) / freedom / fdtri(freedom, counts, chance)
         columns[rules.ROW_LIMIT] = np.sqrt(counts * ratios)
-        n_windows = max(_T*min(n, self.n_gauged) / settings.window, _LEAST_FREEDOM)
-        columns[rules.WINDOW_LIMIT] = -stdtrit(n_windows, chance / (2 * d))
+        limit = -stdtrit(max(n, _LEAST_FREEDOM), chance / 2)
+        columns[rules.WINDOW_LIMIT] = limit * np.where(self.differenced, _DRIFT_ALLOWANCE, 1)
         matrices = np.array([mixture.factors, covariances])
         return Limits(mixture, np.array([fitted.means, scales]), matrices, columns)
 
@@ -152,7 +153,6 @@ class Normal:
         columns[rules.ROW_LIMIT] = math.inf
         limits, found = (components, matrices, columns), Findings.blank(*rows.shape)
         self._run(rows, elapsed, 0, len(rows), limits, trusting, found)
-        self.n_gauged = len(rows)
 
     def judge(
         self, rows: Array, weights: Array, elapsed: Array, start: int, settings: Settings, found: Findings
@@ -168,8 +168,7 @@ class Normal:
             self.stream = self.stream.add(batch, times[at])[0]
             self.n_pending += len(at)
         if why == rules.HAS_LEARNED_ENOUGH:
-            self.stream, self._limits = self.stream.updated(), {}
-            self.n_gauged, self.n_pending = self.n_gauged + self.n_pending, 0
+            self.stream, self.n_pending, self._limits = self.stream.updated(), 0, {}
         return stop, why
 
     def _run(
@@ -180,4 +179,3 @@ class Normal:
         stop, why = rules.judge(rows, elapsed, start, room, *limits, settings, *state, *found)
         return stop, why
 
-_T=1

@@ -32,7 +32,7 @@ N_IN_WINDOW, IS_SHIFTED, IS_OPEN, QUIET_ROWS, LENGTH, NORMAL_TIME, N_COUNTERS = 
 # The places of the settings, and the lines of those that each column has.
 HALF_LIFE, FADES_BY_TIME, ACCEPT_AFTER, ACCEPTS_BY_TIME = range(4)
 STUCK_AFTER, SILENT_AFTER, LEAST_COUNT = range(4, 7)  # the first two are 0 for "auto"
-IS_DIFFERENCED, STEP_VARIANCE, ROW_LIMIT, WINDOW_LIMIT = range(4)
+IS_DIFFERENCED, LEAST_VARIANCE, ROW_LIMIT, WINDOW_LIMIT = range(4)
 # The lines of the results for each row. A score is 1 at the limit.
 ROW_SCORE, WINDOW_SCORE, N_VALUES, ENDS_SILENCE, LEARNED_AT = range(5)
 
@@ -131,7 +131,7 @@ def _gauged(table: Any, j: int, value: float, floor: float, limit: float) -> flo
 
     Heavier tails raise that once. Recent peaks can raise it twice more by the same factor.
     """
-    variance = table[SQUARES, j] + floor
+    variance = max(table[SQUARES, j], floor)
     heaviness = max(math.sqrt(math.sqrt(table[FOURTHS, j] / 3) / variance), 1.0)
     least = limit * math.sqrt(variance) * heaviness
     most = least * heaviness**2
@@ -171,7 +171,7 @@ def _judge_window(
         table[line, j] = 0.0 if math.isnan(point[j]) else (point[j] - mean[j]) / scale[j]
         if table[COUNT, j] >= least_count:
             limit, shift = columns[WINDOW_LIMIT, j], abs(_window_mean(table, j))
-            score = _gauged(table, j, shift, columns[STEP_VARIANCE, j], limit)
+            score = _gauged(table, j, shift, columns[LEAST_VARIANCE, j], limit)
             off[j] = score > (_RELEASE if counters[IS_SHIFTED] else 1.0)
             highest, is_shifted = max(highest, score), is_shifted or off[j] > 0
     counters[IS_SHIFTED] = is_shifted

@@ -34,7 +34,6 @@ _NORMAL = record(
     stream=Codec(lambda stream: schema.SNAPSHOT.encode(stream.snapshot()), _decode_stream),
     table=ARRAY,
     counters=ARRAY,
-    n_gauged=INT,
     n_pending=INT,
 )
 _WATCH = record(

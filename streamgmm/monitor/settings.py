@@ -64,7 +64,7 @@ class Settings:
         values[rules.HALF_LIFE] = extent(own, "half_life")
         values[rules.FADES_BY_TIME] = is_duration(self.half_life)
         values[rules.ACCEPTS_BY_TIME] = is_duration(own["accept_after"])
-        values[rules.LEAST_COUNT] = FEWEST_ROWS / 2
+        values[rules.LEAST_COUNT] = self.window
         for place, name, read in (
             (rules.ACCEPT_AFTER, "accept_after", extent),
             (rules.STUCK_AFTER, "stuck_after", lambda own, name: whole(own, name, 1)),
