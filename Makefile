@@ -3,10 +3,13 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo test test-deep lint
+.PHONY: demo demo-alarms test test-deep lint
 
 demo: $(VENV)/.base
 	$(BIN)/streamgmm demo
+
+demo-alarms: $(VENV)/.base
+	$(BIN)/streamgmm demo --sensors
 
 test: $(VENV)/.test
 	$(BIN)/pytest --numprocesses auto --maxprocesses 4 --dist loadgroup

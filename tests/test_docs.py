@@ -16,7 +16,7 @@ from scipy.io import savemat
 from sklearn.mixture import GaussianMixture as Sklearn
 
 import streamgmm
-from streamgmm import GaussianMixture, GroupedMixture, Mixture, Statistics, baselines, plot
+from streamgmm import GaussianMixture, GroupedMixture, Mixture, Monitor, Statistics, baselines, plot
 from streamgmm.cli.main import cli as commands
 from tests.helpers import COMMAND, ROOT
 
@@ -47,7 +47,13 @@ def test_links_lead_somewhere(page):
 
 def test_every_public_name_and_flag_is_in_the_reference():
     inherited = {*dir(Sklearn(1).fit([[0], [1]])), "feature_names_in_"}
-    owners = GaussianMixture(), GroupedMixture(GaussianMixture(), "key"), Mixture, Statistics
+    owners = (
+        GaussianMixture(),
+        GroupedMixture(GaussianMixture(), "key"),
+        Mixture,
+        Monitor(),
+        Statistics,
+    )
     names = {name for each in owners for name in dir(each)}
     names = {name for name in names - inherited if not name.startswith(("_", "set_"))}
     flags = {
@@ -66,7 +72,7 @@ def test_every_public_name_and_flag_is_in_the_reference():
 def public_callables():
     functions = [streamgmm.load, streamgmm.open_samples, baselines.gebru_step]
     functions += [getattr(plot, name) for name in plot.__all__]
-    for owner in GaussianMixture, GroupedMixture, Mixture, Statistics:
+    for owner in GaussianMixture, GroupedMixture, Mixture, Monitor, Statistics:
         functions.append(owner)
         for name, member in inspect.getmembers(owner, inspect.isroutine):
             if not name.startswith(("_", "set_")) and member.__module__.startswith("streamgmm"):
@@ -95,7 +101,7 @@ def test_a_public_docstring_is_complete_and_its_example_runs(function):
     assert not failed
 
 
-@pytest.mark.parametrize("owner", [GaussianMixture, GroupedMixture])
+@pytest.mark.parametrize("owner", [GaussianMixture, GroupedMixture, Monitor])
 def test_an_estimator_lists_its_attributes(owner):
     fitted = {name for name in dir(owner) if re.fullmatch(r"[a-z]\w*_", name)}
     assert set(documented(inspect.getdoc(owner), "Attributes")) == fitted

@@ -137,22 +137,17 @@ def predict(**flags: Any) -> None:
 )
 @click.option(
     "--half-life",
-    type=_POSITIVE,
-    help="The weight (rows, if unweighted) after which a row counts half.",
+    callback=options.extent,
+    metavar="X|6h",
+    help="The weight (rows, if unweighted), or with --time the time, "
+    "after which a row counts half.",
 )
 @click.option(
     "--update-every",
     type=click.IntRange(1),
     help="Rows between M-steps. Default: a small share of the memory.",
 )
-@click.option("--follow", is_flag=True, help="Wait for a file or a store to grow.")
-@options.weights
-@options.reading
-@click.option(
-    "--sequence",
-    metavar="NAME",
-    help="MQTT: a field that rises on each topic, for exactly-once learning.",
-)
+@options.source
 @options.missing(
     "drop", "marginalize", help="Skip incomplete rows (default), or learn from what they have."
 )
@@ -173,26 +168,76 @@ def predict(**flags: Any) -> None:
     show_default=True,
     help="The tail probability below which a row is an anomaly.",
 )
-@click.option(
-    "--save-every",
-    type=click.IntRange(1),
-    default=250_000,
-    show_default=True,
-    help="Rows between saves.",
-)
-@click.option(
-    "--save-interval", type=_POSITIVE, default=5.0, show_default=True, help="Seconds between saves."
-)
+@options.saving
 @options.as_json
 @options.quiet
 def stream(**flags: Any) -> None:
     """Keep a model current from a stream.
 
-    SOURCE is - (standard input), a CSV, JSON Lines or .xlsx file, a zarr store, or
-    mqtt://HOST/TOPIC (mqtts:// for TLS). MQTT credentials come from
-    STREAMGMM_MQTT_USERNAME and STREAMGMM_MQTT_PASSWORD.
+    SOURCE is - (standard input), a CSV, JSON Lines or .xlsx file, a zarr store,
+    mqtt://HOST/TOPIC (mqtts:// for TLS) or kafka://HOST:PORT/TOPIC. Credentials come from the
+    variables STREAMGMM_MQTT_USERNAME, STREAMGMM_MQTT_PASSWORD and STREAMGMM_KAFKA_*.
     """
     from streamgmm.cli.stream import run
+
+    run(**flags)
+
+
+def _rule(flag: str, metavar: str, help: str) -> options.Decorator:
+    return click.option(flag, callback=options.extent, metavar=metavar, help=help)
+
+
+@cli.command()
+@click.argument("source")
+@click.option("--state", metavar="FILE", help="The file to keep all in, and to resume from.")
+@click.option(
+    "--alarms",
+    multiple=True,
+    metavar="FILE|-|URL",
+    help="Where alarms go as JSON; may be repeated. A URL is an MQTT or a Kafka topic. "
+    "Default: standard output, and on a terminal in words.",
+)
+@click.option(
+    "--metrics",
+    "metrics_address",
+    metavar="[HOST:]PORT",
+    help="Serve Prometheus metrics, on loopback unless a host is given.",
+)
+@options.plot
+@options.grouping
+@_rule("--warm-up", "N", "A sensor's first rows, which show what is normal. Default: 400.")
+@_rule("--threshold", "P", "The tail probability below which a row is abnormal. Default: 1e-6.")
+@_rule("--window", "N", "The rows whose mean is judged too. Default: 10.")
+@click.option(
+    "--differences",
+    multiple=True,
+    callback=options.differences,
+    metavar="auto|none|A,B,…",
+    help="Features to judge by their change from row to row. Default: auto, those that drift.",
+)
+@_rule("--half-life", "N|6h", "The rows, or the time, after which one counts half. Default: 5000.")
+@_rule("--accept-after", "N|6h|never", "A change that lasts so long is normal. Default: 3000.")
+@_rule("--stuck-after", "auto|N|never", "The rows that a feature may keep one value for.")
+@_rule("--silent-after", "auto|5min|never", "How long a sensor may send nothing.")
+@click.option(
+    "-k",
+    "--components",
+    "n_components",
+    callback=lambda *given: given[-1] and options.sizes(*given),
+    metavar="3|1:4|auto",
+    help="How many states a machine has, such as idle and working. Default: 1.",
+)
+@options.model
+@options.source
+@options.saving
+@options.quiet
+def monitor(**flags: Any) -> None:
+    """Raise alarms on a stream. Try: streamgmm demo --sensors
+
+    SOURCE is as for stream. It learns what is normal, and reports each episode that is not, with
+    its cause.
+    """
+    from streamgmm.cli.monitor import run
 
     run(**flags)
 
@@ -218,11 +263,20 @@ def show(**flags: Any) -> None:
     help="Where the store, the model and the picture go.",
 )
 @click.option("--rows", type=click.IntRange(1000), default=4_000_000, show_default=True)
-def demo(**flags: Any) -> None:
+@click.option("--sensors", is_flag=True, help="Instead, watch simulated pumps for their faults.")
+@click.pass_context
+def demo(context: click.Context, sensors: bool, output: str, rows: int) -> None:
     """Write a weighted zarr store, fit it, and compare with the truth."""
-    from streamgmm.cli.demo import run
+    if sensors:
+        from streamgmm.cli import demo_sensors
+        from streamgmm.cli.monitor import run as watch
 
-    run(**flags)
+        flags = monitor.make_context("monitor", demo_sensors.prepared(output), context).params
+        watch(**flags, in_words=True)
+    else:
+        from streamgmm.cli.demo import run
+
+        run(output, rows)
 
 
 def main(arguments: list[str] | None = None) -> None:

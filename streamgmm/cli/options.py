@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import csv
 import json
 from collections.abc import Callable
@@ -69,6 +70,19 @@ def _resolution(_context: Any, _parameter: Any, text: str | None) -> Any:
 
 def _covariance_types(_context: Any, _parameter: Any, text: str | None) -> Any:
     return [name.strip() for name in text.split(",")] if text and "," in text else text
+
+
+def extent(_context: Any, _parameter: Any, text: str | None) -> Any:
+    """A number, or else text such as a duration, which the library will check."""
+    for kind in int, float:
+        with contextlib.suppress(ValueError, TypeError):
+            return kind(text)  # type: ignore[arg-type]
+    return text
+
+
+def differences(context: Any, parameter: Any, values: tuple[str, ...]) -> Any:
+    names = _names(context, parameter, values)
+    return "auto" if names == ["auto"] else [] if names == ["none"] else names
 
 
 def list_option(flag: str, metavar: str, help: str) -> Decorator:
@@ -149,9 +163,37 @@ grouping = _together(
     list_option(
         "--by",
         "A,B,…",
-        "A model for each value of these columns or dimensions. Also: file, or for MQTT, topic.",
+        "A model for each value of these columns or dimensions. Also: file; for MQTT, topic; "
+        "for Kafka, key.",
     ),
     click.option("--max-groups", type=click.IntRange(1), help="With --by. Default: 100000."),
+)
+source = _together(
+    click.option("--follow", is_flag=True, help="Wait for a file or a store to grow."),
+    click.option(
+        "--time", metavar="NAME", help="The column of each row's time: a date, or seconds."
+    ),
+    click.option(
+        "--sequence",
+        metavar="NAME",
+        help="MQTT: a field that rises on each topic, for exactly-once learning.",
+    ),
+    weights,
+    reading,
+)
+saving = _together(
+    click.option(
+        "--save-every",
+        type=click.IntRange(1),
+        default=250_000,
+        show_default=True,
+        help="Rows between saves.",
+    ),
+    click.option(
+        "--save-interval",
+        type=click.FloatRange(0, min_open=True),
+        help="Seconds between saves. Default: 5, or more to spare the disk if rows are few.",
+    ),
 )
 cluster = _together(
     click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."),

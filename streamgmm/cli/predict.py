@@ -25,6 +25,7 @@ from streamgmm.inputs.samples import Samples, sources_of
 from streamgmm.inputs.selection import Selection
 from streamgmm.loading import load
 from streamgmm.mixture.classes import gaussians_of, reading_for, samples_for
+from streamgmm.monitor import Monitor
 
 # By suffix: a module of ``writers/``, and its function.
 _WRITERS = {
@@ -67,8 +68,10 @@ def run(
     }
     outputs = tuple(name for name, wanted in asked.items() if wanted)
     with terminal(quiet) as screen:
+        if isinstance(loaded := load(model), Monitor):
+            raise ValueError(f"{model} is a monitor. It judges rows with: streamgmm monitor.")
         samples, predictor = _prepared(
-            load(model), list(inputs), Selection.of(**flags), outputs, missing
+            loaded, list(inputs), Selection.of(**flags), outputs, missing
         )
         sources = sources_of(samples)
         target.check([source.name for source in sources])

@@ -15,7 +15,7 @@ from rich.table import Table
 from rich.text import Text
 
 from streamgmm.batch.model_selection import ModelScore
-from streamgmm.cli import groups
+from streamgmm.cli import groups, sensors
 from streamgmm.cli.terminal import terminal
 from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.access import state_of
@@ -26,6 +26,7 @@ from streamgmm.inputs import files
 from streamgmm.loading import load
 from streamgmm.mixture import text
 from streamgmm.mixture.classes import labels_of
+from streamgmm.monitor import Monitor
 
 _PICTURE_FORMATS = "png", "pdf", "svg", "jpg", "jpeg"
 _PIPED_WIDTH = 120
@@ -36,9 +37,23 @@ def show(model: str, as_json: bool, plot: str | None) -> None:
         check_plot_target(plot)
     with terminal():
         loaded = load(model)
+        if isinstance(loaded, Monitor):
+            if plot:
+                raise ValueError("A monitor keeps no rows to draw. Give --plot to monitor itself.")
+            _print_monitor(loaded, as_json)
+            return
         print_model(loaded, as_json)
         if plot:
             save_plot(loaded, plot)
+
+
+def _print_monitor(monitor: Monitor, as_json: bool) -> None:
+    if as_json:
+        print(json.dumps(sensors.description(monitor)))
+        return
+    console = output_console()
+    console.print(sensors.table(monitor))
+    console.print(sensors.settings_line(monitor), soft_wrap=True)
 
 
 def output_console() -> Console:

@@ -3,10 +3,8 @@
 from __future__ import annotations
 
 import contextlib
-import dataclasses
 import json
 import math
-import os
 import signal
 import sys
 import time
@@ -18,27 +16,18 @@ from rich.text import Text
 
 from streamgmm.cli import report
 from streamgmm.cli.locks import is_within, sole_writer
-from streamgmm.cli.options import given
+from streamgmm.cli.sources import resumed
 from streamgmm.cli.terminal import Terminal, handling, terminal
 from streamgmm.estimator.access import StateFile, state_of
 from streamgmm.grouped.access import GroupedStateFile, models_of
 from streamgmm.grouped.saving import holds_groups
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs import files
+from streamgmm.inputs.times import written
 from streamgmm.online.learning import RowScores
-from streamgmm.sources.base import Batch, Reporter, Request
+from streamgmm.sources.base import Batch, Reporter
 from streamgmm.sources.loop import Loop
-from streamgmm.sources.schemes import open_source
 
 _STATUS_SECONDS = 0.5
-_READING_FLAGS = (
-    "columns",
-    "exclude",
-    "header",
-    "skip_rows",
-    "na_values",
-    "decimal",
-    "storage_options",
-)
 
 
 def run(
@@ -48,31 +37,26 @@ def run(
     scores: str | None,
     threshold: float,
     save_every: int,
-    save_interval: float,
+    save_interval: float | None,
     as_json: bool,
     quiet: bool,
     **flags: Any,
 ) -> None:
     if scores not in (None, "-") and is_within(str(scores), [source, state]):
         raise ValueError(f"Writing the scores to {scores} would change the source or the state.")
-    fields = given(**{name: flags.pop(name) for name in ("weights", "sequence")})
-    if "sequence" in fields and not source.startswith(("mqtt://", "mqtts://")):
-        raise ValueError("--sequence is for MQTT. Files and stores resume exactly once without it.")
-    asked = Selection.of(**{name: flags.pop(name) for name in _READING_FLAGS})
-    grouping = given(**{name: flags.pop(name) for name in ("by", "max_groups")})
+
+    def keeper(arguments: dict[str, Any], grouping: dict[str, Any], *others: Any) -> StateFile:
+        if "by" in grouping or holds_groups(state):
+            return GroupedStateFile(state, arguments, grouping, *others)
+        return StateFile(state, arguments, *others)
+
     with terminal(quiet) as screen, sole_writer(state), contextlib.ExitStack() as stack:
-        others = given(**flags), asked.reading, fields
-        is_grouped = "by" in grouping or holds_groups(state)
-        kept = (
-            GroupedStateFile(state, grouping, *others) if is_grouped else StateFile(state, *others)
-        )
-        selection = asked.for_model(kept.features, kept.reading)
-        selection = dataclasses.replace(selection, weights=kept.fields.get("weights"), by=kept.by)
-        reporter = Reporter(screen.warn, screen.inform, kept.n_skipped)
-        sequence = kept.fields.get("sequence")
-        request = Request(source, selection, reporter, follow, kept.positions, state, sequence)
-        output = stack.enter_context(_scores_file(scores))
-        opened = stack.enter_context(contextlib.closing(open_source(request)))
+        output = sys.stdout if scores == "-" else None
+        if scores and not output:
+            output = stack.enter_context(files.appending(scores))
+        kept, opened = resumed(source, follow, flags, keeper, screen)
+        stack.callback(opened.close)
+        reporter = opened.reporter
         first_row = 0 if kept.is_empty else kept.model.n_rows_
         lines = _ScoreLines(output, opened.id_name, first_row, threshold) if output else None
         loop = Loop(opened, kept, save_every, save_interval)
@@ -92,20 +76,6 @@ def run(
             raise ValueError(f"The source gave no usable rows ({skipped} were skipped).")
 
 
-@contextlib.contextmanager
-def _scores_file(path: str | None) -> Iterator[IO[str] | None]:
-    if path in (None, "-"):
-        yield sys.stdout if path else None
-        return
-    with open(str(path), "a", encoding="utf-8") as file:
-        if os.path.isfile(file.name) and file.tell():
-            with open(file.name, "rb") as written:
-                written.seek(-1, os.SEEK_END)
-                if written.read() != b"\n":  # a crash has cut a line short
-                    file.write("\n")
-        yield file
-
-
 class _ScoreLines:
     """Writes a line of JSON for each row."""
 
@@ -122,6 +92,7 @@ class _ScoreLines:
                 "row": self._row,
                 self._id_name: name,
                 **({"key": batch.keys.at(i)} if batch.keys else {}),
+                **({} if batch.times is None else {"time": written(batch.times[i])}),
                 "label": label if is_scored else None,
                 "log_density": density if is_scored else None,
                 "tail_probability": tail if is_scored else None,

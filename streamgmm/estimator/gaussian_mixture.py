@@ -252,7 +252,9 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             self._state = fitting.fit(samples, self._arguments, start, console)
         return self
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, times: Any = None) -> Self:
+    def partial_fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, times: Any = None
+    ) -> Self:
         """Learn the next rows of a stream, from nothing or on from ``fit`` or :func:`load`.
 
         How calls cut the stream makes no difference. A batch that is refused or interrupted
@@ -334,7 +336,12 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
                 features, source = samples.features, source_of(samples)
             else:
                 samples = as_samples(
-                    X, sample_weight, state.features, state.n_features, reading_in(state), times=times
+                    X,
+                    sample_weight,
+                    state.features,
+                    state.n_features,
+                    reading_in(state),
+                    times=times,
                 )
                 features, source = state.features, state.source
             stream = stream or stream_from(state, self._arguments, samples.n_features)

@@ -103,7 +103,9 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
             self._state = fitting.fit(samples, arguments, self._max_groups, last, console)
         return self
 
-    def partial_fit(self, X: Any, y: Any = None, sample_weight: Any = None, *, times: Any = None) -> Self:
+    def partial_fit(
+        self, X: Any, y: Any = None, sample_weight: Any = None, *, times: Any = None
+    ) -> Self:
         """Learn the next rows of each key's stream. New keys may appear at any time.
 
         A batch that is refused or interrupted changes nothing.

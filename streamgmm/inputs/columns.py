@@ -7,6 +7,7 @@ import difflib
 import re
 import unicodedata
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 from streamgmm.core.limits import check_features
@@ -182,7 +183,7 @@ def _range(offer: Sequence[Column], key: str, source: str) -> range | None:
 def find(offer: Sequence[Column], key: str | int, source: str, positions: bool = True) -> list[int]:
     """The columns that a name or a position (from 0) means. Case and stray spaces are forgiven."""
     if isinstance(key, str):
-        for spell in (str, _plain):
+        for spell in (str, plain_name):
             target = spell(key)
             found = [
                 i
@@ -210,5 +211,6 @@ def find(offer: Sequence[Column], key: str | int, source: str, positions: bool =
     raise ValueError(f"{source} has no column or variable {key!r}.{hint} It has: {listing(names)}.")
 
 
-def _plain(name: str) -> str:
+@lru_cache(maxsize=4096)
+def plain_name(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

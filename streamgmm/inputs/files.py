@@ -9,6 +9,7 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
+from typing import IO
 
 PathLike = str | os.PathLike[str]
 
@@ -22,6 +23,29 @@ def check_writable(path: PathLike) -> None:
         raise FileNotFoundError(f"Cannot write {path}: the folder {target.parent} does not exist.")
     if not os.access(target.parent, os.W_OK):
         raise PermissionError(f"Cannot write {path}: its folder is not writable.")
+
+
+@contextlib.contextmanager
+def naming(path: PathLike) -> Iterator[None]:
+    """The system's error for a full disk names no file, or only the hidden one."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno is None:
+            raise
+        named = type(error)(f"Cannot write {path}: {error.strerror}.")
+        named.errno = error.errno
+        raise named from None
+
+
+def appending(path: str) -> IO[str]:
+    """A file of lines to add to. A last line that a crash cut short is ended first."""
+    file = open(path, "a", encoding="utf-8")  # noqa: SIM115
+    if os.path.isfile(path) and file.tell():
+        with open(path, "rb") as written:
+            written.seek(-1, os.SEEK_END)
+            file.write("\n" * (written.read() != b"\n"))
+    return file
 
 
 def _partial_path(target: Path, tag: str) -> Path:

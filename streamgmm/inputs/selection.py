@@ -32,6 +32,8 @@ class Selection:
     exclude: tuple[str | int, ...] = ()
     by: tuple[str | int, ...] = ()
     times: Any = None  # a column, or an array of seconds
+    may_lack: bool = False  # a JSON message need not have all of the fields that are named
+    may_grow: bool = False  # and a field of numbers that appears later becomes a feature
     header: bool | None = None
     skip_rows: int | None = None
     storage_options: dict[str, Any] | None = field(default=None, repr=False)

@@ -90,7 +90,8 @@ def _precisions(mixture: Gaussians, given: list[int]) -> Array:
 
 def _culprits(point: Array, limits: Limits) -> list[int]:
     """Leave out the feature that helps most, again and again, until the rest are ordinary."""
-    mixture, given, culprits = limits.mixture, np.flatnonzero(~np.isnan(point)).tolist(), []
+    mixture, given = limits.mixture, np.flatnonzero(~np.isnan(point)).tolist()
+    culprits: list[int] = []
     while len(given) > 1:
         offsets, precisions = point[given] - mixture.means[:, given], _precisions(mixture, given)
         pulls = (precisions @ offsets[:, :, None])[:, :, 0]

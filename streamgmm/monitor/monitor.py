@@ -104,7 +104,7 @@ class Monitor(Locked):
         estimator = GaussianMixture() if estimator is None else estimator
         if not isinstance(estimator, GaussianMixture | GroupedMixture):
             raise TypeError(
-                f"estimator must be streamgmm's GaussianMixture or GroupedMixture, not {estimator!r}."
+                f"estimator must be streamgmm's GaussianMixture or GroupedMixture: {estimator!r}."
             )
         own = {
             "warm_up": warm_up,
@@ -116,7 +116,7 @@ class Monitor(Locked):
             "stuck_after": stuck_after,
             "silent_after": silent_after,
         }
-        grouping = ((), 1)
+        grouping: tuple[tuple[str | int, ...], int] = (), 1
         if isinstance(estimator, GroupedMixture):
             grouping = estimator._by, int(estimator._max_groups)
         self._settings = Settings(own, estimator._arguments, *grouping)
@@ -167,7 +167,9 @@ class Monitor(Locked):
             reader = Reader(samples, "marginalize")
             for block, batch, positions in screened_blocks(reader):
                 if block.keys and len(keyless := block.keys.is_missing.nonzero()[0]):
-                    raise ValueError(f"The key at {reader.where(positions(keyless)[0])} is missing.")
+                    raise ValueError(
+                        f"The key at {reader.where(positions(keyless)[0])} is missing."
+                    )
                 state, draft = state.after(block, batch.kept, settings)
                 drafts.append(draft)
             self._state = state

@@ -46,7 +46,9 @@ class Findings(NamedTuple):
         results, d = self.results[:, span], self.points.shape[1]
         counts = np.maximum(results[rules.N_VALUES], 1).astype(int)
         limits = chdtri(np.arange(1, d + 1), threshold)
-        of_rows = chdtrc(counts, np.minimum(results[rules.ROW_SCORE], 1e9) ** 2 * limits[counts - 1])
+        of_rows = chdtrc(
+            counts, np.minimum(results[rules.ROW_SCORE], 1e9) ** 2 * limits[counts - 1]
+        )
         of_windows = 2 * ndtr(results[rules.WINDOW_SCORE] * ndtri(threshold / 2))
         return np.asarray(np.minimum(of_rows, of_windows))
 
@@ -74,7 +76,7 @@ class Normal:
 
     @classmethod
     def of_fit(cls, fit: State, columns: Array, differenced: Array, settings: Settings) -> Normal:
-        """The gauges are empty. A large fit counts as one half-life of rows, or it would not fade."""
+        """With empty gauges. A large fit counts as one half-life of rows, so that it fades."""
         assert fit.mixture is not None
         summary, d = fit.summary, len(columns)
         tally, share = summary.tally, min(DEFAULT_HALF_LIFE / summary.tally.n_used, 1.0)
@@ -101,8 +103,13 @@ class Normal:
         other.table, other.counters = self.table.copy(), self.counters.copy()
         return other
 
+    def fade_by(self, settings: Settings) -> None:
+        """Go on under a half-life that may be another."""
+        half_life = float(settings.for_kernel[rules.HALF_LIFE])
+        self.stream = self.stream.under(replace(self.stream.settings, half_life=half_life))
+
     def check(self, n_features: int, window: int) -> None:
-        """Refuse arrays that do not fit together, as from a damaged file: the kernel trusts them."""
+        """Refuse arrays that do not fit together, as from a damaged file: kernels trust them."""
         d = self.stream.settings.n_features
         arrays = self.columns, self.differenced, self.steps, self.table, self.counters
         shapes = (d,), (d,), (d,), (rules.WINDOW + window, d + 1), (rules.N_COUNTERS,)
@@ -155,7 +162,13 @@ class Normal:
         self._run(rows, elapsed, 0, len(rows), limits, trusting, found)
 
     def judge(
-        self, rows: Array, weights: Array, elapsed: Array, start: int, settings: Settings, found: Findings
+        self,
+        rows: Array,
+        weights: Array,
+        elapsed: Array,
+        start: int,
+        settings: Settings,
+        found: Findings,
     ) -> tuple[int, int]:
         """Judge and learn from ``start`` on, under one model. Returns as the kernel does."""
         share = int(self.stream.memory.n_remembered / _UPDATES_IN_MEMORY)
@@ -172,10 +185,16 @@ class Normal:
         return stop, why
 
     def _run(
-        self, rows: Array, elapsed: Array, start: int, room: int, limits: tuple[Array, ...], settings: Array, found: Findings
+        self,
+        rows: Array,
+        elapsed: Array,
+        start: int,
+        room: int,
+        limits: tuple[Array, ...],
+        settings: Array,
+        found: Findings,
     ) -> tuple[int, int]:
         work = np.empty((rows.shape[1] + 1, rows.shape[1]))
         state = self.table, self.counters, work
         stop, why = rules.judge(rows, elapsed, start, room, *limits, settings, *state, *found)
         return stop, why
-

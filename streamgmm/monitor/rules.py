@@ -28,7 +28,7 @@ RAN_OUT, HAS_LEARNED_ENOUGH, STARTED, ENDED, LASTED = range(5)
     WINDOW,  # and the lines after it: the residuals of the last rows that were no outliers
 ) = range(12)  # fmt: skip
 # The places of single numbers. They are saved too.
-N_IN_WINDOW, IS_SHIFTED, IS_OPEN, QUIET_ROWS, LENGTH, NORMAL_TIME, N_COUNTERS = range(7)
+N_IN_WINDOW, IS_SHIFTED, IS_OPEN, QUIET_ROWS, N_ABNORMAL, LENGTH, NORMAL_TIME, N_COUNTERS = range(8)
 # The places of the settings, and the lines of those that each column has.
 HALF_LIFE, FADES_BY_TIME, ACCEPT_AFTER, ACCEPTS_BY_TIME = range(4)
 STUCK_AFTER, SILENT_AFTER, LEAST_COUNT = range(4, 7)  # the first two are 0 for "auto"
@@ -38,6 +38,8 @@ ROW_SCORE, WINDOW_SCORE, N_VALUES, ENDS_SILENCE, LEARNED_AT = range(5)
 
 _RELEASE = 0.6  # of its limit, below which a shift is over; or it would flicker
 _QUIET_ROWS = 20  # that end an episode
+_BRIEF_ROWS = 20  # abnormal ones; a longer episode is a fault, and its peak is no habit
+_MARGIN = 1.25  # by which a peak must be beaten
 _STUCK_ROWS = 30  # at least
 _PAUSES_SEEN = 10  # before a pause can be too long
 _PAUSE_FACTOR = 4.0  # times the longest pause of late
@@ -129,15 +131,16 @@ def _next_whitened(i: int, point: Any, covariance: Any, work: Any) -> float:
 def _gauged(table: Any, j: int, value: float, floor: float, limit: float) -> float:
     """A value over its limit, which is ``limit`` standard deviations if the tails are Gaussian.
 
-    Heavier tails raise that once. Recent peaks can raise it twice more by the same factor.
+    Heavier tails raise that by a factor, and recent peaks by up to its fifth power. So a sensor
+    that is spiky by nature must beat its own spikes, and one that is not stays as sensitive.
     """
     variance = max(table[SQUARES, j], floor)
     heaviness = max(math.sqrt(math.sqrt(table[FOURTHS, j] / 3) / variance), 1.0)
     least = limit * math.sqrt(variance) * heaviness
-    most = least * heaviness**2
+    most = least * heaviness**4
     score = value / max(least, min(table[RECENT_PEAK, j], most))
     if score > 1:
-        table[PEAK, j] = max(table[PEAK, j], min(value, most))
+        table[PEAK, j] = max(table[PEAK, j], min(_MARGIN * value, most))
     return float(score)
 
 
@@ -191,15 +194,19 @@ def _learn(point: Any, square: float, n: int, table: Any, counters: Any, fading:
 @helper
 def _follow_episode(is_abnormal: bool, length: float, table: Any, counters: Any) -> int:
     if not counters[IS_OPEN]:
-        counters[IS_OPEN], counters[QUIET_ROWS], counters[LENGTH] = is_abnormal, 0, 0
+        counters[IS_OPEN] = counters[N_ABNORMAL] = is_abnormal
+        counters[QUIET_ROWS] = counters[LENGTH] = 0
         return STARTED if is_abnormal else RAN_OUT
     counters[QUIET_ROWS] = 0 if is_abnormal else counters[QUIET_ROWS] + 1
+    counters[N_ABNORMAL] += is_abnormal
     counters[LENGTH] += length
     if counters[QUIET_ROWS] < _QUIET_ROWS:
         return RAN_OUT
     counters[IS_OPEN] = 0
     for j in range(table.shape[1]):
-        table[RECENT_PEAK, j], table[PEAK, j] = max(table[RECENT_PEAK, j], table[PEAK, j]), 0
+        if counters[N_ABNORMAL] <= _BRIEF_ROWS:
+            table[RECENT_PEAK, j] = max(table[RECENT_PEAK, j], table[PEAK, j])
+        table[PEAK, j] = 0
     return ENDED
 
 

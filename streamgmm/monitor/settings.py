@@ -71,11 +71,16 @@ class Settings:
             (rules.SILENT_AFTER, "silent_after", extent),
         ):
             is_automatic = own[name] == "auto" and place != rules.ACCEPT_AFTER
-            values[place] = math.inf if own[name] is None else 0 if is_automatic else read(own, name)
+            values[place] = (
+                math.inf if own[name] is None else 0 if is_automatic else read(own, name)
+            )
         return values
 
     def check_times(self, has_times: bool) -> None:
-        for name, value in ("half_life", self.half_life), ("accept_after", self.own["accept_after"]):
+        for name, value in (
+            ("half_life", self.half_life),
+            ("accept_after", self.own["accept_after"]),
+        ):
             if is_duration(value) and not has_times:
                 raise ValueError(f"{name}={value} needs the time of each row: times (--time).")
 
@@ -89,7 +94,7 @@ class Settings:
         value = self.own["differences"]
         if isinstance(value, str) and value == "auto":
             return None
-        keys = [] if value is None else [value] if np.isscalar(value) else list(value)
+        keys: list[Any] = [] if value is None else [value] if np.isscalar(value) else list(value)
         if not all(isinstance(each, str | Integral) and each is not True for each in keys):
             raise ValueError(f"differences must be 'auto' or name some columns, not {value!r}.")
         return [each if isinstance(each, str) else int(each) for each in keys]
@@ -100,5 +105,3 @@ class Settings:
             return None
         chosen = find_all(list(map(Column, names)), self._differences, "The monitor's input")
         return np.isin(np.arange(len(names)), chosen)
-
-

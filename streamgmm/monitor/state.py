@@ -52,8 +52,10 @@ class MonitorState(NamedTuple):
 
     def with_silent(self, keys: list[Key]) -> tuple[MonitorState, list[Event]]:
         """The ``keys`` are identities."""
-        changed = {same: self.watches[same].copy() for same in keys}
-        events = [event for each in changed.values() for event in each.fall_silent()]
+        changed = {
+            same: self.watches[same].copy() for same in keys if not self.watches[same].silence
+        }
+        events = [each.fall_silent() for each in changed.values()]
         return self._replace(watches={**self.watches, **changed}), events
 
 

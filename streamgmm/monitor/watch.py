@@ -21,6 +21,7 @@ from streamgmm.monitor.verdicts import Draft, Event
 from streamgmm.monitor.warm_up import Held, normal_of
 from streamgmm.online.clock import Clock
 
+STATES = "alarm", "silent", "warming up", "normal"
 _SILENT = "no rows have arrived for too long"
 
 
@@ -88,14 +89,14 @@ class Watch:
             arrival = arrival.take(slice(done, None))
 
     def is_overdue(self, now: float, settings: Settings) -> bool:
-        allowed = settings.for_kernel[rules.SILENT_AFTER]
-        if self.normal and not allowed:
-            allowed = rules.longest_allowed(*self.normal.table[[rules.LONGEST_PAUSE, rules.N_PAUSES], -1])
-        return bool(self.normal and now - self.clock.latest > allowed)
+        pauses = (
+            self.normal.table[[rules.LONGEST_PAUSE, rules.N_PAUSES], -1] if self.normal else (0, 0)
+        )
+        allowed = settings.for_kernel[rules.SILENT_AFTER] or rules.longest_allowed(*pauses)
+        return bool(now - self.clock.latest > allowed)
 
-    def fall_silent(self) -> list[Event]:
-        """The start of a silence, unless that is known."""
-        return [] if self.silence else [self._start_silence(self.n_rows - 1, self.last_time)]
+    def fall_silent(self) -> Event:
+        return self._start_silence(self.n_rows - 1, self.last_time)
 
     def _start_silence(self, row: int, time: float) -> Event:
         """It dates from the last row."""
@@ -132,7 +133,9 @@ class Watch:
         found, start, why = Findings.blank(*values.shape), 0, rules.RAN_OUT
         while start < len(places) and why != rules.LASTED:
             limits = normal.limits(settings)
-            evidence = Evidence(found, values, limits, own_names, normal.differenced, settings.window)
+            evidence = Evidence(
+                found, values, limits, own_names, normal.differenced, settings.window
+            )
             stop, why = normal.judge(values, rows.weights, rows.elapsed, start, settings, found)
             self._note_silences(arrival, found, start, stop)
             self._note_episode(arrival, evidence, start, stop, why)

@@ -15,9 +15,12 @@ from streamgmm.core.limits import MAX_MAGNITUDE
 from streamgmm.inputs.keys import Keys
 from streamgmm.inputs.selection import Selection
 from streamgmm.inputs.source import Block
+from streamgmm.inputs.times import IS_NO_TIME, seconds
 
 POLL_SECONDS = 0.1  # the longest that a poll waits for data
 
+_MISSING = "a value is missing; --missing marginalize would learn from the others"
+_ALL_MISSING = "every value is missing"
 _FIRST_REPORTS = 5
 _REPORT_SECONDS = 30.0
 
@@ -29,6 +32,7 @@ class Batch(NamedTuple):
     weights: Array | None
     ids: list[Any]
     keys: Keys | None = None
+    times: Array | None = None
 
 
 NOTHING = Batch(np.empty((0, 0)), None, [])
@@ -75,6 +79,9 @@ class StreamSource(ABC):
     features: tuple[str, ...] | None = None
     units: Mapping[str, str] = {}
     id_name = "line"
+    is_live = True  # rows arrive as they are made
+    is_next_in_doubt = False  # the next batch ends in a line that may be half written
+    mistaken: dict[str, Any] | None = None  # the position that it resumed at, if that line was
     needs_saving = False  # it will deliver no more until a save
     has_unsaved = False  # it is waiting for a save, though it may have given no row
 
@@ -92,11 +99,25 @@ class StreamSource(ABC):
         Its entry "source" names the source. It is saved, so later releases must understand it.
         """
 
+    def keep(self) -> None:  # noqa: B027
+        """A save is put off. See that what was polled so far can be had again after a crash."""
+
     def saved(self) -> None:  # noqa: B027
         """Everything polled so far is safely on disk."""
 
     def close(self) -> None:  # noqa: B027
         pass
+
+    def batch(self, rows: Array, ids: list[Any], texts: Sequence[Any]) -> Batch:
+        """``texts`` are the Arrow columns that the selection carries."""
+        n_keys, batch = (
+            len(self.selection.by),
+            batch_of(rows, ids, self.selection.weights is not None),
+        )
+        if not ids:
+            return batch
+        keys = Keys.of(texts[:n_keys], is_text=True) if n_keys else None
+        return batch._replace(keys=keys, times=seconds(texts[-1]) if texts[n_keys:] else None)
 
     def usable(self, batch: Batch, gaps_allowed: bool) -> Batch:
         """The batch without the rows that the model would refuse."""
@@ -105,11 +126,15 @@ class StreamSource(ABC):
             locations, weights = Block(locations, weights).masked(codes)[:2]
         gaps = np.isnan(locations)
         faults: dict[str, Any] = {
-            "a value is missing": gaps.all(axis=1) if gaps_allowed else gaps.any(axis=1),
+            _ALL_MISSING if gaps_allowed else _MISSING: (gaps.all if gaps_allowed else gaps.any)(
+                axis=1
+            ),
             "a value is infinite or absurdly large": (
                 np.abs(locations) > np.float64(MAX_MAGNITUDE)
             ).any(axis=1),
         }
+        if batch.times is not None:
+            faults[f"the time {IS_NO_TIME}"] = np.isnan(batch.times)
         if weights is not None:
             faults = {why: rows & (weights != 0) for why, rows in faults.items()}
             faults["the weight is missing, negative or infinite"] = ~(
@@ -119,7 +144,10 @@ class StreamSource(ABC):
 
     def without(self, batch: Batch, faults: dict[str, Array]) -> Batch:
         """Skip the rows that have any of these faults."""
-        (locations, weights, ids, keys), bad = batch, np.logical_or.reduce(list(faults.values()))
+        (locations, weights, ids, keys, times), bad = (
+            batch,
+            np.logical_or.reduce(list(faults.values())),
+        )
         if not bad.any():
             return batch
         for i in np.flatnonzero(bad):
@@ -127,20 +155,15 @@ class StreamSource(ABC):
                 f"{self.id_name} {ids[i]}", next(why for why, rows in faults.items() if rows[i])
             )
         good = np.flatnonzero(~bad)
-        weights = None if weights is None else weights[good]
-        return Batch(locations[good], weights, [ids[i] for i in good], keys and keys.take(good))
+        weights, times = (None if each is None else each[good] for each in (weights, times))
+        return Batch(
+            locations[good], weights, [ids[i] for i in good], keys and keys.take(good), times
+        )
 
 
-def batch_of(
-    rows: Array | list[list[float]], ids: list[Any], weighted: bool, texts: Sequence[Any] = ()
-) -> Batch:
-    """From parsed records, which end with their weight if ``weighted``.
-
-    ``texts`` are the Arrow columns of any keys.
-    """
+def batch_of(rows: Array | list[list[float]], ids: list[Any], weighted: bool) -> Batch:
+    """From parsed records, which end with their weight if ``weighted``."""
     if not ids:
         return NOTHING
-    table, keys = np.asarray(rows, float), Keys.of(texts, is_text=True) if texts else None
-    return (
-        Batch(table[:, :-1], table[:, -1], ids, keys) if weighted else Batch(table, None, ids, keys)
-    )
+    table = np.asarray(rows, float)
+    return Batch(table[:, :-1], table[:, -1], ids) if weighted else Batch(table, None, ids)

@@ -1,4 +1,4 @@
-"""Messages that have been acknowledged, but are not yet in the saved state."""
+"""Messages that their source will not give again, and that are not yet in the saved state."""
 
 from __future__ import annotations
 
@@ -6,12 +6,11 @@ import contextlib
 import json
 import os
 import threading
-from collections import deque
 from collections.abc import Iterable
 from pathlib import Path
 from typing import IO
 
-from streamgmm.inputs.files import replacing
+from streamgmm.inputs.files import naming, replacing
 
 Entry = tuple[int, str, str]  # number, topic, payload
 
@@ -19,15 +18,17 @@ _MOST_WAITING, _MOST_BYTES = 20_000, 2**26
 
 
 class Journal:
-    """One thread appends and another takes.
+    """One thread adds and another takes. An entry can be taken before it is written.
 
     The state keeps ``taken``, so nothing is learned twice.
     """
 
-    def __init__(self, path: Path, source: str, taken: int) -> None:
-        self._path, self._source, self.taken = path, source, taken
+    def __init__(self, state_path: str, source: str, taken: int) -> None:
+        self._path = Path(os.path.realpath(state_path) + ".journal")
+        self._source, self.taken = source, taken
         self._changed = threading.Condition()
-        self._waiting = deque(each for each in self._left_behind() if each[0] > taken)
+        self._waiting = [each for each in self._left_behind() if each[0] > taken]
+        self._unwritten: list[Entry] = []
         self._last = self._waiting[-1][0] if self._waiting else taken
         self._file = self._rewritten()
 
@@ -50,14 +51,16 @@ class Journal:
             )
         return [entry[1:] for entry in entries]
 
-    def _write(self, file: IO[str], entries: Iterable[Entry]) -> None:
+    def _write(self, file: IO[str], entries: Iterable[Entry], sync: bool) -> None:
         file.write("".join(json.dumps([self._source, *each]) + "\n" for each in entries))
         file.flush()
-        os.fsync(file.fileno())
+        if sync:
+            os.fsync(file.fileno())
 
     def _rewritten(self) -> IO[str]:
-        with replacing(self._path) as partial, open(partial, "w") as file:
-            self._write(file, self._waiting)
+        written = self._last - len(self._unwritten)
+        with naming(self._path), replacing(self._path) as partial, open(partial, "w") as file:
+            self._write(file, (each for each in self._waiting if each[0] <= written), sync=True)
         return open(self._path, "a")
 
     @property
@@ -71,32 +74,43 @@ class Journal:
                 lambda: len(self._waiting) < _MOST_WAITING and not self.is_large, seconds
             )
 
-    def append(self, messages: list[tuple[str, str]]) -> None:
-        """Returns once the (topic, payload) pairs are on disk."""
+    def add(self, messages: list[tuple[str, str]]) -> None:
+        """Each is a topic and a payload."""
         with self._changed:
             entries = [(number, *each) for number, each in enumerate(messages, self._last + 1)]
-            self._write(self._file, entries)
             self._waiting += entries
+            self._unwritten += entries
             self._last += len(entries)
             self._changed.notify_all()
 
-    def take(self, seconds: float) -> list[Entry]:
-        """All that is waiting, as soon as there is any."""
+    def write(self, sync: bool = True) -> None:
+        """All that was added then survives a kill; with ``sync``, a power cut too."""
+        with self._changed, naming(self._path):
+            self._write(self._file, self._unwritten, sync)
+            self._unwritten = []
+
+    def waiting(self, seconds: float, more_than: int = 0) -> list[Entry]:
+        """All that is, as soon as there are enough."""
         with self._changed:
-            self._changed.wait_for(lambda: self._waiting, seconds)
-            entries, self._waiting, self.taken = list(self._waiting), deque(), self._last
+            self._changed.wait_for(lambda: len(self._waiting) > more_than, seconds)
+            return list(self._waiting)
+
+    def take(self, count: int) -> None:
+        with self._changed:
+            self.taken = self._waiting[count - 1][0] if count else self.taken
+            del self._waiting[:count]
             self._changed.notify_all()
-        return entries
 
     def forget_taken(self) -> None:
         """What has been taken is in the saved state."""
         with self._changed:
-            self._file.close()
-            self._file = self._rewritten()
+            if self._file.tell():
+                self._file.close()
+                self._file = self._rewritten()
             self._changed.notify_all()
 
     def close(self) -> None:
-        self._file.close()
-        with contextlib.suppress(FileNotFoundError):
+        with contextlib.suppress(OSError):  # a write that failed has been reported
+            self._file.close()
             if not self._path.stat().st_size:
                 self._path.unlink()

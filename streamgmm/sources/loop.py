@@ -8,12 +8,15 @@ from typing import Any, Protocol
 
 from streamgmm.core.arrays import Array
 from streamgmm.engine.blas import single_threaded_blas
-from streamgmm.online.learning import RowScores
 from streamgmm.sources.base import Batch, StreamSource
 
-OnScores = Callable[[Batch, RowScores], None]
+OnScores = Callable[[Batch, Any], None]
 
+_INTERVAL = 5.0  # seconds, by default
 _WORK_FOR_EACH_SAVE = 4  # times as long as a save takes, or a large state would do little else
+# What saves may write for each row or second, so that an SD card lasts: 70 MB a day at a row a
+# second. The overhead is about what a file system adds to a save.
+_BYTES_A_ROW, _OVERHEAD_BYTES = 800, 2**14
 
 
 class Learner(Protocol):
@@ -24,41 +27,56 @@ class Learner(Protocol):
     def refusals(self, batch: Batch) -> dict[str, Array]:
         """The rows that it will not learn, by the reason."""
 
-    def learn(self, batch: Batch, source: StreamSource, scored: bool) -> RowScores | None:
-        """Learn all of the batch, or none."""
+    def learn(self, batch: Batch, source: StreamSource, scored: bool) -> Any:
+        """Learn all of the batch, or none. If it is ``scored``, return what was found."""
 
-    def save(self, position: dict[str, Any] | None, n_skipped: int) -> None:
-        """Save what was learned together with the position in the source, atomically."""
+    def save(self, position: dict[str, Any] | None, n_skipped: int) -> int:
+        """Save what was learned and the position in the source, atomically. Returns the size."""
+
+    def prepare_undo(self) -> None:
+        """Be able to return to the last save, as the next row may prove half written."""
 
 
 class Loop:
-    """Saves after ``save_every`` rows, after ``save_interval`` seconds, and at the end."""
+    """Saves after ``save_every`` rows, after ``save_interval`` seconds, and at the end.
+
+    With no ``save_interval``, a save also waits until rows or time have paid for its size.
+    """
 
     def __init__(
-        self, source: StreamSource, learner: Learner, save_every: int, save_interval: float
+        self, source: StreamSource, learner: Learner, save_every: int, save_interval: float | None
     ) -> None:
         self._source, self._learner = source, learner
         self._save_every, self._save_interval = save_every, save_interval
-        self._wait = save_interval
-        self.n_rows = self.n_unsaved = 0
+        self._wait, self._cost = save_interval or _INTERVAL, 0
+        self.n_rows = self.n_unsaved = self.n_polled = 0
         self.is_stopping = False
-        self._saved_at, self._saved_skipped = time.monotonic(), source.reporter.n_skipped
+        self._saved_at = self._kept_at = time.monotonic()
+        self._saved_skipped = source.reporter.n_skipped
 
     def stop(self) -> None:
         """End after the current batch. Safe in a signal handler, or from another thread."""
         self.is_stopping = True
 
     def run(
-        self, on_scores: OnScores | None = None, on_poll: Callable[[], None] | None = None
+        self,
+        on_scores: OnScores | None = None,
+        on_poll: Callable[[], None] | None = None,
+        on_end: Callable[[], None] | None = None,
     ) -> None:
-        """``on_scores`` is given each batch that was learned, with its scores."""
+        """``on_scores`` is given each batch that was learned, with what was found of it."""
         with single_threaded_blas():
-            while not self.is_stopping and (batch := self._poll()) is not None:
-                self._learn(batch, on_scores)
-                if self._is_save_due():
-                    self._save()
-                if on_poll:
-                    on_poll()
+            try:
+                while not self.is_stopping and (batch := self._poll()) is not None:
+                    self._learn(batch, on_scores)
+                    self._save_if_due()
+                    if on_poll:
+                        on_poll()
+                if on_end:
+                    on_end()
+            except BrokenPipeError:  # whoever read the output has had enough
+                self._save()
+                raise
             self._save()
 
     def _poll(self) -> Batch | None:
@@ -69,6 +87,7 @@ class Loop:
             raise
 
     def _learn(self, batch: Batch, on_scores: OnScores | None) -> None:
+        self.n_polled = len(batch.ids)
         if batch.ids:
             batch = self._source.usable(batch, self._learner.gaps_allowed)
         if batch.ids:
@@ -78,24 +97,32 @@ class Loop:
         scores = self._learner.learn(batch, self._source, scored=on_scores is not None)
         self.n_rows += len(batch.ids)
         self.n_unsaved += len(batch.ids)
-        if scores and on_scores:
-            try:
-                on_scores(batch, scores)
-            except BrokenPipeError:  # whoever read the scores has had enough
-                self._save()
-                raise
+        if on_scores:
+            on_scores(batch, scores)
 
-    def _is_save_due(self) -> bool:
-        source = self._source
-        if source.needs_saving or self.n_unsaved >= self._save_every:
-            return True
+    def _save_if_due(self) -> None:
+        source, now = self._source, time.monotonic()
         has_skipped = source.reporter.n_skipped != self._saved_skipped
         has_changed = bool(self.n_unsaved) or has_skipped or source.has_unsaved
-        return has_changed and time.monotonic() >= self._saved_at + self._wait
+        if source.is_next_in_doubt:
+            self._save()
+            self._learner.prepare_undo()
+        elif source.needs_saving or self.n_unsaved >= self._save_every:
+            self._save()
+        elif has_changed and now >= self._kept_at + self._wait:
+            earned = _BYTES_A_ROW * max(self.n_unsaved, now - self._saved_at)
+            if self._save_interval or earned >= self._cost:
+                self._save()
+            else:
+                source.keep()
+                self._kept_at = now
 
     def _save(self) -> None:
         n_skipped, began = self._source.reporter.n_skipped, time.monotonic()
-        self._learner.save(self._source.position(), n_skipped)
+        size = self._learner.save(self._source.position(), n_skipped)
         self._source.saved()
-        self.n_unsaved, self._saved_at, self._saved_skipped = 0, time.monotonic(), n_skipped
-        self._wait = max(self._save_interval, _WORK_FOR_EACH_SAVE * (self._saved_at - began))
+        self._saved_at = self._kept_at = time.monotonic()
+        self.n_unsaved, self._saved_skipped = 0, n_skipped
+        self._cost = size and size + _OVERHEAD_BYTES
+        least = _WORK_FOR_EACH_SAVE * (self._saved_at - began)
+        self._wait = max(self._save_interval or _INTERVAL, least)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import importlib
+import os
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -22,8 +23,10 @@ class Scheme(NamedTuple):
 SCHEMES = {
     "mqtt": Scheme("mqtt", "MqttSource"),
     "mqtts": Scheme("mqtt", "MqttSource"),
+    "kafka": Scheme("kafka", "KafkaSource"),
 }
-_LINES, _ZARR = Scheme("lines", "LineSource"), Scheme("zarr_tail", "ZarrTail")
+_LINES, _PIPE = Scheme("lines", "LineSource"), Scheme("pipes", "PipeSource")
+_FILE, _ZARR = Scheme("files", "FileSource"), Scheme("zarr_tail", "ZarrTail")
 
 
 def open_source(request: Request) -> StreamSource:
@@ -41,7 +44,9 @@ def _stored_source(request: Request) -> tuple[str, Scheme]:
     if not others and found is ZARR:
         return path, _ZARR
     if not others and found is TEXT and not remote.is_url(path):
-        return path, _LINES
+        if path != "-" and os.path.isfile(path):
+            return path, _FILE
+        return path, _PIPE if request.state_path else _LINES
     urls = ", ".join(f"{each}://" for each in SCHEMES)
     raise ValueError(
         "A stream's source is -, one local CSV or JSON Lines file, a zarr store, "

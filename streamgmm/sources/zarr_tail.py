@@ -22,6 +22,7 @@ from streamgmm.inputs.formats import zarr
 from streamgmm.inputs.grid import Grid
 from streamgmm.inputs.keys import Keys
 from streamgmm.inputs.source import Region, rows_per_block
+from streamgmm.inputs.times import seconds
 from streamgmm.inputs.zarr.arrays import ZarrArray
 from streamgmm.inputs.zarr.stores import open_node
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request, StreamSource
@@ -38,7 +39,7 @@ class ZarrTail(StreamSource):
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         path = request.address
-        self._path, self._follow = path, request.follow
+        self._path, self.is_live = path, request.follow
         self._name = remote.redact(path) if remote.is_url(path) else os.path.abspath(path)
         self._grid = self._open()
         self.features, self.units = self._grid.features, self._grid.units
@@ -59,15 +60,21 @@ class ZarrTail(StreamSource):
                 f"the arrays of {self._name} must have rows along their first axis only."
             )
         sizes = dict(zip(grid.dims, grid.shape, strict=True))
-        self._key_variables = columns_of(grid.offered, sizes, self.selection.by, self._name)
+        self._key_variables = columns_of(grid.offered, sizes, self.selection.carried, self._name)
         grid.shape = (min([*grid.shape, *(each.data.shape[0] for each in self._key_variables)]),)
         return grid
 
-    def _keys(self, start: int, stop: int) -> Keys | None:
-        if not self.selection.by:
-            return None
+    def _batch(self, start: int, stop: int) -> Batch:
+        block, carried, n_keys = (
+            self._grid.read_rows(start, stop),
+            self.selection.carried,
+            len(self.selection.by),
+        )
         region = Region(self._grid.shape, (slice(start, stop),))
-        return Keys.of(self._grid.carried(self.selection.by).reader(region)().columns)
+        columns = self._grid.carried(carried).reader(region)().columns if carried else []
+        keys = Keys.of(columns[:n_keys]) if n_keys else None
+        times = seconds(columns[-1]) if columns[n_keys:] else None
+        return Batch(block.locations, block.weights, list(range(start, stop)), keys, times)
 
     def _mark_at(self, row: int) -> str:
         """Identifies the store by its first row and the last one read."""
@@ -94,17 +101,12 @@ class ZarrTail(StreamSource):
         try:
             start, stop = self._next, self._written_until()
             if stop > start:
-                block = self._grid.read_rows(start, stop)
+                batch = self._batch(start, stop)
                 self._next, self._mark, self._moved = stop, "", time.monotonic()
-                return Batch(
-                    block.locations,
-                    block.weights,
-                    list(range(start, stop)),
-                    self._keys(start, stop),
-                )
+                return batch
             return self._wait()
         except OSError as error:  # a writer that does not replace files atomically
-            if not self._follow or (
+            if not self.is_live or (
                 time.monotonic() > self._moved + _STALL_SECONDS and self._grid.shape[0] > self._next
             ):
                 raise
@@ -117,9 +119,9 @@ class ZarrTail(StreamSource):
         written = min(map(self._last_data, self._arrays())) if unread > 0 else 0
         if written > max([self._settled, *(row for _, row in self._sightings)]):
             self._sightings.append((now, written))
-        while self._sightings and now > self._sightings[0][0] + _SETTLE[self._follow]:
+        while self._sightings and now > self._sightings[0][0] + _SETTLE[self.is_live]:
             self._settled = self._sightings.popleft()[1]
-        ended = not self._follow and written <= self._next
+        ended = not self.is_live and written <= self._next
         if unread > 0 and (ended or now > self._moved + _STALL_SECONDS):
             self.reporter.sparingly(
                 f"The last {unread:,} rows of {self._name} hold only the fill value in "

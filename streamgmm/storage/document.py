@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from streamgmm._version import __version__
-from streamgmm.inputs.files import PathLike, replacing
+from streamgmm.inputs.files import PathLike, naming, replacing
 from streamgmm.storage.codec import Codec, array_as_json, entry
 from streamgmm.storage.migrations import Document, current_version, migrated
 
@@ -63,7 +63,7 @@ def write(path: PathLike, document: Document) -> None:
     """One top-level entry a line, so that the parameters can be read by eye."""
     if Path(path).is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
-    with replacing(path) as partial, open(partial, "w", encoding="ascii") as file:
+    with naming(path), replacing(path) as partial, open(partial, "w", encoding="ascii") as file:
         for i, (key, value) in enumerate(document.items()):
             file.write((",\n" if i else "{\n") + as_json(key) + ": ")
             file.writelines(_in_lines(value) if isinstance(value, Iterator) else [as_json(value)])

@@ -134,6 +134,7 @@ def test_the_public_surface_is_small_and_light_to_import():
         "GaussianMixture",
         "GroupedMixture",
         "Mixture",
+        "Monitor",
         "Statistics",
         "load",
         "open_samples",

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from streamgmm import open_samples
 from streamgmm.inputs.selection import Selection
-from streamgmm.sources import lines
+from streamgmm.sources import files, lines
 from streamgmm.sources.base import Reporter, Request
 from tests.helpers import read_all
 
@@ -26,7 +26,8 @@ HEADER = "note,a,b\n"
 
 def source(path, positions=(), follow=False):
     reporter = Reporter(lambda _: None, lambda _: None)
-    return lines.LineSource(Request(str(path), Selection(), reporter, follow, positions))
+    kind = files.FileSource if path.is_file() else lines.LineSource
+    return kind(Request(str(path), Selection(), reporter, follow, positions))
 
 
 def spreadsheet():

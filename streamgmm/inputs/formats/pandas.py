@@ -209,7 +209,9 @@ def _dask_source(frame: Any, selection: Selection) -> Source:
     if weights is None or arrays.is_instance(weights, "dask.dataframe", "Series"):
         return DaskFrame(frame, selection)
     if selection.carried:
-        raise ValueError("With by or times, the weights of a dask DataFrame must be a column or a Series.")
+        raise ValueError(
+            "With by or times, the weights of a dask DataFrame must be a column or a Series."
+        )
     choice = _choose(frame, selection)  # weights go by position, so the lengths are needed
     table = (
         frame[[frame.columns[i] for i in choice.features]].astype(float).to_dask_array(lengths=True)

@@ -66,16 +66,23 @@ class JsonReader(JsonRecords):
         self, buffer: LineBuffer, on_fault: Callable[[list[Fault]], None], live: bool = False
     ) -> Rows:
         text, faults = buffer.peek()
-        lines, rows, numbers, messages = text.split("\n")[:-1], [], [], []
+        lines, parsed = text.split("\n")[:-1], {}
         for number, line in enumerate(lines, buffer.n_lines + 1):
             try:
                 if line.strip() and number > self._skip:
-                    rows.append(self.values(fields := decoded(line)))
-                    numbers.append(number)
-                    messages.append(fields)
+                    parsed[number] = decoded(line)
             except ValueError as error:
-                why = str(error).rstrip(".")
-                faults.append(Fault(number, why[3:] if why[:3] == "it " else f"will not do: {why}"))
+                faults.append(_fault(number, error))
+        if not self.is_ready(list(parsed.values()), buffer.ended):
+            lines, parsed, faults = [], {}, []
+        rows, numbers, messages = [], [], []
+        for number, fields in parsed.items():
+            try:
+                rows.append(self.values(fields))
+                numbers.append(number)
+                messages.append(fields)
+            except ValueError as error:
+                faults.append(_fault(number, error))
         if faults:
             on_fault(sorted(faults, key=lambda fault: fault.line))
         buffer.consume(len(lines), 0)
@@ -83,11 +90,15 @@ class JsonReader(JsonRecords):
         def column(name: str) -> Any:
             return pa.array([as_text(each.get(name)) for each in messages], pa.string())
 
-        table = np.array(rows, float).reshape(len(rows), len(self._keys))
-        return Rows(table, np.array(numbers, int), column)
+        return Rows(self.table(rows), np.array(numbers, int), column)
 
     def closing_remarks(self) -> Iterator[str]:
         return iter(())
+
+
+def _fault(line: int, error: ValueError) -> Fault:
+    why = str(error).rstrip(".")
+    return Fault(line, why[3:] if why[:3] == "it " else f"will not do: {why}")
 
 
 def as_text(value: Any) -> str:

@@ -2,17 +2,24 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
 
-from streamgmm.inputs.columns import Choice, Column, choose, find
-from streamgmm.inputs.selection import Selection
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.inputs.columns import Choice, Column, choose, plain_name
+from streamgmm.inputs.selection import Selection, listing
 from streamgmm.inputs.text.dialect import MISSING_WORDS, NUMBER
 
 _NUMBERS, _NESTED = {int, float}, {dict, list}
+_OTHER_FIELDS = "to read other fields too, name all in --columns, with --missing marginalize"
+_PATIENCE = 3  # messages; a field that is missing from more is no feature
+_MOST_GROWN = 1000  # features, or kinds of message: keys that are data would have no end
 
 
 class JsonRecords:
@@ -27,7 +34,7 @@ class JsonRecords:
         self._selection, self._say, self._sequence = selection, say, sequence
         self._keys: list[str] = []
         self._past_the_ends: list[str] = []
-        self._patience = 3  # messages; a field that is missing from more is no feature
+        self._forms: set[tuple[Any, ...]] = set()  # of the messages that add no feature
         self._n_positions: int | None = None
         self.choice: Choice | None = None
 
@@ -39,9 +46,33 @@ class JsonRecords:
     def weight_name(self) -> str | None:
         return None if self._selection.weight_column is None else self._keys[-1]
 
+    def is_ready(self, messages: list[dict[str, Any]], are_all: bool = False) -> bool:
+        """Whether the next messages can be read. The first must wait while a field has no value."""
+        if self._keys or self._selection.columns or self._selection.expected_names or not messages:
+            return True
+        first = messages[: _PATIENCE + 1]
+        has_gap = any(all(self._is_missing(each.get(key)) for each in first) for key in first[0])
+        if has_gap and len(first) <= _PATIENCE and not are_all:
+            return False
+        if any(map(self._is_missing, first[0].values())):
+            with contextlib.suppress(ValueError):  # each will then be refused by itself
+                self._choose(first)
+        return True
+
+    def table(self, rows: list[list[float]]) -> Array:
+        """Of what ``values`` gave. The rows from before a feature was added lack it."""
+        width, at = len(self._keys), -1 if self.weight_name else None
+        if rows and len(rows[0]) < width:
+            rows = [
+                row[:at] + [math.nan] * (width - len(row)) + row[len(row[:at]) :] for row in rows
+            ]
+        return np.array(rows, float).reshape(len(rows), width)
+
     def values(self, fields: dict[str, Any]) -> list[float]:
         if not self._keys:
-            self._choose(fields)
+            self._choose([fields])
+        if self._selection.may_grow and self._n_positions is None:
+            self._grow(fields)
         if self._n_positions not in (None, len(fields)):
             raise ValueError(f"it has {len(fields)} values, not {self._n_positions}")
         for key in self._past_the_ends:
@@ -50,39 +81,77 @@ class JsonRecords:
         try:
             row = [fields[key] for key in self._keys]
         except KeyError:
-            row = [self._look_for(key, fields) for key in self._keys]
+            respelled = {plain_name(key): value for key, value in fields.items()}
+            row = [fields.get(key, respelled.get(plain_name(key))) for key in self._keys]
+            if all(value is None for value in row[: len(row) - bool(self.weight_name)]):
+                raise ValueError(f"it has none of {listing(self._keys)}; {_OTHER_FIELDS}") from None
         return [
             value if type(value) is float else self._number(key, value)
             for key, value in zip(self._keys, row, strict=True)
         ]
 
-    def _choose(self, fields: dict[str, Any]) -> None:
-        fields = {key: value for key, value in fields.items() if key != self._sequence}
-        by_default = not (self._selection.columns or self._selection.expected_names)
-        if by_default and self._patience and any(map(self._is_missing, fields.values())):
-            self._patience -= 1
-            raise ValueError("a value is missing, so it does not show which fields are numbers")
-        self._adopt({key: type(value) in _NUMBERS for key, value in fields.items()}, "the message")
+    def _choose(self, messages: list[dict[str, Any]]) -> None:
+        self.choose_from(messages, "the message")
         for note in self.choice.notes if self.choice else ():
             self._say(note)
 
     def choose_from(self, messages: list[dict[str, Any]], source: str) -> None:
-        """From many messages at once: a field is numeric if most of its values are."""
+        defaults, selection = self._defaults(messages), self._selection
+        if selection.may_lack and _is_named(defaults):
+            there = {plain_name(name) for key in defaults for name in (key, key.partition("[")[0])}
+            asked = [str(each) for each in selection.columns or selection.expected_names or ()]
+            absent = [name for name in asked if plain_name(name) not in there]
+            if not selection.columns or (
+                len(absent) < len(asked) and not any(map(_is_place, absent))
+            ):
+                defaults |= dict.fromkeys(absent, True)
+                if absent and selection.columns:
+                    self._say(f"No {listing(absent)} in {source}. It counts as missing there.")
+        self._adopt(defaults, source)
+
+    def _defaults(self, messages: list[dict[str, Any]]) -> dict[str, bool]:
+        """A field is a feature if most of its values are numbers."""
         usual = Counter(map(len, messages)).most_common(1)[0][0]
         values: dict[str, list[Any]] = {}
         for fields in messages:
             if _is_named(fields) or len(fields) == usual:
                 for key, value in fields.items():
                     values.setdefault(key, []).extend([] if self._is_missing(value) else [value])
+        values = {key: own for key, own in values.items() if key != self._sequence}
 
         def is_default(key: str, is_number: Callable[[Any], bool]) -> bool:
             is_common = key in messages[0] or 2 * len(values[key]) >= len(messages)
-            return is_common and 2 * sum(map(is_number, values[key])) > len(values[key])
+            is_numeric = 2 * sum(map(is_number, values[key])) > len(values[key])
+            return is_numeric and (is_common or self._selection.may_grow)
 
         defaults = {key: is_default(key, lambda value: type(value) in _NUMBERS) for key in values}
-        if not any(defaults.values()):  # every number may be in quotes
-            defaults = {key: is_default(key, _is_quoted_number) for key in values}
-        self._adopt(defaults, source)
+        if not any(is_taken and self._is_free(key) for key, is_taken in defaults.items()):
+            defaults = {key: is_default(key, _stands_for_number) for key in values}
+        return defaults
+
+    def _is_free(self, key: str) -> bool:
+        """Whether a field has no other part to play."""
+        selection = self._selection
+        taken = *selection.exclude, *selection.carried, selection.weight_column or ""
+        return {plain_name(key), plain_name(key.partition("[")[0])}.isdisjoint(
+            plain_name(str(each)) for each in taken
+        )
+
+    def _grow(self, fields: dict[str, Any]) -> None:
+        form = *fields, *map(type, fields.values())
+        if form in self._forms or not _is_named(fields):
+            return
+        assert self.choice is not None and self.choice.names is not None
+        found = [key for key, is_taken in self._defaults([fields]).items() if is_taken]
+        found = [key for key in found if self._is_free(key) and not key.endswith("]")]
+        names, known = self.choice.names, set(map(plain_name, self._keys))
+        if new := [key for key in found if plain_name(key) not in known]:
+            if len(names) + len(new) > _MOST_GROWN:
+                raise ValueError(f"it has new fields, beyond {_MOST_GROWN:,}. Name the columns")
+            self._keys[len(names) : len(names)] = new
+            self.choice = self.choice._replace(names=(*names, *new))
+        if found and len(self._forms) < _MOST_GROWN:
+            self._forms.add(form)
 
     def _adopt(self, defaults: dict[str, bool], source: str) -> None:
         offer = []
@@ -102,25 +171,27 @@ class JsonRecords:
             return value.strip().casefold() in MISSING_WORDS or value in self._selection.na_values
         return value is None
 
-    def _look_for(self, key: str, fields: dict[str, Any]) -> Any:
-        try:
-            return fields[list(fields)[find([Column(name) for name in fields], key, "")[0]]]
-        except ValueError:
-            return None
-
     def _number(self, key: str, value: Any) -> float:
         if self._is_missing(value):
             return math.nan
         try:
-            if type(value) in (int, str):
+            if type(value) in (int, str, bool):
                 return float(value)
         except (ValueError, OverflowError):
             pass
         raise ValueError(f"it has a field {key!r} that is not a number")
 
 
-def _is_quoted_number(value: Any) -> bool:
-    return isinstance(value, str) and bool(NUMBER.fullmatch(value))
+def _stands_for_number(value: Any) -> bool:
+    """A number, perhaps in quotes, or a flag."""
+    if isinstance(value, str):
+        return bool(NUMBER.fullmatch(value))
+    return isinstance(value, int | float)
+
+
+def _is_place(key: str) -> bool:
+    """A position or a range."""
+    return key.lstrip("-").isdecimal() or ":" in key
 
 
 def _is_named(fields: dict[str, Any]) -> bool:

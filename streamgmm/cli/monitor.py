@@ -1,0 +1,169 @@
+"""``streamgmm monitor``."""
+
+from __future__ import annotations
+
+import contextlib
+import signal
+import sys
+import time
+from typing import Any
+
+from rich.console import Group
+from rich.live import Live
+from rich.text import Text
+
+from streamgmm.cli import report, sensors
+from streamgmm.cli.locks import is_within, sole_writer
+from streamgmm.cli.sources import resumed
+from streamgmm.cli.terminal import Terminal, handling, terminal
+from streamgmm.monitor import metrics
+from streamgmm.monitor.access import MonitorFile, monitor_state_of
+from streamgmm.monitor.outlets import open_outlet
+from streamgmm.monitor.verdicts import Draft, Event
+from streamgmm.sources.base import Batch, StreamSource
+from streamgmm.sources.loop import Loop
+
+_LOOK_SECONDS = 0.5  # between looks for silent sensors, and redrawings of the table
+_BACKLOG_ROWS = 5000  # in one batch: a sensor's rows may then just be further back in the queue
+_FINISH_SECONDS = 5.0  # for the last alarms to be delivered
+
+
+def run(
+    source: str,
+    state: str | None,
+    follow: bool,
+    alarms: tuple[str, ...],
+    metrics_address: str | None,
+    plot: str | None,
+    save_every: int,
+    save_interval: float | None,
+    quiet: bool,
+    in_words: bool = False,
+    **flags: Any,
+) -> None:
+    """On a terminal, or if ``in_words``, alarms are lines to read and not JSON."""
+    in_words = in_words or (sys.stdout.isatty() and "-" not in alarms)
+    for output in {*alarms, plot} - {None, "-"}:
+        if "://" not in output and is_within(output, [source, *filter(None, [state])]):  # type: ignore[operator,arg-type]
+            raise ValueError(f"Writing to {output} would change the source or the state.")
+    if plot:
+        report.check_plot_target(plot)
+    with terminal(quiet) as screen, contextlib.ExitStack() as stack:
+        if state:
+            stack.enter_context(sole_writer(state))
+        kept, opened = resumed(
+            source, follow, flags, lambda *a: MonitorFile(state or "", *a), screen
+        )
+        stack.callback(opened.close)
+        for address in dict.fromkeys(alarms or ["-"] * (not in_words)):
+            kept.add_outlet(outlet := open_outlet(address, source, opened.reporter.sparingly))
+            stack.callback(outlet.close)
+        loop = Loop(opened, kept, save_every, save_interval)
+        course = _Course(kept, opened, loop, screen, in_words, plot)
+        if metrics_address:
+            server = metrics.serving(
+                metrics_address, lambda: monitor_state_of(kept.model), course.totals
+            )
+            screen.inform(f"Metrics are at {stack.enter_context(server)}")
+        with handling(lambda *_: loop.stop(), signal.SIGINT, signal.SIGTERM), course.live:
+            loop.run(course.on_batch, course.on_poll, course.on_end)
+        course.conclude()
+
+
+class _Course:
+    """What the command does around the loop."""
+
+    def __init__(
+        self,
+        kept: MonitorFile,
+        source: StreamSource,
+        loop: Loop,
+        screen: Terminal,
+        in_words: bool,
+        plot: str | None,
+    ) -> None:
+        self._kept, self._source, self._loop, self._screen = kept, source, loop, screen
+        self._in_words, self._plot, self._replay = in_words, plot, None
+        self._n_alarms = self._n_undelivered = 0
+        self._began = self._looked_at = time.monotonic()
+        self.live: Any = contextlib.nullcontext()
+        if (
+            not screen.quiet
+            and screen.console.is_terminal
+            and (in_words or not sys.stdout.isatty())
+        ):
+            options = {"transient": True, "auto_refresh": False, "redirect_stdout": False}
+            self.live = Live(console=screen.console, **options)  # type: ignore[arg-type]
+        self._output = (
+            screen.console
+            if isinstance(self.live, Live) and sys.stdout.isatty()
+            else report.output_console()
+        )
+        if plot:
+            from streamgmm.plot.replay import Replay
+
+            self._replay = Replay()
+
+    def totals(self) -> tuple[int, int, int]:
+        return self._source.reporter.n_skipped, self._loop.n_unsaved, self._n_undelivered
+
+    def on_batch(self, batch: Batch, draft: Draft) -> None:
+        name = self._source.id_name
+        events = [event | {name: batch.ids[place]} for place, event in draft.placed_events]
+        if self._replay:
+            self._replay.add_rows(batch, monitor_state_of(self._kept.model))
+        self._announce(events)
+
+    def _announce(self, events: list[Event]) -> None:
+        self._kept.send(events)
+        self._n_alarms += sum(each["event"] == "start" for each in events)
+        if self._replay:
+            self._replay.add_events(events)
+        for event in events if self._in_words else ():
+            self._output.print(sensors.line(event), soft_wrap=True)
+
+    def on_poll(self) -> None:
+        if (now := time.monotonic()) < self._looked_at + _LOOK_SECONDS:
+            return
+        is_current = self._source.is_live and self._loop.n_polled < _BACKLOG_ROWS
+        self._announce(self._kept.fallen_silent() if is_current else [])
+        self._looked_at, self._n_undelivered = now, sum(map(len, self._kept.undelivered.values()))
+        if isinstance(self.live, Live):
+            n_rows, most = self._loop.n_rows, max(self._screen.console.height // 2 - 2, 3)
+            counts = (
+                f"{n_rows:,} rows  {n_rows / (now - self._began):,.0f} rows/s  "
+                f"{self._n_alarms:,} alarms  {self._source.reporter.n_skipped:,} skipped"
+            )
+            self.live.update(
+                Group(sensors.table(self._kept.model, most), Text(counts)), refresh=True
+            )
+
+    def on_end(self) -> None:
+        if not self._loop.is_stopping:
+            self._announce(self._kept.silent_at_the_end())
+        for outlet in self._kept.outlets:
+            outlet.finish(_FINISH_SECONDS)
+
+    def conclude(self) -> None:
+        kept, screen, n_skipped = self._kept, self._screen, self._source.reporter.n_skipped
+        if kept.is_empty and (n_skipped or not self._loop.is_stopping):
+            raise ValueError(f"The source gave no usable rows ({n_skipped:,} were skipped).")
+        if not (kept.is_empty or screen.quiet):
+            screen.console.print(sensors.table(kept.model))
+        screen.inform(
+            f"Watched {self._loop.n_rows:,} rows ({n_skipped:,} skipped in all): "
+            f"{self._n_alarms:,} alarm{'s' * (self._n_alarms != 1)}."
+            + f" Saved {kept.path}"
+            * bool(kept.path and not kept.is_empty)
+        )
+        watches = monitor_state_of(kept.model).watches.values()
+        if watches and not any(each.normal or each.n_alarms for each in watches):
+            length = kept.model.settings_["warm_up"]
+            screen.warn(f"No row was judged: a sensor's first {length:,} are its --warm-up.")
+        if self._plot and self._replay:
+            report.save_figure(self._replay.figure(), self._plot)
+        for address, events in kept.undelivered.items():
+            problem = f"{len(events):,} events have not reached {address}."
+            if not kept.path:
+                raise OSError(problem)
+            screen.warn(f"{problem} They are in the state, for the next run that sends there.")

@@ -1,0 +1,87 @@
+"""What the command prints of a monitor: a table of its sensors, and an event as a line."""
+
+from __future__ import annotations
+
+import heapq
+from collections import Counter
+from typing import Any
+
+from rich import box
+from rich.console import Group
+from rich.table import Table
+from rich.text import Text
+
+from streamgmm.inputs.keys import key_order
+from streamgmm.mixture.text import printable
+from streamgmm.monitor import Monitor
+from streamgmm.monitor.access import monitor_state_of, settings_of
+from streamgmm.monitor.metrics import key_text
+from streamgmm.monitor.monitor import sensor_of
+from streamgmm.monitor.verdicts import Event
+from streamgmm.monitor.watch import STATES
+
+_COLOURS = {"alarm": "bold red", "silent": "yellow", "warming up": "dim", "normal": "green"}
+_WORDS = {"start": ("ALARM", "bold red"), "end": ("over ", "green"), "accepted": ("taken", "cyan")}
+
+
+def table(monitor: Monitor, most: int = 20) -> Group:
+    """Those that need attention come first."""
+    state, by = monitor_state_of(monitor), ",".join(map(str, settings_of(monitor).by))
+    watches = state.watches.values()
+    shown = heapq.nsmallest(most, watches, lambda w: (STATES.index(w.state), key_order(w.key)))
+    rows = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for name in [by] * bool(by) + ["state", "rows", "alarms", "by change", "cause"]:
+        rows.add_column(
+            Text(printable(name)), justify="right" if name in ("rows", "alarms") else "left"
+        )
+    for watch in shown:
+        sensor = sensor_of(watch, state.names)
+        cells = [
+            f"{sensor.n_rows:,}",
+            f"{sensor.n_alarms:,}",
+            ", ".join(sensor.differences),
+            sensor.alarm["message"] if sensor.alarm else "",
+        ]
+        key = [Text(printable(key_text(watch.key)))] * bool(by)
+        condition = Text(sensor.state, _COLOURS[sensor.state])
+        rows.add_row(*key, condition, *(Text(printable(each)) for each in cells))
+    counts = Counter(each.state for each in watches)
+    totals = ", ".join(f"{counts[each]:,} {each}" for each in STATES if counts[each])
+    return Group(rows, *[Text(f"Of {len(watches):,} sensors: {totals}.")] * (len(watches) > most))
+
+
+def settings_line(monitor: Monitor) -> str:
+    shown = {"-k": settings_of(monitor).model["n_components"]}
+    shown |= {f"--{name.replace('_', '-')}": value for name, value in monitor.settings_.items()}
+    texts = {
+        flag: ",".join(map(str, value)) or "none" if isinstance(value, list) else value
+        for flag, value in shown.items()
+    }
+    flags = (f"{flag} {'never' if text is None else text}" for flag, text in texts.items())
+    return printable(f"Settings: {' '.join(flags)}")
+
+
+def description(monitor: Monitor) -> dict[str, Any]:
+    state = monitor_state_of(monitor)
+    sensors = []
+    for key, sensor in monitor.sensors_.items():
+        model = sensor.mixture and {
+            "features": sensor.mixture.features,
+            **{n: getattr(sensor.mixture, n).tolist() for n in ("weights", "means", "covariances")},
+        }
+        sensors.append({"key": key, **sensor._asdict(), "mixture": model})
+    return {
+        "by": settings_of(monitor).by,
+        "features": state.names,
+        "settings": monitor.settings_,
+        "n_rows": monitor.n_rows_,
+        "n_skipped": (state.source or {}).get("n_skipped", 0),
+        "sensors": sensors,
+    }
+
+
+def line(event: Event) -> Text:
+    time = event["time"]
+    when = f"row {event['row']:,}" if time is None else str(time).replace("T", " ").rstrip("Z")
+    parts = filter(None, [when, key_text(event["key"]), event["message"]])
+    return Text.assemble(_WORDS[event["event"]], "  ", printable("  ".join(parts)))

@@ -1,0 +1,42 @@
+"""Silence by the wall clock: the sensors of a live source whose rows have stopped arriving."""
+
+from __future__ import annotations
+
+import time
+from collections.abc import Iterable
+from typing import Any
+
+from streamgmm.inputs.keys import Key, identity
+from streamgmm.monitor.rules import longest_after, longest_allowed
+
+_LEAST_SECONDS = 10.0  # networks and busy machines pause for less
+
+
+class Arrivals:
+    """Rows may come in bursts, so these pauses are not those of the rows' own times.
+
+    A restart counts as an arrival: what was sent meanwhile is yet to be read.
+    """
+
+    def __init__(self, saved: list[Any], silent_after: float) -> None:
+        self._silent_after = silent_after  # 0 for "auto"
+        self._pauses = {identity(key): (longest, count) for key, longest, count in saved}
+        self._last = dict.fromkeys(self._pauses, time.monotonic())
+
+    def _allowed(self, key: Key) -> float:
+        return self._silent_after or max(longest_allowed(*self._pauses[key]), _LEAST_SECONDS)
+
+    def note(self, keys: Iterable[Key]) -> None:
+        """The ``keys`` are identities."""
+        now = time.monotonic()
+        for key in keys:
+            longest, count = self._pauses.setdefault(key, (0.0, 0))
+            pause, self._last[key] = now - self._last.get(key, now), now
+            self._pauses[key] = longest_after(longest, pause, self._allowed(key)), count + 1
+
+    def overdue(self) -> list[Key]:
+        now = time.monotonic()
+        return [key for key, last in self._last.items() if now - last > self._allowed(key)]
+
+    def saved(self) -> list[Any]:
+        return [[key, *pauses] for key, pauses in self._pauses.items()]

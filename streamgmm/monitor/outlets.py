@@ -1,0 +1,186 @@
+"""Where alarms go. An outlet holds each event until it is sure to have arrived."""
+
+from __future__ import annotations
+
+import contextlib
+import json
+import os
+import sys
+import time
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from typing import Any
+
+from streamgmm.inputs.files import appending, naming
+from streamgmm.inputs.remote import is_url
+from streamgmm.monitor.verdicts import Event
+from streamgmm.sources.brokers import KafkaAddress, MqttAddress, mqtt_library
+
+_MOST_IN_FLIGHT = 1000
+_RETRY_SECONDS = 10.0  # after a refusal
+
+Say = Callable[[str], None]
+
+
+class Outlet(ABC):
+    def __init__(self, address: str) -> None:
+        self.address = address
+        self.waiting: deque[Event] = deque()
+
+    @property
+    def undelivered(self) -> list[Event]:
+        return list(self.waiting)
+
+    @abstractmethod
+    def send(self) -> None:
+        """What is waiting, as far as that can be done at once."""
+
+    def secure(self) -> None:  # noqa: B027
+        """Before a save: see that what counts as delivered would survive a power cut."""
+
+    def finish(self, seconds: float) -> None:
+        """Wait at most so long for all to be delivered."""
+        until = time.monotonic() + seconds
+        while self.undelivered and time.monotonic() < until:
+            self.send()
+            time.sleep(0.01)
+
+    @abstractmethod
+    def close(self) -> None: ...
+
+
+class _Lines(Outlet):
+    def __init__(self, address: str) -> None:
+        super().__init__(address)
+        self._file, self._is_synced = sys.stdout if address == "-" else appending(address), True
+
+    def send(self) -> None:
+        if self.waiting:
+            with naming("standard output" if self.address == "-" else self.address):
+                self._file.write("".join(json.dumps(each) + "\n" for each in self.waiting))
+                self._file.flush()
+            self.waiting.clear()
+            self._is_synced = False
+
+    def secure(self) -> None:
+        if not self._is_synced:
+            with contextlib.suppress(OSError):  # a pipe or a terminal cannot
+                os.fsync(self._file.fileno())
+            self._is_synced = True
+
+    def close(self) -> None:
+        if self.address != "-":
+            with contextlib.suppress(OSError):  # a write that failed has been reported
+                self._file.close()
+
+
+class _Topic(Outlet):
+    """Its client keeps trying. It puts each receipt in ``_receipts``, with any refusal."""
+
+    def __init__(self, address: str, say: Say) -> None:
+        super().__init__(address)
+        self._say, self._refused_at = say, -_RETRY_SECONDS
+        self._in_flight: dict[Any, Event] = {}
+        self._receipts: deque[tuple[Any, str | None]] = deque()
+
+    @property
+    def undelivered(self) -> list[Event]:
+        return [*self._in_flight.values(), *self.waiting]
+
+    @abstractmethod
+    def _publish(self, event: Event) -> Any:
+        """Returns what its receipt will be known by."""
+
+    def _trouble(self, problem: object) -> None:
+        self._say(f"Cannot send alarms to {self.address} ({problem}). They wait.")
+
+    def send(self) -> None:
+        while self._receipts:
+            token, refusal = self._receipts.popleft()
+            if (event := self._in_flight.pop(token, None)) and refusal:
+                self._trouble(refusal)
+                self.waiting.append(event)
+                self._refused_at = time.monotonic()
+        is_free = time.monotonic() > self._refused_at + _RETRY_SECONDS
+        while is_free and self.waiting and len(self._in_flight) < _MOST_IN_FLIGHT:
+            self._in_flight[self._publish(self.waiting[0])] = self.waiting[0]
+            self.waiting.popleft()
+
+
+class _MqttTopic(_Topic):
+    def __init__(self, address: str, say: Say) -> None:
+        super().__init__(address, say)
+        host, port, self._topic, _ = target = MqttAddress.of(address)
+        if set(self._topic) & set("#+"):
+            raise ValueError(f"Alarms go to one topic, and {self._topic!r} has a wildcard.")
+        self._client = client = target.client("")
+        client.on_connect, client.on_publish = self._on_connect, self._on_publish
+        client.on_connect_fail = lambda *_: self._trouble("the broker cannot be reached")
+        client.connect_async(host, port)
+        client.loop_start()
+
+    def _on_connect(self, _client: Any, _data: Any, _flags: Any, reason: Any, _more: Any) -> None:
+        if reason.is_failure:
+            self._trouble(reason)
+
+    def _on_publish(self, _client: Any, _data: Any, mid: int, reason: Any, _more: Any) -> None:
+        self._receipts.append((mid, str(reason) if reason.is_failure else None))
+
+    def _publish(self, event: Event) -> Any:
+        return self._client.publish(self._topic, json.dumps(event), qos=1).mid
+
+    def close(self) -> None:
+        self._client.disconnect()
+        self._client.loop_stop()
+
+
+class _KafkaTopic(_Topic):
+    """A message's key is the sensor's, so that its events stay in order."""
+
+    def __init__(self, address: str, say: Say) -> None:
+        super().__init__(address, say)
+        self._topic = (target := KafkaAddress.of(address)).topic
+        settings = {
+            "enable.idempotence": True,
+            "message.timeout.ms": 0,
+            "error_cb": lambda error: self._trouble(error.str()),
+        }
+        self._producer = target.client("Producer", settings)
+
+    def send(self) -> None:
+        self._producer.poll(0)
+        super().send()
+
+    def _publish(self, event: Event) -> Any:
+        token, key = object(), event["key"]
+        self._producer.produce(
+            self._topic,
+            json.dumps(event),
+            key if isinstance(key, str) else json.dumps(key),
+            on_delivery=lambda error, _: self._receipts.append((token, error and error.str())),
+        )
+        return token
+
+    def close(self) -> None:
+        self._producer.purge()
+        self._producer.flush(0)
+
+
+_TOPICS = {"mqtt": _MqttTopic, "mqtts": _MqttTopic, "kafka": _KafkaTopic}
+
+
+def open_outlet(address: str, source: str, say: Say) -> Outlet:
+    """Alarms must not go where the ``source`` would read them as rows."""
+    if not is_url(address):
+        return _Lines(address if address == "-" else os.path.abspath(address))
+    scheme = address.partition("://")[0]
+    if scheme not in _TOPICS:
+        raise ValueError("Alarms go to -, a file, mqtt://HOST/TOPIC or kafka://HOST:PORT/TOPIC.")
+    is_read = address == source
+    if scheme.startswith("mqtt") and source.startswith(("mqtt://", "mqtts://")):
+        to, read = MqttAddress.of(address), MqttAddress.of(source)
+        is_read = to.host == read.host and mqtt_library().topic_matches_sub(read.topic, to.topic)
+    if is_read:
+        raise ValueError(f"Alarms sent to {address} would be read as rows. Use another topic.")
+    return _TOPICS[scheme](address, say)  # type: ignore[no-any-return]

@@ -1,0 +1,145 @@
+"""A monitor's rows with its episodes marked, in bounded memory however long the run."""
+
+from __future__ import annotations
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from matplotlib import dates
+from matplotlib.figure import Figure
+from matplotlib.patches import Patch
+
+from streamgmm.core.arrays import Array
+from streamgmm.inputs.keys import Key, identity, rows_of_each
+from streamgmm.inputs.times import is_date, seconds
+from streamgmm.mixture.text import printable
+from streamgmm.monitor.metrics import key_text
+from streamgmm.monitor.state import MonitorState
+from streamgmm.monitor.verdicts import Event
+from streamgmm.sources.base import Batch
+
+_MOST_BINS, _MOST_VALUES = 2000, 2**23  # of one sensor, and of all
+_MOST_SENSORS, _MOST_FEATURES, _MOST_EVENTS = 3, 8, 1000  # that are drawn
+_CAUSE, _OTHER, _SILENT = "#d62728", "#f2b8a2", "#999999"
+
+
+class _Trace:
+    """The least and the greatest of each run of rows; column 0 is the time, or the row."""
+
+    def __init__(self) -> None:
+        self.bins, self.n_rows, self._run = np.empty((2, 0, 0)), 0, 1
+        self.events: list[Event] = []
+
+    def add(self, table: Array, most: int) -> None:
+        numbers = (self.n_rows + np.arange(len(table))) // self._run
+        old, self.n_rows = self.bins, self.n_rows + len(table)
+        bins = np.full((2, numbers[-1] + 1, table.shape[1]), np.nan)
+        bins[:, : old.shape[1], : old.shape[2]] = old
+        np.fmin.at(bins[0], numbers, table)
+        np.fmax.at(bins[1], numbers, table)
+        while bins.shape[1] > most:
+            pairs, self._run = np.arange(0, bins.shape[1], 2), 2 * self._run
+            bins = np.array([np.fmin.reduceat(bins[0], pairs), np.fmax.reduceat(bins[1], pairs)])
+        self.bins = bins
+
+    def episodes(self, by_time: bool) -> list[tuple[float, float, Event]]:
+        """From where to where each ran. One that is not over runs to infinity."""
+        places = {
+            each["id"]: seconds([each["time"]])[0] if by_time else each["row"]
+            for each in self.events
+        }
+        ends = {each["episode"]: places[each["id"]] for each in self.events if "start_row" in each}
+        starts = (each for each in self.events if each["event"] == "start")
+        return [(places[each["id"]], ends.get(each["id"], np.inf), each) for each in starts]
+
+
+class Replay:
+    def __init__(self) -> None:
+        self._traces: dict[Key, _Trace] = {}
+        self._names: tuple[str, ...] = ()
+        self._by_time = False
+
+    def add_rows(self, batch: Batch, state: MonitorState) -> None:
+        """``state`` is the monitor's after them."""
+        self._names, self._by_time = state.names, batch.times is not None
+        codes, keys = (
+            batch.keys.distinct() if batch.keys else (np.zeros(len(batch.ids), int), [None])
+        )
+        codes = codes if batch.weights is None else np.where(batch.weights > 0, codes, -1)
+        room = _MOST_VALUES // (max(len(state.watches), 1) * (len(self._names) + 1))
+        for same, own in zip(map(identity, keys), rows_of_each(codes, len(keys)), strict=True):
+            if len(own):
+                rows = state.watches[same].n_rows + np.arange(-len(own), 0)
+                places = rows if batch.times is None else batch.times[own]
+                table = np.column_stack([places, batch.locations[own]])
+                self._traces.setdefault(same, _Trace()).add(table, min(max(room, 2), _MOST_BINS))
+
+    def add_events(self, events: list[Event]) -> None:
+        for event in events:
+            trace = self._traces.get(identity(event["key"]))
+            if trace and len(trace.events) < _MOST_EVENTS:
+                trace.events.append(event)
+
+    def figure(self) -> Figure:
+        """Of the sensors that have most alarms, and the features that caused most."""
+        keys = sorted(self._traces, key=lambda key: -len(self._traces[key].events))[:_MOST_SENSORS]
+        if not keys:
+            raise ValueError("There were no new rows to plot.")
+        features = {key: self._features(self._traces[key]) for key in keys}
+        n_panels = max(map(len, features.values()))
+        figure = Figure(
+            figsize=(max(10, 4.5 * len(keys)), 1.6 + 1.3 * n_panels), layout="constrained"
+        )
+        panels = figure.subplots(n_panels, len(keys), sharex="col", squeeze=False)
+        for key, column in zip(keys, panels.T, strict=True):
+            self._draw(key, features[key], column)
+        labels = {
+            _CAUSE: "alarm, with this feature as its cause",
+            _OTHER: "alarm",
+            _SILENT: "silent",
+        }
+        patches = [Patch(color=colour, alpha=0.4, label=label) for colour, label in labels.items()]
+        figure.legend(handles=patches, loc="outside lower center", ncols=3, frameon=False)
+        if len(self._traces) > len(keys):
+            figure.suptitle(f"The {len(keys)} of {len(self._traces):,} sensors with most alarms")
+        return figure
+
+    def _features(self, trace: _Trace) -> list[int]:
+        counts = Counter(c["feature"] for each in trace.events for c in each.get("cause", ()))
+        there = np.flatnonzero(~np.isnan(trace.bins[0, :, 1:]).all(axis=0)).tolist()
+        return sorted(sorted(there, key=lambda j: -counts[self._names[j]])[:_MOST_FEATURES])
+
+    def _draw(self, key: Key, features: list[int], panels: Any) -> None:
+        trace = self._traces[key]
+        points, episodes = (
+            trace.bins.transpose(1, 0, 2).reshape(-1, trace.bins.shape[2]),
+            trace.episodes(self._by_time),
+        )
+        last = max(
+            np.nanmax(each.bins[1, :, 0])
+            for each in (self._traces.values() if self._by_time else [trace])
+        )
+        has_dates = self._by_time and is_date(points[0, 0])
+        unit = 86400 if has_dates else 1  # matplotlib counts days from 1970
+        for j, ax in zip(features, panels, strict=False):
+            ax.plot(points[:, 0] / unit, points[:, j + 1], lw=0.6, color="#1f4e79")
+            ax.set_ylabel(printable(self._names[j]), parse_math=False, rotation=0, ha="right")
+            for start, stop, event in episodes:
+                is_cause = any(each["feature"] == self._names[j] for each in event["cause"])
+                colour = _SILENT if event["kind"] == "silent" else _CAUSE if is_cause else _OTHER
+                ax.axvspan(start / unit, min(stop, last) / unit, color=colour, alpha=0.4, lw=1.5)
+        for ax in panels[len(features) :]:
+            ax.set_visible(False)
+        bottom, count = (
+            panels[len(features) - 1],
+            f"{len(episodes):,} alarm{'s' * (len(episodes) != 1)}",
+        )
+        panels[0].set_title(
+            printable(": ".join(filter(None, [key_text(key), count]))), parse_math=False
+        )
+        bottom.tick_params(labelbottom=True)
+        bottom.set_xlabel("time (UTC)" if has_dates else "time" if self._by_time else "row")
+        if has_dates:
+            bottom.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=7))
+            bottom.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))

@@ -1,0 +1,99 @@
+"""The addresses of MQTT and Kafka topics, and clients set up from the environment."""
+
+from __future__ import annotations
+
+import logging
+import os
+import re
+from typing import Any, NamedTuple
+from urllib.parse import unquote, urlsplit
+
+from streamgmm.inputs import remote
+
+MQTT_ENVIRONMENT, KAFKA_ENVIRONMENT = "STREAMGMM_MQTT_", "STREAMGMM_KAFKA_"
+
+_UNHEARD = logging.Logger("librdkafka")  # it would repeat each error on standard error
+_UNHEARD.addHandler(logging.NullHandler())
+
+
+class MqttAddress(NamedTuple):
+    host: str
+    port: int
+    topic: str
+    is_secure: bool
+
+    @classmethod
+    def of(cls, url: str) -> MqttAddress:
+        scheme, authority, topic = _parts(
+            url, f"{MQTT_ENVIRONMENT}USERNAME and {MQTT_ENVIRONMENT}PASSWORD"
+        )
+        address, levels = urlsplit(f"//{authority}"), unquote(topic).split("/")
+        if not address.hostname or not topic:
+            raise ValueError(f"Give a broker and a topic, as in {scheme}://host/sensors/#.")
+        if any(len(each) > 1 and set(each) & set("#+") for each in levels) or "#" in levels[:-1]:
+            raise ValueError(
+                f"The topic {topic!r} is not valid: + stands for a whole level, and # for the last."
+            )
+        port = address.port or (8883 if scheme == "mqtts" else 1883)
+        return cls(address.hostname, port, unquote(topic), scheme == "mqtts")
+
+    @property
+    def broker(self) -> str:
+        return f"{self.host}:{self.port}"
+
+    def client(self, client_id: str) -> Any:
+        paho = mqtt_library()
+        client = paho.Client(
+            paho.CallbackAPIVersion.VERSION2, client_id, protocol=paho.MQTTv5, manual_ack=True
+        )
+        if user := os.environ.get(MQTT_ENVIRONMENT + "USERNAME"):
+            client.username_pw_set(user, os.environ.get(MQTT_ENVIRONMENT + "PASSWORD"))
+        if self.is_secure:
+            names = (f"{MQTT_ENVIRONMENT}{name}_FILE" for name in ("CA", "CERT", "KEY"))
+            client.tls_set(*map(os.environ.get, names))
+        client.reconnect_delay_set(1, 30)
+        return client
+
+
+class KafkaAddress(NamedTuple):
+    broker: str  # or several, with commas
+    topic: str
+
+    @classmethod
+    def of(cls, url: str) -> KafkaAddress:
+        _, broker, topic = _parts(url, f"{KAFKA_ENVIRONMENT}SASL_USERNAME and _SASL_PASSWORD")
+        if not (broker and re.fullmatch(r"[\w.-]+", topic, re.A)):
+            raise ValueError("Give a broker and one topic, as in kafka://host:9092/sensors.")
+        return cls(broker, topic)
+
+    def client(self, kind: str, settings: dict[str, Any]) -> Any:
+        """A "Consumer" or a "Producer". The environment adds any of librdkafka's settings."""
+        kafka = kafka_library()
+        given = {
+            name.removeprefix(KAFKA_ENVIRONMENT).lower().replace("_", "."): value
+            for name, value in os.environ.items()
+            if name.startswith(KAFKA_ENVIRONMENT)
+        }
+        defaults = {"client.id": "streamgmm", "group.id": "streamgmm"}
+        own = {"bootstrap.servers": self.broker, "logger": _UNHEARD}
+        try:
+            return getattr(kafka, kind)(defaults | given | settings | own)
+        except kafka.KafkaException as error:
+            problem = error.args[0].str().rstrip(".")
+            raise ValueError(f"{problem}. See the variables {KAFKA_ENVIRONMENT}*.") from None
+
+
+def mqtt_library() -> Any:
+    return remote.require("paho.mqtt.client", "MQTT", "mqtt")
+
+
+def kafka_library() -> Any:
+    return remote.require("confluent_kafka", "Kafka", "kafka")
+
+
+def _parts(url: str, credentials: str) -> tuple[str, str, str]:
+    scheme, _, rest = url.partition("://")
+    authority, _, topic = rest.partition("/")  # not urlsplit's path: "#" is a wildcard here
+    if "@" in authority:
+        raise ValueError(f"Keep credentials out of the URL. Set {credentials} instead.")
+    return scheme, authority, topic
