@@ -3,12 +3,14 @@ import multiprocessing
 import os
 import signal
 import sys
+from pathlib import Path
 from typing import NamedTuple
 
 import pytest
 from hypothesis import HealthCheck, settings
 
 from streamgmm.cli.main import main
+from tests.helpers import wait_for
 
 os.environ["MPLBACKEND"] = "Agg"
 os.environ["AWS_EC2_METADATA_DISABLED"] = "true"
@@ -84,3 +86,16 @@ def launch(tmp_path):
     for process in started:
         process.kill()
         process.join()
+
+
+@pytest.fixture
+def subscribe(cli, launch):
+    """Starts a command, and waits until it has reached its broker."""
+
+    def start(url, *flags, command="stream"):
+        before = Path("log").read_text().count("Subscribed") if Path("log").exists() else 0
+        process = launch(command, url, *flags)
+        wait_for(lambda: Path("log").read_text().count("Subscribed") > before)
+        return process
+
+    return start

@@ -1,5 +1,6 @@
 """A real broker on loopback."""
 
+import contextlib
 import os
 import shutil
 import socket
@@ -46,13 +47,32 @@ class Broker:
         self.__exit__()
         self.__enter__()
 
-    def publish(self, topic, payloads, configure=lambda client: None, retain=False):
+    @contextlib.contextmanager
+    def _client(self, configure=lambda client: None):
         client = paho.Client(paho.CallbackAPIVersion.VERSION2)
         configure(client)
         client.connect("127.0.0.1", self.port)
         client.loop_start()
         wait_for(client.is_connected, 20)
-        for receipt in [client.publish(topic, payload, 1, retain) for payload in payloads]:
-            receipt.wait_for_publish(60)
+        yield client
         client.disconnect()
         client.loop_stop()
+
+    def publish(self, topic, payloads, configure=lambda client: None, retain=False):
+        self.publish_each([(topic, each) for each in payloads], configure, retain)
+
+    def publish_each(self, messages, configure=lambda client: None, retain=False):
+        with self._client(configure) as client:
+            for receipt in [client.publish(*each, 1, retain) for each in messages]:
+                receipt.wait_for_publish(60)
+
+    @contextlib.contextmanager
+    def listening(self, topic):
+        """Gives a list that the topic's payloads are added to."""
+        payloads, granted = [], []
+        with self._client() as client:
+            client.on_message = lambda *given: payloads.append(given[-1].payload)
+            client.on_subscribe = lambda *_: granted.append(True)
+            client.subscribe(topic, 1)
+            wait_for(lambda: granted, 20)
+            yield payloads

@@ -108,8 +108,10 @@ class _Course:
         return self._source.reporter.n_skipped, self._loop.n_unsaved, self._n_undelivered
 
     def on_batch(self, batch: Batch, draft: Draft) -> None:
-        name = self._source.id_name
-        events = [event | {name: batch.ids[place]} for place, event in draft.placed_events]
+        events = [
+            event | {self._source.id_name: batch.ids[place]} if event.get("values") else event
+            for place, event in draft.placed_events
+        ]
         if self._replay:
             self._replay.add_rows(batch, monitor_state_of(self._kept.model))
         self._announce(events)

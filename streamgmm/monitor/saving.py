@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from typing import Any
 
+from streamgmm.estimator.gaussian_mixture import with_arguments
 from streamgmm.grouped.records import KEY
 from streamgmm.inputs.files import PathLike
 from streamgmm.inputs.keys import identity
@@ -71,7 +72,7 @@ def to_document(settings: Settings, state: MonitorState) -> Document:
 def from_document(entries: Document) -> tuple[Settings, MonitorState]:
     settings = Settings(
         decoded(entries, "settings", DICT),
-        model.decoded_arguments(entries),
+        with_arguments(model.decoded_arguments(entries), "it")._arguments,
         decoded(entries, "by", sequence(KEY, tuple)),
         decoded(entries, "max_groups", INT),
     )

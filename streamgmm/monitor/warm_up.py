@@ -104,7 +104,7 @@ def _fitted(block: Block, columns: Array, n_features: int, settings: Settings) -
     seed = settings.model["random_state"]
     arguments = settings.model | {
         "missing": "marginalize",
-        "random_state": seed if isinstance(seed, int) else 0,
+        "random_state": seed if isinstance(seed, int | np.integer) else 0,
     }
     asked = batch_settings(arguments, n_features, None)
     steps = Gaps.of(block.locations).step if asked.resolution is None else asked.resolution[columns]

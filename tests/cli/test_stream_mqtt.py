@@ -2,6 +2,7 @@
 
 import json
 import random
+import shutil
 import subprocess
 import time
 from pathlib import Path
@@ -18,17 +19,6 @@ MESSAGES = [
     json.dumps({"n": i, "a": a, "b": b, "w": w}) for i, (a, b, w) in enumerate(np.c_[X, W].tolist())
 ]
 FLAGS = "-k", 3, "--weights", "w", "--sequence", "n", "--state", "state.json"
-
-
-@pytest.fixture
-def subscribe(cli, launch):
-    def start(url, *flags):
-        before = Path("log").read_text().count("Subscribed") if Path("log").exists() else 0
-        process = launch("stream", url, *flags)
-        wait_for(lambda: Path("log").read_text().count("Subscribed") > before)
-        return process
-
-    return start
 
 
 def assert_learned_exactly(n):
@@ -129,3 +119,60 @@ def test_no_broker_at_the_address(cli):
     cli("stream", f"mqtt://127.0.0.1:{free_port()}/t", *FLAGS).assert_mistake(
         "Cannot reach the broker"
     )
+
+
+def test_a_lost_connection_repeats_nothing_even_without_a_sequence(subscribe, tmp_path):
+    flags = "-k", 1, "--columns", "a", "--state", "state.json", "--scores", "scores"
+    with Broker(tmp_path) as broker:
+        process = subscribe(f"mqtt://127.0.0.1:{broker.port}/t", *flags, "--save-interval", 1000)
+        broker.publish("t", MESSAGES[:5])
+        wait_for(lambda: Path("scores").read_text().count("\n") == 5)
+        broker.restart()
+        broker.publish("t", MESSAGES[5:7])
+        wait_for(lambda: Path("scores").read_text().count("\n") >= 7)
+        process.terminate()
+        process.join()
+    assert load("state.json").means_.item() == pytest.approx(X[:7, 0].mean())
+
+
+def test_case_62_a_counter_that_restarts_is_reported_and_learning_goes_on(subscribe, tmp_path):
+    again = [json.dumps(json.loads(each) | {"n": i}) for i, each in enumerate(MESSAGES[300:400])]
+    with Broker(tmp_path) as broker:
+        subscribe(f"mqtt://127.0.0.1:{broker.port}/t", *FLAGS, "--save-interval", 0.2)
+        broker.publish("t", [*MESSAGES[:300], *MESSAGES[:300], *again, *MESSAGES[290:300], *again])
+        broker.publish("t", [json.dumps(json.loads(MESSAGES[400]) | {"n": 100})])
+        assert_learned_exactly(401)
+    assert Path("log").read_text().count("has restarted, from 299 to 0") == 1
+
+
+def test_case_63_a_copied_state_leaves_the_original_its_messages(subscribe, tmp_path):
+    with Broker(tmp_path) as broker:
+        url = f"mqtt://127.0.0.1:{broker.port}/t"
+        original = subscribe(url, *FLAGS, "--save-interval", 0.1)
+        broker.publish("t", MESSAGES[:100])
+        assert_learned_exactly(100)
+        shutil.copy("state.json", "copy.json")
+        subscribe(url, "--state", "copy.json", "--save-interval", 0.1)
+        broker.publish("t", MESSAGES[100:200])
+        assert_learned_exactly(200)
+        wait_for(lambda: rows_saved("copy.json") == 200)
+        assert "is a copy of" in Path("log").read_text()
+
+        original.terminate()
+        original.join()
+        broker.publish("t", MESSAGES[200:300])
+        Path("state.json").rename("moved.json")
+        subscribe(url, "--state", "moved.json", "--save-interval", 0.1)
+        wait_for(lambda: rows_saved("moved.json") == 300)
+        assert "has moved" in Path("log").read_text()
+
+        elsewhere = Path("moved.json").read_text().replace("moved.json", "on-another-machine")
+        Path("rival.json").write_text(elsewhere)
+        subscribe(url, "--state", "rival.json")
+        wait_for(lambda: "Is a copy of this state running?" in Path("log").read_text())
+
+
+def test_case_63_a_subscription_at_qos_0_is_named(subscribe, tmp_path):
+    with Broker(tmp_path, "allow_anonymous true", "max_qos 0") as broker:
+        subscribe(f"mqtt://127.0.0.1:{broker.port}/t", *FLAGS)
+    assert "grants only QoS 0" in Path("log").read_text()

@@ -93,7 +93,7 @@ def test_files_and_pickles_pass_through_each_later_migration_in_turn(monkeypatch
 
 
 def test_a_version_1_journal_gives_what_the_state_has_not_taken(tmp_path):
-    path = shutil.copyfile(SAVED / "journal-1.jsonl", tmp_path / "state.journal")
-    journal = Journal(path, "mqtt://127.0.0.1/t", taken=1)
-    assert journal.take(0) == [(2, "t", '{"a": 2}')]
+    shutil.copyfile(SAVED / "journal-1.jsonl", tmp_path / "state.journal")
+    journal = Journal(str(tmp_path / "state"), "mqtt://127.0.0.1/t", taken=1)
+    assert journal.waiting(0) == [(2, "t", '{"a": 2}')]
     journal.close()

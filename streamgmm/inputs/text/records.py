@@ -61,7 +61,7 @@ class JsonRecords:
 
     def table(self, rows: list[list[float]]) -> Array:
         """Of what ``values`` gave. The rows from before a feature was added lack it."""
-        width, at = len(self._keys), -1 if self.weight_name else None
+        width, at = len(self._keys), None if self._selection.weight_column is None else -1
         if rows and len(rows[0]) < width:
             rows = [
                 row[:at] + [math.nan] * (width - len(row)) + row[len(row[:at]) :] for row in rows
