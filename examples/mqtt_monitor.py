@@ -26,17 +26,16 @@ messages = [
 ]
 
 with tempfile.TemporaryDirectory() as folder:
-    command = [sys.executable, "-m", "streamgmm", "stream", f"mqtt://127.0.0.1:{port}/{topic}"]
-    command += ["-k", "2", "--columns", "amps,shake", "--sequence", "n", "--half-life", "1000"]
-    command += ["--state", f"{folder}/pump.json", "--scores", "-", "--threshold", "1e-6"]
+    command = [sys.executable, "-m", "streamgmm", "monitor", f"mqtt://127.0.0.1:{port}/{topic}"]
+    command += ["-k", "2", "--sequence", "n", "--state", f"{folder}/pump.json"]
     with subprocess.Popen(
         command, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True
     ) as monitor:
-        if not (notice := monitor.stderr.readline()).startswith("Subscribed"):
-            sys.exit(notice)
+        while not (notice := monitor.stderr.readline()).startswith("Subscribed"):
+            if not notice.startswith("Compiling"):
+                sys.exit(notice)
         multiple(messages, "127.0.0.1", port)
-        scores = [json.loads(monitor.stdout.readline()) for _ in range(READINGS)]
+        alarm = json.loads(monitor.stdout.readline())
         monitor.terminate()  # it saves, and would resume from here
-    subprocess.run([*command[:3], "show", f"{folder}/pump.json"], check=True)
 
-print("Anomalous readings:", *(each["sequence"] for each in scores if each["anomaly"]))
+print(f"Alarm at reading {alarm['sequence']}: {alarm['message']}")

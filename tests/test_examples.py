@@ -58,4 +58,4 @@ def test_photo_colours(example):
 
 def test_mqtt_monitor(example, tmp_path):
     with Broker(tmp_path) as broker:
-        assert example("mqtt_monitor", str(broker.port))[-1] == "Anomalous readings: 2500"
+        assert example("mqtt_monitor", str(broker.port))[-1].startswith("Alarm at reading 2500: ")

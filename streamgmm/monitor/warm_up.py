@@ -19,7 +19,7 @@ from streamgmm.search.starts import Start
 
 _PARTS, _RECURRING = 10, 3  # a value that so many parts of the warm-up reach is no glitch
 _MOST_GLITCHES = 0.05  # of the rows, on each side
-_DRIFTING = 0.2  # von Neumann's ratio, which is 1 for white noise and 0 for a trend
+_DRIFTING = 0.25  # von Neumann's ratio, which is 1 for white noise and 0 for a trend
 _JUMP = 0.5  # of a column's range: one that moves so far at once has states, and does not drift
 _SPARSEST = 0.1  # of the rows, that must have a value in a column
 

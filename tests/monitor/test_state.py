@@ -20,7 +20,7 @@ def eventful(n=2400):
     frame = pd.DataFrame(noise.round(3), columns=list("abc")).assign(key=i % 2, t=i, w=1 + i % 3)
     frame["c"] += 10 * np.sin(i / 300)
     frame.loc[500, "a"] = frame.loc[901, "c"] = 99
-    frame.loc[600:699, "a"] += 0.8
+    frame.loc[600:699, "a"] = 1.6 + frame.a[600:700] / 10
     frame.loc[1000:1150, "b"] = 0.5
     frame.loc[1500:, "b"] += 5
     frame.loc[::7, "a"] = np.nan

@@ -48,7 +48,9 @@ class JsonRecords:
 
     def is_ready(self, messages: list[dict[str, Any]], are_all: bool = False) -> bool:
         """Whether the next messages can be read. The first must wait while a field has no value."""
-        if self._keys or self._selection.columns or self._selection.expected_names or not messages:
+        selection = self._selection
+        is_settled = self._keys or selection.columns or selection.expected_names
+        if is_settled or selection.may_grow or not messages:
             return True
         first = messages[: _PATIENCE + 1]
         has_gap = any(all(self._is_missing(each.get(key)) for each in first) for key in first[0])
@@ -113,9 +115,12 @@ class JsonRecords:
         """A field is a feature if most of its values are numbers."""
         usual = Counter(map(len, messages)).most_common(1)[0][0]
         values: dict[str, list[Any]] = {}
+        spellings: dict[str, str] = {}
         for fields in messages:
             if _is_named(fields) or len(fields) == usual:
                 for key, value in fields.items():
+                    first = spellings.setdefault(plain_name(key), key)
+                    key = key if first in fields else first
                     values.setdefault(key, []).extend([] if self._is_missing(value) else [value])
         values = {key: own for key, own in values.items() if key != self._sequence}
 
