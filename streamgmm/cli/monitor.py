@@ -16,6 +16,7 @@ from streamgmm.cli import report, sensors
 from streamgmm.cli.locks import is_within, sole_writer
 from streamgmm.cli.sources import resumed
 from streamgmm.cli.terminal import Terminal, handling, terminal
+from streamgmm.inputs.times import written
 from streamgmm.monitor import metrics
 from streamgmm.monitor.access import MonitorFile, monitor_state_of
 from streamgmm.monitor.outlets import open_outlet
@@ -55,6 +56,7 @@ def run(
             source, follow, flags, lambda *a: MonitorFile(state or "", *a), screen
         )
         stack.callback(opened.close)
+        kept.check_times(opened.is_live)
         for address in dict.fromkeys(alarms or ["-"] * (not in_words)):
             kept.add_outlet(outlet := open_outlet(address, source, opened.reporter.sparingly))
             stack.callback(outlet.close)
@@ -117,6 +119,8 @@ class _Course:
         self._announce(events)
 
     def _announce(self, events: list[Event]) -> None:
+        if self._source.is_live:
+            events = [each | {"raised_at": written(round(time.time(), 3))} for each in events]
         self._kept.send(events)
         self._n_alarms += sum(each["event"] == "start" for each in events)
         if self._replay:

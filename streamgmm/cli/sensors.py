@@ -21,7 +21,12 @@ from streamgmm.monitor.verdicts import Event
 from streamgmm.monitor.watch import STATES
 
 _COLOURS = {"alarm": "bold red", "silent": "yellow", "warming up": "dim", "normal": "green"}
-_WORDS = {"start": ("ALARM", "bold red"), "end": ("over ", "green"), "accepted": ("taken", "cyan")}
+_WORDS = {
+    "start": ("ALARM", "bold red"),
+    "spread": ("also ", "red"),
+    "end": ("over ", "green"),
+    "accepted": ("taken", "cyan"),
+}
 
 
 def table(monitor: Monitor, most: int = 20) -> Group:
@@ -81,7 +86,7 @@ def description(monitor: Monitor) -> dict[str, Any]:
 
 
 def line(event: Event) -> Text:
-    time = event["time"]
+    time = event["time"] or event.get("raised_at")
     when = f"row {event['row']:,}" if time is None else str(time).replace("T", " ").rstrip("Z")
     parts = filter(None, [when, key_text(event["key"]), event["message"]])
     return Text.assemble(_WORDS[event["event"]], "  ", printable("  ".join(parts)))

@@ -33,6 +33,8 @@ class StateFile:
     ``arguments``, ``reading`` and ``fields`` override those that the file has.
     """
 
+    takes_empty_rows = False
+
     def __init__(
         self, path: str, arguments: dict[str, Any], reading: dict[str, Any], fields: dict[str, Any]
     ) -> None:

@@ -41,13 +41,13 @@ class MonitorFile(StateFile):
     """With no ``path``, nothing is saved. Events that are ``sent`` go to all of its ``outlets``."""
 
     model: Monitor
+    takes_empty_rows = True
 
     def __init__(
         self, path: str, arguments: dict[str, Any], grouping: dict[str, Any], *others: Any
     ) -> None:
         self._grouping = grouping
-        never = {name: None for name, value in arguments.items() if value == "never"}
-        super().__init__(path, arguments | never, *others)
+        super().__init__(path, arguments, *others)
         saved = self.model._state.source or {}
         self.left_over: dict[str, list[Event]] = dict(saved.get("undelivered", {}))
         self.outlets: list[Outlet] = []
@@ -104,8 +104,8 @@ class MonitorFile(StateFile):
             exclude=tuple(self.fields.get("exclude", ())),
         )
 
-    def check_times(self) -> None:
-        self.model._settings.check_times("time" in self.fields)
+    def check_times(self, is_live: bool = True) -> None:
+        self.model._settings.check_times("time" in self.fields, is_live)
 
     def refusals(self, batch: Batch) -> dict[str, Array]:
         watches, most = self.model._state.watches, self.model._settings.max_groups

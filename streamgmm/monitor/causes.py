@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamgmm.core.arrays import Array
+from streamgmm.core.arrays import Array, variances_of
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.monitor import rules
 from streamgmm.monitor.normal import Findings, Limits
@@ -34,13 +34,22 @@ class Evidence(NamedTuple):
     differenced: Array
     window: int
 
-    def cause(self, i: int) -> Cause:
-        """The features that are off in a row, the worst first."""
-        kind, point = self.found.kinds[i], self.found.points[i]
-        off = np.flatnonzero(self.found.off[i]).tolist()
+    def plainly_wrong(self, rows: Array) -> Array:
+        """Which features of these rows are stuck, or would make an outlier by themselves."""
+        mixture, kinds = self.limits.mixture, self.found.kinds[rows, None]
+        squares = (self.found.points[rows, None] - mixture.means) ** 2
+        nearest = (squares / variances_of(mixture.covariances)).min(axis=1)
+        is_far = nearest > self.limits.columns[rules.ROW_LIMIT, -1] ** 2
+        is_stuck = (self.found.off[rows] > 0) & (kinds != rules.SHIFT)
+        return np.asarray(is_stuck | (is_far & (kinds == rules.OUTLIER)))
+
+    def cause(self, i: int, features: list[int] | None = None) -> Cause:
+        """The ``features`` that are off in a row, the worst first. By default they are found."""
+        kind, point = self.kind(i, features), self.found.points[i]
+        off = features or np.flatnonzero(self.found.off[i]).tolist()
         if kind == rules.STUCK:
             return [{"feature": self.names[j], "value": number(self.rows[i, j])} for j in off]
-        if kind == rules.OUTLIER:
+        if kind == rules.OUTLIER and not features:
             off = _culprits(point, self.limits)
         expected, sds = _given_the_others(point, off, self.limits.mixture)
         cause = [
@@ -55,8 +64,12 @@ class Evidence(NamedTuple):
         ]
         return sorted(cause, key=lambda each: -abs(each["value"] - each["expected"]) / each["sd"])
 
-    def message(self, i: int, cause: Cause) -> str:
-        kind = self.found.kinds[i]
+    def kind(self, i: int, features: list[int] | None = None) -> int:
+        is_stuck = features and self.found.off[i, features].all()
+        return rules.STUCK if is_stuck else int(self.found.kinds[i])
+
+    def message(self, i: int, cause: Cause, features: list[int] | None = None) -> str:
+        kind = self.kind(i, features)
         parts = [_phrase(each, kind, self.window) for each in cause[:_MOST_NAMED]]
         more = [f"and {len(cause) - _MOST_NAMED} more"] * (len(cause) > _MOST_NAMED)
         return "; ".join(parts + more)

@@ -53,3 +53,9 @@ def end(started: Event, how: str, row: int, time: float) -> Event:
         "start_row": started["row"],
         "start_time": started["time"],
     }
+
+
+def spread(started: Event, event: Event) -> Event:
+    """What would have been the start of an episode, had none been open."""
+    name = f"{started['id']}-{event['cause'][0]['feature']}"
+    return event | {"id": name, "episode": started["id"], "event": "spread"}

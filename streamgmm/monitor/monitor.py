@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamgmm.core.arrays import Array
 from streamgmm.engine.passes import Reader
 from streamgmm.estimator.attributes import Locked
 from streamgmm.estimator.gaussian_mixture import GaussianMixture
@@ -18,6 +19,7 @@ from streamgmm.grouped.estimator import GroupedMixture
 from streamgmm.grouped.outcomes import Group
 from streamgmm.inputs.keys import Key, identity, key_order
 from streamgmm.inputs.samples import as_samples, is_logarithmic
+from streamgmm.inputs.source import Block
 from streamgmm.inputs.times import IS_NO_TIME, seconds
 from streamgmm.mixture.classes import Mixture, mixture_of
 from streamgmm.monitor import saving
@@ -131,7 +133,7 @@ class Monitor(Locked):
         Parameters
         ----------
         X : array, table, path or samples
-            Anything that :func:`open_samples` opens, or what it returns.
+            Anything that :func:`open_samples` opens, or what it returns; or one row as a dict.
         sample_weight : array or str, optional
             How much each normal row counts in the model, or the name of its column.
         times : array or str, optional
@@ -153,6 +155,8 @@ class Monitor(Locked):
         """
         settings = self._settings
         settings.check_times(times is not None)
+        if isinstance(X, dict) and all(each is None or np.isscalar(each) for each in X.values()):
+            X = {name: [math.nan if each is None else each] for name, each in X.items()}
         with self._writer_lock:
             state, drafts = self._state, []
             reading = (state.source or {}).get("reading")
@@ -170,7 +174,7 @@ class Monitor(Locked):
                     raise ValueError(
                         f"The key at {reader.where(positions(keyless)[0])} is missing."
                     )
-                state, draft = state.after(block, batch.kept, settings)
+                state, draft = state.after(block, _used(block, batch.kept), settings)
                 drafts.append(draft)
             self._state = state
         return Verdicts(Draft.joined(drafts))
@@ -252,6 +256,17 @@ class Monitor(Locked):
         self._settings, self._state = document.unwrap(
             attributes["_document"], document.MONITOR, saving.from_document, pickles.NAME
         )
+
+
+def _used(block: Block, kept: Array | None) -> Array | None:
+    """Also the rows that have no value: enough of those show a dead sensor."""
+    if kept is None:
+        return None
+    is_used = np.asarray(np.isnan(block.locations).all(axis=1))
+    is_used &= True if block.weights is None else block.weights > 0
+    is_used &= True if block.times is None else ~np.isnan(block.times)
+    is_used[kept] = True
+    return np.flatnonzero(is_used)
 
 
 def load_monitor(path: str | os.PathLike[str]) -> Monitor:

@@ -50,7 +50,7 @@ class Findings(NamedTuple):
             counts, np.minimum(results[rules.ROW_SCORE], 1e9) ** 2 * limits[counts - 1]
         )
         of_windows = 2 * ndtr(results[rules.WINDOW_SCORE] * ndtri(threshold / 2))
-        return np.asarray(np.minimum(of_rows, of_windows))
+        return np.where(results[rules.N_VALUES] > 0, np.minimum(of_rows, of_windows), np.nan)
 
 
 class Limits(NamedTuple):
@@ -93,6 +93,7 @@ class Normal:
         stream = stream_from(BatchState(fit.mixture, summary, None), arguments, d)
         table = np.zeros((rules.WINDOW + settings.window, d + 1))
         table[[rules.LAST_GOOD, rules.PREVIOUS]] = np.nan
+        table[rules.REACH] = 1
         table[[rules.SQUARES, rules.FOURTHS], d] = 1, 3  # as of a Gaussian
         counters = np.zeros(rules.N_COUNTERS)
         stream = stream.within(_RESERVOIR_ROWS)

@@ -24,9 +24,10 @@ RAN_OUT, HAS_LEARNED_ENOUGH, STARTED, ENDED, LASTED = range(5)
     SQUARES, FOURTHS, COUNT,  # the gauge's mean powers, and over how many rows
     RECENT_PEAK, PEAK,  # of the episodes that have ended, and of the open one
     LAST_GOOD, ROWS_SINCE,  # the last value that was no outlier
+    REACH,  # the most of those rows that a jump is spread over
     PREVIOUS, PAUSE, LONGEST_PAUSE, N_PAUSES,  # a pause is the time without a change
     WINDOW,  # and the lines after it: the residuals of the last rows that were no outliers
-) = range(12)  # fmt: skip
+) = range(13)  # fmt: skip
 # The places of single numbers. They are saved too.
 N_IN_WINDOW, IS_SHIFTED, IS_OPEN, QUIET_ROWS, N_ABNORMAL, LENGTH, NORMAL_TIME, N_COUNTERS = range(8)
 # The places of the settings, and the lines of those that each column has.
@@ -36,7 +37,9 @@ IS_DIFFERENCED, LEAST_VARIANCE, ROW_LIMIT, WINDOW_LIMIT = range(4)
 # The lines of the results for each row. A score is 1 at the limit.
 ROW_SCORE, WINDOW_SCORE, N_VALUES, ENDS_SILENCE, LEARNED_AT = range(5)
 
+FEWEST_ROWS = 20  # that can show what is normal
 _RELEASE = 0.6  # of its limit, below which a shift is over; or it would flicker
+_ORDINARY = 3.0  # sds, within which a feature is not the cause of an outlier
 _QUIET_ROWS = 20  # that end an episode
 _BRIEF_ROWS = 20  # abnormal ones; a longer episode is a fault, and its peak is no habit
 _MARGIN = 1.25  # by which a peak must be beaten
@@ -244,7 +247,7 @@ def judge(
         row, point = rows[i], points[i]
         passed, is_silent = _time_passed(elapsed[i], table, settings[SILENT_AFTER])
         for j in range(d):
-            table[ROWS_SINCE, j] += 1
+            table[ROWS_SINCE, j] += math.isnan(row[j]) or table[ROWS_SINCE, j] < table[REACH, j]
             table[LAST_GOOD, j] = math.nan if is_silent else table[LAST_GOOD, j]
             rate = (row[j] - table[LAST_GOOD, j]) / table[ROWS_SINCE, j]
             point[j] = rate if columns[IS_DIFFERENCED, j] else row[j]
@@ -255,7 +258,8 @@ def judge(
         kind = OUTLIER if score > 1 else STUCK if is_stuck else NORMAL
         results[ROW_SCORE, i], results[N_VALUES, i] = score, n
         for j in range(d):
-            if (score <= 1 or math.isnan(table[LAST_GOOD, j])) and not math.isnan(row[j]):
+            is_far = (point[j] - means[k, j]) ** 2 > _ORDINARY**2 * matrices[1, k, j, j]
+            if not (math.isnan(row[j]) or (is_far and score > 1)):
                 table[LAST_GOOD, j], table[ROWS_SINCE, j] = row[j], 0
         if kind == NORMAL:
             is_shifted, results[WINDOW_SCORE, i] = _judge_window(
@@ -271,7 +275,8 @@ def judge(
         if kind != NORMAL and counters[LENGTH] >= settings[ACCEPT_AFTER]:
             return i + 1, LASTED
         if n and not counters[IS_OPEN]:
-            length = passed if settings[FADES_BY_TIME] else 1.0
+            longest = settings[HALF_LIFE] / (FEWEST_ROWS + 2 * d)
+            length = min(passed, longest) if settings[FADES_BY_TIME] else 1.0
             counters[NORMAL_TIME] += length
             results[LEARNED_AT, i], room = counters[NORMAL_TIME], room - 1
             _learn(point, square, n, table, counters, 0.5 ** (length / settings[HALF_LIFE]))

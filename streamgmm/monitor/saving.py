@@ -16,7 +16,7 @@ from streamgmm.monitor.warm_up import Held
 from streamgmm.monitor.watch import Watch
 from streamgmm.online.stream import Stream
 from streamgmm.storage import document, model, schema
-from streamgmm.storage.codec import ARRAY, DICT, FLOAT, INT, Codec, optional, record, sequence
+from streamgmm.storage.codec import ARRAY, DICT, FLOAT, INT, TEXT, Codec, optional, record, sequence
 from streamgmm.storage.document import decoded
 from streamgmm.storage.migrations import Document
 
@@ -37,6 +37,7 @@ _NORMAL = record(
     counters=ARRAY,
     n_pending=INT,
 )
+_HELD = record(Held, locations=ARRAY, weights=ARRAY, elapsed=ARRAY)
 _WATCH = record(
     Watch,
     key=optional(KEY),
@@ -48,7 +49,9 @@ _WATCH = record(
     abnormal_row=INT,
     abnormal_time=FLOAT,
     clock=schema.CLOCK,
-    held=record(Held, locations=ARRAY, weights=ARRAY, elapsed=ARRAY),
+    reported=sequence(TEXT, tuple),
+    held=_HELD,
+    wider=_HELD,
     normal=optional(_NORMAL),
 )
 
@@ -84,7 +87,7 @@ def from_document(entries: Document) -> tuple[Settings, MonitorState]:
         decoded(entries, "n_rows", INT),
     )
     for watch in state.watches.values():
-        if not len(watch.held.locations) == len(watch.held.elapsed) == len(watch.held):
+        if not all(len(h.locations) == len(h.elapsed) == len(h) for h in (watch.held, watch.wider)):
             raise ValueError("the rows that a sensor holds do not fit together")
         if watch.normal:
             watch.normal.check(len(state.names), settings.window)

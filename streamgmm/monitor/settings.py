@@ -16,9 +16,9 @@ from streamgmm.estimator.arguments import batch_settings, extent, whole
 from streamgmm.inputs.columns import Column, find_all
 from streamgmm.inputs.times import is_duration
 from streamgmm.monitor import rules
+from streamgmm.monitor.rules import FEWEST_ROWS
 
 DEFAULT_HALF_LIFE = 5000  # rows
-FEWEST_ROWS = 20  # that can show what is normal
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,7 @@ class Settings:
 
     def __post_init__(self) -> None:
         own = self.own
+        own |= {name: None for name in own if name.endswith("_after") and own[name] == "never"}
         if whole(own, "warm_up", FEWEST_ROWS) < 2 * whole(own, "window", 1):
             raise ValueError(f"warm_up must be at least twice the window of {self.window} rows.")
         if not (isinstance(own["threshold"], Real) and 1e-100 <= self.threshold <= 0.1):
@@ -76,13 +77,14 @@ class Settings:
             )
         return values
 
-    def check_times(self, has_times: bool) -> None:
-        for name, value in (
-            ("half_life", self.half_life),
-            ("accept_after", self.own["accept_after"]),
-        ):
-            if is_duration(value) and not has_times:
-                raise ValueError(f"{name}={value} needs the time of each row: times (--time).")
+    def check_times(self, has_times: bool, is_live: bool = False) -> None:
+        """A live source's silences show on the wall clock."""
+        given = {"half_life": self.half_life, "accept_after": self.own["accept_after"]}
+        timed = {name: value for name, value in given.items() if is_duration(value)}
+        if 0 < self.for_kernel[rules.SILENT_AFTER] < math.inf and not is_live:
+            timed["silent_after"] = self.own["silent_after"]
+        for name, value in () if has_times else timed.items():
+            raise ValueError(f"{name}={value} needs the time of each row: times (--time).")
 
     def check_features(self, names: Sequence[str]) -> None:
         """Refuse now what would fail at the end of the warm-up."""
@@ -92,8 +94,8 @@ class Settings:
     @cached_property
     def _differences(self) -> list[str | int] | None:
         value = self.own["differences"]
-        if isinstance(value, str) and value == "auto":
-            return None
+        if isinstance(value, str) and value in ("auto", "none"):
+            return None if value == "auto" else []
         keys: list[Any] = [] if value is None else [value] if np.isscalar(value) else list(value)
         if not all(isinstance(each, str | Integral) and each is not True for each in keys):
             raise ValueError(f"differences must be 'auto' or name some columns, not {value!r}.")

@@ -75,4 +75,4 @@ def _warn_of_unwatched(watch: Watch, locations: Array, names: tuple[str, ...]) -
         if has_values.any():
             whose = "" if watch.key is None else f" of {watch.key!r}"
             unwatched = listing([names[j] for j in np.flatnonzero(has_values)])
-            warn(f"Not watched, for too few values in the warm-up{whose}: {unwatched}.")
+            warn(f"Not watched until they have had a warm-up{whose}: {unwatched}.")

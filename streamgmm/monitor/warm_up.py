@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -13,13 +14,16 @@ from streamgmm.estimator.arguments import batch_settings
 from streamgmm.estimator.state import BatchState
 from streamgmm.grouped.alone import Recipe
 from streamgmm.inputs.source import Block
+from streamgmm.monitor import rules
 from streamgmm.monitor.normal import Normal
-from streamgmm.monitor.settings import FEWEST_ROWS, Settings
+from streamgmm.monitor.settings import Settings
 from streamgmm.search.starts import Start
 
 _PARTS, _RECURRING = 10, 3  # a value that so many parts of the warm-up reach is no glitch
 _MOST_GLITCHES = 0.05  # of the rows, on each side
 _DRIFTING = 0.25  # von Neumann's ratio, which is 1 for white noise and 0 for a trend
+_SETTLED = 0.75  # the same in the second half, after a machine has started up
+_CODE = 10.0  # widths of the usual range, beyond which an extreme that repeats is one
 _JUMP = 0.5  # of a column's range: one that moves so far at once has states, and does not drift
 _SPARSEST = 0.1  # of the rows, that must have a value in a column
 
@@ -55,7 +59,7 @@ class Held:
 def normal_of(held: Held, names: Sequence[str], settings: Settings) -> Normal | None:
     """None if no column has enough values."""
     counts = (~np.isnan(held.locations)).sum(axis=0)
-    columns = np.flatnonzero(counts >= max(_SPARSEST * len(held), FEWEST_ROWS / 2))
+    columns = np.flatnonzero(counts >= max(_SPARSEST * len(held), rules.FEWEST_ROWS / 2))
     if not len(columns):
         return None
     values = held.locations[:, columns]
@@ -71,25 +75,36 @@ def normal_of(held: Held, names: Sequence[str], settings: Settings) -> Normal | 
         points[:, j] = _rates(values[:, j])
     fit = _fitted(Block(points, held.weights), columns, len(names), settings)
     normal = Normal.of_fit(fit, columns, differenced, settings)
+    for j in np.flatnonzero(differenced):  # its changes add up to no more than its level varies
+        spreads = np.nanvar(values[:, j]), np.nanvar(points[:, j]) + fit.resolution[j] ** 2 / 12
+        normal.table[rules.REACH, j] = max(math.sqrt(2 * spreads[0] / (spreads[1] or math.inf)), 1)
     normal.calibrate(values, held.elapsed, settings)
     return normal
 
 
 def _is_glitch(column: Array) -> Array:
-    """Beyond the range that recurs, by more than its width."""
+    """Beyond the range that recurs, by more than its width; or a code, however often it comes."""
     values = column[~np.isnan(column)]
-    parts, ranked = np.array_split(values, _PARTS), np.sort(values)
-    most = max(int(_MOST_GLITCHES * len(values)), 1)
-    low = min(sorted(each.min() for each in parts)[_RECURRING], ranked[most])
-    high = max(sorted(each.max() for each in parts)[-1 - _RECURRING], ranked[-1 - most])
-    return np.asarray((column < low - (high - low)) | (column > high + (high - low)))
+    ranked, most = np.sort(values), max(int(_MOST_GLITCHES * len(values)), 1)
+    low, high = ranked[most], ranked[-1 - most]
+    repeated = [ranked[i] for i, j in ((0, 1), (-1, -2)) if ranked[i] == ranked[j]]
+    is_code = np.isin(column, repeated) & _is_beyond(column, low, high, _CODE) & (low < high)
+    parts = np.array_split(column[~np.isnan(column) & ~is_code], _PARTS)
+    low = min(sorted(each.min(initial=np.inf) for each in parts)[_RECURRING], low)
+    high = max(sorted(each.max(initial=-np.inf) for each in parts)[-1 - _RECURRING], high)
+    return np.asarray(is_code | _is_beyond(column, low, high, 1))
+
+
+def _is_beyond(column: Array, low: float, high: float, widths: float) -> Array:
+    return np.asarray(np.maximum(low - column, column - high) > widths * (high - low))
 
 
 def _drifts(column: Array) -> bool:
     values = column[~np.isnan(column)]
-    steps = np.abs(np.diff(values))
+    steps, half = np.abs(np.diff(values)), len(values) // 2
     is_smooth = (steps**2).mean() < _DRIFTING * 2 * values.var()
-    return bool(is_smooth and steps.max() < _JUMP * np.ptp(values))
+    has_settled = (steps[half:] ** 2).mean() > _SETTLED * 2 * values[half:].var()
+    return bool(is_smooth and not has_settled and steps.max() < _JUMP * np.ptp(values))
 
 
 def _rates(column: Array) -> Array:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +22,7 @@ from streamgmm.monitor.warm_up import Held, normal_of
 from streamgmm.online.clock import Clock
 
 STATES = "alarm", "silent", "warming up", "normal"
+_LOOK_AHEAD = 8192  # rows
 _SILENT = "no rows have arrived for too long"
 
 
@@ -44,7 +45,8 @@ class Watch:
     """It changes as it takes rows, so work on a ``copy``.
 
     ``held`` are the rows of the warm-up, or the latest of the open ``episode``. That and the
-    ``silence`` are the events that started them.
+    ``silence`` are the events that started them, and ``reported`` has the episode's features.
+    ``wider`` is a further warm-up, since a feature that the model lacks has had a value.
     """
 
     key: Key
@@ -58,6 +60,8 @@ class Watch:
     last_time: float = math.nan
     abnormal_row: int = 0  # the last that was
     abnormal_time: float = math.nan
+    reported: tuple[str, ...] = ()
+    wider: Held = field(default_factory=Held.nothing)
 
     def copy(self) -> Watch:
         other = copy.copy(self)
@@ -84,7 +88,12 @@ class Watch:
         rows = Held(block.locations.astype(float, copy=False), weights, elapsed)
         arrival = Arrival(rows, times, places, names, settings, draft)
         while len(arrival.places):
-            done = self._judge(arrival, self.normal) if self.normal else self._warm_up(arrival)
+            if self.normal is None:
+                done = self._warm_up(arrival)
+            elif len(self.normal.columns) < len(names):
+                done = self._judge_and_widen(arrival.take(slice(_LOOK_AHEAD)), self.normal)
+            else:
+                done = self._judge(arrival, self.normal)
             self.n_rows, self.last_time = self.n_rows + done, float(arrival.times[done - 1])
             arrival = arrival.take(slice(done, None))
 
@@ -123,6 +132,26 @@ class Watch:
         if len(self.held) >= arrival.settings.warm_up:
             self.normal = normal_of(self.held, arrival.names, arrival.settings)
             self.held = Held.nothing()
+
+    def _judge_and_widen(self, arrival: Arrival, normal: Normal) -> int:
+        others = np.delete(arrival.rows.locations, normal.columns, axis=1)
+        is_lacking = np.asarray(np.isnan(others).all(axis=1))
+        if is_lacking[0] and not len(self.wider):
+            return self._judge(arrival.take(slice(int(is_lacking.argmin()) or None)), normal)
+        most = arrival.settings.warm_up
+        done = self._judge(arrival.take(slice(max(most - len(self.wider), 1))), normal)
+        rows, is_abnormal = (
+            arrival.rows.take(slice(done)),
+            arrival.draft.anomaly[arrival.places[:done]],
+        )
+        rows = replace(rows, locations=np.where(is_abnormal[:, None], np.nan, rows.locations))
+        self.wider = self.wider.followed_by(rows, most)
+        if len(self.wider) == most and self.normal is normal and not self.episode:
+            found = normal_of(self.wider, arrival.names, arrival.settings)
+            self.normal = found if found and set(found.columns) > set(normal.columns) else normal
+        if len(self.wider) == most or self.normal is not normal:
+            self.wider = Held.nothing()
+        return done
 
     def _judge(self, arrival: Arrival, normal: Normal) -> int:
         """Returns how many rows it took: all, unless a change is accepted."""
@@ -170,9 +199,12 @@ class Watch:
             self.abnormal_row = self.n_rows + int(abnormal[-1])
             self.abnormal_time = float(times[abnormal[-1]])
         if why == rules.STARTED:
-            self.episode, start = self._started(evidence, stop - 1), stop - 1
+            when, self.reported = (self.abnormal_row, self.abnormal_time), ()
+            self.episode, start = self._started(evidence, stop - 1, *when), stop - 1
             draft.alarm[places[start]], self.n_alarms = True, self.n_alarms + 1
             draft.events.append((places[start], self.episode))
+        elif len(abnormal) and len(self.reported) < len(evidence.names):
+            self._note_spread(arrival, evidence, abnormal)
         self.held = self.held.followed_by(rows.take(slice(start, stop)), settings.warm_up)
         if self.episode and why in (rules.ENDED, rules.LASTED):
             how = "end" if why == rules.ENDED else "accepted"
@@ -185,8 +217,20 @@ class Watch:
             self.normal = None
             self._settle(arrival)
 
-    def _started(self, evidence: Evidence, i: int) -> Event:
-        cause, kind = evidence.cause(i), KINDS[evidence.found.kinds[i]]
+    def _note_spread(self, arrival: Arrival, evidence: Evidence, abnormal: Array) -> None:
+        """So that one lasting fault does not hide the next."""
+        assert self.episode is not None
+        wrong = evidence.plainly_wrong(abnormal) & ~np.isin(evidence.names, self.reported)
+        firsts = ((int(abnormal[own.argmax()]), j) for j, own in enumerate(wrong.T) if own.any())
+        for i, j in sorted(firsts):
+            event = self._started(evidence, i, self.n_rows + i, float(arrival.times[i]), [j])
+            arrival.draft.events.append((arrival.places[i], events.spread(self.episode, event)))
+
+    def _started(
+        self, evidence: Evidence, i: int, row: int, time: float, features: list[int] | None = None
+    ) -> Event:
+        cause, kind = evidence.cause(i, features), KINDS[evidence.kind(i, features)]
+        self.reported += tuple(each["feature"] for each in cause)
         values = dict(zip(evidence.names, map(number, evidence.rows[i]), strict=True))
-        when = self.abnormal_row, self.abnormal_time
-        return events.start(self.key, kind, *when, evidence.message(i, cause), values, cause)
+        message = evidence.message(i, cause, features)
+        return events.start(self.key, kind, row, time, message, values, cause)

@@ -135,6 +135,8 @@ class Replay:
             panels[len(features) - 1],
             f"{len(episodes):,} alarm{'s' * (len(episodes) != 1)}",
         )
+        if (there := (~np.isnan(points[:, 1:])).any(axis=0).sum()) > len(features):
+            count += f"; {len(features)} of {there} features"
         panels[0].set_title(
             printable(": ".join(filter(None, [key_text(key), count]))), parse_math=False
         )

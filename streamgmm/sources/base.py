@@ -119,16 +119,15 @@ class StreamSource(ABC):
         keys = Keys.of(texts[:n_keys], is_text=True) if n_keys else None
         return batch._replace(keys=keys, times=seconds(texts[-1]) if texts[n_keys:] else None)
 
-    def usable(self, batch: Batch, gaps_allowed: bool) -> Batch:
+    def usable(self, batch: Batch, gaps_allowed: bool, empty_allowed: bool) -> Batch:
         """The batch without the rows that the model would refuse."""
         locations, weights = batch[:2]
         if codes := self.selection.numeric_codes:
             locations, weights = Block(locations, weights).masked(codes)[:2]
         gaps = np.isnan(locations)
         faults: dict[str, Any] = {
-            _ALL_MISSING if gaps_allowed else _MISSING: (gaps.all if gaps_allowed else gaps.any)(
-                axis=1
-            ),
+            _ALL_MISSING: gaps.all(axis=1) & (gaps_allowed and not empty_allowed),
+            _MISSING: gaps.any(axis=1) & (not gaps_allowed),
             "a value is infinite or absurdly large": (
                 np.abs(locations) > np.float64(MAX_MAGNITUDE)
             ).any(axis=1),

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import time
 from collections.abc import Callable
 from typing import Any, Protocol
@@ -20,6 +21,8 @@ _BYTES_A_ROW, _OVERHEAD_BYTES = 800, 2**14
 
 
 class Learner(Protocol):
+    takes_empty_rows: bool  # that have no value at all
+
     @property
     def gaps_allowed(self) -> bool:
         """Whether it can learn from a row with some values missing."""
@@ -51,7 +54,8 @@ class Loop:
         self._wait, self._cost = save_interval or _INTERVAL, 0
         self.n_rows = self.n_unsaved = self.n_polled = 0
         self.is_stopping = False
-        self._saved_at = self._kept_at = time.monotonic()
+        self._saved_at = time.monotonic()
+        self._kept_at = -math.inf  # the first rows are saved at once, and the settings with them
         self._saved_skipped = source.reporter.n_skipped
 
     def stop(self) -> None:
@@ -89,7 +93,9 @@ class Loop:
     def _learn(self, batch: Batch, on_scores: OnScores | None) -> None:
         self.n_polled = len(batch.ids)
         if batch.ids:
-            batch = self._source.usable(batch, self._learner.gaps_allowed)
+            batch = self._source.usable(
+                batch, self._learner.gaps_allowed, self._learner.takes_empty_rows
+            )
         if batch.ids:
             batch = self._source.without(batch, self._learner.refusals(batch))
         if not batch.ids:

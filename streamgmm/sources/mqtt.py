@@ -62,6 +62,8 @@ class MqttSource(MessageSource):
         self._began = self._connected_at = self._written_at = time.monotonic()
         self._n_short = 0
         self._journal = Journal(self._home, self._url, saved.get("count", 0))
+        if not os.path.exists(self._home) and self._journal.waiting(0):
+            self.reporter.say("The last run stopped before it saved. Give the flags that it had.")
         try:
             self._client = self._connect(is_known=bool(saved))
         except (OSError, ImportError):

@@ -216,3 +216,48 @@ def test_the_public_pump_runs_and_series():
     assert alarms.nab_score(nab)[0] >= 52
     normal = alarms.normal_run(skab)
     assert normal.alarm.sum() < (len(normal) - 400) / 2000
+
+
+def test_a_dead_feature_does_not_hide_a_fault_in_another():
+    X = noise(0, 3000, 2)
+    X[1000:, 0], X[2000:2200, 1] = np.nan, 500
+    verdicts = Monitor().update(X)
+    assert course(verdicts) == [("start", "stuck", 1030), ("spread", "outlier", 2000)]
+    assert verdicts.events[1]["message"].startswith("x1 is 500")
+    monitor = Monitor()
+    assert [e for part in np.split(X, 30) for e in monitor.update(part).events] == verdicts.events
+
+
+def test_a_sensor_whose_rows_are_empty_has_stopped_reporting():
+    X = noise(0, 2100)
+    X[2000:] = np.nan
+    verdicts = Monitor().update(X)
+    assert course(verdicts) == [("start", "stuck", 2030)]
+    assert np.isnan(verdicts.tail_probability[2000:]).all()
+
+
+def test_a_code_that_recurs_in_the_warm_up_does_not_blind_it():
+    X = noise(0, 2500)
+    X[10:400:37], X[2000] = -999, 30
+    assert np.flatnonzero(Monitor().update(X).alarm).tolist() == [2000]
+
+
+def test_a_machine_that_starts_up_in_the_warm_up_does_not_drift():
+    X = noise(0, 2200) - 10 * np.exp(-np.arange(2200) / 50)[:, None]
+    X[2000:, 0] += np.arange(200)
+    assert Monitor().update(X).anomaly[2020:].all()
+
+
+@seeds
+def test_a_jump_far_beyond_the_range_of_a_smooth_feature_lasts(seed):
+    X = lfilter([1], [1, -0.9], noise(seed, 3000) - 20, axis=0)
+    X[1200:1500] += 50
+    monitor = Monitor()
+    assert course(monitor.update(X)) == [("start", "outlier", 1200), ("end", "outlier", 1499)]
+    assert monitor.sensors_[None].differences == ("x0",)
+
+
+def test_a_half_life_of_a_few_rows_time_does_not_blind_it():
+    X = noise(0, 2200, 3)
+    X[2000:, 0] += 30
+    assert Monitor(half_life="6h").update(X, times=3600 * np.arange(2200)).anomaly[2000:].all()

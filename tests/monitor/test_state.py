@@ -107,10 +107,21 @@ def test_what_is_derived_can_be_set_and_is_shown():
     assert monitor.settings_["window"] == 10
 
 
-def test_a_column_that_starts_after_the_warm_up_is_named():
-    late = FRAME.assign(b=FRAME.b.where(FRAME.index > 300))
+def test_a_column_that_starts_after_the_warm_up_is_named_and_then_watched(tmp_path):
+    X = pd.DataFrame(np.random.default_rng(0).normal(size=(2000, 2)), columns=["a", "b"])
+    X.loc[:500, "b"], X.loc[600, "a"], X.loc[1500, "b"] = np.nan, 30, 30
+    whole = Monitor().update(X)
+    assert np.flatnonzero(whole.alarm).tolist() == [600, 1500]
     with pytest.warns(UserWarning, match="Not watched.*'b'"):
-        grouped().update(late[:450], "w", "t")
+        first = (monitor := Monitor()).update(X[:700])
+    monitor.save(tmp_path / "m")
+    assert summary(first, load(tmp_path / "m").update(X[700:])) == summary(whole)
+
+
+def test_a_row_may_be_a_dict():
+    monitor, rows = Monitor(warm_up=20), [{"a": i % 3, "b": i % 2} for i in range(20)]
+    assert not any(monitor.update(each).alarm.item() for each in rows)
+    assert monitor.update({"b": None, "a": 50}).cause.item().startswith("a is 50")
 
 
 def test_a_version_1_monitor_goes_on():
