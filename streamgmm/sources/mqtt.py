@@ -56,6 +56,7 @@ class MqttSource(MessageSource):
         self._bytes_in = self._bytes_out = 0  # each is written by one thread
         self._connection, self._lock = 0, threading.RLock()
         self._unacknowledged: dict[int, _Packet] = {}  # by their ids, of earlier connections too
+        self._acknowledged: list[_Packet] = []  # the last that were, which may yet come again
         self._due: list[_Packet] = []  # to be acknowledged once they are on disk
         self._closing, self._fault, self._has_warned_of_qos = False, "", False
         self._answered = self._client_id == saved.get("client_id")
@@ -212,10 +213,13 @@ class MqttSource(MessageSource):
         with self._lock:
             if self._due:
                 self._journal.write()
-            for each in self._due:
-                if each.connection == self._connection:
-                    self._client.ack(each.mid, each.qos)
-                    self._unacknowledged.pop(each.mid, None)
+            for each in self._acknowledged if self._due else ():  # by now the broker has heard
+                if self._unacknowledged.get(each.mid) is each:
+                    del self._unacknowledged[each.mid]
+            current = [each for each in self._due if each.connection == self._connection]
+            for each in current:
+                self._client.ack(each.mid, each.qos)
+            self._acknowledged = current or self._acknowledged
             self._due, self._written_at = [], time.monotonic()
 
     def poll(self) -> Batch | None:
