@@ -20,6 +20,7 @@ from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
 from streamgmm import GaussianMixture, Mixture, load
+from streamgmm.core.covariance import covariance_type_named
 from streamgmm.core.floor import Floor
 from streamgmm.engine.passes import Reader
 from tests import oracle
@@ -77,7 +78,7 @@ def assert_same(actual, expected, tol=1e-9):
 
 
 def starting_at(start):
-    full = start.covariance_type in ("full", "tied")
+    full = not covariance_type_named(start.covariance_type).diagonal
     return {
         "n_components": start.n_components,
         "covariance_type": start.covariance_type,

@@ -12,7 +12,8 @@ from streamgmm.batch.survey import SurveyJob, SurveyTotals
 from streamgmm.core.arrays import Array
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
-from streamgmm.core.rows import Outputs, Rows
+from streamgmm.core.rows import Rows
+from streamgmm.core.sweeps import Outputs
 from streamgmm.search.sampling import RankedRows, TopK, highest
 
 _MOST_WORST_FIT = 1024
@@ -50,7 +51,7 @@ class Candidate:
     trial: Gaussians | None
     best: Gaussians | None = None
     log_likelihood: float = -np.inf  # of best, on all of the data
-    stepped: Gaussians | None = None  # the plain EM step from best
+    stepped: Gaussians | None = None  # the averages of the plain EM step from best
     paused: bool = False  # too far behind to be worth a pass, for now
     only_score: bool = False  # the trial is final, and needs just its likelihood
     step: StepControl = field(default_factory=StepControl)

@@ -22,6 +22,7 @@ from streamgmm.batch.survey import Survey, SurveyJob, SurveyTotals, sample_size
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.mstep import MStep
+from streamgmm.core.restraints import FREE
 from streamgmm.core.screening import Tally
 from streamgmm.engine.tasks import Job
 from streamgmm.search.columns import floor_for
@@ -72,7 +73,7 @@ class ProgressListener:
 
 
 def survey_job(settings: FitSettings, n_features: int, seed: int) -> SurveyJob:
-    return SurveyJob(sample_size(n_features, settings.sizes[-1]), seed)
+    return SurveyJob(sample_size(n_features + settings.extras.width, settings.sizes[-1]), seed)
 
 
 Steps = Generator[tuple[str, Job], Any, None]
@@ -111,7 +112,7 @@ class BatchFit:
         """Yields each pass's stage and job. Once ``has_counted``, it is sent the job's result."""
         settings, start = self.settings, self.settings.start
         if not self.state.history:
-            if settings.algorithm == "em" and all(start.parts):
+            if settings.algorithm == "em" and all(start.parts) and not settings.is_restrained:
                 given = Gaussians(settings.kinds[0], start.weights, start.means, start.covariances)  # type: ignore[arg-type]
                 self.state = FitState(candidates=[Candidate(given)])
             else:
@@ -170,9 +171,11 @@ class BatchFit:
     def room(self) -> float:
         """For rows that are retained."""
         n_bytes = self._given.sample_memory
-        if self._given.missing == "marginalize":  # a sweep keeps a copy, sorted by its gaps
+        if (
+            self._given.missing == "marginalize" or self._given.extras.has_labels
+        ):  # a sweep keeps a copy, sorted by those
             n_bytes //= 2
-        return room_for(n_bytes, len(self._features))
+        return room_for(n_bytes, len(self._features) + self._given.extras.width)
 
     @property
     def may_read_again(self) -> bool:
@@ -216,7 +219,8 @@ class BatchFit:
         settings = self.settings
         for j in np.flatnonzero(totals.columns.mass == 0).tolist():
             raise ValueError(f"Column {self._features[j]!r} has no values at all. Leave it out.")
-        return floor_for(totals.columns, survey.rows, settings.ridge, settings.resolution)
+        floor = floor_for(totals.columns, survey.rows, settings.ridge, settings.resolution)
+        return replace(floor, exact_single=False) if settings.background else floor
 
     def _evaluate(self) -> Steps:
         settings, candidates = self.settings, list(self.state.candidates)
@@ -232,12 +236,13 @@ class BatchFit:
         if totals := evaluation.survey:
             self.state = replace(self.state, floor=self._floor(totals, Survey.of(totals)))
         assert self.state.floor is not None
+        restraints = self.selection.restraints if self.selection else FREE
         for (i, trial), moments in zip(running.items(), evaluation.moments, strict=True):
             if settings.algorithm == "auto" and self.selection:
                 refiner = self.selection.starters[trial.kind].refiner
                 candidates[i] = refiner.advance(candidates[i], moments)
             else:
-                m_step = MStep(trial.kind, self.state.floor)
+                m_step = MStep(trial.kind, self.state.floor, False, restraints)
                 candidates[i] = plain.advance(candidates[i], moments, m_step, settings)
         candidates += self._after_second_search(evaluation, candidates)
         updated = self.selection.updated(candidates) if self.selection else candidates
@@ -259,7 +264,7 @@ class BatchFit:
         settings, selection = self.settings, self.selection
         searched = (
             settings.algorithm == "auto"
-            and not any(settings.start.parts)
+            and not settings.keeps_start
             and settings.sizes[-1] > 1
             and settings.max_iter > 0
         )

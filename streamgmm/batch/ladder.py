@@ -71,7 +71,7 @@ class Ladder:
                 overlapping = np.flatnonzero((firsts < stop) & (lasts >= start)).tolist()
                 groups.append((partial(_block, own, start, stop), overlapping))
             held = retained.shares.joined(replace(retained.keeping, fraction=fraction).of, groups)
-            if fraction * n_rows * sample.locations.shape[1] < _FEW_VALUES:
+            if fraction * n_rows * sample.table.shape[1] < _FEW_VALUES:
                 held = held.here()
             rungs.append(Rung(Blocks(partial(_apply, held, rest.rows)), fraction * n_rows))
             fraction /= _RISE
@@ -121,22 +121,22 @@ def _block(shared: RankedRows, start: int, stop: int, *shares: Share) -> Rows:
 
     They are in order, so that no bit of a sweep depends on the chunks of the data.
     """
-    locations, weights = [shared.locations[:0].astype(np.float32)], [shared.weights[:0]]
+    tables, weights = [shared.table[:0].astype(np.float32)], [shared.weights[:0]]
     places = [shared.positions[:0]]
     for share in shares:
         for block, positions in share.blocks:
             inside = np.flatnonzero((start <= positions) & (positions < stop))
             rows = block.take(inside)
-            locations.append(rows.locations)
+            tables.append(rows.table)
             weights.append(
                 in_user_units(rows.alpha, rows.exponent - shared.exponent) / share.fraction
             )
             places.append(positions[inside])
-    positions, alpha, joined = map(np.concatenate, (places, weights, locations))
+    positions, alpha, joined = map(np.concatenate, (places, weights, tables))
     at = shared.positions.searchsorted(positions)
     both = np.flatnonzero(np.append(shared.positions, -1)[at] == positions)
     alpha[both] = np.minimum(alpha[both], shared.weights[at[both]])
-    rows = Rows(joined, alpha, shared.exponent, bool(np.isnan(joined).any()))
+    rows = Rows(joined, alpha, shared.exponent, bool(np.isnan(joined).any()), shared.extras)
     return rows.take(positions.argsort(kind="stable"))
 
 

@@ -14,6 +14,8 @@ from streamgmm.batch.starting import Starter
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.parts import too_few_for
+from streamgmm.core.restraints import n_free
 from streamgmm.core.threads import side_by_side
 from streamgmm.search.criteria import Assessment, bic, choose
 from streamgmm.search.objective import MARGIN, Fit
@@ -56,13 +58,21 @@ class ModelSelection:
 
     def __init__(self, ladder: Ladder, floor: Floor, settings: FitSettings, n: float) -> None:
         self.survey, self._settings, self._n = ladder.survey, settings, n
-        self.starters = {kind: Starter(ladder, floor, settings, kind) for kind in settings.kinds}
+        self.restraints = settings.restraints(self.survey.rows, floor, n)
+        self.starters = {
+            kind: Starter(ladder, floor, settings, kind, self.restraints) for kind in settings.kinds
+        }
         self._assessed: dict[Gaussians, Assessment] = {}
 
     def _sizes(self, kind: CovarianceType) -> list[int]:
         """The numbers of components that the rows can support."""
-        distinct, least = len(self.survey.rows), self._settings.sizes[0]
-        if all(self._settings.start.parts):  # nothing need be drawn from the rows
+        label, sizes = self.survey.rows.labels.max(initial=-1), self._settings.sizes
+        if label >= sizes[-1]:
+            raise ValueError(too_few_for(label, sizes[-1]))
+        distinct, least = len(self.survey.rows), next(k for k in sizes if k > label)
+        if (
+            all(self._settings.start.parts) and self._settings.keeps_start
+        ):  # nothing need be drawn from the rows
             return [least]
         if distinct < least:
             where = "The data has" if self.survey.complete else "A sample of the data has"
@@ -71,7 +81,7 @@ class ModelSelection:
                 f"too few for {least} components. Use at most {distinct}."
             )
         most = min(distinct, most_components(self._n, self.survey.rows.locations.shape[1], kind))
-        return [k for k in self._settings.sizes if k <= max(most, least)]
+        return [k for k in sizes if least <= k <= max(most, least)]
 
     def initial_candidates(self, to_beat: Mapping[Model, Gaussians]) -> list[Gaussians]:
         """The mixtures for the first pass, the likeliest choice first."""
@@ -136,7 +146,7 @@ class ModelSelection:
         standing, chosen = self._standing(candidates), self.best_candidate(candidates).best
         rows = []
         for model, fit in self._estimates(standing).items():
-            n_parameters = fit.mixture.n_parameters
+            n_parameters = n_free(fit.mixture, self._settings.fixed)
             row = ModelScore(
                 n_components=len(fit.mixture),
                 log_likelihood=fit.log_likelihood,

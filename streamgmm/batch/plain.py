@@ -24,6 +24,6 @@ def advance(
         return replace(candidate, trial=None).with_step(expected_gain=gain)
     bounds = [*candidate.diagnostics.lower_bounds, score]
     is_last = converged or len(bounds) >= settings.max_iter
-    collapsed = m_step.collapsed(moments) if is_last else []
+    collapsed = m_step.collapsed(moments, trial) if is_last else []
     candidate = replace(candidate, trial=m_step(moments, trial), only_score=is_last)
     return candidate.with_diagnostics(lower_bounds=bounds, collapsed=collapsed)

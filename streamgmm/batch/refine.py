@@ -33,8 +33,8 @@ def rounding(log_likelihood: float) -> float:
 
 
 def _inner_tolerance(settings: FitSettings, plain_gain: float) -> float:
-    """At a maximum, gains go as a step's square. A ridge moves off it: they go as the step."""
-    least = max(settings.tol, 1e-13) ** (1.5 if settings.ridge else 1)
+    """At a maximum, gains go as a step's square. Off it, as by a ridge, they go as the step."""
+    least = max(settings.tol, 1e-13) ** (2 if settings.prior else 1.5 if settings.ridge else 1)
     return float(_INNER_FRACTION * max(least, plain_gain))
 
 
@@ -94,7 +94,7 @@ class Refiner:
         converged = candidate.step.remaining_gain < tol
         n_passes = len(candidate.diagnostics.lower_bounds)
         # One plain step makes a single Gaussian exact, which is worth a pass.
-        is_single = len(candidate.current) == 1
+        is_single = len(candidate.current.packed) == 1
         unfinished = is_single and n_passes == 1 and candidate.step.expected_gain > 1e-14
         if (converged and not unfinished) or n_passes > self.settings.max_iter:
             return replace(candidate, trial=None).with_diagnostics(converged=converged)
@@ -102,7 +102,7 @@ class Refiner:
 
     def _is_acceptable(self, candidate: Candidate, score: float) -> bool:
         allowance = rounding(score)
-        if self.objective.floor.ridge:  # it moves the fixed point, so a foreseen loss is no fault
+        if self.objective.final_step.is_off_maximum:  # so a foreseen loss is no fault
             allowance += 2 * max(-candidate.step.expected_gain, 0)
         return candidate.step.plain or score - candidate.log_likelihood >= -allowance
 
@@ -131,30 +131,32 @@ class Refiner:
             least_damping=max(min(step.least_damping / 2, damping), _LEAST_DAMPING),
         )
         candidate = candidate.with_diagnostics(
-            collapsed=m_step.collapsed(moments),
+            collapsed=m_step.collapsed(moments, trial),
             entropy=moments.mean_entropy,
             lower_bounds=[*candidate.diagnostics.lower_bounds, score],
             accepted=True,
         )
-        stepped = m_step(moments, trial)
+        stepped = m_step.averages(moments, trial)
         return replace(candidate, best=trial, log_likelihood=score, stepped=stepped)
 
     def _propose(self, candidate: Candidate, best: Gaussians, stepped: Gaussians) -> Candidate:
-        rows, plain_gain = self.objective.rows, stepped.q(stepped) - best.q(stepped)
-        plain = replace(candidate, trial=stepped)
+        rows, m_step = self.objective.rows, self.objective.final_step
+        following = m_step.restrained(stepped, best)
+        plain_gain = following.q(stepped) - best.q(stepped)
+        plain = replace(candidate, trial=following)
         plain = plain.with_step(plain=True, expected_gain=plain_gain, momentum=0.0)
         was_rejected = not candidate.diagnostics.accepted
-        if (len(best) == 1 and not rows.incomplete) or (self.complete and was_rejected):
+        if (len(best.packed) == 1 and rows.is_exact) or (self.complete and was_rejected):
             return plain
         if self.complete:
-            trial = self.polish(stepped)
+            trial = self.polish(following)
             gain = rows.score(trial) - rows.score(best)
             return Proposal(trial, gain, plain.step.damping).applied_to(plain)
         rungs = self.ladder.rungs
         steps = self.objective.steps_within(_SOLVE_EFFORT, len(best), 20, 400)
         surrogate = Surrogate(
             rungs[-1].rows if rungs else self.objective.for_sweeps(len(best)),
-            self.objective.final_step,
+            m_step,
             best,
             stepped,
             _inner_tolerance(self.settings, plain_gain),
@@ -165,7 +167,7 @@ class Refiner:
         proposal = self._least_damped(candidate.step, surrogate)
         if proposal is None:
             return plain.with_step(damping=_MOST_DAMPING)
-        if proposal.gain < plain_gain and not self.objective.floor.ridge:
+        if proposal.gain < plain_gain and not m_step.is_off_maximum:
             return plain.with_step(damping=proposal.damping)
         return proposal.applied_to(plain)
 

@@ -4,9 +4,18 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from streamgmm.core.arrays import Array
-from streamgmm.core.covariance import CovarianceType
+from streamgmm.core.background import Background
+from streamgmm.core.constraints import AXES
+from streamgmm.core.covariance import FULL, CovarianceType
+from streamgmm.core.extras import NO_EXTRAS, Extras
+from streamgmm.core.floor import Floor
+from streamgmm.core.restraints import Fixed, Restraints
+from streamgmm.core.rows import Rows
 from streamgmm.search.starts import Start
+from streamgmm.search.support import rows_needed
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +37,37 @@ class FitSettings:
     n_effective: float | None
     seed: int
     sample_memory: int  # bytes
+    prior: float = 0.0  # rows
+    background: bool = False
+    fixed: Fixed | None = None
+    extras: Extras = NO_EXTRAS  # that the rows have
 
     @property
     def has_choice(self) -> bool:
         return len(self.sizes) * len(self.kinds) > 1
+
+    @property
+    def is_restrained(self) -> bool:
+        return bool(
+            self.prior or self.background or self.fixed or any(k.curved for k in self.kinds)
+        )
+
+    @property
+    def keeps_start(self) -> bool:
+        """Whether there is no search. Values that are given to be fixed rule none out."""
+        is_searched = self.fixed and self.algorithm == "auto" and self.max_iter
+        return any(self.start.parts) and not is_searched
+
+    def restraints(self, sample: Rows, floor: Floor, n: float) -> Restraints:
+        """For ``n`` observations. The survey's ``sample`` has the ends of each column."""
+        background, d = None, len(floor.scale)
+        if self.background:
+            low, high = np.nanmin(sample.locations, axis=0), np.nanmax(sample.locations, axis=0)
+            as_gaussians = np.sqrt(2 * np.pi * floor.limits(FULL)[AXES])  # so that it cancels
+            background = Background(
+                0.0,
+                (low + high) / 2,
+                np.where(floor.constant | (low == high), as_gaussians, high - low),
+            )
+        scarcity = max(1 - n / rows_needed(d, FULL), 0.0)
+        return Restraints(self.prior / n, scarcity, self.fixed, background)

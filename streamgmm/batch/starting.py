@@ -14,6 +14,7 @@ from streamgmm.batch.survey import Survey
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.restraints import Restraints
 from streamgmm.core.rows import Rows
 from streamgmm.core.threads import side_by_side
 from streamgmm.search import starts
@@ -30,6 +31,7 @@ class Starter:
     floor: Floor
     settings: FitSettings
     kind: CovarianceType
+    restraints: Restraints
 
     @property
     def survey(self) -> Survey:
@@ -46,7 +48,7 @@ class Starter:
 
     def _objective_on(self, rows: Rows) -> SampleObjective:
         is_partial = len(rows) < len(self.survey.rows) or not self.survey.complete
-        return SampleObjective(rows, self.kind, self.floor, is_partial)
+        return SampleObjective(rows, self.kind, self.floor, is_partial, restraints=self.restraints)
 
     def search(self, k: int, *stream: int, everything: bool = False) -> Search:
         """A search on enough rows for ``k`` components, with its own ``stream`` of randomness."""
@@ -54,8 +56,8 @@ class Starter:
         size = search_size(k, rows.locations.shape[1], self.kind.diagonal)
         if everything:
             size = len(rows)
-        elif rows.incomplete:  # such rows cost far more
-            size //= 4
+        elif not rows.is_exact:  # such rows cost more
+            size //= 2
         objective = self._objective_on(self.survey.for_search(max(size, 2 * k)))
         rng = np.random.default_rng([self.settings.seed, *stream])
         return Search(objective, rng, self.settings.init_params)
@@ -63,15 +65,14 @@ class Starter:
     def candidates(self, k: int, to_beat: Gaussians | None = None) -> list[Gaussians]:
         """What ``n_init`` searches find. A larger ``n_init`` only adds to the list."""
         settings = self.settings
-        if any(settings.start.parts):
-            search = self.search(k, 0)
-            return [settings.start.completed(search.objective, lambda: self._drawn(search, k))]
+        if settings.keeps_start:
+            return [self._given(self.search(k, 0), k)]
         if settings.algorithm == "em" or not settings.max_iter:
             return [self._drawn(self.search(k, i), k) for i in range(settings.n_init)]
         best, found = None, []
         for i in range(settings.n_init):
             search = self.search(k, i)
-            fit = search.best(k)
+            fit = search.best(k, self._known(search, k))
             if best is None and to_beat is not None:
                 best = search.run_em(to_beat)
             if best is None or search.objective.better(best, fit) is fit:
@@ -103,6 +104,16 @@ class Starter:
         return min(
             self.ladder.tally.n_used // (_ROWS_A_RIVAL * len(self.survey.sample)), _MOST_RIVALS
         )
+
+    def _given(self, search: Search, k: int) -> Gaussians:
+        return self.settings.start.completed(search.objective, lambda: self._drawn(search, k))
+
+    def _known(self, search: Search, k: int) -> Gaussians | None:
+        """A start from what the user knows, to try beside those that are drawn."""
+        if self.settings.fixed:
+            return self._given(search, k)
+        labels = search.objective.rows.labels
+        return starts.from_labels(search.objective, labels, k) if (labels >= 0).any() else None
 
     def _drawn(self, search: Search, k: int) -> Gaussians:
         method = self.settings.init_params

@@ -52,7 +52,7 @@ class Surrogate:
         self._rows, self._m_step, self.best, self.stepped = rows, m_step, best, stepped
         self._tol, self._steps = tol, steps
         moments = rows.moments(best)
-        self._difference = [(1.0, stepped), (-1.0, m_step(moments, best))]
+        self._difference = [(1.0, stepped), (-1.0, m_step.averages(moments, best))]
         self._at_best = moments.mean_log_likelihood + _q(best, self._difference)
 
     def solve(
@@ -74,7 +74,7 @@ def _coarsened(best: Gaussians, stepped: Gaussians, m_step: MStep) -> Gaussians:
     measure(best.packed, stepped.packed, d, work, move)
     unit = math.ldexp(1.0, math.frexp(np.abs(move).max())[1] - _STEP_BITS)
     if make(best.packed, np.rint(move / unit) * unit, m_step.limits, m_step.flags, work, packed):
-        return Gaussians.of_packed(best.kind, packed, d)
+        return best.repacked(packed)
     return stepped
 
 

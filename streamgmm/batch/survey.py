@@ -12,7 +12,8 @@ import numpy as np
 from streamgmm.core.arrays import Array, coarsened
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
-from streamgmm.core.rows import Outputs, Rows
+from streamgmm.core.rows import Rows
+from streamgmm.core.sweeps import Outputs
 from streamgmm.engine.tasks import Job
 from streamgmm.search.columns import column_moments
 from streamgmm.search.distinct import Distinct
@@ -102,11 +103,7 @@ class Survey:
 
     @cached_property
     def _merged(self) -> tuple[Rows, Array]:
-        return merged(
-            self.sample.locations,
-            self.sample.weights,
-            np.isin(self.sample.positions, self.worst_fit),
-        )
+        return merged(self.sample.rows, np.isin(self.sample.positions, self.worst_fit))
 
     @property
     def rows(self) -> Rows:
@@ -134,8 +131,4 @@ class Survey:
         """How many observations ``rows``, drawn from the sample, are worth."""
         if len(rows) < len(self.rows):
             return min(of_data, rows.effective_size)
-        return (
-            of_data
-            if self.complete
-            else min(of_data, Rows(self.sample.locations, self.sample.weights).effective_size)
-        )
+        return of_data if self.complete else min(of_data, self.sample.rows.effective_size)

@@ -17,6 +17,8 @@ from streamgmm.grouped.access import models_of
 from streamgmm.grouped.saving import is_store
 from streamgmm.grouped.tiles import are_cells
 from streamgmm.inputs.samples import Samples, open_samples, selection_of, sources_of
+from streamgmm.inputs.selection import Selection
+from streamgmm.loading import load
 
 _SAMPLE_FLAGS = list(inspect.signature(open_samples).parameters)[1:]
 
@@ -31,6 +33,7 @@ def run(
     quiet: bool,
     by: list[str] | None,
     max_groups: int | None,
+    start: str | None,
     **flags: Any,
 ) -> None:
     choosing = {name: flags.pop(name) for name in _SAMPLE_FLAGS}
@@ -45,8 +48,10 @@ def run(
     if plot:
         report.check_plot_target(plot)
     with terminal(quiet) as screen:
-        samples = Samples(list(inputs), selection_of(**choosing, by=by))
-        model: Any = GaussianMixture(**{"random_state": 0, **given(**flags)})
+        selection = selection_of(**choosing, by=by)
+        selection, arguments = _starting_from(start, selection, given(**flags))
+        samples = Samples(list(inputs), selection)
+        model: Any = GaussianMixture(**{"random_state": 0, **arguments})
         if by:
             model = GroupedMixture(model, by, **given(max_groups=max_groups))
             if output and is_store(output) and not are_cells(samples):
@@ -70,3 +75,20 @@ def run(
             report.save_plot(model, plot)
         for path in filter(None, [output, plot]):
             screen.inform(f"Saved {path}")
+
+
+def _starting_from(
+    path: str | None, selection: Selection, arguments: dict[str, Any]
+) -> tuple[Selection, dict[str, Any]]:
+    """The input's columns are matched to the model's."""
+    if not path:
+        if "fixed" in arguments:
+            raise ValueError("--fixed needs --start, for the values.")
+        return selection, arguments
+    if not isinstance(model := load(path), GaussianMixture):
+        raise ValueError(f"--start takes a single model, and {path} is none.")
+    inits = {
+        f"{name}_init": getattr(model, f"{name}_") for name in ("weights", "means", "precisions")
+    }
+    form = {"covariance_type": model.covariance_type_, "background": model.background_weight_ > 0}
+    return selection.for_model(model.mixture_.features, {}), inits | form | arguments

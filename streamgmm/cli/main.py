@@ -41,6 +41,8 @@ def cli() -> None:
 @click.option(
     "--log-weights", metavar="NAME", help="The column of the weights' natural logarithms."
 )
+@options.errors
+@options.labels
 @options.density
 @options.reading
 @options.sample_dims
@@ -48,6 +50,27 @@ def cli() -> None:
     "raise", "drop", "marginalize", help="What to do about missing values. Default: raise."
 )
 @options.model
+@click.option(
+    "--background",
+    is_flag=True,
+    default=None,
+    help="Add a uniform component for outliers, which get the label -1.",
+)
+@click.option(
+    "--prior",
+    type=click.FloatRange(0),
+    metavar="ROWS",
+    help="Shrink covariances toward the pooled one, with the strength of so many rows.",
+)
+@click.option("--start", metavar="MODEL", help="Start from the parameters in this model file.")
+@click.option(
+    "--fixed",
+    multiple=True,
+    callback=options.fixed,
+    metavar="means=0,2",
+    help="Hold the weights, means or covariances of these components, or of all, as in --start. "
+    "May be repeated.",
+)
 @options.grouping
 @click.option(
     "--algorithm",
@@ -104,6 +127,9 @@ def fit(**flags: Any) -> None:
 @click.option("--probabilities", is_flag=True, help="Also write each component's probability.")
 @click.option("--log-density", is_flag=True, help="Also write the log-density.")
 @click.option("--tail-probability", is_flag=True, help="Also write how rare each row is.")
+@click.option("--denoise", is_flag=True, help="Also write each true value's posterior mean and sd.")
+@options.errors
+@options.labels
 @click.option("--overwrite", is_flag=True, help="Replace OUTPUT if it exists.")
 @options.density
 @options.reading
@@ -148,6 +174,7 @@ def predict(**flags: Any) -> None:
     help="Rows between M-steps. Default: a small share of the memory.",
 )
 @options.source
+@options.errors
 @options.missing(
     "drop", "marginalize", help="Skip incomplete rows (default), or learn from what they have."
 )

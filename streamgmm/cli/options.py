@@ -85,6 +85,16 @@ def differences(context: Any, parameter: Any, values: tuple[str, ...]) -> Any:
     return "auto" if names == ["auto"] else [] if names == ["none"] else names
 
 
+def fixed(_context: Any, _parameter: Any, values: tuple[str, ...]) -> Any:
+    held: dict[str, Any] = {}
+    for name, _, which in (each.partition("=") for each in values):
+        try:
+            held[name] = "all" if which in ("", "all") else list(map(int, which.split(",")))
+        except ValueError:
+            raise click.BadParameter("give it as means=0,2 or covariances=all.") from None
+    return held or None
+
+
 def list_option(flag: str, metavar: str, help: str) -> Decorator:
     return click.option(flag, multiple=True, callback=_names, metavar=metavar, help=help)
 
@@ -133,6 +143,15 @@ density = click.option(
     is_flag=True,
     help="Take a grid's or an image's coordinates as locations, and its values as weights.",
 )
+errors = list_option(
+    "--errors",
+    "A,B,…",
+    "The columns of measurement errors, in the features' order: standard deviations, or the "
+    "lower triangle of a covariance.",
+)
+labels = click.option(
+    "--labels", metavar="NAME", help="The column of each row's component; -1 or empty if unknown."
+)
 weights = click.option(
     "--weights",
     metavar="NAME",
@@ -142,8 +161,9 @@ model = _together(
     click.option(
         "--covariance-type",
         callback=_covariance_types,
-        metavar="TYPE[,…]|auto",
-        help="full (default), tied, diag or spherical. fit can choose among several.",
+        metavar="TYPE[,…]",
+        help="full (default), tied, diag, spherical, or an mclust code such as VEV. "
+        "fit can choose among several, the four (auto), or all.",
     ),
     click.option(
         "--resolution",

@@ -16,12 +16,12 @@ from streamgmm.cli.writers.job import Job
 from streamgmm.cli.writers.kept import Kept
 from streamgmm.cli.writers.layout import Layout, extent_of
 from streamgmm.cli.writers.targets import Target
-from streamgmm.engine.predictions import BlockPredictor, Predictions, Predictor
+from streamgmm.engine.predictions import DENOISED, BlockPredictor, Predictions, Predictor
 from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.access import grouped_state_of, matched, predictor_of
 from streamgmm.inputs import remote
-from streamgmm.inputs.samples import Samples, sources_of
+from streamgmm.inputs.samples import Samples, reading_of, sources_of
 from streamgmm.inputs.selection import Selection
 from streamgmm.loading import load
 from streamgmm.mixture.classes import gaussians_of, reading_for, samples_for
@@ -45,6 +45,7 @@ def run(
     probabilities: bool,
     log_density: bool,
     tail_probability: bool,
+    denoise: bool,
     overwrite: bool,
     missing: str | None,
     scheduler: str | None,
@@ -65,14 +66,18 @@ def run(
         "probability": probabilities,
         "log_density": log_density,
         "tail_probability": tail_probability,
+        **dict.fromkeys(DENOISED, denoise),
     }
     outputs = tuple(name for name, wanted in asked.items() if wanted)
     with terminal(quiet) as screen:
         if isinstance(loaded := load(model), Monitor):
             raise ValueError(f"{model} is a monitor. It judges rows with: streamgmm monitor.")
         samples, predictor = _prepared(
-            loaded, list(inputs), Selection.of(**flags), outputs, missing
+            loaded, list(inputs), Selection.of(**flags), outputs, missing or "marginalize" * denoise
         )
+        if (fitted_with := reading_of(samples).get("errors")) and not flags["errors"]:
+            names = ",".join(map(str, fitted_with))
+            screen.warn(f"The rows are taken as exact. The fit had --errors {names}.")
         sources = sources_of(samples)
         target.check([source.name for source in sources])
         layout = Layout() if module == "tables" else Layout.of(sources)
@@ -92,6 +97,8 @@ def run(
         count, n_rows = job.n_unlabelled, math.prod(extent_of(job.boxes))
         or_no_model = "" if isinstance(predictor, Predictor) else ", or no model,"
         gaps = f"; {count:,} have missing values{or_no_model} and no label" if count else ""
+        if count and (loaded.estimator if or_no_model else loaded).background:
+            gaps = f"; {count:,} are background, or have no label"
         screen.inform(f"Wrote {n_rows:,} rows to {remote.redact(output)}{gaps}.")
 
 

@@ -188,6 +188,7 @@ def _description(model: GaussianMixture) -> dict[str, Any]:
             for name in ("weights", "means", "covariances")
         },
         "covariance_type": model.covariance_type_ if fitted else model.covariance_type,
+        "background_weight": model.background_weight_ if fitted else None,
         "criterion": model.criterion,
         "resolution": model.resolution_.tolist(),
         "n_components": model.n_components_ if fitted else model.n_components,

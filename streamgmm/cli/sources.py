@@ -25,7 +25,9 @@ def resumed(
 ) -> tuple[Kept, StreamSource]:
     """The ``flags`` that are not about reading are the model's."""
     rest = dict(flags)
-    fields = given(**{name: rest.pop(name) for name in ("weights", "sequence", "time")})
+    fields = given(
+        **{name: rest.pop(name, None) for name in ("weights", "sequence", "time", "errors")}
+    )
     if "sequence" in fields and not address.startswith(("mqtt://", "mqtts://")):
         raise ValueError("--sequence is for MQTT. Other sources resume exactly once without it.")
     asked = Selection.of(**{name: rest.pop(name) for name in _READING})
@@ -36,6 +38,7 @@ def resumed(
         kept.selection(asked),
         weights=kept.fields.get("weights"),
         times=kept.fields.get("time"),
+        errors=tuple(kept.fields.get("errors", ())) or None,
         by=kept.by,
         may_lack=kept.gaps_allowed,
     )

@@ -31,8 +31,9 @@ from streamgmm.core.quasi_newton import (
     TRIAL,
     iterate,
 )
-from streamgmm.core.rows import Outputs, Rows
+from streamgmm.core.rows import Rows
 from streamgmm.core.simd import LANES
+from streamgmm.core.sweeps import Outputs
 
 _PAIRS, _FEWEST_PAIRS = 10, 2  # in the memory of past moves
 _MOST_REMEMBERED = 2**21  # numbers
@@ -72,15 +73,20 @@ class AcceleratedEM:
         numbers[TOLERANCE], numbers[MOST_STEPS] = tol, max_steps
         rules = summed(self.correction), m_step.limits, m_step.flags, work_for(start.packed, d)
         state = mixtures, vectors, numbers, *rules
-        if isinstance(rows, Rows) and not rows.incomplete:
+        if isinstance(rows, Rows) and rows.is_plain:
             run(rows.total, *rows.for_kernel(start.packed, d, Outputs(moments=True)), *state)
         else:
             is_unfinished = True
             while is_unfinished:
-                moments = rows.moments(Gaussians.of_packed(m_step.kind, mixtures[TRIAL].copy(), d))
+                moments = rows.moments(
+                    Gaussians.of_packed(
+                        m_step.kind, mixtures[TRIAL].copy(), d, True, start.background
+                    )
+                )
                 is_unfinished = iterate(moments.mean_log_likelihood, *moments.stacked, *state)
         best = mixtures[BEST].copy()
-        mixture = Gaussians.of_packed(m_step.kind, best, d, factorise(best, d, 0, k))  # no prior
+        is_valid = factorise(best, d, 0, k)  # without the cells
+        mixture = Gaussians.of_packed(m_step.kind, best, d, is_valid, start.background)
         steps, settled = int(numbers[STEPS]), bool(numbers[SETTLED])
         return Solution(mixture, float(numbers[OBJECTIVE]), steps, settled)
 

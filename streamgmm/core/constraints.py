@@ -30,6 +30,8 @@ from streamgmm.core.simd import address, advance
 AXES, SINGLE, OBLIQUE, CONSTANT, ADDED = range(5)
 # Flags. With a ridge, only what is not positive definite is raised; if strict, that is refused.
 TIED, SPHERICAL, RIDGE, STRICT, OVER_CELLS = 1, 2, 4, 8, 16
+# The last line is a background's; the step has a second half, in restraints.py; it has a prior.
+BACKGROUND, RESTRAINED, SHRINKS = 32, 64, 128
 # The floor across columns stays within these multiples of a component's own variance: enough for
 # Cholesky (for each feature) in a very wide component, harmless to a very narrow one.
 _LEAST_OBLIQUE, _MOST_OBLIQUE = 1e-13, 1e-6
@@ -39,7 +41,7 @@ LIMITS, WORK = reads(float64, 2), writes(float64, 1)
 
 def work_for(mixture: Array, d: int) -> Array:
     """Room for counts, levels, eigenvalues, eigenvectors, and what LAPACK asks for."""
-    return np.empty(len(mixture) + 4 + 13 * d + 2 * mixture.shape[1])
+    return np.empty(len(mixture) + 4 + 14 * d + 2 * mixture.shape[1])
 
 
 @helper
@@ -111,7 +113,7 @@ def constrain(mixture: Any, limits: Any, flags: int, work: Any) -> bool:
     ``work`` then begins with the number of directions in which each component was raised.
     """
     d, counts, levels = limits.shape[1], address(work), advance(address(work), len(mixture))
-    size = size_of(mixture, d)
+    size, mixture = size_of(mixture, d), mixture[: len(mixture) - (flags & BACKGROUND > 0)]
     if flags & TIED:
         _pool(mixture, d, size)
     for m in range(len(mixture)):

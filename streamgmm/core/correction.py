@@ -47,7 +47,11 @@ def summed(terms: Terms) -> Array:
         mass += masses
         first += masses[:, None] * offsets
         second += broadcastable(masses, squares) * squares
-    return np.hstack([mass[:, None], base.means, first, second.reshape(len(base), -1)])
+    lines = np.hstack([mass[:, None], base.means, first, second.reshape(len(base), -1)])
+    if base.background:  # only its mass counts
+        lines = np.pad(lines, ((0, 1), (0, 0)))
+        lines[-1, 0] = sum(factor * mixture.all_weights[-1] for factor, mixture in terms)
+    return lines
 
 
 @kernel(CORRECTION, PACKED, int64, WORK)

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array, broadcastable, matrices_of, outer
-from streamgmm.core.covariance import FULL, CovarianceType
+from streamgmm.core.background import N_PARAMETERS, Background
+from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.packed import LOG_PEAK, LOG_WEIGHT, MEAN, WEIGHT, factorise
 
 
@@ -17,6 +18,7 @@ from streamgmm.core.packed import LOG_PEAK, LOG_WEIGHT, MEAN, WEIGHT, factorise
 class Gaussians:
     """Mixing weights w, means μ and covariances C. The arrays are never written to.
 
+    With a ``background``, the weights leave room for its own, and ``packed`` has a line more.
     Raises ``LinAlgError`` unless the covariances are positive definite.
     """
 
@@ -24,6 +26,7 @@ class Gaussians:
     weights: Array
     means: Array
     covariances: Array
+    background: Background | None = None
     packed: Array = field(init=False, repr=False)  # all of it, for the kernels
 
     def __post_init__(self) -> None:
@@ -32,27 +35,43 @@ class Gaussians:
             raise ValueError("the shapes of a mixture's arrays do not fit together")
         packed = pack(self.weights, self.means, self.covariances)
         _check(factorise(packed, d, 0, k))
+        if self.background:
+            packed = np.vstack([packed, self.background.line(packed.shape[1])])
         vars(self).update(packed=packed, means=np.ascontiguousarray(self.means))
 
     @classmethod
     def of_packed(
-        cls, kind: CovarianceType, packed: Array, d: int, is_valid: bool = True
+        cls,
+        kind: CovarianceType,
+        packed: Array,
+        d: int,
+        is_valid: bool = True,
+        background: Background | None = None,
     ) -> Gaussians:
-        """What a kernel has left in ``packed``."""
+        """What a kernel has left in ``packed``. Of a ``background``'s line, that is its weight."""
         _check(is_valid)
         mixture, shape = object.__new__(cls), (-1, d) if kind.diagonal else (-1, d, d)
-        covariances = packed[:, MEAN + d : (packed.shape[1] + MEAN + d) // 2]
+        lines = packed[:-1] if background else packed
+        if background:
+            background = background.weighing(packed[-1, WEIGHT])
+            packed = np.vstack([lines, background.line(packed.shape[1])])
+        covariances = lines[:, MEAN + d : (packed.shape[1] + MEAN + d) // 2]
         vars(mixture).update(
             kind=kind,
-            weights=packed[:, WEIGHT].copy(),
-            means=packed[:, MEAN : MEAN + d].copy(),
+            weights=lines[:, WEIGHT].copy(),
+            means=lines[:, MEAN : MEAN + d].copy(),
             covariances=covariances.copy().reshape(shape),
+            background=background,
             packed=packed,
         )
         return mixture
 
+    def repacked(self, packed: Array, is_valid: bool = True) -> Gaussians:
+        """A mixture like this one, with those lines."""
+        return Gaussians.of_packed(self.kind, packed, self.n_features, is_valid, self.background)
+
     def __reduce__(self) -> tuple[Any, ...]:
-        return Gaussians.of_packed, (self.kind, self.packed, self.n_features)
+        return Gaussians.of_packed, (self.kind, self.packed, self.n_features, True, self.background)
 
     @classmethod
     def unit(cls, kind: CovarianceType, means: Array) -> Gaussians:
@@ -70,22 +89,27 @@ class Gaussians:
 
     @property
     def n_parameters(self) -> int:
-        return self.kind.n_parameters(*self.means.shape)
+        return self.kind.n_parameters(*self.means.shape) + N_PARAMETERS * bool(self.background)
+
+    @property
+    def all_weights(self) -> Array:
+        """With any background's last."""
+        return self.packed[:, WEIGHT].copy()
 
     @cached_property
     def factors(self) -> Array:
         """Lower triangular P, or its diagonal, with PᵀP = C⁻¹."""
-        factors = self.packed[:, -self.covariances[0].size :]
+        factors = self.packed[: len(self), -self.covariances[0].size :]
         return factors.copy().reshape(self.covariances.shape)
 
     @property
     def log_weights(self) -> Array:
-        return self.packed[:, LOG_WEIGHT]
+        return self.packed[: len(self), LOG_WEIGHT]
 
     @property
     def log_peaks(self) -> Array:
         """The log of w·N(μ; μ, C)."""
-        return self.packed[:, LOG_PEAK]
+        return self.packed[: len(self), LOG_PEAK]
 
     @property
     def log_heights(self) -> Array:
@@ -95,20 +119,28 @@ class Gaussians:
     def shifted(self, offsets: Array) -> Gaussians:
         """The same parameters, with an offset added to each component's log-density."""
         shifted, packed = object.__new__(Gaussians), self.packed.copy()
-        packed[:, LOG_WEIGHT : LOG_PEAK + 1] += offsets[:, None]
+        packed[: len(self), LOG_WEIGHT : LOG_PEAK + 1] += offsets[:, None]
         vars(shifted).update(vars(self), packed=packed)
         return shifted
 
     def take(self, components: Array | list[int]) -> Gaussians:
-        """These components in this order, their weights summing to one."""
+        """These components in this order, their weights scaled to the same sum."""
         weights = self.weights[components]
-        return Gaussians(
-            self.kind, weights / weights.sum(), self.means[components], self.covariances[components]
-        )
+        total = weights.sum() / (self.weights.sum() if self.background else 1)
+        parts = weights / total, self.means[components], self.covariances[components]
+        return Gaussians(self.kind, *parts, self.background)
 
-    def untied(self) -> CovarianceType:
-        """The type that lets each of these components have a covariance of its own."""
-        return FULL if self.kind.tied else self.kind
+    def marginal(self, features: Array) -> Gaussians:
+        """The distribution of these features, in this order."""
+        covariances, background = self.covariances[:, features], self.background
+        if not self.kind.diagonal:
+            covariances = covariances[:, :, features]
+        parts = self.weights, self.means[:, features], covariances
+        return Gaussians(self.kind.nearest, *parts, background and background.over(features))
+
+    def with_offsets_of(self, other: Gaussians) -> Gaussians:
+        """Shifted as the ``other``, of the same weights, has been."""
+        return self.shifted(other.log_weights - self.log_weights)
 
     def whiten(self, offsets: Array) -> Array:
         """Offsets (K, D), each in its own component's standard deviations."""
@@ -122,7 +154,11 @@ class Gaussians:
 
     def overall(self) -> tuple[Array, Array]:
         """The mean and the (D, D) covariance of the whole mixture."""
-        mean, covariance = pool(self.weights, self.means, matrices_of(self.covariances))
+        means, covariances = self.means, matrices_of(self.covariances)
+        if box := self.background:
+            means = np.vstack([means, box.centre])
+            covariances = np.concatenate([covariances, [np.diag(box.variances)]])
+        mean, covariance = pool(self.all_weights, means, covariances)
         return mean, covariance
 
     def expected_scores(self, other: Gaussians, under: int | slice = slice(None)) -> Array:
@@ -136,14 +172,16 @@ class Gaussians:
 
     def q(self, other: Gaussians) -> float:
         """EM's Q function of these parameters, for statistics that maximise to ``other``."""
-        return float(other.weights @ self.expected_scores(other))
+        rest = other.background.weight * self.packed[-1, LOG_PEAK] if other.background else 0.0
+        return float(other.weights @ self.expected_scores(other) + rest)
 
     def draw(self, counts: Array, rng: np.random.Generator | np.random.RandomState) -> Array:
-        """``counts[k]`` points from each component in turn."""
+        """``counts[k]`` points from each component in turn, and then from any background."""
         parts = [
             self.unwhiten(k, rng.standard_normal((n, self.n_features)))
-            for k, n in enumerate(counts)
+            for k, n in enumerate(counts[: len(self)])
         ]
+        parts += [self.background.draw(counts[-1], rng)] if self.background else []
         return np.concatenate(parts)
 
     def unwhiten(self, component: int, white: Array) -> Array:

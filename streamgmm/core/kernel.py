@@ -38,7 +38,7 @@ from streamgmm.core.simd import (
 # together, reach its last bit.
 _NEGLIGIBLE = 2.0**-73
 _LEAST_MASS = 1e-305  # its reciprocal is finite
-_LOWEST_SCORE = -1e300  # stands in for a distance that overflows
+LOWEST_SCORE = -1e300  # stands in for a distance that overflows
 
 
 def work_lines(k: int, width: int, stride: int) -> int:
@@ -47,7 +47,7 @@ def work_lines(k: int, width: int, stride: int) -> int:
 
 
 @helper
-def _to_masses(mass: Pointer, scale: Pointer, n: int, held: float) -> tuple[float, int]:
+def to_masses(mass: Pointer, scale: Pointer, n: int, held: float) -> tuple[float, int]:
     """Turn relative densities into ηα in place; their sum, and how many are not negligible."""
     added = fill_strip(0.0)
     least = fill_strip(max(held * _NEGLIGIBLE, _LEAST_MASS))
@@ -84,7 +84,7 @@ def _score(
     scores: Pointer, best: Pointer, label: Pointer,
 ) -> None:  # fmt: skip
     """log w·N(x) for each component and row, with each row's highest and where that is."""
-    lowest, one, size = fill_strip(_LOWEST_SCORE), fill_strip(1.0), size_of(mixture, d)
+    lowest, one, size = fill_strip(LOWEST_SCORE), fill_strip(1.0), size_of(mixture, d)
     for m in range(len(mixture)):
         mean, out = advance(line_of(mixture, m), MEAN), advance(scores, m * stride)
         if size < d * d:
@@ -105,7 +105,7 @@ def _score(
 
 
 @helper
-def _normalize(
+def normalize(
     densities: Pointer,
     stride: int,
     n: int,
@@ -140,7 +140,7 @@ def _normalize(
 
 
 @helper
-def _transpose(rows: Any, start: int, n: int, padded: int, x: Pointer, stride: int) -> None:
+def transpose(rows: Any, start: int, n: int, padded: int, x: Pointer, stride: int) -> None:
     whole = n // LANES * LANES
     for t in range(0, whole, LANES):
         for j in range(rows.shape[1]):
@@ -151,7 +151,7 @@ def _transpose(rows: Any, start: int, n: int, padded: int, x: Pointer, stride: i
 
 
 @helper
-def _load_weights(weights: Any, start: int, n: int, padded: int, out: Pointer) -> None:
+def load_weights(weights: Any, start: int, n: int, padded: int, out: Pointer) -> None:
     for t in range(0, padded, STRIP):
         store(out, t, fill_strip(1.0))
     for t in range(n if len(weights) else 0):
@@ -161,7 +161,7 @@ def _load_weights(weights: Any, start: int, n: int, padded: int, out: Pointer) -
 
 
 @helper
-def _start_sums(mixture: Any, d: int, mass: Any, means: Any, scatter: Any) -> None:
+def start_sums(mixture: Any, d: int, mass: Any, means: Any, scatter: Any) -> None:
     """No mass yet, at the components' own means."""
     for m in range(len(mass)):
         address(mass)[m] = 0.0
@@ -193,7 +193,7 @@ def sweep(
     """
     k, d, stride = len(mixture), doubles.shape[1] + singles.shape[1], work.shape[1]
     width, tile, diagonal = (d + 3) // 4 * 4, stride - LANES, size_of(mixture, d) < d * d
-    _start_sums(mixture, d, out_mass, out_mean, out_scatter)
+    start_sums(mixture, d, out_mass, out_mean, out_scatter)
     x = address(work)
     gathered, densities = advance(x, width * stride), advance(x, 2 * width * stride)
     scale = advance(densities, k * stride)
@@ -205,15 +205,15 @@ def sweep(
         n = min(tile, n_rows - start)
         padded = (n + STRIP - 1) // STRIP * STRIP
         if len(doubles):
-            _transpose(doubles, start, n, padded, x, stride)
+            transpose(doubles, start, n, padded, x, stride)
         else:
-            _transpose(singles, start, n, padded, x, stride)
-        _load_weights(weights, start, n, padded, scale)
+            transpose(singles, start, n, padded, x, stride)
+        load_weights(weights, start, n, padded, scale)
         for m in range(len(given)):
             copy(advance(line_of(given, m), start), advance(densities, m * stride), n)
         if not len(given):
             _score(x, stride, padded, d, mixture, densities, log_density, label)
-            sums = _normalize(densities, stride, padded, k, scale, log_density, normalizer)
+            sums = normalize(densities, stride, padded, k, scale, log_density, normalizer)
             log_likelihood, entropy = log_likelihood + sums[0], entropy + sums[1]
         for t in range(n if len(out_log_density) else 0):
             out_log_density[uint64(start + t)] = log_density[t]
@@ -224,7 +224,7 @@ def sweep(
                 out_responsibility[start + t, m] = densities[m * stride + t] * normalizer[t]
         for m in range(len(out_mass)):
             mass, held = advance(densities, m * stride), out_mass[m]
-            added, count = _to_masses(mass, scale, padded, held)
+            added, count = to_masses(mass, scale, padded, held)
             if count == 0:
                 continue
             lines, length = x, padded

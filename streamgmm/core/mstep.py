@@ -1,8 +1,8 @@
-"""The M-step: statistics in, parameters out. Covariance types, floor and ridge meet here."""
+"""The M-step: statistics in, parameters out. Types, floor, ridge and restraints meet here."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,7 +10,17 @@ import numpy as np
 from numba import int64
 
 from streamgmm.core.arrays import Array, broadcastable, plus_diagonal
-from streamgmm.core.constraints import ADDED, LIMITS, OVER_CELLS, TIED, WORK, constrain, work_for
+from streamgmm.core.constraints import (
+    ADDED,
+    LIMITS,
+    OVER_CELLS,
+    RESTRAINED,
+    SHRINKS,
+    TIED,
+    WORK,
+    constrain,
+    work_for,
+)
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
@@ -30,11 +40,13 @@ from streamgmm.core.packed import (
     precision_along,
     size_of,
 )
+from streamgmm.core.restraints import FREE, Restraints, restrain
 from streamgmm.core.simd import advance
 
 # A component whose weight falls by this factor in one step has lost its rows. What is
 # left of its mass is the far tail of other clusters, and says nothing about it.
 _STARVED = 1e-12
+_FIRST_BACKGROUND = 0.1  # its weight in a start
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,15 +61,47 @@ class MStep:
     kind: CovarianceType
     floor: Floor
     over_cells: bool = False
+    restraints: Restraints = FREE
 
     def __call__(self, moments: Moments, previous: Gaussians) -> Gaussians:
-        """Averages weighted by ηα. A starved component stays where it was."""
+        return self.restrained(self.averages(moments, previous), previous)
+
+    def averages(self, moments: Moments, previous: Gaussians) -> Gaussians:
+        """Weighted by ηα: as a rule, the whole step. A starved component stays where it was."""
         d, packed = previous.n_features, np.empty(previous.packed.shape)
         work = work_for(packed, d)
         is_valid = maximise(
             *moments.stacked, previous.packed, self.limits, self.flags, work, packed
         )
-        return Gaussians.of_packed(self.kind, packed, d, is_valid)
+        return Gaussians.of_packed(self.kind, packed, d, is_valid, previous.background)
+
+    def restrained(self, averages: Gaussians, previous: Gaussians, without: int = 0) -> Gaussians:
+        """The rest of the step."""
+        if not self.flags & RESTRAINED:
+            return averages
+        packed, flags = averages.packed.copy(), self.flags & ~without
+        work = work_for(packed, previous.n_features)
+        return averages.repacked(
+            packed, restrain(previous.packed, self.limits, flags, work, packed)
+        )
+
+    def imposed(self, start: Gaussians, share: float = _FIRST_BACKGROUND) -> Gaussians:
+        """A ``start`` that obeys the restraints.
+
+        A background gets what the weights leave, or else this ``share``.
+        """
+        if background := self.restraints.background:
+            rest = rest if (rest := 1 - start.weights.sum()) > 1e-9 else share
+            weights = start.weights * ((1 - rest) / start.weights.sum())
+            start = replace(start, weights=weights, background=background.weighing(rest))
+        if self.restraints.fixed:
+            start = self.restraints.fixed.put_into(start)
+        return self.restrained(start, start, without=SHRINKS)
+
+    @property
+    def is_off_maximum(self) -> bool:
+        """A ridge or a prior moves the fixed point, so that a step may lose likelihood."""
+        return bool(self.floor.ridge or self.restraints.strength)
 
     def n_parameters(self, n_components: int) -> int:
         """The free parameters of a whole mixture."""
@@ -69,7 +113,7 @@ class MStep:
             return mixture
         packed = mixture.packed.copy()
         add_log_priors(packed, self.limits)
-        return Gaussians.of_packed(mixture.kind, packed, mixture.n_features)
+        return mixture.repacked(packed)
 
     @property
     def bound(self) -> Floor:
@@ -78,7 +122,7 @@ class MStep:
 
     def build(self, weights: Array, means: Array, covariances: Array) -> Gaussians:
         """A valid mixture near these parameters."""
-        return self.bound.build(self.kind, weights, means, covariances)
+        return self.imposed(self.bound.build(self.kind, weights, means, covariances), 1e-9)
 
     def widened(self, covariances: Array, times: float = 1) -> Array:
         """With what this step adds to the rows' own covariances."""
@@ -89,14 +133,18 @@ class MStep:
         masses, covariances = mixture.weights * mass, self.widened(mixture.covariances, -1)
         return Moments(masses, mixture.means, broadcastable(masses, covariances) * covariances)
 
-    def collapsed(self, moments: Moments) -> list[int]:
+    def collapsed(self, moments: Moments, previous: Gaussians) -> list[int]:
         """The components that have rows, but no spread in some direction."""
-        is_flat = self.floor.collapsed(self.kind, moments.mass, moments.covariances())
-        return np.flatnonzero(is_flat & (moments.mass > 0)).tolist()
+        mass, covariances = moments.mass[: len(previous)], moments.covariances()
+        if self.flags & RESTRAINED:  # they may lend it some
+            covariances = self.widened(self(moments, previous).covariances * (1 - 1e-6), -1)
+        is_flat = self.floor.collapsed(self.kind, mass, covariances)
+        return np.flatnonzero(is_flat & (mass > 0)).tolist()
 
     @cached_property
     def flags(self) -> int:
-        return self.floor.flags(self.kind) | OVER_CELLS * self.over_cells
+        flags = self.floor.flags(self.kind) | self.restraints.flags(self.kind)
+        return flags | OVER_CELLS * self.over_cells
 
     @cached_property
     def limits(self) -> Array:
@@ -106,6 +154,8 @@ class MStep:
         if self.over_cells and floor.resolution is not None:
             cells = floor.resolution**2 / 12
             limits[ADDED] += floor.for_spheres(cells) if self.kind.spherical else cells
+        if self.flags & RESTRAINED:
+            return np.vstack([limits, self.restraints.lines(limits.shape[1])])
         return limits
 
 
@@ -113,7 +163,7 @@ class MStep:
 def maximise(
     mass: Any, means: Any, scatter: Any, previous: Any, limits: Any, flags: int, work: Any, out: Any
 ) -> bool:
-    """The step, from the lower triangle of a ``scatter`` with any padding; whether it is sound."""
+    """The averages, from the lower triangle of a padded ``scatter``; whether they are sound."""
     d, total = limits.shape[1], 0.0
     size = size_of(out, d)
     for m in range(len(out)):

@@ -10,13 +10,14 @@ from typing import Any
 
 from numba import float64, int64
 
-from streamgmm.core.constraints import LIMITS, OVER_CELLS, RIDGE, WORK
+from streamgmm.core.constraints import LIMITS, OVER_CELLS, RIDGE, SHRINKS, WORK
 from streamgmm.core.correction import CORRECTION, add_correction, expected_score
 from streamgmm.core.jit import Pointer, helper, inlined, kernel, writes
 from streamgmm.core.metric import make, measure
 from streamgmm.core.moments import MOMENTS
 from streamgmm.core.mstep import add_log_priors, log_prior, maximise
 from streamgmm.core.packed import WEIGHT, copy, line_of, size_of
+from streamgmm.core.restraints import restrain
 from streamgmm.core.simd import LANES, address, advance, fill, fma, load, store, total
 
 # The mixtures: the best so far and the one being tried, each followed by the EM step from it.
@@ -125,12 +126,13 @@ def iterate(
     if len(correction) and total_mass:
         objective += expected_score(correction, trial, d, work)
         total_mass = add_correction(correction, stepped, limits, flags, work)
+    total_mass *= total_mass > 0 and restrain(trial, limits, flags, work, stepped)
     is_first, was_plain, gain = not state[STEPS], not state[_N_PAIRS], objective - state[OBJECTIVE]
     state[STEPS] += 1
     if total_mass:
         measure(trial, stepped, d, work, vectors[_TRIAL_GRADIENT])
         slopes = _dot(move, gradient, n), _dot(move, line_of(vectors, _TRIAL_GRADIENT), n)
-        if slopes[0] < _TINY_GAIN:
+        if slopes[0] < _TINY_GAIN or flags & SHRINKS:  # with a prior, only the slopes tell
             gain = total_mass * (slopes[0] + slopes[1]) / 2
         elif flags & RIDGE and not flags & OVER_CELLS:
             gain += total_mass * _gain_of_ridge(best, trial, limits)
@@ -156,7 +158,9 @@ def iterate(
     while state[_N_PAIRS]:
         if not _dot(move, gradient, n) > worthwhile:
             state[_N_PAIRS] = 0
-        elif make(best, vectors[_MOVE], limits, flags, work, trial):
+        elif make(best, vectors[_MOVE], limits, flags, work, trial) and restrain(
+            best, limits, flags & ~SHRINKS, work, trial
+        ):
             break
         else:
             _add(-0.5, move, move, n)

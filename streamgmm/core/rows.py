@@ -1,61 +1,43 @@
-"""Rows that are ready for the kernel, and the sweeps over them."""
+"""Rows that are ready for the kernels, and the sweeps over them."""
 
 from __future__ import annotations
 
+import operator
 from dataclasses import dataclass
-from functools import cached_property, lru_cache
-from typing import Any, NamedTuple
+from functools import cached_property, reduce
+from typing import Any
 
 import numpy as np
 
-from streamgmm.core import kernel, marginal
+from streamgmm.core import kernel, parts, sweeps
 from streamgmm.core.arrays import Array, rows_at
+from streamgmm.core.extras import NO_EXTRAS, NO_LABEL, Extras
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.packed import MEAN
 from streamgmm.core.simd import LANES
-
-_NO_VECTOR, _NO_MATRIX, _NO_STACK = np.empty(0), np.empty((0, 0)), np.empty((0, 0, 0))
-_NO_FEATURES = np.empty((1, 0))
-_NO_SINGLES, _NO_LABELS = np.empty((0, 0), np.float32), np.empty(0, np.int64)
-
-
-class Outputs(NamedTuple):
-    """Which results a sweep is to produce."""
-
-    moments: bool = False
-    log_density: bool = False
-    label: bool = False
-    responsibility: bool = False
-
-
-class SweepResult(NamedTuple):
-    """The results of a sweep. Arrays not wanted are empty, and ``moments`` then has no features."""
-
-    moments: Moments
-    log_density: Array
-    label: Array
-    responsibility: Array
+from streamgmm.core.sweeps import NO_MATRIX, Outputs, SweepResult
 
 
 @dataclass(frozen=True, eq=False)
 class Rows:
-    """Float locations (n, D) and positive weights in units of 2**``exponent`` (None: all one).
+    """A float ``table`` and positive weights in units of 2**``exponent`` (None: all one).
 
-    Locations hold NaN for missing values only if ``incomplete``.
+    The table has the locations, and then any ``extras``. It holds NaN only if ``incomplete``.
     """
 
-    locations: Array
+    table: Array
     weights: Array | None = None
     exponent: int = 0
     incomplete: bool = False
+    extras: Extras = NO_EXTRAS
 
     def __len__(self) -> int:
-        return len(self.locations)
+        return len(self.table)
 
     def __sizeof__(self) -> int:
         """By this, dask decides what to move between workers and what to spill."""
-        return self.locations.nbytes + (0 if self.weights is None else self.weights.nbytes)
+        return self.table.nbytes + (0 if self.weights is None else self.weights.nbytes)
 
     @cached_property
     def alpha(self) -> Array:
@@ -71,11 +53,43 @@ class Rows:
         """Kish's (Σα)²/Σα²."""
         return float(1 / ((self.alpha / self.total) ** 2).sum())
 
+    @property
+    def locations(self) -> Array:
+        return self.extras.locations(self.table)
+
+    @cached_property
+    def is_noisy(self) -> bool:
+        return bool(self.extras.n_errors and self.extras.errors(self.table).any())
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether every value is there, and has no error."""
+        return not (self.incomplete or (self.extras.n_errors and self.is_noisy))
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether the fused kernel can take them as they are."""
+        return self.is_exact and not self.extras.has_labels
+
+    @property
+    def labels(self) -> Array:
+        return self.table[:, -1].astype(int) if self.extras.has_labels else np.empty(0, int)
+
+    @cached_property
+    def unlabelled(self) -> Rows:
+        table = self.table[:, :-1] if self.extras.has_labels else self.table
+        return Rows(table, self.weights, self.exponent, self.incomplete, self.extras.unlabelled)
+
+    def reweighted(self, weights: Array, exponent: int) -> Rows:
+        return Rows(self.table, weights, exponent, self.incomplete, self.extras)
+
     def take(self, index: Array | slice, weights: Array | None = None) -> Rows:
         """Some of the rows, with their own weights or with new ones."""
         if weights is None and self.weights is not None:
             weights = self.weights[index]
-        return Rows(rows_at(self.locations, index), weights, self.exponent, self.incomplete)
+        return Rows(
+            rows_at(self.table, index), weights, self.exponent, self.incomplete, self.extras
+        )
 
     def filled(self, values: Array) -> Array:
         """The locations, with ``values`` where they are missing."""
@@ -96,90 +110,73 @@ class Rows:
         return self.totals(mixture).mean_log_likelihood
 
     def sweep(self, mixture: Gaussians, wanted: Outputs) -> SweepResult:
-        """Visit each row once. Complete rows take the fused kernel."""
-        if not self.incomplete:
-            return _sweep_complete(self, mixture, wanted)
-        is_complete, complete, incomplete = self._by_completeness
-        first = _sweep_complete(complete, mixture, wanted)
-        moments, log_density, responsibility = marginal.sweep(incomplete, mixture, wanted.moments)
-        per_incomplete_row = log_density, responsibility.argmax(axis=1), responsibility
-        per_row = []
-        for is_wanted, of_complete, of_incomplete in zip(
-            wanted[1:], first[1:], per_incomplete_row, strict=True
-        ):
-            both = np.empty((len(self) * is_wanted, *of_incomplete.shape[1:]), of_incomplete.dtype)
-            if is_wanted:
-                both[is_complete], both[~is_complete] = of_complete, of_incomplete
-            per_row.append(both)
-        if not wanted.moments:
-            sums = moments.log_likelihood, moments.entropy
-            moments = _totals(float(incomplete.weights.sum()), *sums, self.exponent)
-        return SweepResult(first.moments + moments, *per_row)
+        """Visit each row once. A background has moments, but no label or responsibility."""
+        swept = self.sweep_lines(mixture, wanted)
+        if not mixture.background:
+            return swept
+        label = np.where(swept.label < len(mixture), swept.label, NO_LABEL)
+        return swept._replace(label=label, responsibility=swept.responsibility[:, :-1])
+
+    def sweep_lines(self, mixture: Gaussians, wanted: Outputs) -> SweepResult:
+        """The same, with any background as the last component."""
+        d = mixture.n_features
+        if self.table.shape[1] != d + self.extras.width:  # kernels do not check
+            raise ValueError("The shapes of the rows and the mixture differ.")
+        if self.is_plain:
+            arguments = self.for_kernel(mixture.packed, d, wanted)
+            sums = kernel.sweep(mixture.packed, *arguments)
+            return sweeps.result_of(arguments[-6:], sums, self, d, mixture.kind.diagonal)
+        if self._parts:
+            return self._sweep_parts(mixture, wanted)
+        from streamgmm.core import noisy  # a first fit compiles every kernel that was imported
+
+        return noisy.sweep(self, mixture, wanted)
 
     def for_kernel(
-        self, packed: Array, d: int, wanted: Outputs, given: Array = _NO_MATRIX
+        self, packed: Array, d: int, wanted: Outputs, given: Array = NO_MATRIX
     ) -> tuple[Any, ...]:
         """What the fused kernel takes after the mixture: the rows, room to work and the outputs."""
-        k, n, diagonal = len(packed), len(self), packed.shape[1] < MEAN + d + 2 * d * d
-        if self.locations.shape != (n, d) or (
-            self.weights is not None and self.weights.shape != (n,)
-        ):
-            # Kernels do not check.
+        k, diagonal, locations = len(packed), packed.shape[1] < MEAN + d + 2 * d * d, self.locations
+        if locations.shape[1:] != (d,):
             raise ValueError("The shapes of the rows and the mixture differ.")
         width, (tile, sparse_below) = (d + 3) // 4 * 4, _tiling(d, diagonal)
-        sums = _NO_VECTOR, _NO_MATRIX, _NO_STACK
-        if wanted.moments:
-            lines = 1 if diagonal else width
-            sums = np.empty(k), np.empty((k, width)), np.empty((k, lines, width))
-        is_single = self.locations.dtype == np.float32
         return (
-            _NO_MATRIX if is_single else self.locations,
-            self.locations if is_single else _NO_SINGLES,
-            _NO_VECTOR if self.weights is None else self.weights,
+            *sweeps.inputs(locations, self.weights),
             given,
-            _aligned_zeros(kernel.work_lines(k, width, tile + LANES), tile + LANES),
+            sweeps.aligned_zeros(kernel.work_lines(k, width, tile + LANES), tile + LANES),
             sparse_below,
-            *sums,
-            np.empty(n) if wanted.log_density else _NO_VECTOR,
-            np.empty(n, np.int64) if wanted.label else _NO_LABELS,
-            np.empty((n, k)) if wanted.responsibility else _NO_MATRIX,
+            *sweeps.outputs(len(self), k, d, diagonal, wanted),
         )
 
     @cached_property
-    def _by_completeness(self) -> tuple[Array, Rows, marginal.Patterns]:
-        is_complete = np.asarray(~np.isnan(self.locations).any(axis=1))
-        complete = Rows(self.locations[is_complete], self.alpha[is_complete], self.exponent)
-        incomplete = marginal.Patterns.of(
-            self.locations[~is_complete], self.alpha[~is_complete], self.exponent
-        )
-        return is_complete, complete, incomplete
+    def _parts(self) -> list[tuple[parts.Part, Rows]]:
+        if self.extras.has_labels:
+            return [(each, self.unlabelled.take(each.rows)) for each in parts.by_label(self.labels)]
+        found = []
+        for part in [] if self.is_noisy else parts.by_pattern(self.locations):
+            own = self.take(part.rows)
+            if part.features is None:
+                vars(own)["_parts"] = []
+            else:
+                own = Rows(own.table[:, part.features], own.weights, own.exponent)
+            found.append((part, own))
+        return found
 
-
-def _sweep_complete(rows: Rows, mixture: Gaussians, wanted: Outputs) -> SweepResult:
-    arguments = rows.for_kernel(mixture.packed, mixture.n_features, wanted)
-    log_likelihood, entropy = kernel.sweep(mixture.packed, *arguments)
-    mass, means, scatter, log_density, label, responsibility = arguments[-6:]
-    if wanted.moments:
-        sums = _unpadded(mass, means, scatter, mixture.n_features, mixture.kind.diagonal)
-        moments = Moments(*sums, log_likelihood, rows.exponent, entropy)
-    else:
-        moments = _totals(rows.total, log_likelihood, entropy, rows.exponent)
-    return SweepResult(moments, log_density, label, responsibility)
-
-
-def _unpadded(
-    mass: Array, means: Array, scatter: Array, d: int, diagonal: bool
-) -> tuple[Array, Array, Array]:
-    if diagonal:
-        return mass, means[:, :d], scatter[:, 0, :d]
-    whole = scatter.reshape(len(mass), -1).take(_lower_triangle(d, means.shape[1]), axis=1)
-    return mass, means[:, :d], whole
-
-
-def _totals(weight: float, log_likelihood: float, entropy: float, exponent: int) -> Moments:
-    return Moments(
-        np.array([weight]), _NO_FEATURES, _NO_FEATURES, log_likelihood, exponent, entropy
-    )
+    def _sweep_parts(self, mixture: Gaussians, wanted: Outputs) -> SweepResult:
+        shape = len(self), len(mixture.packed), 0, True
+        log_density, label, eta = sweeps.outputs(*shape, wanted._replace(moments=False))[3:]
+        moments = []
+        for part, own in self._parts:
+            swept = own.sweep_lines(part.of(mixture), wanted)
+            moments.append(part.whole(swept.moments, mixture) if wanted.moments else swept.moments)
+            if wanted.log_density:
+                log_density[part.rows] = swept.log_density
+            if wanted.label:
+                label[part.rows] = swept.label if part.label == NO_LABEL else part.label
+            if wanted.responsibility:
+                is_known = part.label != NO_LABEL
+                eta[part.rows] = np.arange(shape[1]) == part.label if is_known else swept[3]
+        return SweepResult(reduce(operator.add, moments), log_density, label, eta)
 
 
 def _tiling(d: int, diagonal: bool) -> tuple[int, int]:
@@ -187,17 +184,3 @@ def _tiling(d: int, diagonal: bool) -> tuple[int, int]:
     tile = 64 * LANES if d < 48 else 256 if d < 1000 else 64
     fraction = 0.0 if d <= 4 else 0.125 if diagonal or d < 12 else 0.25 if d < 32 else 0.5
     return tile, int(tile * fraction)
-
-
-@lru_cache(maxsize=8)
-def _lower_triangle(d: int, width: int) -> Array:
-    """Flat indices that read a whole symmetric matrix from its lower triangle."""
-    row, column = np.indices((d, d))
-    return np.maximum(row, column) * width + np.minimum(row, column)
-
-
-def _aligned_zeros(lines: int, length: int) -> Array:
-    """Zeros that start on a cache line, so that no vector load straddles two."""
-    raw = np.zeros(lines * length + 8)
-    start = -raw.__array_interface__["data"][0] // 8 % 8
-    return raw[start : start + lines * length].reshape(lines, length)

@@ -11,6 +11,7 @@ import numpy as np
 from numba import float32, float64, uint32, uint64
 
 from streamgmm.core.arrays import Array, in_user_units
+from streamgmm.core.extras import NO_EXTRAS, Extras, faults_of, with_gaps_settled
 from streamgmm.core.jit import kernel, reads
 from streamgmm.core.limits import MAX_MAGNITUDE
 from streamgmm.core.rows import Rows
@@ -98,24 +99,28 @@ def as_floats(values: Array) -> Array:
 
 
 def screen(
-    locations: Array,
+    table: Array,
     weights: Array | None,
     missing: str = "raise",
     logarithmic: bool = False,
     largest_weight: float = 0.0,
+    extras: Extras = NO_EXTRAS,
 ) -> Screened:
     """Drop rows of zero weight and apply the ``missing`` policy; the first fault is raised.
 
     The ``largest_weight`` of other rows says what is within rounding of zero, if these do not.
     """
-    n = len(locations)
+    n = len(table)
     if weights is not None:
         weights = weights.astype(np.float64, copy=False)
     keep, dropped, incomplete = None, None, False
     summary = None if logarithmic or weights is None else _summarize(weights)
     if weights is not None and summary and summary[0]:
         weights = without_rounding(weights, max(summary[1], largest_weight))
-    if logarithmic or (summary and summary[0]) or not all_usable(locations):
+    if extras.n_errors or extras.has_labels:
+        table = _with_sound_extras(table, weights, missing, logarithmic, extras)
+    if logarithmic or (summary and summary[0]) or not all_usable(table):
+        locations = extras.locations(table)
         keep, dropped, incomplete = _classify_rows(locations, weights, missing, logarithmic)
         if weights is not None:
             weights = np.where(
@@ -133,7 +138,7 @@ def screen(
         n_dropped if weights is None or not n_dropped else weights[dropped].sum()
     )
     kept = None if keep is None or keep.all() else np.flatnonzero(keep)
-    rows = Rows(locations, weights, exponent, incomplete)
+    rows = Rows(table, weights, exponent, incomplete, extras)
     if kept is not None:
         rows = rows.take(kept)
     total = squares = float(len(rows))
@@ -143,6 +148,20 @@ def screen(
         whole = not fractional and exponent == 0 and largest < _WHOLE_BELOW and not logarithmic
     tally = Tally(n, len(rows), n_dropped, total, squares, dropped_weight, exponent, whole)
     return Screened(rows, kept, tally)
+
+
+def _with_sound_extras(
+    table: Array, weights: Array | None, missing: str, logarithmic: bool, extras: Extras
+) -> Array:
+    is_finite, is_simple = all_usable(table), not (extras.has_labels or extras.are_covariances)
+    if is_finite and is_simple and extras.errors(table).min(initial=0) >= 0:
+        return table
+    counts = True if weights is None else weights != (-np.inf if logarithmic else 0)
+    found = [(each.rows & counts, each) for each in faults_of(table, extras, missing != "raise")]
+    if firsts := [(int(rows.argmax()), each) for rows, each in found if rows.any()]:
+        row, fault = min(firsts, key=lambda each: each[0])
+        raise BadValueError(row, fault.column(row), fault.problem)
+    return table if is_finite else with_gaps_settled(table, extras)
 
 
 def without_rounding(weights: Array, largest: float) -> Array:

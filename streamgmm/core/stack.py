@@ -13,7 +13,8 @@ from streamgmm.core.gaussians import Gaussians, pack
 from streamgmm.core.jit import kernel, reads
 from streamgmm.core.kernel import SWEEP, sweep
 from streamgmm.core.packed import PACKED, factorise
-from streamgmm.core.rows import Outputs, Rows
+from streamgmm.core.rows import Rows
+from streamgmm.core.sweeps import Outputs
 
 
 class Stack(NamedTuple):

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array, outer, variances_of
+from streamgmm.core.background import Background
 from streamgmm.core.covariance import COVARIANCE_TYPES, CovarianceType
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.screening import MISSING_POLICIES
@@ -26,8 +27,11 @@ def checked_array(value: Any, name: str, shape: tuple[int, ...] | None = None) -
     return array
 
 
-def checked_weights(value: Any, name: str, k: int) -> Array:
+def checked_weights(value: Any, name: str, k: int, may_lack: bool = False) -> Array:
+    """They ``may_lack`` the share of a background."""
     weights = checked_array(value, name, (k,))
+    if may_lack and weights.min() >= 0 and weights.sum() <= 1:
+        return weights
     if weights.min() < 0 or abs(weights.sum() - 1) > 1e-6:
         raise ValueError(
             f"{name} must not be negative and must sum to 1; they sum to {weights.sum():g}."
@@ -54,7 +58,11 @@ def checked_covariances(value: Any, name: str, kind: CovarianceType, k: int, d: 
 
 
 def checked_gaussians(
-    weights: Any, means: Any, covariances: Any, kind: CovarianceType | None
+    weights: Any,
+    means: Any,
+    covariances: Any,
+    kind: CovarianceType | None,
+    background: Background | None = None,
 ) -> Gaussians:
     """A valid mixture. With no ``kind``, the shape of the covariances decides it."""
     means, covariances = checked_array(means, "means"), checked_array(covariances, "covariances")
@@ -76,10 +84,21 @@ def checked_gaussians(
         kind = fitting[0] if fitting else COVARIANCE_TYPES["full"]
     return Gaussians(
         kind,
-        checked_weights(weights, "weights", k),
+        checked_weights(weights, "weights", k, bool(background)),
         means,
         checked_covariances(covariances, "covariances", kind, k, d),
+        background and _checked_background(background, np.sum(weights), d),
     )
+
+
+def _checked_background(background: Background, others: float, d: int) -> Background:
+    centre, widths = (
+        checked_array(each, "The background", (d,))
+        for each in (background.centre, background.widths)
+    )
+    if widths.min() <= 0 or background.weight < 0 or not abs(others + background.weight - 1) < 1e-6:
+        raise ValueError("The background needs widths, and the weight that the others leave.")
+    return Background(background.weight, centre, widths)
 
 
 def checked_ridge(reg_covar: Any) -> float | None:

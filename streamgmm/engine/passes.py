@@ -11,12 +11,13 @@ from typing import Any
 
 from dask.task_spec import DataNode, List, Task, TaskRef
 
+from streamgmm.core.extras import WHOLE_ROW
 from streamgmm.core.notices import warn
 from streamgmm.engine.held import Held
 from streamgmm.engine.scheduling import Graph, Scheduler
 from streamgmm.engine.tasks import Job, Keeper, Outcome, Piece, PieceError, Reduce, Work, combine
 from streamgmm.inputs.dask_arrays import graph_for
-from streamgmm.inputs.samples import Samples, is_logarithmic, plans_of, sources_of
+from streamgmm.inputs.samples import Samples, extras_of, is_logarithmic, plans_of, sources_of
 from streamgmm.inputs.source import Block
 
 _FAN_IN = 4  # fixed, where dask's own follows its configuration
@@ -81,7 +82,8 @@ class Reader:
 
     def _work(self, job: Job | None, fingerprinted: bool, read_ahead: bool) -> Work:
         logarithmic, largest = is_logarithmic(self.samples), self.largest_weight or 0.0
-        return Work(job, self.missing, logarithmic, fingerprinted, read_ahead, largest)
+        extras = extras_of(self.samples)
+        return Work(job, self.missing, logarithmic, fingerprinted, read_ahead, largest, extras)
 
     def reconsiders(self, error: PieceError) -> bool:
         """Whether a weight that is negative beside its own block's may be rounding beside all.
@@ -188,6 +190,8 @@ class Reader:
         if column is None:
             kind = "log-weight" if is_logarithmic(self.samples) else "sample weight"
             return ValueError(f"The {kind} at {where} {problem}")
+        if column == WHOLE_ROW:
+            return ValueError(f"The sample at {where} {problem}")
         features = self.sources[piece.source].features
         name = repr(features[column]) if features else column
         return ValueError(f"The value in column {name} at {where} {problem}")

@@ -6,7 +6,7 @@ import itertools
 import uuid
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -14,30 +14,37 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.extras import NO_EXTRAS, NO_LABEL, WHOLE_ROW, Extras
 from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Outputs
+from streamgmm.core.rows import Rows
 from streamgmm.core.screening import BadValueError, screen
+from streamgmm.core.sweeps import Outputs
 from streamgmm.core.tails import tail_probabilities
 from streamgmm.engine.passes import Reader, warn_of_absent_chunks
 from streamgmm.engine.tasks import Piece, PieceError
 from streamgmm.inputs.dask_arrays import graph_for
 from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.samples import Samples, sources_of
+from streamgmm.inputs.samples import Samples, extras_of, sources_of
 from streamgmm.inputs.source import Block
 
-NO_LABEL = -1
+DENOISED = "denoised_mean", "denoised_sd"
 
 
 @dataclass(frozen=True, repr=False)
 class BlockPredictor(ABC):
-    """Computes ``outputs``: any of label, probability, log_density and tail_probability."""
+    """Computes ``outputs``: any of label, probability, log_density and tail_probability.
+
+    Or else denoised: the posterior means and then the sds, which are denoised_mean and denoised_sd.
+    """
 
     outputs: tuple[str, ...]
     missing: str
+    extras: Extras = field(default=NO_EXTRAS, kw_only=True)
 
     @property
     @abstractmethod
-    def n_components(self) -> int: ...
+    def shape(self) -> tuple[int, int]:
+        """The components and the features."""
 
     @abstractmethod
     def on_block(self, block: Block) -> dict[str, Array]: ...
@@ -51,7 +58,9 @@ class BlockPredictor(ABC):
         )
 
     def blank(self, name: str, n_rows: int) -> Array:
-        shape = (n_rows, self.n_components) if name == "probability" else (n_rows,)
+        k, d = self.shape
+        widths = {"probability": (k,), "denoised": (2 * d,), **dict.fromkeys(DENOISED, (d,))}
+        shape = n_rows, *widths.get(name, ())
         return np.full(shape, NO_LABEL if name == "label" else np.nan)
 
     def on_blocks(self, piece: int, blocks: Iterable[Block]) -> dict[str, Array]:
@@ -76,15 +85,17 @@ class Predictor(BlockPredictor):
     mixture: Gaussians
 
     @property
-    def n_components(self) -> int:
-        return len(self.mixture)
+    def shape(self) -> tuple[int, int]:
+        return len(self.mixture), self.mixture.n_features
 
     def on_block(self, block: Block) -> dict[str, Array]:
         return self.on_locations(block.locations)
 
     def on_locations(self, locations: Array) -> dict[str, Array]:
         """Rows that the ``missing`` policy drops get NaN, or the label -1."""
-        rows, kept, _ = screen(locations, None, self.missing)
+        rows, kept, _ = screen(locations, None, self.missing, extras=self.extras)
+        if self.outputs == ("denoised",):
+            return {"denoised": self._denoised(rows, kept, len(locations))}
         swept = rows.sweep(self.mixture, self.wanted)
         results = {
             "label": swept.label,
@@ -92,14 +103,26 @@ class Predictor(BlockPredictor):
             "log_density": swept.log_density,
         }
         if "tail_probability" in self.outputs:
-            results["tail_probability"] = tail_probabilities(
-                self.mixture, rows.locations, swept.log_density
-            )
+            results["tail_probability"] = tail_probabilities(self.mixture, rows, swept.log_density)
+        for name in set(results) & set(self.outputs) if kept is not None else ():
+            values, results[name] = results[name], self.blank(name, len(locations))
+            results[name][kept] = values
+        if DENOISED[0] in self.outputs:
+            both = self._denoised(rows, kept, len(locations))
+            results |= dict(zip(DENOISED, np.hsplit(both, 2), strict=True))
+        return {name: results[name] for name in self.outputs}
+
+    def _denoised(self, rows: Rows, kept: Array | None, n_rows: int) -> Array:
+        """Of a row that has no values, only the mixture is known."""
+        from streamgmm.core.denoising import denoised  # its kernel is compiled only if it is used
+
         if kept is None:
-            return {name: results[name] for name in self.outputs}
-        whole = {name: self.blank(name, len(locations)) for name in self.outputs}
-        for name, values in whole.items():
-            values[kept] = results[name]
+            return np.hstack(denoised(rows, self.mixture))
+        whole = self.blank("denoised", n_rows)
+        if self.missing == "marginalize":
+            mean, covariance = self.mixture.overall()
+            whole[:] = np.r_[mean, np.sqrt(covariance.diagonal())]
+        whole[kept] = np.hstack(denoised(rows, self.mixture))
         return whole
 
 
@@ -135,9 +158,9 @@ class _LazyChunk:
                 if region
                 else f"{error.row} of chunk {error.piece}"
             )
+            what = "sample" if error.column == WHOLE_ROW else f"value in column {error.column}"
             raise ValueError(
-                f"The value in column {error.column} at row {row} of {self.source_name} "
-                f"{error.problem}"
+                f"The {what} at row {row} of {self.source_name} {error.problem}"
             ) from None
         return values.reshape(region.shape + values.shape[1:]) if region else values
 
@@ -159,8 +182,8 @@ class Predictions:
         are_grids = all(getattr(each, "coordinates", None) for each in (first, *others))
         if predictor.missing == "raise" and are_grids:
             predictor = replace(predictor, missing="drop")
-        self.carrying, self.predictor = carrying, predictor
-        width = predictor.n_components if "probability" in predictor.outputs else 1
+        self.carrying, self.predictor = carrying, replace(predictor, extras=extras_of(samples))
+        width = max(predictor.blank(name, 1).size for name in predictor.outputs)
         self.reader = Reader(samples, predictor.missing, width)
 
     def task(self, piece: Piece, key: Any = None, predictor: Any = None) -> Task:

@@ -12,6 +12,7 @@ import numpy as np
 
 from streamgmm._version import __version__
 from streamgmm.core.arrays import Array
+from streamgmm.core.extras import NO_EXTRAS, Extras
 from streamgmm.core.rows import Rows
 from streamgmm.core.screening import BadValueError, Tally, fingerprint, screen
 from streamgmm.engine.scheduling import version_mismatch
@@ -82,15 +83,15 @@ class Work:
     fingerprinted: bool
     read_ahead: bool
     largest_weight: float = 0.0
+    extras: Extras = NO_EXTRAS
     keeper: Keeper | None = None
     version: str = __version__
 
     def on_block(self, block: Block, piece: Piece, start: int, before: Outcome) -> Outcome:
         """The outcome of the blocks ``before``, and this one."""
         try:
-            rows, kept, tally = screen(
-                block.locations, block.weights, self.missing, self.logarithmic, self.largest_weight
-            )
+            options = self.missing, self.logarithmic, self.largest_weight, self.extras
+            rows, kept, tally = screen(block.locations, block.weights, *options)
         except BadValueError as error:
             raise PieceError(piece.number, start + error.row, error.column, error.problem) from None
 

@@ -8,9 +8,11 @@ from pathlib import Path
 from typing import Any
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.extras import Extras
 from streamgmm.estimator.arguments import check_times
 from streamgmm.estimator.gaussian_mixture import GaussianMixture, load_estimator
 from streamgmm.estimator.state import State, stream_from
+from streamgmm.inputs.samples import open_samples
 from streamgmm.inputs.selection import Selection, listing
 from streamgmm.sources.base import Batch, StreamSource
 from streamgmm.storage import document
@@ -94,10 +96,15 @@ class StateFile:
             raise ValueError(
                 f"The state is of {listing(known)}, but the source gives {listing(features)}."
             )
-        return self._learned(batch, features or known, scored)
+        return self._learned(batch, source.extras_of(batch), features or known, scored)
 
-    def _learned(self, batch: Batch, features: tuple[str, ...] | None, scored: bool) -> Any:
-        scores = self.model._learn(batch.locations, batch.weights, batch.times, scored)
+    def _learned(
+        self, batch: Batch, extras: Extras, features: tuple[str, ...] | None, scored: bool
+    ) -> Any:
+        X: Any = extras.locations(batch.locations)
+        if extras:
+            X = open_samples(X, errors=extras.errors(batch.locations))
+        scores = self.model._learn(X, batch.weights, batch.times, scored)
         self.model._state = self.model._state._replace(features=features)
         return scores
 

@@ -18,9 +18,11 @@ from sklearn.utils import check_random_state
 
 from streamgmm.batch.settings import FitSettings
 from streamgmm.core.arrays import Array
-from streamgmm.core.covariance import COVARIANCE_TYPES, CovarianceType
+from streamgmm.core.covariance import BY_NAME, COVARIANCE_TYPES, FAMILIES, CovarianceType
+from streamgmm.core.extras import NO_EXTRAS, Extras
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.limits import MAX_COMPONENTS, MAX_MAGNITUDE, check_model_size
+from streamgmm.core.restraints import Fixed
 from streamgmm.core.validation import (
     checked_array,
     checked_covariances,
@@ -28,6 +30,7 @@ from streamgmm.core.validation import (
     checked_ridge,
     checked_weights,
 )
+from streamgmm.estimator.fixed import checked_fixed
 from streamgmm.inputs.times import duration, is_duration
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.criteria import CRITERIA
@@ -37,7 +40,7 @@ AUTO_RANGE = range(1, 65)
 # Those that a stream's settings come from.
 STREAM_ARGUMENTS = (
     "n_components", "covariance_type", "reg_covar", "resolution", "half_life", "update_every",
-    "missing",
+    "missing", "prior", "background", "fixed",
 )  # fmt: skip
 stream_arguments = operator.itemgetter(*STREAM_ARGUMENTS)
 
@@ -48,10 +51,12 @@ def are_unchanged(arguments: tuple[Any, ...], before: tuple[Any, ...]) -> bool:
 
 
 def batch_settings(
-    arguments: dict[str, Any], n_features: int, warm: Gaussians | None
+    arguments: dict[str, Any], n_features: int, warm: Gaussians | None, extras: Extras = NO_EXTRAS
 ) -> FitSettings:
     """``warm`` is the model to start from, under ``warm_start``."""
     sizes, kinds = _sizes(arguments["n_components"]), _kinds(arguments["covariance_type"])
+    if n_features == 1 and kinds == tuple(FAMILIES.values()):  # they come to two
+        kinds = kinds[:2]
     for kind in kinds:
         check_model_size(sizes[0 if arguments["n_components"] == "auto" else -1], n_features, kind)
     if warm is not None:
@@ -86,7 +91,25 @@ def batch_settings(
         n_effective=effective_size(arguments),
         seed=_seed(arguments["random_state"]),
         sample_memory=size_in_bytes(arguments, "sample_memory"),
+        prior=0.0 if arguments["prior"] is None else _real(arguments, "prior", may_be_zero=True),
+        background=bool(_choice(arguments, "background", (True, False))),
+        fixed=fixed_of(arguments, n_features),
+        extras=extras,
     )
+
+
+def fixed_of(arguments: dict[str, Any], n_features: int) -> Fixed | None:
+    if arguments["fixed"] is None:
+        return None
+    sizes, kinds = _sizes(arguments["n_components"]), _kinds(arguments["covariance_type"])
+    return checked_fixed(arguments["fixed"], _start(arguments, sizes, kinds, n_features), kinds[0])
+
+
+def check_streams(arguments: dict[str, Any], extras: Extras = NO_EXTRAS) -> None:
+    """Refuse what only ``fit`` can do."""
+    asked = [name for name in ("prior", "background", "fixed") if arguments[name]]
+    for name in asked + ["labels"] * extras.has_labels:
+        raise ValueError(f"A stream does not support {name}. Use fit, or leave it out.")
 
 
 def stream_settings(
@@ -95,6 +118,9 @@ def stream_settings(
     """``ongoing`` is the stream or the fit to go on from."""
     sizes, kinds = _sizes(arguments["n_components"]), _kinds(arguments["covariance_type"])
     checked_policy(arguments["missing"])
+    check_streams(
+        arguments | {"background": True} if getattr(ongoing, "background", None) else arguments
+    )
     start, state = Start(), arguments["random_state"]
     if ongoing is not None:
         k, kind = _check_continues(ongoing, sizes, kinds, "partial_fit"), ongoing.kind
@@ -120,7 +146,7 @@ def stream_settings(
     is_timed = is_duration(arguments["half_life"])
     settings = StreamSettings(k, n_features, kind, ridge, *options, is_timed=is_timed)
     if isinstance(ongoing, StreamSettings):
-        settings = replace(settings, most_rows=ongoing.most_rows)
+        settings = replace(settings, most_rows=ongoing.most_rows, extras=ongoing.extras)
     return settings, start
 
 
@@ -186,14 +212,16 @@ def _sizes(value: Any) -> tuple[int, ...]:
 
 
 def _kinds(value: Any) -> tuple[CovarianceType, ...]:
-    names = list(COVARIANCE_TYPES) if isinstance(value, str) and value == "auto" else value
+    """In one order, however they are listed; an alias and its code are one."""
+    sets = {"auto": list(COVARIANCE_TYPES), "all": list(FAMILIES)}
+    names = sets.get(value, value) if isinstance(value, str) else value
     names = list(names) if isinstance(names, list | tuple | np.ndarray) else [names]
-    if not names or not all(isinstance(name, str) and name in COVARIANCE_TYPES for name in names):
+    if not names or not all(isinstance(name, str) and name in BY_NAME for name in names):
         raise ValueError(
-            f"covariance_type must be one of {list(COVARIANCE_TYPES)}, a list of them or 'auto', "
-            f"not {value!r}."
+            f"covariance_type must be one of {list(COVARIANCE_TYPES)}, one of mclust's codes "
+            f"({', '.join(sorted(FAMILIES))}), a list of them, 'auto' or 'all', not {value!r}."
         )
-    return tuple(kind for name, kind in COVARIANCE_TYPES.items() if name in names)
+    return tuple(dict.fromkeys(kind for name, kind in BY_NAME.items() if name in names))
 
 
 def _resolution(value: Any, d: int) -> Array | None:
@@ -224,7 +252,9 @@ def _start(
         precisions = checked_covariances(precisions, "precisions_init", kind, k, d)
         covariances = 1 / precisions if kind.diagonal else _inverse(precisions)
     return Start(
-        None if weights is None else checked_weights(weights, "weights_init", k),
+        None
+        if weights is None
+        else checked_weights(weights, "weights_init", k, arguments["background"]),
         None if means is None else checked_array(means, "means_init", (k, d)),
         covariances,
     )

@@ -146,6 +146,11 @@ class FittedAttributes(Locked):
         return self._parameter("precisions_cholesky_")
 
     @property
+    def background_weight_(self) -> float:
+        """The mixing weight of the background; 0 without one."""
+        return self.mixture_.background_weight
+
+    @property
     def n_components_(self) -> int:
         """The number of components, as chosen."""
         return self.mixture_.n_components

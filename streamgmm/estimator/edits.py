@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from streamgmm.core.covariance import COVARIANCE_TYPES
+from streamgmm.core.covariance import BY_NAME, FULL
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.estimator.state import BatchState, State, given
 from streamgmm.mixture import conversion
@@ -59,14 +59,14 @@ class Edits:
         """A stream's sums would contradict the new parameters, so it goes on as after ``fit``."""
         changes, old = self.changes(), self.state and self.state.mixture
         attributes = {name: changes[name] for name in PARAMETERS if name in changes}
-        kind = old.kind if old else COVARIANCE_TYPES["full"]
+        kind = old.kind if old else FULL
         if set(conversion.SHAPES) & set(attributes):
-            kind = COVARIANCE_TYPES.get(str(covariance_type), kind)
+            kind = BY_NAME.get(str(covariance_type), kind)
         elif old:
             attributes["covariances_"] = PARAMETERS["covariances_"](old)
         if old:
             attributes = {"weights_": old.weights, "means_": old.means} | attributes
-        mixture = conversion.from_attributes(attributes, kind)
+        mixture = conversion.from_attributes(attributes, kind, old.background if old else None)
         state = given(mixture, None)
         if old and self.state and old.n_features == mixture.n_features:
             summary = replace(self.state.summary, collapsed=[], starved=[])

@@ -21,7 +21,7 @@ from streamgmm.engine.scheduling import n_local_threads
 from streamgmm.estimator.arguments import batch_settings
 from streamgmm.estimator.progress import reporting
 from streamgmm.estimator.state import BatchState, source_of
-from streamgmm.inputs.samples import Samples
+from streamgmm.inputs.samples import Samples, extras_of
 from streamgmm.storage import schema
 from streamgmm.storage.checkpoint import Checkpoint
 from streamgmm.storage.codec import Codec
@@ -31,7 +31,7 @@ def fit(
     samples: Samples, arguments: dict[str, Any], warm: Gaussians | None, console: Any
 ) -> BatchState:
     """Progress goes to the rich ``console``, if there is one."""
-    settings = batch_settings(arguments, samples.n_features, warm)
+    settings = batch_settings(arguments, samples.n_features, warm, extras_of(samples))
     if checkpoint := checkpoint_for(arguments, settings, samples, schema.FIT_STATE):
         settings = checkpoint.settings
     reader, names = Reader(samples, settings.missing), samples.features or range(samples.n_features)

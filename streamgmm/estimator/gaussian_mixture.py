@@ -5,7 +5,7 @@ from __future__ import annotations
 import contextlib
 import operator
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from datetime import timedelta
 from typing import Any, Self
@@ -18,7 +18,12 @@ from sklearn.base import BaseEstimator, DensityMixin
 from streamgmm.batch.fit import PassEvent
 from streamgmm.core.notices import warn
 from streamgmm.estimator import fitting
-from streamgmm.estimator.arguments import STREAM_ARGUMENTS, are_unchanged, check_times
+from streamgmm.estimator.arguments import (
+    STREAM_ARGUMENTS,
+    are_unchanged,
+    check_streams,
+    check_times,
+)
 from streamgmm.estimator.inference import Inference
 from streamgmm.estimator.state import (
     NOMINAL_ROWS,
@@ -30,7 +35,7 @@ from streamgmm.estimator.state import (
     stream_from,
     to_pickle,
 )
-from streamgmm.inputs.samples import Samples, as_samples
+from streamgmm.inputs.samples import Samples, as_samples, extras_of
 from streamgmm.mixture.classes import Mixture, gaussians_of, samples_for
 from streamgmm.online.learning import RowScores, learn_batch, learn_samples, screened_directly
 from streamgmm.storage import document, model, old_pickles, pickles
@@ -46,8 +51,9 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
     ----------
     n_components : int, range or "auto"
         A range, or "auto" (1 to 64), chooses by ``criterion``.
-    covariance_type : {"full", "tied", "diag", "spherical"}, a list of them, or "auto"
-        The shape of the components, as in scikit-learn. Several are chosen from by ``criterion``.
+    covariance_type : str, or a list of them
+        "full", "tied", "diag" or "spherical", as in scikit-learn; or one of mclust's 14 codes,
+        such as "VEV". ``criterion`` chooses among a list, the four ("auto") or the 14 ("all").
     tol : float
         On the weighted mean log-likelihood: the estimated gain that remains or, with
         ``algorithm="em"``, the last gain.
@@ -63,7 +69,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
     init_params : {"auto", "kmeans", "k-means++", "random", "random_from_data"}
         How starts are drawn. "auto" mixes several methods.
     weights_init, means_init, precisions_init : arrays, optional
-        Starting parameters. With any of them there is no search.
+        Starting parameters. With any of them there is no search, unless some are ``fixed``.
     random_state : int, RandomState or Generator, optional
         Seeds the survey's sample, the search and :meth:`sample`.
     warm_start : bool
@@ -94,6 +100,12 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
     sample_memory : int or str
         The most that ``fit`` keeps of the rows, over all workers: bytes, or a size such as "2GB".
         Data within it is read only once. Of larger data it keeps samples, which save passes.
+    prior : float, optional
+        Shrinks each covariance toward the pooled one, with the strength of so many rows.
+    background : bool
+        Adds a uniform component over the data's range. Its rows get the label -1.
+    fixed : dict, optional
+        Parameters to hold at their starting values, as ``{"means": [0], "covariances": "all"}``.
 
     Attributes
     ----------
@@ -101,6 +113,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         The fitted model, immutable.
     weights_ : ndarray of shape (n_components,)
         The mixing weights.
+    background_weight_ : float
+        The rest of the weight: that of the background, or 0.
     means_ : ndarray of shape (n_components, n_features)
         The means.
     covariances_, precisions_, precisions_cholesky_ : ndarray
@@ -178,6 +192,9 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         callback: Callable[[PassEvent], object] | None = None,
         output: str = "labelled",
         sample_memory: int | str = "512MB",
+        prior: float | None = None,
+        background: bool = False,
+        fixed: Mapping[str, Sequence[int] | str] | None = None,
     ) -> None:
         self.n_components = n_components
         self.covariance_type = covariance_type
@@ -204,6 +221,9 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         self.callback = callback
         self.output = output
         self.sample_memory = sample_memory
+        self.prior = prior
+        self.background = background
+        self.fixed = fixed
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -344,6 +364,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
                     times=times,
                 )
                 features, source = state.features, state.source
+            if extras_of(samples).has_labels:
+                check_streams(self._arguments, extras_of(samples))
             stream = stream or stream_from(state, self._arguments, samples.n_features)
             stream, scores = learn_samples(stream, samples, missing, scored)
             self._state = StreamState(stream, features, source, arguments)

@@ -8,12 +8,16 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.extras import NO_LABEL
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.restraints import n_free
 from streamgmm.core.validation import checked_policy
 from streamgmm.engine import jobs
-from streamgmm.estimator.arguments import checked_output, effective_size
+from streamgmm.estimator.arguments import checked_output, effective_size, fixed_of
 from streamgmm.estimator.attributes import FittedAttributes
 from streamgmm.inputs.arrays import is_instance
 from streamgmm.mixture.classes import gaussians_of, predicted, samples_for
+from streamgmm.mixture.denoised import Denoised, halves
 from streamgmm.search.criteria import bic
 
 
@@ -23,6 +27,8 @@ class Inference(FittedAttributes):
     missing: Any
     output: Any
     random_state: Any
+    fixed: Any
+    _arguments: Any
 
     def _predicted(self, X: Any, name: str, missing: str) -> Any:
         is_labelled = checked_output(self.output) == "labelled"
@@ -32,7 +38,10 @@ class Inference(FittedAttributes):
 
     def _n_parameters(self) -> int:
         """Private in scikit-learn too, but people call it."""
-        return gaussians_of(self.mixture_).n_parameters
+        return self._n_free(gaussians_of(self.mixture_))
+
+    def _n_free(self, mixture: Gaussians) -> int:
+        return n_free(mixture, fixed_of(self._arguments, mixture.n_features))
 
     def predict(self, X: Any) -> Any:
         """The most probable component of each row.
@@ -45,7 +54,8 @@ class Inference(FittedAttributes):
         Returns
         -------
         array of shape (n_samples,)
-            Lazy for lazy input, and labelled as ``output`` says. A dropped row gets -1.
+            Lazy for lazy input, and labelled as ``output`` says. A row that is dropped, or
+            belongs to a background, gets -1.
 
         Examples
         --------
@@ -67,7 +77,7 @@ class Inference(FittedAttributes):
         Returns
         -------
         array of shape (n_samples, n_components)
-            Lazy for lazy input, and labelled as ``output`` says.
+            Lazy for lazy input, and labelled as ``output`` says. A background has the rest.
 
         Examples
         --------
@@ -121,6 +131,29 @@ class Inference(FittedAttributes):
         array([0.05])
         """
         return self._predicted(X, "tail_probability", self.missing)
+
+    def denoise(self, X: Any) -> Denoised:
+        """Each row's true values, given its errors, with any that are missing filled in.
+
+        Parameters
+        ----------
+        X : array, table, path or samples
+            Anything that :func:`open_samples` opens, or what it returns, with its ``errors``.
+
+        Returns
+        -------
+        named tuple of arrays of shape (n_samples, n_features)
+            The posterior ``mean`` and ``sd``: lazy for lazy input, and labelled as ``output`` says.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture, open_samples
+        >>> gm = GaussianMixture().fit([[-1], [1]])  # a standard normal
+        >>> mean, sd = gm.denoise(open_samples([[3.0]], errors=[[1.0]]))
+        >>> mean.round(3), sd.round(3)
+        (array([[1.5]]), array([[0.707]]))
+        """
+        return halves(self._predicted(X, "denoised", "marginalize"), self.mixture_.features)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The weighted mean log-density.
@@ -204,7 +237,7 @@ class Inference(FittedAttributes):
         samples, gaussians = samples_for(mixture, X, sample_weight), gaussians_of(mixture)
         score, tally = jobs.score(samples, gaussians, checked_policy(self.missing))
         n = effective_size({"n_effective": self.n_effective}) or tally.effective_size
-        return score, n, gaussians.n_parameters
+        return score, n, self._n_free(gaussians)
 
     def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
         """Draw random rows, seeded by ``random_state``.
@@ -219,7 +252,7 @@ class Inference(FittedAttributes):
         X : ndarray of shape (n_samples, n_features)
             The rows, grouped by component.
         labels : ndarray of shape (n_samples,)
-            The component of each.
+            The component of each; -1 for a background.
 
         Examples
         --------
@@ -233,8 +266,9 @@ class Inference(FittedAttributes):
         if n_samples < 1:
             raise ValueError(f"n_samples must be at least 1, not {n_samples}.")
         rng = state if isinstance(state, np.random.Generator) else check_random_state(state)
-        counts = rng.multinomial(n_samples, gaussians.weights / gaussians.weights.sum())
-        return gaussians.draw(counts, rng), np.repeat(np.arange(len(counts)), counts)
+        counts = rng.multinomial(n_samples, gaussians.all_weights / gaussians.all_weights.sum())
+        labels = [*range(len(gaussians)), NO_LABEL][: len(counts)]
+        return gaussians.draw(counts, rng), np.repeat(labels, counts)
 
     def to_sklearn(self) -> Any:
         """The same model in scikit-learn.

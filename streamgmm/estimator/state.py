@@ -80,7 +80,7 @@ class StreamState(NamedTuple):
         if reservoir is None:
             return None
         rows = estimated(reservoir)
-        return Rows(rows.locations, rows.weights) if rows.positions.min() >= 0 else None
+        return rows.rows if rows.positions.min() >= 0 else None
 
 
 State = BatchState | StreamState

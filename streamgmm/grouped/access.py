@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.extras import Extras
 from streamgmm.estimator.access import StateFile
 from streamgmm.estimator.state import stream_from
 from streamgmm.grouped.estimator import GroupedMixture, load_grouped
@@ -70,10 +71,14 @@ class GroupedStateFile(StateFile):
         is_known = models.find if models else lambda _: None
         return refused_keys(batch, len(models or ()), is_known, self.model._max_groups)
 
-    def _learned(self, batch: Batch, features: tuple[str, ...] | None, scored: bool) -> Any:
+    def _learned(
+        self, batch: Batch, extras: Extras, features: tuple[str, ...] | None, scored: bool
+    ) -> Any:
         block = Block(batch.locations, batch.weights, keys=batch.keys, times=batch.times)
-        streams = self.model._streams(block.locations.shape[1])
-        scores = streams.learn(block, (self.model._arguments["missing"],), scored)
+        streams = self.model._streams(block.locations.shape[1] - extras.width)
+        scores = streams.learn(
+            block, (self.model._arguments["missing"], False, 0.0, extras), scored
+        )
         self.model._adopt(streams)
         self.model._state = self.model._state._replace(features=features)
         return scores

@@ -55,11 +55,11 @@ class Recipe:
 
     def screened(self, block: Block) -> Screened | Fault:
         """Rows that have no values at all are dropped, whatever the policy, if all are such."""
-        missing = self.settings.missing
-        if missing == "raise" and np.isnan(block.locations[:1]).all():
-            missing = "drop" if np.isnan(block.locations).all() else missing
+        missing, extras = self.settings.missing, self.settings.extras
+        if missing == "raise" and np.isnan(extras.locations(block.locations[:1])).all():
+            missing = "drop" if np.isnan(extras.locations(block.locations)).all() else missing
         try:
-            return screen(block.locations, block.weights, missing, self.logarithmic)
+            return screen(block.locations, block.weights, missing, self.logarithmic, extras=extras)
         except BadValueError as error:
             return Fault(error.row, error.column, error.problem)
 
@@ -91,6 +91,8 @@ class Recipe:
 
 def failure_from(error: ValueError) -> Failure:
     """A fit refuses too few distinct rows, and a column that has no values."""
+    if "has the label" in str(error):
+        return Failure(Status.BAD_VALUE, str(error))
     is_empty = "no values" in str(error)
     return Failure(Status.NO_DATA if is_empty else Status.TOO_FEW_ROWS, str(error))
 

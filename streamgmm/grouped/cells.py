@@ -10,6 +10,7 @@ import numpy as np
 from streamgmm.batch.fit import survey_job
 from streamgmm.batch.refine import exact_tolerance
 from streamgmm.core.arrays import Array, matrices_of
+from streamgmm.core.covariance import DIAG, FULL, TIED
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.limits import MAX_MAGNITUDE
 from streamgmm.core.packed import MEAN, WEIGHT
@@ -36,7 +37,7 @@ class FitCells:
     def __call__(self, tile: Tile) -> Maps:
         weights = None if tile.weights is None else tile.weights[self.span]
         cells = Tile(tile.locations[self.span], weights, 0)
-        count, n, d = cells.locations.shape
+        (count, n, _), d = cells.locations.shape, len(self.recipe.features)
         maps = mapping.blank(count, self.width, d)
         with single_threaded_blas():
             if self._may_be_easy(n, d):
@@ -55,7 +56,8 @@ class FitCells:
         settings = self.recipe.settings
         return (
             not (settings.has_choice or any(settings.start.parts) or self.last)
-            and not (settings.kinds[0].spherical or self.recipe.logarithmic)
+            and not (settings.is_restrained or settings.extras or self.recipe.logarithmic)
+            and settings.kinds[0] in (FULL, TIED, DIAG)
             and (settings.algorithm, settings.init_params, settings.n_init) == ("auto", "auto", 1)
             and n_agreeing(settings.sizes[0]) == n_agreeing(1)  # a fourth start is no k-means
             and settings.max_iter >= SHORT_STEPS

@@ -99,7 +99,8 @@ class Collect:
 
     @property
     def room(self) -> float:
-        return room_for(self.recipe.settings.sample_memory, len(self.recipe.features))
+        settings = self.recipe.settings
+        return room_for(settings.sample_memory, len(self.recipe.features) + settings.extras.width)
 
     def cap(self, counts: Array) -> int:
         """The most rows that a group may keep. One that has more keeps a sample and a ladder."""

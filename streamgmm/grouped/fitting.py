@@ -29,14 +29,14 @@ from streamgmm.grouped.outcomes import failures_remark, unconverged_remark
 from streamgmm.grouped.state import GroupedState
 from streamgmm.grouped.tiles import Tiling, are_cells, grid_of
 from streamgmm.inputs.keys import identity
-from streamgmm.inputs.samples import Samples, is_logarithmic, keys_of
+from streamgmm.inputs.samples import Samples, extras_of, is_logarithmic, keys_of
 
 
 def fit(
     samples: Samples, arguments: dict[str, Any], max_groups: int, last: Models | None, console: Any
 ) -> GroupedState:
     """``last`` is for a warm start. Progress goes to the rich ``console``, if there is one."""
-    settings = batch_settings(arguments, samples.n_features, None)
+    settings = batch_settings(arguments, samples.n_features, None, extras_of(samples))
     if checkpoint := checkpoint_for(arguments, settings, samples, PROGRESS):
         settings = checkpoint.settings
     recipe = Recipe(
@@ -46,6 +46,10 @@ def fit(
     models: Models | GridFit
     try:
         if are_cells(samples):
+            for name in ["background"] * settings.background + [
+                "labels"
+            ] * settings.extras.has_labels:
+                raise ValueError(f"The cells of a grid do not support {name}. Fit them as a table.")
             tiling = Tiling(samples, settings.sample_memory)
             models, n_rows, n_passes = GridFit(tiling, recipe, last), tiling.n_rows, 1
             if tiling.in_memory or checkpoint:

@@ -10,14 +10,14 @@ import numpy as np
 
 from streamgmm.batch.summary import Summary
 from streamgmm.core.arrays import Array, matrices_of, variances_of
-from streamgmm.core.covariance import COVARIANCE_TYPES
+from streamgmm.core.covariance import BY_NAME
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.screening import Tally
 from streamgmm.estimator.state import BatchState
 from streamgmm.grouped.outcomes import Failure, Group, Status
 
 Maps = dict[str, Array]
-KINDS = list(COVARIANCE_TYPES.values())  # a map of covariance types holds indices of these
+KINDS = list(dict.fromkeys(BY_NAME.values()))  # a map of covariance types holds indices of these
 
 
 class Variable(NamedTuple):
@@ -32,7 +32,7 @@ VARIABLES = {
     "means": Variable(("component", "feature"), float, np.nan),
     "covariances": Variable(("component", "feature", "feature_2"), float, np.nan),
     "n_components": Variable((), np.int16, 0),
-    "covariance_type": Variable((), np.int8, -1, list(COVARIANCE_TYPES)),
+    "covariance_type": Variable((), np.int8, -1, [kind.name for kind in KINDS]),
     "log_likelihood": Variable((), float, np.nan),
     "converged": Variable((), bool, False),
     "status": Variable((), np.int8, Status.NO_DATA, [each.name.lower() for each in Status]),

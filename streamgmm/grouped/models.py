@@ -14,7 +14,7 @@ import numpy as np
 from streamgmm.core.arrays import Array, variances_of
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.stack import Stack
-from streamgmm.estimator.state import StreamState
+from streamgmm.estimator.state import BatchState, StreamState
 from streamgmm.grouped import maps as mapping
 from streamgmm.grouped.maps import Maps
 from streamgmm.grouped.outcomes import REASONS, Failure, Group, Status
@@ -36,6 +36,7 @@ class Owners(NamedTuple):
 
 class Models(ABC):
     n_components: int  # the most of any group
+    has_background = False
 
     @abstractmethod
     def __len__(self) -> int: ...
@@ -90,6 +91,11 @@ class KeyedModels(Models):
             if each
         )
         return max(sizes, default=1)
+
+    @cached_property
+    def has_background(self) -> bool:  # type: ignore[override]
+        fits = (each.state for each in self.by_identity.values())
+        return any(isinstance(each, BatchState) and each.mixture.background for each in fits)
 
     def keys(self) -> Iterator[Key]:
         return (self.by_identity[same].key for same in sorted(self.by_identity, key=key_order))

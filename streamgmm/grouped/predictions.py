@@ -14,6 +14,7 @@ from streamgmm.grouped.outcomes import UnknownKeyError
 from streamgmm.inputs.keys import Keys
 from streamgmm.inputs.source import Block
 
+_OF_A_STACK = "log_density", "label", "probability"
 _REMEDY = "With missing='drop' (--missing drop), such rows get -1 and NaN."
 
 
@@ -23,27 +24,33 @@ class GroupPredictor(BlockPredictor):
 
     models: Models
     width: int
+    n_features: int
     strict: bool
+    can_stack: bool  # no model has a background
 
     @property
-    def n_components(self) -> int:
-        return self.width
+    def shape(self) -> tuple[int, int]:
+        return self.width, self.n_features
 
     def on_block(self, block: Block) -> dict[str, Array]:
         assert block.keys is not None
         owners = self.models.owners(block.keys)
         if self.strict and (owners.places == UNKNOWN).any():
             raise _unknown(block.keys, int((owners.places == UNKNOWN).argmax()))
-        rows, kept, _ = screen(block.locations, (owners.places >= 0).astype(float), self.missing)
+        has_model = (owners.places >= 0).astype(float)
+        rows, kept, _ = screen(block.locations, has_model, self.missing, extras=self.extras)
         kept = np.arange(len(rows)) if kept is None else kept
         order = kept[owners.places[kept].argsort(kind="stable")]
         results = {name: self.blank(name, len(block.locations)) for name in self.outputs}
-        if rows.incomplete or "tail_probability" in self.outputs:
+        if not (rows.is_plain and self.can_stack and set(self.outputs) <= set(_OF_A_STACK)):
             self._one_by_one(block.locations, order, owners, results)
         elif len(order):
-            locations, index = rows_at(block.locations, order), owners.places[order]
+            locations, index = (
+                rows_at(self.extras.locations(block.locations), order),
+                owners.places[order],
+            )
             swept = owners.stack().sweep(locations, index, self.wanted, self.width)
-            for name, values in zip(("log_density", "label", "probability"), swept, strict=True):
+            for name, values in zip(_OF_A_STACK, swept, strict=True):
                 if name in results:
                     results[name][order] = values
         return results
@@ -54,7 +61,8 @@ class GroupPredictor(BlockPredictor):
         for own in filter(len, np.split(order, np.flatnonzero(np.diff(owners.places[order])) + 1)):
             mixture = owners.mixture(int(owners.places[own[0]]))
             assert mixture is not None
-            found = Predictor(self.outputs, self.missing, mixture).on_locations(locations[own])
+            predictor = Predictor(self.outputs, self.missing, mixture, extras=self.extras)
+            found = predictor.on_locations(locations[own])
             for name, values in found.items():
                 if name == "probability":
                     values = np.pad(values, ((0, 0), (0, self.width - len(mixture))))

@@ -8,12 +8,17 @@ from typing import Any
 from streamgmm.core.screening import screen
 from streamgmm.core.validation import checked_policy
 from streamgmm.engine.passes import Reader
-from streamgmm.estimator.arguments import are_unchanged, size_in_bytes, stream_arguments
+from streamgmm.estimator.arguments import (
+    are_unchanged,
+    check_streams,
+    size_in_bytes,
+    stream_arguments,
+)
 from streamgmm.estimator.state import StreamState, stream_from
 from streamgmm.grouped.models import KeyedModels, Models
 from streamgmm.grouped.outcomes import Group, check_count, missing_key
 from streamgmm.inputs.keys import Key, identity, rows_of_each
-from streamgmm.inputs.samples import Samples
+from streamgmm.inputs.samples import Samples, extras_of
 from streamgmm.inputs.source import Block
 from streamgmm.online.learning import (
     RowScores,
@@ -55,6 +60,7 @@ class Streams:
         return 1 << max(int(self._room / max(n_keys, 1)), LEAST_ROWS).bit_length() - 1
 
     def learn_samples(self, samples: Samples, scored: bool) -> RowScores | None:
+        check_streams(self._arguments, extras_of(samples))
         reader, scores = Reader(samples, checked_policy(self._arguments["missing"])), []
         for block, _, positions in screened_blocks(reader):
             assert block.keys is not None

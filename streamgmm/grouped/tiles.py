@@ -116,7 +116,7 @@ class Tiling:
         self.n_rows = samples.n_rows or 0
         self.is_weighted, self.in_memory = grids[0].weighted, all(each.in_memory for each in grids)
         self.cell_length = self.n_rows // math.prod(self.shape)
-        cell_bytes = 8 * self.cell_length * (samples.n_features + grids[0].weighted)
+        cell_bytes = 8 * self.cell_length * (grids[0].n_features + grids[0].weighted)
         most = max(n_bytes // _TILES_IN_MEMORY // cell_bytes, 1)
         stored = np.max([self._on_cells(g, each) for g in grids for each in g.chunk_shapes()], 0)
         tile = _fitted_to(stored.tolist(), self.shape, min(_LEAST_BYTES // cell_bytes, most), most)

@@ -14,6 +14,7 @@ from streamgmm.grouped.attributes import GroupedAttributes
 from streamgmm.grouped.grid_fit import GridFit
 from streamgmm.grouped.predictions import GroupPredictor
 from streamgmm.inputs.arrays import is_instance
+from streamgmm.mixture.denoised import Denoised, halves
 from streamgmm.storage.document import as_json
 
 
@@ -22,7 +23,9 @@ class Views(GroupedAttributes):
 
     def _predictor(self, outputs: tuple[str, ...], missing: str | None) -> GroupPredictor:
         missing, models = checked_policy(missing or self._arguments["missing"]), self._models
-        return GroupPredictor(outputs, missing, models, models.n_components, missing == "raise")
+        shape = models.n_components, self._fitted_state.n_features
+        can_stack = not models.has_background
+        return GroupPredictor(outputs, missing, models, *shape, missing == "raise", can_stack)
 
     def _predicted(self, X: Any, name: str, missing: str | None) -> Any:
         is_labelled = checked_output(self._arguments["output"]) == "labelled"
@@ -81,6 +84,28 @@ class Views(GroupedAttributes):
         (2, 1)
         """
         return self._predicted(X, "probability", missing)
+
+    def denoise(self, X: Any) -> Denoised:
+        """Each row's true values under its own group's model, given its errors and its gaps.
+
+        Parameters
+        ----------
+        X : table, grid, path or samples
+            With the features and the keys.
+
+        Returns
+        -------
+        named tuple of arrays of shape (n_samples, n_features)
+            The posterior ``mean`` and ``sd``; NaN for a row that has no model or no value.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture, GroupedMixture, open_samples
+        >>> g = GroupedMixture(GaussianMixture(), "site").fit({"site": [1, 1], "x": [-1, 1]})
+        >>> g.denoise(open_samples({"site": [1], "x": [3.0]}, "x", errors=1.0)).mean
+        array([[1.5]])
+        """
+        return halves(self._predicted(X, "denoised", "marginalize"), self._fitted_state.features)
 
     def score_samples(self, X: Any, *, missing: str | None = None) -> Any:
         """The log-density of each row under its own group's model.

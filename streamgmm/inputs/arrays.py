@@ -145,7 +145,8 @@ def source(value: Any, selection: Selection, name: str = "X") -> Grid:
         )
     table = Variable(name, (ROWS, COLUMNS)[: len(shape)], data)
     weight, names = weight_variable(selection, (ROWS,)), None
-    by_name = selection.columns or selection.exclude or selection.weight_column is not None
+    by_name = bool(selection.columns or selection.exclude or selection.extra_columns)
+    by_name = by_name or selection.weight_column is not None
     if len(shape) == 2 and (by_name or selection.carried or selection.expected_names):
         offer = [Column(str(i)) for i in range(shape[1])]
         choice = choose(offer, selection, name, named=False)

@@ -34,7 +34,7 @@ class Column(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """Indices into the columns on offer."""
+    """Indices into the columns on offer. Any extras follow the ``features``, with no ``names``."""
 
     features: list[int]
     weight: int | None
@@ -57,7 +57,8 @@ def choose(
         weight, *more = find(offer, selection.weight_column, source)
         if more:
             raise ValueError(f"The weights {selection.weights!r} of {source} are not one column.")
-    excluded = _excluded(offer, selection, source)
+    extras = find_all(offer, selection.extra_columns, source)
+    excluded = _excluded(offer, selection, source) | set(extras)
     others = [i for i in range(len(offer)) if i != weight and i not in excluded]
     defaults = [i for i in others if offer[i].usable and offer[i].default]
     defaults = [i for i in defaults if not offer[i].last_resort] or defaults
@@ -72,16 +73,27 @@ def choose(
         notes = list(_doubts(offer, features, others, source))
     check_features(len(features))
     _check(offer, features, weight, source)
+    _check(offer, [*features, *extras], weight, source)
     names = tuple(offer[i].name for i in features)
     if expected and named and len(names) == len(expected):
         if selection.columns is None:
             names = expected  # however this input spells them
         elif set(names) == set(expected) and len(set(names)) == len(names):
+            check_paired(selection, names, expected)
             by_name = dict(zip(names, features, strict=True))
             names, features = expected, [by_name[name] for name in expected]
     units = {name: unit for name, i in zip(names, features, strict=True) if (unit := offer[i].unit)}
     anonymous = not named and features == list(range(len(offer)))
-    return Choice(features, weight, None if anonymous else names, tuple(notes), units)
+    return Choice(features + extras, weight, None if anonymous else names, tuple(notes), units)
+
+
+def check_paired(selection: Selection, names: Sequence[str], expected: Sequence[str]) -> None:
+    """Errors go with the features by position, so those cannot be put in another order."""
+    if selection.errors is not None and names != expected and set(names) == set(expected):
+        raise ValueError(
+            f"The errors are paired with {listing(names)}, but the model has {listing(expected)}. "
+            "Give the columns and their errors in the model's order."
+        )
 
 
 def _are_positions(expected: Sequence[str], n_columns: int, source: str) -> bool:

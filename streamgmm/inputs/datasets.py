@@ -37,8 +37,11 @@ class Dataset:
         if selection.density:
             return self._density(selection)
         by = (self._variable(key).name if isinstance(key, int) else key for key in selection.by)
-        selection = replace(selection, by=tuple(by))
-        weight = self._named_weight(selection) or self._labelled_weight(selection.weights)
+        extras = self._extras(selection)
+        apart = *selection.exclude, *(self._variable(key).name for key in selection.extra_columns)
+        selection = replace(selection, by=tuple(by), exclude=apart)
+        selection = replace(selection, errors=None if selection.errors is None else (), labels=None)
+        weight = self._named_weight(selection) or self._labelled(selection.weights, "sample_weight")
         wanted = self._wanted_variables(selection, weight)
         dims = self._dimensions.of_samples(selection, wanted, weight)
         if weight is None:
@@ -59,7 +62,21 @@ class Dataset:
         chosen = picking(self.variables, [places[i] for i in choice.features])
         grid = self._grid([_all_if_complete(each, dims) for each in chosen], weight, dims)
         grid.adopt(choice)
+        for each in extras:
+            grid.append(_like_features(each, grid))
         return grid
+
+    def _extras(self, selection: Selection) -> list[Variable]:
+        """The errors and the labels, where they are variables or have dimensions by name."""
+        errors = [
+            *map(self._variable, selection.error_columns),
+            self._labelled(selection.errors, "errors"),
+        ]
+        labels = [
+            *map(self._variable, selection.label_columns),
+            self._labelled(selection.labels, "labels"),
+        ]
+        return [each for each in (*errors, *labels) if each]
 
     @property
     def _dimensions(self) -> Dimensions:
@@ -95,7 +112,7 @@ class Dataset:
             raise ValueError(f"The weights {weight.name!r} of {self.name} are not real numbers.")
         return weight
 
-    def _labelled_weight(self, weights: Any) -> Variable | None:
+    def _labelled(self, weights: Any, name: str) -> Variable | None:
         """A DataArray goes by its dimensions' names, and must have the data's coordinates."""
         if self.load_coordinates is None or not arrays.is_instance(weights, "xarray", "DataArray"):
             return None
@@ -109,8 +126,9 @@ class Dataset:
         try:
             xr.align(xr.Dataset(coords=shared), weights, join="exact", copy=False)
         except ValueError as error:
-            raise ValueError(f"The weights are not on the grid of the data: {error}") from error
-        return variable_of("sample_weight", weights.variable)
+            what = "weights" if name == "sample_weight" else name
+            raise ValueError(f"The {what} are not on the grid of the data: {error}") from error
+        return variable_of(name, weights.variable)
 
     def _wanted_variables(self, selection: Selection, weight: Variable | None) -> list[Variable]:
         """Those named, or else the numeric data variables that span the most dimensions."""
@@ -231,6 +249,24 @@ def of_plain_arrays(
             dims[0] = ROWS
         variables.append(Variable(key, tuple(dims), data))
     return Dataset(name, [each for each in variables if each.dims], set(optional)).source(selection)
+
+
+def _like_features(extra: Variable, grid: Grid) -> Variable:
+    """Errors that run along the features' own dimension are chosen as those are."""
+    first, own = grid.variables[0], [dim for dim in extra.dims if dim not in grid.dims]
+    if not extra.is_numeric or len(own) > 2 or (len(own) == 2 and extra.sizes[own[0]] == 1):
+        raise ValueError(
+            f"{extra.name!r} of {grid.name} must hold, for each sample, a number, "
+            "one for each feature, or a matrix of several features."
+        )
+    sizes = {extra.sizes[dim] for dim in own}
+    if first.picks is None or sizes != {
+        n for dim, n in first.sizes.items() if dim not in grid.dims
+    }:
+        return extra
+    picks = np.array(first.picks)
+    picks = picks if len(own) == 1 else (picks[:, None] * sizes.pop() + picks).ravel()
+    return replace(extra, picks=tuple(picks.tolist()))
 
 
 def _all_if_complete(variable: Variable, dims: tuple[str, ...]) -> Variable:

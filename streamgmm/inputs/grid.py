@@ -43,7 +43,10 @@ class _Layout(NamedTuple):
 
     def flattened(self, values: Array, shape: tuple[int, ...] | None) -> Array:
         """As (rows, columns), for a box of this ``shape``."""
-        values = values.transpose([axis for axis in self.axes if axis is not None])
+        named = [axis for axis in self.axes if axis is not None]
+        values = values.transpose(named + [i for i in range(values.ndim) if i not in named])
+        if values.ndim > len(named):  # a matrix for each row
+            values = values.reshape(*values.shape[:-2], math.prod(values.shape[-2:]))
         values = values[tuple(None if axis is None else slice(None) for axis in self.axes)]
         if self.picks is not None:
             values = values[..., list(self.picks)]
@@ -91,12 +94,20 @@ class Grid(Source):
         dims: tuple[str, ...],
     ) -> None:
         self.name, self.dims = name, dims
+        self._hold(variables, weight)
+
+    def append(self, variable: Variable) -> None:
+        """More columns after the features."""
+        weight = self.variables.pop() if self.weighted else None
+        self._hold([*self.variables, variable], weight)
+
+    def _hold(self, variables: Sequence[Variable], weight: Variable | None) -> None:
         self.weighted = weight is not None
         everything = [*variables, weight] if weight else list(variables)
         self.variables = dask_arrays.with_comparable_lengths(everything)
         # The arrays of a store differ in length while it is appended to. Only plan() minds.
         self.shape = tuple(
-            min(v.sizes[dim] for v in self.variables if dim in v.dims) for dim in dims
+            min(v.sizes[dim] for v in self.variables if dim in v.dims) for dim in self.dims
         )
         self.n_features = sum(self._width(variable) for variable in variables)
         arrays = [variable.data for variable in everything]

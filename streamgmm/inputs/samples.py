@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.extras import Extras
 from streamgmm.core.notices import warn
 from streamgmm.inputs import arrays, paths, remote
 from streamgmm.inputs.arrays import is_instance
+from streamgmm.inputs.beside import Beside
+from streamgmm.inputs.columns import check_paired
 from streamgmm.inputs.dispatch import Format, format_of_object
 from streamgmm.inputs.keyed import keyings_of
 from streamgmm.inputs.selection import Reading, Selection, is_path, listing
@@ -34,6 +37,7 @@ class Samples:
         self._inputs, self._selection = inputs, selection
         items = _expanded(inputs, selection)
         self._sources = _open_all(items, selection)
+        self._besides = [Beside(each, selection) for each in self._sources]
         self._keyings = keyings_of(self._sources, selection) if selection.carried else []
         self._items = [os.path.abspath(item) if _is_local(item) else item for item, _ in items]
 
@@ -52,7 +56,7 @@ class Samples:
     @property
     def n_features(self) -> int:
         """The number of features."""
-        return self._sources[0].n_features
+        return self._besides[0].n_features
 
     @property
     def n_rows(self) -> int | None:
@@ -83,6 +87,8 @@ def open_samples(
     exclude: str | int | Sequence[str | int] | None = None,
     header: bool | None = None,
     skip_rows: int | None = None,
+    errors: Any = None,
+    labels: Any = None,
 ) -> Samples:
     """Open weighted samples without loading them.
 
@@ -113,6 +119,11 @@ def open_samples(
         Whether the first row of a text table or spreadsheet has the names. By default, found out.
     skip_rows : int, optional
         How many lines to pass over at the top of one, before any header.
+    errors : names, positions or array, optional
+        Measurement errors, in the order of the features: a standard deviation for each value, or
+        a covariance for each row. A model of such samples is that of the values without the noise.
+    labels : name, position or array, optional
+        The component of each row, where it is known; -1 or missing elsewhere.
 
     Returns
     -------
@@ -141,6 +152,8 @@ def open_samples(
         exclude=exclude,
         header=header,
         skip_rows=skip_rows,
+        errors=errors,
+        labels=labels,
         storage_options=storage_options,
     )
     return Samples(source, selection)
@@ -152,6 +165,12 @@ def selection_of(weights: Any, log_weights: Any, **arguments: Any) -> Selection:
         raise ValueError("Give weights or log_weights, not both.")
     if arguments["density"] and (weights is not None or log_weights is not None):
         raise ValueError("With density, the grid's values are the weights. Give no others.")
+    if arguments["density"] and any(arguments[name] is not None for name in ("errors", "labels")):
+        raise ValueError("A density has neither errors nor labels.")
+    if isinstance(arguments["errors"], int):  # one number is an sd, and no position
+        arguments["errors"] = float(arguments["errors"])
+    if isinstance(arguments["labels"], tuple):
+        arguments["labels"] = list(arguments["labels"])
     selection = Selection.of(logarithmic=log_weights is not None, **arguments)
     return _with_weights(selection, weights if log_weights is None else log_weights)
 
@@ -187,6 +206,8 @@ def as_samples(
         and times is None
     )
     samples = data if is_open else Samples(inputs, wanted)
+    if isinstance(data, Samples):
+        check_paired(selection, data.features or (), samples.features or ())
     if count is not None and samples.n_features != count:
         hint = (
             "Choose its columns by name."
@@ -237,6 +258,10 @@ def sources_of(samples: Samples) -> list[Source]:
     return samples._sources
 
 
+def extras_of(samples: Samples) -> Extras:
+    return samples._besides[0].extras
+
+
 def is_logarithmic(samples: Samples) -> bool:
     return samples._selection.logarithmic
 
@@ -259,7 +284,8 @@ def plans_of(samples: Samples, output_width: int | None = None) -> list[Plan]:
     plans, codes = [], missing_codes(samples)
     for i, source in enumerate(samples._sources):
         plan = source.plan(output_width)
-        parts = list(map(samples._keyings[i].of, plan.parts)) if samples._keyings else plan.parts
+        parts = list(map(samples._besides[i].of, plan.parts))
+        parts = list(map(samples._keyings[i].of, parts)) if samples._keyings else parts
         if codes:
             parts = [part._replace(read=_Masking(part.read, codes)) for part in parts]
         plans.append(Plan(parts, plan.graph))
@@ -304,6 +330,11 @@ def _open_all(items: list[tuple[Any, Format]], selection: Selection) -> list[Sou
         and not is_instance(selection.weights, "xarray", "DataArray")
     ):
         raise ValueError("With several inputs, the weights must be a column of each.")
+    for name in "errors", "labels":
+        given = getattr(selection, name)
+        if len(items) > 1 and not isinstance(given, str | int | float | tuple | None):
+            raise ValueError(f"With several inputs, the {name} must be columns of each.")
+        arrays.check_order({"X": items[0][0], name: given})
     sources: list[Source] = []
     for item, its_format in items:
         source = its_format.open(item, selection)

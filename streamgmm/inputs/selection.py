@@ -32,6 +32,8 @@ class Selection:
     exclude: tuple[str | int, ...] = ()
     by: tuple[str | int, ...] = ()
     times: Any = None  # a column, or an array of seconds
+    errors: Any = None  # a tuple of columns, or an array
+    labels: Any = None  # a column, or an array
     may_lack: bool = False  # a JSON message need not have all of the fields that are named
     may_grow: bool = False  # and a field of numbers that appears later becomes a feature
     header: bool | None = None
@@ -55,6 +57,11 @@ class Selection:
             if (value := arguments.pop(name, None)) is not None:
                 values = (value,) if np.isscalar(value) else tuple(value)
                 arguments[name] = tuple(map(str, values)) if name == "na_values" else values
+        errors: Any = arguments.get("errors")
+        errors = [errors] if isinstance(errors, str) else errors
+        if isinstance(errors, list | tuple) or type(errors).__name__ == "Index":
+            are_keys = all(isinstance(each, str | int) for each in errors)
+            arguments["errors"] = (tuple(errors) or None) if are_keys else np.asarray(errors)
         return cls(**arguments)
 
     def for_model(self, names: Sequence[str] | None, reading: Reading) -> Selection:
@@ -73,13 +80,17 @@ class Selection:
             columns=self.columns and tuple(map(translate, self.columns)),
             exclude=tuple(map(translate, self.exclude)),
             by=tuple(map(translate, self.by)),
+            errors=tuple(map(translate, self.error_columns)) or self.errors,
+            labels=translate(self.labels) if self.label_columns else self.labels,
             times=self.times if self.time_column is None else translate(self.time_column),
             weights=self.weights if weight is None else translate(weight),
         )
 
     @property
     def reading(self) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in _REMEMBERED}
+        values = {name: getattr(self, name) for name in _REMEMBERED} | {
+            "errors": self.error_columns
+        }
         return dict(self.remembered) | {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in values.items()
@@ -95,6 +106,19 @@ class Selection:
         return self.weights if self.weight_column is None else None
 
     @property
+    def error_columns(self) -> tuple[str | int, ...]:
+        return self.errors if isinstance(self.errors, tuple) else ()
+
+    @property
+    def label_columns(self) -> tuple[str | int, ...]:
+        return (self.labels,) if isinstance(self.labels, str | int) else ()
+
+    @property
+    def extra_columns(self) -> tuple[str | int, ...]:
+        """Those that are read as further columns after the features."""
+        return *self.error_columns, *self.label_columns
+
+    @property
     def time_column(self) -> str | int | None:
         return self.times if isinstance(self.times, str | int) else None
 
@@ -107,7 +131,7 @@ class Selection:
     def asked_names(self) -> list[str]:
         """The names that the input is expected to have."""
         keys = [*(self.columns or self.expected_names or ()), *self.exclude, self.weight_column]
-        keys += self.carried
+        keys += [*self.carried, *self.extra_columns]
         return [key for key in keys if isinstance(key, str)]
 
     @property

@@ -41,7 +41,7 @@ def runs(chunks: Sequence[int], rows: int | None) -> Iterator[tuple[range, slice
 
 
 class Block(NamedTuple):
-    """Float locations (n, D) and weights (n,) or None, not yet screened."""
+    """Float locations, with any extras after them, and weights (n,) or None; not yet screened."""
 
     locations: Array
     weights: Array | None = None
@@ -156,7 +156,7 @@ class Source(ABC):
 
     name: str = "X"
     features: tuple[str, ...] | None = None
-    n_features: int
+    n_features: int  # with the extras that it reads
     notes: tuple[str, ...] = ()  # choices made on the user's behalf
     units: Mapping[str, str] = {}
     settled: Mapping[str, Any] = {}  # what it shows of how to read the inputs that follow it

@@ -19,6 +19,7 @@ from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.mstep import MStep
+from streamgmm.core.restraints import Restraints
 from streamgmm.core.screening import Tally
 from streamgmm.core.validation import (
     checked_array,
@@ -97,6 +98,11 @@ class Mixture:
         return _frozen(self._gaussians.weights)
 
     @property
+    def background_weight(self) -> float:
+        """What the weights leave to a uniform background; 0 without one."""
+        return box.weight if (box := self._gaussians.background) else 0.0
+
+    @property
     def means(self) -> Array:
         """The means, of shape (n_components, n_features)."""
         return _frozen(self._gaussians.means)
@@ -108,7 +114,7 @@ class Mixture:
 
     @property
     def covariance_type(self) -> str:
-        """One of "full", "tied", "diag" and "spherical"."""
+        """One of "full", "tied", "diag" and "spherical", or one of mclust's codes."""
         return self._gaussians.kind.name
 
     @property
@@ -255,7 +261,7 @@ class Mixture:
             raise ValueError(f"order must have each of 0 to {k - 1} once, not {order!r}.")
         old = self._gaussians
         parts = old.weights[indices], old.means[indices], old.covariances[indices]
-        return self._with(Gaussians(old.kind, *parts), self._features)
+        return self._with(Gaussians(old.kind, *parts, old.background), self._features)
 
     def statistics(
         self, X: Any, sample_weight: Any = None, *, missing: str = "raise"
@@ -314,7 +320,8 @@ class Mixture:
         if n < 0:
             raise ValueError(f"The number of samples must not be negative, but is {n}.")
         generator = np.random.default_rng(rng)
-        counts = generator.multinomial(n, self.weights / self.weights.sum())
+        weights = self._gaussians.all_weights
+        counts = generator.multinomial(n, weights / weights.sum())
         return generator.permutation(self._gaussians.draw(counts, generator))
 
     def marginal(self, features: str | int | Sequence[str | int]) -> Mixture:
@@ -340,7 +347,7 @@ class Mixture:
         indices = feature_indices(
             self, [features] if isinstance(features, str | int | np.integer) else features
         )
-        return self._with(conditioning.marginal(self._gaussians, indices), self._names(indices))
+        return self._with(self._gaussians.marginal(indices), self._names(indices))
 
     def condition(self, given: Mapping[Any, float]) -> Mixture:
         """The distribution of the other features, given values for some.
@@ -453,6 +460,10 @@ class Mixture:
 
     def _has_parameters_of(self, other: Mixture) -> bool:
         pairs = (
+            (
+                self._gaussians.packed[self.n_components :],
+                other._gaussians.packed[other.n_components :],
+            ),
             (self.weights, other.weights),
             (self.means, other.means),
             (self.covariances, other.covariances),
@@ -508,17 +519,17 @@ class Statistics:
     @property
     def mass(self) -> Array:
         """Σηα for each component."""
-        return self._in_user_units(self._moments.mass)
+        return self._in_user_units(self._moments.mass[: self._mixture.n_components])
 
     @property
     def means(self) -> Array:
         """The mean of each component's rows, weighted by ηα."""
-        return _frozen(self._moments.means)
+        return _frozen(self._moments.means[: self._mixture.n_components])
 
     @property
     def scatter(self) -> Array:
         """Σηα(s - mean)(s - mean)ᵀ for each component; its diagonal for "diag" and "spherical"."""
-        return self._in_user_units(self._moments.scatter)
+        return self._in_user_units(self._moments.scatter[: self._mixture.n_components])
 
     @property
     def n_rows(self) -> int:
@@ -562,7 +573,8 @@ class Statistics:
         previous = self._mixture._gaussians
         floor = Floor.of_columns(*self._moments.column_moments(), checked_ridge(reg_covar))
         with single_threaded_blas():
-            stepped = MStep(previous.kind, floor)(self._moments, previous)
+            restraints = Restraints(background=previous.background)
+            stepped = MStep(previous.kind, floor, False, restraints)(self._moments, previous)
         return self._mixture._with(stepped, self._mixture.features)
 
     def _in_user_units(self, values: Array) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array, matrices_of, outer, variances_of
+from streamgmm.core.background import Background
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.notices import warn
@@ -28,7 +29,9 @@ def precisions(mixture: Gaussians) -> Array:
     return upper**2 if mixture.kind.diagonal else upper @ upper.swapaxes(-1, -2)
 
 
-def from_attributes(given: Mapping[str, Any], kind: CovarianceType) -> Gaussians:
+def from_attributes(
+    given: Mapping[str, Any], kind: CovarianceType, background: Background | None = None
+) -> Gaussians:
     """From scikit-learn's attributes, as people assign them. One of the ``SHAPES`` is enough."""
     forms = [name for name in SHAPES if name in given]
     if absent := [name for name in ("weights_", "means_") if name not in given] + (
@@ -41,11 +44,14 @@ def from_attributes(given: Mapping[str, Any], kind: CovarianceType) -> Gaussians
             f"weights_ has the shape {weights.shape} and means_ {means.shape}, but they must be "
             "(n_components,) and (n_components, n_features)."
         )
-    if abs((total := weights.sum()) - 1) > 1e-6 and total > 0 and weights.min() >= 0:
-        warn(f"weights_ sums to {total:g}, and is scaled to sum to 1.")
-        weights = weights / total
+    whole = 1 - background.weight if background else 1
+    if abs((total := weights.sum()) - whole) > 1e-6 and total > 0 and weights.min() >= 0:
+        warn(f"weights_ sums to {total:g}, and is scaled to sum to {whole:g}.")
+        weights = weights / total * whole
     first, *others = (
-        checked_gaussians(weights, means, _covariances(given[name], name, kind, *means.shape), kind)
+        checked_gaussians(
+            weights, means, _covariances(given[name], name, kind, *means.shape), kind, background
+        )
         for name in forms
     )
     if others and not _agree(first, others[-1]):
@@ -82,7 +88,9 @@ def _agree(a: Gaussians, b: Gaussians) -> bool:
 def as_sklearn(mixture: Gaussians, features: tuple[str, ...] | None) -> Any:
     from sklearn.mixture import GaussianMixture
 
-    model = GaussianMixture(len(mixture), covariance_type=mixture.kind.name)
+    if mixture.background:
+        raise ValueError("scikit-learn's mixture has no background. Fit without one.")
+    model = GaussianMixture(len(mixture), covariance_type=mixture.kind.nearest.name)
     model.weights_ = mixture.weights.copy()
     model.means_ = mixture.means.copy()
     model.covariances_ = mixture.kind.compact(mixture.covariances).copy()
@@ -101,10 +109,14 @@ def as_xarray(mixture: Gaussians, features: tuple[str, ...] | None) -> Any:
 
     names = list(features or range(mixture.n_features))
     matrices = matrices_of(mixture.covariances)
-    variables = {
+    variables: dict[str, Any] = {
         "weights": ("component", mixture.weights.copy()),
         "means": (("component", "feature"), mixture.means.copy()),
         "covariances": (("component", "feature", "feature_2"), matrices.copy()),
     }
+    if box := mixture.background:
+        variables["background_weight"] = (), np.array(box.weight)
+        variables["background_centre"] = "feature", box.centre.copy()
+        variables["background_widths"] = "feature", box.widths.copy()
     coordinates = {"component": np.arange(len(mixture)), "feature": names, "feature_2": names}
     return xarray.Dataset(variables, coordinates, {"covariance_type": mixture.kind.name})

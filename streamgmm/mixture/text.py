@@ -40,21 +40,34 @@ def mean_and_sd(mean: float, sd: float) -> str:
 def component_table(mixture: Gaussians, features: Sequence[str] | None) -> list[list[str]]:
     """A header, then each component's index, mixing weight and mean ± sd of every feature."""
     sds = np.sqrt(variances_of(mixture.covariances))
-    return [["", "weight", *feature_labels(features, mixture.n_features)]] + [
-        [
-            str(k),
-            f"{weight:.4f}" if weight >= 1e-3 else f"{weight:.1e}",
-            *map(mean_and_sd, mixture.means[k], sds[k]),
+    return (
+        [["", "weight", *feature_labels(features, mixture.n_features)]]
+        + [
+            [
+                str(k),
+                f"{weight:.4f}" if weight >= 1e-3 else f"{weight:.1e}",
+                *map(mean_and_sd, mixture.means[k], sds[k]),
+            ]
+            for k, weight in enumerate(mixture.weights)
         ]
-        for k, weight in enumerate(mixture.weights)
-    ]
+        + [
+            ["-1", f"{box.weight:.4f}", *map(_span, box.centre, box.widths)]
+            for box in [mixture.background]
+            if box
+        ]
+    )
+
+
+def _span(centre: float, width: float) -> str:
+    low, high = (mean_and_sd(centre + side * width, width).split()[0] for side in (-0.5, 0.5))
+    return f"{low} to {high}"
 
 
 def title(mixture: Gaussians) -> str:
     k, d = mixture.means.shape
     return (
         f"Mixture of {k} Gaussian{'s' * (k > 1)} in {d} feature{'s' * (d > 1)}, "
-        f"{mixture.kind.name} covariance"
+        f"{mixture.kind.name} covariance{', and a background' * bool(mixture.background)}"
     )
 
 

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.extras import Extras
 from streamgmm.estimator.access import StateFile
 from streamgmm.estimator.gaussian_mixture import GaussianMixture
 from streamgmm.grouped.access import refused_keys
@@ -113,7 +114,9 @@ class MonitorFile(StateFile):
             return {}
         return refused_keys(batch, len(watches), lambda key: identity(key) in watches, most)
 
-    def _learned(self, batch: Batch, features: tuple[str, ...] | None, scored: bool) -> Draft:
+    def _learned(
+        self, batch: Batch, extras: Extras, features: tuple[str, ...] | None, scored: bool
+    ) -> Draft:
         state, settings, width = self.model._state, self.model._settings, batch.locations.shape[1]
         locations, n_features = batch.locations, len(features) if features else width
         if width < n_features and self.fields.get("named") is None:  # from a pipe's journal

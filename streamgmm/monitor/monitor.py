@@ -18,7 +18,7 @@ from streamgmm.estimator.state import source_of
 from streamgmm.grouped.estimator import GroupedMixture
 from streamgmm.grouped.outcomes import Group
 from streamgmm.inputs.keys import Key, identity, key_order
-from streamgmm.inputs.samples import as_samples, is_logarithmic
+from streamgmm.inputs.samples import as_samples, extras_of, is_logarithmic
 from streamgmm.inputs.source import Block
 from streamgmm.inputs.times import IS_NO_TIME, seconds
 from streamgmm.mixture.classes import Mixture, mixture_of
@@ -165,6 +165,8 @@ class Monitor(Locked):
             )
             if is_logarithmic(samples):
                 raise ValueError("A monitor takes weights, and not their logarithms.")
+            if extras_of(samples):
+                raise ValueError("A monitor does not support errors or labels.")
             if state.n_features is None:
                 state = MonitorState({}, samples.features, samples.n_features, source_of(samples))
                 settings.check_features(state.names)

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.estimator.arguments import batch_settings, extent, whole
+from streamgmm.estimator.arguments import batch_settings, check_streams, extent, whole
 from streamgmm.inputs.columns import Column, find_all
 from streamgmm.inputs.times import is_duration
 from streamgmm.monitor import rules
@@ -39,6 +39,7 @@ class Settings:
             raise ValueError(f"threshold must be within 1e-100 and 0.1, not {own['threshold']!r}.")
         if not is_duration(self.half_life) and self.for_kernel[rules.HALF_LIFE] < FEWEST_ROWS:
             raise ValueError(f"half_life must be at least {FEWEST_ROWS} rows, or a duration.")
+        check_streams(self.model)
         self.for_kernel  # noqa: B018
         self._differences  # noqa: B018
 

@@ -9,7 +9,8 @@ from streamgmm.core.arrays import Array, broadcastable
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 from streamgmm.core.mstep import MStep
-from streamgmm.core.rows import Outputs, Rows
+from streamgmm.core.rows import Rows
+from streamgmm.core.sweeps import Outputs
 from streamgmm.online.memory import Memory
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.objective import SampleObjective

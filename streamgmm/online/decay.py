@@ -43,15 +43,14 @@ def decayed(rows: Rows, half_life: float | None, longest: float, rate: float = 1
     if isinstance(rows, TimedRows):
         faded = rows.alpha * np.exp2(-rate * np.minimum(rows.ages / half_life, _OLDEST))
         elapsed = min(rows.elapsed / half_life, _OLDEST)
-        counted = Rows(rows.locations, faded, rows.exponent, rows.incomplete)
-        return Decayed(counted, 2.0 ** (-rate * elapsed), elapsed)
+        return Decayed(rows.reweighted(faded, rows.exponent), 2.0 ** (-rate * elapsed), elapsed)
     weights, (mantissa, exponent) = np.empty(len(rows)), math.frexp(half_life)
     shift = min(max(rows.exponent - exponent, -2000), 2000)
     halves = math.ldexp(1.0, shift // 2), math.ldexp(1 / mantissa, shift - shift // 2)
     half_lives, scale = _integrate(
         rows.alpha, *halves, longest, rate * _LN2, mantissa / (rate * _LN2), weights
     )
-    counted = Rows(rows.locations, weights, exponent + 1 - math.frexp(scale)[1], rows.incomplete)
+    counted = rows.reweighted(weights, exponent + 1 - math.frexp(scale)[1])
     return Decayed(counted, math.exp(-half_lives * rate * _LN2), half_lives)
 
 

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.extras import NO_LABEL, Extras, faults_of
 from streamgmm.core.limits import MAX_MAGNITUDE
 from streamgmm.core.screening import BadValueError, Screened, as_floats, screen
 from streamgmm.engine.passes import Reader, warn_of_absent_chunks
-from streamgmm.engine.predictions import NO_LABEL, Predictor
+from streamgmm.engine.predictions import Predictor
 from streamgmm.engine.tasks import Piece, PieceError
-from streamgmm.inputs.samples import Samples, is_logarithmic, times_given
+from streamgmm.inputs.samples import Samples, extras_of, is_logarithmic, times_given
 from streamgmm.inputs.source import Block
 from streamgmm.inputs.times import IS_NO_TIME
 from streamgmm.online.stream import Stream
@@ -46,16 +47,18 @@ def learn_batch(
     stream, models = stream.add(batch, times)
     if not scored:
         return stream, None
-    scores, start = unscored(len(locations)), 0
+    scores, start, extras = unscored(len(locations)), 0, batch.rows.extras
     if batch.kept is not None:  # a row of zero weight may hold anything
         locations = np.where(np.abs(locations) <= np.float64(MAX_MAGNITUDE), locations, np.nan)
+        for fault in faults_of(locations, extras, gaps_allowed=True):
+            locations[fault.rows] = np.nan
     policy = "drop" if missing == "raise" else missing
     for done, mixture in models:
         stop = len(locations)
         if done < len(batch.rows):
             stop = done if batch.kept is None else batch.kept[done]
         if mixture is not None and stop > start:
-            results = Predictor(RowScores._fields, policy, mixture).on_locations(
+            results = Predictor(RowScores._fields, policy, mixture, extras=extras).on_locations(
                 locations[start:stop]
             )
             for whole, part in zip(scores, results.values(), strict=True):
@@ -89,8 +92,9 @@ def _is_plain(array: Any) -> bool:
     return type(array) is np.ndarray and array.dtype.kind in "biuf" and array.size <= _MOST_DIRECT
 
 
-def screening_options(reader: Reader) -> tuple[str, bool, float]:
-    return reader.missing, is_logarithmic(reader.samples), reader.largest_weight or 0.0
+def screening_options(reader: Reader) -> tuple[str, bool, float, Extras]:
+    samples = reader.samples
+    return reader.missing, is_logarithmic(samples), reader.largest_weight or 0.0, extras_of(samples)
 
 
 def _screened(reader: Reader, block: Block, piece: Piece, start: int) -> Screened:

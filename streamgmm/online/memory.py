@@ -17,6 +17,7 @@ from streamgmm.core.resolution import Gaps
 from streamgmm.core.rows import Rows
 from streamgmm.core.screening import Tally
 from streamgmm.online.settings import StreamSettings
+from streamgmm.search.columns import beyond_errors
 from streamgmm.search.sampling import RankedRows, TopK, priority_sample
 
 _UPDATES_IN_MEMORY = 8.15  # offset so that a count cannot land exactly on a boundary
@@ -92,6 +93,11 @@ class Memory:
         held = self.reservoir and self.reservoir.scaled(self.faded)
         return held + self.new_rows if held and self.new_rows else held or self.new_rows
 
+    def needs_reviews(self, settings: StreamSettings) -> bool:
+        """The sums of one component are exact, unless errors make them depend on the model."""
+        has_sample = bool(self.reservoir or self.new_rows)
+        return settings.n_components > 1 or (has_sample and bool(settings.extras))
+
     def steps(self, settings: StreamSettings) -> Array:
         """The resolution in force."""
         steps = self.resolution if settings.resolution is None else settings.resolution
@@ -103,6 +109,7 @@ class Memory:
         if self.robust_variances is not None:
             robust = np.where(robust > 0, robust, self.robust_variances)
         steps = Gaps.of(sample.locations[sample.positions >= 0]).step  # stand-ins have none
+        steps = beyond_errors(steps, sample.rows) if sample.extras else steps
         if (known := self.resolution) is not None:
             steps = np.where((known > 0) & ((known < steps) | (steps == 0)), known, steps)
         return replace(self, robust_variances=robust, resolution=steps)
@@ -149,7 +156,7 @@ class Memory:
         lost = math.exp(-elapsed * math.log(2))
         kept = -math.expm1(-elapsed * math.log(2)) / (elapsed * math.log(2)) if elapsed else 1
         n_points, held, faded = self.n_points + len(rows), self.reservoir, self.faded * decay
-        if settings.n_components == 1 and self.mixture is not None:
+        if not self.needs_reviews(settings) and self.mixture is not None:
             held = new = None
         else:
             above = faded * held.threshold(counted.exponent) if held and faded else 0.0

@@ -12,7 +12,8 @@ import numpy as np
 
 from streamgmm.core.arrays import Array, coarsened
 from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Outputs, Rows
+from streamgmm.core.rows import Rows
+from streamgmm.core.sweeps import Outputs
 from streamgmm.online import adoption
 from streamgmm.online.memory import Memory
 from streamgmm.online.schedule import Schedule
@@ -55,7 +56,7 @@ def first_model(
     mixture = objective.finished(mixture, _FINISHING_STEPS)
     counted = settings.decayed(rows).rows
     if memory.n_points > len(rows):  # earlier updates found too few distinct points
-        counted = Rows(sample.locations, sample.weights, sample.exponent, objective.rows.incomplete)
+        counted = sample.rows
     memory = memory.with_moments(counted.moments(mixture), mixture, settings)
     return memory, Schedule.first(memory, settings)
 
@@ -75,7 +76,8 @@ def reviewing(
     same, best = yield from _proposals(
         objective, labels, memory, settings, schedule.is_routine(memory)
     )
-    if settings.half_life is None:
+    # With errors, sums that were taken under an early model hold the later ones back.
+    if settings.half_life is None or (settings.extras and schedule.is_routine(memory)):
         memory = _adopt_if_better(memory, objective, best, schedule, settings)
     elif best.score < same.score + _threshold(objective, current):
         memory = adoption.with_lagging_restarted(
@@ -103,7 +105,7 @@ def _recent(memory: Memory, settings: StreamSettings) -> RankedRows:
 
 def _objective(sample: RankedRows, memory: Memory, settings: StreamSettings) -> SampleObjective:
     weights = coarsened(sample.weights)
-    rows = merged(sample.locations[weights > 0], weights[weights > 0])[0]
+    rows = merged(sample.rows.take(weights > 0, weights[weights > 0]))[0]
     steps, robust = memory.steps(settings), memory.robust_variances
     floor = floor_for(column_moments(rows), rows, settings.ridge, steps, robust)
     return SampleObjective(rows, settings.kind, floor, partial=True)

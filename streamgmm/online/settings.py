@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.covariance import CovarianceType
+from streamgmm.core.extras import NO_EXTRAS, Extras
 from streamgmm.core.rows import Rows
 from streamgmm.online.decay import Decayed, decayed
 
@@ -30,10 +31,15 @@ class StreamSettings:
     resolution: Array | None = None  # None: to be found
     most_rows: int = 2**14  # in the reservoir
     is_timed: bool = False
+    extras: Extras = NO_EXTRAS  # a form for the errors of all rows so far
+
+    @property
+    def width(self) -> int:
+        return self.n_features + self.extras.width
 
     @property
     def reservoir_size(self) -> int:
-        return max(min(self.most_rows, 2**18 // self.n_features), LEAST_ROWS, 2 * self.warm_up)
+        return max(min(self.most_rows, 2**18 // self.width), LEAST_ROWS, 2 * self.warm_up)
 
     @property
     def reservoir_rate(self) -> float:

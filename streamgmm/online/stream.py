@@ -15,6 +15,7 @@ from functools import partial
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.extras import Extras
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.rows import Rows
 from streamgmm.core.screening import Screened, Tally, screen
@@ -59,12 +60,15 @@ class Snapshot:
         k, d, memory = self.settings.n_components, self.settings.n_features, self.memory
         spreads = (k, d) if self.settings.kind.diagonal else (k, d, d)
         shapes: list[tuple[Array, tuple[int, ...]]] = [
-            (self.pending_locations, (len(self.pending_weights), d))
+            (self.pending_locations, (len(self.pending_weights), self.settings.width))
         ]
         if self.pending_stamps is not None:
             shapes += [(self.pending_stamps, self.pending_weights.shape)]
         for ranked in (each.ranked for each in (memory.reservoir, memory.new_rows) if each):
-            shapes += [(ranked.locations, (len(ranked), d)), (ranked.ranks, (len(ranked),))]
+            shapes += [
+                (ranked.table, (len(ranked), d + ranked.extras.width)),
+                (ranked.ranks, (len(ranked),)),
+            ]
         for columns in memory.robust_variances, memory.resolution, self.settings.resolution:
             shapes += [] if columns is None else [(columns, (d,))]
         if memory.moments is not None:
@@ -108,7 +112,7 @@ class Stream:
 
     @classmethod
     def empty(cls, settings: StreamSettings, start: Start) -> Stream:
-        return cls.of(Snapshot(settings, start, np.empty((0, settings.n_features)), np.empty(0)))
+        return cls.of(Snapshot(settings, start, np.empty((0, settings.width)), np.empty(0)))
 
     @classmethod
     def after(
@@ -128,7 +132,7 @@ class Stream:
         )
 
     def snapshot(self) -> Snapshot:
-        pending, d = self._buffer.locations, self.settings.n_features
+        pending, d = self._buffer.locations, self.settings.width
         return replace(
             self._base,
             pending_locations=pending[:, :d].copy(),
@@ -157,7 +161,12 @@ class Stream:
 
         The ``times`` are of the rows before they were screened.
         """
-        rows, tally = batch.rows, batch.tally
+        rows, tally, extras = batch.rows, batch.tally, self.settings.extras
+        table = rows.table
+        if rows.extras is not extras:
+            if (common := extras.common_with(rows.extras, self.settings.n_features)) != extras:
+                return self._with_extras(common).add(batch, times)
+            table = rows.extras.converted(table, extras)
         base, buffer, interval, review = self._base, self._buffer, self._interval, self._review
         if tally.n_dropped:
             lost = base.dropped_weight + tally.in_user_units(tally.dropped_weight)
@@ -165,7 +174,7 @@ class Stream:
         if base.exponent is None and len(rows):  # the first rows set the unit, if floats need one
             base = replace(base, exponent=rows.exponent if abs(rows.exponent) > 900 else 0)
         weights = _in_units(rows, base.exponent or 0) if len(rows) else _ALL_ONE
-        locations, done, models = rows.locations.astype(float, copy=False), 0, []
+        locations, done, models = table.astype(float, copy=False), 0, []
         if self.settings.is_timed:
             assert times is not None
             clock, stamps = base.clock.after(times if batch.kept is None else times[batch.kept])
@@ -180,6 +189,11 @@ class Stream:
         if review:
             review.advance()
         return Stream(base, buffer, self._n_rows + tally.n_rows, interval, review), models
+
+    def _with_extras(self, extras: Extras) -> Stream:
+        snapshot, settings = self.snapshot(), replace(self.settings, extras=extras)
+        pending = self.settings.extras.converted(snapshot.pending_locations, extras)
+        return Stream.of(replace(snapshot, settings=settings, pending_locations=pending))
 
     def updated(self) -> Stream:
         """The stream after an update now, for a caller that keeps a schedule of its own."""
@@ -228,12 +242,14 @@ def _in_units(rows: Rows, exponent: int) -> Array:
 
 def _pending(base: Snapshot, buffer: Buffer) -> tuple[Rows, Tally]:
     """The buffer's rows, and their tally."""
-    d = base.settings.n_features
-    rows, kept, tally = screen(buffer.locations[:, :d], buffer.weights, "marginalize")
+    d, extras = base.settings.width, base.settings.extras
+    rows, kept, tally = screen(
+        buffer.locations[:, :d], buffer.weights, "marginalize", extras=extras
+    )
     if base.settings.is_timed:
         now, stamps = _now(base, buffer), buffer.locations[slice(None) if kept is None else kept, d]
-        fields = np.ascontiguousarray(rows.locations), rows.weights, rows.exponent, rows.incomplete
-        rows = TimedRows(*fields, ages=now - stamps, elapsed=now - base.updated_at)
+        fields = np.ascontiguousarray(rows.table), rows.weights, rows.exponent, rows.incomplete
+        rows = TimedRows(*fields, extras, ages=now - stamps, elapsed=now - base.updated_at)
     if unit := base.exponent:
         rows = replace(rows, exponent=rows.exponent + unit)
         tally = replace(tally, exponent=tally.exponent + unit, whole=False)
@@ -242,7 +258,7 @@ def _pending(base: Snapshot, buffer: Buffer) -> tuple[Rows, Tally]:
 
 def _now(base: Snapshot, buffer: Buffer) -> float:
     """The clock as of the buffer's rows."""
-    stamps = buffer.locations[:, base.settings.n_features :]
+    stamps = buffer.locations[:, base.settings.width :]
     return float(stamps.max(initial=base.updated_at))
 
 

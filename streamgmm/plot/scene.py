@@ -146,7 +146,8 @@ class Scene:
         )
         for curve, colour in zip(curves.T, self._colours, strict=True):
             ax.plot(grid, curve, color=colour, linewidth=1)
-        ax.plot(grid, curves.sum(axis=1), color="black", linewidth=1.4, label="mixture")
+        level = box.weight / box.widths[j] if (box := gaussians.background) else 0.0
+        ax.plot(grid, curves.sum(axis=1) + level, color="black", linewidth=1.4, label="mixture")
         ax.set_xlim(edges[0], edges[-1])
         ax.set_ylim(0, min(ax.get_ylim()[1], 3 * heights.max() or np.inf) if self._rows else None)
 

@@ -10,7 +10,7 @@ from numba import float64, int64
 
 from streamgmm.core.jit import kernel, reads
 from streamgmm.core.packed import LOG_PEAK, PACKED, WEIGHT
-from streamgmm.core.rows import Outputs
+from streamgmm.core.sweeps import Outputs
 from streamgmm.search.objective import Fit, SampleObjective
 
 ROWS_FOR_EACH_PARAMETER = 20  # with fewer, optima abound
@@ -28,7 +28,8 @@ def have_agreed(fits: Sequence[Fit], objective: SampleObjective) -> bool:
         is_at_top[-1]
         and sum(is_at_top) == n_agreeing(len(best.mixture))
         and n >= ROWS_FOR_EACH_PARAMETER * best.mixture.n_parameters
-        and not rows.incomplete
+        and rows.is_exact
+        and objective.free is objective
     ):
         return False
     scored = objective.m_step.for_e_step(best.mixture)

@@ -18,6 +18,7 @@ from streamgmm.core.rows import Rows
 def column_moments(rows: Rows) -> Moments:
     """Each column as a component of one feature, its mass the weight of the values it has."""
     if not rows.incomplete:
+        rows = Rows(rows.locations, rows.weights, rows.exponent) if rows.extras else rows
         one = rows.moments(Gaussians.unit(DIAG, rows.locations[[rows.alpha.argmax()]]))
         mass = np.repeat(one.mass, one.means.shape[1])
         return Moments(mass, one.means.T, one.scatter.T, 0.0, rows.exponent)
@@ -32,6 +33,14 @@ def column_moments(rows: Rows) -> Moments:
     return Moments(mass, (anchor + shift)[:, None], scatter[:, None], 0.0, rows.exponent)
 
 
+def beyond_errors(steps: Array, sample: Rows) -> Array:
+    """As much of the steps as the least errors do not blur already."""
+    if not sample.is_noisy:
+        return steps
+    variances = np.where(np.isnan(sample.locations), np.inf, sample.extras.variances(sample.table))
+    return np.asarray(np.sqrt(np.maximum(steps**2 - 12 * variances.min(axis=0), 0)))
+
+
 def floor_for(
     columns: Moments,
     sample: Rows,
@@ -42,12 +51,12 @@ def floor_for(
     """The floor for data with these ``columns``. The sample shows what is not given.
 
     No column's floor is above its own variance, so that a rare flag costs a mixture no more than
-    it costs a single Gaussian. With values missing, not even that has exact moments to keep.
+    it costs a single Gaussian. With gaps or errors, not even that has exact moments to keep.
     """
     means, variances = columns.means[:, 0], columns.covariances()[:, 0]
     if robust is None or resolution is None:
         gaps = Gaps.of(sample.locations)
         robust = gaps.robust_variance if robust is None else robust
-        resolution = gaps.step if resolution is None else resolution
+        resolution = beyond_errors(gaps.step, sample) if resolution is None else resolution
     floor = Floor.of_columns(means, variances, ridge, robust)
-    return replace(floor.with_resolution(resolution, variances), exact_single=not sample.incomplete)
+    return replace(floor.with_resolution(resolution, variances), exact_single=sample.is_exact)

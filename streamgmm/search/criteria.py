@@ -10,7 +10,7 @@ import numpy as np
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Outputs
+from streamgmm.core.sweeps import Outputs
 from streamgmm.search.objective import SampleObjective
 from streamgmm.search.peaks import peak_gain
 

@@ -26,7 +26,7 @@ class Distinct:
     @classmethod
     def of(cls, rows: Rows, positions: Array, most: int) -> Distinct:
         """Locations are compared bit for bit."""
-        size, locations = min(len(rows), most), rows.locations
+        size, locations = min(len(rows), most), rows.table
         slots = np.zeros(1 << (2 * size).bit_length(), np.uint32)
         firsts, weights = np.empty(size, np.int64), np.zeros((size, 2))
         is_single = locations.dtype == np.float32
@@ -37,15 +37,15 @@ class Distinct:
             return cls(None, most)
         firsts, sums = firsts[:count], weights[:count].sum(axis=1)
         places = locations[firsts].astype(float, copy=False)
-        return cls(RankedRows(places, sums, positions[firsts], sums, rows.exponent), most)
+        table = RankedRows(places, sums, positions[firsts], sums, rows.exponent, rows.extras)
+        return cls(table, most)
 
     def __add__(self, other: Distinct) -> Distinct:
         most = min(self.most, other.most)
         if self.table is None or other.table is None:
             return Distinct(None, most)
         both = self.table.joined(other.table)
-        rows = Rows(both.locations, both.weights, both.exponent)
-        return Distinct.of(rows, both.positions, most)
+        return Distinct.of(both.rows, both.positions, most)
 
 
 @helper

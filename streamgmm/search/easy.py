@@ -33,8 +33,9 @@ from streamgmm.core.quasi_newton import (
     TOLERANCE,
     TRIAL,
 )
-from streamgmm.core.rows import Outputs, Rows
+from streamgmm.core.rows import Rows
 from streamgmm.core.simd import address, matrix_at
+from streamgmm.core.sweeps import Outputs
 from streamgmm.search import objective
 from streamgmm.search.agreement import (
     ROWS_FOR_EACH_PARAMETER,

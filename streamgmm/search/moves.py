@@ -10,7 +10,7 @@ import numpy as np
 from streamgmm.core.arrays import Array, coarsened
 from streamgmm.core.gaussians import Gaussians, pool
 from streamgmm.core.packed import LEAST_WEIGHT
-from streamgmm.core.rows import Outputs
+from streamgmm.core.sweeps import Outputs
 from streamgmm.core.threads import side_by_side
 from streamgmm.search import starts
 from streamgmm.search.objective import SampleObjective
@@ -45,10 +45,11 @@ class Neighbourhood:
         seed: int,
         inherited: Neighbourhood | None = None,
     ) -> None:
-        self.objective, self.mixture, self._seed = objective, mixture, seed
+        self.objective, self.mixture, self._seed = objective.free, mixture, seed
+        self._placed = objective.placed
         wanted = Outputs(log_density=True, responsibility=True)
         scored = objective.m_step.for_e_step(mixture).shifted(-objective.penalties(mixture))
-        swept = objective.rows.sweep(scored, wanted)
+        swept = self.objective.rows.sweep(scored, wanted)
         self._log_density = swept.log_density
         self._eta = np.ascontiguousarray(swept.responsibility.T)
         self._splits = inherited._unchanged_splits(mixture) if inherited else {}
@@ -86,7 +87,7 @@ class Neighbourhood:
         own_rows = thinned(rows.take(own, coarsened(weights)), _MOST_SPLIT_ROWS)
         local = self.objective.on(own_rows, len(own) > _MOST_SPLIT_ROWS, fraction)
         whole = starts.from_responsibilities(local, np.ones((1, len(local.rows))))
-        single = local.run_em(whole, 5) if local.rows.incomplete else local.score(whole)
+        single = local.score(whole) if local.rows.is_exact else local.run_em(whole, 5)
         trials = [
             local.run_em(starts.from_responsibilities(local, np.array([side, ~side])), _TRIAL_STEPS)
             for side in self._cuts(local, whole, np.random.default_rng([self._seed, *components]))
@@ -154,7 +155,7 @@ class Neighbourhood:
         return Merge(float(-rows.alpha @ np.log(ratio) / rows.total), pair)
 
     def _merged(self, mixture: Gaussians, pair: tuple[int, int]) -> Gaussians:
-        both, kind = list(pair), mixture.untied()
+        both, kind = list(pair), mixture.kind.untied
         weights = np.maximum(mixture.weights[both], LEAST_WEIGHT)
         mean, covariance = pool(weights, mixture.means[both], mixture.covariances[both])
         return self.objective.m_step.bound.build(kind, np.ones(1), mean[None], covariance[None])
@@ -175,7 +176,9 @@ class Neighbourhood:
         covariances = np.concatenate(
             [mixture.covariances[kept], *(new.covariances for _, new in swaps)]
         )
-        return self.objective.m_step.build(weights, means, covariances)
+        return self._placed(
+            self.objective.m_step.bound.build(mixture.kind, weights, means, covariances)
+        )
 
 
 def _principal_axis(points: Array, weights: Array, rng: np.random.Generator) -> Array:

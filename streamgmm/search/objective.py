@@ -17,8 +17,10 @@ from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.mstep import MStep
+from streamgmm.core.restraints import FREE, Restraints
 from streamgmm.core.rows import Rows
 from streamgmm.core.threads import side_by_side
+from streamgmm.search import anchors
 from streamgmm.search.support import Support
 
 # On the mean log-likelihood.
@@ -31,7 +33,7 @@ _SINGLE_STEPS = 10  # one is enough unless values are missing
 # so that a search takes the same course on every machine.
 _STEP_OVERHEAD = 1e-4
 _SECONDS_PER_PRODUCT = 5e-11
-_GAP_PENALTY = 25  # rows with missing values take a scalar path
+_GAP_PENALTY = 8  # a row with gaps or errors has a factorisation of its own
 _MOST_DOUBLINGS = 5  # of the number of blocks
 
 
@@ -52,20 +54,45 @@ class SampleObjective:
     floor: Floor
     partial: bool = False
     portion: float = 1.0  # of all weight, that the rows hold
+    restraints: Restraints = FREE
 
     def on(self, rows: Rows, thinned: bool, fraction: float = 1.0) -> SampleObjective:
         """The same on other rows, which stand for this ``fraction`` of the weight."""
         partial = self.partial or thinned
-        return replace(self, rows=rows, partial=partial, portion=self.portion * fraction)
+        other = replace(self, rows=rows, partial=partial, portion=self.portion * fraction)
+        if not (strength := self.restraints.strength):
+            return other
+        return replace(other, restraints=replace(self.restraints, strength=strength / fraction))
+
+    @property
+    def is_anchored(self) -> bool:
+        """Whether components have an index that matters."""
+        return bool(self.restraints.fixed or self.rows.extras.has_labels)
+
+    @property
+    def free(self) -> SampleObjective:
+        """For proposing moves: with nothing fixed, no labels and no background."""
+        return self._free if self.is_anchored or self.restraints.background else self
+
+    @cached_property
+    def _free(self) -> SampleObjective:
+        restraints = replace(self.restraints, fixed=None, background=None)
+        return replace(self, rows=self.rows.unlabelled, restraints=restraints)
+
+    def placed(self, proposal: Gaussians) -> Gaussians:
+        """A start, from a proposal whose components are in any order."""
+        if self.is_anchored:
+            proposal = anchors.arranged(proposal, self.rows, self.restraints.fixed)
+        return self.m_step.imposed(proposal)
 
     @cached_property
     def m_step(self) -> MStep:
-        return MStep(self.kind, self.floor, over_cells=True)
+        return MStep(self.kind, self.floor, True, self.restraints)
 
     @cached_property
     def final_step(self) -> MStep:
         """The paper's M-step, with which every fit is finished."""
-        return MStep(self.kind, self.floor)
+        return MStep(self.kind, self.floor, False, self.restraints)
 
     @cached_property
     def centre(self) -> Array:
@@ -95,9 +122,9 @@ class SampleObjective:
     @cached_property
     def single_score(self) -> float:
         """That of the best single Gaussian."""
-        start = Gaussians.unit(self.kind, self.centre[None])
-        start = self.m_step.build(start.weights, start.means, start.covariances * self.units**2)
-        return self.run_em(start, _SINGLE_STEPS).score
+        start, free = Gaussians.unit(self.kind, self.centre[None]), self.free
+        start = free.m_step.build(start.weights, start.means, start.covariances * self.units**2)
+        return free.run_em(start, _SINGLE_STEPS).score
 
     def _column_average(self, values: Array) -> Array:
         if not self.rows.incomplete:
@@ -114,7 +141,7 @@ class SampleObjective:
     def row_cost(self, n_components: int) -> float:
         d = self.rows.locations.shape[1]
         products = 30 + (2 * d if self.kind.diagonal else d * (d + 3) // 2)
-        gaps = _GAP_PENALTY if self.rows.incomplete else 1
+        gaps = 1 if self.rows.is_exact else _GAP_PENALTY
         return n_components * gaps * products * _SECONDS_PER_PRODUCT
 
     def steps_within(self, seconds: float, n_components: int, least: int, most: int) -> int:

@@ -11,7 +11,7 @@ import numpy as np
 from streamgmm.core.acceleration import AcceleratedEM
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.threads import side_by_side
-from streamgmm.search import starts
+from streamgmm.search import anchors, starts
 from streamgmm.search.agreement import have_agreed
 from streamgmm.search.moves import Neighbourhood
 from streamgmm.search.objective import MARGIN, Fit, SampleObjective
@@ -243,4 +243,7 @@ def _most_promising(fit: Fit) -> float:
 def in_standard_order(mixture: Gaussians, objective: SampleObjective) -> Gaussians:
     """Components by their means, first feature first, so that labels do not depend on the seed."""
     keys = np.round((mixture.means - objective.centre) / objective.units, 6)
-    return mixture.take(np.lexsort(keys.T[::-1]))
+    order = np.lexsort(keys.T[::-1])
+    if objective.is_anchored:
+        return anchors.in_order(mixture, order, objective.rows, objective.restraints.fixed)
+    return mixture.take(order)

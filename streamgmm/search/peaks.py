@@ -7,6 +7,7 @@ third component, and so stops counting them.
 from __future__ import annotations
 
 import itertools
+from dataclasses import replace
 
 import numpy as np
 
@@ -45,7 +46,9 @@ def peak_gain(mixture: Gaussians, objective: SampleObjective) -> float:
         means[group], covariances[group] = pool(
             mixture.weights[group], means[group], covariances[group]
         )
-        merged = objective.m_step.build(mixture.weights, means, covariances)
+        bound = objective.m_step.bound  # a merged peak may be outside of a family
+        merged = bound.build(mixture.kind, mixture.weights, means, covariances)
+        merged = replace(merged, background=mixture.background) if mixture.background else merged
         if (lower := score(merged)) > current - minor:
             mixture, current = merged, lower
     return whole - current

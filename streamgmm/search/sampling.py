@@ -10,8 +10,12 @@ import numpy as np
 from numba import float64, int64, uint64
 
 from streamgmm.core.arrays import Array, in_user_units, rows_at
+from streamgmm.core.extras import NO_EXTRAS, Extras
 from streamgmm.core.jit import helper, kernel, reads, writes
+from streamgmm.core.parts import by_label
 from streamgmm.core.rows import Rows
+
+_OF_EACH_LABEL = 64  # rows that a sample keeps, however rare labels are
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,52 +25,52 @@ class RankedRows:
     Weights and ranks are in units of 2**``exponent``.
     """
 
-    locations: Array
+    table: Array
     weights: Array
     positions: Array
     ranks: Array
     exponent: int
+    extras: Extras = NO_EXTRAS
 
     @classmethod
     def of(cls, rows: Rows, positions: Array, ranks: Array, index: Array) -> RankedRows:
-        locations = rows_at(rows.locations, index).astype(float, copy=False)
-        return cls(locations, rows.alpha[index], positions[index], ranks[index], rows.exponent)
+        table = rows_at(rows.table, index).astype(float, copy=False)
+        chosen = rows.alpha[index], positions[index], ranks[index]
+        return cls(table, *chosen, rows.exponent, rows.extras)
 
     def __len__(self) -> int:
         return len(self.weights)
 
     @property
+    def locations(self) -> Array:
+        return self.extras.locations(self.table)
+
+    @property
     def rows(self) -> Rows:
-        has_gaps = bool(np.isnan(self.locations).any())
-        return Rows(self.locations, self.weights, self.exponent, has_gaps)
+        has_gaps = bool(np.isnan(self.table).any())
+        return Rows(self.table, self.weights, self.exponent, has_gaps, self.extras)
 
     def take(self, index: Array) -> RankedRows:
-        locations = self.locations.take(index, axis=0)
-        return RankedRows(
-            locations, self.weights[index], self.positions[index], self.ranks[index], self.exponent
-        )
+        chosen = self.weights[index], self.positions[index], self.ranks[index]
+        return RankedRows(self.table.take(index, axis=0), *chosen, self.exponent, self.extras)
 
     def scaled(self, factor: float) -> RankedRows:
         if factor == 1:
             return self
-        return RankedRows(
-            self.locations,
-            self.weights * factor,
-            self.positions,
-            self.ranks * factor,
-            self.exponent,
-        )
+        return replace(self, weights=self.weights * factor, ranks=self.ranks * factor)
 
     def joined(self, other: RankedRows) -> RankedRows:
         if not len(other) or not len(self):
             return self if len(self) else other
         exponent = max(self.exponent, other.exponent)
-        a, b = (each.scaled(2.0 ** (each.exponent - exponent)) for each in (self, other))
-        names = "locations", "weights", "positions", "ranks"
-        locations, weights, positions, ranks = (
-            np.concatenate([getattr(a, n), getattr(b, n)]) for n in names
+        extras = self.extras.common_with(other.extras, self.locations.shape[1])
+        both = [each.scaled(2.0 ** (each.exponent - exponent)) for each in (self, other)]
+        table = np.concatenate([each.extras.converted(each.table, extras) for each in both])
+        weights, positions, ranks = (
+            np.concatenate([getattr(each, name) for each in both])
+            for name in ("weights", "positions", "ranks")
         )
-        return RankedRows(locations, weights, positions, ranks, exponent)
+        return RankedRows(table, weights, positions, ranks, exponent, extras)
 
 
 def highest(ranks: Array, count: int) -> Array:
@@ -150,30 +154,32 @@ class Extremes:
 
     @classmethod
     def of(cls, rows: Rows, positions: Array) -> Extremes:
-        return cls(RankedRows.of(rows, positions, rows.alpha, extreme_rows(rows.locations)))
+        return cls(RankedRows.of(rows, positions, rows.alpha, extreme_rows(rows)))
 
     def __add__(self, other: Extremes) -> Extremes:
         both = self.ranked.joined(other.ranked)
         both = both.take(both.positions.argsort())
-        return Extremes(both.take(extreme_rows(both.locations)))
+        return Extremes(both.take(extreme_rows(both.rows)))
 
 
-def extreme_rows(locations: Array) -> Array:
-    """The indices of up to about 2,000 rows; the earliest wins a tie."""
-    d = locations.shape[1]
+def extreme_rows(rows: Rows) -> Array:
+    """The indices of up to about 2,000 rows, and of some of each label; the earliest wins a tie."""
+    d = rows.locations.shape[1]
     count = min(max(1024 // d, 1), 128)
-    values, rows = np.full((2 * d, count), -np.inf), np.full((2 * d, count), -1)
-    _find_extremes(locations.astype(float, copy=False), values, rows)
-    return np.unique(rows[rows >= 0])
+    values, found = np.full((2 * d, count), -np.inf), np.full((2 * d, count), -1)
+    _find_extremes(rows.locations.astype(float, copy=False), values, found)
+    labelled = [each.rows[:_OF_EACH_LABEL] for each in by_label(rows.labels)]
+    return np.unique(np.concatenate([found[found >= 0], *labelled]))
 
 
-def merged(locations: Array, weights: Array, marks: Array | None = None) -> tuple[Rows, Array]:
+def merged(rows: Rows, marks: Array | None = None) -> tuple[Rows, Array]:
     """The distinct rows, sorted, with their summed weights over the largest; and which are marked.
 
     In this form a data set is the same however it was ordered or its weights were split.
     """
-    gaps = np.isnan(locations)
-    keys = np.where(gaps, np.inf, locations) if gaps.any() else locations
+    table, weights = rows.table, rows.alpha
+    gaps = np.isnan(table)
+    keys = np.where(gaps, np.inf, table) if gaps.any() else table
     order = keys[:, 0].argsort()
     starts = np.arange(len(order))
     if not np.diff(keys[order, 0].clip(max=1e300)).all():
@@ -185,7 +191,8 @@ def merged(locations: Array, weights: Array, marks: Array | None = None) -> tupl
         if marks is None
         else np.logical_or.reduceat(marks[order], starts)
     )
-    return Rows(locations[order[starts]] + 0.0, totals / totals.max(), 0, bool(gaps.any())), marked
+    distinct = table[order[starts]] + 0.0
+    return Rows(distinct, totals / totals.max(), 0, bool(gaps.any()), rows.extras), marked
 
 
 def thinned(rows: Rows, size: int, keep: Array | None = None) -> Rows:
@@ -193,7 +200,7 @@ def thinned(rows: Rows, size: int, keep: Array | None = None) -> Rows:
     if len(rows) <= size:
         return rows
     positions = np.arange(len(rows))
-    rare = extreme_rows(rows.locations)
+    rare = extreme_rows(rows)
     rare = rare if keep is None else np.union1d(rare, np.flatnonzero(keep))
     ranked = estimated(
         priority_sample(rows, positions, size, 0), RankedRows.of(rows, positions, rows.alpha, rare)

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Outputs
+from streamgmm.core.sweeps import Outputs
 from streamgmm.search import starts
 from streamgmm.search.criteria import CRITERIA, Assessment, bic, choose
 from streamgmm.search.objective import Fit

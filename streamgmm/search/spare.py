@@ -16,6 +16,8 @@ def with_spare_moved(mixture: Gaussians, objective: SampleObjective) -> Gaussian
     """If the sample does as well with one component fewer, that one halves the bulkiest."""
     if mixture.kind.tied or mixture.kind.spherical:  # their shapes show no direction
         return None
+    if objective.is_anchored:
+        return None
     around = Neighbourhood(objective, mixture, 0)
     noise = mixture.n_parameters / len(mixture) / objective.rows.effective_size
     if not around.merges or around.merges[0].loss > noise:

@@ -16,8 +16,8 @@ from streamgmm.core.jit import kernel, writes
 from streamgmm.core.kernel import SWEEP, sweep
 from streamgmm.core.mstep import maximise
 from streamgmm.core.packed import MEAN, PACKED_OUT, WEIGHT, line_of
-from streamgmm.core.rows import Outputs
 from streamgmm.core.simd import address
+from streamgmm.core.sweeps import Outputs
 from streamgmm.search import kmeans
 from streamgmm.search.objective import SampleObjective
 
@@ -52,13 +52,14 @@ class Start:
         else:
             centres = (self.means - objective.centre) / objective.units
             labels = kmeans.nearest(objective.standardized, centres)
-            base = from_labels(objective, labels, len(centres))
-        return Gaussians(
+            base = from_labels(objective.free, labels, len(centres))
+        start = Gaussians(
             base.kind,
             base.weights if self.weights is None else self.weights,
             base.means if self.means is None else self.means,
             base.covariances if self.covariances is None else self.covariances,
         )
+        return objective.final_step.imposed(start)
 
 
 def draw(objective: SampleObjective, k: int, method: str, rng: np.random.Generator) -> Gaussians:
@@ -81,10 +82,10 @@ def draw(objective: SampleObjective, k: int, method: str, rng: np.random.Generat
     else:
         seeds = kmeans.spread_out(points, weights, k, rng)
     labels = kmeans.lloyd(points, weights, seeds, LLOYD_STEPS.get(method, 0))
-    start = from_labels(objective, labels, k)
     if method in LLOYD_STEPS:
-        return start
-    return replace(start, means=objective.filled.locations[seeds])
+        return from_labels(objective, labels, k)
+    start = from_labels(objective.free, labels, k)
+    return objective.placed(replace(start, means=objective.filled.locations[seeds]))
 
 
 def from_labels(objective: SampleObjective, labels: Array, k: int) -> Gaussians:
@@ -96,11 +97,11 @@ def from_responsibilities(objective: SampleObjective, eta: Array) -> Gaussians:
 
     A component with none takes all of the rows, faintly.
     """
-    rows, m_step, d = objective.filled, objective.m_step, objective.rows.locations.shape[1]
+    rows, m_step, d = objective.filled, objective.free.m_step, objective.rows.locations.shape[1]
     eta, packed = eta.astype(float, order="C"), unfilled(len(eta), d, objective.kind.diagonal)
     swept = rows.for_kernel(packed, d, Outputs(moments=True), eta)
     is_valid = start_from(eta, *swept, m_step.limits, m_step.flags, work_for(packed, d), packed)
-    return Gaussians.of_packed(objective.kind, packed, d, is_valid)
+    return objective.placed(Gaussians.of_packed(objective.kind, packed, d, is_valid))
 
 
 @kernel(writes(float64, 2), *SWEEP, LIMITS, int64, WORK, PACKED_OUT)

@@ -14,14 +14,15 @@ from numba import float64, int64
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.constraints import WORK, work_for
-from streamgmm.core.covariance import CovarianceType
+from streamgmm.core.covariance import TIED, CovarianceType
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.jit import Pointer, helper, kernel, reads, writes
 from streamgmm.core.lapack import NO, UPPER, dsyevd
 from streamgmm.core.mstep import MStep
 from streamgmm.core.packed import LEAST_WEIGHT, MEAN, PACKED, WEIGHT, line_of, size_of, whiten
-from streamgmm.core.rows import Outputs, Rows
+from streamgmm.core.rows import Rows
 from streamgmm.core.simd import address, advance
+from streamgmm.core.sweeps import Outputs
 
 # One location is a point mass, and needs no shape, from this fraction of all weight. The more
 # unequal the other weights are, the less a heavy row means, and the nearer to the second it takes.
@@ -31,12 +32,12 @@ _STANDS_OUT = 1.5  # times the lightest row: among equal rows, none is a point m
 
 def rows_needed(n_features: int, kind: CovarianceType) -> int:
     """Twice as many as make a covariance invertible."""
-    return 2 * (2 if kind.diagonal else n_features + 1)
+    return 2 * (n_features + 1 if kind.code[2] == "V" or kind == TIED else 2)
 
 
 def most_components(n: float, n_features: int, kind: CovarianceType) -> int:
     """How many ``n`` observations can be asked to choose among: each needs a few to spare."""
-    return int(n / max(4, 0 if kind.diagonal or kind.tied else n_features + 2))
+    return int(n / max(4, n_features + 2 if kind.code[2] == "V" else 0))
 
 
 class Support:
@@ -66,7 +67,11 @@ class Support:
             swept = self._rows.sweep(self._m_step.for_e_step(mixture), Outputs(responsibility=True))
             sums, d = self._terms @ swept.responsibility, mixture.n_features
             work = work_for(mixture.packed, d)
-            _charge(mixture.packed, d, sums, needed, *self._point_mass, work, penalties)
+            _charge(
+                mixture.packed[: len(mixture)], d, sums, needed, *self._point_mass, work, penalties
+            )
+        if fixed := self._m_step.restraints.fixed:
+            penalties[np.flatnonzero(fixed.marks[:, 2])] = 0
         return penalties
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.extras import NO_EXTRAS, Extras, faults_of
 from streamgmm.core.limits import MAX_MAGNITUDE
 from streamgmm.inputs.keys import Keys
 from streamgmm.inputs.selection import Selection
@@ -119,17 +120,28 @@ class StreamSource(ABC):
         keys = Keys.of(texts[:n_keys], is_text=True) if n_keys else None
         return batch._replace(keys=keys, times=seconds(texts[-1]) if texts[n_keys:] else None)
 
+    def extras_of(self, batch: Batch) -> Extras:
+        if not self.selection.error_columns:
+            return NO_EXTRAS
+        d = len(self.features or self.selection.expected_names or ())
+        return Extras.of(d, batch.locations.shape[1] - d, has_labels=False)
+
     def usable(self, batch: Batch, gaps_allowed: bool, empty_allowed: bool) -> Batch:
         """The batch without the rows that the model would refuse."""
         locations, weights = batch[:2]
         if codes := self.selection.numeric_codes:
             locations, weights = Block(locations, weights).masked(codes)[:2]
-        gaps = np.isnan(locations)
+        extras = self.extras_of(batch)
+        gaps = np.isnan(extras.locations(locations))
         faults: dict[str, Any] = {
+            **{
+                f"it {each.problem}": each.rows
+                for each in faults_of(locations, extras, gaps_allowed)
+            },
             _ALL_MISSING: gaps.all(axis=1) & (gaps_allowed and not empty_allowed),
             _MISSING: gaps.any(axis=1) & (not gaps_allowed),
             "a value is infinite or absurdly large": (
-                np.abs(locations) > np.float64(MAX_MAGNITUDE)
+                np.abs(extras.locations(locations)) > np.float64(MAX_MAGNITUDE)
             ).any(axis=1),
         }
         if batch.times is not None:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,12 +10,13 @@ import numpy as np
 
 from streamgmm.batch.model_selection import ModelScore
 from streamgmm.batch.summary import Summary
+from streamgmm.core.background import Background
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.validation import checked_gaussians
 from streamgmm.inputs.times import duration, is_duration
 from streamgmm.online.stream import Snapshot
 from streamgmm.storage import document, schema
-from streamgmm.storage.codec import DICT, LIST, optional
+from streamgmm.storage.codec import DICT, FLOAT, LIST, optional
 from streamgmm.storage.document import decoded
 from streamgmm.storage.migrations import Document
 
@@ -58,12 +60,23 @@ def to_document(saved: Saved) -> Document:
 
 def parameter_entries(mixture: Gaussians | None) -> dict[str, Any]:
     """The parameters as plain lists in scikit-learn's shapes, which other programs may read."""
+    box = mixture and mixture.background
     return {
         "covariance_type": mixture and mixture.kind.name,
         "weights": mixture and mixture.weights.tolist(),
         "means": mixture and mixture.means.tolist(),
         "covariances": mixture and mixture.kind.compact(mixture.covariances).tolist(),
-    }
+    } | (
+        {
+            "background": {
+                "weight": box.weight,
+                "centre": box.centre.tolist(),
+                "widths": box.widths.tolist(),
+            }
+        }
+        if box
+        else {}
+    )
 
 
 def _parameters(entries: Document) -> Gaussians:
@@ -71,7 +84,11 @@ def _parameters(entries: Document) -> Gaussians:
         decoded(entries, key, LIST) for key in ("weights", "means", "covariances")
     )
     kind = decoded(entries, "covariance_type", schema.COVARIANCE_TYPE)
-    mixture = checked_gaussians(weights, means, covariances, kind)
+    background = None
+    if box := entries.get("background"):
+        centre, widths = (np.array(decoded(box, key, LIST)) for key in ("centre", "widths"))
+        background = Background(decoded(box, "weight", FLOAT), centre, widths)
+    mixture = checked_gaussians(weights, means, covariances, kind, background)
     # The check averages each matrix with its transpose, which may move a last bit.
     as_saved = kind.expand(np.array(covariances, float), *mixture.means.shape)
     return replace(mixture, covariances=as_saved)
@@ -111,6 +128,11 @@ def _completed(row: ModelScore, mixture: Gaussians) -> ModelScore:
 def _encode_argument(value: Any) -> Any:
     if isinstance(value, range):
         return {"range": [value.start, value.stop, value.step]}
+    if isinstance(value, Mapping):
+        return {
+            name: _encode_argument(list(v) if isinstance(v, range) else v)
+            for name, v in value.items()
+        }
     if is_duration(value) and not isinstance(value, str):
         return f"{duration(value, 'A duration')!r}s"
     if isinstance(value, np.random.RandomState | np.random.Generator):
@@ -119,4 +141,4 @@ def _encode_argument(value: Any) -> Any:
 
 
 def _decode_argument(value: Any) -> Any:
-    return range(*value["range"]) if isinstance(value, dict) else value
+    return range(*value["range"]) if isinstance(value, dict) and "range" in value else value

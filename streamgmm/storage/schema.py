@@ -11,7 +11,9 @@ from streamgmm.batch.fit import FitState, PassEvent
 from streamgmm.batch.model_selection import ModelScore
 from streamgmm.batch.summary import Summary
 from streamgmm.batch.survey import Survey
+from streamgmm.core.background import Background
 from streamgmm.core.covariance import covariance_type_named
+from streamgmm.core.extras import Extras
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
@@ -41,7 +43,17 @@ _ARRAY_OR_ABSENT = Field(optional(ARRAY), default=None)
 FEATURES = optional(sequence(TEXT, tuple))
 COVARIANCE_TYPE = Codec(lambda kind: kind.name, lambda name, _: covariance_type_named(name))
 
-GAUSSIANS = record(Gaussians, kind=COVARIANCE_TYPE, weights=ARRAY, means=ARRAY, covariances=ARRAY)
+BACKGROUND = optional(record(Background, weight=FLOAT, centre=ARRAY, widths=ARRAY))
+GAUSSIANS = record(
+    Gaussians,
+    kind=COVARIANCE_TYPE,
+    weights=ARRAY,
+    means=ARRAY,
+    covariances=ARRAY,
+    background=Field(BACKGROUND, default=None),
+)
+_EXTRAS = record(Extras, n_errors=INT, are_covariances=BOOL, has_labels=BOOL)
+_EXTRAS_OR_ABSENT = Field(_EXTRAS, default=_EXTRAS.encode(Extras()))
 MOMENTS = record(
     Moments,
     mass=ARRAY,
@@ -66,7 +78,13 @@ TALLY = record(
     absent_chunks=INT,
 )
 _RANKED_ROWS = record(
-    RankedRows, locations=ARRAY, weights=ARRAY, positions=ARRAY, ranks=ARRAY, exponent=INT
+    RankedRows,
+    locations=Field(ARRAY, "table"),
+    weights=ARRAY,
+    positions=ARRAY,
+    ranks=ARRAY,
+    exponent=INT,
+    extras=_EXTRAS_OR_ABSENT,
 )
 
 # A batch fit.
@@ -169,6 +187,7 @@ _STREAM_SETTINGS = record(
     resolution=_ARRAY_OR_ABSENT,
     most_rows=Field(INT, default=2**14),
     is_timed=Field(BOOL, default=False),
+    extras=_EXTRAS_OR_ABSENT,
 )
 CLOCK = record(Clock, latest=FLOAT, origin=FLOAT, n_late=INT)
 _TOP_K = record(TopK, picked=Field(_RANKED_ROWS, "ranked"), size=INT)

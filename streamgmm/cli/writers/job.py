@@ -11,7 +11,8 @@ import numpy as np
 
 from streamgmm.cli.writers.kept import Kept, stored_type
 from streamgmm.cli.writers.layout import Box, Layout, extent_of
-from streamgmm.engine.predictions import NO_LABEL, Predictions
+from streamgmm.core.extras import NO_LABEL
+from streamgmm.engine.predictions import DENOISED, Predictions
 
 
 class Stored(NamedTuple):
@@ -56,6 +57,6 @@ class Job:
         for name in predictor.outputs:
             trailing = predictor.blank(name, 0).shape[1:]
             dtype, fill = (np.int32, NO_LABEL) if name == "label" else (np.float64, np.nan)
-            own_dims = dims + ("component",) * len(trailing)
+            own_dims = dims + ("feature" if name in DENOISED else "component",) * len(trailing)
             arrays[name] = Stored(own_dims, shape + trailing, dtype, fill, tied)
         return arrays

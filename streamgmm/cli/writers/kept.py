@@ -41,7 +41,9 @@ class Kept:
         for name in (name for name in dict.fromkeys(names) if name not in present):
             i, own = names.index(name), name if is_table else name.replace("/", "_")
             while (
-                own in taken or re.fullmatch(r"probability_\d+", own) or own in set(names) - {name}
+                own in taken
+                or re.fullmatch(r"probability_\d+|denoised_(mean|sd)_.+", own)
+                or own in set(names) - {name}
             ):
                 own = f"input_{own}"
             self._places[own] = i

@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamgmm.cli.writers.job import Job
+from streamgmm.engine.predictions import DENOISED
 
 _FORMULA = r"^( *([=@\t\r]|[-+]($|[^\d.]|.*[^\d.])))"  # a signed number is none
 
@@ -31,12 +32,13 @@ def csv(path: str, job: Job) -> None:
 
 def _write(job: Job, open_writer: Callable[[Any], Any], table_of: Callable[[Any], Any]) -> None:
     with contextlib.ExitStack() as stack:
-        writer = None
+        writer, features = None, job.predictions.reader.samples.features
         for _, results in job.in_order():
             columns: dict[str, Any] = {}
             for name, values in results.items():
                 if isinstance(values, np.ndarray) and values.ndim == 2:
-                    columns |= {f"{name}_{k}": each for k, each in enumerate(values.T)}
+                    ends = (name in DENOISED and features) or range(values.shape[1])
+                    columns |= {f"{name}_{end}": values[:, j] for j, end in enumerate(ends)}
                 else:
                     columns[name] = values
             table = table_of(columns)

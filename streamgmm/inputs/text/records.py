@@ -137,7 +137,12 @@ class JsonRecords:
     def _is_free(self, key: str) -> bool:
         """Whether a field has no other part to play."""
         selection = self._selection
-        taken = *selection.exclude, *selection.carried, selection.weight_column or ""
+        taken = (
+            *selection.exclude,
+            *selection.carried,
+            *selection.extra_columns,
+            selection.weight_column or "",
+        )
         return {plain_name(key), plain_name(key.partition("[")[0])}.isdisjoint(
             plain_name(str(each)) for each in taken
         )

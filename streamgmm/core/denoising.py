@@ -1,0 +1,95 @@
+"""Each row's true values, given its errors and its gaps: their posterior means and sds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import float64
+
+from streamgmm.core import noisy, sweeps
+from streamgmm.core.arrays import Array
+from streamgmm.core.convolved import (
+    STRIDE,
+    Shape,
+    after,
+    at,
+    error_at,
+    factorise,
+    line_of_factor,
+    load,
+    put,
+)
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.jit import kernel, reads, writes
+from streamgmm.core.packed import MEAN, on_diagonal
+from streamgmm.core.rows import Rows
+from streamgmm.core.simd import STRIP, address, advance, fill_strip, fma, where_greater
+from streamgmm.core.sweeps import Outputs
+
+
+def denoised(rows: Rows, given: Gaussians) -> tuple[Array, Array]:
+    """A background leaves a value as it was measured."""
+    eta = rows.sweep_lines(given, Outputs(responsibility=True)).responsibility
+    rows, (k, d) = rows.unlabelled, given.means.shape
+    mixture, shape, slot_lines = noisy.prepared(given, rows.extras)
+    held, means, spread = np.zeros(len(rows)), *np.zeros((2, len(rows), d))
+    if box := mixture.background:
+        held, means = eta[:, k].copy(), np.array(rows.filled(box.centre), float, order="C")
+        own = np.where(np.isnan(rows.locations), box.variances, rows.extras.variances(rows.table))
+        spread[:] = held[:, None] * own
+    table = sweeps.inputs(rows.table, None)[:2]
+    work = sweeps.aligned_zeros(3 * d + shape[2] + slot_lines + 2, STRIDE)
+    for m in range(k):
+        _add_component(mixture.packed[m], *table, shape, eta[:, m], work, held, means, spread)
+    return means, np.sqrt(np.maximum(spread, 0))
+
+
+@kernel(
+    reads(float64, 1), *noisy.TABLE, noisy.SHAPE, reads(float64, 1, "A"),
+    writes(float64, 2), writes(float64, 1), writes(float64, 2), writes(float64, 2),
+)  # fmt: skip
+def _add_component(
+    component: Any, doubles: Any, singles: Any, shape: Shape, eta: Any,
+    work: Any, held: Any, means: Any, spread: Any,
+) -> None:  # fmt: skip
+    """Merge its posterior into those so far, by Welford's update.
+
+    A value is found from the mean or from its measurement, whichever is the surer, so that
+    nothing cancels: μ + ΣT⁻¹(x - μ), or x - ST⁻¹(x - μ).
+    """
+    d, size, n_errors, _ = shape
+    line, strip, zero = address(component), address(work), fill_strip(0.0)
+    covariance, found = advance(line, MEAN + d), after(strip, 2 * d + n_errors)
+    spare, slot = after(found, 2), after(found, 2 + d)
+    for start in range(0, len(eta), STRIP):
+        n = min(STRIP, len(eta) - start)
+        load(doubles, singles, start, n, shape, strip)
+        factorise(line, shape, strip, slot, spare, found)
+        for j in range(d):
+            prior, error = (
+                fill_strip(covariance[on_diagonal(j, d, size)]),
+                error_at(strip, shape, j, j),
+            )
+            prior_if_seen = prior * at(strip, d + n_errors + j)
+            variance, shift = where_greater(prior_if_seen, error, error, prior), zero
+            for i in range(0 if size > d else j, d if size > d else j + 1):
+                of_prior = fill_strip(covariance[i * d + j]) if size > d else prior
+                of_error = zero - error_at(strip, shape, max(i, j), min(i, j))
+                entry = where_greater(prior_if_seen, error, of_error, of_prior)
+                for p in range(i if size > d else 0):
+                    entry = fma(at(line_of_factor(slot, d, i), p), at(spare, p), entry)
+                put(spare, i, entry)
+                variance = variance - entry * at(slot, i) * entry
+                shift = fma(entry * at(slot, i), at(slot, d + i), shift)
+            base = where_greater(prior_if_seen, error, at(strip, j), fill_strip(line[MEAN + j]))
+            put(found, 0, base + shift)
+            put(found, 1, variance)
+            for t in range(n):
+                row, share = start + t, eta[start + t]
+                if share > 0:
+                    gap, fraction = found[t] - means[row, j], share / (held[row] + share)
+                    means[row, j] = means[row, j] + fraction * gap if held[row] else found[t]
+                    spread[row, j] += share * found[STRIDE + t] + held[row] * fraction * gap * gap
+        for row in range(start, start + n):
+            held[row] += eta[row]

@@ -1,0 +1,108 @@
+"""Rows that see only a part of a mixture: one component by their label, or some of the features."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from streamgmm.core.arrays import Array, matrices_of
+from streamgmm.core.extras import NO_LABEL
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.moments import Moments
+
+# Rows that lack the same features can share one factorisation, and take the fused kernel.
+# That pays once they save so many operations on each component.
+_WORTH_SHARING = 2e6
+_FEW_FEATURES = 12  # with these, sorting rows by their gaps costs more than it saves
+
+
+class Part(NamedTuple):
+    """The indices of some ``rows``; and their ``label``, or the ``features`` that they all have."""
+
+    rows: Array
+    label: int = NO_LABEL
+    features: Array | None = None
+
+    def of(self, mixture: Gaussians) -> Gaussians:
+        """As much of it as the rows see."""
+        if self.label >= len(mixture):
+            raise ValueError(too_few_for(self.label, len(mixture)))
+        if self.label != NO_LABEL:
+            line = mixture.packed[self.label : self.label + 1]
+            return Gaussians.of_packed(mixture.kind, line, mixture.n_features)
+        if self.features is None or len(self.features) == mixture.n_features:
+            return mixture
+        return mixture.marginal(self.features).with_offsets_of(mixture)
+
+    def whole(self, moments: Moments, mixture: Gaussians) -> Moments:
+        """From the moments of that part to those of the mixture."""
+        if self.label != NO_LABEL:
+            is_own = np.arange(len(mixture.packed)) == self.label
+            scatter = np.multiply.outer(is_own, moments.scatter[0])
+            means = np.repeat(moments.means, len(is_own), axis=0)
+            return replace(moments, mass=is_own * moments.mass, means=means, scatter=scatter)
+        if self.features is None or len(self.features) == mixture.n_features:
+            return moments
+        return _completed(moments, mixture, self.features)
+
+
+def too_few_for(label: int, n_components: int) -> str:
+    return (
+        f"A row has the label {label}, but with {n_components} components the highest is "
+        f"{n_components - 1}. Labels count from 0."
+    )
+
+
+def by_label(labels: Array) -> list[Part]:
+    return [Part(rows, int(labels[rows[0]])) for rows in _runs(labels)]
+
+
+def by_pattern(locations: Array) -> list[Part]:
+    """The patterns of gaps that are common, and then all other rows; nothing if none is."""
+    gaps, (n, d) = np.isnan(locations), locations.shape
+    if d <= _FEW_FEATURES:
+        is_complete = ~(gaps @ np.ones(d, bool))
+        groups = [np.flatnonzero(is_complete)] if 2 * is_complete.sum() > n else []
+    else:
+        packed = np.ascontiguousarray(np.packbits(gaps, axis=1))
+        groups = _runs(
+            np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
+        )
+    is_left, found = np.ones(n, bool), []
+    for rows in groups:
+        if len(rows) * d**3 > _WORTH_SHARING * (1 if gaps[rows[0]].any() else 0.01):
+            is_left[rows] = False
+            found.append(Part(rows, features=np.flatnonzero(~gaps[rows[0]])))
+    return [*found, Part(np.flatnonzero(is_left))] if found and is_left.any() else found
+
+
+def _runs(codes: Array) -> list[Array]:
+    order = codes.argsort(kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
+
+
+def _completed(moments: Moments, mixture: Gaussians, seen: Array) -> Moments:
+    """Each component's regression gives the missing features, and what it leaves unexplained."""
+    (k, d), n, lines = mixture.means.shape, len(seen), len(moments.mass)
+    rest = np.setdiff1d(np.arange(d), seen)
+    means, mass = np.empty((lines, d)), moments.mass[:k]
+    means[:k], means[k:] = mixture.means, mixture.background.centre if mixture.background else 0
+    means[:, seen] = moments.means
+    scatter = np.zeros((lines, *mixture.covariances.shape[1:]))
+    if mixture.kind.diagonal:
+        scatter[:k], scatter[:, seen] = mass[:, None] * mixture.covariances, moments.scatter
+        return replace(moments, means=means, scatter=scatter)
+    order = np.r_[seen, rest]
+    lower = np.linalg.cholesky(matrices_of(mixture.covariances)[:, order][:, :, order])
+    slopes = np.linalg.solve(lower[:, :n, :n].swapaxes(1, 2), lower[:, n:, :n].swapaxes(1, 2))
+    means[:k, rest] += ((moments.means[:k] - mixture.means[:, seen])[:, None] @ slopes)[:, 0]
+    between, root = moments.scatter[:k] @ slopes, lower[:, n:, n:]
+    own = slopes.swapaxes(1, 2) @ between + mass[:, None, None] * root @ root.swapaxes(1, 2)
+    blocks = [
+        [moments.scatter[:k], between],
+        [between.swapaxes(1, 2), (own + own.swapaxes(1, 2)) / 2],
+    ]
+    scatter[np.ix_(np.arange(k), order, order)] = np.block(blocks)
+    return replace(moments, means=means, scatter=scatter)

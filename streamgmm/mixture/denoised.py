@@ -1,0 +1,30 @@
+"""What ``denoise`` returns."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from streamgmm.inputs.arrays import is_instance
+
+
+class Denoised(NamedTuple):
+    """Of each row's true values, given what was measured."""
+
+    mean: Any
+    sd: Any
+
+
+def halves(both: Any, features: Sequence[str] | None) -> Denoised:
+    """From one result, in any container, that has the means and then the sds."""
+    d = both.shape[-1] // 2
+    names, spans = list(features or range(d)), (slice(d), slice(d, None))
+    if hasattr(both, "iloc"):
+        labels = dict(enumerate(2 * names))
+        return Denoised(*(both.iloc[:, span].rename(columns=labels) for span in spans))
+    if is_instance(both, "xarray", "DataArray"):
+        both = both.rename(component="feature").assign_coords(feature=2 * names)
+        return Denoised(
+            *(both[..., s].rename(n) for s, n in zip(spans, Denoised._fields, strict=True))
+        )
+    return Denoised(*(both[..., span] for span in spans))
