@@ -27,8 +27,9 @@ Method = Callable[[Any, int], Mixture | None]
 _MCLUST = """
 suppressMessages(library(mclust)); set.seed(0)
 X <- as.matrix(read.table(file("stdin"))); k <- as.integer(commandArgs(TRUE))
-fit <- Mclust(X, G = k, modelNames = if (ncol(X) > 1) "VVV" else "V", verbose = FALSE)
-p <- fit$parameters; spread <- if (ncol(X) > 1) p$variance$sigma else p$variance$sigmasq
+free <- if (k > 0) (if (ncol(X) > 1) "VVV" else "V")
+fit <- Mclust(X, G = if (k > 0) k, modelNames = free, verbose = FALSE); p <- fit$parameters
+spread <- if (ncol(X) > 1) p$variance$sigma else p$variance$sigmasq + 0 * p$pro
 cat("[", paste(sprintf("%.17g", c(p$pro, p$mean, spread)), collapse = ","), "]")
 """
 
@@ -49,12 +50,13 @@ def sklearn_10(X: Any, k: int) -> Mixture | None:
 
 
 def mclust(X: Any, k: int) -> Mixture | None:
-    """None where it refuses, as it does if a covariance is singular."""
+    """With a ``k`` of 0, its default. None where it refuses, as for a singular covariance."""
     text, d = "\n".join(" ".join(map(repr, each)) for each in X.tolist()), X.shape[1]
     command = ["Rscript", "-e", _MCLUST.strip().replace("\n", "; "), str(k)]
     done = subprocess.run(command, input=text, capture_output=True, text=True, check=True)
     if not (numbers := json.loads(done.stdout)):
         return None
+    k = len(numbers) // (1 + d + d * d)
     weights, means, covariances = np.split(np.array(numbers), [k, k + k * d])
     return Mixture(weights, means.reshape(k, d), covariances.reshape(k, d, d), "full")
 

@@ -59,3 +59,9 @@ def test_photo_colours(example):
 def test_mqtt_monitor(example, tmp_path):
     with Broker(tmp_path) as broker:
         assert example("mqtt_monitor", str(broker.port))[-1].startswith("Alarm at reading 2500: ")
+
+
+def test_deconvolution(example):
+    ordinary, deconvolved = (float(line.split()[-5]) for line in example("deconvolution"))
+    assert ordinary > 4
+    assert deconvolved == 1

@@ -24,7 +24,7 @@ from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.jit import kernel, reads, writes
 from streamgmm.core.packed import MEAN, on_diagonal
 from streamgmm.core.rows import Rows
-from streamgmm.core.simd import STRIP, address, advance, fill_strip, fma, where_greater
+from streamgmm.core.simd import BAND, address, advance, fill_band, fma, where_greater
 from streamgmm.core.sweeps import Outputs
 
 
@@ -59,30 +59,30 @@ def _add_component(
     nothing cancels: μ + ΣT⁻¹(x - μ), or x - ST⁻¹(x - μ).
     """
     d, size, n_errors, _ = shape
-    line, strip, zero = address(component), address(work), fill_strip(0.0)
-    covariance, found = advance(line, MEAN + d), after(strip, 2 * d + n_errors)
+    line, band, zero = address(component), address(work), fill_band(0.0)
+    covariance, found = advance(line, MEAN + d), after(band, 2 * d + n_errors)
     spare, slot = after(found, 2), after(found, 2 + d)
-    for start in range(0, len(eta), STRIP):
-        n = min(STRIP, len(eta) - start)
-        load(doubles, singles, start, n, shape, strip)
-        factorise(line, shape, strip, slot, spare, found)
+    for start in range(0, len(eta), BAND):
+        n = min(BAND, len(eta) - start)
+        load(doubles, singles, start, n, shape, band)
+        factorise(line, shape, band, slot, spare, found)
         for j in range(d):
             prior, error = (
-                fill_strip(covariance[on_diagonal(j, d, size)]),
-                error_at(strip, shape, j, j),
+                fill_band(covariance[on_diagonal(j, d, size)]),
+                error_at(band, shape, j, j),
             )
-            prior_if_seen = prior * at(strip, d + n_errors + j)
+            prior_if_seen = prior * at(band, d + n_errors + j)
             variance, shift = where_greater(prior_if_seen, error, error, prior), zero
             for i in range(0 if size > d else j, d if size > d else j + 1):
-                of_prior = fill_strip(covariance[i * d + j]) if size > d else prior
-                of_error = zero - error_at(strip, shape, max(i, j), min(i, j))
+                of_prior = fill_band(covariance[i * d + j]) if size > d else prior
+                of_error = zero - error_at(band, shape, max(i, j), min(i, j))
                 entry = where_greater(prior_if_seen, error, of_error, of_prior)
                 for p in range(i if size > d else 0):
                     entry = fma(at(line_of_factor(slot, d, i), p), at(spare, p), entry)
                 put(spare, i, entry)
                 variance = variance - entry * at(slot, i) * entry
                 shift = fma(entry * at(slot, i), at(slot, d + i), shift)
-            base = where_greater(prior_if_seen, error, at(strip, j), fill_strip(line[MEAN + j]))
+            base = where_greater(prior_if_seen, error, at(band, j), fill_band(line[MEAN + j]))
             put(found, 0, base + shift)
             put(found, 1, variance)
             for t in range(n):

@@ -16,7 +16,6 @@ from streamgmm.core.limits import MAX_MAGNITUDE
 
 NO_LABEL = -1
 WHOLE_ROW = -1  # as the column of a fault
-_ROUNDING = 1e-6  # of a correlation, which may have been through float32
 
 
 @dataclass(frozen=True)
@@ -133,23 +132,11 @@ def faults_of(table: Array, extras: Extras, gaps_allowed: bool) -> Iterator[Faul
         problem = "has an error that is missing or infinite, so it is as good as missing. "
         yield Fault(is_there & ~is_known, f"{problem}Set missing (--missing) to accept that.")
     if extras.are_covariances:
-        matrices = np.where(is_known[:, :, None] & is_known[:, None], extras.covariances(table), 0)
         problem = "has errors whose covariance is not symmetric and positive semi-definite."
-        yield Fault(~_are_covariances(matrices), problem)
+        from streamgmm.core.semidefinite import are_covariances  # compiled only if it is used
 
-
-def _are_covariances(matrices: Array) -> Array:
-    """By Cholesky's elimination, of all rows' correlations at once."""
-    with np.errstate(all="ignore"):
-        sds = np.sqrt(matrices.diagonal(axis1=1, axis2=2)).T
-        rest = np.ascontiguousarray(matrices.transpose(1, 2, 0))
-        rest = np.where(rest == 0, 0, rest / sds[:, None] / sds)
-        is_sound = (np.abs(rest - rest.transpose(1, 0, 2)) <= _ROUNDING).all(axis=(0, 1))
-        while len(rest):
-            pivot = rest[0, 0] + _ROUNDING
-            is_sound &= pivot > 0
-            rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / pivot)
-    return np.asarray(is_sound)
+        places = extras._places(is_known.shape[1])
+        yield Fault(~are_covariances(extras.errors(table), places, is_known), problem)
 
 
 def with_gaps_settled(table: Array, extras: Extras) -> Array:

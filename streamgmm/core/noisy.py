@@ -34,10 +34,10 @@ from streamgmm.core.kernel import LOWEST_SCORE, load_weights, normalize, start_s
 from streamgmm.core.packed import LOG_PEAK, MEAN, PACKED, line_of
 from streamgmm.core.scatter import absorb
 from streamgmm.core.simd import (
-    STRIP,
+    BAND,
     address,
     advance,
-    fill_strip,
+    fill_band,
     fma,
     lanes_greater,
     total,
@@ -127,24 +127,24 @@ def _add_precision(slot: Pointer, shape: Shape, mass: Any, spare: Pointer, out: 
 
 @helper
 def _true_values(
-    line: Pointer, shape: Shape, strip: Pointer, slot: Pointer, mass: Pointer,
+    line: Pointer, shape: Shape, band: Pointer, slot: Pointer, mass: Pointer,
     spare: Pointer, out: Pointer,
 ) -> None:  # fmt: skip
     """Their means under the component. A value that has no error is kept bit for bit."""
     d, size, n_errors, _ = shape
-    covariance, zero = advance(line, MEAN + d), fill_strip(0.0)
+    covariance, zero = advance(line, MEAN + d), fill_band(0.0)
     for i in range(d - 1, -1, -1):
         pull = where_greater(at(mass, 0), zero, at(slot, i) * at(slot, d + i), zero)
         for p in range(i + 1, d if size > d else 0):
             pull = fma(at(line_of_factor(slot, d, p), i), at(spare, p), pull)
         put(spare, i, pull)
     for i in range(d):
-        shift = fill_strip(covariance[i]) * at(spare, i) if size == d else zero
+        shift = fill_band(covariance[i]) * at(spare, i) if size == d else zero
         for j in range(d if size > d else 0):
-            shift = fma(fill_strip(covariance[i * d + j]), at(spare, j), shift)
-        found = fill_strip(line[MEAN + i]) + shift
-        exact = where_greater(error_at(strip, shape, i, i), zero, zero, at(strip, d + n_errors + i))
-        put(out, i, where_greater(exact, zero, at(strip, i), found))
+            shift = fma(fill_band(covariance[i * d + j]), at(spare, j), shift)
+        found = fill_band(line[MEAN + i]) + shift
+        exact = where_greater(error_at(band, shape, i, i), zero, zero, at(band, d + n_errors + i))
+        put(out, i, where_greater(exact, zero, at(band, i), found))
 
 
 @kernel(
@@ -164,38 +164,38 @@ def _sweep(
     ``gaps`` is what a missing value adds to a score. ``out_doubts`` marks the inexact features.
     """
     d, size, n_errors, _ = shape
-    width, n_rows, zero = (d + 3) // 4 * 4, len(doubles) + len(singles), fill_strip(0.0)
-    strip = address(work)
-    seen, values = after(strip, d + n_errors), after(strip, 2 * d + n_errors)
+    width, n_rows, zero = (d + 3) // 4 * 4, len(doubles) + len(singles), fill_band(0.0)
+    band = address(work)
+    seen, values = after(band, d + n_errors), after(band, 2 * d + n_errors)
     scale, scores = after(values, width), after(values, width + 4)
     log_density, label, normalizer = after(scale, 1), after(scale, 2), after(scale, 3)
     slots = after(scores, len(mixture))
     spare = after(slots, n_slots * slot_lines)
     start_sums(mixture, d, out_mass, out_mean, out_scatter)
     log_likelihood = entropy = 0.0
-    for start in range(0, n_rows, STRIP):
-        n, has_gaps = min(STRIP, n_rows - start), False
-        load(doubles, singles, start, n, shape, strip)
-        load_weights(weights, start, n, STRIP, scale)
+    for start in range(0, n_rows, BAND):
+        n, has_gaps = min(BAND, n_rows - start), False
+        load(doubles, singles, start, n, shape, band)
+        load_weights(weights, start, n, BAND, scale)
         for j in range(d):
-            has_gap = lanes_greater(fill_strip(1.0), at(seen, j)) != 0
-            if has_gap or lanes_greater(error_at(strip, shape, j, j), zero):
+            has_gap = lanes_greater(fill_band(1.0), at(seen, j)) != 0
+            if has_gap or lanes_greater(error_at(band, shape, j, j), zero):
                 has_gaps, out_doubts[j] = has_gaps or has_gap, 1.0
-        top, top_at = fill_strip(LOWEST_SCORE), zero
+        top, top_at = fill_band(LOWEST_SCORE), zero
         for m in range(len(mixture)):
-            line, score = line_of(mixture, m), fill_strip(line_of(mixture, m)[LOG_PEAK])
+            line, score = line_of(mixture, m), fill_band(line_of(mixture, m)[LOG_PEAK])
             if m < k:
-                factorise(line, shape, strip, after(slots, m % n_slots * slot_lines), spare, label)
+                factorise(line, shape, band, after(slots, m % n_slots * slot_lines), spare, label)
                 score = at(label, 0)
             for j in range(d if has_gaps else 0):
-                score = fma(fill_strip(1.0) - at(seen, j), fill_strip(gaps[m, j]), score)
-            score = where_greater(score, fill_strip(LOWEST_SCORE), score, fill_strip(LOWEST_SCORE))
+                score = fma(fill_band(1.0) - at(seen, j), fill_band(gaps[m, j]), score)
+            score = where_greater(score, fill_band(LOWEST_SCORE), score, fill_band(LOWEST_SCORE))
             put(scores, m, score)
-            top_at = where_greater(score, top, fill_strip(float(m)), top_at)
+            top_at = where_greater(score, top, fill_band(float(m)), top_at)
             top = where_greater(score, top, score, top)
         put(log_density, 0, top)
         put(label, 0, top_at)
-        sums = normalize(scores, STRIDE, STRIP, len(mixture), scale, log_density, normalizer)
+        sums = normalize(scores, STRIDE, BAND, len(mixture), scale, log_density, normalizer)
         log_likelihood, entropy = log_likelihood + sums[0], entropy + sums[1]
         for t in range(n if len(out_log_density) else 0):
             out_log_density[start + t] = log_density[t]
@@ -206,15 +206,15 @@ def _sweep(
                 out_responsibility[start + t, m] = scores[m * STRIDE + t] * normalizer[t]
         for m in range(len(out_mass)):
             line, mass, held = line_of(mixture, m), after(scores, m), out_mass[m]
-            added, count = to_masses(mass, scale, STRIP, held)
+            added, count = to_masses(mass, scale, BAND, held)
             out_mass[m], slot = held + added, after(slots, m % n_slots * slot_lines)
             if count == 0 or m == k:
                 continue
             if n_slots < k:
-                factorise(line, shape, strip, slot, spare, label)
-            _true_values(line, shape, strip, slot, mass, spare, values)
+                factorise(line, shape, band, slot, spare, label)
+            _true_values(line, shape, band, slot, mass, spare, values)
             _add_precision(slot, shape, mass, spare, line_of(out_precision, m))
             scatter = advance(address(out_scatter), m * width * out_scatter.shape[1])
             mean, diagonal = line_of(out_mean, m), size < d * d
-            absorb(values, STRIDE, STRIP, d, mass, held, added, mean, scatter, diagonal, spare)
+            absorb(values, STRIDE, BAND, d, mass, held, added, mean, scatter, diagonal, spare)
     return log_likelihood, entropy

@@ -7,15 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamgmm.core.arrays import Array, matrices_of
+from streamgmm.core.arrays import Array
 from streamgmm.core.extras import NO_LABEL
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
 
 # Rows that lack the same features can share one factorisation, and take the fused kernel.
-# That pays once they save so many operations on each component.
-_WORTH_SHARING = 2e6
-_FEW_FEATURES = 12  # with these, sorting rows by their gaps costs more than it saves
+# That pays from so many rows, times the square of the number of features.
+_WORTH_SHARING = 5e4
 
 
 class Part(NamedTuple):
@@ -61,32 +60,33 @@ def by_label(labels: Array) -> list[Part]:
 
 def by_pattern(locations: Array) -> list[Part]:
     """The patterns of gaps that are common, and then all other rows; nothing if none is."""
-    gaps, (n, d) = np.isnan(locations), locations.shape
-    if d <= _FEW_FEATURES:
-        is_complete = ~(gaps @ np.ones(d, bool))
-        groups = [np.flatnonzero(is_complete)] if 2 * is_complete.sum() > n else []
+    n, d = locations.shape
+    if n * d * d <= _WORTH_SHARING:
+        return []
+    gaps = np.isnan(locations)
+    if d <= 16:  # such codes sort in one pass
+        codes = (gaps @ 2.0 ** np.arange(d, dtype=np.float32)).astype(np.uint16)
     else:
         packed = np.ascontiguousarray(np.packbits(gaps, axis=1))
-        groups = _runs(
-            np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
-        )
+        codes = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
     is_left, found = np.ones(n, bool), []
-    for rows in groups:
-        if len(rows) * d**3 > _WORTH_SHARING * (1 if gaps[rows[0]].any() else 0.01):
-            is_left[rows] = False
-            found.append(Part(rows, features=np.flatnonzero(~gaps[rows[0]])))
+    for rows in _runs(codes, _WORTH_SHARING / d**2):
+        is_left[rows] = False
+        found.append(Part(rows, features=np.flatnonzero(~gaps[rows[0]])))
     return [*found, Part(np.flatnonzero(is_left))] if found and is_left.any() else found
 
 
-def _runs(codes: Array) -> list[Array]:
+def _runs(codes: Array, fewest: float = 0) -> list[Array]:
+    """The places of each code that more rows than the ``fewest`` have."""
     order = codes.argsort(kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(codes[order])) + 1) if len(codes) else []
+    edges = np.r_[0, np.flatnonzero(np.diff(codes[order])) + 1, len(codes)]
+    return [order[edges[i] : edges[i + 1]] for i in np.flatnonzero(np.diff(edges) > fewest)]
 
 
 def _completed(moments: Moments, mixture: Gaussians, seen: Array) -> Moments:
     """Each component's regression gives the missing features, and what it leaves unexplained."""
     (k, d), n, lines = mixture.means.shape, len(seen), len(moments.mass)
-    rest = np.setdiff1d(np.arange(d), seen)
+    rest = np.delete(np.arange(d), seen)
     means, mass = np.empty((lines, d)), moments.mass[:k]
     means[:k], means[k:] = mixture.means, mixture.background.centre if mixture.background else 0
     means[:, seen] = moments.means
@@ -94,15 +94,13 @@ def _completed(moments: Moments, mixture: Gaussians, seen: Array) -> Moments:
     if mixture.kind.diagonal:
         scatter[:k], scatter[:, seen] = mass[:, None] * mixture.covariances, moments.scatter
         return replace(moments, means=means, scatter=scatter)
-    order = np.r_[seen, rest]
-    lower = np.linalg.cholesky(matrices_of(mixture.covariances)[:, order][:, :, order])
+    order = np.concatenate([seen, rest])
+    lower = np.linalg.cholesky(mixture.covariances[:, order[:, None], order])
     slopes = np.linalg.solve(lower[:, :n, :n].swapaxes(1, 2), lower[:, n:, :n].swapaxes(1, 2))
     means[:k, rest] += ((moments.means[:k] - mixture.means[:, seen])[:, None] @ slopes)[:, 0]
     between, root = moments.scatter[:k] @ slopes, lower[:, n:, n:]
     own = slopes.swapaxes(1, 2) @ between + mass[:, None, None] * root @ root.swapaxes(1, 2)
-    blocks = [
-        [moments.scatter[:k], between],
-        [between.swapaxes(1, 2), (own + own.swapaxes(1, 2)) / 2],
-    ]
-    scatter[np.ix_(np.arange(k), order, order)] = np.block(blocks)
+    scatter[:k, seen[:, None], seen] = moments.scatter[:k]
+    scatter[:k, seen[:, None], rest] = scatter[:k, rest, seen[:, None]] = between
+    scatter[:k, rest[:, None], rest] = (own + own.swapaxes(1, 2)) / 2
     return replace(moments, means=means, scatter=scatter)

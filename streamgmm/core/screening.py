@@ -183,7 +183,8 @@ def _classify_rows(
     locations: Array, weights: Array | None, missing: str, logarithmic: bool
 ) -> tuple[Array, Array, bool]:
     """Which rows to keep, which are dropped for gaps, and whether those kept have gaps."""
-    gaps = np.isnan(locations)
+    gaps, every = np.isnan(locations), np.ones(locations.shape[1], np.float32)
+    n_gaps = gaps @ every  # far quicker than a sum along short rows
     wrong = np.abs(locations) > np.float64(MAX_MAGNITUDE)
     counts = np.ones(len(locations), bool)
     no_weight = bad_weight = ~counts
@@ -193,8 +194,8 @@ def _classify_rows(
         bad_weight = np.isposinf(weights) | ((weights < 0) & (not logarithmic))
     if missing == "raise":
         wrong, bad_weight = wrong | gaps, bad_weight | no_weight
-    unusable = no_weight | (gaps.all(axis=1) if missing == "marginalize" else gaps.any(axis=1))
-    faults = bad_weight | (counts & wrong.any(axis=1))
+    unusable = no_weight | (n_gaps == len(every) if missing == "marginalize" else n_gaps > 0)
+    faults = bad_weight | (counts & wrong.any(axis=1) if wrong.any() else False)
     if faults.any():
         row = int(faults.argmax())
         if weights is not None and bad_weight[row]:
@@ -202,7 +203,7 @@ def _classify_rows(
         column = int(wrong[row].argmax())
         raise BadValueError(row, column, _describe(locations[row, column], is_weight=False))
     keep = counts & ~unusable
-    return keep, counts & unusable, bool(gaps[keep].any())
+    return keep, counts & unusable, bool(n_gaps[keep].any())
 
 
 def _describe(value: float, is_weight: bool) -> str:

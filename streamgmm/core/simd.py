@@ -22,6 +22,7 @@ from streamgmm.core.cache import cpu_features
 MANY_REGISTERS = "+avx512f" in cpu_features()
 LANES = 8 if MANY_REGISTERS else 4
 STRIP = 32 if MANY_REGISTERS else 8
+BAND = 32  # for loops that are short and hold one sum, which would otherwise wait for itself
 
 _DOUBLE, _I32, _I64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _POINTER = types.CPointer(types.float64)
@@ -136,6 +137,7 @@ def _makers(width: int) -> tuple[Any, Any]:
 
 load, fill = _makers(LANES)
 load_strip, fill_strip = _makers(STRIP)
+load_band, fill_band = _makers(BAND)
 _operation: Callable[[Callable[..., Any]], Any] = intrinsic  # callers omit the context argument
 
 
