@@ -2,6 +2,7 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.axes import Axes
 
 from streamgmm import GaussianMixture, Mixture, open_samples
 
@@ -18,22 +19,20 @@ fits = {
 }
 
 
-def outline(ax, mixture, label, **style):
+def outline(ax: Axes, mixture: Mixture, label: str, colour: str, style: str) -> None:
     angles = np.linspace(0, 2 * np.pi, 100)
+    circle = 2 * np.array([np.cos(angles), np.sin(angles)])
     for mean, covariance in zip(mixture.means, mixture.covariances, strict=True):
-        curve = mean[:, None] + 2 * np.linalg.cholesky(covariance) @ [
-            np.cos(angles),
-            np.sin(angles),
-        ]
-        (line,) = ax.plot(*curve, **style)
+        curve = mean[:, None] + np.linalg.cholesky(covariance) @ circle
+        (line,) = ax.plot(*curve, color=colour, linestyle=style)
     line.set_label(label)
 
 
 figure, axes = plt.subplots(1, 2, figsize=(10, 5), sharex=True, sharey=True, layout="constrained")
 for ax, (title, fit) in zip(axes, fits.items(), strict=True):
     ax.scatter(*measured[:4000].T, s=2, color="0.75", label="measured")
-    outline(ax, fit.mixture_, "fit, at 2 sd", color="tab:red")
-    outline(ax, truth, "truth, at 2 sd", color="black", linestyle=":")
+    outline(ax, fit.mixture_, "fit, at 2 sd", "tab:red", "-")
+    outline(ax, truth, "truth, at 2 sd", "black", ":")
     ax.set(title=title, aspect="equal", xlabel="x", ylabel="y")
     ratio = np.einsum("kii->", fit.covariances_) / np.einsum("kii->", truth.covariances)
     print(f"{title}: {ratio:.1f} times the true variance")
