@@ -34,8 +34,10 @@ def rounding(log_likelihood: float) -> float:
 
 def _inner_tolerance(settings: FitSettings, plain_gain: float) -> float:
     """At a maximum, gains go as a step's square. Off it, as by a ridge, they go as the step."""
-    least = max(settings.tol, 1e-13) ** (2 if settings.prior else 1.5 if settings.ridge else 1)
-    return float(_INNER_FRACTION * max(least, plain_gain))
+    least = max(settings.tol, 1e-13)
+    if settings.prior:
+        return _INNER_FRACTION * max(least, abs(plain_gain)) ** 2
+    return float(_INNER_FRACTION * max(least ** (1.5 if settings.ridge else 1), plain_gain))
 
 
 def exact_tolerance(settings: FitSettings) -> float:

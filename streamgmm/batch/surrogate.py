@@ -71,8 +71,9 @@ def _coarsened(best: Gaussians, stepped: Gaussians, m_step: MStep) -> Gaussians:
     """The step without its last bits, which depend on the chunks. A flat valley magnifies them."""
     d, packed = best.n_features, np.empty(best.packed.shape)
     move, work = np.zeros(packed.size), work_for(packed, d)
-    measure(best.packed, stepped.packed, d, work, move)
+    measure(best.packed, m_step.restrained(stepped, best).packed, d, work, move)
     unit = math.ldexp(1.0, math.frexp(np.abs(move).max())[1] - _STEP_BITS)
+    measure(best.packed, stepped.packed, d, work, move)  # under restraints, this one stays large
     if make(best.packed, np.rint(move / unit) * unit, m_step.limits, m_step.flags, work, packed):
         return best.repacked(packed)
     return stepped

@@ -8,13 +8,14 @@ from __future__ import annotations
 
 import importlib
 import sys
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from streamgmm.batch.model_selection import ModelScore
-from streamgmm.core.covariance import CovarianceType
+from streamgmm.core.covariance import CovarianceType, covariance_type_named
+from streamgmm.core.gaussians import Gaussians
 from streamgmm.online.learning import RowScores
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.sampling import RankedRows, TopK
@@ -22,9 +23,10 @@ from streamgmm.storage import document
 from streamgmm.storage.migrations import Document
 from streamgmm.storage.model import parameter_entries
 
-# The classes that those pickles name, and that have since been moved or renamed.
+# The classes that those pickles name, and that have since been moved, renamed or removed.
 _MOVED = {
     "streamgmm.batch.contest.Score": ModelScore,
+    "streamgmm.core.marginal.Patterns": SimpleNamespace,
     "streamgmm.online.feeding.Scores": RowScores,
     "streamgmm.online.memory.Rules": StreamSettings,
     "streamgmm.search.sampling.Picked": RankedRows,
@@ -53,6 +55,9 @@ def model_document(attributes: dict[str, Any]) -> Document | None:
     if result is None and stream is None:
         return None
     mixture, summary = result or (None, None)
+    if mixture is not None:
+        parts = mixture.weights, mixture.means, mixture.covariances
+        mixture = Gaussians(covariance_type_named(mixture.kind.name), *parts)
     entries = {"features": features, "summary": summary, "source": source, "arguments": {}}
     entries |= parameter_entries(mixture) | {"stream": stream and _snapshot(_plain(stream))}
     return _version_1(document.MODEL, entries)

@@ -11,6 +11,7 @@ from streamgmm.batch.candidate import Candidate
 from streamgmm.batch.ladder import Ladder
 from streamgmm.batch.starting import Starter
 from streamgmm.batch.survey import Survey, SurveyJob
+from streamgmm.core.restraints import FREE
 from streamgmm.core.rows import Rows
 from streamgmm.core.screening import Tally
 from streamgmm.estimator.arguments import batch_settings
@@ -30,7 +31,7 @@ def refining():
     rows, settings = Rows(X, w), batch_settings(GaussianMixture(3).get_params(), 2, None)
     survey = Survey.of(SurveyJob(2000, 0)(rows, lambda: np.arange(len(X))))
     refiner = Starter(
-        Ladder(survey, Tally(n_used=len(X)), 0, None), floor_of(X), settings, *settings.kinds
+        Ladder(survey, Tally(n_used=len(X)), 0, None), floor_of(X), settings, *settings.kinds, FREE
     ).refiner
     start = gaussians_of(truth)
     return refiner, rows, refiner.advance(Candidate(start), rows.moments(start))

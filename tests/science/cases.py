@@ -59,7 +59,7 @@ class Case:
     def of(cls, seed, d, n=150, errors=None, gaps=False, labels=False, code="VVV", **arguments):
         X, w, truth = helpers.problem(seed, n, 3, d)
         rng, shapes = np.random.default_rng(seed), truth.covariances
-        shapes = oracle.in_family(shapes, truth.weights, code)
+        shapes = oracle.in_family(shapes, truth.weights, code, rounds=1)
         roots = rng.normal(size=(n, d, d)) * 0.4
         sizes = {"sds": np.abs(roots[:, 0]), "covariances": roots @ roots.swapaxes(1, 2)}
         known = np.where(rng.random(n) < 0.3, truth.predict(X), -1) if labels else None

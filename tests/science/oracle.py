@@ -48,14 +48,20 @@ def step(X, S, alpha, start, code, labels=None, background=None, strength=0, fix
     return shares[:k], means, covariances
 
 
-def in_family(own, w, code):
+def in_family(own, w, code, rounds=20_000):
     """Celeux and Govaert's M-steps. Common axes are found by Browne and McNicholas' majorising."""
     if code[2] == "V":
         values, axes = np.linalg.eigh(own)
         return axes * _variances(values, w, code)[:, None] @ axes.swapaxes(1, 2)
+    if code == "VEE":
+        volumes = np.ones((len(w), 1, 1))
+        for _ in range(min(rounds, 500)):
+            shape = np.tensordot(w, own / volumes, 1)
+            volumes = np.einsum("ab,kba->k", np.linalg.inv(shape), own)[:, None, None] / len(shape)
+        return volumes * shape
     axes = np.linalg.eigh(np.tensordot(w, own, 1))[1] if code[2] == "E" else np.eye(own.shape[1])
     tops = np.linalg.eigvalsh(own)[:, -1]
-    for _ in range(20_000):
+    for _ in range(rounds):
         variances = _variances((axes.T @ own @ axes).diagonal(axis1=1, axis2=2), w, code)
         pull = w[:, None, None] * (tops[:, None, None] * axes - own @ axes) / variances[:, None]
         u, _, v = np.linalg.svd(pull.sum(axis=0))
@@ -70,10 +76,12 @@ def _variances(values, w, code):
         values = values.mean(axis=1, keepdims=True) * np.ones(values.shape)
     if code[:2] in ("EE", "EI"):
         return w @ values * np.ones(values.shape)
+    if code[:2] in ("VV", "VI"):
+        return values
     volumes = np.exp(np.log(values).mean(axis=1, keepdims=True))
     if code[:2] == "VE":
         for _ in range(100):
             shape = w @ (values / volumes)
             volumes = (values / shape).mean(axis=1, keepdims=True)
         return volumes * shape
-    return values / volumes * (w @ volumes) if code[0] == "E" else values
+    return values / volumes * (w @ volumes)

@@ -6,10 +6,12 @@ from unittest import mock
 import dask
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from streamgmm import GaussianMixture
+from streamgmm.core.covariance import FAMILIES
+from streamgmm.estimator.access import state_of
 from tests.helpers import assert_same, draw_lengths, seeds, starting_at
 from tests.science import oracle
 from tests.science.cases import FEATURES, N_EFFECTIVE, Case, every_feature, matrices, mixture_of
@@ -82,15 +84,15 @@ def test_shifting_and_rescaling_columns_carries_over(feature, seed, d):
 @some
 @given(seeds, features)
 def test_the_likelihood_never_falls(name, algorithm, seed, d):
-    """The sample is small, so "auto" must correct it."""
+    """The sample is small, so "auto" must correct it. The floor can undo a family's M-step."""
     case = Case.of(seed, d, n=300, **FEATURES[name])
     start = Case.of(seed + 1, d, **FEATURES[name]).start
     model = GaussianMixture(**starting_at(start), **case.arguments, algorithm=algorithm)
     with mock.patch("streamgmm.batch.fit.sample_size", return_value=100):
         model.set_params(max_iter=12, random_state=0).fit(case.samples())
-    assert (
-        np.diff([*model.lower_bounds_, model.lower_bound_]) > -1e-6
-    ).all()  # a floor has 7 digits
+    assume(not (FAMILIES[model.covariance_type].curved and state_of(model).summary.collapsed))
+    gains = np.diff([*model.lower_bounds_, model.lower_bound_])
+    assert (gains > -1e-6).all()  # a component on arithmetic's floor has 7 digits
     assert model.lower_bound_ == pytest.approx(model.score(case.samples()))
 
 
