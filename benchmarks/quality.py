@@ -22,6 +22,7 @@ from streamgmm import GaussianMixture, Mixture
 
 KINDS = "full", "tied", "diag", "spherical"
 FOLDS = 4
+_MOST_SECONDS = 120  # for one fit by mclust
 Method = Callable[[Any, int], Mixture | None]
 
 _MCLUST = """
@@ -50,10 +51,15 @@ def sklearn_10(X: Any, k: int) -> Mixture | None:
 
 
 def mclust(X: Any, k: int) -> Mixture | None:
-    """With a ``k`` of 0, its default. None where it refuses, as for a singular covariance."""
+    """With a ``k`` of 0, its default. None where it refuses, or does not finish."""
     text, d = "\n".join(" ".join(map(repr, each)) for each in X.tolist()), X.shape[1]
     command = ["Rscript", "-e", _MCLUST.strip().replace("\n", "; "), str(k)]
-    done = subprocess.run(command, input=text, capture_output=True, text=True, check=True)
+    try:
+        done = subprocess.run(
+            command, input=text, capture_output=True, text=True, check=True, timeout=_MOST_SECONDS
+        )
+    except subprocess.TimeoutExpired:
+        return None
     if not (numbers := json.loads(done.stdout)):
         return None
     k = len(numbers) // (1 + d + d * d)

@@ -25,6 +25,7 @@ _MOST_DAMPING = 4.0  # beyond it, a plain step does as well
 _DAMPING_ROWS, _MOST_FIRST_DAMPING = 4096, 0.1
 _SOLVE_EFFORT = 1.0  # modelled seconds, on the survey's sample
 _INNER_FRACTION = 1e-2  # of tol, to which the sample's problem is solved
+_ITERATIONS_A_PASS, _FEWEST_PASSES = 100, 10
 
 
 def rounding(log_likelihood: float) -> float:
@@ -98,9 +99,17 @@ class Refiner:
         # One plain step makes a single Gaussian exact, which is worth a pass.
         is_single = len(candidate.current.packed) == 1
         unfinished = is_single and n_passes == 1 and candidate.step.expected_gain > 1e-14
-        if (converged and not unfinished) or n_passes > self.settings.max_iter:
+        if (converged and not unfinished) or n_passes > self._most_passes:
             return replace(candidate, trial=None).with_diagnostics(converged=converged)
         return candidate
+
+    @property
+    def _most_passes(self) -> int:
+        """Common axes can creep for ever. So the iterations between passes count for those."""
+        most = self.settings.max_iter
+        if self.complete and self.objective.kind.code in ("VVE", "EVE"):
+            return max(most // _ITERATIONS_A_PASS, min(most, _FEWEST_PASSES))
+        return most
 
     def _is_acceptable(self, candidate: Candidate, score: float) -> bool:
         allowance = rounding(score)

@@ -32,7 +32,8 @@ CURVED = EQUAL_VOLUME | EQUAL_SHAPE | EQUAL_AXES
 _VOLUME = LOG_WEIGHT  # a place in a line that is free until it is factorised
 _SETTLED = 1e-12
 # Rounds of an inner iteration. Each only gains, so common axes may be left for the next step.
-_MOST_ROUNDS, _MOST_TURNS, _TURNS_IN_A_SEARCH = 500, 50, 2
+_MOST_ROUNDS, _MOST_TURNS, _FEWEST_TURNS = 500, 50, 2
+_MOST_PAIRS = 3200  # of axes, over all turns of one step
 
 
 def flags_of(kind: CovarianceType) -> int:
@@ -159,7 +160,8 @@ def _with_common_axes(mixture: Any, previous: Any, d: int, flags: int, work: Poi
     for m in range(len(mixture)):
         _to_axes(advance(line_of(mixture, m), own), axes, d, advance(line_of(mixture, m), out))
     _obey(mixture, d, flags, own, d + 1, out, spare)
-    for _ in range(_TURNS_IN_A_SEARCH if flags & OVER_CELLS else _MOST_TURNS):
+    turns = 0 if flags & OVER_CELLS else min(_MOST_PAIRS // (d * d), _MOST_TURNS)
+    for _ in range(max(turns, _FEWEST_TURNS)):
         gain = _turn_axes(mixture, d, axes)
         _obey(mixture, d, flags, own, d + 1, out, spare)
         if gain < _SETTLED**1.5:

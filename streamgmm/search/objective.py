@@ -34,6 +34,7 @@ _SINGLE_STEPS = 10  # one is enough unless values are missing
 _STEP_OVERHEAD = 1e-4
 _SECONDS_PER_PRODUCT = 5e-11
 _GAP_PENALTY = 8  # a row with gaps or errors has a factorisation of its own
+_AXES_PENALTY = 30  # a family with a shared part finds its axes at every step
 _MOST_DOUBLINGS = 5  # of the number of blocks
 
 
@@ -146,6 +147,7 @@ class SampleObjective:
 
     def steps_within(self, seconds: float, n_components: int, least: int, most: int) -> int:
         factorizing = 0 if self.kind.diagonal else 10 * self.rows.locations.shape[1] ** 3
+        factorizing *= _AXES_PENALTY if self.kind.curved else 1
         overhead = _STEP_OVERHEAD + n_components * factorizing * _SECONDS_PER_PRODUCT
         return min(max(int(seconds / (overhead + self.sweep_cost(n_components))), least), most)
 
