@@ -77,7 +77,8 @@ def memory(d: int = 5, step: int = 500_000) -> None:
             while X.shape[0] * d * 16 < gigabytes * 1e9:
                 errors.append(sds := rng.uniform(0.3, 1, (step, d)))
                 X.append(mixture.sample(step, rng) + sds * rng.normal(size=sds.shape))
-            seconds, peak, _ = measured("fit", folder / "s.zarr", "-k", 8, "--errors", "e", "-q")
+            flags = "-k", 8, "--errors", "e", "--sample-memory", "32MB", "-q"
+            seconds, peak, _ = measured("fit", folder / "s.zarr", *flags)
             row(f"{gigabytes} GB", f"{X.shape[0]:,}", f"{seconds:.0f} s", f"{peak:.0f}")
 
 

@@ -136,7 +136,7 @@ class _CompileNotice(numba.core.event.Listener):
     def on_start(self, event: Any) -> None:
         if not self.said:
             self.said = True
-            _log.warning("Compiling streamgmm's kernels for this CPU: up to half a minute, once.")
+            _log.warning("Compiling streamgmm's kernels for this CPU: about half a minute, once.")
 
     def on_end(self, event: Any) -> None:
         pass

@@ -55,7 +55,7 @@ def too_few_for(label: int, n_components: int) -> str:
 
 
 def by_label(labels: Array) -> list[Part]:
-    return [Part(rows, int(labels[rows[0]])) for rows in _runs(labels)]
+    return [Part(rows, int(labels[rows[0]])) for rows in _runs(labels)] if len(labels) else []
 
 
 def by_pattern(locations: Array) -> list[Part]:

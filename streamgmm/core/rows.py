@@ -55,7 +55,7 @@ class Rows:
 
     @property
     def locations(self) -> Array:
-        return self.extras.locations(self.table)
+        return self.table if self.extras is NO_EXTRAS else self.extras.locations(self.table)
 
     @cached_property
     def is_noisy(self) -> bool:
