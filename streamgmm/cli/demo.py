@@ -10,9 +10,9 @@ import zarr
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
-from streamgmm.cli import report
+from streamgmm.cli import pictures, report
 from streamgmm.cli.locks import check_model_target
-from streamgmm.cli.terminal import terminal
+from streamgmm.cli.terminal import say, terminal
 from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.access import fit_showing_progress
 from streamgmm.inputs import files
@@ -59,8 +59,8 @@ def run(output: str, rows: int) -> None:
         _print_beside_truth(model.mixture_)
         print(f"Fitted {rows:,} weighted rows in {model.n_passes_} passes and {seconds:.1f} s.")
         model.save(model_path)
-        report.save_figure(beside_truth(model, _TRUTH), str(picture))
-        print(f"Saved {picture} and {model_path}. The same fit, by hand:")
+        pictures.save(str(picture), beside_truth(model, _TRUTH))
+        say(report.output_console(), f"Saved {picture} and {model_path}. The same fit, by hand:")
         print(f"  streamgmm fit {store} --weights weight -k {_TRUTH.n_components}")
 
 
@@ -89,4 +89,4 @@ def _print_beside_truth(fitted: Mixture) -> None:
         rows += [[fit[0], "fit", *fit[1:]], ["", "truth", *truth[1:]]]
     console = report.output_console()
     console.print()
-    report.print_table(console, rows, repeated=3)
+    report.print_table(console, rows, n_keys=3)

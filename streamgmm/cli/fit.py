@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
-from streamgmm.cli import report
+from streamgmm.cli import pictures, report
 from streamgmm.cli.cluster import cluster
 from streamgmm.cli.locks import check_model_target, is_within
 from streamgmm.cli.options import given
@@ -16,6 +16,7 @@ from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.access import models_of
 from streamgmm.grouped.saving import is_store
 from streamgmm.grouped.tiles import are_cells
+from streamgmm.inputs.columns import places_of
 from streamgmm.inputs.samples import Samples, open_samples, selection_of, sources_of
 from streamgmm.inputs.selection import Selection
 from streamgmm.loading import load
@@ -28,6 +29,7 @@ def run(
     output: str | None,
     as_json: bool,
     plot: str | None,
+    plot_features: list[str] | None,
     scheduler: str | None,
     workers: int | None,
     quiet: bool,
@@ -37,6 +39,7 @@ def run(
     **flags: Any,
 ) -> None:
     choosing = {name: flags.pop(name) for name in _SAMPLE_FLAGS}
+    density = choosing["density"]  # its features are its coordinates, so it needs no map
     targets = [path for path in (output, plot, flags["checkpoint"]) if path]
     for i, path in enumerate(targets):
         if is_within(path, targets[:i]) or (path == plot and is_within(path, inputs)):
@@ -45,12 +48,13 @@ def run(
         raise ValueError("--max-groups is for --by.")
     if output:
         check_model_target(output)
-    if plot:
-        report.check_plot_target(plot)
+    pictures.check(plot, plot_features)
     with terminal(quiet) as screen:
         selection = selection_of(**choosing, by=by)
         selection, arguments = _starting_from(start, selection, given(**flags))
         samples = Samples(list(inputs), selection)
+        if plot_features:  # a mistyped name need not wait for the fit
+            places_of(plot_features, samples.features, samples.n_features)
         model: Any = GaussianMixture(**{"random_state": 0, **arguments})
         if by:
             model = GroupedMixture(model, by, **given(max_groups=max_groups))
@@ -70,9 +74,9 @@ def run(
             if output:
                 model.save(output)
         finally:  # a full disk must not cost the result
-            report.print_model(model, as_json, warned=screen.console.is_terminal)
+            report.print_model(model, as_json, screen.warned)
         if plot:
-            report.save_plot(model, plot)
+            pictures.save_overview(plot, model, plot_features, None if density else samples)
         for path in filter(None, [output, plot]):
             screen.inform(f"Saved {path}")
 

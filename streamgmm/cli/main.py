@@ -89,6 +89,7 @@ def cli() -> None:
 )
 @options.as_json
 @options.plot
+@options.plot_features
 @options.cluster
 @click.option(
     "--sample-memory",
@@ -130,6 +131,8 @@ def fit(**flags: Any) -> None:
 @click.option("--denoise", is_flag=True, help="Also write each true value's posterior mean and sd.")
 @options.errors
 @options.labels
+@options.plot
+@options.plot_features
 @click.option("--overwrite", is_flag=True, help="Replace OUTPUT if it exists.")
 @options.density
 @options.reading
@@ -273,6 +276,7 @@ def monitor(**flags: Any) -> None:
 @click.argument("model")
 @options.as_json
 @options.plot
+@options.plot_features
 def show(**flags: Any) -> None:
     """Print a saved model."""
     from streamgmm.cli.report import show
@@ -327,8 +331,8 @@ def main(arguments: list[str] | None = None) -> None:
 
 
 def _fail(message: str) -> None:
+    from streamgmm.cli.terminal import Terminal
     from streamgmm.inputs.remote import redact
-    from streamgmm.mixture.text import printable
 
-    click.echo(f"streamgmm: error: {printable(redact(' '.join(message.splitlines())))}", err=True)
+    Terminal(quiet=False).inform(f"streamgmm: error: {redact(' '.join(message.splitlines()))}")
     sys.exit(_MISTAKE)

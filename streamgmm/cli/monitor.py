@@ -12,10 +12,10 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
-from streamgmm.cli import report, sensors
+from streamgmm.cli import pictures, report, sensors
 from streamgmm.cli.locks import is_within, sole_writer
 from streamgmm.cli.sources import resumed
-from streamgmm.cli.terminal import Terminal, handling, terminal
+from streamgmm.cli.terminal import Terminal, handling, say, terminal
 from streamgmm.inputs.times import written
 from streamgmm.monitor import metrics
 from streamgmm.monitor.access import MonitorFile, monitor_state_of
@@ -47,8 +47,7 @@ def run(
     for output in {*alarms, plot} - {None, "-"}:
         if "://" not in output and is_within(output, [source, *filter(None, [state])]):  # type: ignore[operator,arg-type]
             raise ValueError(f"Writing to {output} would change the source or the state.")
-    if plot:
-        report.check_plot_target(plot)
+    pictures.check(plot)
     with terminal(quiet) as screen, contextlib.ExitStack() as stack:
         if state:
             stack.enter_context(sole_writer(state))
@@ -126,7 +125,7 @@ class _Course:
         if self._replay:
             self._replay.add_events(events)
         for event in events if self._in_words else ():
-            self._output.print(sensors.line(event), soft_wrap=True)
+            say(self._output, sensors.line(event))
 
     def on_poll(self) -> None:
         if (now := time.monotonic()) < self._looked_at + _LOOK_SECONDS:
@@ -167,7 +166,7 @@ class _Course:
             length = kept.model.settings_["warm_up"]
             screen.warn(f"No row was judged: a sensor's first {length:,} are its --warm-up.")
         if self._plot and self._replay:
-            report.save_figure(self._replay.figure(), self._plot)
+            pictures.save(self._plot, self._replay.figure(self._source.units))
         for address, events in kept.undelivered.items():
             problem = f"{len(events):,} events have not reached {address}."
             if not kept.path:

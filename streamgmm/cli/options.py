@@ -225,6 +225,9 @@ as_json = click.option(
     "--json", "as_json", is_flag=True, help="Print one JSON object, not the table."
 )
 plot = click.option("--plot", metavar="FILE", help="Save a picture (.png, .pdf or .svg).")
+plot_features = list_option(
+    "--plot-features", "A,B,…", "The features to draw, by name or position. Default: all."
+)
 quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
 
 

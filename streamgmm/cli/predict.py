@@ -10,7 +10,9 @@ from typing import Any
 
 from rich.progress import Progress
 
+from streamgmm.cli import pictures
 from streamgmm.cli.cluster import cluster
+from streamgmm.cli.locks import is_within
 from streamgmm.cli.terminal import terminal
 from streamgmm.cli.writers.job import Job
 from streamgmm.cli.writers.kept import Kept
@@ -46,6 +48,8 @@ def run(
     log_density: bool,
     tail_probability: bool,
     denoise: bool,
+    plot: str | None,
+    plot_features: list[str] | None,
     overwrite: bool,
     missing: str | None,
     scheduler: str | None,
@@ -61,6 +65,9 @@ def run(
     write = getattr(importlib.import_module(f"streamgmm.cli.writers.{module}"), function)
     target = Target(output.removeprefix("file://"), overwrite, flags["storage_options"])
     target.check([model])
+    pictures.check(plot, plot_features)
+    if plot and is_within(plot, [model, output, *inputs]):
+        raise ValueError(f"{plot} is given for two purposes. Choose another path for one.")
     asked = {
         "label": True,
         "probability": probabilities,
@@ -100,6 +107,9 @@ def run(
         if count and (loaded.estimator if or_no_model else loaded).background:
             gaps = f"; {count:,} are background, or have no label"
         screen.inform(f"Wrote {n_rows:,} rows to {remote.redact(output)}{gaps}.")
+        if plot:
+            pictures.save_overview(plot, loaded, plot_features, samples)
+            screen.inform(f"Saved {plot}")
 
 
 def _prepared(

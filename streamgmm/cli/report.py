@@ -6,35 +6,31 @@ import dataclasses
 import json
 import math
 import os
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from typing import Any
 
-from rich import box
+from rich.cells import cell_len
 from rich.console import Console
-from rich.table import Table
-from rich.text import Text
 
 from streamgmm.batch.model_selection import ModelScore
-from streamgmm.cli import groups, sensors
-from streamgmm.cli.terminal import terminal
+from streamgmm.cli import groups, pictures, sensors
+from streamgmm.cli.terminal import say, terminal
 from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.access import state_of
 from streamgmm.estimator.state import StreamState, reading_in
 from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.access import grouped_state_of
-from streamgmm.inputs import files
 from streamgmm.loading import load
-from streamgmm.mixture import text
+from streamgmm.mixture import layout, text
 from streamgmm.mixture.classes import labels_of
 from streamgmm.monitor import Monitor
 
-_PICTURE_FORMATS = "png", "pdf", "svg", "jpg", "jpeg"
 _PIPED_WIDTH = 120
+_MOST_SCORES = 30
 
 
-def show(model: str, as_json: bool, plot: str | None) -> None:
-    if plot:
-        check_plot_target(plot)
+def show(model: str, as_json: bool, plot: str | None, plot_features: list[str] | None) -> None:
+    pictures.check(plot, plot_features)
     with terminal():
         loaded = load(model)
         if isinstance(loaded, Monitor):
@@ -44,7 +40,7 @@ def show(model: str, as_json: bool, plot: str | None) -> None:
             return
         print_model(loaded, as_json)
         if plot:
-            save_plot(loaded, plot)
+            pictures.save_overview(plot, loaded, plot_features)
 
 
 def _print_monitor(monitor: Monitor, as_json: bool) -> None:
@@ -53,22 +49,22 @@ def _print_monitor(monitor: Monitor, as_json: bool) -> None:
         return
     console = output_console()
     console.print(sensors.table(monitor))
-    console.print(sensors.settings_line(monitor), soft_wrap=True)
+    say(console, sensors.settings_line(monitor))
 
 
 def output_console() -> Console:
     console = Console(highlight=False, markup=False, emoji=False)
-    if not console.is_terminal:
+    if not (console.is_terminal or "COLUMNS" in os.environ):
         console.width = _PIPED_WIDTH
     return console
 
 
 def print_model(
-    model: GaussianMixture | GroupedMixture, as_json: bool, warned: bool = False
+    model: GaussianMixture | GroupedMixture, as_json: bool, warned: Container[str] = ()
 ) -> None:
-    """If the remarks were ``warned`` of on this same screen, they are not repeated."""
+    """Remarks that were ``warned`` of are not repeated."""
     if isinstance(model, GroupedMixture):
-        _print_groups(model, as_json)
+        _print_groups(model, as_json, warned)
         return
     if as_json:
         print(json.dumps(_strict(_description(model))))
@@ -76,55 +72,39 @@ def print_model(
     console = output_console()
     state = state_of(model)
     if (gaussians := state.mixture) is None:
-        console.print(
-            f"No model yet: the stream's {model.n_rows_:,} rows have too few distinct points."
-        )
+        rows = f"{model.n_rows_:,} rows"
+        say(console, f"No model yet: the stream's {rows} have too few distinct points.")
         return
-    console.print(f"{text.title(gaussians)} (mean ± sd)", style="bold")
-    print_table(console, text.component_table(gaussians, labels_of(model.mixture_)), repeated=2)
+    say(console, f"{text.title(gaussians)} (mean ± sd)", "bold")
+    print_table(console, text.component_table(gaussians, labels_of(model.mixture_)), n_keys=2)
     if model.scores_:
         _print_scores(console, model.scores_)
-    remarks = () if warned and console.is_terminal else state.summary.remarks(state.features)
-    for line in (*_facts(model), *remarks):
-        console.print(text.printable(line), soft_wrap=True)
+    for line in (*_facts(model), *state.summary.remarks(state.features)):
+        if line not in warned:
+            say(console, line)
 
 
-def _print_groups(model: GroupedMixture, as_json: bool) -> None:
+def _print_groups(model: GroupedMixture, as_json: bool, warned: Container[str]) -> None:
     if as_json:
         print(json.dumps(groups.description(model, lambda each: _strict(_description(each)))))
         return
     console, (rows, lines) = output_console(), groups.summary(model)
-    console.print(text.printable(lines[0]), style="bold", soft_wrap=True)
+    say(console, lines[0], "bold")
     if rows:
-        print_table(console, rows, repeated=len(grouped_state_of(model).by) + 2)
+        print_table(console, rows, n_keys=len(grouped_state_of(model).by) + 2)
     for line in lines[1:]:
-        console.print(text.printable(line), soft_wrap=True)
+        if line not in warned:
+            say(console, line)
 
 
-def print_table(console: Console, rows: list[list[str]], repeated: int) -> None:
-    """As several tables, if it is too wide, each starting with the ``repeated`` columns."""
-    columns = list(zip(*rows, strict=True))
-    widths = [max(Text(cell).cell_len for cell in column) + 3 for column in columns]
-    groups: list[list[int]] = [[]]
-    for j in range(repeated, len(columns)):
-        if (
-            groups[-1]
-            and sum(widths[:repeated]) + sum(widths[i] for i in [*groups[-1], j]) > console.width
-        ):
-            groups.append([])
-        groups[-1].append(j)
-    for group in groups:
-        chosen = [*range(repeated), *group]
-        table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-        for j in chosen:
-            table.add_column(Text(rows[0][j]), justify="right", overflow="fold")
-        for row in rows[1:]:
-            table.add_row(*(Text(row[j]) for j in chosen))
-        console.print(table)
-        console.print()
+def print_table(console: Console, rows: list[list[str]], n_keys: int) -> None:
+    header, *body = layout.within(rows, console.width, n_keys)
+    rule = "─" * min(cell_len(header), console.width)
+    console.print("\n".join([header.rstrip(), rule, *map(str.rstrip, body), ""]), soft_wrap=True)
 
 
 def _print_scores(console: Console, scores: list[ModelScore]) -> None:
+    count, scores = len(scores), _telling(scores)
     columns = {
         "K": [str(row.n_components) for row in scores],
         "type": [str(row.covariance_type) for row in scores],
@@ -136,7 +116,18 @@ def _print_scores(console: Console, scores: list[ModelScore]) -> None:
     if len(set(columns["type"])) == 1:
         del columns["type"]
     rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
-    print_table(console, rows, repeated=1)
+    print_table(console, rows, n_keys=1)
+    if count > len(scores):
+        say(console, f"Of the other types, these have the least BIC. --json prints all {count}.")
+
+
+def _telling(scores: list[ModelScore]) -> list[ModelScore]:
+    """All, if they are few; or else every size of the chosen type, and the best of each other."""
+    if len(scores) <= _MOST_SCORES:
+        return scores
+    chosen = next((row.covariance_type for row in scores if row.chosen_by), None)
+    best = {row.covariance_type: row for row in sorted(scores, key=lambda row: -row.bic)}
+    return [row for row in scores if row.covariance_type == chosen or row in best.values()]
 
 
 def _remark(row: ModelScore) -> str:
@@ -218,26 +209,3 @@ def _strict(description: dict[str, Any]) -> dict[str, Any]:
         k: None if isinstance(v, float) and not math.isfinite(v) else v
         for k, v in description.items()
     }
-
-
-def check_plot_target(path: str) -> None:
-    files.check_writable(path)
-    if _picture_format(path) not in _PICTURE_FORMATS:
-        raise ValueError(
-            f"Cannot tell a picture format from {path}. End it with .png, .pdf or .svg."
-        )
-
-
-def _picture_format(path: str) -> str:
-    return os.path.splitext(path)[1][1:].lower()
-
-
-def save_plot(model: GaussianMixture | GroupedMixture, path: str) -> None:
-    from streamgmm.plot.overviews import overview
-
-    save_figure(overview(model), path)
-
-
-def save_figure(figure: Any, path: str) -> None:
-    with files.replacing(path) as partial:
-        figure.savefig(partial, format=_picture_format(path), dpi=120)

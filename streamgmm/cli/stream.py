@@ -69,7 +69,7 @@ def run(
         if not kept.is_empty:
             screen.inform(f"Learned {loop.n_rows:,} rows ({skipped} skipped in all). Saved {state}")
             if scores != "-":
-                report.print_model(kept.model, as_json)
+                report.print_model(kept.model, as_json, screen.warned)
         elif loop.is_stopping and not reporter.n_skipped:
             screen.inform("No rows arrived, so no state was saved.")
         else:

@@ -16,21 +16,30 @@ from streamgmm.inputs import remote
 from streamgmm.mixture.text import printable
 
 
+def say(console: Console, message: str | Text, style: str | None = None) -> None:
+    """On a terminal, lines break between words. Elsewhere a message stays one line."""
+    text = Text(printable(message)) if isinstance(message, str) else message
+    console.print(text, style=style, soft_wrap=not console.is_terminal)
+
+
 class Terminal:
     """Standard error: progress and warnings. Text from users' files is never taken as markup."""
 
     def __init__(self, quiet: bool) -> None:
         self.console, self.quiet = Console(stderr=True, highlight=False), quiet
+        self.warned: set[str] = set()
 
-    def warn(self, message: object, *_: Any, **__: Any) -> None:
-        self.console.print(
-            Text.assemble(("warning: ", "yellow"), printable(remote.redact(str(message)))),
-            soft_wrap=True,
-        )
+    def warn(self, message: str) -> None:
+        say(self.console, Text.assemble(("warning: ", "yellow"), printable(remote.redact(message))))
+
+    def warn_once(self, message: object, *_: Any, **__: Any) -> None:
+        if str(message) not in self.warned:
+            self.warned.add(str(message))
+            self.warn(str(message))
 
     def inform(self, message: str) -> None:
         if not self.quiet:
-            self.console.print(Text(printable(message)), soft_wrap=True)
+            say(self.console, message)
 
 
 class _Notices(logging.Handler):
@@ -44,13 +53,13 @@ class _Notices(logging.Handler):
 
 @contextlib.contextmanager
 def terminal(quiet: bool = False) -> Iterator[Terminal]:
-    """Warnings become single lines. SIGTERM unwinds as Ctrl-C does, so that files are tidied."""
+    """Each warning is said once. SIGTERM unwinds as Ctrl-C does, so that files are tidied."""
     screen = Terminal(quiet)
     notices, logger = _Notices(screen), logging.getLogger("streamgmm")
     logger.addHandler(notices)
     try:
         with warnings.catch_warnings(), handling(signal.default_int_handler, signal.SIGTERM):
-            warnings.showwarning = screen.warn
+            warnings.showwarning = screen.warn_once
             warnings.simplefilter("default", UserWarning)
             yield screen
     finally:

@@ -208,6 +208,11 @@ class Predictions:
         values = self._eager(name) if self.reader.in_memory else self._lazy(name)
         return source.label(values, name) if labelled and not others else values
 
+    def of_first_input(self) -> Any:
+        """The one output for that input alone, lazy and like it."""
+        (name,), pieces = self.predictor.outputs, [p for p in self.reader.pieces if not p.source]
+        return self.reader.sources[0].label(self._lazy_array(name, pieces), name)
+
     def _eager(self, name: str) -> Array:
         like = self.predictor.blank(name, 0)
         if self.grid is None or len(self.reader.pieces) == 1:

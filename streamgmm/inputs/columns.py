@@ -178,6 +178,15 @@ def find_all(
     return found
 
 
+def places_of(keys: Sequence[str | int], names: Sequence[str] | None, count: int) -> list[int]:
+    """Among a model's features. ``temp`` stands for every ``temp[…]``."""
+    offer = [Column(name, group=name.partition("[")[0]) for name in names or map(str, range(count))]
+    found = find_all(offer, keys, "The mixture")
+    if not found or len(set(found)) < len(found):
+        raise ValueError("Give at least one feature, and each only once.")
+    return found
+
+
 def _range(offer: Sequence[Column], key: str, source: str) -> range | None:
     """FIRST:LAST, with both ends included. Names may have the mark in them too."""
     for mark in _RANGE_MARK.finditer(key):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -62,6 +62,8 @@ class Dataset:
         chosen = picking(self.variables, [places[i] for i in choice.features])
         grid = self._grid([_all_if_complete(each, dims) for each in chosen], weight, dims)
         grid.adopt(choice)
+        axes = (each for each in self.variables if f"[{each.name}=" in "".join(choice.names or ()))
+        grid.units = {**_units_of(axes), **grid.units}
         for each in extras:
             grid.append(_like_features(each, grid))
         return grid
@@ -229,7 +231,7 @@ class Dataset:
                 )
             axes.append(axis)
         grid = self._grid(axes, density, density.dims)
-        grid.features = tuple(dims)
+        grid.features, grid.units = tuple(dims), _units_of(axes)
         return grid
 
 
@@ -249,6 +251,10 @@ def of_plain_arrays(
             dims[0] = ROWS
         variables.append(Variable(key, tuple(dims), data))
     return Dataset(name, [each for each in variables if each.dims], set(optional)).source(selection)
+
+
+def _units_of(variables: Iterable[Variable]) -> dict[str, str]:
+    return {each.name: unit for each in variables if (unit := cf.unit_of(each.attributes))}
 
 
 def _like_features(extra: Variable, grid: Grid) -> Variable:

@@ -10,8 +10,10 @@ import numpy as np
 
 from streamgmm.core.arrays import variances_of
 from streamgmm.core.gaussians import Gaussians
+from streamgmm.mixture.layout import aligned, either_way, fitting
 
 _LONGEST_NAME = 40
+_MOST_COMPONENTS, _MOST_FEATURES, _REPR_WIDTH = 20, 40, 80
 
 
 def printable(text: str) -> str:
@@ -19,11 +21,17 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
+def _shortened(name: str) -> str:
+    name = printable(name)
+    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+
+
+def with_unit(name: str, unit: str | None) -> str:
+    return f"{_shortened(name)} ({_shortened(str(unit))})" if unit else _shortened(name)
+
+
 def feature_labels(features: Sequence[str] | None, n_features: int) -> list[str]:
-    names = [printable(name) for name in features or [f"x{j}" for j in range(n_features)]]
-    return [
-        name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…" for name in names
-    ]
+    return [_shortened(name) for name in features or [f"x{j}" for j in range(n_features)]]
 
 
 def mean_and_sd(mean: float, sd: float) -> str:
@@ -77,9 +85,13 @@ def _abridged(table: list[list[str]], rows: int, columns: int) -> list[list[str]
 
 
 def as_text(mixture: Gaussians, features: Sequence[str] | None) -> str:
-    table = _abridged(component_table(mixture, features), 20, 5)
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    return "\n".join([title(mixture), *("  ".join(map(str.rjust, row, widths)) for row in table)])
+    """With as many features as a screen can show."""
+    whole = component_table(mixture, features)
+    for n_features in range(min(mixture.n_features, _MOST_FEATURES), 0, -1):
+        table = _abridged(whole, _MOST_COMPONENTS, n_features)
+        if lines := fitting(either_way(table), _REPR_WIDTH):
+            break
+    return "\n".join([title(mixture), *(lines or aligned(table))])
 
 
 def as_html(mixture: Gaussians, features: Sequence[str] | None) -> str:

@@ -11,8 +11,12 @@ from matplotlib.ticker import MaxNLocator
 from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
 from streamgmm.mixture import Mixture
+from streamgmm.mixture.classes import gaussians_of, samples_for
 from streamgmm.plot.group_scene import GroupScene
+from streamgmm.plot.maps import LabelMap
+from streamgmm.plot.palette import Palette
 from streamgmm.plot.scene import Scene
+from streamgmm.plot.score_panel import draw_scores
 
 
 def mixture(
@@ -25,6 +29,9 @@ def mixture(
 ) -> Figure:
     """The mixture over its weighted data: a histogram, ellipses or a corner plot.
 
+    Over eight features, or features along a dimension such as depth, are drawn as profiles:
+    each component's mean ± sd.
+
     Parameters
     ----------
     model : GaussianMixture or Mixture
@@ -34,9 +41,9 @@ def mixture(
     sample_weight : array or str, optional
         How much each row counts, or the name of the column or variable that says so.
     features : sequence of str or int, optional
-        Which to draw. By default, the first eight.
+        Which to draw. By default, all.
     ax : matplotlib.axes.Axes, optional
-        Where to draw one or two features. By default, in a new figure.
+        Where to draw, if one panel will do. By default, in a new figure.
 
     Returns
     -------
@@ -53,14 +60,46 @@ def mixture(
     if isinstance(model, GroupedMixture):
         raise TypeError("Draw one of its models_, or use plot.groups.")
     scene = Scene(model, X, sample_weight, features)
-    if ax is None:
-        return scene.draw(_new_figure(scene.size))
-    if len(scene.chosen) > 2:
-        raise ValueError(
-            "A corner plot needs a figure of its own. Choose one or two features to use ax."
-        )
-    scene.draw_on(ax)
-    return ax.get_figure()  # type: ignore[no-any-return]
+    return scene.draw(_new_figure(scene.size)) if ax is None else scene.draw_on(ax)  # type: ignore[no-any-return]
+
+
+def labels(model: GaussianMixture | Mixture, X: Any, *, ax: Any = None) -> Figure:
+    """A map of the most probable component of each cell of a grid.
+
+    Parameters
+    ----------
+    model : GaussianMixture or Mixture
+        The components have the colours that :func:`mixture` gives them.
+    X : xarray object, path or samples
+        A grid. Of dimensions other than the map's two, the first step is drawn.
+    ax : matplotlib.axes.Axes, optional
+        Where to draw. By default, in a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that was drawn in.
+
+    Examples
+    --------
+    >>> import xarray as xr
+    >>> from streamgmm import GaussianMixture, plot
+    >>> field = xr.DataArray([[1.0, 2, 3], [21, 22, 23]], dims=("lat", "lon"), name="t")
+    >>> plot.labels(GaussianMixture(2).fit(field), field).axes[0].get_xlabel()
+    'lon'
+    """
+    if isinstance(model, GroupedMixture):
+        raise TypeError("Groups have no components in common. Use plot.groups.")
+    fitted = model if isinstance(model, Mixture) else model.mixture_
+    missing = "drop" if isinstance(model, Mixture) else model.missing
+    picture = LabelMap(gaussians_of(fitted), samples_for(fitted, X), missing)
+    palette = Palette(gaussians_of(fitted))
+    if ax is not None:
+        palette.legend_inside(ax, picture.draw_on(ax))
+        return ax.get_figure()  # type: ignore[no-any-return]
+    figure = _new_figure((7.5 + palette.legend_width, 5.0))
+    palette.legend_beside(figure, picture.draw_on(figure.subplots()))
+    return figure
 
 
 def groups(model: GroupedMixture, *, features: Sequence[str | int] | None = None) -> Figure:
@@ -134,7 +173,7 @@ def convergence(model: GaussianMixture, *, ax: Any = None) -> Figure:
 
 
 def scores(model: GaussianMixture, *, ax: Any = None) -> Figure:
-    """How far each model's BIC is above the best, or its ICL if that chose. Lower is better.
+    """Each model's BIC less that of the chosen one; or its ICL, if that chose. Lower is better.
 
     Parameters
     ----------
@@ -157,26 +196,8 @@ def scores(model: GaussianMixture, *, ax: Any = None) -> Figure:
     """
     if not model.scores_:
         raise ValueError("This model has no scores by K. Fit with n_components='auto' or a range.")
-    ax = ax or _new_figure((5.5, 3.8)).subplots()
-    chosen = next(row for row in model.scores_ if row.chosen_by)
-    figure = "icl" if chosen.chosen_by == "icl" else "bic"
-    best = min(getattr(row, figure) for row in model.scores_)
-    for i, kind in enumerate(dict.fromkeys(row.covariance_type for row in model.scores_)):
-        rows = [row for row in model.scores_ if row.covariance_type == kind]
-        sizes = [row.n_components for row in rows]
-        excess = [getattr(row, figure) - best for row in rows]
-        ax.plot(sizes, excess, color=f"C{i}", linewidth=1, label=kind)
-        faces = [f"C{i}" if row.on_all_data else "white" for row in rows]
-        ax.scatter(sizes, excess, 16, facecolors=faces, edgecolors=f"C{i}", zorder=3)
-    if not all(row.on_all_data for row in model.scores_):
-        ax.scatter([], [], 16, facecolors="white", edgecolors="0.4", label="estimated")
-    choice = f"{chosen.n_components} {chosen.covariance_type}, chosen by {chosen.chosen_by}"
-    ax.axvline(chosen.n_components, color="black", linestyle=":", linewidth=1, label=choice)
-    ax.set_yscale("symlog", linthresh=10)
-    ax.set_ylim(bottom=-1)
-    ax.set(xlabel="components", ylabel=f"{figure.upper()} above the best", title="Scores")
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
-    ax.legend(fontsize="small")
+    ax = ax or _new_figure((6.0, 5.0)).subplots()
+    draw_scores(ax, model.scores_)
     return ax.get_figure()  # type: ignore[no-any-return]
 
 

@@ -14,9 +14,11 @@ from streamgmm.grouped.access import grouped_state_of, models_of
 from streamgmm.grouped.keyed_fit import N_SHOWN
 from streamgmm.mixture.classes import feature_indices, labels_of
 from streamgmm.mixture.text import feature_labels, printable
+from streamgmm.plot.maps import draw_cells, upward_and_across
+from streamgmm.plot.palette import colour_of, note
 from streamgmm.plot.scene import Scene
 
-_MOST_MAPPED = 6  # components
+_MOST_MAPPED, _MOST_LISTED = 6, 12  # components
 
 
 class GroupScene:
@@ -45,7 +47,7 @@ class GroupScene:
         else:
             across = min(math.ceil(math.sqrt(1.5 * len(self._shown))), len(self._shown))
             self._shape = math.ceil(len(self._shown) / across), across
-            self.size = max(2.5 * across + 0.6, 5.0), max(2.1 * self._shape[0] + 0.8, 3.8)
+            self.size = max(2.5 * across + 2.3, 6.5), max(2.1 * self._shape[0] + 0.8, 3.8)
 
     def draw(self, figure: Any) -> Any:
         axes = figure.subplots(
@@ -56,9 +58,7 @@ class GroupScene:
 
     def _maps(self, figure: Any, axes: Any) -> None:
         dataset, (j,) = self._model.to_xarray(), self._chosen
-        up, across = grouped_state_of(self._model).dims
-        if across.lower().startswith(("lat", "y")):
-            up, across = across, up
+        up, across = upward_and_across(grouped_state_of(self._model).dims)
         panels = {
             "weight": (dataset.weights, "Greens"),
             f"mean of {self._labels[j]}": (dataset.means.isel(feature=j), "viridis"),
@@ -67,26 +67,25 @@ class GroupScene:
                 "magma",
             ),
         }
-        places = [_places(dataset, dim) for dim in (across, up)]
         for column, (name, (values, colours)) in zip(axes.T, panels.items(), strict=True):
-            values = values.transpose("component", up, across).to_numpy()[: len(column)]
+            values = values.transpose("component", up, across)[: len(column)].compute()
             low, high = (0, 1) if name == "weight" else np.nanpercentile(values, [0.5, 99.5])
             for k, ax in enumerate(column):
-                mesh = ax.pcolormesh(
-                    *places, values[k], cmap=colours, vmin=low, vmax=high, rasterized=True
-                )
+                mesh = draw_cells(ax, values[k], cmap=colours, vmin=low, vmax=high)
                 ax.set_facecolor("0.8")
                 ax.set_title(f"component {k}: {name}", fontsize="medium", parse_math=False)
+                ax.label_outer()
             figure.colorbar(mesh, ax=column, aspect=15 * len(column))
-            column[-1].set_xlabel(printable(across), parse_math=False)
-        for ax in axes[:, 0]:
-            ax.set_ylabel(printable(up), parse_math=False)
+        if (count := self._models.n_components) > len(axes):
+            figure.suptitle(f"The first {len(axes)} of {count} components")
         if dataset.weights.isnull().any():
             figure.supxlabel("Grey: no model, or no such component.", fontsize="small")
 
     def _multiples(self, figure: Any, axes: Any) -> None:
         for ax, (key, estimator) in zip(axes.flat, self._shown.items(), strict=False):
-            Scene(estimator, None, None, self._chosen).draw_on(ax)
+            picture = Scene(estimator, features=self._chosen).picture
+            picture.draw_on(ax)
+            across, up = ax.get_xlabel(), ax.get_ylabel()
             ax.set(xlabel="", ylabel="")
             parts = map(str, key if isinstance(key, tuple) else [key])
             ax.set_title(
@@ -94,20 +93,14 @@ class GroupScene:
             )
             ax.tick_params(labelsize="small")
             ax.locator_params(nbins=4)
-            if legend := ax.get_legend():
-                legend.remove()
         for ax in axes.flat[len(self._shown) :]:
             ax.remove()
-        across, up, *_ = *(self._labels[j] for j in self._chosen), "density"
+        count = min(max(each.n_components_ for each in self._shown.values()), _MOST_LISTED)
+        entries = [note(f"component {k}", color=colour_of(k), linewidth=2) for k in range(count)]
+        entries += [*picture.notes, note("bolder is heavier")]
+        figure.legend(handles=entries, loc="outside right center", fontsize="small", frameon=False)
         figure.supxlabel(across, parse_math=False)
         figure.supylabel(up, parse_math=False)
         by, count = ", ".join(grouped_state_of(self._model).key_names), len(self._models)
         part = f": {len(self._shown)} of {count:,}" if count > len(self._shown) else ""
         figure.suptitle(printable(f"By {by}{part}"), parse_math=False)
-
-
-def _places(dataset: Any, dim: str) -> Any:
-    """The coordinate, if it can be an axis; or else the indices."""
-    values = dataset[dim].to_numpy()
-    is_ordered = values.dtype.kind in "iufM" and len(set(np.diff(values).astype(float) > 0)) < 2
-    return values if is_ordered else np.arange(len(values))

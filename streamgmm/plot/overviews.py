@@ -2,47 +2,60 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 from matplotlib.figure import Figure
 
 from streamgmm.estimator import GaussianMixture
+from streamgmm.estimator.access import state_of
 from streamgmm.grouped import GroupedMixture
+from streamgmm.inputs.samples import Samples
 from streamgmm.mixture import Mixture
-from streamgmm.plot.figures import convergence, mixture, scores
+from streamgmm.mixture.classes import gaussians_of
+from streamgmm.plot.figures import convergence, scores
 from streamgmm.plot.group_scene import GroupScene
-from streamgmm.plot.scene import Scene, ellipse
+from streamgmm.plot.maps import LabelMap, has_map
+from streamgmm.plot.marginals import ellipse
+from streamgmm.plot.palette import note
+from streamgmm.plot.scene import Scene
+
+_PANEL_WIDTH, _PANEL_HEIGHT = 5.5, 3.6  # inches
 
 
-def overview(model: GaussianMixture | GroupedMixture) -> Figure:
-    """The picture that ``--plot`` saves."""
+def overview(
+    model: GaussianMixture | GroupedMixture,
+    features: Sequence[str] | None,
+    samples: Samples | None = None,
+) -> Figure:
+    """The picture that ``--plot`` saves. If the ``samples`` are a grid, it has their labels."""
     if isinstance(model, GroupedMixture):
-        groups = GroupScene(model, None)
+        groups = GroupScene(model, features)
         return groups.draw(Figure(figsize=groups.size, layout="constrained"))
-    scene = Scene(model, None, None, None)
-    panels = [
-        each
-        for each, shown in ((convergence, len(model.history_) > 2), (scores, model.scores_))
-        if shown
-    ]
-    width, height = scene.size
-    figure = Figure(figsize=(width + 4.5 * bool(panels), height), layout="constrained")
-    if not panels:
-        return scene.draw(figure)
-    main, side = figure.subfigures(1, 2, squeeze=False, width_ratios=[width, 4.5])[0]
-    scene.draw(main)
-    for panel, ax in zip(panels, side.subplots(len(panels), squeeze=False).flat, strict=True):
+    has_rows = state_of(model).sample is not None
+    scene = Scene(model, None if has_rows else samples, None, features)
+    is_mapped = samples is not None and has_map(samples)
+    panels = [scores] * bool(model.scores_) + [convergence] * (len(model.history_) > 2)
+    n_panels, (width, height) = is_mapped + len(panels), scene.size
+    if not n_panels:
+        return scene.draw(Figure(figsize=scene.size, layout="constrained"))
+    size = width + _PANEL_WIDTH, max(height, _PANEL_HEIGHT * n_panels)
+    figure = Figure(figsize=size, layout="constrained")
+    main, side = figure.subfigures(1, 2, squeeze=False, width_ratios=[width, _PANEL_WIDTH])[0]
+    axes, notes = list(side.subplots(n_panels, squeeze=False).flat), []
+    if samples is not None and is_mapped:
+        notes = LabelMap(gaussians_of(model.mixture_), samples, model.missing).draw_on(axes.pop(0))
+    for panel, ax in zip(panels, axes, strict=True):
         panel(model, ax=ax)
-        ax.set_box_aspect(0.7)
+    scene.draw(main, *notes)
     return figure
 
 
 def beside_truth(model: GaussianMixture, truth: Mixture) -> Figure:
     """The demo's picture."""
-    figure = Figure(figsize=(7.5, 5.5), layout="constrained")
-    ax = figure.subplots()
-    mixture(model, ax=ax)
+    scene, dots = Scene(model), {"color": "black", "linestyle": (0, (1, 3)), "linewidth": 1.5}
+    figure = Figure(figsize=scene.size, layout="constrained")
+    (ax,) = scene.draw(figure, note("truth at 2 sd", **dots)).axes
     for mean, covariance in zip(truth.means, truth.covariances, strict=True):
-        ax.add_patch(
-            ellipse(mean, covariance, 2, edgecolor="black", linestyle=(0, (2, 4)), linewidth=1.5)
-        )
-    ax.set_title(f"{model.n_rows_:,} weighted rows (grey), the fit (colour) and the truth (dotted)")
+        ax.add_patch(ellipse(mean, covariance, 2, **dots))
+    ax.set_title(f"A fit of {model.n_rows_:,} weighted rows")
     return figure

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from matplotlib.patches import Patch
 from streamgmm.core.arrays import Array
 from streamgmm.inputs.keys import Key, identity, rows_of_each
 from streamgmm.inputs.times import is_date, seconds
-from streamgmm.mixture.text import printable
+from streamgmm.mixture.text import printable, with_unit
 from streamgmm.monitor.metrics import key_text
 from streamgmm.monitor.state import MonitorState
 from streamgmm.monitor.verdicts import Event
@@ -81,7 +82,7 @@ class Replay:
             if trace and len(trace.events) < _MOST_EVENTS:
                 trace.events.append(event)
 
-    def figure(self) -> Figure:
+    def figure(self, units: Mapping[str, str]) -> Figure:
         """Of the sensors that have most alarms, and the features that caused most."""
         keys = sorted(self._traces, key=lambda key: -len(self._traces[key].events))[:_MOST_SENSORS]
         if not keys:
@@ -93,7 +94,7 @@ class Replay:
         )
         panels = figure.subplots(n_panels, len(keys), sharex="col", squeeze=False)
         for key, column in zip(keys, panels.T, strict=True):
-            self._draw(key, features[key], column)
+            self._draw(key, features[key], column, units)
         labels = {
             _CAUSE: "alarm, with this feature as its cause",
             _OTHER: "alarm",
@@ -110,7 +111,7 @@ class Replay:
         there = np.flatnonzero(~np.isnan(trace.bins[0, :, 1:]).all(axis=0)).tolist()
         return sorted(sorted(there, key=lambda j: -counts[self._names[j]])[:_MOST_FEATURES])
 
-    def _draw(self, key: Key, features: list[int], panels: Any) -> None:
+    def _draw(self, key: Key, features: list[int], panels: Any, units: Mapping[str, str]) -> None:
         trace = self._traces[key]
         points, episodes = (
             trace.bins.transpose(1, 0, 2).reshape(-1, trace.bins.shape[2]),
@@ -124,7 +125,8 @@ class Replay:
         unit = 86400 if has_dates else 1  # matplotlib counts days from 1970
         for j, ax in zip(features, panels, strict=False):
             ax.plot(points[:, 0] / unit, points[:, j + 1], lw=0.6, color="#1f4e79")
-            ax.set_ylabel(printable(self._names[j]), parse_math=False, rotation=0, ha="right")
+            label = with_unit(self._names[j], units.get(self._names[j]))
+            ax.set_ylabel(label, parse_math=False, rotation=0, ha="right")
             for start, stop, event in episodes:
                 is_cause = any(each["feature"] == self._names[j] for each in event["cause"])
                 colour = _SILENT if event["kind"] == "silent" else _CAUSE if is_cause else _OTHER

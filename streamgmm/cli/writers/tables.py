@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import re
 from collections.abc import Callable
 from typing import Any
 
@@ -12,8 +13,12 @@ import pyarrow.compute as pc
 
 from streamgmm.cli.writers.job import Job
 from streamgmm.engine.predictions import DENOISED
+from streamgmm.mixture.text import printable
 
-_FORMULA = r"^( *([=@\t\r]|[-+]($|[^\d.]|.*[^\d.])))"  # a signed number is none
+_FORMULA = r"^( *([=@]|[-+]($|[^\d.]|.*[^\d.])))"  # a signed number is none
+_CONTROL = re.compile(
+    "[\\x00-\\x1f\\x7f-\\x9f\u202a-\u202e\u2066-\u2069]"
+)  # with those that reverse text
 
 
 def parquet(path: str, job: Job) -> None:
@@ -48,11 +53,21 @@ def _write(job: Job, open_writer: Callable[[Any], Any], table_of: Callable[[Any]
 
 def _inert_table(columns: dict[str, Any]) -> Any:
     table = pa.table(columns)
-    texts = pa.string(), pa.large_string(), pa.string_view()
-    values = [_inert(c.cast(pa.string())) if c.type in texts else c for c in table.columns]
+    values = [_inert(c.cast(pa.string())) if _is_text(c.type) else c for c in table.columns]
     return pa.table(values, _inert(pa.array(table.column_names)).to_pylist())
 
 
+def _is_text(kind: Any) -> bool:
+    if pa.types.is_dictionary(kind):
+        return _is_text(kind.value_type)
+    return "string" in str(kind) or "binary" in str(kind)
+
+
 def _inert(text: Any) -> Any:
-    """Text that a spreadsheet will not run as a formula."""
+    """Text that a spreadsheet will not run as a formula, nor a terminal act on."""
+    if pc.any(pc.match_substring_regex(text, _CONTROL.pattern)).as_py():
+        cells = [
+            each and _CONTROL.sub(lambda m: printable(m[0]), each) for each in text.to_pylist()
+        ]
+        text = pa.array(cells, pa.string())
     return pc.replace_substring_regex(text, _FORMULA, r"'\1", max_replacements=1)

@@ -1,0 +1,91 @@
+"""Values on two dimensions of a grid; and the map of labels."""
+
+from __future__ import annotations
+
+import math
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.colors import ListedColormap
+from matplotlib.patches import Patch
+
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.engine.predictions import Predictions, Predictor
+from streamgmm.inputs.grid import Grid
+from streamgmm.inputs.samples import Samples, sources_of
+from streamgmm.mixture.text import printable, with_unit
+from streamgmm.plot.palette import BACKGROUND_COLOUR, colour_of
+
+_NORTHWARD = re.compile(r"[rgn]?lat.*|y|north.*", re.I)
+_EASTWARD = re.compile(r"[rgn]?lon.*|x|east.*", re.I)
+_MOST_CELLS = 1200  # along a side: about as many as a picture has pixels
+
+
+def upward_and_across(dims: Sequence[str]) -> list[str]:
+    """The two that are named like a map's, or else the last two."""
+    rank = {
+        dim: 2 * bool(_EASTWARD.fullmatch(dim)) + bool(_NORTHWARD.fullmatch(dim)) for dim in dims
+    }
+    return sorted(dims, key=rank.__getitem__)[-2:]
+
+
+def draw_cells(ax: Any, values: Any, **style: Any) -> Any:
+    """``values`` is a DataArray, whose first dimension runs upward."""
+    up, across = values.dims
+    for axis, dim in (ax.yaxis, up), (ax.xaxis, across):
+        axis.set_label_text(with_unit(dim, values[dim].attrs.get("units")), parse_math=False)
+    if values.dims == ("y", "x") and up not in values.coords:  # an image
+        ax.set_aspect("equal")
+        ax.yaxis.set_inverted(True)
+    places = _places(values[across].to_numpy()), _places(values[up].to_numpy())
+    return ax.pcolormesh(*places, values.to_numpy(), rasterized=True, **style)
+
+
+def _places(values: Any) -> Any:
+    """The coordinate, if it can be an axis; or else the indices."""
+    is_ordered = values.dtype.kind in "iufM" and len(set(np.diff(values).astype(float) > 0)) < 2
+    return values if is_ordered else np.arange(len(values))
+
+
+def has_map(samples: Samples) -> bool:
+    first = sources_of(samples)[0]
+    return (
+        isinstance(first, Grid) and bool(first.coordinates) and sum(n > 1 for n in first.shape) > 1
+    )
+
+
+class LabelMap:
+    """The first input's labels, at the start of any further dimensions. Only those are computed."""
+
+    def __init__(self, gaussians: Gaussians, samples: Samples, missing: str) -> None:
+        if not has_map(samples):
+            raise ValueError("A map needs a grid whose samples run over two named dimensions.")
+        self._has_background, self._n_components = bool(gaussians.background), len(gaussians)
+        labels, densities = (
+            Predictions(samples, Predictor((name,), missing, gaussians)).of_first_input()
+            for name in ("label", "log_density")
+        )
+        if self._has_background:  # its label is masked, as that of a gap is
+            labels = labels.fillna(-1).where(densities.notnull())
+        dims = upward_and_across([dim for dim, size in labels.sizes.items() if size > 1])
+        others = [dim for dim in labels.dims if dim not in dims]
+        steps = {dim: math.ceil(labels.sizes[dim] / _MOST_CELLS) for dim in dims}
+        where = ", ".join(f"{dim} {_spelled(labels[dim].to_numpy()[0])}" for dim in others)
+        self._title = printable(f"Labels at {where}") if others else "Labels"
+        self._labels = labels.isel(dict.fromkeys(others, 0)).thin(steps).transpose(*dims).compute()
+
+    def draw_on(self, ax: Any) -> list[Any]:
+        """Returns notes for a legend."""
+        colours = ListedColormap([BACKGROUND_COLOUR, *map(colour_of, range(self._n_components))])
+        draw_cells(ax, self._labels, cmap=colours, vmin=-1.5, vmax=self._n_components - 0.5)
+        ax.set_title(self._title, parse_math=False)
+        gap = Patch(facecolor="white", edgecolor="0.4", label="no data")
+        return [gap] * bool(self._labels.isnull().any())
+
+
+def _spelled(value: Any) -> str:
+    if isinstance(value, np.datetime64):
+        return str(np.datetime_as_string(value, "auto"))
+    return f"{value:g}" if isinstance(value, float | np.floating) else str(value)

@@ -1,0 +1,100 @@
+"""How each component is drawn, and the legend that says so."""
+
+from __future__ import annotations
+
+import colorsys
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
+
+from streamgmm.core.gaussians import Gaussians
+
+_HUES = [colormaps["tab10"](i)[:3] for i in range(10) if i != 7]  # grey is for the data
+_GOLDEN = (math.sqrt(5) - 1) / 2  # steps of it keep hues apart, however many there are
+_MOST_LISTED, _MOST_LISTED_INSIDE, _LEGEND_ROWS = 60, 9, 22
+BACKGROUND_COLOUR = 0.35, 0.35, 0.35
+
+
+def colour_of(k: int) -> Any:
+    if k < len(_HUES):
+        return _HUES[k]
+    return colorsys.hls_to_rgb(k * _GOLDEN % 1, (0.28, 0.45, 0.62)[k % 3], 0.8)
+
+
+def note(label: str, **style: Any) -> Line2D:
+    """An entry of a legend; with no ``style``, its text alone."""
+    return Line2D([], [], label=label, **(style or {"linestyle": "none"}))
+
+
+class Palette:
+    """A component has the colour of its index, and is as bold as its weight."""
+
+    def __init__(self, mixture: Gaussians) -> None:
+        self._weights, self._background = mixture.weights, mixture.background
+        self.boldness = np.sqrt(mixture.weights / mixture.weights.max())
+
+    def line(self, k: int, scale: float = 1.0) -> dict[str, Any]:
+        bold = self.boldness[k]
+        width = scale * (0.5 + 1.8 * bold)
+        return {"color": colour_of(k), "linewidth": width, "alpha": 0.35 + 0.65 * bold}
+
+    def number(self, ax: Any, k: int, x: float, y: float) -> None:
+        """Colours alone cannot tell many components apart, nor any for some readers."""
+        ax.text(
+            x,
+            y,
+            str(k),
+            color=colour_of(k),
+            size=6.5 + 3.5 * self.boldness[k],
+            ha="center",
+            va="center",
+            weight="bold",
+            path_effects=[withStroke(linewidth=2.5, foreground="white")],
+            clip_on=True,
+        )
+
+    @property
+    def legend_width(self) -> float:
+        """In inches."""
+        return 0.6 + 1.1 * math.ceil(min(len(self._weights), _MOST_LISTED) / _LEGEND_ROWS)
+
+    def legend_beside(self, figure: Any, notes: Sequence[Any]) -> None:
+        """The components at the right of a figure, and the ``notes`` below it."""
+        entries = self._entries(_MOST_LISTED)
+        style = {"fontsize": "small", "frameon": False, "columnspacing": 1.0}
+        figure.legend(
+            handles=entries,
+            title="component: weight",
+            title_fontsize="small",
+            loc="outside right center",
+            ncols=math.ceil((len(entries) - 1) / _LEGEND_ROWS) or 1,
+            handlelength=1.3,
+            **style,
+        )
+        if notes:
+            figure.legend(handles=notes, loc="outside lower center", ncols=len(notes), **style)
+
+    def legend_inside(self, ax: Any, notes: Sequence[Any]) -> None:
+        handles = [*self._entries(_MOST_LISTED_INSIDE), *notes]
+        ax.legend(
+            handles=handles, title="component: weight", fontsize="small", title_fontsize="small"
+        )
+
+    def _entries(self, most: int) -> list[Line2D]:
+        heaviest = np.sort(np.argsort(-self._weights, kind="stable")[:most])
+        entries = [note(f"{k}: {_percent(self._weights[k])}", **self.line(k)) for k in heaviest]
+        if n_left := len(self._weights) - len(heaviest):
+            entries.append(note(f"{n_left:,} more"))
+        if self._background:
+            label = f"background: {_percent(self._background.weight)}"
+            entries.append(note(label, color=BACKGROUND_COLOUR, linestyle=":"))
+        return entries
+
+
+def _percent(weight: float) -> str:
+    return f"{weight:.0%}" if weight >= 0.095 else f"{100 * weight:.2g}%"
