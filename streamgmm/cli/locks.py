@@ -5,11 +5,12 @@ from __future__ import annotations
 import contextlib
 import os
 from collections.abc import Iterator
+from pathlib import Path
 
 import filelock
 
 from streamgmm.grouped.saving import holds_groups
-from streamgmm.inputs import files
+from streamgmm.inputs import files, system
 from streamgmm.storage import document
 
 
@@ -50,6 +51,19 @@ def _lock_path(path: str) -> str:
 
 def is_within(path: str, others: tuple[str, ...] | list[str]) -> bool:
     """Whether writing ``path`` would change one of the ``others``, or remove it."""
-    mine = os.path.realpath(path) + os.sep
-    theirs = [os.path.realpath(each.removeprefix("file://")) + os.sep for each in others]
-    return any(mine.startswith(each) or each.startswith(mine) for each in theirs)
+    mine, theirs = _places(path), map(_places, others)
+    return any(mine[-1] in each or each[-1] in mine for each in theirs)
+
+
+def _places(path: str) -> list[object]:
+    """What each folder down to ``path`` is. A file may have several spellings, so ask the disk."""
+    real = Path(os.path.realpath(system.without_file_scheme(path)))
+    places: list[object] = []
+    place: object = None
+    for step in *reversed(real.parents), real:
+        place = place, system.folded(step.name or step.anchor)
+        with contextlib.suppress(OSError):
+            status = step.stat()
+            place = (status.st_dev, status.st_ino) if status.st_ino else place
+        places.append(place)
+    return places

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 import sys
 from typing import Any
@@ -312,6 +313,8 @@ def demo(context: click.Context, sensors: bool, output: str, rows: int) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. A user's mistake becomes one line on standard error, and exit status 2."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe's encoding may lack a name's letters
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
         cli.main(arguments, prog_name="streamgmm", standalone_mode=False)
         sys.stdout.flush()

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import importlib
 import math
-import os
 from dataclasses import replace
 from typing import Any
 
@@ -22,7 +21,7 @@ from streamgmm.engine.predictions import DENOISED, BlockPredictor, Predictions, 
 from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.access import grouped_state_of, matched, predictor_of
-from streamgmm.inputs import remote
+from streamgmm.inputs import remote, system
 from streamgmm.inputs.samples import Samples, reading_of, sources_of
 from streamgmm.inputs.selection import Selection
 from streamgmm.loading import load
@@ -57,13 +56,13 @@ def run(
     quiet: bool,
     **flags: Any,
 ) -> None:
-    if (suffix := os.path.splitext(output.rstrip("/"))[1].lower()) not in _WRITERS:
+    if (suffix := system.suffix_of(output)) not in _WRITERS:
         raise ValueError(
             f"Cannot tell a format from {output}. End it with .zarr, .parquet, .csv or .nc."
         )
     module, function = _WRITERS[suffix]
     write = getattr(importlib.import_module(f"streamgmm.cli.writers.{module}"), function)
-    target = Target(output.removeprefix("file://"), overwrite, flags["storage_options"])
+    target = Target(system.without_file_scheme(output), overwrite, flags["storage_options"])
     target.check([model])
     pictures.check(plot, plot_features)
     if plot and is_within(plot, [model, output, *inputs]):

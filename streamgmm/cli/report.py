@@ -99,7 +99,7 @@ def _print_groups(model: GroupedMixture, as_json: bool, warned: Container[str]) 
 
 def print_table(console: Console, rows: list[list[str]], n_keys: int) -> None:
     header, *body = layout.within(rows, console.width, n_keys)
-    rule = "─" * min(cell_len(header), console.width)
+    rule = ("-" if console.options.ascii_only else "─") * min(cell_len(header), console.width)
     console.print("\n".join([header.rstrip(), rule, *map(str.rstrip, body), ""]), soft_wrap=True)
 
 

@@ -18,6 +18,7 @@ from streamgmm.grouped.state import GroupedState
 from streamgmm.inputs import files
 from streamgmm.inputs.keys import identity
 from streamgmm.inputs.paths import is_zarr_folder
+from streamgmm.inputs.system import suffix_of
 from streamgmm.storage import codec, document, model, schema
 from streamgmm.storage.codec import ARRAY, DICT, INT, optional, sequence
 from streamgmm.storage.document import decoded
@@ -115,7 +116,7 @@ def _cells(by: Sequence[Any], d: int, shaped: dict[str, Any], coordinates: Any) 
 
 def is_store(path: files.PathLike) -> bool:
     """By its name."""
-    return os.fspath(path).rstrip("/").endswith(".zarr")
+    return suffix_of(os.fspath(path)) == ".zarr"
 
 
 def holds_groups(path: files.PathLike) -> bool:

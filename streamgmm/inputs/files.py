@@ -11,6 +11,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO
 
+from streamgmm.inputs import system
+
 PathLike = str | os.PathLike[str]
 
 
@@ -68,10 +70,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
     try:
         yield partial
         if partial.is_dir() and target.exists():  # a folder cannot be renamed over another
-            target.rename(former)
+            system.rename_over(target, former)
         elif target.is_file():
             shutil.copymode(target, partial)
-        partial.replace(target)
+        system.rename_over(partial, target)
         _sync_folder(target.parent)
     finally:
         if former.exists() and not target.exists():

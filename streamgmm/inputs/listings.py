@@ -16,6 +16,7 @@ from streamgmm.inputs.dispatch import (
     format_by_suffix,
     format_of_file,
 )
+from streamgmm.inputs.system import with_slashes
 
 
 class Listing:
@@ -31,7 +32,7 @@ class Listing:
 
     def glob(self, pattern: str) -> dict[str, bool]:
         """Each match, and whether it is a folder."""
-        matches = (each.replace(os.sep, "/") for each in glob.glob(pattern, recursive=True))
+        matches = map(with_slashes, glob.glob(pattern, recursive=True))
         return {each.rstrip("/"): os.path.isdir(each) for each in matches}
 
     def files_under(self, folder: str) -> list[str]:
@@ -42,7 +43,7 @@ class Listing:
         return format_of_file(path)
 
     def absolute(self, path: str) -> str:
-        return os.path.abspath(path).replace(os.sep, "/")
+        return with_slashes(os.path.abspath(path))
 
     def address(self, path: str) -> str:
         """What to open it by."""

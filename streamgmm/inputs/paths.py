@@ -16,6 +16,7 @@ from streamgmm.inputs import remote
 from streamgmm.inputs.dispatch import PARQUET, TEXT, ZARR, Format, format_by_suffix
 from streamgmm.inputs.listings import Listing, RemoteListing
 from streamgmm.inputs.selection import listing, natural_order
+from streamgmm.inputs.system import with_slashes
 
 Found = dict[str, Format]
 
@@ -36,7 +37,7 @@ def expand(path: str, options: dict[str, Any] | None) -> list[tuple[str, Format]
     if path == "-":
         return [(path, TEXT)]
     if not remote.is_url(path):
-        return list(_expanded(Listing(), os.path.expanduser(path)).items())
+        return list(_expanded(Listing(), with_slashes(os.path.expanduser(path))).items())
     place = remote.reading(path, lambda: RemoteListing(path, options))
     if path.startswith("http"):  # it cannot be listed, and "?" is no wildcard
         return [(path, remote.reading(path, lambda: place.format_of_url(path)))]

@@ -305,7 +305,10 @@ def _with_weights(selection: Selection, weights: Any) -> Selection:
     """A string is a column's name, unless it is plainly the path of an array."""
     if isinstance(weights, str) and (
         "://" in weights
-        or (os.path.exists(weights) and ("/" in weights or weights.endswith((".zarr", ".npy"))))
+        or (
+            os.path.exists(weights)
+            and (os.path.dirname(weights) or weights.endswith((".zarr", ".npy")))
+        )
     ):
         weights = arrays.as_array(weights, "sample_weight", selection.storage_options)
     return replace(selection, weights=weights)

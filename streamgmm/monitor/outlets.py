@@ -12,6 +12,7 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
+from streamgmm.inputs import system
 from streamgmm.inputs.files import appending, naming
 from streamgmm.inputs.remote import is_url
 from streamgmm.monitor.verdicts import Event
@@ -66,7 +67,7 @@ class _Lines(Outlet):
     def secure(self) -> None:
         if not self._is_synced:
             with contextlib.suppress(OSError):  # a pipe or a terminal cannot
-                os.fsync(self._file.fileno())
+                system.sync(self._file)
             self._is_synced = True
 
     def close(self) -> None:

@@ -10,6 +10,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import IO
 
+from streamgmm.inputs import system
 from streamgmm.inputs.files import naming, replacing
 
 Entry = tuple[int, str, str]  # number, topic, payload
@@ -55,7 +56,7 @@ class Journal:
         file.write("".join(json.dumps([self._source, *each]) + "\n" for each in entries))
         file.flush()
         if sync:
-            os.fsync(file.fileno())
+            system.sync(file)
 
     def _rewritten(self) -> IO[str]:
         written = self._last - len(self._unwritten)

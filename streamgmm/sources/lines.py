@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-import os
-import select
 import sys
 from collections.abc import Sequence
+from functools import partial
 from typing import IO, Any
 
+from streamgmm.inputs import system
 from streamgmm.inputs.columns import find_all
 from streamgmm.inputs.text.decoding import Utf8Stream
 from streamgmm.inputs.text.dialect import Dialect
@@ -41,10 +41,12 @@ class LineSource(StreamSource):
 
     def _open(self, path: str) -> None:
         target = sys.stdin.fileno() if path == "-" else path
-        self._raw: IO[bytes] = open(target, "rb", buffering=0, closefd=path != "-")  # noqa: SIM115
+        options: dict[str, Any] = {"closefd": path != "-", "opener": system.open_shared}
+        self._raw: IO[bytes] = open(target, "rb", buffering=0, **options)  # noqa: SIM115
         self._buffer = LineBuffer()
         self._reader: TableReader | JsonReader | None = None
         self._stream = Utf8Stream(self._content(), self._name, self.is_live)
+        self._pipe = system.PipeReader(self._raw, partial(self._stream.read, self._read_bytes))
 
     def _content(self) -> IO[bytes]:
         return self._raw
@@ -75,8 +77,7 @@ class LineSource(StreamSource):
 
     def _read(self) -> bytes | None:
         """Empty at the end; None if nothing has arrived yet."""
-        ready = os.name == "nt" or select.select([self._raw], [], [], POLL_SECONDS)[0]
-        return self._stream.read(self._read_bytes) if ready else None
+        return self._pipe.read(POLL_SECONDS)
 
     def _start(self, dialect: Dialect | None, head: Sequence[str] = ()) -> None:
         if dialect is None:

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import json
-import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
 from streamgmm._version import __version__
+from streamgmm.inputs import system
 from streamgmm.inputs.files import PathLike, naming, replacing
 from streamgmm.storage.codec import Codec, array_as_json, entry
 from streamgmm.storage.migrations import Document, current_version, migrated
@@ -69,7 +69,7 @@ def write(path: PathLike, document: Document) -> None:
             file.writelines(_in_lines(value) if isinstance(value, Iterator) else [as_json(value)])
         file.write("\n}\n")
         file.flush()
-        os.fsync(file.fileno())
+        system.sync(file)
 
 
 def _in_lines(items: Iterator[Any]) -> Iterator[str]:

@@ -13,6 +13,7 @@ import pyarrow as pa
 from streamgmm.cli.writers.layout import Layout, alike_grids
 from streamgmm.core.arrays import Array
 from streamgmm.engine.tasks import Piece
+from streamgmm.inputs import system
 from streamgmm.inputs.source import Source
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
@@ -38,10 +39,11 @@ class Kept:
         present = (
             set() if layout.coordinates is None else {*layout.coordinates.coords, *layout.dims}
         )
+        fold = str if is_table else system.folded  # a store has a folder for each name
         for name in (name for name in dict.fromkeys(names) if name not in present):
             i, own = names.index(name), name if is_table else name.replace("/", "_")
             while (
-                own in taken
+                fold(own) in map(fold, (*taken, *self._places))
                 or re.fullmatch(r"probability_\d+|denoised_(mean|sd)_.+", own)
                 or own in set(names) - {name}
             ):

@@ -13,6 +13,7 @@ from streamgmm.cli.locks import is_within
 from streamgmm.inputs import files, remote
 from streamgmm.inputs.listings import Listing, RemoteListing
 from streamgmm.inputs.paths import is_zarr_folder
+from streamgmm.inputs.system import suffix_of
 
 _ROOT = "/zarr.json"
 
@@ -24,7 +25,7 @@ class Target:
     options: dict[str, Any] | None
 
     def check(self, inputs: Sequence[str]) -> None:
-        is_store, is_remote = self.path.rstrip("/").endswith(".zarr"), remote.is_url(self.path)
+        is_store, is_remote = suffix_of(self.path) == ".zarr", remote.is_url(self.path)
         if is_remote and (not is_store or self.path.startswith("http")):
             raise ValueError("Output to a URL must be a .zarr store in an object store.")
         if not is_remote:
