@@ -1,9 +1,10 @@
 # Each target sets up what it needs in a local virtual environment.
+# --no-compile: most modules of the dependencies are never imported, and need no bytecode.
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
 
-.PHONY: demo demo-alarms test test-deep lint
+.PHONY: demo demo-alarms test test-deep lint docs
 
 demo: $(VENV)/.base
 	$(BIN)/streamgmm demo
@@ -23,12 +24,16 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
+docs: $(VENV)/.docs
+	$(BIN)/sphinx-build --quiet --fail-on-warning --fresh-env docs build/site
+	@echo "The manual is at build/site/index.html"
+
 $(VENV)/.base: pyproject.toml
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "Python 3.11 or later is needed: make PYTHON=python3.11")'
 	$(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable .
+	$(BIN)/python -m pip install --quiet --no-compile --editable .
 	touch $@
 
-$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.base
-	$(BIN)/python -m pip install --quiet --editable '.[$*]'
+$(VENV)/.test $(VENV)/.lint $(VENV)/.docs: $(VENV)/.%: $(VENV)/.base
+	$(BIN)/python -m pip install --quiet --no-compile --editable '.[$*]'
 	touch $@

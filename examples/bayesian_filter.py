@@ -1,4 +1,8 @@
-"""The paper's application: a filter that reweights samples by a likelihood and refits a mixture.
+"""
+A Bayesian filter
+=================
+
+The paper's application: a filter that reweights samples by a likelihood and refits a mixture.
 
 The state is seen only through its square, so the posterior keeps two modes. A filter on a
 fine grid gives the exact answer to compare with.

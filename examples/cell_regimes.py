@@ -1,4 +1,8 @@
-"""The two temperature regimes of each cell of a gridded store, as maps.
+"""
+A model for each cell
+=====================
+
+The two temperature regimes of each cell of a gridded store, as maps.
 
 The made-up store is chunked along time, as model output often is. Winter is longer and colder
 towards the pole and inland, and a lake has no data.

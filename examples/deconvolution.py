@@ -1,4 +1,9 @@
-"""Three narrow components under noise that is wider than they are: with its errors, and without."""
+"""
+Deconvolution
+=============
+
+Three narrow components under noise that is wider than they are: with its errors, and without.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

@@ -1,13 +1,16 @@
-"""Climate regimes on a made-up globe.
+"""
+Regimes on a globe
+==================
+
+Climate regimes on a made-up globe.
 
 Cells shrink towards the poles, so they are weighted by area.
 """
 
-import matplotlib.pyplot as plt
 import numpy as np
 import xarray as xr
 
-from streamgmm import GaussianMixture
+from streamgmm import GaussianMixture, plot
 
 rng = np.random.default_rng(0)
 globe = xr.Dataset(coords={"lat": np.arange(-89.5, 90), "lon": np.arange(0.5, 360)})
@@ -20,9 +23,6 @@ globe = globe.where(np.hypot(globe.lat - 20, globe.lon - 100) > 12)  # an island
 model = GaussianMixture(3, missing="drop", random_state=0).fit(globe, sample_weight="cos(lat)")
 print(model.mixture_)
 labels = model.predict(globe)  # on the grid, with the island masked
-
-figure, ax = plt.subplots(figsize=(9, 4.2), layout="constrained")
-labels.plot(ax=ax, levels=np.arange(4) - 0.5, cmap="coolwarm", cbar_kwargs={"ticks": range(3)})
-figure.savefig("grid_regimes.png")
+plot.labels(model, globe).savefig("grid_regimes.png")
 print(f"Polar share of the cells: {(labels == 0).sum() / labels.count():.3f}")
 print(f"Polar share of the area: {model.weights_[0]:.3f}")

@@ -1,4 +1,9 @@
-"""A curved posterior, known only through importance weights, summarised as a mixture."""
+"""
+Importance sampling
+===================
+
+A curved posterior, known only through importance weights, summarised as a mixture.
+"""
 
 import numpy as np
 import pandas as pd

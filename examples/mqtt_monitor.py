@@ -1,4 +1,8 @@
-"""Watch a pump over MQTT. Start a broker (``mosquitto -p 1883``) and give its port, if another.
+"""
+An alarm over MQTT
+==================
+
+Watch a pump over MQTT. Start a broker (``mosquitto -p 1883``) and give its port, if another.
 
 This plays the sensor too. The pump idles and works by turns; at reading 2,500 it shakes
 as if working while it draws an idle current, though each value alone is ordinary.

@@ -1,4 +1,8 @@
-"""Both figures of Frisch & Hanebeck (2021): weighted EM (red) against Gebru et al. (blue).
+"""
+The paper's figures
+===================
+
+Both figures of Frisch & Hanebeck (2021): weighted EM (red) against Gebru et al. (blue).
 
 Equidistant points are weighted by a known density (black). The paper prints no
 parameters, so all of those here are ours.

@@ -1,4 +1,9 @@
-"""A photograph's palette, from its colour histogram: colours weighted by their counts."""
+"""
+A photograph's colours
+======================
+
+A photograph's palette, from its colour histogram: colours weighted by their counts.
+"""
 
 import matplotlib.pyplot as plt
 import numpy as np

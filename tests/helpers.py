@@ -38,7 +38,7 @@ def shared_folder(variable, name):
     folder = Path(os.environ.get(variable, ROOT.parent / "shared" / name))
     if not folder.is_dir():
         stop = pytest.fail if os.environ.get("CI") else pytest.skip
-        stop(f"There is no folder of {name} files; set {variable} to it")
+        stop(f"for want of the {name} folder (set {variable})")
     return folder
 
 

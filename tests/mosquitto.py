@@ -18,7 +18,7 @@ class Broker:
             "mosquitto", path=os.environ["PATH"] + ":/usr/sbin:/usr/local/sbin"
         )
         if not self._program:
-            (pytest.fail if os.environ.get("CI") else pytest.skip)("Mosquitto is not installed")
+            (pytest.fail if os.environ.get("CI") else pytest.skip)("for want of Mosquitto")
         self.port, self._config = free_port(), folder / "mosquitto.conf"
         lines = [
             f"listener {self.port} 127.0.0.1",

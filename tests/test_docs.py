@@ -5,12 +5,16 @@ import inspect
 import json
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from matplotlib import pyplot
 from scipy.io import savemat
 from sklearn.mixture import GaussianMixture as Sklearn
@@ -24,25 +28,51 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
-    return re.findall(r"^```(python|sh)\n(.*?)^```", page.read_text(), re.S | re.M)
+    return re.findall(r"^```(python|sh|bash)\n(.*?)^```", page.read_text(), re.S | re.M)
+
+
+def write_a_readers_files():
+    """Those that the ``bash`` blocks name."""
+    rng = np.random.default_rng(0)
+    table = pd.DataFrame(rng.normal(size=(900, 2)) + 9 * rng.integers(2, size=(900, 1)))
+    table.columns = "x", "y"
+    table.assign(w=rng.uniform(1, 2, 900)).rename_axis("id").to_csv("survey.csv")
+    table.assign(x_err=0.5, y_err=0.3).to_csv("stars.csv", index=False)
+    times = pd.date_range("2026-01-01", periods=900, freq="min")
+    table.assign(pump=["a", "b"] * 450, time=times).to_csv("pumps.csv", index=False)
+    grid = {"time": times[:150], "lat": [0.0, 30, 60], "lon": [0.0, 10]}
+    xr.DataArray(table.x.to_numpy().reshape(150, 3, 2), grid, name="sst").to_netcdf("sst.nc")
 
 
 @pytest.mark.parametrize("page", list(filter(blocks, PAGES)), ids=lambda page: page.name)
 def test_the_code_runs(page, cli):
+    write_a_readers_files()
     if "streamgmm-demo" in page.read_text():
         assert cli("demo", "--rows", 100_000).status == 0
     path, names = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}", {}
     for language, code in blocks(page):
         if language == "python":
             exec(compile(code, page.name, "exec"), names)
-        else:
-            subprocess.run(["sh", "-ec", code], env=os.environ | {"PATH": path}, check=True)
+            continue
+        for line in code.splitlines():
+            if line.startswith("streamgmm "):
+                done = cli(*shlex.split(line)[1:])
+                assert done.status == 0, done.err
+            else:
+                subprocess.run(["sh", "-c", line], env=os.environ | {"PATH": path}, check=True)
+    pyplot.close("all")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r'(?:\]\(|src=")([^)"#]+)', page.read_text())
     assert [each for each in targets if not (page.parent / each).exists()] == []
+
+
+def test_every_page_is_named_in_the_readme_and_on_the_first_page():
+    for page in ROOT / "README.md", ROOT / "docs" / "index.md":
+        named = set(re.findall(r"([\w-]+\.md)\)", page.read_text()))
+        assert {each.name for each in PAGES[1:]} - named <= {page.name}
 
 
 def test_every_public_name_and_flag_is_in_the_reference():
@@ -63,7 +93,8 @@ def test_every_public_name_and_flag_is_in_the_reference():
         for flag in (each.opts[-1], *each.secondary_opts)
         if flag.startswith("-")
     }
-    code = re.findall(r"`([^`\n]+)`", (ROOT / "docs" / "api.md").read_text())
+    pages = "".join((ROOT / "docs" / name).read_text() for name in ("api.md", "commands.md"))
+    code = re.findall(r"`([^`\n]+)`", pages)
     words = set(re.findall(r"[\w-]+", " ".join(code)))
     assert names | flags <= words
     assert {word for word in words if word.startswith("--")} <= {*flags, "--help"}

@@ -60,7 +60,7 @@ def run(output: str, rows: int) -> None:
         print(f"Fitted {rows:,} weighted rows in {model.n_passes_} passes and {seconds:.1f} s.")
         model.save(model_path)
         pictures.save(str(picture), beside_truth(model, _TRUTH))
-        say(report.output_console(), f"Saved {picture} and {model_path}. The same fit, by hand:")
+        say(report.output_console(), f"Saved {picture} and {model_path}. By hand:")
         print(f"  streamgmm fit {store} --weights weight -k {_TRUTH.n_components}")
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import importlib
+import sys
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
@@ -27,7 +28,9 @@ class Scheduler:
     """Dask's own choice, except that data which only this process can read stays here."""
 
     def __init__(self, portable: bool) -> None:
-        self._get = dask.base.get_scheduler() or dask.threaded.get
+        # dask would import distributed to look for a client, which cannot exist without it.
+        may_be_set = "distributed" in sys.modules or dask.config.get("scheduler", None)
+        self._get = (may_be_set and dask.base.get_scheduler()) or dask.threaded.get
         if not (portable or _shares_memory(self._get)):
             self._get = _on_own_threads
         owner = getattr(self._get, "__self__", None)

@@ -147,9 +147,10 @@ class Marginals:
                 style = {"cmap": _DATA_COLOURS, "norm": PowerNorm(0.6, 0)}
                 ax.pcolormesh(across, up, counts.T, rasterized=True, **style)
             elif len(points):
-                areas = np.minimum(weights / weights.mean(), 60) * 7 * scale**2
+                size = np.clip(150 / np.sqrt(len(points)), 3, 16) * scale
+                areas = np.minimum(weights / weights.mean(), 60) * size
                 ax.scatter(
-                    *points.T, s=areas, color="0.45", alpha=0.5, linewidths=0, rasterized=True
+                    *points.T, s=areas, color="0.5", alpha=0.5, linewidths=0, rasterized=True
                 )
         means = self._gaussians.means[:, [i, j]]
         covariances = matrices_of(self._gaussians.covariances[:, [i, j]])[

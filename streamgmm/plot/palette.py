@@ -23,7 +23,7 @@ BACKGROUND_COLOUR = 0.35, 0.35, 0.35
 def colour_of(k: int) -> Any:
     if k < len(_HUES):
         return _HUES[k]
-    return colorsys.hls_to_rgb(k * _GOLDEN % 1, (0.28, 0.45, 0.62)[k % 3], 0.8)
+    return colorsys.hls_to_rgb(k * _GOLDEN % 1, (0.27, 0.42, 0.56)[k % 3], 0.7)
 
 
 def note(label: str, **style: Any) -> Line2D:
@@ -40,8 +40,8 @@ class Palette:
 
     def line(self, k: int, scale: float = 1.0) -> dict[str, Any]:
         bold = self.boldness[k]
-        width = scale * (0.5 + 1.8 * bold)
-        return {"color": colour_of(k), "linewidth": width, "alpha": 0.35 + 0.65 * bold}
+        width = scale * (0.7 + 1.7 * bold)
+        return {"color": colour_of(k), "linewidth": width, "alpha": 0.55 + 0.45 * bold}
 
     def number(self, ax: Any, k: int, x: float, y: float) -> None:
         """Colours alone cannot tell many components apart, nor any for some readers."""
@@ -97,4 +97,6 @@ class Palette:
 
 
 def _percent(weight: float) -> str:
+    if weight < 1e-5:
+        return "0%"
     return f"{weight:.0%}" if weight >= 0.095 else f"{100 * weight:.2g}%"

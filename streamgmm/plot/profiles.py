@@ -120,11 +120,13 @@ class Profiles:
             right.set_ylabel("mean ± sd of all components", color="0.4", size="small")
 
     def _bands(self, ax: Any, places: Array, means: Array, sds: Array, is_upright: bool) -> None:
-        shading = min(0.25, 0.4 / math.sqrt(len(means))) * self._palette.boldness
+        shading = min(0.25, 0.4 / math.sqrt(len(means))) * (0.4 + 0.6 * self._palette.boldness)
         fill, order = (ax.fill_betweenx, -1) if is_upright else (ax.fill_between, 1)
         for k, (mean, sd) in enumerate(zip(means, sds, strict=True)):
             fill(places, mean - sd, mean + sd, color=colour_of(k), alpha=shading[k], linewidth=0)
-            ax.plot(*(places, mean)[::order], **self._palette.line(k))
+            ax.plot(
+                *(places, mean)[::order], **self._palette.line(k, min(1, 4 / math.sqrt(len(means))))
+            )
             at = int((k + 0.5) / len(means) * len(places))  # numbers at one place would collide
             self._palette.number(ax, k, *(places[at], mean[at])[::order])
         ax.margins(0.02)

@@ -42,7 +42,8 @@ def draw_scores(ax: Any, scores: Sequence[ModelScore]) -> None:
     ax.legend(
         handles=entries,
         loc="upper center",
-        bbox_to_anchor=(0.5, -0.2),
+        bbox_to_anchor=(0.5, 0),
+        borderaxespad=4 if has_sizes else 5,  # below the labels, in font sizes
         ncols=min(_LEGEND_COLUMNS, math.ceil(len(entries) / 2) + 1),
         fontsize="small",
         frameon=False,
