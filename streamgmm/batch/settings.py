@@ -42,6 +42,11 @@ class FitSettings:
     fixed: Fixed | None = None
     extras: Extras = NO_EXTRAS  # that the rows have
 
+    def __post_init__(self) -> None:
+        weights, fixed = self.start.weights, self.background and self.fixed
+        if fixed and weights is not None and weights[fixed.marks[:, 0]].sum() > 1 - 1e-9:
+            raise ValueError("The fixed weights sum to 1, and leave none for the background.")
+
     @property
     def has_choice(self) -> bool:
         return len(self.sizes) * len(self.kinds) > 1
@@ -62,7 +67,7 @@ class FitSettings:
         """For ``n`` observations. The survey's ``sample`` has the ends of each column."""
         background, d = None, len(floor.scale)
         if self.background:
-            low, high = np.nanmin(sample.locations, axis=0), np.nanmax(sample.locations, axis=0)
+            low, high = _range_of(sample)
             as_gaussians = np.sqrt(2 * np.pi * floor.limits(FULL)[AXES])  # so that it cancels
             background = Background(
                 0.0,
@@ -71,3 +76,11 @@ class FitSettings:
             )
         scarcity = max(1 - n / rows_needed(d, FULL), 0.0)
         return Restraints(self.prior / n, scarcity, self.fixed, background)
+
+
+def _range_of(rows: Rows) -> tuple[Array, Array]:
+    """Of each column. Rows too light to change any sum count only where it has no others."""
+    is_seen = ~np.isnan(rows.locations)
+    counts = is_seen & (rows.alpha > np.finfo(float).eps * rows.total)[:, None]
+    values = np.where(np.where(counts.any(axis=0), counts, is_seen), rows.locations, np.nan)
+    return np.nanmin(values, axis=0), np.nanmax(values, axis=0)

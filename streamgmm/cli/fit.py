@@ -10,6 +10,7 @@ from streamgmm.cli.cluster import cluster
 from streamgmm.cli.locks import check_model_target, is_within
 from streamgmm.cli.options import given
 from streamgmm.cli.terminal import terminal
+from streamgmm.core.covariance import BY_NAME
 from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.access import fit_showing_progress
 from streamgmm.grouped import GroupedMixture
@@ -91,6 +92,13 @@ def _starting_from(
         return selection, arguments
     if not isinstance(model := load(path), GaussianMixture):
         raise ValueError(f"--start takes a single model, and {path} is none.")
+    own, asked = model.covariance_type_, arguments.get("covariance_type", model.covariance_type_)
+    if (
+        isinstance(asked, str)
+        and asked in BY_NAME
+        and BY_NAME[asked].nearest != BY_NAME[own].nearest
+    ):
+        raise ValueError(f"{path} has {own} covariances, which cannot start {asked} ones.")
     inits = {
         f"{name}_init": getattr(model, f"{name}_") for name in ("weights", "means", "precisions")
     }

@@ -30,6 +30,13 @@ def _names(_context: Any, _parameter: Any, values: tuple[str, ...]) -> list[str]
     ] or None
 
 
+def _errors(context: Any, parameter: Any, values: tuple[str, ...]) -> list[str] | float | None:
+    names = _names(context, parameter, values)
+    with contextlib.suppress(ValueError):
+        return float(",".join(names or ()))
+    return names
+
+
 def _storage_options(_context: Any, _parameter: Any, text: str | None) -> Any:
     try:
         options = json.loads(text or "{}")
@@ -143,11 +150,13 @@ density = click.option(
     is_flag=True,
     help="Take a grid's or an image's coordinates as locations, and its values as weights.",
 )
-errors = list_option(
+errors = click.option(
     "--errors",
-    "A,B,…",
-    "The columns of measurement errors, in the features' order: standard deviations, or the "
-    "lower triangle of a covariance.",
+    multiple=True,
+    callback=_errors,
+    metavar="A,B,…",
+    help="The columns of measurement errors: standard deviations, or the lower triangle of a "
+    "covariance. Or one number, for every value.",
 )
 labels = click.option(
     "--labels", metavar="NAME", help="The column of each row's component; -1 or empty if unknown."

@@ -81,7 +81,7 @@ def run(
         samples, predictor = _prepared(
             loaded, list(inputs), Selection.of(**flags), outputs, missing or "marginalize" * denoise
         )
-        if (fitted_with := reading_of(samples).get("errors")) and not flags["errors"]:
+        if (fitted_with := reading_of(samples).get("errors")) and flags["errors"] is None:
             names = ",".join(map(str, fitted_with))
             screen.warn(f"The rows are taken as exact. The fit had --errors {names}.")
         sources = sources_of(samples)

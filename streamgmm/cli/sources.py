@@ -30,6 +30,8 @@ def resumed(
     )
     if "sequence" in fields and not address.startswith(("mqtt://", "mqtts://")):
         raise ValueError("--sequence is for MQTT. Other sources resume exactly once without it.")
+    if isinstance(fields.get("errors"), float):
+        raise ValueError("The --errors of a stream must be columns.")
     asked = Selection.of(**{name: rest.pop(name) for name in _READING})
     grouping = given(**{name: rest.pop(name) for name in ("by", "max_groups")})
     kept = keeper(given(**rest), grouping, asked.reading, fields)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,7 +15,8 @@ from streamgmm.core.extras import Extras
 from streamgmm.core.screening import as_floats
 from streamgmm.inputs import arrays
 from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.pairing import labels_along, order_by_names
+from streamgmm.inputs.selection import Selection, listing
 from streamgmm.inputs.source import Block, Part, Source
 from streamgmm.inputs.variables import ROWS, Variable
 
@@ -39,7 +41,15 @@ class Beside:
             else:
                 values = as_floats(variable.load()).reshape(-1, math.prod(own))
                 self._arrays.append(np.broadcast_to(values, (source.n_rows or 0, math.prod(own))))
-        self.extras = Extras.of(d, n_errors, has_labels, is_matrix)
+        self._counts, self._features = (d, n_errors, has_labels, is_matrix), source.features
+
+    @cached_property
+    def extras(self) -> Extras:
+        try:
+            return Extras.of(*self._counts)
+        except ValueError as error:
+            taken = f" The features are {listing(self._features)}." if self._features else ""
+            raise ValueError(f"{error}{taken}") from None
 
     def of(self, part: Part) -> Part:
         if not self._arrays and self._label_at is None:
@@ -57,6 +67,11 @@ def _is_apart(given: Any, source: Source) -> bool:
 
 
 def _variable(given: Any, name: str, source: Source, d: int) -> Variable:
+    if arrays.is_instance(given, "xarray", "Dataset"):
+        raise ValueError(f"Give the {name} as the names of variables, and not as a Dataset.")
+    order = order_by_names(labels_along(given), source.features or ())
+    if order and name == "errors":
+        given = given.take(order, axis=given.ndim - 1)
     data, is_grid = arrays.as_array(given, name), isinstance(source, Grid)
     if not is_grid and source.n_rows is None:
         raise ValueError(f"The length of {source.name} is unknown, so its {name} must be columns.")

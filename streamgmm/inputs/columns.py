@@ -11,6 +11,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from streamgmm.core.limits import check_features
+from streamgmm.inputs.pairing import check_paired, order_by_names
 from streamgmm.inputs.selection import Selection, listing
 
 IN_MEMORY = "X"  # the name of such an input
@@ -57,7 +58,9 @@ def choose(
         weight, *more = find(offer, selection.weight_column, source)
         if more:
             raise ValueError(f"The weights {selection.weights!r} of {source} are not one column.")
-    extras = find_all(offer, selection.extra_columns, source)
+    errors = find_all(offer, selection.error_columns, source)
+    extras = errors + find_all(offer, selection.label_columns, source)
+    _check_extras(offer, selection, extras, source)
     excluded = _excluded(offer, selection, source) | set(extras)
     others = [i for i in range(len(offer)) if i != weight and i not in excluded]
     defaults = [i for i in others if offer[i].usable and offer[i].default]
@@ -82,17 +85,23 @@ def choose(
             check_paired(selection, names, expected)
             by_name = dict(zip(names, features, strict=True))
             names, features = expected, [by_name[name] for name in expected]
+    if order := named and order_by_names([offer[i].name for i in errors], names):
+        extras[: len(errors)] = [errors[at] for at in order]
     units = {name: unit for name, i in zip(names, features, strict=True) if (unit := offer[i].unit)}
     anonymous = not named and features == list(range(len(offer)))
     return Choice(features + extras, weight, None if anonymous else names, tuple(notes), units)
 
 
-def check_paired(selection: Selection, names: Sequence[str], expected: Sequence[str]) -> None:
-    """Errors go with the features by position, so those cannot be put in another order."""
-    if selection.errors is not None and names != expected and set(names) == set(expected):
+def _check_extras(
+    offer: Sequence[Column], selection: Selection, extras: list[int], source: str
+) -> None:
+    for column in (offer[i] for i in extras):
+        if column.name in (selection.columns or ()):
+            raise ValueError(f"{column.name!r} is named as a feature, and as errors or labels too.")
+    if selection.label_columns and not offer[extras[-1]].usable:
         raise ValueError(
-            f"The errors are paired with {listing(names)}, but the model has {listing(expected)}. "
-            "Give the columns and their errors in the model's order."
+            f"The labels {offer[extras[-1]].name!r} of {source} are not numbers. Give each row's "
+            "component as 0, 1, 2…, such as a category's codes, and -1 where it is unknown."
         )
 
 

@@ -14,6 +14,7 @@ from streamgmm.inputs import arrays, cf
 from streamgmm.inputs.columns import Column, choose, find
 from streamgmm.inputs.dimensions import Dimensions
 from streamgmm.inputs.grid import Grid
+from streamgmm.inputs.pairing import order_by_names
 from streamgmm.inputs.selection import Selection, listing
 from streamgmm.inputs.variables import ROWS, Variable, picking
 
@@ -37,7 +38,7 @@ class Dataset:
         if selection.density:
             return self._density(selection)
         by = (self._variable(key).name if isinstance(key, int) else key for key in selection.by)
-        extras = self._extras(selection)
+        extras, n_errors = self._extras(selection), len(selection.error_columns)
         apart = *selection.exclude, *(self._variable(key).name for key in selection.extra_columns)
         selection = replace(selection, by=tuple(by), exclude=apart)
         selection = replace(selection, errors=None if selection.errors is None else (), labels=None)
@@ -64,9 +65,23 @@ class Dataset:
         grid.adopt(choice)
         axes = (each for each in self.variables if f"[{each.name}=" in "".join(choice.names or ()))
         grid.units = {**_units_of(axes), **grid.units}
+        extras[:n_errors] = self._paired(extras[:n_errors], grid, selection)
         for each in extras:
             grid.append(_like_features(each, grid))
         return grid
+
+    def _paired(self, errors: list[Variable], grid: Grid, selection: Selection) -> list[Variable]:
+        names, features = [each.name for each in errors], grid.features or ()
+        if order := order_by_names(names, features):
+            return [errors[at] for at in order]
+        is_ordered = grid.in_memory or selection.columns or selection.expected_names
+        if len(errors) > 1 and not is_ordered:
+            raise ValueError(
+                f"The variables of {self.name} have no order, so it is unclear which of "
+                f"{listing(names)} belongs to which of {listing(features)}. Name the features "
+                "with columns (--columns), in the order of their errors."
+            )
+        return errors
 
     def _extras(self, selection: Selection) -> list[Variable]:
         """The errors and the labels, where they are variables or have dimensions by name."""

@@ -17,9 +17,9 @@ from streamgmm.core.notices import warn
 from streamgmm.inputs import arrays, paths, remote
 from streamgmm.inputs.arrays import is_instance
 from streamgmm.inputs.beside import Beside
-from streamgmm.inputs.columns import check_paired
 from streamgmm.inputs.dispatch import Format, format_of_object
 from streamgmm.inputs.keyed import keyings_of
+from streamgmm.inputs.pairing import check_paired
 from streamgmm.inputs.selection import Reading, Selection, is_path, listing
 from streamgmm.inputs.source import Block, Plan, Source
 from streamgmm.inputs.times import seconds
@@ -120,8 +120,9 @@ def open_samples(
     skip_rows : int, optional
         How many lines to pass over at the top of one, before any header.
     errors : names, positions or array, optional
-        Measurement errors, in the order of the features: a standard deviation for each value, or
-        a covariance for each row. A model of such samples is that of the values without the noise.
+        Measurement errors: a standard deviation for each value, or a covariance for each row.
+        Unless they are named after the features, as in ``ra_err``, they are in the same order.
+        A model of such samples is that of the values without the noise.
     labels : name, position or array, optional
         The component of each row, where it is known; -1 or missing elsewhere.
 
@@ -208,6 +209,7 @@ def as_samples(
     samples = data if is_open else Samples(inputs, wanted)
     if isinstance(data, Samples):
         check_paired(selection, data.features or (), samples.features or ())
+    extras_of(samples)  # only now is it known which columns are features
     if count is not None and samples.n_features != count:
         hint = (
             "Choose its columns by name."

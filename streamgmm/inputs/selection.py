@@ -61,6 +61,11 @@ class Selection:
         errors = [errors] if isinstance(errors, str) else errors
         if isinstance(errors, list | tuple) or type(errors).__name__ == "Index":
             are_keys = all(isinstance(each, str | int) for each in errors)
+            if not are_keys and any(isinstance(each, str | None) for each in errors):
+                raise ValueError(
+                    f"errors must be all columns or all numbers, not {errors!r}. "
+                    "An exact feature needs a column of zeros."
+                )
             arguments["errors"] = (tuple(errors) or None) if are_keys else np.asarray(errors)
         return cls(**arguments)
 

@@ -105,7 +105,7 @@ class Neighbourhood:
         self, local: SampleObjective, whole: Gaussians, rng: np.random.Generator
     ) -> Iterator[Array]:
         """Ways to part the rows in two, each aimed at one thing a single Gaussian may be hiding."""
-        weights, offsets = local.rows.alpha, local.rows.filled(whole.means[0]) - whole.means[0]
+        weights, offsets = local.rows.alpha, local.apparent.filled(whole.means[0]) - whole.means[0]
         white = offsets * whole.factors[0] if whole.kind.diagonal else offsets @ whole.factors[0].T
         radii = (white**2).sum(axis=1)
         d, edge = white.shape[1], 1e-6  # off zero, where symmetric data has a row

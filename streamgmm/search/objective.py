@@ -21,6 +21,7 @@ from streamgmm.core.restraints import FREE, Restraints
 from streamgmm.core.rows import Rows
 from streamgmm.core.threads import side_by_side
 from streamgmm.search import anchors
+from streamgmm.search.shrinking import shrunk
 from streamgmm.search.support import Support
 
 # On the mean log-likelihood.
@@ -96,15 +97,23 @@ class SampleObjective:
         return MStep(self.kind, self.floor, False, self.restraints)
 
     @cached_property
+    def apparent(self) -> Rows:
+        """The rows with no errors, for whatever proposes a start."""
+        rows = self.rows
+        return Rows(shrunk(rows), rows.weights, 0, rows.incomplete) if rows.is_noisy else rows
+
+    @cached_property
     def centre(self) -> Array:
         """The mean of each column, over the values it has."""
-        return self._column_average(self.rows.locations)
+        return self._column_average(self.apparent.locations)
 
     @cached_property
     def units(self) -> Array:
         """The scale of each column; one for all if the components are spherical."""
         variances = np.where(
-            self.floor.constant, 0, self._column_average((self.rows.locations - self.centre) ** 2)
+            self.floor.constant,
+            0,
+            self._column_average((self.apparent.locations - self.centre) ** 2),
         )
         if self.kind.spherical:
             variances = np.full(len(variances), variances.mean())
@@ -113,7 +122,7 @@ class SampleObjective:
     @cached_property
     def filled(self) -> Rows:
         """With the centre's values where any are missing."""
-        return Rows(self.rows.filled(self.centre), self.rows.weights)
+        return Rows(self.apparent.filled(self.centre), self.rows.weights)
 
     @cached_property
     def standardized(self) -> Array:

@@ -243,3 +243,56 @@ def test_the_command_fits_streams_and_denoises(cli):
     assert "line 202: it has a negative error" in done.err
     expected = GaussianMixture(2, random_state=0).partial_fit(samples)
     np.testing.assert_allclose(json.loads(done.out)["covariances"], expected.covariances_)
+
+
+def two_clusters(seed, decades=0.0, n=2000):
+    """With sds of 1 and 2, under errors from 0.1 up."""
+    rng = np.random.default_rng(seed)
+    sds = 10 ** rng.uniform(-1, decades, (n, 2)) * [1, 2]
+    true = rng.normal(size=(n, 2)) * [1, 2] + rng.integers(2, size=(n, 1)) * [8, 10]
+    values = np.hstack([true + sds * rng.normal(size=(n, 2)), sds])
+    return pd.DataFrame(values, columns=["ra", "dec", "ra_err", "dec_err"])
+
+
+@pytest.mark.parametrize("decades", [2, 4, 8])
+@pytest.mark.parametrize("seed", range(4))
+def test_the_search_is_not_led_by_the_worst_measured_rows(seed, decades):
+    table = two_clusters(seed, decades)
+    table.loc[::20, ["ra", "ra_err"]] = 99999, 1e30
+    samples = open_samples(table, errors=["ra_err", "dec_err"])
+    model = GaussianMixture("auto" if seed else 2, random_state=0).fit(samples)
+    np.testing.assert_allclose(model.means_, [[0, 0], [8, 10]], atol=0.8)
+
+
+def test_errors_that_are_named_after_their_features_go_by_name(cli):
+    table, names = two_clusters(0, n=300), ["ra_err", "dec_err"]
+    expected = GaussianMixture().fit(open_samples(table, errors=names)).mixture_
+    store = write_store("sky.zarr", **{name: table[name].to_numpy() for name in table})
+    for samples in [
+        open_samples(store, errors=names),
+        open_samples(table, errors=names[::-1]),
+        open_samples(table[["ra", "dec"]], errors=table[names[::-1]]),
+        open_samples(table.iloc[:, ::-1], errors=names),
+    ]:
+        assert_same(GaussianMixture().fit(samples).mixture_.marginal(["ra", "dec"]), expected, 1e-4)
+    arrays = dict(zip(["ra", "dec", "p", "q"], table.to_numpy().T, strict=True))
+    write_store("unnamed.zarr", **arrays)
+    cli("fit", "unnamed.zarr", "-k", 1, "--errors", "p,q").assert_mistake("no order", "--columns")
+
+
+def test_a_key_a_weight_or_an_id_is_not_counted_against_the_errors():
+    table, names = two_clusters(0, n=300), ["ra_err", "dec_err"]
+    model = GaussianMixture().fit(open_samples(table, errors=names))
+    wider = open_samples(table.assign(k=2), errors=names)
+    assert_same(GaussianMixture().fit(wider, sample_weight="k"), model, 1e-4)
+    assert_same(GroupedMixture(GaussianMixture(), "k").fit(wider).models_[2], model, 1e-4)
+    assert model.score(wider) == pytest.approx(model.lower_bound_)
+    with pytest.raises(ValueError, match="The features are 'ra', 'dec', 'k'"):
+        GaussianMixture().fit(wider)
+
+
+def test_one_number_on_the_command_line_is_an_sd(cli):
+    (table := two_clusters(0, n=300)[["ra", "dec"]]).to_csv("d.csv", index=False)
+    found = cli("fit", "d.csv", "-k", 1, "--errors", 1, "--json").json["covariances"]
+    np.testing.assert_allclose(found[0], table.cov(ddof=0) - np.eye(2), rtol=1e-3)
+    cli("fit", "d.csv", "-k", 1, "--columns", "ra,dec", "--errors", "dec").assert_mistake("too")

@@ -8,7 +8,8 @@ import pytest
 from sklearn.metrics import adjusted_rand_score
 
 from streamgmm import GaussianMixture, GroupedMixture, Mixture, Monitor, load, open_samples
-from tests.helpers import assert_same, problem, random_mixture
+from tests.helpers import assert_same, em, problem, random_mixture
+from tests.science.cases import Case
 
 
 def with_noise(seed, n=3000, d=2):
@@ -191,3 +192,17 @@ def test_the_flags(cli):
     )
     cli(*flags, "--start", "m.json", "--checkpoint", "c").assert_mistake("fixed was")
     cli(*flags, "--fixed", "means").assert_mistake("--start")
+
+
+def test_a_row_of_negligible_weight_does_not_stretch_the_background():
+    case = Case.of(0, 2, n=600, background=True)
+    X, w = np.vstack([case.X, [1e9, 1e9]]), np.r_[case.w, 1e-200]
+    fits = [em(case.start, X[:n], w[:n], background=True) for n in (600, 601)]
+    assert fits[1].background_weight_ == pytest.approx(fits[0].background_weight_)
+    assert fits[1].background_weight_ > 0.01
+
+
+def test_fixed_weights_must_leave_some_to_a_background():
+    model = GaussianMixture(2, weights_init=[0.5, 0.5], fixed={"weights": "all"}, background=True)
+    with pytest.raises(ValueError, match="none for the background"):
+        model.fit(np.arange(20.0)[:, None])
