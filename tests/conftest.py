@@ -108,3 +108,8 @@ def pytest_terminal_summary(terminalreporter):
     if reasons:
         counted = "; ".join(f"{count} {reason}" for reason, count in reasons.most_common())
         terminalreporter.write_line(f"Skipped: {counted}.")
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("slow") and not os.environ.get("STREAMGMM_SLOW"):
+        pytest.skip("for being slow (set STREAMGMM_SLOW=1)")

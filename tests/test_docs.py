@@ -138,6 +138,7 @@ def test_an_estimator_lists_its_attributes(owner):
     assert set(documented(inspect.getdoc(owner), "Attributes")) == fitted
 
 
+@pytest.mark.slow
 def test_a_new_format_and_a_new_source_take_the_file_and_the_line_that_the_guide_shows(tmp_path):
     ignored = shutil.ignore_patterns("*.pyc")
     shutil.copytree(ROOT / "streamgmm", tmp_path / "streamgmm", ignore=ignored)

@@ -48,6 +48,7 @@ def test_cell_regimes(example, tmp_path):
     assert (tmp_path / "cell_regimes.png").exists()
 
 
+@pytest.mark.slow
 def test_importance_sampling(example):
     assert figure(example("importance_sampling")[-1]) == pytest.approx(0.5, abs=0.05)
 

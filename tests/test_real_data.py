@@ -110,6 +110,7 @@ def test_a_stream_keeps_the_resolution_of_its_fit_and_of_its_file(tmp_path):
 
 
 @pytest.mark.parametrize(("seed", "n"), [(0, 1_000_000), (1, 1_000_000), (2, 100_000), (3, 20_000)])
+@pytest.mark.slow
 def test_a_core_in_a_halo_among_other_clusters_ends_at_six_by_bic(seed, n):
     rng = np.random.default_rng(seed)
     groups = rng.integers(6, size=n)
@@ -131,6 +132,7 @@ def test_the_best_known_likelihood_is_reached_on_most_seeds(name, k, expected):
 
 
 @pytest.mark.parametrize(("seed", "shape"), [(0, (80, 768)), (1, (40, 200)), (2, (40, 100))])
+@pytest.mark.slow
 def test_far_more_columns_than_rows_end_at_once_with_a_warning(seed, shape):
     with pytest.warns(UserWarning, match="too few rows"):
         model = fit(4, np.random.default_rng(seed).normal(size=shape), seed)

@@ -37,6 +37,7 @@ class CountingStore(zarr.storage.WrapperStore):
 @pytest.mark.parametrize(
     ("spread", "most"), [(5.0, 5), (0.7, 15)], ids=["separated", "overlapping"]
 )
+@pytest.mark.slow
 def test_two_million_rows_take_a_handful_of_real_reads(tmp_path, spread, most):
     X, w, truth = problem(n=2_000_000, k=8, d=8, spread=spread)
     store = CountingStore(
@@ -78,6 +79,7 @@ def test_one_component_is_exact_however_large_the_data():
 
 @pytest.mark.parametrize("place", [(100.0, 0.0), (0.0, 0.0)], ids=["outside", "between"])
 @pytest.mark.parametrize("k", [5, "auto"])
+@pytest.mark.slow
 def test_two_hundred_far_rows_among_twenty_million_get_a_component(place, k):
     corners = np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]]) * (5 if place[0] else 71)
     rng = np.random.default_rng(0)
@@ -92,6 +94,7 @@ def test_two_hundred_far_rows_among_twenty_million_get_a_component(place, k):
 
 
 @pytest.mark.parametrize("total", [1.0, 1e9])
+@pytest.mark.slow
 def test_auto_finds_five_clusters_whatever_the_weights_sum_to(total):
     X, w, _ = problem(n=5_000_000, k=5, d=3, spread=4.0)
     model = GaussianMixture("auto", random_state=0).fit(X, sample_weight=w * total / w.sum())

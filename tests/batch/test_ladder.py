@@ -68,6 +68,7 @@ def test_rungs_do_not_depend_on_the_chunks(small_sample, tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_a_flat_valley_does_not_magnify_the_rounding_of_other_chunks(seed):
     X, _, _ = problem(seed, 300_000, k=2, d=3)
     model = GaussianMixture(4, random_state=0, sample_memory="24MB")

@@ -188,21 +188,8 @@ def test_names_stay_text_on_the_screen_and_in_csv(cli):
 def test_ctrl_c_leaves_a_checkpoint_that_resumes(cli, launch, tmp_path):
     rows, weights, _ = problem(n=300_000, spread=1.0)
     store = write_store(tmp_path / "d.zarr", 100_000, X=rows, w=weights)
-    arguments = [
-        "fit",
-        store,
-        "--weights",
-        "w",
-        "-k",
-        3,
-        "--algorithm",
-        "em",
-        "--tol",
-        0,
-        "--max-iter",
-        40,
-        "--json",
-    ]
+    flags = "--weights w -k 3 --algorithm em --tol 0 --max-iter 40 --json"
+    arguments = "fit", store, *flags.split()
     process = launch(*arguments, "--checkpoint", tmp_path / "c.json")
     wait_for(lambda: "pass 3 " in (tmp_path / "log").read_text())
     os.kill(process.pid, signal.SIGINT)

@@ -51,6 +51,7 @@ def assert_kills_change_nothing(start, publish, delivered):
         assert sensor.mixture.means.tolist() == unbroken.sensors_[key].mixture.means.tolist()
 
 
+@pytest.mark.slow
 def test_kills_over_mqtt_lose_no_message_and_no_alarm(subscribe, tmp_path):
     settings = "allow_anonymous true", "max_queued_messages 20000"
     with mosquitto.Broker(tmp_path, *settings) as broker, broker.listening("alarms") as alarms:

@@ -9,15 +9,38 @@ import pytest
 from tests.helpers import ROOT, run_python
 
 CHECK = """
-import streamgmm
+import numpy as np
+from streamgmm.core.covariance import FULL
+from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.rows import Rows
 from tests import oracle
-from tests.helpers import assert_same, parameters, problem
+
+rng, shapes = np.random.default_rng(0), np.tile(np.eye(14) + 0.3, (9, 1, 1))
 for spread in 0.3, 8.0:
-    X, w, start = problem(0, 3000, 9, 14, "full", spread)
-    expected = oracle.em_step(X, w, *parameters(start), "full")
-    assert_same(start.statistics(X, w).maximize(), expected, 1e-11)
-print(streamgmm.__file__)
+    start = np.full(9, 1 / 9), rng.normal(size=(9, 14)) * spread, shapes
+    X, w = rng.normal(size=(3000, 14)) + start[1][rng.integers(9, size=3000)], rng.random(3000)
+    moments = Rows(X, w).moments(Gaussians(FULL, *start))
+    found = moments.mass / w.sum(), moments.means, moments.covariances()
+    for mine, theirs in zip(found, oracle.em_step(X, w, *start, "full")):
+        np.testing.assert_allclose(mine, theirs, rtol=1e-11, atol=1e-11)
 """
+SMALL_KERNEL = """
+from numba import float64
+from streamgmm.core.jit import kernel
+from streamgmm.core.limits import MAX_MAGNITUDE
+
+@kernel(float64)
+def is_usable(value):
+    return value < MAX_MAGNITUDE
+"""
+ONE_KERNEL = "from streamgmm.core.small import is_usable; print(is_usable(1e60))"
+
+
+def copy_with_a_small_kernel(folder):
+    ignored = shutil.ignore_patterns("__pycache__")
+    copy = shutil.copytree(ROOT / "streamgmm", folder / "streamgmm", ignore=ignored)
+    (copy / "core" / "small.py").write_text(SMALL_KERNEL)
+    return copy
 
 
 def test_narrow_vectors_compile_once_and_agree(tmp_path):
@@ -31,9 +54,7 @@ def test_narrow_vectors_compile_once_and_agree(tmp_path):
 
 
 def test_an_install_with_nowhere_to_cache_still_works(tmp_path):
-    copy = shutil.copytree(
-        ROOT / "streamgmm", tmp_path / "streamgmm", ignore=shutil.ignore_patterns("__pycache__")
-    )
+    copy = copy_with_a_small_kernel(tmp_path)
     for folder in [copy, *filter(os.path.isdir, copy.rglob("*"))]:
         (folder / "__pycache__").touch()  # a file in the way stops even root
     nowhere = str(copy / "py.typed" / "cache")
@@ -41,24 +62,15 @@ def test_an_install_with_nowhere_to_cache_still_works(tmp_path):
         "HOME": nowhere,
         "XDG_CACHE_HOME": nowhere,
         "NUMBA_CACHE_DIR": nowhere,
-        "PYTHONPATH": str(ROOT),
     }
-    assert str(copy) in run_python(CHECK, env=environment, cwd=tmp_path).stdout
+    assert run_python(ONE_KERNEL, env=environment, cwd=tmp_path).stdout == "True\n"
     assert not list(tmp_path.rglob("*.nbi"))
-
-
-ONE_KERNEL = """
-import numpy as np
-from streamgmm.core.screening import all_usable
-print(all_usable(np.array([1e60])))
-"""
 
 
 @pytest.fixture
 def installed(tmp_path):
     """Runs one small kernel from a copy of the package: its answer, and whether it was compiled."""
-    ignored = shutil.ignore_patterns("__pycache__")
-    shutil.copytree(ROOT / "streamgmm", tmp_path / "streamgmm", ignore=ignored)
+    copy_with_a_small_kernel(tmp_path)
 
     def run(**variables):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), **variables}

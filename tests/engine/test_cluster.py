@@ -124,6 +124,7 @@ def dying_once(marker):
 
 
 @pytest.mark.filterwarnings("ignore:.*(groups could not|Consolidated)")
+@pytest.mark.slow
 def test_workers_write_the_maps_of_a_grid_though_one_dies(client, tmp_path):
     data = field(shape=(6, 8)).chunk(time=100, lat=2)
     with dask.config.set(scheduler="threads"):
@@ -140,6 +141,7 @@ def test_workers_write_the_maps_of_a_grid_though_one_dies(client, tmp_path):
 
 
 @pytest.mark.parametrize("memory", [0, "1GB"], ids=["in passes", "whole"])
+@pytest.mark.slow
 def test_the_groups_of_a_table_are_the_same_though_a_worker_dies(client, tmp_path, memory):
     frame = table(0, (6000, *[200] * 25), keys=range(26))[0]
     frame.to_parquet(path := tmp_path / "d.parquet")
@@ -172,6 +174,7 @@ def test_the_rows_and_the_large_rung_stay_on_the_workers(client, store):
 
 
 @pytest.mark.parametrize("memory", ["512MB", "30MB"], ids=["all rows", "some rows"])
+@pytest.mark.slow
 def test_a_worker_that_dies_with_its_rungs_changes_nothing(client, store, memory, monkeypatch):
     monkeypatch.setattr(ladder, "_FEW_VALUES", 0)
 
@@ -211,6 +214,7 @@ def test_a_worker_added_in_mid_fit_changes_nothing(client, cluster, store, threa
     assert model.mixture_ == threaded.mixture_
 
 
+@pytest.mark.slow
 def test_a_killed_client_resumes_and_repeats_at_most_one_pass(
     cluster, store, launch, tmp_path, cli
 ):

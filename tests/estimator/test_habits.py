@@ -200,6 +200,7 @@ def test_a_warm_start_of_one_iteration_takes_one_step_at_a_time():
 EXCUSED = "precisions_init[", "all_init_does_not_estimate", "test_regularisation"
 
 
+@pytest.mark.slow
 def test_scikit_learns_own_tests_pass_but_for_wording_and_known_differences(tmp_path):
     command = [sys.executable, "-m", "pytest", "-p", "tests.estimator.as_scikit_learn", "-q"]
     options = ["-c", tmp_path / "none.ini", "-p", "no:cacheprovider", "-rf", "-k", "not array_api"]

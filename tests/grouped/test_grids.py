@@ -131,6 +131,7 @@ def test_nothing_is_read_until_the_maps_are_written_and_then_once(tmp_path, fitt
 
 
 @pytest.mark.parametrize("opener", [str, xr.open_zarr])
+@pytest.mark.slow
 def test_a_store_chunked_along_time_is_never_held_whole(tmp_path, opener):
     data = field(shape=(40, 50), steps=2000)
     data.chunk(time=100).to_zarr(tmp_path / "d.zarr")

@@ -138,6 +138,7 @@ def test_a_prefix_is_listed_afresh_on_each_open(s3, tmp_path, suffix):
         assert samples.n_features * samples.n_rows == count * len(W)
 
 
+@pytest.mark.slow
 def test_workers_write_predictions_to_an_object_store(cli, s3):
     faults, options = s3
     faults.reset()

@@ -89,6 +89,7 @@ def test_one_component_has_the_exact_decayed_moments(seed, half_life, unit, data
 
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("spread", [1.5, 4.0])
+@pytest.mark.slow
 def test_one_pass_comes_close_to_the_batch_fit_even_when_sorted(seed, spread):
     X, w, _ = problem(seed, 200_000, 6, 4, spread=spread)
     batch = GaussianMixture(6, random_state=0).fit(X, sample_weight=w)

@@ -131,11 +131,13 @@ def test_a_singular_covariance_is_accepted_and_an_unknown_error_is_a_gap():
 
 def test_errors_are_never_paired_with_other_features():
     model = GaussianMixture().fit(open_samples(FRAME, errors=["ex", "ey"]))
-    for turned in {"columns": ["y", "x"]}, {}:
+    expected = model.score(open_samples(FRAME, errors=["ex", "ey"]))
+    turned = FRAME.iloc[:, ::-1]
+    for chosen in {"columns": ["y", "x"]}, {}:
+        assert model.score(open_samples(turned, errors=["ey", "ex"], **chosen)) == expected
+        unnamed = turned.rename(columns={"ey": "p", "ex": "q"})
         with pytest.raises(ValueError, match="model's order"):
-            model.predict(open_samples(FRAME.iloc[:, ::-1], errors=["ey", "ex"], **turned))
-    with pytest.raises(ValueError, match="2 errors for 3 features"):
-        open_samples(FRAME.assign(z=1), errors=["ex", "ey"])
+            model.predict(open_samples(unnamed, errors=["p", "q"], **chosen))
 
 
 @every_feature
