@@ -30,6 +30,7 @@ sphinx_gallery_conf = {
     "gallery_dirs": "gallery",
     "filename_pattern": r"(?<!mqtt_monitor)\.py",  # that one needs a broker
     "within_subsection_order": "FileNameSortKey",
+    "run_stale_examples": True,
     "download_all_examples": False,
     "write_computation_times": False,
     "notebook_extensions": set(),
