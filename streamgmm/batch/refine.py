@@ -13,7 +13,7 @@ from streamgmm.batch.surrogate import Proposal, Surrogate
 from streamgmm.core.acceleration import AcceleratedEM
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
-from streamgmm.search.objective import SampleObjective
+from streamgmm.search.objective import MOST_FINAL_STEPS, SampleObjective
 
 # The damping λ follows Levenberg and Marquardt's rule, on the ratio of gain to predicted gain.
 _SHRINK, _GROW = 5.0, 4.0
@@ -74,7 +74,7 @@ class Refiner:
     def polish(self, mixture: Gaussians, effort: float = _SOLVE_EFFORT) -> Gaussians:
         """The sample's own optimum: exact if it is the answer, else within its sampling error."""
         tol = exact_tolerance(self.settings) if self.complete else self.objective.tolerance(mixture)
-        steps = self.objective.steps_within(effort, len(mixture), 10, 3000)
+        steps = self.objective.steps_within(effort, len(mixture), 10, MOST_FINAL_STEPS)
         solver = AcceleratedEM(self.objective.for_sweeps(len(mixture)), self.objective.final_step)
         return solver.solve(mixture, tol, steps).mixture
 

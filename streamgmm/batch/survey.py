@@ -87,19 +87,13 @@ class Survey:
     def of(cls, totals: SurveyTotals) -> Survey:
         complete = len(totals.sample.ranked) < totals.sample.size
         if not complete and (table := totals.distinct.table) is not None:
-            table = table.take(np.flatnonzero(table.weights > 0))
-            return cls(table, True, np.empty(0, np.int64), is_table=True)
+            return cls(table.with_weight(), True, np.empty(0, np.int64), is_table=True)
         sample = estimated(totals.sample, totals.extremes.ranked)
         return cls(sample, complete, np.empty(0, np.int64))
 
     def with_worst_fit(self, worst_fit: RankedRows) -> Survey:
-        others = self.sample.take(
-            np.flatnonzero(~np.isin(self.sample.positions, worst_fit.positions))
-        )
-        both = others.joined(worst_fit)
-        return Survey(
-            both.take(np.flatnonzero(both.weights > 0)), self.complete, worst_fit.positions
-        )
+        both = self.sample.without(worst_fit).joined(worst_fit)
+        return Survey(both.with_weight(), self.complete, worst_fit.positions)
 
     @cached_property
     def _merged(self) -> tuple[Rows, Array]:

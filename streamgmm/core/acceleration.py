@@ -16,7 +16,7 @@ from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.jit import kernel
 from streamgmm.core.kernel import SWEEP, sweep
 from streamgmm.core.mstep import MStep
-from streamgmm.core.packed import MEAN, factorise
+from streamgmm.core.packed import factorise, is_diagonal
 from streamgmm.core.quasi_newton import (
     BEST,
     MOST_STEPS,
@@ -50,8 +50,7 @@ class Solution(NamedTuple):
 
 def solver_state(packed: Array, d: int) -> tuple[Array, Array, Array]:
     """Room for solving for mixtures of this shape: the mixtures, vectors and numbers."""
-    is_diagonal = packed.shape[1] < MEAN + d + 2 * d * d
-    n_free = len(packed) * (1 + d + (d if is_diagonal else d * (d + 1) // 2))
+    n_free = len(packed) * (1 + d + (d if is_diagonal(packed, d) else d * (d + 1) // 2))
     n_pairs = min(max(_MOST_REMEMBERED // n_free, _FEWEST_PAIRS), _PAIRS)
     vectors = np.zeros((N_VECTORS + 2 * n_pairs, -(-n_free // LANES) * LANES))
     return np.empty((N_MIXTURES, *packed.shape)), vectors, np.zeros(N_NUMBERS + n_pairs)

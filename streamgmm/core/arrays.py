@@ -1,4 +1,4 @@
-"""Helpers that treat stacks of matrices (K, D, D) and of diagonals (K, D) alike."""
+"""Small helpers on arrays. Those for covariances take matrices (K, D, D) or diagonals (K, D)."""
 
 from __future__ import annotations
 
@@ -8,6 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
+
+MOST_OCTAVES = 9999  # takes any float to zero or infinity, and fits the C int of ``ldexp``
+_NO_DOUBLE_BITS, _NO_SINGLE_BITS = np.empty((0, 0), np.uint64), np.empty((0, 0), np.uint32)
 
 
 def outer(offsets: Array, diagonal: bool) -> Array:
@@ -50,7 +53,14 @@ def coarsened(weights: Array) -> Array:
 def in_user_units(values: Any, exponent: int) -> Array:
     """``values`` × 2**``exponent`` as plain floats, which may be 0 or infinite."""
     with np.errstate(over="ignore"):
-        return np.asarray(np.ldexp(values, max(min(exponent, 9999), -9999)))
+        return np.asarray(np.ldexp(values, max(min(exponent, MOST_OCTAVES), -MOST_OCTAVES)))
+
+
+def as_bits(table: Array) -> tuple[Array, Array]:
+    """The bits of its doubles and of its singles, for a kernel that hashes; one is empty."""
+    if table.dtype == np.float32:
+        return _NO_DOUBLE_BITS, table.view(np.uint32)
+    return table.view(np.uint64), _NO_SINGLE_BITS
 
 
 def rows_at(matrix: Array, index: Array | slice) -> Array:

@@ -10,7 +10,7 @@ from numba import float64, int64
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.jit import Pointer, helper, kernel, reads, writes
-from streamgmm.core.lapack import UPPER, VECTORS, dsyevd
+from streamgmm.core.lapack import eigendecompose
 from streamgmm.core.packed import (
     MEAN,
     PACKED_OUT,
@@ -83,9 +83,7 @@ def _clip(covariance: Pointer, size: int, limits: Any, work: Pointer, apply: boo
         for j in range(i + 1):
             vectors[i * d + j] = covariance[i * d + j] / (work[i] * work[j])
         vectors[i * d + i] += constant[i]
-    reals, n_reals = advance(vectors, size), 1 + 6 * d + 2 * size
-    integers = advance(reals, n_reals)
-    if dsyevd((VECTORS, UPPER, d, vectors, d, values, reals, n_reals, integers, 3 + 5 * d, 0)):
+    if not eigendecompose(vectors, d, values, advance(vectors, size)):
         return 0
     while count < d and values[count] < 1:
         lacking, vector = 1 - values[count], advance(vectors, count * d)

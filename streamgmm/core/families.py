@@ -14,7 +14,7 @@ from numba import int64
 from streamgmm.core.constraints import OVER_CELLS, WORK
 from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.jit import Pointer, helper, kernel
-from streamgmm.core.lapack import UPPER, VECTORS, dsyevd
+from streamgmm.core.lapack import eigendecompose
 from streamgmm.core.packed import (
     LOG_WEIGHT,
     MEAN,
@@ -80,10 +80,7 @@ def _obey(mixture: Any, d: int, flags: int, own: int, step: int, out: int, shape
 @helper
 def _decompose(matrix: Pointer, d: int, values: Pointer, work: Pointer) -> bool:
     """Its rows become its eigenvectors. Rounding must not make an eigenvalue negative."""
-    n_reals = 1 + 6 * d + 2 * d * d
-    if dsyevd(
-        (VECTORS, UPPER, d, matrix, d, values, work, n_reals, advance(work, n_reals), 3 + 5 * d, 0)
-    ):
+    if not eigendecompose(matrix, d, values, work):
         return False
     for j in range(d):
         values[j] = max(values[j], 1e-16 * values[d - 1])

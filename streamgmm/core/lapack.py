@@ -13,6 +13,9 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import get_cython_function_address, intrinsic
 
+from streamgmm.core.jit import Pointer, helper
+from streamgmm.core.simd import advance
+
 LEFT, RIGHT, UPPER, NO, TRANSPOSED, VECTORS = b"LRUNTV"
 
 
@@ -36,3 +39,13 @@ def _routine(library: str, name: str) -> Any:
 
 dtrmm, dtrsm = (_routine("blas", name) for name in ("dtrmm", "dtrsm"))
 dpotrf, dtrtri, dsyevd = (_routine("lapack", name) for name in ("dpotrf", "dtrtri", "dsyevd"))
+
+
+@helper
+def eigendecompose(matrix: Pointer, d: int, values: Pointer, work: Pointer) -> bool:
+    """The rows of ``matrix`` become its eigenvectors, by ascending value; whether that worked."""
+    n_reals, n_integers = 1 + 6 * d + 2 * d * d, 3 + 5 * d  # the least that LAPACK accepts
+    integers = advance(work, n_reals)
+    return not dsyevd(
+        (VECTORS, UPPER, d, matrix, d, values, work, n_reals, integers, n_integers, 0)
+    )

@@ -11,6 +11,7 @@ from typing import Any
 
 from numba import float64, int64
 
+from streamgmm.core.arrays import Array
 from streamgmm.core.jit import Pointer, helper, inlined, kernel, reads, writes
 from streamgmm.core.lapack import LEFT, NO, RIGHT, TRANSPOSED, UPPER, dpotrf, dtrmm, dtrsm, dtrtri
 from streamgmm.core.simd import address, advance
@@ -20,6 +21,11 @@ LEAST_WEIGHT = 1e-300  # keeps the logarithm of a starved component's weight fin
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 PACKED, PACKED_OUT = reads(float64, 2), writes(float64, 2)
+
+
+def is_diagonal(packed: Array, d: int) -> bool:
+    """Whether its lines are too short for matrices. With one feature they never are."""
+    return bool(packed.shape[1] < MEAN + d + 2 * d * d)
 
 
 @inlined

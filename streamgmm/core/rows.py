@@ -14,7 +14,7 @@ from streamgmm.core.arrays import Array, rows_at
 from streamgmm.core.extras import NO_EXTRAS, NO_LABEL, Extras
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.moments import Moments
-from streamgmm.core.packed import MEAN
+from streamgmm.core.packed import is_diagonal
 from streamgmm.core.simd import LANES
 from streamgmm.core.sweeps import NO_MATRIX, Outputs, SweepResult
 
@@ -136,7 +136,7 @@ class Rows:
         self, packed: Array, d: int, wanted: Outputs, given: Array = NO_MATRIX
     ) -> tuple[Any, ...]:
         """What the fused kernel takes after the mixture: the rows, room to work and the outputs."""
-        k, diagonal, locations = len(packed), packed.shape[1] < MEAN + d + 2 * d * d, self.locations
+        k, diagonal, locations = len(packed), is_diagonal(packed, d), self.locations
         if locations.shape[1:] != (d,):
             raise ValueError("The shapes of the rows and the mixture differ.")
         width, (tile, sparse_below) = (d + 3) // 4 * 4, _tiling(d, diagonal)

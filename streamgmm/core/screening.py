@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import float32, float64, uint32, uint64
 
-from streamgmm.core.arrays import Array, in_user_units
+from streamgmm.core.arrays import Array, as_bits, in_user_units
 from streamgmm.core.extras import NO_EXTRAS, Extras, faults_of, with_gaps_settled
 from streamgmm.core.jit import kernel, reads
 from streamgmm.core.limits import MAX_MAGNITUDE
@@ -21,6 +21,7 @@ _LN2 = Fraction("0.69314718055994530941723212145817656807550013436")
 _PLAIN_OCTAVES = 200  # weights within 2**±this are used as they are
 _ROUNDING = 2.0**-23  # of the largest weight: float32's, through which many weights have passed
 _WHOLE_BELOW = 2.0**53  # larger floats are whole by accident
+_NO_DOUBLES, _NO_SINGLES = np.empty(0), np.empty(0, np.float32)
 
 
 IS_MISSING = "is missing (NaN). Set missing (--missing) to 'drop' or 'marginalize' to accept gaps."
@@ -237,17 +238,8 @@ def _exponentiate(log_weights: Array) -> tuple[Array, int]:
 
 def fingerprint(locations: Array, weights: Array | None) -> int:
     """A hash of the rows that adds over blocks, whatever their order and chunking."""
-    single = locations.dtype == np.float32
-    weight_bits = (
-        _NO_BITS[0] if weights is None else weights.astype(float, copy=False).view(np.uint64)
-    )
-    doubles = _NO_BITS[:0] if single else locations.view(np.uint64)
-    singles = locations.view(np.uint32) if single else _NO_SHORT_BITS
-    return int(_hash_rows(doubles, singles, weight_bits))
-
-
-_NO_DOUBLES, _NO_SINGLES = np.empty(0), np.empty(0, np.float32)
-_NO_BITS, _NO_SHORT_BITS = np.empty((1, 0), np.uint64), np.empty((0, 0), np.uint32)
+    alpha = _NO_DOUBLES if weights is None else weights.astype(float, copy=False)
+    return int(_hash_rows(*as_bits(locations), alpha.view(np.uint64)))
 
 
 @kernel(reads(float64, 1), reads(float32, 1))

@@ -50,11 +50,9 @@ class Reader:
         self.scheduler = Scheduler(self.portable)
         self._remote = any(source.remote for source in self.sources)
 
-    def run(
-        self, job: Job | None, progress: Progress | None = None, fingerprinted: bool = False
-    ) -> Outcome:
+    def run(self, job: Job | None, progress: Progress | None = None) -> Outcome:
         """One pass. ``progress`` is told the fraction of each task that finishes."""
-        return self.run_and_keep(job, None, progress, fingerprinted)[0]
+        return self.run_and_keep(job, None, progress, fingerprinted=False)[0]
 
     def run_and_keep(
         self, job: Job | None, keeper: Keeper | None, progress: Progress | None, fingerprinted: bool

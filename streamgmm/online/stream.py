@@ -14,7 +14,7 @@ from functools import partial
 
 import numpy as np
 
-from streamgmm.core.arrays import Array
+from streamgmm.core.arrays import MOST_OCTAVES, Array
 from streamgmm.core.extras import Extras
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.rows import Rows
@@ -237,7 +237,7 @@ def _in_units(rows: Rows, exponent: int) -> Array:
         return _ALL_ONE if rows.weights is None else rows.weights
     if shift + math.frexp(rows.alpha.max())[1] > 1010:
         raise ValueError("These weights are over 1e300 times those that the stream began with.")
-    return np.ldexp(rows.alpha, max(shift, -9999))
+    return np.ldexp(rows.alpha, max(shift, -MOST_OCTAVES))
 
 
 def _pending(base: Snapshot, buffer: Buffer) -> tuple[Rows, Tally]:

@@ -8,12 +8,10 @@ from typing import Any
 import numpy as np
 from numba import float64, int64, uint32, uint64
 
-from streamgmm.core.arrays import Array
+from streamgmm.core.arrays import Array, as_bits
 from streamgmm.core.jit import helper, kernel, reads, writes
 from streamgmm.core.rows import Rows
 from streamgmm.search.sampling import RankedRows
-
-_NO_DOUBLES, _NO_SINGLES = np.empty((0, 0), np.uint64), np.empty((0, 0), np.uint32)
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,10 +27,7 @@ class Distinct:
         size, locations = min(len(rows), most), rows.table
         slots = np.zeros(1 << (2 * size).bit_length(), np.uint32)
         firsts, weights = np.empty(size, np.int64), np.zeros((size, 2))
-        is_single = locations.dtype == np.float32
-        doubles = _NO_DOUBLES if is_single else locations.view(np.uint64)
-        singles = locations.view(np.uint32) if is_single else _NO_SINGLES
-        count = _tabulate(doubles, singles, rows.alpha, slots, firsts, weights)
+        count = _tabulate(*as_bits(locations), rows.alpha, slots, firsts, weights)
         if count < 0:
             return cls(None, most)
         firsts, sums = firsts[:count], weights[:count].sum(axis=1)

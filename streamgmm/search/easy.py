@@ -45,15 +45,15 @@ from streamgmm.search.agreement import (
     n_agreeing,
 )
 from streamgmm.search.kmeans import TILE, draws_for, lloyd_kernel, seed_kernel
-from streamgmm.search.objective import MARGIN
-from streamgmm.search.optimum import AUTO_METHODS, SHORT_STEPS
+from streamgmm.search.objective import MARGIN, MOST_FINAL_STEPS
+from streamgmm.search.optimum import AUTO_METHODS, MOST_RUN_STEPS, SHORT_STEPS
 from streamgmm.search.starts import LLOYD_STEPS, start_from
 from streamgmm.search.support import rows_needed
 from streamgmm.search.tables import Tables
 
 _N_STARTS = n_agreeing(1)
 _LLOYD_STEPS = tuple(LLOYD_STEPS[method] for method in AUTO_METHODS[:_N_STARTS])
-_LOOSE, _MOST_STEPS, _MOST_FINAL_STEPS = objective.TOLERANCE, 300, 3000
+_LOOSE = objective.TOLERANCE
 _N_CUTS, _N_BINS = 5, 32
 _CLOSE = 0.1  # nats; with more misfit, the data may have narrow bands that no cut would find
 
@@ -254,7 +254,7 @@ def _fit_each(
         if not (is_gaussian or (k == 2 and d == 1 and _misfit(x, w, total, held[1]) < _CLOSE)):
             continue
         copy(address(held[0]), address(mixtures[TRIAL]), size)
-        score = _solve(x, w, total, room, searching, over_cells, _LOOSE, _MOST_STEPS)
+        score = _solve(x, w, total, room, searching, over_cells, _LOOSE, MOST_RUN_STEPS)
         copy(address(mixtures[BEST]), address(held[0]), size)
         for number in range(0 if is_gaussian else _N_CUTS):
             _cut(x, centres[g, 0], units[g, 0, 0], number, eta)
@@ -263,7 +263,7 @@ def _fit_each(
         if is_easy and maximise(
             mass, sums, scatter, held[0], limits[g][1], flags, work, mixtures[TRIAL]
         ):
-            score = _solve(x, w, total, room, limits[g][1], flags, tol, _MOST_FINAL_STEPS)
+            score = _solve(x, w, total, room, limits[g][1], flags, tol, MOST_FINAL_STEPS)
             if numbers[SETTLED] and _lightest(mixtures[BEST]) >= least_weight:
                 copy(address(mixtures[BEST]), address(out[g]), size)
                 out_log_likelihood[g] = score

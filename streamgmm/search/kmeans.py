@@ -98,7 +98,8 @@ def seed_kernel(points: Any, weights: Any, draws: Any, work: Any, seeds: Any) ->
 
 
 @helper
-def _dot(a: Pointer, b: Pointer, n: int) -> float:
+def _unpadded_dot(a: Pointer, b: Pointer, n: int) -> float:
+    """Of any length: unlike the solver's vectors, these do not end on a whole register."""
     sums, whole = fill_strip(0.0), n // STRIP * STRIP
     for t in range(0, whole, STRIP):
         sums = fma(load_strip(a, t), load_strip(b, t), sums)
@@ -128,13 +129,13 @@ def lloyd_kernel(
         for m in range(len(seeds)):
             for t in range(n):
                 own[t] = moved[t] == m
-            mass = _dot(own, address(weights), n)
+            mass = _unpadded_dot(own, address(weights), n)
             if step and not mass:
                 return
             for t in range(n):
                 own[t] *= address(weights)[t]
             for j in range(d):
-                line_of(centres, m)[j] = _dot(own, line_of(points, j), n) / mass
+                line_of(centres, m)[j] = _unpadded_dot(own, line_of(points, j), n) / mass
         is_same = step > 0
         for t in range(n):
             is_same, labels[t] = is_same & (labels[t] == moved[t]), moved[t]

@@ -28,6 +28,7 @@ from streamgmm.search.support import Support
 MARGIN = 1e-4
 TOLERANCE = 1e-5
 _NOISE_FRACTION = 0.01
+MOST_FINAL_STEPS = 3000  # of the paper's EM on a sample, however cheap they are
 _SINGLE_STEPS = 10  # one is enough unless values are missing
 
 # Effort is counted in modelled seconds of one core, never read off a clock,
@@ -176,9 +177,9 @@ class SampleObjective:
         noise = _NOISE_FRACTION * mixture.n_parameters / self.rows.effective_size
         return max(TOLERANCE, noise if self.partial else 0)
 
-    def run_em(self, start: Gaussians, steps: int, tol: float | None = None) -> Fit:
+    def run_em(self, start: Gaussians, steps: int) -> Fit:
         solver = AcceleratedEM(self.for_sweeps(len(start)), self.m_step)
-        solution = solver.solve(start, tol or self.tolerance(start), steps)
+        solution = solver.solve(start, self.tolerance(start), steps)
         return Fit(solution.mixture, solution.objective - self.penalty(solution.mixture))
 
     def run_each(

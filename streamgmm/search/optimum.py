@@ -20,6 +20,7 @@ from streamgmm.search.support import rows_needed
 # Modelled seconds (see objective.py) for all starts, one run of EM, all repairs, all resamplings.
 _STARTS_EFFORT, _EM_EFFORT, _REPAIR_EFFORT, _RESAMPLING_EFFORT = 0.06, 0.1, 3.0, 0.5
 SHORT_STEPS, _TRIAL_STEPS, _RESAMPLED_STEPS = 10, 30, 4
+MOST_RUN_STEPS = 300  # of a run to its end, however cheap they are
 _PATIENCE = 6  # moves that may fail in a row
 _RESAMPLING_PATIENCE = 64  # misses in a row
 _LED_BACK = 8  # what a miss counts if it ends where it began, as it does when rows are many
@@ -136,7 +137,7 @@ class Search:
 
     def _best_run(self, rivals: list[Gaussians], steps: int | None = None) -> Fit:
         objective, k = self.objective, len(rivals[0])
-        steps = steps or objective.steps_within(_EM_EFFORT * self._effort, k, 30, 300)
+        steps = steps or objective.steps_within(_EM_EFFORT * self._effort, k, 30, MOST_RUN_STEPS)
         return objective.better(*objective.run_each(rivals, k, steps))
 
     def repair(self, fit: Fit, patience: int = _PATIENCE) -> Fit:

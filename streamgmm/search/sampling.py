@@ -54,6 +54,14 @@ class RankedRows:
         chosen = self.weights[index], self.positions[index], self.ranks[index]
         return RankedRows(self.table.take(index, axis=0), *chosen, self.exponent, self.extras)
 
+    def without(self, other: RankedRows) -> RankedRows:
+        """Those at positions that the ``other`` lacks."""
+        return self.take(np.flatnonzero(~np.isin(self.positions, other.positions)))
+
+    def with_weight(self) -> RankedRows:
+        """Those whose weight has not underflowed to zero."""
+        return self.take(np.flatnonzero(self.weights > 0))
+
     def scaled(self, factor: float) -> RankedRows:
         if factor == 1:
             return self
@@ -140,10 +148,8 @@ def estimated(sample: TopK, certain: RankedRows | None = None) -> RankedRows:
         ranked = ranked.take(np.flatnonzero(ranked.ranks > threshold))
         ranked = replace(ranked, weights=np.maximum(ranked.weights, threshold))
     if certain is not None:
-        ranked = ranked.take(np.flatnonzero(~np.isin(ranked.positions, certain.positions))).joined(
-            certain
-        )
-    return ranked.take(np.flatnonzero(ranked.weights > 0))
+        ranked = ranked.without(certain).joined(certain)
+    return ranked.with_weight()
 
 
 @dataclass(frozen=True, eq=False)
