@@ -155,11 +155,8 @@ class BatchFit:
 
     @property
     def best_candidate(self) -> Candidate:
-        return (
-            self.selection.best_candidate(self.state.candidates)
-            if self.selection
-            else self.state.candidates[0]
-        )
+        candidates = self.state.candidates
+        return self.selection.best_candidate(candidates) if self.selection else candidates[0]
 
     @property
     def _table(self) -> Survey | None:
@@ -171,10 +168,8 @@ class BatchFit:
     def room(self) -> float:
         """For rows that are retained."""
         n_bytes = self._given.sample_memory
-        if (
-            self._given.missing == "marginalize" or self._given.extras.has_labels
-        ):  # a sweep keeps a copy, sorted by those
-            n_bytes //= 2
+        if self._given.missing == "marginalize" or self._given.extras.has_labels:
+            n_bytes //= 2  # a sweep keeps a copy, sorted by gaps or labels
         return room_for(n_bytes, len(self._features) + self._given.extras.width)
 
     @property
@@ -217,8 +212,9 @@ class BatchFit:
 
     def _floor(self, totals: SurveyTotals, survey: Survey) -> Floor:
         settings = self.settings
-        for j in np.flatnonzero(totals.columns.mass == 0).tolist():
-            raise ValueError(f"Column {self._features[j]!r} has no values at all. Leave it out.")
+        if empty := np.flatnonzero(totals.columns.mass == 0).tolist():
+            name = self._features[empty[0]]
+            raise ValueError(f"Column {name!r} has no values at all. Leave it out.")
         floor = floor_for(totals.columns, survey.rows, settings.ridge, settings.resolution)
         return replace(floor, exact_single=False) if settings.background else floor
 
@@ -226,7 +222,8 @@ class BatchFit:
         settings, candidates = self.settings, list(self.state.candidates)
         running = {i: each.due for i, each in enumerate(candidates) if each.due}
         only_scores = [candidates[i].only_score for i in running]
-        stage = "refine" if settings.algorithm == "auto" else "score" if all(only_scores) else "em"
+        plain_stage = "score" if all(only_scores) else "em"
+        stage = "refine" if settings.algorithm == "auto" else plain_stage
         # With no survey, this pass finds the floor too. A fixed start leaves nothing to chance.
         for_floor = None if self.state.floor else self.survey_job(seed=0)
         trials = list(zip(running.values(), only_scores, strict=True))
@@ -249,15 +246,9 @@ class BatchFit:
         self.state = replace(self.state, candidates=updated)
         if table:
             return
-        best_candidate = self.best_candidate
-        self._record(
-            stage,
-            best_candidate,
-            any(
-                candidates[i].best is best_candidate.best and best_candidate.diagnostics.accepted
-                for i in running
-            ),
-        )
+        leader = self.best_candidate
+        was_evaluated = any(candidates[i].best is leader.best for i in running)
+        self._record(stage, leader, was_evaluated and leader.diagnostics.accepted)
 
     def _poor_fit_level(self) -> float | None:
         """The first pass after a search also looks for small clusters that the sample missed."""
@@ -268,10 +259,8 @@ class BatchFit:
             and settings.sizes[-1] > 1
             and settings.max_iter > 0
         )
-        if (
-            not (searched and selection and len(self.state.history) == 1)
-            or selection.survey.complete
-        ):
+        is_first = len(self.state.history) == 1
+        if not (searched and is_first and selection) or selection.survey.complete:
             return None
         return selection.survey.poor_fit_level(self.state.candidates[0].current)
 
@@ -283,11 +272,8 @@ class BatchFit:
             return []
         worst_fit = evaluation.worst_fit.ranked
         unseen = worst_fit.ranks[~np.isin(worst_fit.positions, survey.sample.positions)].sum()
-        if (
-            not unseen
-            or math.ldexp(unseen, worst_fit.exponent - tally.exponent)
-            < _WORTH_A_SEARCH * tally.weight
-        ):
+        lost = math.ldexp(unseen, worst_fit.exponent - tally.exponent)
+        if not unseen or lost < _WORTH_A_SEARCH * tally.weight:
             return []
         self.listener.begin("search", None)
         self.state = replace(self.state, survey=survey.with_worst_fit(worst_fit))

@@ -70,10 +70,8 @@ class ModelSelection:
         if label >= sizes[-1]:
             raise ValueError(too_few_for(label, sizes[-1]))
         distinct, least = len(self.survey.rows), next(k for k in sizes if k > label)
-        if (
-            all(self._settings.start.parts) and self._settings.keeps_start
-        ):  # nothing need be drawn from the rows
-            return [least]
+        if all(self._settings.start.parts) and self._settings.keeps_start:
+            return [least]  # nothing need be drawn from the rows
         if distinct < least:
             where = "The data has" if self.survey.complete else "A sample of the data has"
             raise ValueError(
@@ -102,9 +100,8 @@ class ModelSelection:
         at, is_all = sizes.index(k), self._search_size(search) == self._n
         for size in sizes[max(at - 1, 0) : at + (2 if is_all else 3)]:
             if size != k and (kind, size) in self._found:
-                mixtures.append(
-                    starter.for_the_passes(self._found[kind, size][1].mixture, effort=_ROUGH_EFFORT)
-                )
+                _, other = self._found[kind, size]
+                mixtures.append(starter.for_the_passes(other.mixture, effort=_ROUGH_EFFORT))
         return mixtures
 
     def after_second_search(self, candidates: list[Candidate]) -> list[Gaussians]:
@@ -190,10 +187,12 @@ class ModelSelection:
         """Whether it would lose even if it gained much more than is expected of it."""
         if not (candidate.trial and candidate.best):
             return False
+        if math.isinf(candidate.step.expected_gain):  # plain EM predicts nothing
+            return False
         # A sample may hide gain in a flat valley. That must not hand the choice to a larger model.
         best, leader = candidate.best, self.best_candidate(candidates).current
-        is_smaller = best.n_parameters < leader.n_parameters
-        hidden = is_smaller * best.n_parameters * self.starters[best.kind].refiner.variance
+        variance = self.starters[best.kind].refiner.variance
+        hidden = best.n_parameters * variance if best.n_parameters < leader.n_parameters else 0.0
 
         def hopeful(each: Candidate) -> Candidate:
             gain = abs(each.step.expected_gain) if each.trial and each.best else 0.0
@@ -203,8 +202,6 @@ class ModelSelection:
                 gain = 0.0
             return replace(each, log_likelihood=each.log_likelihood + gain)
 
-        if math.isinf(candidate.step.expected_gain):  # plain EM predicts nothing
-            return False
         return self.best_candidate(list(map(hopeful, candidates))).best is not candidate.best
 
     def _search_size(self, search: Search) -> float:

@@ -69,14 +69,14 @@ class Keeping:
 
     def of(self, share: Share | None) -> Share | None:
         """This fraction, from a share that has more."""
-        is_more = share and share.fraction > self.fraction
-        return share.thinned(self.fraction, self.seed) if share and is_more else share
+        if share and share.fraction > self.fraction:
+            return share.thinned(self.fraction, self.seed)
+        return share
 
     def __call__(self, kept: Share | None, rows: Rows, positions: Array) -> Share:
         # Taking copies the rows. A block may be a view of far more than it shows.
-        new = Share([(rows, positions)], 1).thinned(
-            kept.fraction if kept else self.fraction, self.seed
-        )
+        fraction = kept.fraction if kept else self.fraction
+        new = Share([(rows, positions)], 1).thinned(fraction, self.seed)
         return self.joined([kept, new] if kept else [new])
 
     def joined(self, shares: list[Share]) -> Share:

@@ -12,6 +12,7 @@ from streamgmm.core.constraints import AXES
 from streamgmm.core.covariance import FULL, CovarianceType
 from streamgmm.core.extras import NO_EXTRAS, Extras
 from streamgmm.core.floor import Floor
+from streamgmm.core.mstep import LEAST_BACKGROUND
 from streamgmm.core.restraints import Fixed, Restraints
 from streamgmm.core.rows import Rows
 from streamgmm.search.starts import Start
@@ -43,8 +44,9 @@ class FitSettings:
     extras: Extras = NO_EXTRAS  # that the rows have
 
     def __post_init__(self) -> None:
-        weights, fixed = self.start.weights, self.background and self.fixed
-        if fixed and weights is not None and weights[fixed.marks[:, 0]].sum() > 1 - 1e-9:
+        if not (self.background and self.fixed) or self.start.weights is None:
+            return
+        if self.start.weights[self.fixed.marks[:, 0]].sum() > 1 - LEAST_BACKGROUND:
             raise ValueError("The fixed weights sum to 1, and leave none for the background.")
 
     @property
@@ -69,11 +71,8 @@ class FitSettings:
         if self.background:
             low, high = _range_of(sample)
             as_gaussians = np.sqrt(2 * np.pi * floor.limits(FULL)[AXES])  # so that it cancels
-            background = Background(
-                0.0,
-                (low + high) / 2,
-                np.where(floor.constant | (low == high), as_gaussians, high - low),
-            )
+            widths = np.where(floor.constant | (low == high), as_gaussians, high - low)
+            background = Background(0.0, (low + high) / 2, widths)
         scarcity = max(1 - n / rows_needed(d, FULL), 0.0)
         return Restraints(self.prior / n, scarcity, self.fixed, background)
 

@@ -90,7 +90,7 @@ class Starter:
             other = self.search(k, stream, _RIVAL_STREAM, number)
             return self._on_whole_sample(other.best(k), other, stream, _RIVAL_STREAM, number)
 
-        rivals = list(side_by_side(rival, range(1 + self._n_rivals * (k > 1))))
+        rivals = list(side_by_side(rival, range(1 + self._n_rivals if k > 1 else 1)))
         if len(rivals) > 1:
             fits = list(self.objective.run_each(rivals, k, _RIVAL_STEPS))
             rivals = in_the_running(fits, fit.mixture.n_parameters / len(self.survey.rows))

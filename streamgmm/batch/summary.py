@@ -42,11 +42,8 @@ class Summary:
         n_iter = len(chosen.diagnostics.lower_bounds)
         reason = None
         if not chosen.diagnostics.converged:
-            gain = (
-                "the next is expected to gain"
-                if settings.algorithm == "auto"
-                else "the last gained"
-            )
+            is_forecast = settings.algorithm == "auto"
+            gain = "the next is expected to gain" if is_forecast else "the last gained"
             reason = (
                 f"it reached max_iter={settings.max_iter} iterations, and {gain} "
                 f"{chosen.step.expected_gain:.2g} in mean log-likelihood "

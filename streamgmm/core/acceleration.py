@@ -77,11 +77,9 @@ class AcceleratedEM:
         else:
             is_unfinished = True
             while is_unfinished:
-                moments = rows.moments(
-                    Gaussians.of_packed(
-                        m_step.kind, mixtures[TRIAL].copy(), d, True, start.background
-                    )
-                )
+                packed = mixtures[TRIAL].copy()
+                trial = Gaussians.of_packed(m_step.kind, packed, d, True, start.background)
+                moments = rows.moments(trial)
                 is_unfinished = iterate(moments.mean_log_likelihood, *moments.stacked, *state)
         best = mixtures[BEST].copy()
         is_valid = factorise(best, d, 0, k)  # without the cells

@@ -67,10 +67,8 @@ def _add_component(
         load(doubles, singles, start, n, shape, band)
         factorise(line, shape, band, slot, spare, found)
         for j in range(d):
-            prior, error = (
-                fill_band(covariance[on_diagonal(j, d, size)]),
-                error_at(band, shape, j, j),
-            )
+            prior = fill_band(covariance[on_diagonal(j, d, size)])
+            error = error_at(band, shape, j, j)
             prior_if_seen = prior * at(band, d + n_errors + j)
             variance, shift = where_greater(prior_if_seen, error, error, prior), zero
             for i in range(0 if size > d else j, d if size > d else j + 1):

@@ -30,7 +30,8 @@ class Extras:
     has_labels: bool = False
 
     def __post_init__(self) -> None:
-        if self.n_errors < self.are_covariances:  # as from a damaged file: kernels trust it
+        least = 1 if self.are_covariances else 0
+        if self.n_errors < least:  # as from a damaged file: kernels trust it
             raise ValueError("the errors of its rows do not fit together")
 
     @classmethod

@@ -37,12 +37,8 @@ _MOST_PAIRS = 3200  # of axes, over all turns of one step
 
 
 def flags_of(kind: CovarianceType) -> int:
-    equal = (
-        flag
-        for flag, c in zip((EQUAL_VOLUME, EQUAL_SHAPE, EQUAL_AXES), kind.code, strict=True)
-        if c == "E"
-    )
-    return sum(equal) if kind.curved else 0
+    letters = zip(kind.code, (EQUAL_VOLUME, EQUAL_SHAPE, EQUAL_AXES), strict=True)
+    return sum(flag for letter, flag in letters if letter == "E") if kind.curved else 0
 
 
 @helper

@@ -89,7 +89,7 @@ class Gaussians:
 
     @property
     def n_parameters(self) -> int:
-        return self.kind.n_parameters(*self.means.shape) + N_PARAMETERS * bool(self.background)
+        return self.kind.n_parameters(*self.means.shape) + (N_PARAMETERS if self.background else 0)
 
     @property
     def all_weights(self) -> Array:

@@ -49,8 +49,10 @@ class Moments:
 
     def __add__(self, other: Moments) -> Moments:
         """Merge pairwise, as Chan et al. do: raw moments would cancel at large offsets."""
-        if not (has_mass := np.count_nonzero(other.mass)) or not np.count_nonzero(self.mass):
-            return other if has_mass else self
+        if not np.count_nonzero(other.mass):
+            return self
+        if not np.count_nonzero(self.mass):
+            return other
         if self.scatter.shape != other.scatter.shape:  # kernels do not check
             raise ValueError("The shapes of the statistics differ.")
         exponent = max(self.exponent, other.exponent)
@@ -115,7 +117,9 @@ def _merge(
 def _pool_columns(mass: Any, means: Any, scatter: Any, mean: Any, variance: Any) -> None:
     total, heaviest = 0.0, 0
     for m in range(len(mass)):
-        total, heaviest = total + mass[m], m if mass[m] > mass[heaviest] else heaviest
+        total += mass[m]
+        if mass[m] > mass[heaviest]:
+            heaviest = m
     for j in range(len(mean)):
         shift = spread = 0.0
         for m in range(len(mass)):  # from one of the means, so that a constant column is exact

@@ -47,6 +47,7 @@ from streamgmm.core.simd import advance
 # left of its mass is the far tail of other clusters, and says nothing about it.
 _STARVED = 1e-12
 _FIRST_BACKGROUND = 0.1  # its weight in a start
+LEAST_BACKGROUND = 1e-9  # weights that leave it less than this sum to 1, but for rounding
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,9 +82,8 @@ class MStep:
             return averages
         packed, flags = averages.packed.copy(), self.flags & ~without
         work = work_for(packed, previous.n_features)
-        return averages.repacked(
-            packed, restrain(previous.packed, self.limits, flags, work, packed)
-        )
+        is_valid = restrain(previous.packed, self.limits, flags, work, packed)
+        return averages.repacked(packed, is_valid)
 
     def imposed(self, start: Gaussians, share: float = _FIRST_BACKGROUND) -> Gaussians:
         """A ``start`` that obeys the restraints.
@@ -91,7 +91,8 @@ class MStep:
         A background gets what the weights leave, or else this ``share``.
         """
         if background := self.restraints.background:
-            rest = rest if (rest := 1 - start.weights.sum()) > 1e-9 else share
+            left = 1 - start.weights.sum()
+            rest = left if left > LEAST_BACKGROUND else share
             weights = start.weights * ((1 - rest) / start.weights.sum())
             start = replace(start, weights=weights, background=background.weighing(rest))
         if self.restraints.fixed:
@@ -122,7 +123,8 @@ class MStep:
 
     def build(self, weights: Array, means: Array, covariances: Array) -> Gaussians:
         """A valid mixture near these parameters."""
-        return self.imposed(self.bound.build(self.kind, weights, means, covariances), 1e-9)
+        mixture = self.bound.build(self.kind, weights, means, covariances)
+        return self.imposed(mixture, LEAST_BACKGROUND)
 
     def widened(self, covariances: Array, times: float = 1) -> Array:
         """With what this step adds to the rows' own covariances."""

@@ -73,7 +73,7 @@ def sweep(rows: Any, given: Gaussians, wanted: Outputs) -> SweepResult:
     n_slots = k if wanted.moments and k * slot_lines <= _MOST_KEPT else 1
     work = sweeps.aligned_zeros(5 * d + shape[2] + n_lines + 16 + n_slots * slot_lines, STRIDE)
     filled = sweeps.outputs(len(rows), n_lines, d, shape[1] < d * d, wanted)
-    precisions, doubts = np.zeros((k * wanted.moments, shape[1])), np.zeros(d)
+    precisions, doubts = np.zeros((k if wanted.moments else 0, shape[1])), np.zeros(d)
     arguments = *sweeps.inputs(rows.table, rows.weights), shape, gaps, k, n_slots, slot_lines, work
     sums = _sweep(mixture.packed, *arguments, precisions, doubts, *filled)
     swept = sweeps.result_of(filled, sums, rows, d, diagonal)

@@ -35,9 +35,8 @@ _SLOWEST_RATE = 1e-4  # of the gain that remains, that a plain step is expected 
 _TINY_GAIN = 1e-8  # the objective may be too coarse to show it: near a floor it has seven digits
 _LEAST_CURVATURE = 0.2  # Powell's damping: a pair may lengthen the next move fivefold at most
 _BACK_OFF = 0.25  # of a move that lost
-_WORTH_TRYING = (
-    0.4  # of the slope along a plain step: below it, that is taken and the memory cleared
-)
+# Of the slope along a plain step. Below it, the plain step is taken and the memory cleared.
+_WORTH_TRYING = 0.4
 
 
 @inlined
@@ -126,7 +125,8 @@ def iterate(
     if len(correction) and total_mass:
         objective += expected_score(correction, trial, d, work)
         total_mass = add_correction(correction, stepped, limits, flags, work)
-    total_mass *= total_mass > 0 and restrain(trial, limits, flags, work, stepped)
+    is_valid = total_mass > 0 and restrain(trial, limits, flags, work, stepped)
+    total_mass = total_mass if is_valid else 0.0
     is_first, was_plain, gain = not state[STEPS], not state[_N_PAIRS], objective - state[OBJECTIVE]
     state[STEPS] += 1
     if total_mass:

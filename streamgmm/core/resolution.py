@@ -63,10 +63,8 @@ def _describe(lines: Any, work: Any, out: Any) -> None:
         spacing = out[1, j] if count >= 2 * RUN else _spacing(gaps, count, (count + 1) // 2)
         n_noise = n_finer = 0
         for i in range(count):
-            n_noise, n_finer = (
-                n_noise + (gaps[i] <= _NOISE * spacing),
-                n_finer + (gaps[i] < spacing),
-            )
+            n_noise += gaps[i] <= _NOISE * spacing
+            n_finer += gaps[i] < spacing
         quartile = n_noise + (count - n_noise - 1) // 4
         out[0, j] = _ranked(gaps, count, quartile) if quartile < n_finer else spacing
         out[2, j] = (_ranked(gaps, count, 3 * (count - 1) // 4) * count) ** 2

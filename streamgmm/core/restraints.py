@@ -85,8 +85,12 @@ class Restraints:
     background: Background | None = None
 
     def flags(self, kind: CovarianceType) -> int:
-        flags = flags_of(kind) | SHRINKS * bool(self.strength) | BACKGROUND * bool(self.background)
-        return flags | RESTRAINED * bool(flags or self.fixed)
+        flags = flags_of(kind)
+        if self.strength:
+            flags |= SHRINKS
+        if self.background:
+            flags |= BACKGROUND
+        return flags | RESTRAINED if flags or self.fixed else 0
 
     def lines(self, d: int) -> Array:
         marks = self.fixed.marks if self.fixed else np.empty((0, 3))
@@ -141,11 +145,8 @@ def restrain(previous: Any, limits: Any, flags: int, work: Any, mixture: Any) ->
     """In place; whether the result is valid. What is fixed is as in ``previous``."""
     if not flags & RESTRAINED:
         return True
-    d, k, rules = (
-        limits.shape[1],
-        len(mixture) - (flags & BACKGROUND > 0),
-        line_of(limits, ADDED + 1),
-    )
+    d, rules = limits.shape[1], line_of(limits, ADDED + 1)
+    k = len(mixture) - 1 if flags & BACKGROUND else len(mixture)
     size, marks, n_marked = size_of(mixture, d), advance(rules, _MARKS), int(rules[_N_MARKED])
     for m in range(n_marked):
         if marks[3 * m + 1]:

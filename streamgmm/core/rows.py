@@ -156,31 +156,36 @@ class Rows:
         for part in [] if self.is_noisy else parts.by_pattern(self.locations):
             own = self.take(part.rows)
             if part.features is None:
-                vars(own)["_parts"] = []
+                vars(own)["_parts"] = []  # the rare patterns, which are not to be sorted again
             else:
                 own = Rows(own.table[:, part.features], own.weights, own.exponent)
             found.append((part, own))
         return found
 
     def _sweep_parts(self, mixture: Gaussians, wanted: Outputs) -> SweepResult:
-        shape = len(self), len(mixture.packed), 0, True
-        log_density, label, eta = sweeps.outputs(*shape, wanted._replace(moments=False))[3:]
+        k = len(mixture.packed)
+        log_density, label, eta = sweeps.row_outputs(len(self), k, wanted)
         moments = []
         for part, own in self._parts:
             swept = own.sweep_lines(part.of(mixture), wanted)
             moments.append(part.whole(swept.moments, mixture) if wanted.moments else swept.moments)
+            is_known = part.label != NO_LABEL
             if wanted.log_density:
                 log_density[part.rows] = swept.log_density
             if wanted.label:
-                label[part.rows] = swept.label if part.label == NO_LABEL else part.label
+                label[part.rows] = part.label if is_known else swept.label
             if wanted.responsibility:
-                is_known = part.label != NO_LABEL
-                eta[part.rows] = np.arange(shape[1]) == part.label if is_known else swept[3]
+                eta[part.rows] = np.arange(k) == part.label if is_known else swept.responsibility
         return SweepResult(reduce(operator.add, moments), log_density, label, eta)
 
 
 def _tiling(d: int, diagonal: bool) -> tuple[int, int]:
     """Rows in a tile, and the count below which gathering a component's rows beats masking."""
-    tile = 64 * LANES if d < 48 else 256 if d < 1000 else 64
-    fraction = 0.0 if d <= 4 else 0.125 if diagonal or d < 12 else 0.25 if d < 32 else 0.5
-    return tile, int(tile * fraction)
+    tile = 64 * LANES
+    if d >= 48:  # wide rows go in shorter tiles, to stay in the cache
+        tile = 256 if d < 1000 else 64
+    if d <= 4:  # the more that a row's sums cost, the sooner it pays to leave rows out
+        return tile, 0
+    if diagonal or d < 12:
+        return tile, tile // 8
+    return tile, tile // (4 if d < 32 else 2)

@@ -81,6 +81,18 @@ class Tally:
         return self.in_user_units(self.weight) if self.whole else self.kish_size
 
 
+class _WeightSummary(NamedTuple):
+    n_unusual: int  # not finite and positive
+    largest: float
+    total: float
+    squares: float
+    n_fractional: int
+
+    @classmethod
+    def of(cls, weights: Array) -> _WeightSummary:
+        return cls(*_summarize(weights))
+
+
 class Screened(NamedTuple):
     """The usable rows; ``kept`` holds their positions, unless they are all of them."""
 
@@ -115,18 +127,17 @@ def screen(
     if weights is not None:
         weights = weights.astype(np.float64, copy=False)
     keep, dropped, incomplete = None, None, False
-    summary = None if logarithmic or weights is None else _summarize(weights)
-    if weights is not None and summary and summary[0]:
-        weights = without_rounding(weights, max(summary[1], largest_weight))
+    summary = None if logarithmic or weights is None else _WeightSummary.of(weights)
+    if weights is not None and summary and summary.n_unusual:
+        weights = without_rounding(weights, max(summary.largest, largest_weight))
     if extras.n_errors or extras.has_labels:
         table = _with_sound_extras(table, weights, missing, logarithmic, extras)
-    if logarithmic or (summary and summary[0]) or not all_usable(table):
+    if logarithmic or (summary and summary.n_unusual) or not all_usable(table):
         locations = extras.locations(table)
         keep, dropped, incomplete = _classify_rows(locations, weights, missing, logarithmic)
         if weights is not None:
-            weights = np.where(
-                (keep | dropped) & ~np.isnan(weights), weights, -np.inf if logarithmic else 0
-            )
+            counts = (keep | dropped) & ~np.isnan(weights)
+            weights = np.where(counts, weights, -np.inf if logarithmic else 0)
         summary = None
     exponent = 0
     if weights is not None and n:
@@ -145,7 +156,7 @@ def screen(
     total = squares = float(len(rows))
     whole = True
     if rows.weights is not None and len(rows):
-        _, largest, total, squares, fractional = summary or _summarize(rows.weights)
+        _, largest, total, squares, fractional = summary or _WeightSummary.of(rows.weights)
         whole = not fractional and exponent == 0 and largest < _WHOLE_BELOW and not logarithmic
     tally = Tally(n, len(rows), n_dropped, total, squares, dropped_weight, exponent, whole)
     return Screened(rows, kept, tally)
@@ -209,7 +220,7 @@ def _classify_rows(
 
 def _describe(value: float, is_weight: bool) -> str:
     if math.isinf(value):
-        return f"is infinite ({'-' * bool(value < 0)}Inf). Correct or remove it."
+        return f"is infinite ({'-Inf' if value < 0 else 'Inf'}). Correct or remove it."
     if is_weight:
         fault = "NaN" if math.isnan(value) else f"negative ({value:g})"
         return f"is {fault}. Weights must be finite and not negative."
@@ -220,11 +231,11 @@ def _describe(value: float, is_weight: bool) -> str:
     )
 
 
-def _rescale(weights: Array, summary: tuple[float, ...] | None) -> tuple[Array, int]:
-    exponent = math.frexp(summary[1] if summary else weights.max())[1]
-    return (
-        (weights, 0) if abs(exponent) < _PLAIN_OCTAVES else (np.ldexp(weights, -exponent), exponent)
-    )
+def _rescale(weights: Array, summary: _WeightSummary | None) -> tuple[Array, int]:
+    exponent = math.frexp(summary.largest if summary else weights.max())[1]
+    if abs(exponent) < _PLAIN_OCTAVES:
+        return weights, 0
+    return np.ldexp(weights, -exponent), exponent
 
 
 def _exponentiate(log_weights: Array) -> tuple[Array, int]:
@@ -254,7 +265,7 @@ def _count_unusable(doubles: Any, singles: Any) -> int:
 
 @kernel(reads(float64, 1, "A"))
 def _summarize(weights: Any) -> tuple[int, float, float, float, int]:
-    """How many are not finite and positive; the largest; Σα; Σα²; how many are fractional."""
+    """The fields of a ``_WeightSummary``."""
     unusual = fractional = 0
     largest = total = squares = 0.0
     for i in range(len(weights)):

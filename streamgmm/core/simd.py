@@ -187,11 +187,9 @@ def load_column(context: Any, matrix: Any, row: Any, column: Any) -> Any:
             index = [builder.add(first, _I64(lane)), j]
             value = builder.load(cgutils.get_item_pointer(context, builder, matrix, array, index))
             values = builder.insert_element(values, value, _I32(lane))
-        return (
-            values
-            if matrix.dtype == types.float64
-            else builder.fpext(values, ir.VectorType(_DOUBLE, LANES))
-        )
+        if matrix.dtype == types.float64:
+            return values
+        return builder.fpext(values, ir.VectorType(_DOUBLE, LANES))
 
     return _Vector(LANES)(matrix, types.intp, types.intp), lower
 

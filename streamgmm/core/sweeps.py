@@ -45,8 +45,12 @@ def outputs(n: int, k: int, d: int, diagonal: bool, wanted: Outputs) -> tuple[Ar
     sums, width = (NO_VECTOR, NO_MATRIX, _NO_STACK), (d + 3) // 4 * 4
     if wanted.moments:
         sums = np.empty(k), np.empty((k, width)), np.empty((k, 1 if diagonal else width, width))
+    return *sums, *row_outputs(n, k, wanted)
+
+
+def row_outputs(n: int, k: int, wanted: Outputs) -> tuple[Array, Array, Array]:
+    """Room for the log-densities, labels and responsibilities that are wanted."""
     return (
-        *sums,
         np.empty(n) if wanted.log_density else NO_VECTOR,
         np.empty(n, np.int64) if wanted.label else _NO_LABELS,
         np.empty((n, k)) if wanted.responsibility else NO_MATRIX,

@@ -68,7 +68,8 @@ def _tail(mixture: Gaussians, log_density: Array) -> Array:
     overlap = _OVERLAPS.get(mixture) or _OVERLAPS.setdefault(mixture, _overlap(mixture))
     levels = log_density - np.interp(log_density, *overlap)
     result, seen = np.empty(len(levels)), np.ones((1, mixture.n_features), bool)
-    for span in (slice(start, start + _SLICE) for start in range(0, len(levels), _SLICE)):
+    for start in range(0, len(levels), _SLICE):
+        span = slice(start, start + _SLICE)
         result[span] = _beyond(mixture, mixture.log_peaks, levels[span], seen)
     return result
 
@@ -77,14 +78,8 @@ def _overlap(mixture: Gaussians) -> tuple[Array, Array]:
     """Levels of log f, and by how much each exceeds the same quantile of log w·N alone."""
     white, probabilities = _probes(mixture.n_features)
     points = np.concatenate([mixture.unwhiten(k, white) for k in range(len(mixture))])
-    together = (
-        Rows(points)
-        .sweep(
-            replace(mixture, background=None) if mixture.background else mixture,
-            Outputs(log_density=True),
-        )
-        .log_density
-    )
+    gaussians = replace(mixture, background=None) if mixture.background else mixture
+    together = Rows(points).sweep(gaussians, Outputs(log_density=True)).log_density
     alone = (mixture.log_peaks[:, None] - 0.5 * (white**2).sum(axis=1)).ravel()
     probabilities = np.outer(mixture.weights, probabilities).ravel()
     quantiles = np.geomspace(_DEEPEST * 10, 0.999, 96)

@@ -104,9 +104,11 @@ class Predictor(BlockPredictor):
         }
         if "tail_probability" in self.outputs:
             results["tail_probability"] = tail_probabilities(self.mixture, rows, swept.log_density)
-        for name in set(results) & set(self.outputs) if kept is not None else ():
-            values, results[name] = results[name], self.blank(name, len(locations))
-            results[name][kept] = values
+        if kept is not None:
+            for name in set(results) & set(self.outputs):
+                whole = self.blank(name, len(locations))
+                whole[kept] = results[name]
+                results[name] = whole
         if DENOISED[0] in self.outputs:
             both = self._denoised(rows, kept, len(locations))
             results |= dict(zip(DENOISED, np.hsplit(both, 2), strict=True))
@@ -153,11 +155,10 @@ class _LazyChunk:
         try:
             (values,) = _PredictPiece(self.piece)(predictor, *supplied).values()
         except PieceError as error:
-            row = (
-                region.positions(np.array([error.row]))[0]
-                if region
-                else f"{error.row} of chunk {error.piece}"
-            )
+            if region:
+                row = region.positions(np.array([error.row]))[0]
+            else:
+                row = f"{error.row} of chunk {error.piece}"
             what = "sample" if error.column == WHOLE_ROW else f"value in column {error.column}"
             raise ValueError(
                 f"The {what} at row {row} of {self.source_name} {error.problem}"
@@ -244,12 +245,9 @@ class Predictions:
         if not others:
             return first
         trailing = self.predictor.blank(name, 0).shape[1:]
-        return da.concatenate(
-            [
-                a if a.ndim == len(trailing) + 1 else a.reshape(-1, *trailing)
-                for a in (first, *others)
-            ]
-        )
+        ndim = len(trailing) + 1
+        flat = [a if a.ndim == ndim else a.reshape(-1, *trailing) for a in (first, *others)]
+        return da.concatenate(flat)
 
     def _lazy_array(self, name: str, pieces: list[Piece]) -> Any:
         """For the pieces of one input, in the shape of its grid."""
@@ -269,13 +267,11 @@ class Predictions:
         shared, array_name = f"parameters-{token}", f"{name}-{token}"
         graph = graph_for(self.reader.graph, [piece.part for piece in pieces])
         graph[shared] = DataNode(shared, self.predictor)
-        for index, piece in zip(
-            itertools.product(*(range(len(c)) for c in chunks)), pieces, strict=True
-        ):
+        indices = itertools.product(*(range(len(c)) for c in chunks))
+        for index, piece in zip(indices, pieces, strict=True):
             compute = _LazyChunk(piece.detached(), self.reader.sources[piece.source].name, token)
-            graph[array_name, *index] = Task(
-                (array_name, *index), compute, TaskRef(shared), *piece.part.dependencies
-            )
+            key = array_name, *index
+            graph[key] = Task(key, compute, TaskRef(shared), *piece.part.dependencies)
         return da.Array(
             graph, array_name, tuple(chunks), meta=np.empty((0,) * len(chunks), like.dtype)
         )

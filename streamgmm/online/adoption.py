@@ -64,11 +64,9 @@ def with_lagging_restarted(
     enough = np.zeros(len(current), bool)
     enough[live] = rows > 4 * current.n_parameters / len(current)
     behind = enough & (_divergences(current, new).diagonal() > _LAGGING)
-    return (
-        _with_components(memory, new, behind, current.weights, objective.final_step, settings)
-        if behind.any()
-        else memory
-    )
+    if not behind.any():
+        return memory
+    return _with_components(memory, new, behind, current.weights, objective.final_step, settings)
 
 
 def _with_components(
@@ -85,13 +83,8 @@ def _with_components(
     means = np.where(changed[:, None], new.means, old.means)
     fresh = m_step.widened(new.covariances, times=-1)
     covariances = np.where(broadcastable(changed, fresh), fresh, old.covariances())
-    moments = Moments(
-        mass,
-        means,
-        broadcastable(mass, covariances) * covariances,
-        old.log_likelihood,
-        old.exponent,
-    )
+    scatter = broadcastable(mass, covariances) * covariances
+    moments = Moments(mass, means, scatter, old.log_likelihood, old.exponent)
     return memory.with_moments(moments, current, settings)
 
 

@@ -58,9 +58,8 @@ def learn_batch(
         if done < len(batch.rows):
             stop = done if batch.kept is None else batch.kept[done]
         if mixture is not None and stop > start:
-            results = Predictor(RowScores._fields, policy, mixture, extras=extras).on_locations(
-                locations[start:stop]
-            )
+            predictor = Predictor(RowScores._fields, policy, mixture, extras=extras)
+            results = predictor.on_locations(locations[start:stop])
             for whole, part in zip(scores, results.values(), strict=True):
                 whole[start:stop] = part
         start = stop
@@ -79,11 +78,9 @@ def screened_directly(
         return None
     if weights is not None and not (_is_plain(weights) and weights.shape == X.shape[:1]):
         return None
-    locations = as_floats(X)
+    locations, alpha = as_floats(X), None if weights is None else as_floats(weights)
     try:
-        return locations, screen(
-            locations, None if weights is None else as_floats(weights), missing
-        )
+        return locations, screen(locations, alpha, missing)
     except BadValueError:
         return None
 
@@ -112,8 +109,10 @@ def screened_blocks(reader: Reader) -> Iterator[tuple[Block, Screened, Callable[
     absent, current, start, n_rows = 0, None, 0, 0
     times = times_given(reader.samples)
     for piece, block in reader.blocks():
-        start, size = start if piece is current else 0, len(block.locations)
-        positions, n_rows = partial(_positions, piece, start), n_rows + size
+        if piece is not current:
+            current, start = piece, 0
+        size, positions = len(block.locations), partial(_positions, piece, start)
+        n_rows += size
         if times is not None:
             if n_rows > len(times):
                 raise ValueError(f"There are {len(times):,} times, but more rows.")
@@ -125,7 +124,8 @@ def screened_blocks(reader: Reader) -> Iterator[tuple[Block, Screened, Callable[
                 where = reader.where(positions(timeless[:1])[0])
                 raise ValueError(f"The time at {where} {IS_NO_TIME}.")
         yield block, batch, positions
-        current, start, absent = piece, start + size, absent + block.absent_chunks
+        start += size
+        absent += block.absent_chunks
     if times is not None and n_rows < len(times):
         raise ValueError(f"There are {len(times):,} times, but {n_rows:,} rows.")
     warn_of_absent_chunks(absent)

@@ -164,7 +164,8 @@ class Memory:
             new = priority_sample(counted, positions, size, settings.seed, above)
             new = self.new_rows.scaled(decay) + new if self.new_rows else new
             if not held or len(new.ranked) >= size // 4:
-                held, new, faded = held.scaled(faded) + new if held else new, None, 1.0
+                held = held.scaled(faded) + new if held else new
+                new, faded = None, 1.0
         return replace(
             self,
             reservoir=held,

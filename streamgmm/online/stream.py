@@ -271,7 +271,8 @@ def _review_of(base: Snapshot) -> Review | None:
 def _updated(base: Snapshot, buffer: Buffer, review: Review | None) -> Snapshot:
     """One update: the end of any review, an E-step on the buffer, decay and an M-step."""
     memory, schedule = review.result() if review else (base.memory, base.schedule)
-    settings, (rows, tally), is_due = base.settings, _pending(base, buffer), False
+    rows, tally = _pending(base, buffer)
+    settings, is_due = base.settings, False
     memory = memory.sampled(rows, settings)
     if schedule is not None:
         memory = memory.learned(rows, settings)

@@ -41,8 +41,9 @@ def arranged(proposal: Gaussians, rows: Rows, fixed: Fixed | None) -> Gaussians:
 
 def in_order(mixture: Gaussians, ranked: Array, rows: Rows, fixed: Fixed | None) -> Gaussians:
     """Of components that could swap, each goes to its starting mean, or else as ``ranked``."""
-    order, alike, labels = np.arange(len(mixture)), {}, set(rows.labels.tolist())  # type: ignore[var-annotated]
-    for k in set(range(len(mixture))) - labels:
+    order = np.arange(len(mixture))
+    alike: dict[tuple[object, ...], list[int]] = {}  # by the values that are fixed
+    for k in set(range(len(mixture))) - set(rows.labels.tolist()):
         held = zip(fixed.marks[k], fixed.values, strict=True) if fixed else ()
         alike.setdefault(tuple(mark and v[k].tobytes() for mark, v in held), []).append(k)  # type: ignore[index]
     for group in map(sorted, alike.values()):

@@ -24,9 +24,8 @@ def column_moments(rows: Rows) -> Moments:
         return Moments(mass, one.means.T, one.scatter.T, 0.0, rows.exponent)
     seen = ~np.isnan(rows.locations)
     weights = rows.alpha[:, None] * seen
-    anchor = np.nan_to_num(rows.locations[weights.argmax(axis=0), np.arange(seen.shape[1])]).astype(
-        float
-    )
+    heaviest = rows.locations[weights.argmax(axis=0), np.arange(seen.shape[1])]
+    anchor = np.nan_to_num(heaviest).astype(float)  # keeps a constant column exactly constant
     mass, offsets = weights.sum(axis=0), rows.filled(anchor) - anchor
     shift = (weights * offsets).sum(axis=0) / np.where(mass > 0, mass, 1)
     scatter = (weights * (offsets - shift) ** 2).sum(axis=0)

@@ -238,18 +238,9 @@ def _fit_each(
         log_density, shares = lines[0][:n], matrix_at(line_of(flat, 0), n, k)
         no_sums = no_vector, sums[:0], scatter[:0]
         sweep(
-            held[1],
-            x,
-            singles,
-            w,
-            none,
-            tiles,
-            sparse_below,
-            *no_sums,
-            log_density,
-            no_labels,
-            shares,
-        )
+            held[1], x, singles, w, none, tiles, sparse_below,
+            *no_sums, log_density, no_labels, shares,
+        )  # fmt: skip
         is_gaussian = k == 1 or looks_gaussian(held[1], d, w, n_effective, log_density, shares)
         if not (is_gaussian or (k == 2 and d == 1 and _misfit(x, w, total, held[1]) < _CLOSE)):
             continue

@@ -59,10 +59,9 @@ def _assign(points: Any, centres: Any, out_labels: Any, out_distances: Any) -> N
                     own[t] = (own[t] if j else 0.0) + (line[t] - centre) * (line[t] - centre)
             for t in range(count):
                 is_nearer = (m == 0) | (own[t] < least[t] * _NEARER)
-                labels[t], least[t] = (
-                    m if is_nearer else labels[t],
-                    own[t] if is_nearer else least[t],
-                )
+                label = m if is_nearer else labels[t]
+                distance = own[t] if is_nearer else least[t]
+                labels[t], least[t] = label, distance
 
 
 @kernel(
@@ -81,7 +80,8 @@ def seed_kernel(points: Any, weights: Any, draws: Any, work: Any, seeds: Any) ->
         for draw in draws[m, : draws.shape[1] if m else 1]:
             at, rest = 0, draw * whole
             for t in range(n):
-                at, rest = t if chances[t] else at, rest - chances[t]
+                at = t if chances[t] else at
+                rest -= chances[t]
                 if rest < 0:
                     break
             _assign(points, rows[at : at + 1], work[3], work[1])

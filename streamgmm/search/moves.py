@@ -110,9 +110,8 @@ class Neighbourhood:
         radii = (white**2).sum(axis=1)
         d, edge = white.shape[1], 1e-6  # off zero, where symmetric data has a row
         plain = offsets / self.objective.units
-        yield (
-            plain @ _principal_axis(plain, weights, rng) > edge * np.abs(plain).max()
-        )  # side by side
+        longest = _principal_axis(plain, weights, rng)
+        yield plain @ longest > edge * np.abs(plain).max()  # side by side
         if d > 1:  # side by side along a short axis: the direction of least kurtosis
             yield white @ _flattest_axis(white, weights, radii, whole.kind.diagonal) > edge
         farthest = white[(radii * (1 + 1e-9 * np.linspace(1, 0, len(radii)))).argmax()]
@@ -166,12 +165,8 @@ class Neighbourhood:
         swaps = [(list(merge.pair), self._merged(mixture, merge.pair))] if merge else []
         swaps += [(old, split.halves) for old, split in splits]
         kept = np.setdiff1d(np.arange(len(mixture)), [k for old, _ in swaps for k in old])
-        weights = np.concatenate(
-            [
-                mixture.weights[kept],
-                *(new.weights * mixture.weights[old].sum() for old, new in swaps),
-            ]
-        )
+        new_weights = (new.weights * mixture.weights[old].sum() for old, new in swaps)
+        weights = np.concatenate([mixture.weights[kept], *new_weights])
         means = np.concatenate([mixture.means[kept], *(new.means for _, new in swaps)])
         covariances = np.concatenate(
             [mixture.covariances[kept], *(new.covariances for _, new in swaps)]

@@ -17,6 +17,7 @@ from streamgmm.core.covariance import CovarianceType
 from streamgmm.core.floor import Floor
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.mstep import MStep
+from streamgmm.core.packed import LEAST_WEIGHT
 from streamgmm.core.restraints import FREE, Restraints
 from streamgmm.core.rows import Rows
 from streamgmm.core.threads import side_by_side
@@ -111,11 +112,8 @@ class SampleObjective:
     @cached_property
     def units(self) -> Array:
         """The scale of each column; one for all if the components are spherical."""
-        variances = np.where(
-            self.floor.constant,
-            0,
-            self._column_average((self.apparent.locations - self.centre) ** 2),
-        )
+        variances = self._column_average((self.apparent.locations - self.centre) ** 2)
+        variances = np.where(self.floor.constant, 0, variances)
         if self.kind.spherical:
             variances = np.full(len(variances), variances.mean())
         return np.sqrt(np.where(variances > 0, variances, self.floor.scale))
@@ -141,9 +139,8 @@ class SampleObjective:
         if not self.rows.incomplete:
             return self.rows.alpha @ values / self.rows.total
         seen = ~np.isnan(values)
-        return (
-            self.rows.alpha @ np.where(seen, values, 0) / np.maximum(self.rows.alpha @ seen, 1e-300)
-        )
+        totals = np.maximum(self.rows.alpha @ seen, LEAST_WEIGHT)
+        return self.rows.alpha @ np.where(seen, values, 0) / totals
 
     def sweep_cost(self, n_components: int) -> float:
         """The effort of the kernel in one EM step."""
@@ -203,10 +200,8 @@ class SampleObjective:
         return self.score(self.m_step(rows.moments(mixture), mixture), rows)
 
     def score(self, mixture: Gaussians, rows: Rows | Blocks | None = None) -> Fit:
-        scored = self.m_step.for_e_step(mixture)
-        return Fit(
-            mixture, (self.rows if rows is None else rows).score(scored) - self.penalty(mixture)
-        )
+        rows = self.rows if rows is None else rows
+        return Fit(mixture, rows.score(self.m_step.for_e_step(mixture)) - self.penalty(mixture))
 
     def penalty(self, mixture: Gaussians) -> float:
         return float(mixture.weights @ self.penalties(mixture))

@@ -192,12 +192,10 @@ def merged(rows: Rows, marks: Array | None = None) -> tuple[Rows, Array]:
         order = np.lexsort([weights, *keys.T[::-1]])
         starts = np.flatnonzero(np.r_[True, (keys[order[1:]] != keys[order[:-1]]).any(axis=1)])
     totals = np.add.reduceat(weights[order], starts)
-    marked = (
-        np.zeros(len(starts), bool)
-        if marks is None
-        else np.logical_or.reduceat(marks[order], starts)
-    )
-    distinct = table[order[starts]] + 0.0
+    marked = np.zeros(len(starts), bool)
+    if marks is not None:
+        marked = np.logical_or.reduceat(marks[order], starts)
+    distinct = table[order[starts]] + 0.0  # which makes -0.0 into 0.0
     return Rows(distinct, totals / totals.max(), 0, bool(gaps.any()), rows.extras), marked
 
 
@@ -218,9 +216,8 @@ def thinned(rows: Rows, size: int, keep: Array | None = None) -> Rows:
 def _prioritize(weights: Any, positions: Any, seed: int, out: Any) -> None:
     """Weight over a uniform number, the SplitMix64 hash of the position."""
     for i in range(len(out)):
-        bits = (uint64(positions[i]) + uint64(seed) * uint64(0xD1342543DE82EF95)) * uint64(
-            0x9E3779B97F4A7C15
-        )
+        bits = uint64(positions[i]) + uint64(seed) * uint64(0xD1342543DE82EF95)
+        bits *= uint64(0x9E3779B97F4A7C15)
         bits = (bits ^ (bits >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
         bits = (bits ^ (bits >> uint64(27))) * uint64(0x94D049BB133111EB)
         bits = bits ^ (bits >> uint64(31))
