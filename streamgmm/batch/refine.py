@@ -105,7 +105,7 @@ class Refiner:
 
     @property
     def _most_passes(self) -> int:
-        """Common axes can creep for ever. So the iterations between passes count for those."""
+        """Common axes can creep for ever, so for them one pass counts as many iterations."""
         most = self.settings.max_iter
         if self.complete and self.objective.kind.code in ("VVE", "EVE"):
             return max(most // _ITERATIONS_A_PASS, min(most, _FEWEST_PASSES))

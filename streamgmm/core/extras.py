@@ -67,7 +67,7 @@ class Extras:
         return np.asarray(i * d + j if self.n_errors == d * d else high * (high + 1) // 2 + low)
 
     def own_errors(self, table: Array) -> Array:
-        """That of each value: its sd or, of covariances, its variance."""
+        """Each value's error, as it is held: an sd or, if they are covariances, a variance."""
         errors, d = self.errors(table), table.shape[1] - self.width
         if self.are_covariances:
             return errors[:, self._places(d).diagonal()]

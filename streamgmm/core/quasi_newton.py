@@ -121,6 +121,7 @@ def iterate(
     d, n, state = limits.shape[1], vectors.shape[1], address(numbers)
     best, trial, stepped = mixtures[BEST], mixtures[TRIAL], mixtures[_TRIAL_STEPPED]
     gradient, move = line_of(vectors, _GRADIENT), line_of(vectors, _MOVE)
+    # A total mass of 0 says that the step from the trial gives no valid mixture.
     total_mass = 1.0 if maximise(mass, means, scatter, trial, limits, flags, work, stepped) else 0.0
     if len(correction) and total_mass:
         objective += expected_score(correction, trial, d, work)

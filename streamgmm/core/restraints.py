@@ -49,7 +49,7 @@ _STRENGTH, _SCARCITY, _N_MARKED, _MARKS = range(4)
 
 
 class Fixed(NamedTuple):
-    """``marks`` says of each component whether its weight, its mean and its covariance are."""
+    """The (K, 3) ``marks`` say which weights, means and covariances are held at ``values``."""
 
     marks: Array
     values: tuple[Array | None, Array | None, Array | None]

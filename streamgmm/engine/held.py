@@ -55,7 +55,7 @@ class Held:
 
     def here(self) -> Held:
         """The same values in this process."""
-        return Held(list(self.gather(_only)))
+        return Held(list(self.gather(_itself)))
 
     def gather(self, function: Callable[[Any], Any]) -> Iterator[Any]:
         """The ``function`` of each value in turn."""
@@ -92,7 +92,7 @@ def _on_each(function: Callable[[Any], Any], *values: Any) -> list[Any]:
     return [function(value) for value in values]
 
 
-def _only(value: Any) -> Any:
+def _itself(value: Any) -> Any:
     return value
 
 

@@ -34,7 +34,8 @@ DENOISED = "denoised_mean", "denoised_sd"
 class BlockPredictor(ABC):
     """Computes ``outputs``: any of label, probability, log_density and tail_probability.
 
-    Or else denoised: the posterior means and then the sds, which are denoised_mean and denoised_sd.
+    The posterior of each true value is the pair denoised_mean and denoised_sd. As the only output,
+    denoised has the two side by side.
     """
 
     outputs: tuple[str, ...]

@@ -30,6 +30,8 @@ from streamgmm.online.staged import Staged
 from streamgmm.search.starts import Start
 
 _ALL_ONE = np.empty(0)
+_PLAIN_OCTAVES = 900  # first weights within 2**±this are buffered as they are
+_HIGHEST_OCTAVE = 1010  # of a buffered weight: a float ends at 1024, and copies are summed
 
 Review = Staged[tuple[Memory, Schedule]]
 
@@ -172,7 +174,8 @@ class Stream:
             lost = base.dropped_weight + tally.in_user_units(tally.dropped_weight)
             base = replace(base, n_dropped=base.n_dropped + tally.n_dropped, dropped_weight=lost)
         if base.exponent is None and len(rows):  # the first rows set the unit, if floats need one
-            base = replace(base, exponent=rows.exponent if abs(rows.exponent) > 900 else 0)
+            unit = rows.exponent if abs(rows.exponent) > _PLAIN_OCTAVES else 0
+            base = replace(base, exponent=unit)
         weights = _in_units(rows, base.exponent or 0) if len(rows) else _ALL_ONE
         locations, done, models = table.astype(float, copy=False), 0, []
         if self.settings.is_timed:
@@ -235,7 +238,7 @@ def _in_units(rows: Rows, exponent: int) -> Array:
     shift = rows.exponent - exponent
     if not shift:
         return _ALL_ONE if rows.weights is None else rows.weights
-    if shift + math.frexp(rows.alpha.max())[1] > 1010:
+    if shift + math.frexp(rows.alpha.max())[1] > _HIGHEST_OCTAVE:
         raise ValueError("These weights are over 1e300 times those that the stream began with.")
     return np.ldexp(rows.alpha, max(shift, -MOST_OCTAVES))
 

@@ -17,7 +17,7 @@ from streamgmm.core.parts import by_label
 from streamgmm.core.restraints import Fixed
 from streamgmm.core.rows import Rows
 
-_PLACE = 100.0  # times as much as a weight or a covariance does a place say which is which
+_PLACE = 100.0  # a location tells components apart far better than a weight or a covariance
 
 
 def arranged(proposal: Gaussians, rows: Rows, fixed: Fixed | None) -> Gaussians:

@@ -59,7 +59,7 @@ _CLOSE = 0.1  # nats; with more misfit, the data may have narrow bands that no c
 
 
 class EasyFits(NamedTuple):
-    """For each set: its packed mixture, its mean log-likelihood or else NaN, and its steps."""
+    """For each set. Its mean log-likelihood is NaN if it is left for the whole search."""
 
     packed: Array
     log_likelihood: Array
@@ -160,7 +160,10 @@ def _k_means(
 
 @helper
 def _cut(x: Any, centre: float, sd: float, number: int, eta: Any) -> None:
-    """With one feature and two components, every move parts all of the rows in some such way."""
+    """With one feature and two components, every move parts all of the rows in some such way.
+
+    Cuts 0 to 2 are at -1, 0 and 1 sd, 3 is halfway to the farthest row, and 4 takes out the core.
+    """
     n = len(x)
     far = x[0, 0] if centre - x[0, 0] > x[n - 1, 0] - centre else x[n - 1, 0]
     edge = (far + centre) / 2 if number == 3 else centre + (number - 1) * sd

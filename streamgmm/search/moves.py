@@ -19,6 +19,9 @@ from streamgmm.search.sampling import thinned
 _LEAST_ETA = 1e-3  # of responsibility, for a row to take part in a split
 _MOST_SPLIT_ROWS = 4096
 _TRIAL_STEPS, _SPLIT_STEPS = 2, 10
+# A component that has moved less keeps its split: in squared sds, and in the log of its peak.
+_SAME_PLACE, _SAME_PEAK = 0.01, 0.05
+_MOST_LOG_RATIO = 600  # keeps its exponential finite
 
 
 class Split(NamedTuple):
@@ -59,7 +62,8 @@ class Neighbourhood:
         kept = {}
         for k, split in self._splits.items():
             distances = (other.whiten(self.mixture.means[k] - other.means) ** 2).sum(axis=1)
-            same = (distances < 0.01) & (np.abs(other.log_peaks - self.mixture.log_peaks[k]) < 0.05)
+            changes = np.abs(other.log_peaks - self.mixture.log_peaks[k])
+            same = (distances < _SAME_PLACE) & (changes < _SAME_PEAK)
             if same.any():
                 kept[int(same.argmax())] = split
         return kept
@@ -114,6 +118,7 @@ class Neighbourhood:
         yield plain @ longest > edge * np.abs(plain).max()  # side by side
         if d > 1:  # side by side along a short axis: the direction of least kurtosis
             yield white @ _flattest_axis(white, weights, radii, whole.kind.diagonal) > edge
+        # Tilted, so that of rows equally far the first wins, and not whichever rounding favours.
         farthest = white[(radii * (1 + 1e-9 * np.linspace(1, 0, len(radii)))).argmax()]
         yield white @ farthest > 0.5001 * (farthest @ farthest)  # a small group far out
         if whole.kind.tied:
@@ -148,7 +153,7 @@ class Neighbourhood:
         rows, (i, j) = self.objective.rows, pair
         merged = self.objective.m_step.for_e_step(self._merged(self.mixture, pair))
         log_density = rows.sweep(merged, Outputs(log_density=True)).log_density
-        relative = np.exp(np.minimum(log_density - self._log_density, 600))
+        relative = np.exp(np.minimum(log_density - self._log_density, _MOST_LOG_RATIO))
         rest = np.maximum(1 - self._eta[i] - self._eta[j], 1e-12)
         ratio = rest + self.mixture.weights[[i, j]].sum() * relative
         return Merge(float(-rows.alpha @ np.log(ratio) / rows.total), pair)

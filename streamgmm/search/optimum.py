@@ -26,6 +26,7 @@ _RESAMPLING_PATIENCE = 64  # misses in a row
 _LED_BACK = 8  # what a miss counts if it ends where it began, as it does when rows are many
 _NEARLY_EQUAL = 10.0  # nats over all rows: resampling goes on from an optimum this near the best
 _TIE = 0.25  # nats over all distinct rows
+_RUNNER_UP = 0.1  # nats a row: the second of the short runs goes on if it is this near the first
 AUTO_METHODS = "auto", "ranges", "kmeans", "random", "random_from_data"
 _APART = 0.2  # loss a unit of weight on merging two Gaussians some four to five sds apart
 
@@ -51,7 +52,10 @@ class Search:
         self._last: Neighbourhood | None = None
 
     def best(self, k: int, other: Gaussians | None = None, patience: int = _PATIENCE) -> Fit:
-        """The best mixture of ``k`` components that can be found, also trying an ``other``."""
+        """The best mixture of ``k`` components that can be found, also trying an ``other``.
+
+        Only with the default ``patience`` does it also resample, and try the wider moves.
+        """
         fits: list[Fit] = []
         for _, fit in self._short_runs(k):
             fits.append(fit)
@@ -59,7 +63,7 @@ class Search:
                 rivals = [self.objective.better(*fits).mixture, *([other] if other else [])]
                 return self._best_run(rivals)
         fits.sort(key=_most_promising)
-        leading = [fit.mixture for fit in fits[:2] if fit.score > fits[0].score - 0.1]
+        leading = [fit.mixture for fit in fits[:2] if fit.score > fits[0].score - _RUNNER_UP]
         if other is not None:
             leading[1:] = [other]
         fit = self.repair(self._best_run(leading), patience)
@@ -238,6 +242,7 @@ class Search:
 
 
 def _most_promising(fit: Fit) -> float:
+    """A key to sort by. It is rounded, so that among near equals the first stays first."""
     return -round(fit.score, 5)
 
 
