@@ -85,4 +85,5 @@ def written(time: float) -> str | float | None:
     """For JSON: a date in ISO 8601, or the number."""
     if not is_date(time):
         return None if math.isnan(time) else float(time)
-    return datetime.datetime.fromtimestamp(time, datetime.UTC).isoformat().replace("+00:00", "Z")
+    # On Windows, fromtimestamp refuses dates after the year 3000.
+    return (datetime.datetime(1970, 1, 1) + datetime.timedelta(seconds=time)).isoformat() + "Z"

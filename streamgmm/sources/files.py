@@ -10,6 +10,7 @@ import time
 from collections.abc import Sequence
 from typing import IO, Any
 
+from streamgmm.inputs.system import folded
 from streamgmm.inputs.text.dialect import Dialect
 from streamgmm.inputs.text.json_lines import JsonReader
 from streamgmm.inputs.text.lines import KEPT_BYTES, LineBuffer
@@ -53,7 +54,8 @@ class FileSource(LineSource):
     def _resume(self, positions: Sequence[Position], change: str) -> None:
         """In this file or else, if it has had this ``change``, in the one it was rotated to."""
         positions = [each for each in reversed(positions) if "offset" in each]
-        own = [each for each in positions if each["source"] == os.path.abspath(self._path)]
+        path = folded(os.path.abspath(self._path))
+        own = [each for each in positions if folded(each["source"]) == path]
         if any(map(self._goes_on_from, positions)) or not own:
             return
         for sibling in reversed(rotation.siblings(self._path)):

@@ -7,8 +7,11 @@ import os
 import re
 from typing import IO
 
+from streamgmm.inputs.system import folded
+
 _SAMPLE_BYTES = 1024
 _MOST_SIBLINGS = 200  # the newest, that are looked into
+_DATES_FROM = 10_000  # a smaller number in a name counts rotations
 _PACKED = re.compile(r"\.(gz|bz2|xz)$")
 _NUMBER = re.compile(r"\d+")
 
@@ -16,19 +19,23 @@ _NUMBER = re.compile(r"\d+")
 def siblings(path: str) -> list[str]:
     """The files beside ``path`` whose names start as its own does, the oldest first."""
     folder, name = os.path.split(os.path.abspath(path))
+    name = folded(name)
+    stem = os.path.splitext(name)[0]
     found = []
     with contextlib.suppress(OSError), os.scandir(folder) as entries:
         for each in entries:
-            if each.name != name and each.name.startswith(os.path.splitext(name)[0]):
-                with contextlib.suppress(OSError):
-                    found += [(_age(each.name, each.stat()), each.path)] * each.is_file()
+            with contextlib.suppress(OSError):
+                other = folded(each.name)
+                if other != name and other.startswith(stem) and each.is_file():
+                    # On Windows, a folder's entry has a stale time while its file is open.
+                    found.append((_age(each.name, os.stat(each.path)), each.path))
     return [path for _, path in sorted(found)[-_MOST_SIBLINGS:]]
 
 
 def _age(name: str, status: os.stat_result) -> tuple[int, int]:
     """Within one tick of the file system's clock, log.2 is older than log.1, but dates rise."""
     number = int("".join(_NUMBER.findall(name)) or 0)
-    return status.st_mtime_ns, -number if number < 10_000 else number
+    return status.st_mtime_ns, -number if number < _DATES_FROM else number
 
 
 def successor(path: str, held: IO[bytes]) -> str:

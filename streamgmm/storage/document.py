@@ -18,6 +18,9 @@ T = TypeVar("T")
 MODEL, CHECKPOINT = "streamgmm-model", "streamgmm-checkpoint"
 GROUPS, MONITOR = "streamgmm-groups", "streamgmm-monitor"
 MIXTURE, STATISTICS = "streamgmm-mixture", "streamgmm-statistics"  # in pickles only
+_HEAD_BYTES = 200  # the format is a file's first entry
+# Byte order marks, the padding of UTF-16 and blanks: an editor may put them before the "{".
+_LEADING_BYTES = b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n"
 _NOUNS = {
     MODEL: "model",
     GROUPS: "grouped model",
@@ -61,7 +64,7 @@ def as_json(value: Any) -> str:
 
 def write(path: PathLike, document: Document) -> None:
     """One top-level entry a line, so that the parameters can be read by eye."""
-    if Path(path).is_dir():
+    if Path(path).expanduser().is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
     with naming(path), replacing(path) as partial, open(partial, "w", encoding="ascii") as file:
         for i, (key, value) in enumerate(document.items()):
@@ -83,7 +86,7 @@ def _in_lines(items: Iterator[Any]) -> Iterator[str]:
 def model_format(path: PathLike) -> str | None:
     """The kind of model that a file says at its start that it is."""
     with open(path, "rb") as file:
-        head = file.read(200)
+        head = file.read(_HEAD_BYTES)
     return next((each for each in (MODEL, GROUPS, MONITOR) if f'"{each}"'.encode() in head), None)
 
 
@@ -92,8 +95,8 @@ def read(path: PathLike, expected: str, build: Callable[[Document], T]) -> T:
     if not target.is_file():
         raise FileNotFoundError(f"There is no {noun} file at {path}.")
     with open(target, "rb") as file:
-        head = file.read(64)
-        if not head.lstrip(b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n").startswith(b"{"):
+        head = file.read(_HEAD_BYTES)
+        if not head.lstrip(_LEADING_BYTES).startswith(b"{"):
             raise ValueError(
                 f"{path} is {'not' if head else 'empty, and not'} a streamgmm {noun} file."
             )

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import io
 import os
 import shutil
 import sys
@@ -104,7 +103,7 @@ class TextTable(Source):
         with open(target, "rb") as file:
             file.seek(0)
             content = unpacked(file, self.name)
-            if isinstance(content, io.BufferedRandom):  # converted, which is too slow to do twice
+            if content.writable():  # a copy of a spreadsheet, which is too slow to convert twice
                 self._file = content
             yield Utf8Stream(content, self.name)
 
@@ -179,7 +178,8 @@ def _local_file(path: str, selection: Selection) -> str | IO[bytes]:
 
 
 def _copied(stream: IO[bytes]) -> IO[bytes]:
-    copy = tempfile.TemporaryFile(prefix="streamgmm-", buffering=0)  # noqa: SIM115
+    copy = tempfile.TemporaryFile(prefix="streamgmm-")  # noqa: SIM115
     with stream:
         shutil.copyfileobj(stream, copy)
+    copy.flush()  # it is read through its descriptor
     return copy

@@ -137,15 +137,11 @@ class JsonRecords:
     def _is_free(self, key: str) -> bool:
         """Whether a field has no other part to play."""
         selection = self._selection
-        taken = (
-            *selection.exclude,
-            *selection.carried,
-            *selection.extra_columns,
-            selection.weight_column or "",
-        )
-        return {plain_name(key), plain_name(key.partition("[")[0])}.isdisjoint(
-            plain_name(str(each)) for each in taken
-        )
+        taken = [*selection.exclude, *selection.carried, *selection.extra_columns]
+        if selection.weight_column is not None:
+            taken.append(selection.weight_column)
+        spellings = {plain_name(key), plain_name(key.partition("[")[0])}
+        return spellings.isdisjoint(plain_name(str(each)) for each in taken)
 
     def _grow(self, fields: dict[str, Any]) -> None:
         form = *fields, *map(type, fields.values())
