@@ -67,17 +67,13 @@ def choose_fields(
 ) -> Chosen:
     """``head`` gives the first rows of some columns. ``optional`` ones are no default."""
     lists = [each.name for each in schema if is_list(each.type)]
-    first_rows = head(lists) if lists else None
+    first_rows: Any = head(lists) if lists else None
     optional = [*optional, *(name for name in schema.names if name.startswith("__index_level_"))]
     offer: list[Column] = []
     places: list[Field] = []
     for each in schema:
         name = each.name
-        if (
-            length := first_rows is not None
-            and name in lists
-            and _length(_stored(first_rows[name]))
-        ):
+        if name in lists and (length := _length(_stored(first_rows[name]))):
             items = range(min(length, MAX_FEATURES + 1))
             offer += [Column(f"{name}[{i}]", group=name, last_resort=True) for i in items]
             places += [Field(name, length, (i,)) for i in items]

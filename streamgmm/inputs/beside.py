@@ -22,26 +22,37 @@ from streamgmm.inputs.variables import ROWS, Variable
 
 
 class Beside:
-    """Of one source, which has ``n_features`` of its own."""
+    """The extras of one source, which has ``n_features`` of its own.
+
+    Those that it reads follow its features. Those that are *apart* from it are added here.
+    """
 
     def __init__(self, source: Source, selection: Selection) -> None:
-        errors, labels = (_is_apart(each, source) for each in (selection.errors, selection.labels))
-        has_labels, self._arrays = selection.labels is not None, []
-        is_wide = (selection.errors is not None and not errors) or (has_labels and not labels)
-        self.n_features = d = len(source.features or ()) if is_wide else source.n_features
-        n_errors, is_matrix = source.n_features - d - (has_labels and not labels), False
-        self._label_at = d if errors and has_labels and not labels else None
-        for name in ["errors"] * errors + ["labels"] * labels:
+        apart = [
+            name for name in ("errors", "labels") if _is_apart(getattr(selection, name), source)
+        ]
+        has_labels = selection.labels is not None
+        reads_errors = selection.errors is not None and "errors" not in apart
+        reads_labels = has_labels and "labels" not in apart
+        d = len(source.features or ()) if reads_errors or reads_labels else source.n_features
+        n_errors = source.n_features - d - int(reads_labels)
+        is_matrix = False
+        self.n_features = d
+        self._label_at = d if reads_labels and "errors" in apart else None
+        self._arrays: list[Array] = []
+        for name in apart:
             variable = _variable(getattr(selection, name), name, source, d)
             own = [n for dim, n in variable.sizes.items() if dim.startswith(name)]
+            width = math.prod(own)
             if name == "errors":
-                n_errors, is_matrix = math.prod(own), len(own) == 2
+                n_errors, is_matrix = width, len(own) == 2
             if isinstance(source, Grid):
                 source.append(variable)
             else:
-                values = as_floats(variable.load()).reshape(-1, math.prod(own))
-                self._arrays.append(np.broadcast_to(values, (source.n_rows or 0, math.prod(own))))
-        self._counts, self._features = (d, n_errors, has_labels, is_matrix), source.features
+                values = as_floats(variable.load()).reshape(-1, width)
+                self._arrays.append(np.broadcast_to(values, (source.n_rows or 0, width)))
+        self._counts = d, n_errors, has_labels, is_matrix
+        self._features = source.features
 
     @cached_property
     def extras(self) -> Extras:
@@ -60,10 +71,10 @@ class Beside:
 
 def _is_apart(given: Any, source: Source) -> bool:
     """Whether the source knows nothing of it."""
-    has_dims = arrays.is_instance(given, "xarray", "DataArray") and getattr(
-        source, "coordinates", None
-    )
-    return not (given is None or isinstance(given, str | int | tuple) or has_dims)
+    if given is None or isinstance(given, str | int | tuple):
+        return False
+    is_labelled = arrays.is_instance(given, "xarray", "DataArray")
+    return not (is_labelled and isinstance(source, Grid) and source.coordinates)
 
 
 def _variable(given: Any, name: str, source: Source, d: int) -> Variable:
@@ -72,17 +83,19 @@ def _variable(given: Any, name: str, source: Source, d: int) -> Variable:
     order = order_by_names(labels_along(given), source.features or ())
     if order and name == "errors":
         given = given.take(order, axis=given.ndim - 1)
-    data, is_grid = arrays.as_array(given, name), isinstance(source, Grid)
-    if not is_grid and source.n_rows is None:
+    data = arrays.as_array(given, name)
+    if isinstance(source, Grid):
+        dims, rows = source.dims, source.shape
+    elif source.n_rows is None:
         raise ValueError(f"The length of {source.name} is unknown, so its {name} must be columns.")
-    dims, rows = (
-        (source.dims, source.shape) if isinstance(source, Grid) else ((ROWS,), (source.n_rows,))
-    )
-    shape, forms = tuple(data.shape), [(), (1,)]
-    forms += [(d,), (d, d), (d * (d + 1) // 2,)] if name == "errors" else []
-    is_for_each = shape[len(rows) :] in forms and (
-        shape[: len(rows)] == rows or math.isnan(sum(shape))
-    )
+    else:
+        dims, rows = (ROWS,), (source.n_rows,)
+    shape = tuple(data.shape)
+    forms = [(), (1,)]  # of one row's share
+    if name == "errors":
+        forms += [(d,), (d, d), (d * (d + 1) // 2,)]
+    may_have_rows = shape[: len(rows)] == rows or math.isnan(sum(shape))
+    is_for_each = may_have_rows and shape[len(rows) :] in forms
     is_for_all = name == "errors" and shape in ((), (d,))
     if is_for_each == is_for_all and not (is_for_all and d == 1):
         wanted = f"{(*rows, d)} for standard deviations, or {(*rows, d, d)} for covariances"
@@ -102,7 +115,8 @@ class _WiderRead:
     def __call__(self, *supplied: Any) -> Iterator[Block]:
         start = 0
         for block in self.read(*supplied):
-            span = slice(start, start := start + len(block.locations))
+            span = slice(start, start + len(block.locations))
+            start = span.stop
             table = np.hstack([block.locations, *(each[span] for each in self.columns)])
             if (at := self.label_at) is not None:
                 table[:, at:] = np.roll(table[:, at:], -1, axis=1)

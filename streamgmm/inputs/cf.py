@@ -26,6 +26,7 @@ _OUT_OF_RANGE = (
     "date, delete the attribute valid_range, valid_min or valid_max."
 )
 _FLOAT_FILL = 9.9692e36  # NetCDF's default, rounded down: no measurement comes near it
+_UNPACKING_ERROR = 2.0**-22  # twice float32's epsilon, for a product and a sum
 _INTEGER_FILLS = {
     "i2": -(2**15) + 1, "i4": -(2**31) + 1, "i8": -(2**63) + 2,
     "u2": 2**16 - 1, "u4": 2**32 - 1, "u8": 2**64 - 2,
@@ -101,13 +102,12 @@ class Validity:
         limits = [_number(each) for each in pair]
         if not (packing and _are_unpacked(limits, stored, packing)):
             limits = [None if x is None else _as_decoded(x, stored, packing) for x in limits]
-            limits = (
-                limits[::-1] if np.any(packing.get("scale_factor", 1) < np.zeros(1)) else limits
-            )
+            if np.any(np.less(packing.get("scale_factor", 1), 0)):
+                limits.reverse()
         low, high = limits
-        notice = (
-            None if low is None and high is None else _OUT_OF_RANGE.format(*map(_shown, limits))
-        )
+        notice = None
+        if low is not None or high is not None:
+            notice = _OUT_OF_RANGE.format(_shown(low), _shown(high))
         if packing:
             low = low if low is None else low - _rounding(low, stored, packing)
             high = high if high is None else high + _rounding(high, stored, packing)
@@ -146,7 +146,7 @@ class Decoder:
         if stored.kind not in "iuf" or not attributes:
             return cls({}, Validity(), stored)
         coding = {key: attributes[key] for key in CODING if key in attributes}
-        coding = {key: value for key, value in coding.items() if np.all(value == value)}
+        coding = {key: value for key, value in coding.items() if np.all(value == value)}  # no NaN
         if is_time(attributes):
             return cls(coding, Validity(), np.dtype("datetime64[ns]"))
         return cls(coding, Validity.of(attributes, stored, is_netcdf=False), stored)
@@ -175,7 +175,7 @@ def _as_decoded(limit: Any, stored: np.dtype[Any], packing: Attributes) -> Any:
 def _rounding(limit: Any, stored: np.dtype[Any], packing: Attributes) -> Any:
     """How far a value on the limit may land from it: some routes unpack in float32."""
     scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
-    error = 2.0**-22 * (np.abs(np.float64(limit)) + np.abs(offset))
+    error = _UNPACKING_ERROR * (np.abs(np.float64(limit)) + np.abs(offset))
     return error if stored.kind == "f" else np.minimum(error, np.abs(scale) / 2)
 
 

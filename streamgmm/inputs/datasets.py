@@ -110,9 +110,8 @@ class Dataset:
         return grid
 
     def _variable(self, key: str | int) -> Variable:
-        return self.variables[
-            find([Column(each.name) for each in self.variables], key, self.name)[0]
-        ]
+        offer = [Column(each.name) for each in self.variables]
+        return self.variables[find(offer, key, self.name)[0]]
 
     def _named_weight(self, selection: Selection) -> Variable | None:
         key = selection.weight_column
@@ -129,23 +128,23 @@ class Dataset:
             raise ValueError(f"The weights {weight.name!r} of {self.name} are not real numbers.")
         return weight
 
-    def _labelled(self, weights: Any, name: str) -> Variable | None:
+    def _labelled(self, given: Any, name: str) -> Variable | None:
         """A DataArray goes by its dimensions' names, and must have the data's coordinates."""
-        if self.load_coordinates is None or not arrays.is_instance(weights, "xarray", "DataArray"):
+        if self.load_coordinates is None or not arrays.is_instance(given, "xarray", "DataArray"):
             return None
         import xarray as xr
 
         from streamgmm.inputs.xarray_variables import variable_of
 
-        sizes = {dim: n for each in self.variables for dim, n in each.sizes.items()}
-        axes = {dim: each.variable for dim, each in self.load_coordinates().items() if dim in sizes}
-        shared = {dim: axes[dim].compute() for dim in weights.indexes if dim in axes}
+        dims = {dim for each in self.variables for dim in each.dims}
+        axes = {dim: each.variable for dim, each in self.load_coordinates().items() if dim in dims}
+        shared = {dim: axes[dim].compute() for dim in given.indexes if dim in axes}
         try:
-            xr.align(xr.Dataset(coords=shared), weights, join="exact", copy=False)
+            xr.align(xr.Dataset(coords=shared), given, join="exact", copy=False)
         except ValueError as error:
             what = "weights" if name == "sample_weight" else name
             raise ValueError(f"The {what} are not on the grid of the data: {error}") from error
-        return variable_of(name, weights.variable)
+        return variable_of(name, given.variable)
 
     def _wanted_variables(self, selection: Selection, weight: Variable | None) -> list[Variable]:
         """Those named, or else the numeric data variables that span the most dimensions."""
@@ -224,7 +223,7 @@ class Dataset:
         """One variable's values as the weights of its own coordinates."""
         values = self._wanted_variables(replace(selection, expected_names=None), None)
         if selection.columns and len(values) == 1:
-            self._variable(selection.columns[0])
+            self._variable(selection.columns[0])  # raises for a name that it lacks
         if len(values) > 1:
             raise ValueError(
                 f"A density is one variable, but {self.name} offers "
@@ -281,9 +280,8 @@ def _like_features(extra: Variable, grid: Grid) -> Variable:
             "one for each feature, or a matrix of several features."
         )
     sizes = {extra.sizes[dim] for dim in own}
-    if first.picks is None or sizes != {
-        n for dim, n in first.sizes.items() if dim not in grid.dims
-    }:
+    feature_sizes = {n for dim, n in first.sizes.items() if dim not in grid.dims}
+    if first.picks is None or sizes != feature_sizes:
         return extra
     picks = np.array(first.picks)
     picks = picks if len(own) == 1 else (picks[:, None] * sizes.pop() + picks).ravel()
@@ -293,8 +291,5 @@ def _like_features(extra: Variable, grid: Grid) -> Variable:
 def _all_if_complete(variable: Variable, dims: tuple[str, ...]) -> Variable:
     """Drops picks that take every column in order, which would copy each block for nothing."""
     widths = [size for dim, size in variable.sizes.items() if dim not in dims]
-    return (
-        replace(variable, picks=None)
-        if widths and variable.picks == tuple(range(widths[0]))
-        else variable
-    )
+    is_complete = widths and variable.picks == tuple(range(widths[0]))
+    return replace(variable, picks=None) if is_complete else variable

@@ -110,10 +110,10 @@ class Dimensions:
         return isinstance(axis.load()[0], str | bytes)
 
     def _labels(self, axis: Variable) -> list[str] | None:
-        is_time = self.decoded is not None and cf.is_time(axis.attributes)
-        labels = _spelled(
-            self.decoded()[axis.name].to_numpy() if self.decoded and is_time else axis.load()
-        )
+        if self.decoded and cf.is_time(axis.attributes):
+            labels = _spelled(self.decoded()[axis.name].to_numpy())
+        else:
+            labels = _spelled(axis.load())
         return labels if len(set(labels)) == len(labels) else None
 
 

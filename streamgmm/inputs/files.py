@@ -46,7 +46,8 @@ def appending(path: str) -> IO[str]:
     if os.path.isfile(path) and file.tell():
         with open(path, "rb") as written:
             written.seek(-1, os.SEEK_END)
-            file.write("\n" * (written.read() != b"\n"))
+            if written.read() != b"\n":
+                file.write("\n")
     return file
 
 
@@ -79,7 +80,10 @@ def replacing(path: PathLike) -> Iterator[Path]:
         if former.exists() and not target.exists():
             former.rename(target)
         for leftover in partial, former:
-            shutil.rmtree(leftover) if leftover.is_dir() else leftover.unlink(missing_ok=True)
+            if leftover.is_dir():
+                shutil.rmtree(leftover)
+            else:
+                leftover.unlink(missing_ok=True)
 
 
 def _sync_folder(folder: Path) -> None:

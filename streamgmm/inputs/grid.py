@@ -29,15 +29,15 @@ from streamgmm.inputs.source import (
 )
 from streamgmm.inputs.variables import StoredArray, Variable
 
-_LARGEST_ALIGNED_BYTES = 2**28
+_LARGEST_ALIGNED_BYTES = 2**28  # of a block grown to hold a whole chunk of every variable
+
+_Read = Callable[[], tuple[Array, int]]  # returns what ``StoredArray.read`` does
 
 
 class _Layout(NamedTuple):
     """How one variable's share of a block is fetched and laid out."""
 
-    read: (
-        Callable[[], tuple[Array, int]] | None
-    )  # as ``StoredArray.read``; None if dask supplies it
+    read: _Read | None  # None if dask supplies the values
     axes: tuple[int | None, ...]  # for each sample dimension, then the features: its own axis
     picks: tuple[int, ...] | None
 
@@ -181,9 +181,10 @@ class Grid(Source):
                 shape = grown
         for axis in reversed(range(len(shape))):
             size, most = max(self.shape[axis], 1), max(1, rows // math.prod(shape))
-            units = -(-size // shape[axis])
-            even = -(-units // -(-units // most))  # as many blocks, but of equal length
-            shape[axis] = min(size, shape[axis] * even)
+            n_chunks = math.ceil(size / shape[axis])
+            n_blocks = math.ceil(n_chunks / most)
+            in_a_block = math.ceil(n_chunks / n_blocks)  # as many blocks, but of equal length
+            shape[axis] = min(size, shape[axis] * in_a_block)
         return shape
 
     def _layout(self, variable: Variable, region: Region | None, alone: bool = False) -> _Layout:
@@ -254,7 +255,7 @@ def _columns(layouts: dict[str, _Layout], shape: tuple[int, ...]) -> dict[str, A
     }
 
 
-def _reader(data: Any, box: tuple[slice, ...]) -> Callable[[], tuple[Array, int]] | None:
+def _reader(data: Any, box: tuple[slice, ...]) -> _Read | None:
     if isinstance(data, StoredArray):
         read = partial(data.read, box)
         return read if data.portable else LocalRead(read)

@@ -94,7 +94,8 @@ class _KeyedRead:
     is_timed: bool
 
     def __call__(self, *supplied: Any) -> Iterator[Block]:
-        columns = self.table(*supplied * self.takes_part).columns if self.table else []
+        arguments = supplied if self.takes_part else ()
+        columns = self.table(*arguments).columns if self.table else []
         times = seconds(columns.pop()) if self.is_timed else None
         keys = Keys.of(columns) if columns else None
         start = 0

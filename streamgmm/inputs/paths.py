@@ -115,7 +115,8 @@ def _is_marker(path: str, pattern: str) -> bool:
         return True
     if name.startswith(_BOOKKEEPING) and not asked_name.startswith(_BOOKKEEPING):
         return True
-    steps += [name] * (asked_name.endswith("*") and not asked_name.startswith("_"))
+    if asked_name.endswith("*") and not asked_name.startswith("_"):
+        steps.append(name)
     return format_by_suffix(name) in (None, PARQUET) and any(each[:1] == "_" for each in steps)
 
 

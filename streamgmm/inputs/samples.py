@@ -305,15 +305,14 @@ class _Masking:
 
 def _with_weights(selection: Selection, weights: Any) -> Selection:
     """A string is a column's name, unless it is plainly the path of an array."""
-    if isinstance(weights, str) and (
-        "://" in weights
-        or (
-            os.path.exists(weights)
-            and (os.path.dirname(weights) or weights.endswith((".zarr", ".npy")))
-        )
-    ):
+    if isinstance(weights, str) and _is_array_path(weights):
         weights = arrays.as_array(weights, "sample_weight", selection.storage_options)
     return replace(selection, weights=weights)
+
+
+def _is_array_path(text: str) -> bool:
+    looks_like_one = bool(os.path.dirname(text)) or text.endswith((".zarr", ".npy"))
+    return remote.is_url(text) or (looks_like_one and os.path.exists(text))
 
 
 def _expanded(inputs: Any, selection: Selection) -> list[tuple[Any, Format]]:

@@ -13,7 +13,8 @@ import numpy as np
 
 _MOST_LISTED = 40
 
-# How a model's input was read, as JSON: the arguments below that were given, and its "units".
+# How a model's input was read, as JSON: the arguments below that were given, the columns of
+# its "errors", and its "units".
 Reading = Mapping[str, Any]
 _REMEMBERED = "na_values", "decimal", "sample_dims", "header", "skip_rows"
 
@@ -93,9 +94,8 @@ class Selection:
 
     @property
     def reading(self) -> dict[str, Any]:
-        values = {name: getattr(self, name) for name in _REMEMBERED} | {
-            "errors": self.error_columns
-        }
+        values = {name: getattr(self, name) for name in _REMEMBERED}
+        values["errors"] = self.error_columns
         return dict(self.remembered) | {
             name: list(value) if isinstance(value, tuple) else value
             for name, value in values.items()

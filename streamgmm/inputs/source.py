@@ -57,7 +57,6 @@ class Block(NamedTuple):
 
     def masked(self, codes: Sequence[float]) -> Block:
         """With NaN in place of these codes for a missing value."""
-
         with np.errstate(over="ignore"):  # a column may have been stored as float32, and widened
             singles = np.array(codes, np.float32)
             spellings = np.r_[codes, singles[np.isfinite(singles) & (singles != 0)]]

@@ -82,12 +82,13 @@ class PipeReader:
         if not IS_WINDOWS:
             return self._read() if select.select([self._pipe], [], [], seconds)[0] else None
         if not self._is_waiting:
+            self._is_waiting = True
             threading.Thread(target=self._wait, daemon=True).start()
         try:
-            result, self._is_waiting = self._results.get(timeout=seconds), False
+            result = self._results.get(timeout=seconds)
         except queue.Empty:
-            self._is_waiting = True
             return None
+        self._is_waiting = False
         if isinstance(result, Exception):
             raise result
         return result

@@ -22,6 +22,9 @@ POLL_SECONDS = 0.1  # the longest that a poll waits for data
 
 _MISSING = "a value is missing; --missing marginalize would learn from the others"
 _ALL_MISSING = "every value is missing"
+_TOO_LARGE = "a value is infinite or absurdly large"
+_BAD_WEIGHT = "the weight is missing, negative or infinite"
+_MAX_WEIGHT = 1e305  # so near the largest float that it counts as infinite
 _FIRST_REPORTS = 5
 _REPORT_SECONDS = 30.0
 
@@ -82,7 +85,8 @@ class StreamSource(ABC):
     id_name = "line"
     is_live = True  # rows arrive as they are made
     is_next_in_doubt = False  # the next batch ends in a line that may be half written
-    mistaken: dict[str, Any] | None = None  # the position that it resumed at, if that line was
+    # The position that it resumed at, if the line before that may have been half written.
+    mistaken: dict[str, Any] | None = None
     needs_saving = False  # it will deliver no more until a save
     has_unsaved = False  # it is waiting for a save, though it may have given no row
 
@@ -111,10 +115,8 @@ class StreamSource(ABC):
 
     def batch(self, rows: Array, ids: list[Any], texts: Sequence[Any]) -> Batch:
         """``texts`` are the Arrow columns that the selection carries."""
-        n_keys, batch = (
-            len(self.selection.by),
-            batch_of(rows, ids, self.selection.weights is not None),
-        )
+        n_keys = len(self.selection.by)
+        batch = batch_of(rows, ids, weighted=self.selection.weights is not None)
         if not ids:
             return batch
         keys = Keys.of(texts[:n_keys], is_text=True) if n_keys else None
@@ -132,39 +134,30 @@ class StreamSource(ABC):
         if codes := self.selection.numeric_codes:
             locations, weights = Block(locations, weights).masked(codes)[:2]
         extras = self.extras_of(batch)
-        gaps = np.isnan(extras.locations(locations))
-        faults: dict[str, Any] = {
-            **{
-                f"it {each.problem}": each.rows
-                for each in faults_of(locations, extras, gaps_allowed)
-            },
-            _ALL_MISSING: gaps.all(axis=1) & (gaps_allowed and not empty_allowed),
-            _MISSING: gaps.any(axis=1) & (not gaps_allowed),
-            "a value is infinite or absurdly large": (
-                np.abs(extras.locations(locations)) > np.float64(MAX_MAGNITUDE)
-            ).any(axis=1),
-        }
+        features = extras.locations(locations)
+        found = faults_of(locations, extras, gaps_allowed)
+        faults: dict[str, Any] = {f"it {each.problem}": each.rows for each in found}
+        if not gaps_allowed:
+            faults[_MISSING] = np.isnan(features).any(axis=1)
+        elif not empty_allowed:
+            faults[_ALL_MISSING] = np.isnan(features).all(axis=1)
+        faults[_TOO_LARGE] = (np.abs(features) > np.float64(MAX_MAGNITUDE)).any(axis=1)
         if batch.times is not None:
             faults[f"the time {IS_NO_TIME}"] = np.isnan(batch.times)
         if weights is not None:
             faults = {why: rows & (weights != 0) for why, rows in faults.items()}
-            faults["the weight is missing, negative or infinite"] = ~(
-                (weights >= 0) & (weights < 1e305)
-            )
+            faults[_BAD_WEIGHT] = ~((weights >= 0) & (weights < _MAX_WEIGHT))
         return self.without(batch._replace(locations=locations, weights=weights), faults)
 
     def without(self, batch: Batch, faults: dict[str, Array]) -> Batch:
         """Skip the rows that have any of these faults."""
-        (locations, weights, ids, keys, times), bad = (
-            batch,
-            np.logical_or.reduce(list(faults.values())),
-        )
+        locations, weights, ids, keys, times = batch
+        bad = np.logical_or.reduce(list(faults.values()))
         if not bad.any():
             return batch
         for i in np.flatnonzero(bad):
-            self.reporter.skip(
-                f"{self.id_name} {ids[i]}", next(why for why, rows in faults.items() if rows[i])
-            )
+            reason = next(why for why, rows in faults.items() if rows[i])
+            self.reporter.skip(f"{self.id_name} {ids[i]}", reason)
         good = np.flatnonzero(~bad)
         weights, times = (None if each is None else each[good] for each in (weights, times))
         return Batch(

@@ -131,12 +131,12 @@ class KafkaSource(MessageSource):
 
 
 def _message(record: Any) -> Message:
-    has_time, time = record.timestamp()
+    has_time, milliseconds = record.timestamp()
     envelope = {
         "topic": record.topic(),
         "partition": record.partition(),
         "key": (record.key() or b"").decode(errors="backslashreplace"),
-        "timestamp": time / 1000 if has_time else None,
+        "timestamp": milliseconds / 1000 if has_time else None,
     }
     name = f"{record.partition()}:{record.offset()}"
     return Message(name, text_of(record.value() or b""), envelope)

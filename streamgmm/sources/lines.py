@@ -100,9 +100,8 @@ class LineSource(StreamSource):
             self._start(dialect)
         except ValueError:
             is_blank = self._buffer.ended and not self._buffer.pending.strip()
-            if (
-                has_head(self._buffer, self.selection) or len(lines) > MOST_PREAMBLE
-            ) and not is_blank:
+            is_final = has_head(self._buffer, self.selection) or len(lines) > MOST_PREAMBLE
+            if is_final and not is_blank:
                 raise
             if dialect and dialect.named:  # a mistyped name need not wait
                 asked = [*(self.selection.columns or ()), self.selection.weight_column]

@@ -51,7 +51,8 @@ class MqttSource(MessageSource):
         saved = next((each for each in request.positions if each["source"] == self._url), {})
         self._client_id = self._session(saved)
         self._sequences = request.sequence and Sequences(request.sequence, saved, self.reporter.say)
-        self.id_name, self._n_held = "sequence" if request.sequence else "topic", 0
+        self.id_name = "sequence" if request.sequence else "topic"
+        self._n_held = 0  # messages that were too few to show the features
         self._inbox: queue.SimpleQueue[_Packet] = queue.SimpleQueue()
         self._bytes_in = self._bytes_out = 0  # each is written by one thread
         self._connection, self._lock = 0, threading.RLock()

@@ -33,7 +33,8 @@ class PipeSource(LineSource):
             self._journal.take(1)
             return _decoded(self._left.pop(0)[2])
         batch = super().poll()
-        self._unkept += [batch] if batch and batch.ids else []
+        if batch and batch.ids:
+            self._unkept.append(batch)
         return batch
 
     def keep(self) -> None:

@@ -31,6 +31,7 @@ from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request, Stream
 # fill values after this many seconds: when following, and when not.
 _SETTLE = {True: 10.0, False: 1.0}
 _STALL_SECONDS = 60.0
+_SCAN_ROWS = 2**16  # read at once in the search back for the last data
 
 
 class ZarrTail(StreamSource):
@@ -56,8 +57,8 @@ class ZarrTail(StreamSource):
         grid = zarr.source(node, self.selection, self._name)
         if len(grid.dims) > 1 or any(each.dims[0] != grid.dims[0] for each in grid.variables):
             raise ValueError(
-                "To be streamed, "
-                f"the arrays of {self._name} must have rows along their first axis only."
+                f"To be streamed, the arrays of {self._name} must have rows "
+                "along their first axis only."
             )
         sizes = dict(zip(grid.dims, grid.shape, strict=True))
         self._key_variables = columns_of(grid.offered, sizes, self.selection.carried, self._name)
@@ -65,11 +66,8 @@ class ZarrTail(StreamSource):
         return grid
 
     def _batch(self, start: int, stop: int) -> Batch:
-        block, carried, n_keys = (
-            self._grid.read_rows(start, stop),
-            self.selection.carried,
-            len(self.selection.by),
-        )
+        carried, n_keys = self.selection.carried, len(self.selection.by)
+        block = self._grid.read_rows(start, stop)
         region = Region(self._grid.shape, (slice(start, stop),))
         columns = self._grid.carried(carried).reader(region)().columns if carried else []
         keys = Keys.of(columns[:n_keys]) if n_keys else None
@@ -106,9 +104,8 @@ class ZarrTail(StreamSource):
                 return batch
             return self._wait()
         except OSError as error:  # a writer that does not replace files atomically
-            if not self.is_live or (
-                time.monotonic() > self._moved + _STALL_SECONDS and self._grid.shape[0] > self._next
-            ):
+            is_stalled = time.monotonic() > self._moved + _STALL_SECONDS
+            if not self.is_live or (is_stalled and self._grid.shape[0] > self._next):
                 raise
             self.reporter.sparingly(f"{error} Trying again.")
             time.sleep(POLL_SECONDS)
@@ -124,9 +121,8 @@ class ZarrTail(StreamSource):
         ended = not self.is_live and written <= self._next
         if unread > 0 and (ended or now > self._moved + _STALL_SECONDS):
             self.reporter.sparingly(
-                f"The last {unread:,} rows of {self._name} hold only the fill value in "
-                "some array, so they may "
-                "not be written yet. They are left until later rows are; "
+                f"The last {unread:,} rows of {self._name} hold only the fill value in some array, "
+                "so they may not be written yet. They are left until later rows are; "
                 "a fill value of NaN avoids the doubt."
             )
         if ended:
@@ -137,7 +133,9 @@ class ZarrTail(StreamSource):
             raise ValueError(
                 f"{self._name} has shrunk to {grid.shape[0]:,} rows, but {self._next:,} were read."
             )
-        self._grid, self._moved = grid, self._moved if unread > 0 else now
+        self._grid = grid
+        if unread <= 0:  # an idle writer is no stall
+            self._moved = now
         return NOTHING
 
     def _arrays(self) -> list[ZarrArray]:
@@ -153,21 +151,20 @@ class ZarrTail(StreamSource):
             return min(stop, max(self._settled, start))
         for array in self._arrays():
             if stop > start:
-                stop = start + _leading_trusted(
-                    array.holds_data(start, stop), start, array.chunks[0]
-                )
+                holds_data = array.holds_data(start, stop)
+                stop = start + _leading_trusted(holds_data, start, array.chunks[0])
         return stop
 
     def _last_data(self, array: ZarrArray) -> int:
         """One past the last row up to which all of the array's columns of chunks have data."""
-        step, stop = max(array.chunks[0], 2**16), array.shape[0]
+        step, stop = max(array.chunks[0], _SCAN_ROWS), array.shape[0]
         ends = None
         while stop > self._next and (ends is None or not ends.all()):
             start = max(stop - step, self._next)
-            found = (array.holds_data(start, stop) * np.arange(start + 1, stop + 1)[:, None]).max(
-                axis=0
-            )
-            ends, stop = found if ends is None else np.maximum(ends, found), start
+            row_ends = np.arange(start + 1, stop + 1)[:, None]
+            found = np.where(array.holds_data(start, stop), row_ends, 0).max(axis=0)
+            ends = found if ends is None else np.maximum(ends, found)
+            stop = start
         return 0 if ends is None else int(ends.min())
 
 

@@ -70,11 +70,13 @@ class Checkpoint:
 
 def _identity(settings: FitSettings, samples: Samples, random_state: int | None) -> dict[str, Any]:
     """No path is among these, so data may move. Its content is compared on the first pass."""
-    sizes, start = settings.sizes, document.as_json(schema.START.encode(settings.start)).encode()
+    sizes = settings.sizes
+    n_components: int | str = sizes[0]
+    if len(sizes) > 1:
+        n_components = f"{sizes[0]} to {sizes[-1]} by {sizes[1] - sizes[0]}"
+    start = document.as_json(schema.START.encode(settings.start)).encode()
     return {
-        "n_components": sizes[0]
-        if len(sizes) == 1
-        else f"{sizes[0]} to {sizes[-1]} by {sizes[1] - sizes[0]}",
+        "n_components": n_components,
         "covariance_type": ", ".join(kind.name for kind in settings.kinds),
         "criterion": settings.criterion,
         "resolution": "auto" if settings.resolution is None else settings.resolution.tolist(),

@@ -60,23 +60,21 @@ def to_document(saved: Saved) -> Document:
 
 def parameter_entries(mixture: Gaussians | None) -> dict[str, Any]:
     """The parameters as plain lists in scikit-learn's shapes, which other programs may read."""
-    box = mixture and mixture.background
-    return {
-        "covariance_type": mixture and mixture.kind.name,
-        "weights": mixture and mixture.weights.tolist(),
-        "means": mixture and mixture.means.tolist(),
-        "covariances": mixture and mixture.kind.compact(mixture.covariances).tolist(),
-    } | (
-        {
-            "background": {
-                "weight": box.weight,
-                "centre": box.centre.tolist(),
-                "widths": box.widths.tolist(),
-            }
+    if mixture is None:
+        return dict.fromkeys(["covariance_type", "weights", "means", "covariances"])
+    entries: dict[str, Any] = {
+        "covariance_type": mixture.kind.name,
+        "weights": mixture.weights.tolist(),
+        "means": mixture.means.tolist(),
+        "covariances": mixture.kind.compact(mixture.covariances).tolist(),
+    }
+    if box := mixture.background:
+        entries["background"] = {
+            "weight": box.weight,
+            "centre": box.centre.tolist(),
+            "widths": box.widths.tolist(),
         }
-        if box
-        else {}
-    )
+    return entries
 
 
 def _parameters(entries: Document) -> Gaussians:

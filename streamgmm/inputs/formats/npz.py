@@ -32,9 +32,8 @@ def open_path(path: str, selection: Selection) -> Grid:
         named = remote.reading(path, load) if remote.is_url(path) else load()
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise ValueError(f"{name} is not a whole .npz file: {error}") from None
-    if {"format", "shape", "data"} <= set(named) and {"indptr", "row", "coords", "offsets"} & set(
-        named
-    ):
+    keys = set(named)  # as scipy.sparse.save_npz names them
+    if keys >= {"format", "shape", "data"} and keys & {"indptr", "row", "coords", "offsets"}:
         raise ValueError(f"{name} holds a sparse matrix, but dense data is required.")
     if list(named) == ["arr_0"]:  # saved with no name
         grid = numpy.open_object(named["arr_0"], selection, name)
@@ -47,9 +46,10 @@ def open_path(path: str, selection: Selection) -> Grid:
 def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
     """The header is looked at first: it may promise a pickle, or more than the member holds."""
     with archive.open(member) as file:
-        is_first_version = np.lib.format.read_magic(file) == (1, 0)
-        read = np.lib.format.read_array_header_1_0
-        shape, _, dtype = (read if is_first_version else np.lib.format.read_array_header_2_0)(file)
+        if np.lib.format.read_magic(file) == (1, 0):
+            shape, _, dtype = np.lib.format.read_array_header_1_0(file)
+        else:
+            shape, _, dtype = np.lib.format.read_array_header_2_0(file)
         if dtype.hasobject:
             return np.broadcast_to(np.array(None), shape)
         if math.prod(shape) * dtype.itemsize > member.file_size:

@@ -47,13 +47,11 @@ def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) 
     load = cache(partial(_coordinates, node))
     grid = datasets.Dataset(name, variables, coordinates & set(dims), load).source(selection)
     chosen = {each.name: found[each.name] for each in grid.variables if each.name in found}
-    if zeroed := [
-        k for k, a in chosen.items() if a.metadata.zarr_format == 2 and a.fill_value == 0
-    ]:
-        note = (
-            f"Zeros in {listing(zeroed)} of {name} are missing, as in xarray: 0 is the fill value."
+    zeroed = [k for k, a in chosen.items() if a.metadata.zarr_format == 2 and a.fill_value == 0]
+    if zeroed:
+        grid.notes += (
+            f"Zeros in {listing(zeroed)} of {name} are missing, as in xarray: 0 is the fill value.",
         )
-        grid.notes += (note,)
     return grid
 
 

@@ -17,11 +17,9 @@ _SKIP_BYTES = 2**20
 _IDLE_LINE = 0xFF  # the noise of a serial line
 # What a file that is no table may start with, and what to say of it.
 _NOT_TEXT = {
-    (
-        b"\x1f\x8b",
-        b"\xfd7zXZ",
-        b"PK\x03\x04",
-    ): "compressed, or a spreadsheet. Give it as a file of its own",
+    (b"\x1f\x8b", b"\xfd7zXZ", b"PK\x03\x04"): (
+        "compressed, or a spreadsheet. Give it as a file of its own"
+    ),
     (b"\x28\xb5\x2f\xfd", b"7z\xbc\xaf", b"Rar!\x1a", b"\x04\x22\x4d\x18"): (
         "compressed by zstd, 7-Zip, RAR or LZ4. Unpack it first"
     ),
@@ -35,6 +33,7 @@ _NOT_TEXT = {
     ),
     (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "a web page or XML, and not a table",
 }
+_DAMAGE = EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -126,11 +125,5 @@ class Utf8Stream:
     def _guarded(self, action: Any, argument: int) -> Any:
         try:
             return action(argument)
-        except (
-            EOFError,
-            zlib.error,
-            lzma.LZMAError,
-            zipfile.BadZipFile,
-            gzip.BadGzipFile,
-        ) as error:
+        except _DAMAGE as error:
             raise ValueError(f"{self._name} is damaged or cut short: {error}") from error

@@ -98,8 +98,10 @@ class JsonReader(JsonRecords):
 
 def _fault(line: int, error: ValueError) -> Fault:
     why = str(error).rstrip(".")
-    return Fault(line, why[3:] if why[:3] == "it " else f"will not do: {why}")
+    return Fault(line, why.removeprefix("it ") if why.startswith("it ") else f"will not do: {why}")
 
 
 def as_text(value: Any) -> str:
-    return value if isinstance(value, str) else "" if value is None else json.dumps(value)
+    if value is None:
+        return ""
+    return value if isinstance(value, str) else json.dumps(value)

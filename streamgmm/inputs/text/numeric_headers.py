@@ -10,7 +10,8 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.inputs.text.dialect import NUMBER, plain_number
 
-_FEW_ROWS, _LEAST_ROWS = 3, 5  # below it, to show a header, and to raise a doubt
+_ROWS_TO_TELL = 3  # below the first: with fewer, it is data
+_ROWS_TO_DOUBT = 5  # with fewer, one sign of a header is too likely by chance
 _FAR = 10  # times the range of a column
 _LONG_RUN = 6  # so many rising values are regular even in uneven steps
 _YEARS = 1800, 2200
@@ -36,7 +37,7 @@ def is_header(first: list[str], below: Sequence[list[str]], has_labels: bool) ->
     numbers above fractions, or far from them. Both signs make a header, and one makes a doubt.
     A table that ``has_labels`` seldom lacks a header, so it takes less there.
     """
-    if len(below) < _FEW_ROWS or len(set(first)) < len(first):
+    if len(below) < _ROWS_TO_TELL or len(set(first)) < len(first):
         return False
     names, rows = _values(first), np.array([_values(row) for row in below])
     if not np.isfinite(names).all() or not np.isfinite(rows).any(axis=0).all():
@@ -51,7 +52,7 @@ def is_header(first: list[str], below: Sequence[list[str]], has_labels: bool) ->
     if is_regular and (is_far or (is_whole and (beyond > high - low).all())):
         return True
     is_unlike = (is_far or (is_whole and has_labels)) if len(names) > 1 else (is_far and is_whole)
-    return None if (is_regular or is_unlike) and len(rows) >= _LEAST_ROWS else False
+    return None if (is_regular or is_unlike) and len(rows) >= _ROWS_TO_DOUBT else False
 
 
 def _values(cells: list[str]) -> Array:

@@ -63,12 +63,15 @@ class JsonRecords:
 
     def table(self, rows: list[list[float]]) -> Array:
         """Of what ``values`` gave. The rows from before a feature was added lack it."""
-        width, at = len(self._keys), None if self._selection.weight_column is None else -1
+        width = len(self._keys)
         if rows and len(rows[0]) < width:
-            rows = [
-                row[:at] + [math.nan] * (width - len(row)) + row[len(row[:at]) :] for row in rows
-            ]
+            rows = [self._widened(row) for row in rows]
         return np.array(rows, float).reshape(len(rows), width)
+
+    def _widened(self, row: list[float]) -> list[float]:
+        """With gaps for the features that it lacks. A weight stays last."""
+        gaps = [math.nan] * (len(self._keys) - len(row))
+        return row + gaps if self.weight_name is None else row[:-1] + gaps + row[-1:]
 
     def values(self, fields: dict[str, Any]) -> list[float]:
         if not self._keys:
@@ -85,7 +88,8 @@ class JsonRecords:
         except KeyError:
             respelled = {plain_name(key): value for key, value in fields.items()}
             row = [fields.get(key, respelled.get(plain_name(key))) for key in self._keys]
-            if all(value is None for value in row[: len(row) - bool(self.weight_name)]):
+            features = row[:-1] if self.weight_name else row
+            if all(value is None for value in features):
                 raise ValueError(f"it has none of {listing(self._keys)}; {_OTHER_FIELDS}") from None
         return [
             value if type(value) is float else self._number(key, value)

@@ -25,7 +25,8 @@ from streamgmm.inputs.text.dialect import (
 )
 from streamgmm.inputs.text.heading import Table
 
-_MOST_FIELDS = 40_000  # that are examined, though never fewer than a few lines
+_SAMPLE_LINES = 50  # that decide the delimiter
+_MOST_CHARACTERS = 320_000  # that are examined, though never fewer lines than those
 _DELIMITERS = "\t", ";", "|", ","
 _OTHER = {",": ".", ".": ","}
 
@@ -58,7 +59,8 @@ def _sniffed(lines: Sequence[str], name: str, selection: Selection) -> Dialect:
     filled = [(i, line) for i, line in numbered if line.strip(' \t\xa0,;|"\x1a')]
     plain = [(i, line) for i, line in filled if not line.lstrip().startswith("#")]
     body = plain if any(re.search(r"\d", line) for _, line in plain) else filled
-    body = body[: max(50, _MOST_FIELDS * 8 // max((len(line) for _, line in body[:50]), default=1))]
+    longest = max((len(line) for _, line in body[:_SAMPLE_LINES]), default=1)
+    body = body[: max(_SAMPLE_LINES, _MOST_CHARACTERS // longest)]
     decimal = selection.decimal or selection.remembered.get("decimal")
     delimiter = _delimiter([line for _, line in body], decimal)
     rows = [Line(i, split(line, delimiter)) for i, line in body]
@@ -68,7 +70,8 @@ def _sniffed(lines: Sequence[str], name: str, selection: Selection) -> Dialect:
     width = _usual([len(row.fields) for row in reversed(with_numbers)])
     check_features(width - 1)
     table = [row for row in with_numbers if len(row.fields) == width]
-    cells = [[row.fields[j] for row in table[len(table) > 2 :]] for j in range(width)]
+    typical = table[1:] if len(table) > 2 else table  # the first may be a header with numbers
+    cells = [[row.fields[j] for row in typical] for j in range(width)]
     present = [
         [cell for cell in column if cell.casefold() not in MISSING_WORDS] for column in cells
     ]
@@ -82,9 +85,20 @@ def _sniffed(lines: Sequence[str], name: str, selection: Selection) -> Dialect:
         raise ValueError(f"{name} has no rows of numbers.")
     decimal, grouped = _notation(data, numeric, delimiter, selection, name)
     required = max(j + 1 for j in range(width) if any(cells[j]) or names[j] or j == 0)
-    blank = [not column for column in present]
-    form = delimiter, decimal, names, any(names), numeric, blank, required, skip, missing
-    return Dialect(*form, grouped, units, notes)
+    return Dialect(
+        delimiter=delimiter,
+        decimal=decimal,
+        names=names,
+        named=any(names),
+        numeric=numeric,
+        blank=[not column for column in present],
+        required=required,
+        skip=skip,
+        missing=missing,
+        grouped=grouped,
+        units=units,
+        notes=notes,
+    )
 
 
 def _is_numeric(column: list[str], missing: list[str]) -> bool:
@@ -99,7 +113,7 @@ def _usual(counts: list[int]) -> int:
 
 def _delimiter(lines: list[str], decimal: str | None) -> str:
     """The first delimiter that most lines with digits have, and that sets numbers free."""
-    sample = [line for line in lines if re.search(r"\d", line)][-50:]
+    sample = [line for line in lines if re.search(r"\d", line)][-_SAMPLE_LINES:]
 
     def digits_freed(delimiter: str) -> int:
         rows = [split(line, delimiter) for line in sample]

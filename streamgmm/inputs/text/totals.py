@@ -18,7 +18,9 @@ SUMMARY = (
     r"|s\.?d|std?\.? ?dev|std|standard deviation|variance)[\s:.*]*$"
 )
 LABEL = rf"{SUMMARY}|\b({_TOTAL})\b|^(all|overall|world)\b"
-_ROUNDING = {True: 1e-3, False: 1e-4}  # with a label, and with none
+# How far a rounded total may be from the sum, as a share of it.
+_LABELLED_TOLERANCE = 1e-3
+_UNLABELLED_TOLERANCE = 1e-4
 _FEW_ROWS = 3  # of which the next may be the sum by chance
 _TELLING_DIGITS = 4
 _MOST_LOOKED_AT = 100  # labels that sum nothing; past these, it is the name of a category
@@ -57,9 +59,10 @@ class Totals:
                 totals = replace(
                     totals.without([line]), earlier=totals.sums, n_earlier=totals.n_rows
                 )
-                start += line in lines[start : start + 1]
+                if line in lines[start : start + 1]:  # it parsed as a row, which is not to be added
+                    start += 1
             else:
-                doubted = totals.doubted + (line,) * is_summary
+                doubted = (*totals.doubted, line) if is_summary else totals.doubted
                 totals = replace(totals, doubted=doubted, n_unmatched=totals.n_unmatched + 1)
         return totals._adding(table[start:])
 
@@ -81,7 +84,7 @@ class Totals:
         if n_since == 1 and self.dropped and np.array_equal(values, since):
             return True
         options = [sums for sums, n in ((self.sums, self.n_rows), (since, n_since)) if n > 1]
-        matches = (np.isclose(values, each, rtol=_ROUNDING[True], atol=0) for each in options)
+        matches = (np.isclose(values, each, rtol=_LABELLED_TOLERANCE, atol=0) for each in options)
         return any((each & (values != 0)).any() for each in matches)
 
     def ends_in_total(self, last: Array) -> bool:
@@ -89,7 +92,8 @@ class Totals:
         known = np.isfinite(last)
         if self.n_rows <= _FEW_ROWS + 1 or not last[known].any():
             return False
-        return bool(np.allclose(2 * last[known], self.sums[known], rtol=_ROUNDING[False], atol=0))
+        twice = 2 * last[known]  # as the sums include it
+        return bool(np.allclose(twice, self.sums[known], rtol=_UNLABELLED_TOLERANCE, atol=0))
 
     def closing_lines(self, table: Array, lines: Array) -> list[int]:
         """Of the rows just added, those that are summaries if no other follows them."""

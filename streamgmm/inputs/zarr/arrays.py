@@ -19,6 +19,8 @@ from streamgmm.inputs import cf, remote
 from streamgmm.inputs.variables import StoredArray
 from streamgmm.inputs.zarr.chunks import are_plain, read_chunks
 
+_BASE64_FLOAT_LENGTH = 12  # xarray writes a fill value as the base64 of its eight bytes
+
 
 class RetryingStore(FsspecStore):
     """Retries each request on its own: of a block's many requests, one may always fail."""
@@ -52,9 +54,8 @@ class ZarrArray(StoredArray):
         while hasattr(store, "_store"):
             store = store._store
         kind = type(store).__name__
-        in_process = kind == "MemoryStore" or "memory" in str(
-            getattr(getattr(store, "fs", ""), "protocol", "")
-        )
+        protocol = getattr(getattr(store, "fs", None), "protocol", "")
+        in_process = kind == "MemoryStore" or "memory" in str(protocol)
         self.portable = not in_process and kind != "ZipStore"
         self.remote = self.portable and not isinstance(store, LocalStore)
 
@@ -158,9 +159,8 @@ def shifted(box: tuple[slice, ...], outer: Sequence[slice]) -> tuple[slice, ...]
 
 def dimension_names(array: zarr.Array[Any]) -> tuple[str, ...] | None:
     """The names that xarray, or format 3 itself, gave the dimensions."""
-    names: Any = getattr(array.metadata, "dimension_names", None) or array.attrs.get(
-        "_ARRAY_DIMENSIONS"
-    )
+    own = getattr(array.metadata, "dimension_names", None)
+    names: Any = own or array.attrs.get("_ARRAY_DIMENSIONS")
     return tuple(names) if names and all(names) else None
 
 
@@ -168,9 +168,10 @@ def _attributes(array: zarr.Array[Any]) -> dict[str, Any]:
     """As xarray finds them. In format 2 it keeps ``_FillValue`` as the array's fill value."""
     attributes: dict[str, Any] = dict(array.attrs)
     if isinstance(fill := attributes.get("_FillValue"), str) and array.dtype.kind == "f":
-        attributes["_FillValue"] = (
-            float(fill) if len(fill) != 12 else struct.unpack("<d", base64.b64decode(fill))[0]
-        )
+        if len(fill) == _BASE64_FLOAT_LENGTH:
+            attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
+        else:
+            attributes["_FillValue"] = float(fill)
     if array.metadata.zarr_format == 2 and dimension_names(array) and array.fill_value is not None:
         attributes["_FillValue"] = array.fill_value
     return attributes
