@@ -73,7 +73,7 @@ def batch_settings(
     _choice(arguments, "warm_start", (True, False))
     if not isinstance(arguments["verbose"], bool | np.bool_):
         whole(arguments, "verbose", 0)
-    _stream_options(arguments)
+    _stream_options(arguments)  # unused by fit, which still refuses bad values
     checked_output(arguments["output"])
     return FitSettings(
         sizes,
@@ -108,8 +108,10 @@ def fixed_of(arguments: dict[str, Any], n_features: int) -> Fixed | None:
 def check_streams(arguments: dict[str, Any], extras: Extras = NO_EXTRAS) -> None:
     """Refuse what only ``fit`` can do."""
     asked = [name for name in ("prior", "background", "fixed") if arguments[name]]
-    for name in asked + ["labels"] * extras.has_labels:
-        raise ValueError(f"A stream does not support {name}. Use fit, or leave it out.")
+    if extras.has_labels:
+        asked.append("labels")
+    if asked:
+        raise ValueError(f"A stream does not support {asked[0]}. Use fit, or leave it out.")
 
 
 def stream_settings(
@@ -118,10 +120,10 @@ def stream_settings(
     """``ongoing`` is the stream or the fit to go on from."""
     sizes, kinds = _sizes(arguments["n_components"]), _kinds(arguments["covariance_type"])
     checked_policy(arguments["missing"])
-    check_streams(
-        arguments | {"background": True} if getattr(ongoing, "background", None) else arguments
-    )
-    start, state = Start(), arguments["random_state"]
+    if isinstance(ongoing, Gaussians) and ongoing.background:
+        arguments = arguments | {"background": True}
+    check_streams(arguments)
+    start = Start()
     if ongoing is not None:
         k, kind = _check_continues(ongoing, sizes, kinds, "partial_fit"), ongoing.kind
     elif len(sizes) > 1 or len(kinds) > 1:
@@ -132,19 +134,19 @@ def stream_settings(
     else:
         k, kind, start = sizes[0], kinds[0], _start(arguments, sizes, kinds, n_features)
     check_model_size(k, n_features, kind)
-    # Unseeded streams share one seed: the model is to depend on the stream alone.
-    seed = (
-        ongoing.seed
-        if isinstance(ongoing, StreamSettings)
-        else 0
-        if state is None
-        else _seed(state)
-    )
+    if isinstance(ongoing, StreamSettings):
+        seed = ongoing.seed
+    elif arguments["random_state"] is None:
+        seed = 0  # the model is to depend on the stream alone
+    else:
+        seed = _seed(arguments["random_state"])
     ridge = checked_ridge(arguments["reg_covar"])
     resolution = _resolution(arguments["resolution"], n_features)
-    options = *_stream_options(arguments), seed, resolution
+    half_life, update_every = _stream_options(arguments)
     is_timed = is_duration(arguments["half_life"])
-    settings = StreamSettings(k, n_features, kind, ridge, *options, is_timed=is_timed)
+    settings = StreamSettings(
+        k, n_features, kind, ridge, half_life, update_every, seed, resolution, is_timed=is_timed
+    )
     if isinstance(ongoing, StreamSettings):
         settings = replace(settings, most_rows=ongoing.most_rows, extras=ongoing.extras)
     return settings, start
@@ -251,13 +253,11 @@ def _start(
             raise ValueError("precisions_init needs a fixed covariance_type.")
         precisions = checked_covariances(precisions, "precisions_init", kind, k, d)
         covariances = 1 / precisions if kind.diagonal else _inverse(precisions)
-    return Start(
-        None
-        if weights is None
-        else checked_weights(weights, "weights_init", k, arguments["background"]),
-        None if means is None else checked_array(means, "means_init", (k, d)),
-        covariances,
-    )
+    if weights is not None:
+        weights = checked_weights(weights, "weights_init", k, arguments["background"])
+    if means is not None:
+        means = checked_array(means, "means_init", (k, d))
+    return Start(weights, means, covariances)
 
 
 def _inverse(precisions: Any) -> Any:

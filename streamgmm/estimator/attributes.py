@@ -28,8 +28,9 @@ def _assignable(getter: Callable[[Any], Any]) -> Any:
 
     def get(self: FittedAttributes) -> Any:
         edits = self._edits
-        is_held = edits is not None and edits.state is self._state and name in edits.values
-        return edits.values[name] if edits and is_held else getter(self)
+        if edits is not None and edits.state is self._state and name in edits.values:
+            return edits.values[name]
+        return getter(self)
 
     def assign(self: FittedAttributes, value: Any) -> None:
         with self._writer_lock:
@@ -92,7 +93,7 @@ class FittedAttributes(Locked):
 
     @property
     def _unedited_state(self) -> State:
-        """For reading attributes. Edits may be half done, so they wait, unless they are all."""
+        """For reading attributes. Edits may be half done, so they wait if there is a state."""
         state = self._state
         return self._fitted_state if state is None else state
 

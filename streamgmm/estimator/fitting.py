@@ -34,7 +34,8 @@ def fit(
     settings = batch_settings(arguments, samples.n_features, warm, extras_of(samples))
     if checkpoint := checkpoint_for(arguments, settings, samples, schema.FIT_STATE):
         settings = checkpoint.settings
-    reader, names = Reader(samples, settings.missing), samples.features or range(samples.n_features)
+    reader = Reader(samples, settings.missing)
+    names = samples.features or range(samples.n_features)
     with (
         single_threaded_blas(),
         threads(n_local_threads()),
@@ -53,9 +54,9 @@ def fit(
     if summary.stopped_short and settings.max_iter:
         message = f"The fit did not converge: {summary.stopped_short}. Raise max_iter or tol."
         warn(message, ConvergenceWarning)
-    for remark in filter(
-        None, [range_end_remark(len(mixture), settings.sizes), *summary.remarks(samples.features)]
-    ):
+    if remark := range_end_remark(len(mixture), settings.sizes):
+        warn(remark)
+    for remark in summary.remarks(samples.features):
         warn(remark)
     return BatchState(
         mixture,
@@ -71,9 +72,8 @@ def checkpoint_for(
 ) -> Checkpoint | None:
     if arguments["checkpoint"] is None:
         return None
-    seed = (
-        int(arguments["random_state"]) if isinstance(arguments["random_state"], Integral) else None
-    )
+    random_state = arguments["random_state"]
+    seed = int(random_state) if isinstance(random_state, Integral) else None
     return Checkpoint(arguments["checkpoint"], settings, samples, seed, codec)
 
 

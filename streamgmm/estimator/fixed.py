@@ -33,14 +33,15 @@ def checked_fixed(asked: Any, start: Start, kind: CovarianceType) -> Fixed | Non
                 f"fixed[{name!r}] must be 'all' or list some of 0 to {k - 1}, not {which!r}."
             )
         marks[indices.astype(int), j] = True
-    if marks[:, 2].any() != marks[:, 2].all() and k and kind != kind.untied:
+    in_weights, _, in_covariances = marks.T
+    if in_covariances.any() and not in_covariances.all() and kind != kind.untied:
         raise ValueError(
             f"With covariance_type={kind.name!r} the components share part of their covariances. "
             "So fixed can hold all of those, or none."
         )
-    if start.weights is not None and not (start.weights[marks[:, 0]] > 0).all():
+    if start.weights is not None and not (start.weights[in_weights] > 0).all():
         raise ValueError("A fixed weight must be positive.")
-    held = np.empty(0) if start.covariances is None else start.covariances[marks[:, 2]]
+    held = np.empty(0) if start.covariances is None else start.covariances[in_covariances]
     if kind.tied and np.diff(held, axis=0).any():
         raise ValueError(f"With covariance_type={kind.name!r}, fixed covariances must be equal.")
     return Fixed(marks, values) if marks.any() else None

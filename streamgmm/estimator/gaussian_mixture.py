@@ -265,10 +265,10 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             warn(f"{type(self).__name__}.{name} is never called: steps of EM are no methods here.")
         with self._writer_lock:
             warm = self.mixture_ if self.warm_start and self.__sklearn_is_fitted__() else None
-            samples = (
-                samples_for(warm, X, sample_weight) if warm else _first_samples(X, sample_weight)
-            )
-            start = gaussians_of(warm) if warm else None
+            if warm:
+                samples, start = samples_for(warm, X, sample_weight), gaussians_of(warm)
+            else:
+                samples, start = _first_samples(X, sample_weight), None
             self._state = fitting.fit(samples, self._arguments, start, console)
         return self
 
@@ -430,13 +430,12 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             random_state=fitted.random_state,
         )
         state = given(gaussians_of(mixture), mixture.features, n_samples)
+        has_converged = getattr(fitted, "converged_", True)
         summary = replace(
             state.summary,
             log_likelihood=float(getattr(fitted, "lower_bound_", -np.inf)),
             n_iter=int(getattr(fitted, "n_iter_", 0)),
-            stopped_short=None
-            if getattr(fitted, "converged_", True)
-            else "scikit-learn's fit did not",
+            stopped_short=None if has_converged else "scikit-learn's fit did not",
         )
         estimator._state = state._replace(summary=summary)
         return estimator

@@ -267,7 +267,7 @@ class Inference(FittedAttributes):
             raise ValueError(f"n_samples must be at least 1, not {n_samples}.")
         rng = state if isinstance(state, np.random.Generator) else check_random_state(state)
         counts = rng.multinomial(n_samples, gaussians.all_weights / gaussians.all_weights.sum())
-        labels = [*range(len(gaussians)), NO_LABEL][: len(counts)]
+        labels = [*range(len(gaussians)), NO_LABEL][: len(counts)]  # the last is a background's
         return gaussians.draw(counts, rng), np.repeat(labels, counts)
 
     def to_sklearn(self) -> Any:

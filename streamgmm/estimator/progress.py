@@ -10,6 +10,7 @@ from typing import Any
 from streamgmm.batch.fit import PassEvent, ProgressListener
 
 _QUIET_SECONDS = 10  # after which a pass gets a line whatever the interval
+_LONG_SECONDS = 30  # after which a pass that is still running gets one
 
 
 class _Reporter(ProgressListener):
@@ -33,7 +34,7 @@ class _Lines(_Reporter):
 
     def _advance(self, fraction: float) -> None:
         self._done += fraction
-        if time.monotonic() > self._last + 3 * _QUIET_SECONDS:
+        if time.monotonic() > self._last + _LONG_SECONDS:
             self._say(f"{self._heading}: {self._done:.0%}")
 
     def passed(self, event: PassEvent) -> None:
@@ -68,11 +69,9 @@ class _Bar(_Reporter):
 
     def _advance(self, fraction: float) -> None:
         self._done += fraction
-        rate = (
-            _rate(self._done * self._n_rows, time.perf_counter() - self._began)
-            if self._n_rows and self._is_pass
-            else ""
-        )
+        rate = ""
+        if self._n_rows and self._is_pass:
+            rate = _rate(self._done * self._n_rows, time.perf_counter() - self._began)
         self._bar.update(self._task, completed=self._done, figures=rate + self._likelihood)
 
     def passed(self, event: PassEvent) -> None:

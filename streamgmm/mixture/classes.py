@@ -459,11 +459,10 @@ class Mixture:
         return self._features == other._features and self._has_parameters_of(other)
 
     def _has_parameters_of(self, other: Mixture) -> bool:
+        # The packed lines after the components' are those of a background.
+        backgrounds = [each._gaussians.packed[each.n_components :] for each in (self, other)]
         pairs = (
-            (
-                self._gaussians.packed[self.n_components :],
-                other._gaussians.packed[other.n_components :],
-            ),
+            backgrounds,
             (self.weights, other.weights),
             (self.means, other.means),
             (self.covariances, other.covariances),

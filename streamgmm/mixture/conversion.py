@@ -34,9 +34,10 @@ def from_attributes(
 ) -> Gaussians:
     """From scikit-learn's attributes, as people assign them. One of the ``SHAPES`` is enough."""
     forms = [name for name in SHAPES if name in given]
-    if absent := [name for name in ("weights_", "means_") if name not in given] + (
-        [] if forms else ["covariances_"]
-    ):
+    absent = [name for name in ("weights_", "means_") if name not in given]
+    if not forms:
+        absent.append("covariances_")
+    if absent:
         raise ValueError(f"The model has no {' or '.join(absent)} yet.")
     weights, means = (checked_array(given[name], name) for name in ("weights_", "means_"))
     if means.ndim != 2 or weights.shape != means.shape[:1]:

@@ -41,7 +41,9 @@ def _stacked(table: Table) -> Table:
     for key, *cells in table[1:]:
         parts = ([*_BREAK.split(cell, 1), ""][:2] for cell in cells)
         upper, lower = zip(*parts, strict=True)
-        lines += [[key, *upper], ["", *lower]][: 1 + any(lower)]
+        lines.append([key, *upper])
+        if any(lower):
+            lines.append(["", *lower])
     return lines
 
 
@@ -52,5 +54,6 @@ def _long(table: Table, n_keys: int) -> Table:
     for row in body:
         for j in range(n_keys, len(row)):
             keys = row[:n_keys] if j == n_keys else [""] * n_keys
-            lines += [[*keys, header[j], row[j]]] * bool(row[j])
+            if row[j]:
+                lines.append([*keys, header[j], row[j]])
     return lines

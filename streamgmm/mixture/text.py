@@ -14,6 +14,7 @@ from streamgmm.mixture.layout import aligned, either_way, fitting
 
 _LONGEST_NAME = 40
 _MOST_COMPONENTS, _MOST_FEATURES, _REPR_WIDTH = 20, 40, 80
+_MOST_HTML_COMPONENTS, _MOST_HTML_FEATURES = 64, 12
 
 
 def printable(text: str) -> str:
@@ -21,17 +22,18 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
-def _shortened(name: str) -> str:
+def shortened(name: str) -> str:
+    """A name from the data, made fit for a table or a label."""
     name = printable(name)
     return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
 
 
 def with_unit(name: str, unit: str | None) -> str:
-    return f"{_shortened(name)} ({_shortened(str(unit))})" if unit else _shortened(name)
+    return f"{shortened(name)} ({shortened(str(unit))})" if unit else shortened(name)
 
 
 def feature_labels(features: Sequence[str] | None, n_features: int) -> list[str]:
-    return [_shortened(name) for name in features or [f"x{j}" for j in range(n_features)]]
+    return [shortened(name) for name in features or [f"x{j}" for j in range(n_features)]]
 
 
 def mean_and_sd(mean: float, sd: float) -> str:
@@ -48,22 +50,13 @@ def mean_and_sd(mean: float, sd: float) -> str:
 def component_table(mixture: Gaussians, features: Sequence[str] | None) -> list[list[str]]:
     """A header, then each component's index, mixing weight and mean ± sd of every feature."""
     sds = np.sqrt(variances_of(mixture.covariances))
-    return (
-        [["", "weight", *feature_labels(features, mixture.n_features)]]
-        + [
-            [
-                str(k),
-                f"{weight:.4f}" if weight >= 1e-3 else f"{weight:.1e}",
-                *map(mean_and_sd, mixture.means[k], sds[k]),
-            ]
-            for k, weight in enumerate(mixture.weights)
-        ]
-        + [
-            ["-1", f"{box.weight:.4f}", *map(_span, box.centre, box.widths)]
-            for box in [mixture.background]
-            if box
-        ]
-    )
+    table = [["", "weight", *feature_labels(features, mixture.n_features)]]
+    for k, weight in enumerate(mixture.weights):
+        shown = f"{weight:.4f}" if weight >= 1e-3 else f"{weight:.1e}"
+        table.append([str(k), shown, *map(mean_and_sd, mixture.means[k], sds[k])])
+    if box := mixture.background:
+        table.append(["-1", f"{box.weight:.4f}", *map(_span, box.centre, box.widths)])
+    return table
 
 
 def _span(centre: float, width: float) -> str:
@@ -73,15 +66,20 @@ def _span(centre: float, width: float) -> str:
 
 def title(mixture: Gaussians) -> str:
     k, d = mixture.means.shape
+    background = ", and a background" if mixture.background else ""
     return (
         f"Mixture of {k} Gaussian{'s' * (k > 1)} in {d} feature{'s' * (d > 1)}, "
-        f"{mixture.kind.name} covariance{', and a background' * bool(mixture.background)}"
+        f"{mixture.kind.name} covariance{background}"
     )
 
 
 def _abridged(table: list[list[str]], rows: int, columns: int) -> list[list[str]]:
-    table = [row[: columns + 2] + ["…"] * (len(row) > columns + 2) for row in table]
-    return table[: rows + 1] + [["…"] * len(table[0])] * (len(table) > rows + 1)
+    """To so many components and features. The header, the index and the weight are extra."""
+    if len(table[0]) > columns + 2:
+        table = [[*row[: columns + 2], "…"] for row in table]
+    if len(table) > rows + 1:
+        table = [*table[: rows + 1], ["…"] * len(table[0])]
+    return table
 
 
 def as_text(mixture: Gaussians, features: Sequence[str] | None) -> str:
@@ -95,7 +93,8 @@ def as_text(mixture: Gaussians, features: Sequence[str] | None) -> str:
 
 
 def as_html(mixture: Gaussians, features: Sequence[str] | None) -> str:
-    header, *body = _abridged(component_table(mixture, features), 64, 12)
+    whole = component_table(mixture, features)
+    header, *body = _abridged(whole, _MOST_HTML_COMPONENTS, _MOST_HTML_FEATURES)
 
     def line(cells: list[str], tag: str) -> str:
         return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
