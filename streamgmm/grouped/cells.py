@@ -43,9 +43,8 @@ class FitCells:
             if self._may_be_easy(n, d):
                 self._put_easy(maps, cells)
             for i in np.flatnonzero(maps["status"]).tolist():
-                outcome = self.recipe.from_last(self.last[i] if self.last else None).fit(
-                    cells.block(i)
-                )
+                recipe = self.recipe.from_last(self.last[i] if self.last else None)
+                outcome = recipe.fit(cells.block(i))
                 if isinstance(outcome, Fault):
                     outcome = Failure.of(outcome.status)
                 mapping.put(maps, i, Group(i, outcome))
@@ -76,10 +75,9 @@ class FitCells:
         tol = exact_tolerance(settings)
         found = easy_fits(tables, k, kind, settings.ridge, settings.resolution, rng, tol)
         easy = np.flatnonzero(np.isfinite(found.log_likelihood))
-        packed, weights = (
-            found.packed[easy],
-            weights if len(easy) == len(weights) else weights[easy],
-        )
+        packed = found.packed[easy]
+        if len(easy) < len(weights):  # else spare the copy
+            weights = weights[easy]
         offsets = packed[..., MEAN : MEAN + d] - tables.means[easy, None]
         keys = np.round(offsets / np.sqrt(tables.variances[easy, None]), 6)
         order = np.lexsort(np.moveaxis(keys, 2, 0)[::-1])  # as ``in_standard_order`` has it

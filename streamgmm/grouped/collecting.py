@@ -23,6 +23,7 @@ from streamgmm.inputs.source import Block
 
 _UNSORTED = 0.25  # of the room, for blocks that are yet to be parted by key
 _LEAST_CAP = 1024  # rows that a group may always keep
+_LEAST_SURVEYED = 20  # rows for each component in a group's sample, however low the cap
 
 
 class KeyedRows(NamedTuple):
@@ -42,9 +43,8 @@ class KeyedWork(Work):
         assert block.keys is not None
         n, (codes, keys), mark = len(block.locations), block.keys.distinct(), 0
         if self.fingerprinted:
-            marks = np.array(
-                [*(zlib.crc32(repr(identity(key)).encode()) for key in keys), 0], float
-            )
+            hashes = [zlib.crc32(repr(identity(key)).encode()) for key in keys]
+            marks = np.array([*hashes, 0], float)  # the last is for a row with no key
             mark = fingerprint(np.c_[block.locations, marks[codes]], block.weights)
         tally = Tally(n, fingerprint=mark, absent_chunks=block.absent_chunks)
         rows = KeyedRows(
@@ -120,7 +120,7 @@ class Collect:
         settings = self.recipe.settings
         job = survey_job(settings, len(self.recipe.features), settings.seed)
         has_ladder = cap >= 2 * LEAST_RISE * job.size
-        job = replace(job, size=min(job.size, max(cap, 20 * settings.sizes[-1])))
+        job = replace(job, size=min(job.size, max(cap, _LEAST_SURVEYED * settings.sizes[-1])))
         surveys = [each for each in parts if isinstance(each, Surveyed)]
         surveys += [self._surveyed(whole, job)] if wholes else []
         totals = [each.totals.cut(job.size) for each in surveys if each.totals]

@@ -225,7 +225,8 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
         attributes = {
             k: v for k, v in super().__getstate__().items() if k not in ("_state", "_writing")
         }
-        if self._state and self._models is not None:
+        if self._state:
+            self._computed(self._console)  # a lazy grid has no document until it is fitted
             entries = saving.to_document(self._saved)
             groups = {"groups": list(entries["groups"])} if "groups" in entries else {}
             attributes["_document"] = entries | groups

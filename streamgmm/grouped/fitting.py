@@ -46,9 +46,8 @@ def fit(
     models: Models | GridFit
     try:
         if are_cells(samples):
-            for name in ["background"] * settings.background + [
-                "labels"
-            ] * settings.extras.has_labels:
+            if settings.background or settings.extras.has_labels:
+                name = "background" if settings.background else "labels"
                 raise ValueError(f"The cells of a grid do not support {name}. Fit them as a table.")
             tiling = Tiling(samples, settings.sample_memory)
             models, n_rows, n_passes = GridFit(tiling, recipe, last), tiling.n_rows, 1
@@ -59,9 +58,10 @@ def fit(
             with (
                 single_threaded_blas(),
                 threads(n_local_threads()),
-                _shown(arguments, console) as to,
+                _shown(arguments, console) as listener,
             ):
-                keyed = KeyedFit(Reader(samples, settings.missing), recipe, warm, to, progress)
+                reader = Reader(samples, settings.missing)
+                keyed = KeyedFit(reader, recipe, warm, listener, progress)
                 models = KeyedModels(keyed.run(max_groups))
             assert progress.tally is not None
             n_rows, n_passes = progress.tally.n_rows, keyed.n_passes
@@ -100,10 +100,10 @@ def _remarks(models: KeyedModels, n_keyless: int, sizes: tuple[int, ...]) -> Ite
     """What the groups' own fits would have warned of, counted."""
     if failures := list(models.failures()):
         yield failures_remark(len(failures), len(models), failures)
-    states = [each.state for each in models.by_identity.values() if each.state]
-    if count := sum(bool(each.summary.stopped_short) for each in states):
+    fitted = [(each.key, each.state) for each in models.by_identity.values() if each.state]
+    if count := sum(bool(state.summary.stopped_short) for _, state in fitted):
         yield unconverged_remark(count)
-    if count := n_keyless + sum(each.summary.tally.n_dropped for each in states):
+    if count := n_keyless + sum(state.summary.tally.n_dropped for _, state in fitted):
         yield f"Rows dropped for a missing value or key: {count:,}."
     doubts = {
         "a constant column": lambda s: s.summary.constant_columns,
@@ -111,7 +111,5 @@ def _remarks(models: KeyedModels, n_keyless: int, sizes: tuple[int, ...]) -> Ite
         "a size at the end of the range": lambda s: range_end_remark(len(s.mixture), sizes),
     }
     for what, applies in doubts.items():
-        if keys := [
-            each.key for each in models.by_identity.values() if each.state and applies(each.state)
-        ]:
+        if keys := [key for key, state in fitted if applies(state)]:
             yield f"Groups with {what}: {len(keys):,}, such as {keys[0]!r}."

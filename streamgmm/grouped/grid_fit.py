@@ -7,7 +7,7 @@ import operator
 import uuid
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
@@ -23,11 +23,11 @@ from streamgmm.grouped.cells import FitCells
 from streamgmm.grouped.checkpoint import Progress
 from streamgmm.grouped.maps import Maps
 from streamgmm.grouped.models import CellModels, Models, axes_of, key_at
-from streamgmm.grouped.outcomes import Failure, failures_remark, unconverged_remark
+from streamgmm.grouped.outcomes import Failure, Status, failures_remark, unconverged_remark
 from streamgmm.grouped.tiles import Box, Tile, Tiling
 from streamgmm.search.support import most_components
 
-_TASK_VALUES, _MOST_TASK_CELLS = 2**19, 256
+_TASK_VALUES, _MOST_TASK_CELLS = 2**19, 256  # the most that one task fits
 _TILES_A_THREAD = 2  # between two saves of a checkpoint
 
 
@@ -47,9 +47,6 @@ class GridFit:
     def _key(self, name: str, *index: int) -> Any:
         return f"{name}-{self._token}", *index
 
-    def _cells_in(self, box: Box) -> Array:
-        return np.asarray(np.ravel_multi_index(np.mgrid[box], self.tiling.shape)).ravel()
-
     def _tile_graph(self, index: tuple[int, ...], box: Box, marked: bool = False) -> Graph:
         """Its last task gives the tile's maps, with what its read has found."""
         read, facts, maps = (self._key(name, *index) for name in ("tile", "facts", "maps"))
@@ -57,7 +54,8 @@ class GridFit:
         graph = {read: Task(read, self.tiling.reader(box, read))}
         last = []
         if self._last:
-            groups = (self._last.find(key_at(self._axes, i)) for i in self._cells_in(box))
+            cells = _cells_in(box, self.tiling.shape)
+            groups = (self._last.find(key_at(self._axes, i)) for i in cells)
             last = [each and each.mixture for each in groups]
         for start in range(0, math.prod(shape), self._step):
             key, span = self._key("cells", *index, start), slice(start, start + self._step)
@@ -101,7 +99,7 @@ class GridFit:
             some = boxes[start : start + wave]
             found = self._run(some, scheduler, advance, progress)
             for (_, box), tile in zip(some, found, strict=True):
-                cells = self._cells_in(box)
+                cells = _cells_in(box, tiling.shape)
                 for name, whole in maps.items():
                     whole[cells] = tile[name].reshape(len(cells), *whole.shape[1:])
                 counts.append(_counted(tiling.shape, box, tile))
@@ -120,7 +118,7 @@ class GridFit:
         for index, box in boxes:
             graph |= (own := self._tile_graph(index, box, progress.is_saved))
             fits = [key for key in own if key[0] == self._key("cells")[0]]
-            share = len(self._cells_in(box)) / math.prod(self.tiling.shape)
+            share = len(_cells_in(box, self.tiling.shape)) / math.prod(self.tiling.shape)
             if known := progress.tiles.get(_name_of(box)):
                 key, facts = self._key("maps", *index), TaskRef(self._key("facts", *index))
                 graph[key], fits = Task(key, _as_before, facts, DataNode(None, known)), [key]
@@ -130,12 +128,17 @@ class GridFit:
         return list(scheduler.reduce(graph, root, fractions, advance)[0])
 
 
+def _cells_in(box: Box, shape: tuple[int, ...]) -> Array:
+    """As flat indices into a grid of this ``shape``."""
+    return np.asarray(np.ravel_multi_index(np.mgrid[box], shape)).ravel()
+
+
 def _name_of(box: Box) -> str:
     return " ".join(f"{side.start}:{side.stop}" for side in box)
 
 
 def _facts(marked: bool, tile: Tile) -> Array:
-    """Its absent chunks, and its fingerprint."""
+    """Its absent chunks, and its fingerprint, less a bit so that it fits an int64."""
     return np.array([tile.absent_chunks, tile.fingerprint >> 1 if marked else 0])
 
 
@@ -150,27 +153,35 @@ def _as_before(facts: Array, known: Maps) -> Maps:
     return known
 
 
-def _counted(shape: tuple[int, ...], box: Box, tile: Maps) -> tuple[Array, dict[int, int]]:
-    """Its absent chunks, unfitted cells and unconverged ones; and the first cell of each status."""
-    status = tile["status"].ravel()
-    cells = np.ravel_multi_index(np.mgrid[box], shape).ravel()
-    found, firsts = np.unique(status, return_index=True)
-    unconverged = (status == 0) & ~tile["converged"].ravel()
-    counts = np.array([tile["facts"][0], np.count_nonzero(status), unconverged.sum()])
-    return counts, {
-        int(each): int(cells[at]) for each, at in zip(found, firsts, strict=True) if each
-    }
+class _Counts(NamedTuple):
+    """What a tile may give cause to warn of. ``firsts`` has a cell for each kind of failure."""
+
+    absent_chunks: int
+    n_failed: int
+    n_unconverged: int
+    firsts: dict[int, int]  # from the cell to its status
 
 
-def _warned(axes: list[Array], counts: list[tuple[Array, dict[int, int]]]) -> Array:
-    absent, n_failed, n_unconverged = np.sum([each for each, _ in counts], axis=0).tolist()
-    warn_of_absent_chunks(absent)
-    total, firsts = math.prod(map(len, axes)), (item for _, each in counts for item in each.items())
-    examples = ((key_at(axes, cell), Failure.of(status)) for status, cell in firsts)
-    remarks = [
-        n_failed and failures_remark(n_failed, total, examples),
-        n_unconverged and unconverged_remark(n_unconverged),
-    ]
-    if any(remarks):
-        warn(" ".join(filter(None, remarks)))
+def _counted(shape: tuple[int, ...], box: Box, tile: Maps) -> _Counts:
+    status, cells = tile["status"].ravel(), _cells_in(box, shape)
+    is_failed = status != Status.FITTED
+    is_unconverged = ~is_failed & ~tile["converged"].ravel()
+    _, places = np.unique(status, return_index=True)
+    firsts = {int(cells[at]): int(status[at]) for at in places if is_failed[at]}
+    return _Counts(int(tile["facts"][0]), int(is_failed.sum()), int(is_unconverged.sum()), firsts)
+
+
+def _warned(axes: list[Array], counts: list[_Counts]) -> Array:
+    """Warn once for all tiles. Returns the number of cells that have no model."""
+    warn_of_absent_chunks(sum(each.absent_chunks for each in counts))
+    remarks = []
+    if n_failed := sum(each.n_failed for each in counts):
+        # In the cells' order, so that the examples do not depend on the tiling.
+        firsts = sorted(item for each in counts for item in each.firsts.items())
+        examples = ((key_at(axes, cell), Failure.of(status)) for cell, status in firsts)
+        remarks.append(failures_remark(n_failed, math.prod(map(len, axes)), examples))
+    if n_unconverged := sum(each.n_unconverged for each in counts):
+        remarks.append(unconverged_remark(n_unconverged))
+    if remarks:
+        warn(" ".join(remarks))
     return np.array(n_failed)

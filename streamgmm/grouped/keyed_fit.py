@@ -55,10 +55,9 @@ class _EachOwnJob:
                 screened = self.recipe.screened(keyed.block.take(index))
                 if not isinstance(screened, Screened):
                     raise DataChangedError("the values differ")
-                positions = keyed.positions[
-                    index if screened.kept is None else index[screened.kept]
-                ]
-                if len(positions):
+                used = index if screened.kept is None else index[screened.kept]
+                positions = keyed.positions[used]
+                if len(positions):  # a job takes a function that gives them
                     results[same] = self.jobs[same](screened.rows, positions.view)
         return results
 
@@ -129,9 +128,8 @@ class KeyedFit:
         while groups:
             taken: list[tuple[Key, Key, Any]] = []
             batches = [self._batch(groups, size, taken) for _ in range(n_batches) if groups]
-            for (same, key, positions), outcome in zip(
-                taken, _each(scheduler, batches), strict=True
-            ):
+            outcomes = _fitted(scheduler, batches)
+            for (same, key, positions), outcome in zip(taken, outcomes, strict=True):
                 if isinstance(outcome, Fault):
                     outcome = self._failure(outcome, positions[outcome.row])
                 self._finish(same, key, outcome)
@@ -140,12 +138,14 @@ class KeyedFit:
                 self._listener.advance(len(taken) / total)
 
     def _batch(self, groups: dict[Key, Collected], size: int, taken: list[Any]) -> list[Any]:
+        """Move up to ``size`` of the ``groups`` into a task's items, and list them in ``taken``."""
         items: list[Any] = []
         n_rows = 0
         while groups and len(items) < size and n_rows < _BATCH_ROWS:
             same, group = groups.popitem()
             assert isinstance(group.rows, Whole)
-            (block, positions), n_rows = group.rows.joined(), n_rows + group.n_rows
+            block, positions = group.rows.joined()
+            n_rows += group.n_rows
             items.append((self._recipe.from_last(self._last.get(same)), block))
             taken.append((same, group.key, positions))
         return items
@@ -210,7 +210,7 @@ class _Running:
         return request[1] if request else result_of(self.fit)
 
 
-def _each(scheduler: Scheduler, batches: list[list[tuple[Recipe, Block]]]) -> Iterator[Any]:
+def _fitted(scheduler: Scheduler, batches: list[list[tuple[Recipe, Block]]]) -> Iterator[Any]:
     tasks = [_Batch(each, f"groups-{uuid.uuid4().hex}") for each in batches]
     if scheduler.is_default:
         found = [task() for task in tasks]

@@ -14,7 +14,7 @@ import numpy as np
 from streamgmm.core.arrays import Array, variances_of
 from streamgmm.core.gaussians import Gaussians
 from streamgmm.core.stack import Stack
-from streamgmm.estimator.state import BatchState, StreamState
+from streamgmm.estimator.state import BatchState, State, StreamState
 from streamgmm.grouped import maps as mapping
 from streamgmm.grouped.maps import Maps
 from streamgmm.grouped.outcomes import REASONS, Failure, Group, Status
@@ -83,14 +83,8 @@ class KeyedModels(Models):
 
     @cached_property
     def n_components(self) -> int:  # type: ignore[override]
-        sizes = (
-            each.stream.settings.n_components
-            if isinstance(each, StreamState)
-            else len(each.mixture)
-            for each in (group.state for group in self.by_identity.values())
-            if each
-        )
-        return max(sizes, default=1)
+        states = (group.state for group in self.by_identity.values() if group.state)
+        return max(map(_n_components, states), default=1)
 
     @cached_property
     def has_background(self) -> bool:  # type: ignore[override]
@@ -143,6 +137,13 @@ class KeyedModels(Models):
         return cells
 
 
+def _n_components(state: State) -> int:
+    """A stream's settings tell, where its mixture may cost a search or not exist yet."""
+    if isinstance(state, StreamState):
+        return state.stream.settings.n_components
+    return len(state.mixture)
+
+
 def _columns(groups: list[Group], count: int) -> list[list[Key]]:
     return [[each.key[j] if count > 1 else each.key for each in groups] for j in range(count)]
 
@@ -159,9 +160,13 @@ def _owners(keys: Keys, known: dict[Key, Any], mixture_of: Callable[[Any], Any])
     mixtures: list[Gaussians] = []
     places = []
     for same in map(identity, distinct):
-        mixture = mixture_of(known[same]) if same in known else None
-        places.append(len(mixtures) if mixture else UNFITTED if same in known else UNKNOWN)
-        mixtures += [mixture] if mixture else []
+        if same not in known:
+            places.append(UNKNOWN)
+        elif mixture := mixture_of(known[same]):
+            places.append(len(mixtures))
+            mixtures.append(mixture)
+        else:
+            places.append(UNFITTED)
     index = np.array([*places, UNKNOWN])[codes]
     return Owners(index, partial(Stack.of_mixtures, mixtures), mixtures.__getitem__)
 
@@ -212,10 +217,9 @@ class CellModels(Models):
         return itertools.product(*axes) if len(axes) > 1 else iter(axes[0])
 
     def find(self, key: Any) -> Group | None:
-        index = self.index_of(key)
-        return (
-            Group(self.key_at(index), mapping.outcome_at(self.maps, index)) if index >= 0 else None
-        )
+        if (index := self.index_of(key)) == UNKNOWN:
+            return None
+        return Group(self.key_at(index), mapping.outcome_at(self.maps, index))
 
     def failures(self) -> Iterator[tuple[Key, Failure]]:
         status = self.maps["status"]

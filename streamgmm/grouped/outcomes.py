@@ -54,7 +54,7 @@ class Group(NamedTuple):
 
     @property
     def failure(self) -> Failure | None:
-        """A stream has none for long."""
+        """A stream fails only for now, while it has too few distinct rows for a model."""
         if isinstance(self.outcome, Failure):
             return self.outcome
         return None if self.mixture else Failure.of(Status.TOO_FEW_ROWS)

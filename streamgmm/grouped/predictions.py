@@ -45,11 +45,8 @@ class GroupPredictor(BlockPredictor):
         if not (rows.is_plain and self.can_stack and set(self.outputs) <= set(_OF_A_STACK)):
             self._one_by_one(block.locations, order, owners, results)
         elif len(order):
-            locations, index = (
-                rows_at(self.extras.locations(block.locations), order),
-                owners.places[order],
-            )
-            swept = owners.stack().sweep(locations, index, self.wanted, self.width)
+            locations = rows_at(self.extras.locations(block.locations), order)
+            swept = owners.stack().sweep(locations, owners.places[order], self.wanted, self.width)
             for name, values in zip(_OF_A_STACK, swept, strict=True):
                 if name in results:
                     results[name][order] = values

@@ -16,10 +16,9 @@ _SHARED: dict[str, Any] = {"features": None, "arguments": {}, "source": None}  #
 
 
 def _decode_key(value: Any, where: str) -> Key:
-    parts = [
-        checked(v, str | int | float, where) for v in (value if type(value) is list else [value])
-    ]
-    return tuple(parts) if type(value) is list else value
+    if type(value) is list:
+        return tuple(checked(part, str | int | float, where) for part in value)
+    return checked(value, str | int | float, where)
 
 
 def _encode_group(group: Group) -> dict[str, Any]:
@@ -27,14 +26,15 @@ def _encode_group(group: Group) -> dict[str, Any]:
     key, outcome = group
     if isinstance(outcome, Failure):
         return {"key": KEY.encode(key), "status": int(outcome.status), "reason": outcome.reason}
-    is_stream = isinstance(outcome, StreamState)
+    if isinstance(outcome, StreamState):
+        mixture, summary, stream = None, None, schema.SNAPSHOT.encode(outcome.stream.snapshot())
+    else:
+        mixture, summary, stream = outcome.mixture, schema.SUMMARY.encode(outcome.summary), None
     return {
         "key": KEY.encode(key),
-        **model.parameter_entries(None if is_stream else outcome.mixture),
-        "summary": None if is_stream else schema.SUMMARY.encode(outcome.summary),
-        "stream": schema.SNAPSHOT.encode(outcome.stream.snapshot())
-        if isinstance(outcome, StreamState)
-        else None,
+        **model.parameter_entries(mixture),
+        "summary": summary,
+        "stream": stream,
     }
 
 

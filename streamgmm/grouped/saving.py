@@ -73,10 +73,12 @@ def from_document(entries: Document, dataset: Any = None) -> Saved:
             for name, each in mapping.VARIABLES.items()
         }
         own = dataset.drop_dims(["component", "feature", "feature_2"]).coords.to_dataset()
-        models = _cells(by, d, maps, grid := own.drop_encoding())
+        grid = own.drop_encoding()
+        models = _cells(by, d, maps, grid)
     elif "maps" in entries:
         maps = decoded(entries, "maps", codec.mapping(ARRAY))
-        models = _cells(by, d, maps, grid := decoded(entries, "coordinates", COORDINATES))
+        grid = decoded(entries, "coordinates", COORDINATES)
+        models = _cells(by, d, maps, grid)
     else:
         groups = decoded(entries, "groups", sequence(GROUP))
         if any(each.state and each.state.n_features != d for each in groups):

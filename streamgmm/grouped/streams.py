@@ -57,7 +57,8 @@ class Streams:
 
     def _most_rows(self, n_keys: int) -> int:
         """In a reservoir. It is a power of two, so that it seldom changes."""
-        return 1 << max(int(self._room / max(n_keys, 1)), LEAST_ROWS).bit_length() - 1
+        share = max(int(self._room / max(n_keys, 1)), LEAST_ROWS)
+        return 1 << (share.bit_length() - 1)
 
     def learn_samples(self, samples: Samples, scored: bool) -> RowScores | None:
         check_streams(self._arguments, extras_of(samples))
@@ -77,9 +78,7 @@ class Streams:
         check_count(len(self._groups) + len(new), self._max_groups)
         scores, start = unscored(len(codes)) if scored else None, 0
         # Reservoirs shrink at the very row whose key makes them too many, whatever the batches.
-        limits = list(
-            map(self._most_rows, range(len(self._groups), len(self._groups) + len(new) + 1))
-        )
+        limits = [self._most_rows(len(self._groups) + n_new) for n_new in range(len(new) + 1)]
         cuts = [
             (int((codes == code).argmax()), after)
             for code, (before, after) in zip(new, itertools.pairwise(limits), strict=True)

@@ -23,7 +23,7 @@ Box = tuple[slice, ...]
 _LONGEST_CELL = 2**23  # values; a longer one is better fitted in passes, as a table's group is
 _LEAST_BYTES = 2**24  # of a tile, where the chunks leave the choice
 _TILES_IN_MEMORY = 4  # a tile, and a copy while it is read, on two threads
-_MOST_REREADS = 16
+_MOST_REREADS = 16  # of a stored chunk, without a warning
 
 
 class Tile(NamedTuple):
@@ -39,8 +39,10 @@ class Tile(NamedTuple):
     @property
     def fingerprint(self) -> int:
         """Of the values, and of which cell has them."""
-        marks = np.array([[fingerprint(*self.block(i)[:2]) >> 12, i] for i in range(len(self[0]))])
-        return fingerprint(marks.astype(float), None)
+        blocks = map(self.block, range(len(self.locations)))
+        # 52 bits of each cell's, which a float holds exactly.
+        marks = [[fingerprint(b.locations, b.weights) >> 12, i] for i, b in enumerate(blocks)]
+        return fingerprint(np.array(marks, float), None)
 
 
 class _Share(NamedTuple):

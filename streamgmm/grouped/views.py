@@ -29,9 +29,8 @@ class Views(GroupedAttributes):
 
     def _predicted(self, X: Any, name: str, missing: str | None) -> Any:
         is_labelled = checked_output(self._arguments["output"]) == "labelled"
-        values = Predictions(self._samples(X), self._predictor((name,), missing)).result(
-            is_labelled
-        )
+        predictions = Predictions(self._samples(X), self._predictor((name,), missing))
+        values = predictions.result(is_labelled)
         is_xarray = is_instance(X, "xarray", "Dataset", "DataArray")  # it may be lazy unawares
         return np.asarray(values) if is_xarray and not is_labelled else values
 
@@ -198,10 +197,8 @@ class Views(GroupedAttributes):
         saved = self._saved
         state = saved.state
         if isinstance(state.models, GridFit):
-            (shaped, n_unfitted), coordinates = (
-                state.models.lazy_maps(),
-                state.models.tiling.coordinates,
-            )
+            shaped, n_unfitted = state.models.lazy_maps()
+            coordinates = state.models.tiling.coordinates
         else:
             cells = state.models.as_cells(state.dims, state.n_features, state.grid)
             shaped = {name: each.copy() for name, each in cells.shaped().items()}
