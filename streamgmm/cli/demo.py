@@ -40,9 +40,8 @@ _MARK = {"made_by": "streamgmm demo"}
 def run(output: str, rows: int) -> None:
     folder = Path(output)
     store, model_path, picture = folder / "samples.zarr", folder / "model.json", folder / "fit.png"
-    is_ours = (store / "zarr.json").exists() and dict(
-        zarr.open_group(store, mode="r").attrs
-    ) == _MARK
+    is_store = (store / "zarr.json").exists()
+    is_ours = is_store and dict(zarr.open_group(store, mode="r").attrs) == _MARK
     if not is_ours and any(path.exists() for path in (store, model_path, picture)):
         raise ValueError(
             f"{folder} holds files that the demo would replace. Choose another with -o."
@@ -74,9 +73,8 @@ def _write_store(path: Path, rows: int) -> None:
         ]
         for start in range(0, rows, _CHUNK):
             points = rng.uniform(-_HALF_WIDTH, _HALF_WIDTH, (min(_CHUNK, rows - start), 2))
-            for array, values in zip(
-                arrays, [*points.T, np.exp(_TRUTH.logpdf(points))], strict=True
-            ):
+            columns = *points.T, np.exp(_TRUTH.logpdf(points))
+            for array, values in zip(arrays, columns, strict=True):
                 array[start : start + _CHUNK] = values
 
 

@@ -67,8 +67,9 @@ def run(
             screen.warn(
                 "Workers cannot read this input, so it is fitted here. Use zarr or Parquet."
             )
+        console = None if quiet else screen.console
         with cluster(scheduler, workers):
-            fit_showing_progress(model, samples, console := None if quiet else screen.console)
+            fit_showing_progress(model, samples, console)
             if by:
                 models_of(model, console)
         try:
@@ -92,7 +93,8 @@ def _starting_from(
         return selection, arguments
     if not isinstance(model := load(path), GaussianMixture):
         raise ValueError(f"--start takes a single model, and {path} is none.")
-    own, asked = model.covariance_type_, arguments.get("covariance_type", model.covariance_type_)
+    own = model.covariance_type_
+    asked = arguments.get("covariance_type", own)
     if (
         isinstance(asked, str)
         and asked in BY_NAME
@@ -102,5 +104,5 @@ def _starting_from(
     inits = {
         f"{name}_init": getattr(model, f"{name}_") for name in ("weights", "means", "precisions")
     }
-    form = {"covariance_type": model.covariance_type_, "background": model.background_weight_ > 0}
+    form = {"covariance_type": own, "background": model.background_weight_ > 0}
     return selection.for_model(model.mixture_.features, {}), inits | form | arguments

@@ -24,16 +24,17 @@ def summary(model: GroupedMixture) -> tuple[list[list[str]], list[str]]:
     for key, estimator in itertools.islice(model.models_.items(), _MOST_SHOWN):
         mixture, n_rows = estimator.mixture_, estimator.n_rows_
         header, *body = text.component_table(gaussians_of(mixture), labels_of(mixture))
-        parts = text.feature_labels(list(map(str, key if isinstance(key, tuple) else [key])), 0)
-        rows = rows or [[*text.feature_labels(state.key_names, 0), *header, "rows"]]
-        for i, cells in enumerate(body):
-            rows.append([*(part * (not i) for part in parts), *cells, f"{n_rows:,}" * (not i)])
+        parts = [text.shortened(str(part)) for part in (key if isinstance(key, tuple) else [key])]
+        rows = rows or [[*map(text.shortened, state.key_names), *header, "rows"]]
+        rows.append([*parts, *body[0], f"{n_rows:,}"])
+        rows += [[*[""] * len(parts), *cells, ""] for cells in body[1:]]
     count = len(models) - len(failures)
     by = ", ".join(state.key_names)
     lines = [f"Mixtures of {count:,} group{'s' * (count != 1)}, by {by} (mean ± sd)"]
     if count > _MOST_SHOWN:
         lines.append(f"These are the first {_MOST_SHOWN}. --json prints all.")
-    lines.append(f"Rows: {state.n_rows:,}." + f"  Passes: {state.n_passes}." * bool(state.n_passes))
+    passes = f"  Passes: {state.n_passes}." if state.n_passes else ""
+    lines.append(f"Rows: {state.n_rows:,}.{passes}")
     if skipped := (state.source or {}).get("n_skipped"):
         lines.append(f"Skipped messages: {skipped:,}.")
     if failures and not state.n_passes:

@@ -254,7 +254,7 @@ def _rule(flag: str, metavar: str, help: str) -> options.Decorator:
     "-k",
     "--components",
     "n_components",
-    callback=lambda *given: given[-1] and options.sizes(*given),
+    callback=options.sizes,
     metavar="3|1:4|auto",
     help="How many states a machine has, such as idle and working. Default: 1.",
 )

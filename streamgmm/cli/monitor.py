@@ -44,8 +44,9 @@ def run(
 ) -> None:
     """On a terminal, or if ``in_words``, alarms are lines to read and not JSON."""
     in_words = in_words or (sys.stdout.isatty() and "-" not in alarms)
-    for output in {*alarms, plot} - {None, "-"}:
-        if "://" not in output and is_within(output, [source, *filter(None, [state])]):  # type: ignore[operator,arg-type]
+    guarded = [source, state] if state else [source]
+    for output in filter(None, [*alarms, plot]):
+        if output != "-" and "://" not in output and is_within(output, guarded):
             raise ValueError(f"Writing to {output} would change the source or the state.")
     pictures.check(plot)
     with terminal(quiet) as screen, contextlib.ExitStack() as stack:
@@ -56,7 +57,9 @@ def run(
         )
         stack.callback(opened.close)
         kept.check_times(opened.is_live)
-        for address in dict.fromkeys(alarms or ["-"] * (not in_words)):
+        if not (alarms or in_words):
+            alarms = ("-",)
+        for address in dict.fromkeys(alarms):
             kept.add_outlet(outlet := open_outlet(address, source, opened.reporter.sparingly))
             stack.callback(outlet.close)
         loop = Loop(opened, kept, save_every, save_interval)
@@ -124,8 +127,9 @@ class _Course:
         self._n_alarms += sum(each["event"] == "start" for each in events)
         if self._replay:
             self._replay.add_events(events)
-        for event in events if self._in_words else ():
-            say(self._output, sensors.line(event))
+        if self._in_words:
+            for event in events:
+                say(self._output, sensors.line(event))
 
     def on_poll(self) -> None:
         if (now := time.monotonic()) < self._looked_at + _LOOK_SECONDS:
@@ -155,11 +159,10 @@ class _Course:
             raise ValueError(f"The source gave no usable rows ({n_skipped:,} were skipped).")
         if not (kept.is_empty or screen.quiet):
             screen.console.print(sensors.table(kept.model))
+        saved = f" Saved {kept.path}" if kept.path and not kept.is_empty else ""
         screen.inform(
             f"Watched {self._loop.n_rows:,} rows ({n_skipped:,} skipped in all): "
-            f"{self._n_alarms:,} alarm{'s' * (self._n_alarms != 1)}."
-            + f" Saved {kept.path}"
-            * bool(kept.path and not kept.is_empty)
+            f"{self._n_alarms:,} alarm{'s' * (self._n_alarms != 1)}.{saved}"
         )
         watches = monitor_state_of(kept.model).watches.values()
         if watches and not any(each.normal or each.n_alarms for each in watches):

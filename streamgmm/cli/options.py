@@ -47,8 +47,8 @@ def _storage_options(_context: Any, _parameter: Any, text: str | None) -> Any:
     return options or None
 
 
-def sizes(_context: Any, _parameter: Any, text: str) -> int | range | str:
-    if text == "auto":
+def sizes(_context: Any, _parameter: Any, text: str | None) -> int | range | str | None:
+    if text is None or text == "auto":
         return text
     low, colon, high = text.partition(":")
     if not (
@@ -59,8 +59,10 @@ def sizes(_context: Any, _parameter: Any, text: str) -> int | range | str:
 
 
 def _ridge(_context: Any, _parameter: Any, text: str | None) -> float | str | None:
+    if text is None or text == "auto":
+        return text
     try:
-        return text if text in (None, "auto") else float(text)  # type: ignore[arg-type]
+        return float(text)
     except ValueError:
         raise click.BadParameter("give a number, or auto.") from None
 
@@ -89,7 +91,9 @@ def extent(_context: Any, _parameter: Any, text: str | None) -> Any:
 
 def differences(context: Any, parameter: Any, values: tuple[str, ...]) -> Any:
     names = _names(context, parameter, values)
-    return "auto" if names == ["auto"] else [] if names == ["none"] else names
+    if names == ["none"]:
+        return []
+    return "auto" if names == ["auto"] else names
 
 
 def fixed(_context: Any, _parameter: Any, values: tuple[str, ...]) -> Any:

@@ -75,12 +75,13 @@ def run(
         **dict.fromkeys(DENOISED, denoise),
     }
     outputs = tuple(name for name, wanted in asked.items() if wanted)
+    if denoise and not missing:
+        missing = "marginalize"
     with terminal(quiet) as screen:
         if isinstance(loaded := load(model), Monitor):
             raise ValueError(f"{model} is a monitor. It judges rows with: streamgmm monitor.")
-        samples, predictor = _prepared(
-            loaded, list(inputs), Selection.of(**flags), outputs, missing or "marginalize" * denoise
-        )
+        selection = Selection.of(**flags)
+        samples, predictor = _prepared(loaded, list(inputs), selection, outputs, missing)
         if (fitted_with := reading_of(samples).get("errors")) and flags["errors"] is None:
             names = ",".join(map(str, fitted_with))
             screen.warn(f"The rows are taken as exact. The fit had --errors {names}.")
@@ -94,21 +95,25 @@ def run(
             target.replacing() as partial,
             Progress(console=screen.console, transient=True, disable=not is_shown) as bar,
         ):
-            task, predictions = (
-                bar.add_task("predicting", total=1),
-                Predictions(samples, predictor, kept),
-            )
+            task = bar.add_task("predicting", total=1)
+            predictions = Predictions(samples, predictor, kept)
             job = Job(predictions, layout, kept, target.options, lambda by: bar.advance(task, by))
             write(partial, job)
-        count, n_rows = job.n_unlabelled, math.prod(extent_of(job.boxes))
-        or_no_model = "" if isinstance(predictor, Predictor) else ", or no model,"
-        gaps = f"; {count:,} have missing values{or_no_model} and no label" if count else ""
-        if count and (loaded.estimator if or_no_model else loaded).background:
-            gaps = f"; {count:,} are background, or have no label"
+        n_rows = math.prod(extent_of(job.boxes))
+        gaps = f"; {job.n_unlabelled:,} {_why_unlabelled(loaded)}" if job.n_unlabelled else ""
         screen.inform(f"Wrote {n_rows:,} rows to {remote.redact(output)}{gaps}.")
         if plot:
             pictures.save_overview(plot, loaded, plot_features, samples)
             screen.inform(f"Saved {plot}")
+
+
+def _why_unlabelled(model: GaussianMixture | GroupedMixture) -> str:
+    estimator = model.estimator if isinstance(model, GroupedMixture) else model
+    if estimator.background:
+        return "are background, or have no label"
+    if isinstance(model, GroupedMixture):
+        return "have missing values, or no model, and no label"
+    return "have missing values and no label"
 
 
 def _prepared(

@@ -148,7 +148,9 @@ def _facts(model: GaussianMixture) -> Iterator[str]:
         f"{tally.kish_size:,.0f}."
     )
     if isinstance(state, StreamState):
-        length = format(model.half_life, "g" * isinstance(model.half_life, int | float))
+        length = model.half_life
+        if isinstance(length, int | float):
+            length = f"{length:g}"
         memory = f"half-life {length}" if model.half_life else "nothing forgotten"
         yield f"A stream, {memory}. Running mean log-likelihood: {summary.log_likelihood:.6f}."
         if skipped := (state.source or {}).get("n_skipped"):

@@ -15,7 +15,7 @@ from streamgmm.inputs.keys import key_order
 from streamgmm.mixture.text import printable
 from streamgmm.monitor import Monitor
 from streamgmm.monitor.access import monitor_state_of, settings_of
-from streamgmm.monitor.metrics import key_text
+from streamgmm.monitor.events import key_text
 from streamgmm.monitor.monitor import sensor_of
 from streamgmm.monitor.verdicts import Event
 from streamgmm.monitor.watch import STATES
@@ -35,10 +35,10 @@ def table(monitor: Monitor, most: int = 20) -> Group:
     watches = state.watches.values()
     shown = heapq.nsmallest(most, watches, lambda w: (STATES.index(w.state), key_order(w.key)))
     rows = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
-    for name in [by] * bool(by) + ["state", "rows", "alarms", "by change", "cause"]:
-        rows.add_column(
-            Text(printable(name)), justify="right" if name in ("rows", "alarms") else "left"
-        )
+    if by:
+        rows.add_column(Text(printable(by)))
+    for name in "state", "rows", "alarms", "by change", "cause":
+        rows.add_column(Text(name), justify="right" if name in ("rows", "alarms") else "left")
     for watch in shown:
         sensor = sensor_of(watch, state.names)
         cells = [
@@ -47,23 +47,27 @@ def table(monitor: Monitor, most: int = 20) -> Group:
             ", ".join(sensor.differences),
             sensor.alarm["message"] if sensor.alarm else "",
         ]
-        key = [Text(printable(key_text(watch.key)))] * bool(by)
+        key = [Text(printable(key_text(watch.key)))] if by else []
         condition = Text(sensor.state, _COLOURS[sensor.state])
         rows.add_row(*key, condition, *(Text(printable(each)) for each in cells))
+    if len(watches) <= most:
+        return Group(rows)
     counts = Counter(each.state for each in watches)
     totals = ", ".join(f"{counts[each]:,} {each}" for each in STATES if counts[each])
-    return Group(rows, *[Text(f"Of {len(watches):,} sensors: {totals}.")] * (len(watches) > most))
+    return Group(rows, Text(f"Of {len(watches):,} sensors: {totals}."))
 
 
 def settings_line(monitor: Monitor) -> str:
     shown = {"-k": settings_of(monitor).model["n_components"]}
     shown |= {f"--{name.replace('_', '-')}": value for name, value in monitor.settings_.items()}
-    texts = {
-        flag: ",".join(map(str, value)) or "none" if isinstance(value, list) else value
-        for flag, value in shown.items()
-    }
-    flags = (f"{flag} {'never' if text is None else text}" for flag, text in texts.items())
-    return printable(f"Settings: {' '.join(flags)}")
+    flags = " ".join(f"{flag} {_as_typed(value)}" for flag, value in shown.items())
+    return f"Settings: {flags}"
+
+
+def _as_typed(value: Any) -> str:
+    if isinstance(value, list):
+        return ",".join(map(str, value)) or "none"
+    return "never" if value is None else str(value)
 
 
 def description(monitor: Monitor) -> dict[str, Any]:

@@ -71,8 +71,9 @@ class Evidence(NamedTuple):
     def message(self, i: int, cause: Cause, features: list[int] | None = None) -> str:
         kind = self.kind(i, features)
         parts = [_phrase(each, kind, self.window) for each in cause[:_MOST_NAMED]]
-        more = [f"and {len(cause) - _MOST_NAMED} more"] * (len(cause) > _MOST_NAMED)
-        return "; ".join(parts + more)
+        if len(cause) > _MOST_NAMED:
+            parts.append(f"and {len(cause) - _MOST_NAMED} more")
+        return "; ".join(parts)
 
 
 def number(value: float) -> float | None:
@@ -85,12 +86,14 @@ def _phrase(each: dict[str, Any], kind: int, window: int) -> str:
     if kind == rules.STUCK:
         return f"{name} has stopped reporting" if value is None else f"{name} is stuck at {value:g}"
     place = math.floor(math.log10(each["sd"])) - 1  # two digits of the spread
+    # Adding 0 turns -0.0 into 0.0.
     value, expected = (f"{round(each[key], -place) + 0:.12g}" for key in ("value", "expected"))
     if each["of"] == "change":
         verb = f"changes by {value} a row"
     else:
         verb = f"averages {value}" if kind == rules.SHIFT else f"is {value}"
-    return f"{name} {verb}{f' over {window} rows' * int(kind == rules.SHIFT)}, expected {expected}"
+    span = f" over {window} rows" if kind == rules.SHIFT else ""
+    return f"{name} {verb}{span}, expected {expected}"
 
 
 def _precisions(mixture: Gaussians, given: list[int]) -> Array:

@@ -14,6 +14,13 @@ from streamgmm.monitor.verdicts import Event
 _MESSAGES = {"end": "back to normal", "accepted": "it has lasted, and is the new normal"}
 
 
+def key_text(key: Key) -> str:
+    """For a label or a line. The key of an event has its parts in a list."""
+    if key is None:
+        return ""
+    return ",".join(map(str, key)) if isinstance(key, tuple | list) else str(key)
+
+
 def start(
     key: Key, kind: str, row: int, time: float, message: str, values: dict[str, Any], cause: Cause
 ) -> Event:

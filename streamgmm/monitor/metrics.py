@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 from streamgmm.inputs import remote
-from streamgmm.inputs.keys import Key
+from streamgmm.monitor.events import key_text
 from streamgmm.monitor.state import MonitorState
 from streamgmm.monitor.watch import STATES
 
@@ -40,12 +40,6 @@ class _Collector:
         yield Counter("streamgmm_skipped", "Messages that could not be used.", skipped)
         yield Gauge("streamgmm_unsaved_rows", "Rows since the last save.", unsaved)
         yield Gauge("streamgmm_undelivered_events", "Events that an outlet lacks.", undelivered)
-
-
-def key_text(key: Key) -> str:
-    return (
-        "" if key is None else ",".join(map(str, key if isinstance(key, tuple | list) else [key]))
-    )
 
 
 @contextlib.contextmanager

@@ -265,8 +265,10 @@ def _used(block: Block, kept: Array | None) -> Array | None:
     if kept is None:
         return None
     is_used = np.asarray(np.isnan(block.locations).all(axis=1))
-    is_used &= True if block.weights is None else block.weights > 0
-    is_used &= True if block.times is None else ~np.isnan(block.times)
+    if block.weights is not None:
+        is_used &= block.weights > 0
+    if block.times is not None:
+        is_used &= ~np.isnan(block.times)
     is_used[kept] = True
     return np.flatnonzero(is_used)
 
@@ -301,6 +303,7 @@ def _first_state(estimator: GaussianMixture | GroupedMixture, settings: Settings
     columns, watches = np.arange(fitted.n_features), {}
     for each in groups:
         if each.state and each.mixture:
-            normal = Normal.of_fit(each.state, columns, columns < 0, settings)
+            differenced = np.zeros(len(columns), bool)
+            normal = Normal.of_fit(each.state, columns, differenced, settings)
             watches[identity(each.key)] = Watch(each.key, normal)
     return state._replace(watches=watches)

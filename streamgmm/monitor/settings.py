@@ -40,6 +40,7 @@ class Settings:
         if not is_duration(self.half_life) and self.for_kernel[rules.HALF_LIFE] < FEWEST_ROWS:
             raise ValueError(f"half_life must be at least {FEWEST_ROWS} rows, or a duration.")
         check_streams(self.model)
+        # Reading these checks the remaining arguments.
         self.for_kernel  # noqa: B018
         self._differences  # noqa: B018
 
@@ -72,10 +73,12 @@ class Settings:
             (rules.STUCK_AFTER, "stuck_after", lambda own, name: whole(own, name, 1)),
             (rules.SILENT_AFTER, "silent_after", extent),
         ):
-            is_automatic = own[name] == "auto" and place != rules.ACCEPT_AFTER
-            values[place] = (
-                math.inf if own[name] is None else 0 if is_automatic else read(own, name)
-            )
+            if own[name] is None:
+                values[place] = math.inf
+            elif own[name] == "auto" and place != rules.ACCEPT_AFTER:
+                values[place] = 0  # the kernel then goes by the sensor's habit
+            else:
+                values[place] = read(own, name)
         return values
 
     def check_times(self, has_times: bool, is_live: bool = False) -> None:
@@ -84,7 +87,8 @@ class Settings:
         timed = {name: value for name, value in given.items() if is_duration(value)}
         if 0 < self.for_kernel[rules.SILENT_AFTER] < math.inf and not is_live:
             timed["silent_after"] = self.own["silent_after"]
-        for name, value in () if has_times else timed.items():
+        if timed and not has_times:
+            name, value = next(iter(timed.items()))
             raise ValueError(f"{name}={value} needs the time of each row: times (--time).")
 
     def check_features(self, names: Sequence[str]) -> None:

@@ -61,9 +61,11 @@ class MonitorState(NamedTuple):
 
 def _by_key(block: Block, used: Array | None) -> Iterator[tuple[Key, Array]]:
     places = np.arange(len(block.locations)) if used is None else used
+    if not len(places):
+        return
     if block.keys is None:
-        yield from [(None, places)] if len(places) else []
-    elif len(places):
+        yield None, places
+    else:
         codes, keys = block.keys.take(places).distinct()
         yield from zip(keys, (places[own] for own in rows_of_each(codes, len(keys))), strict=True)
 

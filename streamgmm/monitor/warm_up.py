@@ -23,7 +23,7 @@ _PARTS, _RECURRING = 10, 3  # a value that so many parts of the warm-up reach is
 _MOST_GLITCHES = 0.05  # of the rows, on each side
 _DRIFTING = 0.25  # von Neumann's ratio, which is 1 for white noise and 0 for a trend
 _SETTLED = 0.75  # the same in the second half, after a machine has started up
-_CODE = 10.0  # widths of the usual range, beyond which an extreme that repeats is one
+_CODE = 10.0  # widths of the usual range, beyond which an extreme that repeats is an error code
 _JUMP = 0.5  # of a column's range: one that moves so far at once has states, and does not drift
 _SPARSEST = 0.1  # of the rows, that must have a value in a column
 
@@ -76,8 +76,9 @@ def normal_of(held: Held, names: Sequence[str], settings: Settings) -> Normal | 
     fit = _fitted(Block(points, held.weights), columns, len(names), settings)
     normal = Normal.of_fit(fit, columns, differenced, settings)
     for j in np.flatnonzero(differenced):  # its changes add up to no more than its level varies
-        spreads = np.nanvar(values[:, j]), np.nanvar(points[:, j]) + fit.resolution[j] ** 2 / 12
-        normal.table[rules.REACH, j] = max(math.sqrt(2 * spreads[0] / (spreads[1] or math.inf)), 1)
+        of_level = np.nanvar(values[:, j])
+        of_change = np.nanvar(points[:, j]) + fit.resolution[j] ** 2 / 12
+        normal.table[rules.REACH, j] = max(math.sqrt(2 * of_level / (of_change or math.inf)), 1)
     normal.calibrate(values, held.elapsed, settings)
     return normal
 

@@ -140,10 +140,8 @@ class Watch:
             return self._judge(arrival.take(slice(int(is_lacking.argmin()) or None)), normal)
         most = arrival.settings.warm_up
         done = self._judge(arrival.take(slice(max(most - len(self.wider), 1))), normal)
-        rows, is_abnormal = (
-            arrival.rows.take(slice(done)),
-            arrival.draft.anomaly[arrival.places[:done]],
-        )
+        rows = arrival.rows.take(slice(done))
+        is_abnormal = arrival.draft.anomaly[arrival.places[:done]]
         rows = replace(rows, locations=np.where(is_abnormal[:, None], np.nan, rows.locations))
         self.wider = self.wider.followed_by(rows, most)
         if len(self.wider) == most and self.normal is normal and not self.episode:
@@ -199,9 +197,11 @@ class Watch:
             self.abnormal_row = self.n_rows + int(abnormal[-1])
             self.abnormal_time = float(times[abnormal[-1]])
         if why == rules.STARTED:
-            when, self.reported = (self.abnormal_row, self.abnormal_time), ()
-            self.episode, start = self._started(evidence, stop - 1, *when), stop - 1
-            draft.alarm[places[start]], self.n_alarms = True, self.n_alarms + 1
+            start = stop - 1
+            self.reported = ()
+            self.episode = self._started(evidence, start, self.abnormal_row, self.abnormal_time)
+            self.n_alarms += 1
+            draft.alarm[places[start]] = True
             draft.events.append((places[start], self.episode))
         elif len(abnormal) and len(self.reported) < len(evidence.names):
             self._note_spread(arrival, evidence, abnormal)

@@ -13,7 +13,7 @@ from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.access import grouped_state_of, models_of
 from streamgmm.grouped.keyed_fit import N_SHOWN
 from streamgmm.mixture.classes import feature_indices, labels_of
-from streamgmm.mixture.text import feature_labels, printable
+from streamgmm.mixture.text import feature_labels, printable, shortened
 from streamgmm.plot.maps import draw_cells, upward_and_across
 from streamgmm.plot.palette import colour_of, note
 from streamgmm.plot.scene import Scene
@@ -53,7 +53,10 @@ class GroupScene:
         axes = figure.subplots(
             *self._shape, squeeze=False, sharex=self._is_map, sharey=self._is_map
         )
-        self._maps(figure, axes) if self._is_map else self._multiples(figure, axes)
+        if self._is_map:
+            self._maps(figure, axes)
+        else:
+            self._multiples(figure, axes)
         return figure
 
     def _maps(self, figure: Any, axes: Any) -> None:
@@ -88,9 +91,7 @@ class GroupScene:
             across, up = ax.get_xlabel(), ax.get_ylabel()
             ax.set(xlabel="", ylabel="")
             parts = map(str, key if isinstance(key, tuple) else [key])
-            ax.set_title(
-                feature_labels([", ".join(parts)], 1)[0], fontsize="medium", parse_math=False
-            )
+            ax.set_title(shortened(", ".join(parts)), fontsize="medium", parse_math=False)
             ax.tick_params(labelsize="small")
             ax.locator_params(nbins=4)
         for ax in axes.flat[len(self._shown) :]:

@@ -82,7 +82,7 @@ class LabelMap:
         draw_cells(ax, self._labels, cmap=colours, vmin=-1.5, vmax=self._n_components - 0.5)
         ax.set_title(self._title, parse_math=False)
         gap = Patch(facecolor="white", edgecolor="0.4", label="no data")
-        return [gap] * bool(self._labels.isnull().any())
+        return [gap] if self._labels.isnull().any() else []
 
 
 def _spelled(value: Any) -> str:

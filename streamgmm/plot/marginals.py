@@ -20,6 +20,8 @@ _DATA_COLOURS = LinearSegmentedColormap.from_list("data", ["white", "0.15"])
 _FEW_ROWS = 10_000  # up to which rows are drawn as dots
 _OUTLINES = (1, "-", 1.0), (2, "--", 0.55)  # at so many sds, a line of this style and boldness
 _LONGEST_LINE = 18  # of a label in a corner plot
+_TAIL_WEIGHT = 5e-4  # of the whole, that a component may have beyond each edge of a panel
+_LEAST_REACH = 2.3  # sds on each side of a mean, so that the outer ellipse is shown
 
 
 def ellipse(mean: Array, covariance: Array, sds: float, **style: Any) -> Any:
@@ -66,7 +68,10 @@ class Marginals:
         for row, j in enumerate(self._chosen):
             for column, i in enumerate(self._chosen[: row + 1]):
                 ax = figure.add_subplot(grid[row, column])
-                self._histogram(ax, i) if i == j else self._ellipses(ax, i, j)
+                if i == j:
+                    self._histogram(ax, i)
+                else:
+                    self._ellipses(ax, i, j)
                 is_lowest, is_leftmost = row == n - 1, column == 0 < row
                 ax.locator_params(nbins=3)
                 ax.tick_params(
@@ -99,9 +104,8 @@ class Marginals:
     def _edges(self, j: int, bins: int) -> Array:
         """Bins over where the weight is. On a lattice, each holds a whole number of its steps."""
         weights, means = self._gaussians.weights, self._gaussians.means[:, j]
-        reach = np.clip(norm.isf(np.minimum(5e-4 / weights, 0.5)), 2.3, None) * np.sqrt(
-            variances_of(self._gaussians.covariances)[:, j]
-        )
+        sds = np.sqrt(variances_of(self._gaussians.covariances)[:, j])
+        reach = sds * np.maximum(norm.isf(np.minimum(_TAIL_WEIGHT / weights, 0.5)), _LEAST_REACH)
         shown = weights > 1e-9
         low, high = (means - reach)[shown].min(), (means + reach)[shown].max()
         values = np.unique(self._data(j)[0]) if self._rows else np.empty(0)
@@ -153,9 +157,11 @@ class Marginals:
                     *points.T, s=areas, color="0.5", alpha=0.5, linewidths=0, rasterized=True
                 )
         means = self._gaussians.means[:, [i, j]]
-        covariances = matrices_of(self._gaussians.covariances[:, [i, j]])[
-            :, :, [0, 1] if self._gaussians.kind.diagonal else [i, j]
-        ]
+        covariances = self._gaussians.covariances[:, [i, j]]
+        if self._gaussians.kind.diagonal:
+            covariances = matrices_of(covariances)
+        else:
+            covariances = covariances[:, :, [i, j]]
         for k, (mean, covariance) in enumerate(zip(means, covariances, strict=True)):
             for sds, dashes, boldness in _OUTLINES:
                 line = self._palette.line(k, scale * boldness)

@@ -34,8 +34,11 @@ def overview(
     has_rows = state_of(model).sample is not None
     scene = Scene(model, None if has_rows else samples, None, features)
     is_mapped = samples is not None and has_map(samples)
-    panels = [scores] * bool(model.scores_) + [convergence] * (len(model.history_) > 2)
-    n_panels, (width, height) = is_mapped + len(panels), scene.size
+    panels = [scores] if model.scores_ else []
+    if len(model.history_) > 2:
+        panels.append(convergence)
+    n_panels = is_mapped + len(panels)
+    width, height = scene.size
     if not n_panels:
         return scene.draw(Figure(figsize=scene.size, layout="constrained"))
     size = width + _PANEL_WIDTH, max(height, _PANEL_HEIGHT * n_panels)

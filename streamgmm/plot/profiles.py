@@ -63,10 +63,8 @@ class Profiles:
         self._runs = runs_of(names, chosen)
         self._is_named = not self._runs and len(chosen) <= _MOST_NAMED
         self.is_one_panel = len(self._runs) <= 1
-        self.size = (
-            max(8.0, 4.0 * len(self._runs)),
-            max(5.0, self._is_named * 0.2 * len(chosen) + 1.2),
-        )
+        height = 0.2 * len(chosen) + 1.2 if self._is_named else 0.0  # a line for each name
+        self.size = max(8.0, 4.0 * len(self._runs)), max(5.0, height)
         self.notes = [note("mean", color="0.4", linewidth=2), Patch(color="0.85", label="± 1 sd")]
 
     def draw(self, figure: Any) -> None:
@@ -77,7 +75,10 @@ class Profiles:
             self._along(ax, run)
 
     def draw_on(self, ax: Any) -> None:
-        self._along(ax, *self._runs) if self._runs else self._side_by_side(ax)
+        if self._runs:
+            self._along(ax, *self._runs)
+        else:
+            self._side_by_side(ax)
 
     def _along(self, ax: Any, run: Run) -> None:
         is_downward = bool(_DOWNWARD.fullmatch(run.dim))

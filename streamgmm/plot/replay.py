@@ -15,7 +15,7 @@ from streamgmm.core.arrays import Array
 from streamgmm.inputs.keys import Key, identity, rows_of_each
 from streamgmm.inputs.times import is_date, seconds
 from streamgmm.mixture.text import printable, with_unit
-from streamgmm.monitor.metrics import key_text
+from streamgmm.monitor.events import key_text
 from streamgmm.monitor.state import MonitorState
 from streamgmm.monitor.verdicts import Event
 from streamgmm.sources.base import Batch
@@ -113,10 +113,8 @@ class Replay:
 
     def _draw(self, key: Key, features: list[int], panels: Any, units: Mapping[str, str]) -> None:
         trace = self._traces[key]
-        points, episodes = (
-            trace.bins.transpose(1, 0, 2).reshape(-1, trace.bins.shape[2]),
-            trace.episodes(self._by_time),
-        )
+        points = trace.bins.transpose(1, 0, 2).reshape(-1, trace.bins.shape[2])
+        episodes = trace.episodes(self._by_time)
         last = max(
             np.nanmax(each.bins[1, :, 0])
             for each in (self._traces.values() if self._by_time else [trace])
@@ -128,22 +126,26 @@ class Replay:
             label = with_unit(self._names[j], units.get(self._names[j]))
             ax.set_ylabel(label, parse_math=False, rotation=0, ha="right")
             for start, stop, event in episodes:
-                is_cause = any(each["feature"] == self._names[j] for each in event["cause"])
-                colour = _SILENT if event["kind"] == "silent" else _CAUSE if is_cause else _OTHER
+                colour = _colour_of(event, self._names[j])
                 ax.axvspan(start / unit, min(stop, last) / unit, color=colour, alpha=0.4, lw=1.5)
         for ax in panels[len(features) :]:
             ax.set_visible(False)
-        bottom, count = (
-            panels[len(features) - 1],
-            f"{len(episodes):,} alarm{'s' * (len(episodes) != 1)}",
-        )
+        bottom = panels[len(features) - 1]
+        count = f"{len(episodes):,} alarm{'s' * (len(episodes) != 1)}"
         if (there := (~np.isnan(points[:, 1:])).any(axis=0).sum()) > len(features):
             count += f"; {len(features)} of {there} features"
         panels[0].set_title(
             printable(": ".join(filter(None, [key_text(key), count]))), parse_math=False
         )
         bottom.tick_params(labelbottom=True)
-        bottom.set_xlabel("time (UTC)" if has_dates else "time" if self._by_time else "row")
+        bottom.set_xlabel("time" if self._by_time else "row")
         if has_dates:
+            bottom.set_xlabel("time (UTC)")
             bottom.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=7))
             bottom.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
+
+
+def _colour_of(episode: Event, feature: str) -> str:
+    if episode["kind"] == "silent":
+        return _SILENT
+    return _CAUSE if any(each["feature"] == feature for each in episode["cause"]) else _OTHER

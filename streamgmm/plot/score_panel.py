@@ -20,13 +20,13 @@ _LEGEND_COLUMNS = 4
 def draw_scores(ax: Any, scores: Sequence[ModelScore]) -> None:
     """Against the number of components or, if that was given, against the covariance type."""
     chosen = next(row for row in scores if row.chosen_by)
-    figure = "icl" if chosen.chosen_by == "icl" else "bic"
+    criterion = "icl" if chosen.chosen_by == "icl" else "bic"
     kinds = list(dict.fromkeys(row.covariance_type for row in scores))
     has_sizes = len({row.n_components for row in scores}) > 1
 
     def place(row: ModelScore) -> tuple[float, float]:
         across = row.n_components if has_sizes else kinds.index(row.covariance_type)
-        return across, getattr(row, figure) - getattr(chosen, figure)
+        return across, getattr(row, criterion) - getattr(chosen, criterion)
 
     entries = []
     for i, kind in enumerate(kinds):
@@ -38,7 +38,9 @@ def draw_scores(ax: Any, scores: Sequence[ModelScore]) -> None:
             face, marker = ink if row.on_all_data else "white", "X" if row.too_few_rows else "o"
             ax.scatter(*place(row), 14, marker=marker, facecolors=face, edgecolors=ink, zorder=3)
     ax.scatter(*place(chosen), 130, facecolors="none", edgecolors="black", zorder=4)
-    entries = entries * (has_sizes and len(kinds) > 1) + _marks(scores)
+    if not has_sizes or len(kinds) == 1:  # the axis or the title names the types
+        entries = []
+    entries += _marks(scores)
     ax.legend(
         handles=entries,
         loc="upper center",
@@ -61,7 +63,7 @@ def draw_scores(ax: Any, scores: Sequence[ModelScore]) -> None:
         ax.set_xticks(range(len(kinds)), kinds, size="small", rotation=90 * (len(kinds) > 6))
     ax.set(
         xlabel="components" if has_sizes else "covariance type",
-        ylabel=f"{figure.upper()} less that of the choice",
+        ylabel=f"{criterion.upper()} less that of the choice",
         title=f"{chosen.n_components} {chosen.covariance_type}, chosen by {chosen.chosen_by}",
     )
 

@@ -16,9 +16,8 @@ from streamgmm.engine.predictions import DENOISED
 from streamgmm.mixture.text import printable
 
 _FORMULA = r"^( *([=@]|[-+]($|[^\d.]|.*[^\d.])))"  # a signed number is none
-_CONTROL = re.compile(
-    "[\\x00-\\x1f\\x7f-\\x9f\u202a-\u202e\u2066-\u2069]"
-)  # with those that reverse text
+# Control characters, and those that reverse the direction of text.
+_CONTROL = re.compile("[\\x00-\\x1f\\x7f-\\x9f\u202a-\u202e\u2066-\u2069]")
 
 
 def parquet(path: str, job: Job) -> None:
