@@ -6,7 +6,7 @@ import dataclasses
 import json
 import math
 import os
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 from rich.cells import cell_len
@@ -60,7 +60,7 @@ def output_console() -> Console:
 
 
 def print_model(
-    model: GaussianMixture | GroupedMixture, as_json: bool, warned: Container[str] = ()
+    model: GaussianMixture | GroupedMixture, as_json: bool, warned: Collection[str] = ()
 ) -> None:
     """Remarks that were ``warned`` of are not repeated."""
     if isinstance(model, GroupedMixture):
@@ -79,12 +79,10 @@ def print_model(
     print_table(console, text.component_table(gaussians, labels_of(model.mixture_)), n_keys=2)
     if model.scores_:
         _print_scores(console, model.scores_)
-    for line in (*_facts(model), *state.summary.remarks(state.features)):
-        if line not in warned:
-            say(console, line)
+    _say_unless_warned(console, [*_facts(model), *state.summary.remarks(state.features)], warned)
 
 
-def _print_groups(model: GroupedMixture, as_json: bool, warned: Container[str]) -> None:
+def _print_groups(model: GroupedMixture, as_json: bool, warned: Collection[str]) -> None:
     if as_json:
         print(json.dumps(groups.description(model, lambda each: _strict(_description(each)))))
         return
@@ -92,12 +90,18 @@ def _print_groups(model: GroupedMixture, as_json: bool, warned: Container[str]) 
     say(console, lines[0], "bold")
     if rows:
         print_table(console, rows, n_keys=len(grouped_state_of(model).by) + 2)
-    for line in lines[1:]:
-        if line not in warned:
+    _say_unless_warned(console, lines[1:], warned)
+
+
+def _say_unless_warned(console: Console, lines: list[str], warned: Collection[str]) -> None:
+    """The warning of a grouped fit joins several remarks, so a line may be part of one."""
+    for line in lines:
+        if not any(line in warning for warning in warned):
             say(console, line)
 
 
 def print_table(console: Console, rows: list[list[str]], n_keys: int) -> None:
+    rows = [list(map(text.printable, row)) for row in rows]
     header, *body = layout.within(rows, console.width, n_keys)
     rule = ("-" if console.options.ascii_only else "─") * min(cell_len(header), console.width)
     console.print("\n".join([header.rstrip(), rule, *map(str.rstrip, body), ""]), soft_wrap=True)

@@ -23,6 +23,7 @@ from streamgmm.grouped.saving import Saved
 from streamgmm.grouped.state import GroupedState
 from streamgmm.inputs.keys import Key, identity
 from streamgmm.inputs.samples import Samples, as_samples
+from streamgmm.mixture.text import printable
 from streamgmm.online.stream import Stream
 
 
@@ -162,6 +163,5 @@ class _Estimators(Mapping[Key, GaussianMixture]):
         return len(self._models) - sum(1 for _ in self._models.failures())
 
     def __repr__(self) -> str:
-        return (
-            f"<The models of {len(self._models):,} groups, by {', '.join(self._state.key_names)}>"
-        )
+        by = printable(", ".join(self._state.key_names))
+        return f"<The models of {len(self._models):,} groups, by {by}>"
