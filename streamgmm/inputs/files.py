@@ -72,7 +72,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
         yield partial
         if partial.is_dir() and target.exists():  # a folder cannot be renamed over another
             system.rename_over(target, former)
-        elif target.is_file():
+        elif target.is_file() and not system.IS_WINDOWS:  # there a read-only copy cannot be removed
             shutil.copymode(target, partial)
         system.rename_over(partial, target)
         _sync_folder(target.parent)

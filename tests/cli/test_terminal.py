@@ -1,12 +1,13 @@
 """What the command writes on a terminal of 80 columns."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from streamgmm import GaussianMixture
+from streamgmm import GaussianMixture, GroupedMixture
 from streamgmm.mixture.text import mean_and_sd
 from tests.helpers import problem, random_mixture, starting_at
 
@@ -54,10 +55,10 @@ def test_messages_break_between_words(screen):
 @pytest.mark.parametrize("command", ["fit", "stream --state s.json", "fit --by key"])
 def test_no_notice_is_printed_twice(cli, command):
     table = pd.DataFrame(problem()[0], columns=["a", "b"]).assign(c=1.0, name="x", key="k")
-    table.loc[0, "key"] = "alone"
+    table.loc[0, "key"], table.loc[1, "a"] = "alone", np.nan
     table.to_csv("d.csv", index=False)
-    result = cli(*command.split(), "d.csv", "-k", 2, "-q")
-    notices = [line.removeprefix("warning: ") for line in result.err.splitlines()]
+    result = cli(*command.split(), "d.csv", "-k", 2, "--missing", "drop", "-q")
+    notices = re.findall(r"[A-Z][^.\n]{25,}", result.err)
     assert notices
     assert all((result.err + result.out).count(each) == 1 for each in notices)
 
@@ -71,3 +72,11 @@ def test_control_characters_are_spelled_out_in_csv(cli, kind):
     assert cli("predict", "m.json", "d.parquet", "-o", "o.csv", "--keep", 1).status == 0
     kept = pd.read_csv("o.csv")[r"\x1bnote"][:5].tolist()
     assert kept == [r"\x1b[2J", r"a\nb\x07", r"\x9b1m", "'=1", "é"]
+
+
+def test_control_characters_in_a_model_file_or_a_key_s_name_are_spelled_out(cli):
+    GaussianMixture(range(1, 3)).fit(problem()[0]).save(path := Path("m.json"))
+    path.write_text(path.read_text().replace('"chosen_by": "', '"chosen_by": "\\u001b'))
+    assert r"chosen by \x1b" in cli("show", path).out
+    groups = GroupedMixture(GaussianMixture(), "\x1bk").fit({"\x1bk": [1, 1], "t": [1.0, 2.0]})
+    assert "\x1b" not in repr(groups.models_)

@@ -298,3 +298,8 @@ def test_text_is_parsed_once_and_chunks_cut_no_row(tmp_path, monkeypatch, form):
     samples = open_samples(path, weights="w")
     GaussianMixture(callback=lambda _: path.unlink(missing_ok=True)).fit(samples)
     np.testing.assert_array_equal(read_all(samples), TABLE)
+
+
+def test_the_weights_of_json_arrays_may_be_their_first_item(tmp_path):
+    (path := tmp_path / "d.jsonl").write_text('[3,"1.5","2.5"]\n[1,"2.5","3.5"]\n')
+    assert read_all(open_samples(path, weights=0)).tolist() == [[1.5, 2.5, 3], [2.5, 3.5, 1]]
