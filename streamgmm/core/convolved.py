@@ -12,7 +12,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from streamgmm.core.jit import Pointer, helper, inlined
+from numba import float32, float64
+
+from streamgmm.core.jit import Pointer, helper, inlined, reads
 from streamgmm.core.kernel import transpose
 from streamgmm.core.packed import LOG_PEAK, MEAN, on_diagonal
 from streamgmm.core.simd import (
@@ -29,6 +31,7 @@ from streamgmm.core.simd import (
 )
 
 STRIDE = BAND + LANES  # as ``absorb`` appends a row
+TABLE = reads(float64, 2, "A"), reads(float32, 2, "A")  # of which one is empty
 _LARGE, _LARGEST = 1e100, 1e200  # a product of ratios, and one ratio, that cannot overflow
 
 # The features, the numbers in a covariance, the columns of errors, and 1 if those are covariances.

@@ -11,6 +11,7 @@ from streamgmm.core import noisy, sweeps
 from streamgmm.core.arrays import Array
 from streamgmm.core.convolved import (
     STRIDE,
+    TABLE,
     Shape,
     after,
     at,
@@ -46,7 +47,7 @@ def denoised(rows: Rows, given: Gaussians) -> tuple[Array, Array]:
 
 
 @kernel(
-    reads(float64, 1), *noisy.TABLE, noisy.SHAPE, reads(float64, 1, "A"),
+    reads(float64, 1), *TABLE, noisy.SHAPE, reads(float64, 1, "A"),
     writes(float64, 2), writes(float64, 1), writes(float64, 2), writes(float64, 2),
 )  # fmt: skip
 def _add_component(

@@ -11,12 +11,13 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from numba import float32, float64, int64, types
+from numba import float64, int64, types
 
 from streamgmm.core import sweeps
 from streamgmm.core.arrays import Array, broadcastable, matrices_of, outer, variances_of
 from streamgmm.core.convolved import (
     STRIDE,
+    TABLE,
     Shape,
     after,
     at,
@@ -47,7 +48,6 @@ from streamgmm.core.sweeps import Outputs, SweepResult
 
 _MOST_KEPT = 2**14  # lines of factors; beyond them, each is found a second time for the sums
 
-TABLE = reads(float64, 2, "A"), reads(float32, 2, "A")
 SHAPE = types.UniTuple(int64, 4)
 
 

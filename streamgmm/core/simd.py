@@ -23,6 +23,7 @@ MANY_REGISTERS = "+avx512f" in cpu_features()
 LANES = 8 if MANY_REGISTERS else 4
 STRIP = 32 if MANY_REGISTERS else 8
 BAND = 32  # for loops that are short and hold one sum, which would otherwise wait for itself
+TEAM = 8  # components that go through a row together
 
 _DOUBLE, _I32, _I64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _POINTER = types.CPointer(types.float64)
@@ -138,6 +139,7 @@ def _makers(width: int) -> tuple[Any, Any]:
 load, fill = _makers(LANES)
 load_strip, fill_strip = _makers(STRIP)
 load_band, fill_band = _makers(BAND)
+load_team, fill_team = _makers(TEAM)
 _operation: Callable[[Callable[..., Any]], Any] = intrinsic  # callers omit the context argument
 
 
