@@ -72,8 +72,8 @@ class Summary:
             yield (
                 f"Dropped {tally.n_dropped:,} of {tally.n_rows:,} rows for missing values, "
                 f"with a weight of {tally.in_user_units(tally.dropped_weight):,.10g} "
-                f"({fraction:.1%} of the total). With missing='marginalize', "
-                "only those with no value or no weight are."
+                f"({fraction:.1%} of the total). Any that have a weight and some values "
+                "are kept by missing='marginalize' (--missing)."
             )
         if self.constant_columns:
             names = [features[j] if features else str(j) for j in self.constant_columns]

@@ -170,6 +170,7 @@ class _Course:
             screen.warn(f"No row was judged: a sensor's first {length:,} are its --warm-up.")
         if self._plot and self._replay:
             pictures.save(self._plot, self._replay.figure(self._source.units))
+            screen.inform(f"Saved {self._plot}")
         for address, events in kept.undelivered.items():
             problem = f"{len(events):,} events have not reached {address}."
             if not kept.path:

@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 import os
+import warnings
 from typing import Any
 
+from streamgmm.core.notices import warn
 from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
 from streamgmm.inputs import files
 from streamgmm.inputs.samples import Samples
 
 _FORMATS = "png", "pdf", "svg", "jpg", "jpeg"
+_NO_GLYPHS = "The picture's font lacks some letters. Set font.family in a matplotlibrc file."
 
 
 def check(path: str | None, features: list[str] | None = None) -> None:
@@ -42,5 +45,8 @@ def save_overview(
 
 
 def save(path: str, figure: Any) -> None:
-    with files.replacing(path) as partial:
+    with files.replacing(path) as partial, warnings.catch_warnings(record=True) as caught:
         figure.savefig(partial, format=_format_of(path), dpi=120)
+    for each in caught:  # matplotlib warns of every letter
+        message = str(each.message)
+        warn(_NO_GLYPHS if message.startswith("Glyph") else message, each.category)

@@ -27,11 +27,12 @@ from streamgmm.monitor import Monitor
 
 _PIPED_WIDTH = 120
 _MOST_SCORES = 30
+_MANY_TIMES = 10  # the rows: whole weights that sum to this may be no counts
 
 
 def show(model: str, as_json: bool, plot: str | None, plot_features: list[str] | None) -> None:
     pictures.check(plot, plot_features)
-    with terminal():
+    with terminal() as screen:
         loaded = load(model)
         if isinstance(loaded, Monitor):
             if plot:
@@ -41,6 +42,7 @@ def show(model: str, as_json: bool, plot: str | None, plot_features: list[str] |
         print_model(loaded, as_json)
         if plot:
             pictures.save_overview(plot, loaded, plot_features)
+            screen.inform(f"Saved {plot}")
 
 
 def _print_monitor(monitor: Monitor, as_json: bool) -> None:
@@ -121,6 +123,11 @@ def _print_scores(console: Console, scores: list[ModelScore]) -> None:
         del columns["type"]
     rows = [list(columns), *map(list, zip(*columns.values(), strict=True))]
     print_table(console, rows, n_keys=1)
+    if any(row.too_few_rows for row in scores):
+        say(console, "Too few rows: a component rests on a few, and its fit is charged for that.")
+    least = min(row.bic for row in scores)
+    if any(row.chosen_by == "clusters" and row.bic > least for row in scores):
+        say(console, "The choice is a count of clusters. For the least BIC, give --criterion bic.")
     if count > len(scores):
         say(console, f"Of the other types, these have the least BIC. --json prints all {count}.")
 
@@ -151,6 +158,11 @@ def _facts(model: GaussianMixture) -> Iterator[str]:
         f"Rows: {tally.n_rows:,}.  Total weight: {weight}.  Effective sample size: "
         f"{tally.kish_size:,.0f}."
     )
+    if model.scores_ and model.n_effective_ > _MANY_TIMES * tally.n_used:
+        yield (
+            f"The scores take that weight for {model.n_effective_:,.0f} observations. "
+            "If there were fewer, give --n-effective."
+        )
     if isinstance(state, StreamState):
         length = model.half_life
         if isinstance(length, int | float):

@@ -190,7 +190,7 @@ def find_all(
 def places_of(keys: Sequence[str | int], names: Sequence[str] | None, count: int) -> list[int]:
     """Among a model's features. ``temp`` stands for every ``temp[…]``."""
     offer = [Column(name, group=name.partition("[")[0]) for name in names or map(str, range(count))]
-    found = find_all(offer, keys, "The mixture")
+    found = find_all(offer, [keys] if isinstance(keys, str) else keys, "The mixture")
     if not found or len(set(found)) < len(found):
         raise ValueError("Give at least one feature, and each only once.")
     return found

@@ -25,7 +25,8 @@ def printable(text: str) -> str:
 def shortened(name: str) -> str:
     """A name from the data, made fit for a table or a label."""
     name = printable(name)
-    return name if len(name) <= _LONGEST_NAME else name[: _LONGEST_NAME - 1] + "…"
+    half = _LONGEST_NAME // 2  # names that are alike often differ at their ends
+    return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
 
 
 def with_unit(name: str, unit: str | None) -> str:

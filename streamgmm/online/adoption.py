@@ -36,12 +36,12 @@ def with_adopted(
     new = new.take(linear_sum_assignment(costs.round(9))[1])
     noise = 2 * new.n_parameters / len(new) / np.maximum(size * new.weights, 1)
     changed = wholly | (_divergences(current, new).diagonal() > np.minimum(noise, _LAGGING))
-    if settings.half_life is None:
+    if not memory.is_forgetting(settings):
         changed |= np.abs(new.weights - current.weights) > 4 * np.sqrt(new.weights / size)
     if not changed.any():
         return memory
     weights = np.where(changed, new.weights, current.weights)
-    if settings.half_life:  # the reservoir's weights are more recent than the model's should be
+    if memory.is_forgetting(settings):  # the reservoir's weights are too recent for the model
         held = current.weights[changed].sum() / new.weights[changed].sum()
         weights[changed] *= max(held, _LEAST_FRACTION)
     return _with_components(

@@ -22,6 +22,7 @@ from streamgmm.search.sampling import RankedRows, TopK, priority_sample
 
 _UPDATES_IN_MEMORY = 8.15  # offset so that a count cannot land exactly on a boundary
 _SHORTEST_INTERVAL = 16
+_MOSTLY = 0.72  # of its rows, that a stream remembers after one half-life
 _SCALE_ROWS = 2048  # are enough for a rough scale
 _RECENT_ROWS = 256  # of an update, that are looked at for finer steps
 
@@ -92,6 +93,10 @@ class Memory:
         """A priority sample of the stream's recent weight."""
         held = self.reservoir and self.reservoir.scaled(self.faded)
         return held + self.new_rows if held and self.new_rows else held or self.new_rows
+
+    def is_forgetting(self, settings: StreamSettings) -> bool:
+        """Until it is, no old component is about to be freed, so a review need not wait for one."""
+        return bool(settings.half_life) and self.n_remembered < _MOSTLY * self.n_points
 
     def needs_reviews(self, settings: StreamSettings) -> bool:
         """The sums of one component are exact, unless errors make them depend on the model."""

@@ -77,7 +77,7 @@ def reviewing(
         objective, labels, memory, settings, schedule.is_routine(memory)
     )
     # With errors, sums that were taken under an early model hold the later ones back.
-    if settings.half_life is None or (settings.extras and schedule.is_routine(memory)):
+    if not memory.is_forgetting(settings) or (settings.extras and schedule.is_routine(memory)):
         memory = _adopt_if_better(memory, objective, best, schedule, settings)
     elif best.score < same.score + _threshold(objective, current):
         memory = adoption.with_lagging_restarted(

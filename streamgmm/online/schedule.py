@@ -56,7 +56,7 @@ class Schedule:
             return False
         if self.is_routine(memory):
             return True
-        is_recent = bool(settings.half_life) and memory.age < self.age + _SPACING
+        is_recent = memory.is_forgetting(settings) and memory.age < self.age + _SPACING
         if is_recent or memory.n_points < self.n_points + _LEAST_SPACING:
             return False
         return self._follow_up_is_due(memory) or self._has_drifted(memory, evenness)

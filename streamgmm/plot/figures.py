@@ -15,7 +15,7 @@ from streamgmm.mixture.classes import gaussians_of, samples_for
 from streamgmm.plot.group_scene import GroupScene
 from streamgmm.plot.maps import LabelMap
 from streamgmm.plot.palette import Palette
-from streamgmm.plot.scene import Scene
+from streamgmm.plot.scene import Scene, mixture_of
 from streamgmm.plot.score_panel import draw_scores
 
 
@@ -57,8 +57,6 @@ def mixture(
     >>> plot.mixture(GaussianMixture(2).fit(X)).axes[0].get_ylabel()
     'density'
     """
-    if isinstance(model, GroupedMixture):
-        raise TypeError("Draw one of its models_, or use plot.groups.")
     scene = Scene(model, X, sample_weight, features)
     return scene.draw(_new_figure(scene.size)) if ax is None else scene.draw_on(ax)  # type: ignore[no-any-return]
 
@@ -88,14 +86,12 @@ def labels(model: GaussianMixture | Mixture, X: Any, *, ax: Any = None) -> Figur
     >>> plot.labels(GaussianMixture(2).fit(field), field).axes[0].get_xlabel()
     'lon'
     """
-    if isinstance(model, GroupedMixture):
-        raise TypeError("Groups have no components in common. Use plot.groups.")
-    fitted = model if isinstance(model, Mixture) else model.mixture_
+    fitted = mixture_of(model)
     missing = "drop" if isinstance(model, Mixture) else model.missing
     picture = LabelMap(gaussians_of(fitted), samples_for(fitted, X), missing)
     palette = Palette(gaussians_of(fitted))
     if ax is not None:
-        palette.legend_inside(ax, picture.draw_on(ax))
+        palette.legend_of(ax, picture.draw_on(ax))
         return ax.get_figure()  # type: ignore[no-any-return]
     figure = _new_figure((7.5 + palette.legend_width, 5.0))
     palette.legend_beside(figure, picture.draw_on(figure.subplots()))

@@ -104,4 +104,6 @@ class GroupScene:
         figure.supylabel(up, parse_math=False)
         by, count = ", ".join(grouped_state_of(self._model).key_names), len(self._models)
         part = f": {len(self._shown)} of {count:,}" if count > len(self._shown) else ""
+        if len(self._chosen) < len(self._labels):
+            part += f"; {len(self._chosen)} of {len(self._labels)} features"
         figure.suptitle(printable(f"By {by}{part}"), parse_math=False)

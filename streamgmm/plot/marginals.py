@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.colors import LinearSegmentedColormap, PowerNorm
-from matplotlib.patches import Patch, Polygon
+from matplotlib.patches import Patch, Polygon, Rectangle
 from scipy.stats import norm
 
 from streamgmm.core.arrays import Array, matrices_of, variances_of
@@ -21,6 +21,7 @@ _FEW_ROWS = 10_000  # up to which rows are drawn as dots
 _OUTLINES = (1, "-", 1.0), (2, "--", 0.55)  # at so many sds, a line of this style and boldness
 _LONGEST_LINE = 18  # of a label in a corner plot
 _TAIL_WEIGHT = 5e-4  # of the whole, that a component may have beyond each edge of a panel
+_SHOWN = 0.005, 0.995  # the quantiles of the data that a panel reaches at least
 _LEAST_REACH = 2.3  # sds on each side of a mean, so that the outer ellipse is shown
 
 
@@ -51,7 +52,10 @@ class Marginals:
     @property
     def notes(self) -> list[Any]:
         """For a legend."""
-        notes: list[Any] = [Patch(color="0.75", label="weighted data")] if self._rows else []
+        notes: list[Any] = []
+        if self._rows:
+            label = "data, with its noise" if self._rows.is_noisy else "data"
+            notes.append(Patch(color="0.75", label=label))
         if len(self._chosen) != 2:
             notes.append(note("whole mixture", color="black", linewidth=1))
         for sds, style, scale in _OUTLINES if len(self._chosen) > 1 else ():
@@ -108,7 +112,12 @@ class Marginals:
         reach = sds * np.maximum(norm.isf(np.minimum(_TAIL_WEIGHT / weights, 0.5)), _LEAST_REACH)
         shown = weights > 1e-9
         low, high = (means - reach)[shown].min(), (means + reach)[shown].max()
-        values = np.unique(self._data(j)[0]) if self._rows else np.empty(0)
+        values, alpha = self._data(j) if self._rows else (np.empty(0), np.empty(0))
+        if len(values):  # rows that the model does not explain must be seen
+            ends = np.quantile(values[:, 0], _SHOWN, weights=alpha, method="inverted_cdf")
+            margin = 0.03 * (ends[1] - ends[0])
+            low, high = min(low, ends[0] - margin), max(high, ends[1] + margin)
+        values = np.unique(values)
         steps = np.diff(values[(values >= low) & (values <= high)])
         step = float(np.median(steps)) if len(steps) else 0.0
         if step > (high - low) / bins / 20 and np.mean(np.abs(steps - step) < 0.01 * step) > 0.5:
@@ -156,6 +165,11 @@ class Marginals:
                 ax.scatter(
                     *points.T, s=areas, color="0.5", alpha=0.5, linewidths=0, rasterized=True
                 )
+        if box := self._gaussians.background:
+            left, bottom = (box.centre - box.widths / 2)[[i, j]]
+            width, height = box.widths[[i, j]]
+            outline = Rectangle((left, bottom), width, height, fill=False, linestyle=":")
+            ax.add_artist(outline).set_color(BACKGROUND_COLOUR)
         means = self._gaussians.means[:, [i, j]]
         covariances = self._gaussians.covariances[:, [i, j]]
         if self._gaussians.kind.diagonal:

@@ -16,7 +16,7 @@ from streamgmm.core.gaussians import Gaussians
 
 _HUES = [colormaps["tab10"](i)[:3] for i in range(10) if i != 7]  # grey is for the data
 _GOLDEN = (math.sqrt(5) - 1) / 2  # steps of it keep hues apart, however many there are
-_MOST_LISTED, _MOST_LISTED_INSIDE, _LEGEND_ROWS = 60, 9, 22
+_MOST_LISTED, _MOST_LISTED_FOR_AX, _LEGEND_ROWS = 60, 9, 22
 BACKGROUND_COLOUR = 0.35, 0.35, 0.35
 
 
@@ -79,10 +79,15 @@ class Palette:
         if notes:
             figure.legend(handles=notes, loc="outside lower center", ncols=len(notes), **style)
 
-    def legend_inside(self, ax: Any, notes: Sequence[Any]) -> None:
-        handles = [*self._entries(_MOST_LISTED_INSIDE), *notes]
+    def legend_of(self, ax: Any, notes: Sequence[Any]) -> None:
+        """For one panel of the user's figure: beside it, if the layout will make room."""
+        beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
         ax.legend(
-            handles=handles, title="component: weight", fontsize="small", title_fontsize="small"
+            handles=[*self._entries(_MOST_LISTED_FOR_AX), *notes],
+            title="component: weight",
+            title_fontsize="x-small",
+            fontsize="x-small",
+            **(beside if ax.figure.get_constrained_layout() else {}),
         )
 
     def _entries(self, most: int) -> list[Line2D]:

@@ -92,6 +92,7 @@ class Profiles:
         along.set_label_text(
             with_unit(run.dim or "column", self._units.get(run.dim)), parse_math=False
         )
+        ax.locator_params(axis="x", nbins=5)
         along.set_inverted(is_downward)
 
     def _side_by_side(self, ax: Any) -> None:

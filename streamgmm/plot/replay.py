@@ -22,6 +22,7 @@ from streamgmm.sources.base import Batch
 
 _MOST_BINS, _MOST_VALUES = 2000, 2**23  # of one sensor, and of all
 _MOST_SENSORS, _MOST_FEATURES, _MOST_EVENTS = 3, 8, 1000  # that are drawn
+_PAST_THE_END = 0.05  # of its span, that an episode is drawn beyond a sensor's last row
 _CAUSE, _OTHER, _SILENT = "#d62728", "#f2b8a2", "#999999"
 
 
@@ -115,10 +116,8 @@ class Replay:
         trace = self._traces[key]
         points = trace.bins.transpose(1, 0, 2).reshape(-1, trace.bins.shape[2])
         episodes = trace.episodes(self._by_time)
-        last = max(
-            np.nanmax(each.bins[1, :, 0])
-            for each in (self._traces.values() if self._by_time else [trace])
-        )
+        first, last = np.nanmin(points[:, 0]), np.nanmax(points[:, 0])
+        last += _PAST_THE_END * (last - first)
         has_dates = self._by_time and is_date(points[0, 0])
         unit = 86400 if has_dates else 1  # matplotlib counts days from 1970
         for j, ax in zip(features, panels, strict=False):
@@ -126,8 +125,10 @@ class Replay:
             label = with_unit(self._names[j], units.get(self._names[j]))
             ax.set_ylabel(label, parse_math=False, rotation=0, ha="right")
             for start, stop, event in episodes:
-                colour = _colour_of(event, self._names[j])
-                ax.axvspan(start / unit, min(stop, last) / unit, color=colour, alpha=0.4, lw=1.5)
+                colour = _colour_of(event, trace.events, self._names[j])
+                ax.axvspan(
+                    min(start, last) / unit, min(stop, last) / unit, color=colour, alpha=0.4, lw=1.5
+                )
         for ax in panels[len(features) :]:
             ax.set_visible(False)
         bottom = panels[len(features) - 1]
@@ -140,12 +141,14 @@ class Replay:
         bottom.tick_params(labelbottom=True)
         bottom.set_xlabel("time" if self._by_time else "row")
         if has_dates:
-            bottom.set_xlabel("time (UTC)")
-            bottom.xaxis.set_major_locator(locator := dates.AutoDateLocator(maxticks=7))
+            bottom.set_xlabel("time (UTC)", loc="left")
+            bottom.xaxis.set_major_locator(locator := dates.AutoDateLocator(minticks=3, maxticks=6))
             bottom.xaxis.set_major_formatter(dates.ConciseDateFormatter(locator))
 
 
-def _colour_of(episode: Event, feature: str) -> str:
+def _colour_of(episode: Event, events: list[Event], feature: str) -> str:
     if episode["kind"] == "silent":
         return _SILENT
-    return _CAUSE if any(each["feature"] == feature for each in episode["cause"]) else _OTHER
+    own = (each for each in events if each["episode"] == episode["id"])
+    causes = {cause["feature"] for each in own for cause in each.get("cause", ())}
+    return _CAUSE if feature in causes else _OTHER

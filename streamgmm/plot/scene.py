@@ -25,6 +25,15 @@ from streamgmm.plot.profiles import Profiles, runs_of
 _MOST_IN_A_CORNER = 8
 
 
+def mixture_of(model: GaussianMixture | Mixture) -> Mixture:
+    if not isinstance(model, GaussianMixture | Mixture):
+        raise TypeError(
+            f"This draws a GaussianMixture or a Mixture, not a {type(model).__name__}. "
+            "For groups, use plot.groups or one of their models_; for a file, streamgmm.load."
+        )
+    return model if isinstance(model, Mixture) else model.mixture_
+
+
 def _sample_for(
     model: GaussianMixture | Mixture, fitted: Mixture, X: Any, sample_weight: Any
 ) -> Rows | None:
@@ -46,7 +55,7 @@ class Scene:
         sample_weight: Any = None,
         features: Sequence[str | int] | None = None,
     ) -> None:
-        fitted = model if isinstance(model, Mixture) else model.mixture_
+        fitted = mixture_of(model)
         gaussians, units = gaussians_of(fitted), reading_for(fitted).get("units", {})
         names = fitted.features or [f"x{j}" for j in range(fitted.n_features)]
         chosen = list(range(len(names)))
@@ -74,5 +83,5 @@ class Scene:
                 "These features need a figure of their own. Choose one or two to use ax."
             )
         self.picture.draw_on(ax)
-        self.palette.legend_inside(ax, self.picture.notes)
+        self.palette.legend_of(ax, self.picture.notes)
         return ax.get_figure()

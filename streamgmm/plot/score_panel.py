@@ -6,7 +6,7 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from streamgmm.batch.model_selection import ModelScore
 from streamgmm.plot.palette import note
@@ -54,7 +54,7 @@ def draw_scores(ax: Any, scores: Sequence[ModelScore]) -> None:
     ax.set_yscale("symlog", linthresh=_LINEAR_WITHIN)
     excess = [place(row)[1] for row in scores]
     ax.set_ylim(2 * min(excess) - _LINEAR_WITHIN / 3, 2 * max(*excess, _LINEAR_WITHIN))
-    ax.yaxis.set_major_formatter(FuncFormatter(_whole))
+    ax.yaxis.set_major_formatter(EngFormatter(sep=""))
     ax.grid(axis="y", color="0.92")
     ax.set_axisbelow(True)
     if has_sizes:
@@ -76,7 +76,3 @@ def _marks(scores: Sequence[ModelScore]) -> list[Any]:
     if any(row.too_few_rows for row in scores):
         marks.append(note("too few rows", linestyle="none", marker="X", color="0.2"))
     return marks
-
-
-def _whole(value: float, _: Any) -> str:
-    return f"{value:,.0f}" if abs(value) < 1e7 else f"{value:.0e}"

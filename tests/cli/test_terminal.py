@@ -80,3 +80,11 @@ def test_control_characters_in_a_model_file_or_a_key_s_name_are_spelled_out(cli)
     assert r"chosen by \x1b" in cli("show", path).out
     groups = GroupedMixture(GaussianMixture(), "\x1bk").fit({"\x1bk": [1, 1], "t": [1.0, 2.0]})
     assert "\x1b" not in repr(groups.models_)
+
+
+def test_long_names_stay_apart_and_a_missing_font_is_one_notice(cli):
+    names = [f"温度 {'how much do you agree with ' * 2}{end}" for end in ("this", "that")]
+    pd.DataFrame(problem()[0], columns=names).to_csv("d.csv", index=False)
+    done = cli("fit", "d.csv", "-k", 2, "--plot", "p.png", "-q")
+    assert "this" in done.out and "that" in done.out
+    assert done.err.count("warning: ") == 1

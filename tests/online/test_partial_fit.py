@@ -210,3 +210,16 @@ def test_the_number_of_components_cannot_change_in_a_stream():
     model = GaussianMixture(2).partial_fit(problem()[0])
     with pytest.raises(ValueError, match="cannot change n_components"):
         model.set_params(n_components=3).partial_fit(problem()[0])
+
+
+@pytest.mark.parametrize("half_life", [1e9, 50_000])
+@pytest.mark.parametrize("n", [700, 20_000])
+def test_a_half_life_longer_than_the_stream_finds_what_none_does(half_life, n):
+    early, late = regimes((0, 0), (5, 0)), regimes((60, 40))
+    X = np.vstack([early.sample(n, 0), late.sample(n // 4, 1), regimes((0, 90)).sample(n // 2, 2)])
+    plain, fading = (
+        GaussianMixture(3, half_life=each, random_state=0).partial_fit(X)
+        for each in (None, half_life)
+    )
+    recent = 0.5 ** (np.arange(len(X))[::-1] / half_life)
+    assert fading.score(X, sample_weight=recent) > plain.score(X, sample_weight=recent) - 0.02

@@ -150,3 +150,16 @@ def test_the_command_chooses_features_and_maps_a_grid(cli, ocean, tmp_path):
     fitted, shown, predicted = ((tmp_path / f"{name}.svg").read_text() for name in "abc")
     assert all("Labels at time" in each and "depth (m)" in each for each in (fitted, predicted))
     assert "temp[depth=200] (K)" in shown
+
+
+def test_rows_that_the_model_does_not_explain_are_in_view():
+    X, _, truth = problem()
+    X[::2, 1] += 100
+    assert plot.mixture(truth, X).axes[0].get_ylim()[1] > np.quantile(X[:, 1], 0.99)
+
+
+def test_one_name_is_one_feature_and_a_path_is_no_model():
+    mixture = Mixture([1], [[0, 0]], [np.eye(2)], features=["x1", "x12"])
+    assert plot.mixture(mixture, features="x12").axes[0].get_xlabel() == "x12"
+    with pytest.raises(TypeError, match=r"streamgmm\.load"):
+        plot.mixture("model.json")
