@@ -1,5 +1,7 @@
 # Each target sets up what it needs in a local virtual environment.
 # --no-compile: most modules of the dependencies are never imported, and need no bytecode.
+# The others get it at their first use, or every process would start three times as slowly.
+unexport PYTHONDONTWRITEBYTECODE
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
