@@ -57,6 +57,7 @@ def test_photo_colours(example):
     assert figure(example("photo_colours")[-1]) < 1e-10
 
 
+@pytest.mark.slow
 def test_mqtt_monitor(example, tmp_path):
     with Broker(tmp_path) as broker:
         assert example("mqtt_monitor", str(broker.port))[-1].startswith("Alarm at reading 2500: ")

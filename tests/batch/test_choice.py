@@ -83,6 +83,7 @@ def test_the_papers_overlapping_pair_counts_as_two_though_icl_merges_it(far):
 
 @every_kind
 @pytest.mark.parametrize(("k", "n"), [(3, 3000), ("auto", 3000), (range(2, 5), 150_000)])
+@pytest.mark.slow
 def test_the_covariance_type_is_found_in_shared_passes(kind, k, n):
     X, w, _ = problem(3, n, d=3, kind=kind, spread=5.0)
     model = fit(k, X, w, covariance_type="auto")

@@ -64,6 +64,7 @@ def test_kills_over_mqtt_lose_no_message_and_no_alarm(subscribe, tmp_path):
         )
 
 
+@pytest.mark.slow
 def test_kills_over_kafka_lose_no_message_and_no_alarm(subscribe):
     with kafka.Broker() as broker:
         url = f"kafka://127.0.0.1:{broker.port}"

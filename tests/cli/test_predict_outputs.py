@@ -139,6 +139,7 @@ def test_grids_that_do_not_join_give_rows_with_their_coordinates(predict, parts,
     np.testing.assert_array_equal(rows.sort_values(list(DIMS)).label, MODEL.predict(X))
 
 
+@pytest.mark.slow
 def test_workers_write_a_store_and_no_rows_pass_through_the_client(cli, predict, monkeypatch):
     FRAME.to_parquet("in.parquet", row_group_size=33)
 

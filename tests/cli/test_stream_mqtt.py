@@ -28,6 +28,7 @@ def assert_learned_exactly(n):
     np.testing.assert_array_equal(saved.covariances_, whole.covariances_)
 
 
+@pytest.mark.slow
 def test_twenty_kills_end_as_an_unbroken_run(subscribe, tmp_path):
     chance = random.Random(0)
     with Broker(tmp_path) as broker:
@@ -72,6 +73,7 @@ def test_a_burst_beyond_the_brokers_queue_loses_nothing_and_junk_is_skipped(subs
     assert json.loads(Path("state.json").read_text())["source"]["n_skipped"] == len(junk)
 
 
+@pytest.mark.slow
 def test_tls_and_a_password_from_the_environment(cli, tmp_path, monkeypatch):
     secure = Broker(tmp_path, "certfile cert.pem", "keyfile key.pem", "password_file passwords")
     request = (

@@ -316,6 +316,7 @@ def test_blas_has_one_thread_during_a_fit_and_its_own_after():
     assert (set(during), threads()) == ({1}, before)
 
 
+@pytest.mark.slow
 def test_the_workers_flag_starts_a_cluster(cli, store, threaded):
     assert (
         cli("fit", store, "--weights", "w", "-k", 3, "--workers", 2, "--json").json["means"]

@@ -52,6 +52,7 @@ def test_the_example_has_every_kind_of_event():
 
 @pytest.mark.parametrize(("k", "half_life"), [(1, None), (2, "5min")])
 @given(st.data())
+@pytest.mark.slow
 def test_cuts_saves_and_pickles_change_nothing(tmp_path_factory, k, half_life, data):
     whole = grouped(k, half_life=half_life).update(FRAME, "w", "t")
     monitor, verdicts, path = (

@@ -49,6 +49,7 @@ def test_a_row_a_second_writes_little_though_the_state_is_large(tmp_path, monkey
     assert sensor.n_kept + len(sizes) > 86_400 // 4 // 5  # something is done every five seconds
 
 
+@pytest.mark.slow
 def test_a_pipe_loses_nothing_while_its_save_is_put_off(cli):
     lines = [f"{i % 2},{i},{i * i % 7}\n" for i in range(13)]
     script = "import sys, streamgmm.sources.loop as l, streamgmm.cli.main as m; "

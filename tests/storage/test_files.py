@@ -131,6 +131,7 @@ def test_a_failed_save_leaves_the_old_file(tmp_path, monkeypatch):
         {"n_components": 3, "algorithm": "em", "n_init": 2, "tol": 1e-4},
     ],
 )
+@pytest.mark.slow
 def test_a_fit_stopped_after_every_pass_ends_as_an_unbroken_one(tmp_path, arguments):
     rows, weights, _ = problem(n=100_000, spread=1.5)
     whole = GaussianMixture(**arguments, random_state=0).fit(rows, sample_weight=weights)
