@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import json
-import os
 import resource
 from pathlib import Path
 from typing import Any
@@ -12,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import best_of, header, row, truth
+from benchmarks.datasets import DATA
 from streamgmm import GaussianMixture, GroupedMixture, Monitor
 
-DATA = Path(os.environ.get("STREAMGMM_DATA", "../shared/data"))
 SKAB_WARM_UP = 400
 _FALSE_ALARM_COST = 0.11  # NAB's standard profile
 

@@ -197,10 +197,8 @@ def test_air_quality_uses_every_row_that_has_a_value(cli):
 @pytest.mark.filterwarnings("ignore:variable .* has non-conforming")
 def test_era_interim_equals_xarrays_weighted_moments(cli):
     path = public_file("eraint_uvz.nc")
-    result, data = (
-        cli("fit", path, "--weights", "cos(latitude)", "-k", 1, "--json").json,
-        xr.load_dataset(path),
-    )
+    result = cli("fit", path, "--weights", "cos(latitude)", "-k", 1, "--json").json
+    data = xr.load_dataset(path)
     weighted = data.astype(float).weighted(np.cos(np.deg2rad(data.latitude.astype(float))))
     np.testing.assert_allclose(
         result["means"][0], weighted.mean()[result["features"]].to_array(), rtol=1e-10

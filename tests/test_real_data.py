@@ -255,7 +255,7 @@ def test_the_heaviest_of_very_unequal_weights_takes_no_component(seed):
 def test_a_handful_of_rows_does_not_get_a_component_each(kind, n):
     for seed in range(4):
         X = np.random.default_rng(seed).normal(size=(n, 2))
-        assert fit("auto", X, seed, covariance_type=kind).n_components_ <= 3
+        assert fit("auto", X, seed, covariance_type=kind).n_components_ <= min(3, n - 1)
 
 
 @some_seeds

@@ -15,9 +15,8 @@ def test_items_run_at_once_and_come_back_in_order():
 
 def test_work_within_work_stays_on_its_thread():
     def outer(_):
-        return set(side_by_side(lambda _: threading.get_ident(), range(4))) == {
-            threading.get_ident()
-        }
+        inner_threads = set(side_by_side(lambda _: threading.get_ident(), range(4)))
+        return inner_threads == {threading.get_ident()}
 
     with threads(2):
         assert all(side_by_side(outer, range(4)))

@@ -317,8 +317,6 @@ def test_blas_has_one_thread_during_a_fit_and_its_own_after():
 
 
 @pytest.mark.slow
-def test_the_workers_flag_starts_a_cluster(cli, store, threaded):
-    assert (
-        cli("fit", store, "--weights", "w", "-k", 3, "--workers", 2, "--json").json["means"]
-        == threaded.means_.tolist()
-    )
+def test_the_workers_flag_gives_the_threaded_means(cli, store, threaded):
+    result = cli("fit", store, "--weights", "w", "-k", 3, "--workers", 2, "--json").json
+    assert result["means"] == threaded.means_.tolist()

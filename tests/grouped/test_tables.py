@@ -97,11 +97,8 @@ def test_groups_too_large_to_hold_share_passes_to_their_optima(monkeypatch, memo
 
 
 def test_a_finished_group_costs_nothing_more(monkeypatch):
-    frame, swept, evaluate = (
-        table(0, (5000, 4000, 100), spread=1.0)[0],
-        [],
-        fit.EvaluateJob.__call__,
-    )
+    frame = table(0, (5000, 4000, 100), spread=1.0)[0]
+    swept, evaluate = [], fit.EvaluateJob.__call__
     frame.loc[frame.key == "b", ["x", "y"]] = frame[["x", "y"]].round()
 
     def counted(job, rows, positions):

@@ -14,11 +14,10 @@ from tests.science.cases import Case
 
 def with_noise(seed, n=3000, d=2):
     rng = np.random.default_rng(seed)
-    centres, labels = (
-        rng.permutation(np.indices([4] * d).reshape(d, -1).T)[:5] * 10,
-        rng.integers(5, size=n),
-    )
-    X, labels[: n // 20] = centres[labels] + rng.normal(size=(n, d)), -1
+    centres = rng.permutation(np.indices([4] * d).reshape(d, -1).T)[:5] * 10
+    labels = rng.integers(5, size=n)
+    X = centres[labels] + rng.normal(size=(n, d))
+    labels[: n // 20] = -1
     X[: n // 20] = rng.uniform(-20, 50, (n // 20, d))
     return X, labels
 
