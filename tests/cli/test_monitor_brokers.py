@@ -92,7 +92,7 @@ def test_alarms_wait_in_the_state_while_their_broker_is_down(cli, tmp_path, monk
     assert [json.loads(each)["event"] for each in alarms] == ["start", "end"]
 
 
-def test_case_61_devices_that_send_different_keys_are_each_watched(subscribe, tmp_path):
+def test_devices_that_send_different_keys_are_each_watched(subscribe, tmp_path):
     def messages(rows):
         for a, b in rows:
             yield "home/hall", json.dumps({"temp": a, "damp": b, "error": None})
@@ -118,7 +118,7 @@ def test_case_61_devices_that_send_different_keys_are_each_watched(subscribe, tm
     assert [each.alarm["cause"][0]["feature"] for each in sensors] == ["damp", "state", "temp"]
 
 
-def test_case_61_a_stream_pools_devices_over_the_columns_that_are_named(subscribe, tmp_path):
+def test_a_stream_pools_devices_over_the_columns_that_are_named(subscribe, tmp_path):
     flags = "-k", 1, "--columns", "a,b", "--missing", "marginalize", "--covariance-type", "diag"
     with mosquitto.Broker(tmp_path) as broker:
         url = f"mqtt://127.0.0.1:{broker.port}/#"

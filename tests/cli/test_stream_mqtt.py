@@ -137,7 +137,7 @@ def test_a_lost_connection_repeats_nothing_even_without_a_sequence(subscribe, tm
     assert load("state.json").means_.item() == pytest.approx(X[:7, 0].mean())
 
 
-def test_case_62_a_counter_that_restarts_is_reported_and_learning_goes_on(subscribe, tmp_path):
+def test_a_counter_that_restarts_is_reported_and_learning_goes_on(subscribe, tmp_path):
     again = [json.dumps(json.loads(each) | {"n": i}) for i, each in enumerate(MESSAGES[300:400])]
     with Broker(tmp_path) as broker:
         subscribe(f"mqtt://127.0.0.1:{broker.port}/t", *FLAGS, "--save-interval", 0.2)
@@ -147,7 +147,7 @@ def test_case_62_a_counter_that_restarts_is_reported_and_learning_goes_on(subscr
     assert Path("log").read_text().count("has restarted, from 299 to 0") == 1
 
 
-def test_case_63_a_copied_state_leaves_the_original_its_messages(subscribe, tmp_path):
+def test_a_copied_state_leaves_the_original_its_messages(subscribe, tmp_path):
     with Broker(tmp_path) as broker:
         url = f"mqtt://127.0.0.1:{broker.port}/t"
         original = subscribe(url, *FLAGS, "--save-interval", 0.1)
@@ -174,7 +174,7 @@ def test_case_63_a_copied_state_leaves_the_original_its_messages(subscribe, tmp_
         wait_for(lambda: "Is a copy of this state running?" in Path("log").read_text())
 
 
-def test_case_63_a_subscription_at_qos_0_is_named(subscribe, tmp_path):
+def test_a_subscription_at_qos_0_is_named(subscribe, tmp_path):
     with Broker(tmp_path, "allow_anonymous true", "max_qos 0") as broker:
         subscribe(f"mqtt://127.0.0.1:{broker.port}/t", *FLAGS)
     assert "grants only QoS 0" in Path("log").read_text()

@@ -102,9 +102,8 @@ def test_each_input_gives_the_same_rows_fit_and_predictions(tmp_path, name):
 
 @pytest.mark.parametrize("offset", [0, -1e6, 1e6])
 def test_log_weights_are_right_across_chunks(offset):
-    logs = np.round(np.log(W) * 1024) / 1024 - np.repeat(
-        [0, 3, 900, np.inf], 250
-    )  # exact when shifted
+    logs = np.round(np.log(W) * 1024) / 1024  # exact when shifted
+    logs -= np.repeat([0, 3, 900, np.inf], 250)
     samples = open_samples(
         in_pieces(X, (250,) * 4), log_weights=in_pieces(logs + offset, (250,) * 4)
     )

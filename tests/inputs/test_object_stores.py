@@ -109,10 +109,8 @@ def test_a_fit_survives_latency_and_errors_and_keeps_no_secret(s3, tmp_path, cap
 def test_the_next_block_is_read_while_this_one_is_worked_on(s3):
     faults, options = s3
     faults.reset()
-    reader, ahead = (
-        Reader(open_samples("s3://bucket/d.zarr", weights="w", storage_options=options), "raise"),
-        [],
-    )
+    samples = open_samples("s3://bucket/d.zarr", weights="w", storage_options=options)
+    reader, ahead = Reader(samples, "raise"), []
 
     def job(rows, positions):
         following = f"/bucket/d.zarr/X/c/{positions()[0] // 100 + 1}/0"

@@ -25,7 +25,7 @@ def course(verdicts):
 @seeds
 @pytest.mark.parametrize("glitch", [slice(0, 1), slice(150, 160), slice(450, 451)])
 @pytest.mark.parametrize("spacing", [25, 100])
-def test_case_56_a_glitch_does_not_blind_it(seed, glitch, spacing):
+def test_a_glitch_does_not_blind_it(seed, glitch, spacing):
     X = noise(seed, 500 + 119 * spacing)
     X[glitch], X[500::spacing] = 65535, 30
     verdicts = Monitor().update(X)
@@ -35,7 +35,7 @@ def test_case_56_a_glitch_does_not_blind_it(seed, glitch, spacing):
 
 @seeds
 @pytest.mark.parametrize("k", [1, 2])
-def test_case_57_each_episode_is_one_alarm_and_is_not_learned(seed, k):
+def test_each_episode_is_one_alarm_and_is_not_learned(seed, k):
     X, faults = noise(seed, 8000, 3), [(1000, 3000), (4000, 4100), (4200, 4300), (6000, 6500)]
     for start, stop in faults:
         X[start:stop, 1] += 10
@@ -50,7 +50,7 @@ def test_case_57_each_episode_is_one_alarm_and_is_not_learned(seed, k):
 
 @seeds
 @pytest.mark.parametrize(("value", "words"), [(20.0, "stuck at 20"), (np.nan, "stopped reporting")])
-def test_case_57_a_stuck_channel_is_one_alarm_each_time(seed, value, words):
+def test_a_stuck_channel_is_one_alarm_each_time(seed, value, words):
     X = noise(seed, d=2)
     X[1000:2500, 1] = X[4000:4200, 1] = value
     verdicts = Monitor().update(X)
@@ -61,7 +61,7 @@ def test_case_57_a_stuck_channel_is_one_alarm_each_time(seed, value, words):
 
 
 @pytest.mark.parametrize("k", [1, 3])
-def test_case_58_a_channel_that_never_moved_is_flagged_when_it_does(k):
+def test_a_channel_that_never_moved_is_flagged_when_it_does(k):
     verdicts = Monitor(GaussianMixture(k)).update(np.r_[np.zeros(15_000), 50, 0][:, None])
     assert np.flatnonzero(verdicts.anomaly).tolist() == [15_000]
 

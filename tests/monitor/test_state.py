@@ -55,11 +55,8 @@ def test_the_example_has_every_kind_of_event():
 @pytest.mark.slow
 def test_cuts_saves_and_pickles_change_nothing(tmp_path_factory, k, half_life, data):
     whole = grouped(k, half_life=half_life).update(FRAME, "w", "t")
-    monitor, verdicts, path = (
-        grouped(k, half_life=half_life),
-        [],
-        tmp_path_factory.mktemp("m") / "m",
-    )
+    monitor, verdicts = grouped(k, half_life=half_life), []
+    path = tmp_path_factory.mktemp("m") / "m"
     for rows in np.split(np.arange(len(FRAME)), np.cumsum(draw_lengths(data, len(FRAME)))[:-1]):
         verdicts.append(monitor.update(FRAME.iloc[rows], "w", "t"))
         if data.draw(st.booleans()):

@@ -29,7 +29,7 @@ def append(path, content):
 
 @pytest.mark.parametrize("cut", range(1, 9))
 @pytest.mark.parametrize("command", ["stream", "monitor"])
-def test_case_59_a_half_written_line_is_learned_whole_and_once(cli, cut, command):
+def test_a_half_written_line_is_learned_whole_and_once(cli, cut, command):
     content = text(100, 150)
     Path("log.csv").write_text(content[:-cut])
     for more in "", "", content[-cut:] + text(150, 160, "")[:-3], "25\n":
@@ -58,7 +58,7 @@ def test_the_undoing_of_a_line_never_loses_another_source(cli):
 
 
 @pytest.mark.parametrize("names", [("log.csv.2", "log.csv.1"), ("log-0101.csv.gz", "log-0102.csv")])
-def test_case_60_rotations_while_stopped_are_caught_up_on(cli, names):
+def test_rotations_while_stopped_are_caught_up_on(cli, names):
     Path("log.csv").write_text(text(0, 300))
     cli("stream", "log.csv", *FLAGS)
     for age, name, content in zip((9, 8), names, (text(0, 400), text(400, 500)), strict=True):
@@ -71,7 +71,7 @@ def test_case_60_rotations_while_stopped_are_caught_up_on(cli, names):
     assert "was rotated" in result.err
 
 
-def test_case_60_rows_that_cannot_be_found_are_warned_of(cli):
+def test_rows_that_cannot_be_found_are_warned_of(cli):
     Path("log.csv").write_text(text(0, 300))
     cli("stream", "log.csv", *FLAGS)
     Path("log.csv").write_text(text(500, 900))
@@ -95,17 +95,18 @@ class Follower:
 
 @pytest.mark.parametrize("first", [0, 300], ids=["with the same rows", "with others"])
 @pytest.mark.parametrize("in_place", [True, False])
-def test_case_60_a_followed_file_is_rewritten_longer(tmp_path, monkeypatch, first, in_place):
+def test_a_followed_file_is_rewritten_longer(tmp_path, monkeypatch, first, in_place):
     monkeypatch.setattr(files, "_GRACE_SECONDS", 0.2)
     (path := tmp_path / "log.csv").write_text(text(0, 300))
     (follower := Follower(path)).assert_gets(range(300))
-    path.unlink() if not in_place else None
+    if not in_place:
+        path.unlink()
     path.write_text(text(first, 900))
     follower.assert_gets(range(900))
     assert bool(follower.said) == bool(first)
 
 
-def test_case_60_a_writer_that_reopens_late(tmp_path):
+def test_a_writer_that_reopens_late(tmp_path):
     (path := tmp_path / "log.csv").write_text(text(0, 300))
     (follower := Follower(path)).assert_gets(range(300))
     path.rename(rotated := tmp_path / "log.csv.1")
@@ -117,7 +118,7 @@ def test_case_60_a_writer_that_reopens_late(tmp_path):
     follower.assert_gets(range(500))
 
 
-def test_case_60_a_file_that_is_copied_and_truncated(tmp_path, monkeypatch):
+def test_a_file_that_is_copied_and_truncated(tmp_path, monkeypatch):
     monkeypatch.setattr(files, "_GRACE_SECONDS", 0.2)
     (path := tmp_path / "log.csv").write_text(text(0, 300))
     (follower := Follower(path)).assert_gets(range(300))
@@ -138,9 +139,7 @@ def test_case_60_a_file_that_is_copied_and_truncated(tmp_path, monkeypatch):
         ([{"x": 1, "axes": [0, i, 2]} for i in range(7)], "axes[1]", [3]),
     ],
 )
-def test_case_61_messages_of_every_habit_are_read_from_a_pipe(
-    cli, launch, messages, columns, means
-):
+def test_messages_of_every_habit_are_read_from_a_pipe(cli, launch, messages, columns, means):
     os.mkfifo("pipe")
     process = launch("stream", "pipe", *FLAGS, *["--columns", columns] * bool(columns))
     with open("pipe", "w", buffering=1) as pipe:
