@@ -128,10 +128,8 @@ class Rows:
             return sweeps.result_of(arguments[-6:], sums, self, d, mixture.kind.diagonal)
         if self._parts:
             return self._sweep_parts(mixture, wanted)
-        from streamgmm.core import (
-            gaps,
-            noisy,
-        )  # a first fit compiles every kernel that was imported
+        # Only here, as a first fit compiles every kernel that was imported.
+        from streamgmm.core import gaps, noisy
 
         is_for_gaps = not self.is_noisy and gaps.suits(mixture)
         return (gaps.sweep if is_for_gaps else noisy.sweep)(self, mixture, wanted)

@@ -63,7 +63,8 @@ class Dataset:
         chosen = picking(self.variables, [places[i] for i in choice.features])
         grid = self._grid([_all_if_complete(each, dims) for each in chosen], weight, dims)
         grid.adopt(choice)
-        axes = (each for each in self.variables if f"[{each.name}=" in "".join(choice.names or ()))
+        placed = "".join(name for name in choice.names or () if "=" in name)
+        axes = (each for each in self.variables if f"[{each.name}=" in placed)
         grid.units = {**_units_of(axes), **grid.units}
         extras[:n_errors] = self._paired(extras[:n_errors], grid, selection)
         for each in extras:

@@ -25,10 +25,13 @@ def order_by_names(errors: Sequence[object], features: Sequence[str]) -> list[in
 
 def check_paired(selection: Selection, names: Sequence[str], expected: Sequence[str]) -> None:
     """If errors go with the features by position, those cannot be put in another order."""
-    names = tuple(name for name in names if name in expected)
-    is_reordered = names != tuple(expected) and set(names) == set(expected)
-    is_named = order_by_names(selection.error_columns or labels_along(selection.errors), names)
-    if is_reordered and selection.errors is not None and not is_named:
+    if selection.errors is None:
+        return
+    wanted = set(expected)
+    names = tuple(name for name in names if name in wanted)
+    if names == tuple(expected) or set(names) != wanted:
+        return
+    if not order_by_names(selection.error_columns or labels_along(selection.errors), names):
         raise ValueError(
             f"The errors are paired with {listing(names)}, but the model has {listing(expected)}. "
             "Give the columns and their errors in the model's order."

@@ -62,13 +62,14 @@ class LabelMap:
     def __init__(self, gaussians: Gaussians, samples: Samples, missing: str) -> None:
         if not has_map(samples):
             raise ValueError("A map needs a grid whose samples run over two named dimensions.")
-        self._has_background, self._n_components = bool(gaussians.background), len(gaussians)
-        labels, densities = (
-            Predictions(samples, Predictor((name,), missing, gaussians)).of_first_input()
-            for name in ("label", "log_density")
-        )
-        if self._has_background:  # its label is masked, as that of a gap is
-            labels = labels.fillna(-1).where(densities.notnull())
+        self._n_components = len(gaussians)
+
+        def predicted(name: str) -> Any:
+            return Predictions(samples, Predictor((name,), missing, gaussians)).of_first_input()
+
+        labels = predicted("label")
+        if gaussians.background:  # its label is masked, as that of a gap is
+            labels = labels.fillna(-1).where(predicted("log_density").notnull())
         dims = upward_and_across([dim for dim, size in labels.sizes.items() if size > 1])
         others = [dim for dim in labels.dims if dim not in dims]
         steps = {dim: math.ceil(labels.sizes[dim] / _MOST_CELLS) for dim in dims}
