@@ -344,7 +344,7 @@ class Mixture:
         >>> mixture.marginal("b").features
         ('b',)
         """
-        indices = feature_indices(
+        indices = _feature_indices(
             self, [features] if isinstance(features, str | int | np.integer) else features
         )
         return self._with(self._gaussians.marginal(indices), self._names(indices))
@@ -371,7 +371,7 @@ class Mixture:
         """
         if not given:
             return self
-        indices = feature_indices(self, list(given))
+        indices = _feature_indices(self, list(given))
         if len(indices) == self.n_features:
             raise ValueError("Every feature is given, so none is left to have a distribution.")
         values = checked_array(list(given.values()), "The given values", indices.shape)
@@ -653,7 +653,7 @@ def predicted(mixture: Mixture, X: Any, output: str, missing: str, labelled: boo
     return Predictions(samples, predictor).result(labelled)
 
 
-def feature_indices(mixture: Mixture, keys: Sequence[str | int]) -> Array:
+def _feature_indices(mixture: Mixture, keys: Sequence[str | int]) -> Array:
     offer = [Column(name) for name in mixture.features or map(str, range(mixture.n_features))]
     indices = [find(offer, key, "The mixture")[0] for key in keys]
     if not indices or len(set(indices)) < len(indices):

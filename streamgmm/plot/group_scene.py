@@ -12,7 +12,8 @@ import numpy as np
 from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.access import grouped_state_of, models_of
 from streamgmm.grouped.keyed_fit import N_SHOWN
-from streamgmm.mixture.classes import feature_indices, labels_of
+from streamgmm.inputs.columns import places_of
+from streamgmm.mixture.classes import labels_of
 from streamgmm.mixture.text import feature_labels, printable, shortened
 from streamgmm.plot.maps import draw_cells, upward_and_across
 from streamgmm.plot.palette import colour_of, note
@@ -35,12 +36,11 @@ class GroupScene:
         self._labels = feature_labels(labels_of(first), first.n_features)
         self._is_map = state.grid is not None and len(state.by) == 2
         most = 1 if self._is_map else 2
-        chosen = (
-            range(first.n_features)[:most] if features is None else feature_indices(first, features)
-        )
-        if len(chosen) > most:
+        self._chosen = list(range(first.n_features)[:most])
+        if features is not None:
+            self._chosen = places_of(features, first.features, first.n_features)
+        if len(self._chosen) > most:
             raise ValueError(f"These groups can be drawn with at most {most} of their features.")
-        self._chosen = list(map(int, chosen))
         if self._is_map:
             self._shape = min(self._models.n_components, _MOST_MAPPED), 3
             self.size = 13.0, 2.7 * self._shape[0] + 0.5

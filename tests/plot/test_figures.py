@@ -1,10 +1,12 @@
 import numpy as np
+import pandas as pd
 import pytest
 import xarray as xr
 from matplotlib import pyplot
 from matplotlib.colors import to_hex
+from matplotlib.text import Text
 
-from streamgmm import GaussianMixture, Mixture, open_samples, plot
+from streamgmm import GaussianMixture, GroupedMixture, Mixture, open_samples, plot
 from tests.helpers import every_kind, problem, random_mixture
 
 
@@ -163,3 +165,13 @@ def test_one_name_is_one_feature_and_a_path_is_no_model():
     assert plot.mixture(mixture, features="x12").axes[0].get_xlabel() == "x12"
     with pytest.raises(TypeError, match=r"streamgmm\.load"):
         plot.mixture("model.json")
+
+
+@pytest.mark.parametrize(
+    ("features", "shown"), [("wind", ["wind"]), (["rain:wind"], ["rain", "wind"]), ([0], ["heat"])]
+)
+def test_groups_take_features_as_one_mixture_does(features, shown):
+    frame = pd.DataFrame(problem(n=200, d=3)[0], columns=["heat", "rain", "wind"])
+    model = GroupedMixture(GaussianMixture(), "site").fit(frame.assign(site=["a", "b"] * 100))
+    written = {each.get_text() for each in plot.groups(model, features=features).findobj(Text)}
+    assert sorted(written & set(frame)) == shown
