@@ -35,6 +35,8 @@ def resumed(
     asked = Selection.of(**{name: rest.pop(name) for name in _READING})
     grouping = given(**{name: rest.pop(name) for name in ("by", "max_groups")})
     kept = keeper(given(**rest), grouping, asked.reading, fields)
+    if "max_groups" in grouping and not kept.by:
+        raise ValueError("--max-groups is for --by.")
     kept.check_times()
     selection = dataclasses.replace(
         kept.selection(asked),

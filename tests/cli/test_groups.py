@@ -73,6 +73,13 @@ def test_a_stream_resumes_with_its_keys(cli, name):
     cli("stream", name, "--state", "s.json", "-k", 3).assert_mistake("cannot change")
 
 
+@pytest.mark.parametrize("command", ["fit", "stream --state s", "monitor --state s"])
+def test_a_limit_on_groups_needs_groups(cli, command):
+    Path("d.csv").write_text("t\n1\n2\n3\n")
+    cli(*command.split(), "d.csv", "-k", 1, "--max-groups", 2).assert_mistake("is for --by")
+    assert not Path("s").exists()
+
+
 def test_a_stream_skips_rows_with_no_key_or_one_too_many(cli):
     Path("d.csv").write_text("t,key\n1,a\n2,\n3,b\n4,c\n5,a\n6,c\n")
     done = cli(
