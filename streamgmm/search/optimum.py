@@ -51,10 +51,10 @@ class Search:
         self._least_gain = least_gain
         self._last: Neighbourhood | None = None
 
-    def best(self, k: int, other: Gaussians | None = None, patience: int = _PATIENCE) -> Fit:
+    def best(self, k: int, other: Gaussians | None = None, patience: int | None = None) -> Fit:
         """The best mixture of ``k`` components that can be found, also trying an ``other``.
 
-        Only with the default ``patience`` does it also resample, and try the wider moves.
+        A ``patience`` asks for a quick search: swaps alone, until so many have failed in a row.
         """
         fits: list[Fit] = []
         for _, fit in self._short_runs(k):
@@ -67,7 +67,7 @@ class Search:
         if other is not None:
             leading[1:] = [other]
         fit = self.repair(self._best_run(leading), patience)
-        if k > 1 and patience == _PATIENCE and (moved := self._resampled(fit)) is not fit:
+        if k > 1 and patience is None and (moved := self._resampled(fit)) is not fit:
             fit = self.repair(moved)
         return self._likeliest_of_equals(fit, fits)
 
@@ -144,12 +144,12 @@ class Search:
         steps = steps or objective.steps_within(_EM_EFFORT * self._effort, k, 30, MOST_RUN_STEPS)
         return objective.better(*objective.run_each(rivals, k, steps))
 
-    def repair(self, fit: Fit, patience: int = _PATIENCE) -> Fit:
+    def repair(self, fit: Fit, patience: int | None = None) -> Fit:
         """Merge two components and split another, for as long as that helps."""
         *_, fit = self.repairs(fit, patience)
         return fit
 
-    def repairs(self, fit: Fit, patience: int) -> Iterator[Fit]:
+    def repairs(self, fit: Fit, patience: int | None) -> Iterator[Fit]:
         """The best so far, before and after each piece of the work."""
         yield fit
         k = len(fit.mixture)
@@ -158,12 +158,12 @@ class Search:
             allowance = self.objective.steps_within(effort / k, k, 0, 20 + 2 * k)  # all singular
         else:
             allowance = self.objective.steps_within(effort, k, 4, 20 + 2 * k)
-        while k > 1 and allowance > 0 and patience:
+        while k > 1 and allowance > 0 and patience != 0:
             around, objective = self._around(fit.mixture), self.objective
             around.splits()
             yield fit
-            swaps = islice(self._swaps(around), min(patience, allowance))
-            wider = self._wider_moves(around) if patience == _PATIENCE else ()
+            swaps = islice(self._swaps(around), min(patience or _PATIENCE, allowance))
+            wider = self._wider_moves(around) if patience is None else ()
             trials = chain(
                 objective.run_each(swaps, k, _TRIAL_STEPS, may_stop=True),
                 side_by_side(self._merged_back, wider, _TRIAL_STEPS * objective.sweep_cost(k)),
