@@ -5,6 +5,7 @@ from __future__ import annotations
 import io
 import os
 import subprocess
+import tempfile
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -15,6 +16,13 @@ from sklearn.datasets import load_digits, load_sample_image
 
 DATA = Path(os.environ.get("STREAMGMM_DATA", Path(__file__).parents[2] / "shared" / "data"))
 _UNLABELLED = {"acidity": 2, "galaxies": 4, "baudry41": 6}
+_WRITE_R_TABLES = """
+for (package in c("datasets", "MASS", "boot", "cluster", "lattice", "nlme", "rpart", "survival"))
+  for (name in sub(" .*", "", data(package = package)$results[, "Item"]))
+    if (is.data.frame(table <- getExportedValue(package, name)))
+      write.csv(Filter(is.numeric, as.list(table)), paste0(name, ".csv"), row.names = FALSE)
+"""
+_IN_OTHER_SETS = "iris crabs fgl Boston Insurance biopsy Melanoma melanoma urine mammals"
 
 
 class Labelled(NamedTuple):
@@ -124,3 +132,21 @@ def held_back_sets() -> Iterator[tuple[str, Labelled]]:
     yield "heavy tails: GvHD", _from_r("mclust::GvHD.pos", k=5)
     pixels = load_sample_image("flower.jpg")[::6, ::6].reshape(-1, 3)
     yield "pixels: flower", Labelled(pixels.astype(float), None, 8)
+
+
+def r_tables() -> Iterator[tuple[str, Labelled]]:
+    """The numbers in every table that comes with R and has 40 distinct rows, or 1,200 of its rows.
+
+    Columns that count the rows, are constant, or lack a fifth of their values are left out.
+    """
+    with tempfile.TemporaryDirectory() as folder:
+        subprocess.run(["Rscript", "-"], input=_WRITE_R_TABLES, text=True, cwd=folder, check=True)
+        for path in sorted(Path(folder).glob("*.csv")):
+            table = pd.read_csv(path)
+            table = table.loc[:, (table.isna().mean() < 0.2) & (table.diff()[1:] != 1).any()]
+            table = table.replace([np.inf, -np.inf], np.nan).dropna()
+            table = table.sample(min(len(table), 1200), random_state=0)
+            X = table.loc[:, table.nunique() > 1].to_numpy(float)
+            is_new = path.stem not in _IN_OTHER_SETS.split()
+            if is_new and X.size and len(np.unique(X, axis=0)) >= 40:
+                yield path.stem, Labelled(X, None, 3)

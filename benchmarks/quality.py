@@ -17,7 +17,7 @@ from sklearn.mixture import GaussianMixture as Sklearn
 from sklearn.model_selection import KFold
 
 from benchmarks.common import header, row
-from benchmarks.datasets import Labelled, every_set, held_back_sets
+from benchmarks.datasets import Labelled, every_set, held_back_sets, r_tables
 from streamgmm import GaussianMixture, Mixture
 
 KINDS = "full", "tied", "diag", "spherical"
@@ -159,7 +159,7 @@ def fixed_size(sets: Iterable[tuple[str, Labelled]]) -> None:
     for i, method in enumerate(methods):
         has_ari, lead = np.isfinite(table[:, i, 2]), table[:, 0, 1] - table[:, i, 1]
         below = [name for name, each in zip(results, lead, strict=True) if each < -1]
-        aris = (figure(table[has_ari, j, 2].mean()) for j in (i, 0))
+        aris = (figure(table[has_ari, j, 2].mean()) if has_ari.any() else "–" for j in (i, 0))
         row(
             method,
             np.isfinite(table[:, i, 0]).sum(),
@@ -181,14 +181,18 @@ def chosen_size(sets: Iterable[tuple[str, Labelled]]) -> None:
         row(name, data.k, f"{fit.n_components} {fit.covariance_type}", figure(mine), figure(theirs))
     higher, lower = (np.array(leads) > 1e-3).sum(), (np.array(leads) < -1e-3).sum()
     print(f"\nOf {len(leads)} sets, higher by over 0.001 on {higher} and lower on {lower}.")
+    print(f"Higher by any amount on {(np.array(leads) > 0).sum()}. Least lead: {min(leads):.3f}.")
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sets", nargs="*", help="names of sets; by default, all")
-    parser.add_argument("--held-back", action="store_true", help="the sets kept out of the design")
+    for flag, source in ("--held-back", held_back_sets), ("--r-tables", r_tables):
+        parser.add_argument(
+            flag, dest="source", action="store_const", const=source, help=source.__doc__
+        )
     options = parser.parse_args()
-    names, sets = options.sets, held_back_sets() if options.held_back else every_set()
+    names, sets = options.sets, (options.source or every_set)()
     chosen = [(name, data) for name, data in sets if not names or name in names]
     fixed_size(chosen)
     chosen_size(chosen)

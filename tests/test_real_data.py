@@ -74,6 +74,22 @@ def test_digits_are_clustered_and_new_rows_get_usable_scores(seed, n, kind, leas
     assert model.score_samples(X[test]).min() > -1e6
 
 
+@pytest.mark.parametrize(("seed", "n"), [(0, 1200), (1, 1797)])
+def test_the_diagonal_optimum_nearest_to_the_digits_labels_is_not_the_highest(seed, n):
+    X, labels, k = datasets.digits()
+    X, labels = X[:n], labels[:n]
+    groups = [X[labels == each] for each in range(1, k + 1)]
+    start = Mixture(
+        [len(each) / n for each in groups],
+        [each.mean(axis=0) for each in groups],
+        [each.var(axis=0) + 1 / 12 for each in groups],
+        "diag",
+    )
+    guided = em(start, X, steps=100)
+    assert adjusted_rand_score(labels, guided.predict(X)) > 0.6
+    assert fit(k, X, seed, covariance_type="diag").score(X) > guided.score(X)
+
+
 @some_seeds
 @pytest.mark.parametrize("n", [300, 3000, 100_000])
 def test_clusters_rounded_to_integers_are_counted(seed, n):
