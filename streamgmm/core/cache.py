@@ -33,8 +33,13 @@ def cpu_features() -> str:
 
 
 def cache_name(function: Callable[..., Any]) -> str:
-    """A name that changes with all that goes in. A kernel may draw on core/ and its own folder."""
-    return f"{function.__name__}_{_digest(Path(inspect.getfile(function)).parent)}"
+    """Return a name that no other kernel has, and that changes when the kernel's code may have.
+
+    A kernel may use code from any folder of core/, and from the folder that it is defined in.
+    """
+    folder = Path(inspect.getfile(function)).parent
+    digest = _digest(_CORE if folder.is_relative_to(_CORE) else folder)
+    return f"{function.__module__.replace('.', '_')}_{function.__name__}_{digest}"
 
 
 @cache
@@ -44,7 +49,7 @@ def _digest(folder: Path) -> str:
     options = int(config.OPT), config.BOUNDSCHECK
     digest = hashlib.sha256(repr((machine, tools, options)).encode())
     for each in dict.fromkeys([_CORE, folder]):
-        for path in sorted(each.glob("*.py")):
+        for path in sorted(each.rglob("*.py")):
             digest.update(path.read_bytes())
     return digest.hexdigest()[:16]
 

@@ -72,9 +72,9 @@ def installed(tmp_path):
     """Runs one small kernel from a copy of the package: its answer, and whether it was compiled."""
     copy_with_a_small_kernel(tmp_path)
 
-    def run(**variables):
+    def run(code=ONE_KERNEL, **variables):
         environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache"), **variables}
-        done = run_python(ONE_KERNEL, env=environment, cwd=tmp_path)
+        done = run_python(code, env=environment, cwd=tmp_path)
         return done.stdout.strip(), "Compiling" in done.stderr
 
     assert run() == ("True", True)
@@ -86,6 +86,23 @@ def test_a_change_in_another_file_reaches_the_kernel(installed, tmp_path):
     limits.write_text(limits.read_text().replace("= 1e100", "= 1e50"))
     assert installed() == ("False", True)
     assert installed() == ("False", False)
+
+
+def test_a_change_in_a_subfolder_of_the_core_reaches_the_kernel(installed, tmp_path):
+    core = tmp_path / "streamgmm" / "core"
+    (core / "deep").mkdir()
+    (core / "small.py").write_text(SMALL_KERNEL.replace("core.limits", "core.deep.bound"))
+    for bound, answer in ("1e100", "True"), ("10.0", "False"):
+        (core / "deep" / "bound.py").write_text(f"MAX_MAGNITUDE = {bound}")
+        assert installed() == (answer, True)
+
+
+def test_two_kernels_of_one_name_keep_their_own_files(installed, tmp_path):
+    (tmp_path / "streamgmm" / "core" / "twin.py").write_text(SMALL_KERNEL.replace("<", ">"))
+    both = f"{ONE_KERNEL}; {ONE_KERNEL.replace('small', 'twin')}"
+    assert installed(both) == ("True\nFalse", True)
+    assert installed(both) == ("True\nFalse", False)
+    assert len(list(tmp_path.rglob("*twin*.sha256"))) == 1
 
 
 def test_another_cpu_shares_no_file(installed, tmp_path):
