@@ -12,7 +12,7 @@ from threadpoolctl import threadpool_info
 from benchmarks.common import best_of, header, row, truth
 from benchmarks.peers import PEERS
 from streamgmm import GaussianMixture, Mixture
-from streamgmm.core.simd import LANES
+from streamgmm.core.compile.simd import LANES
 
 SHAPES = [
     (2_000_000, 2, 4, "full"),

@@ -11,7 +11,8 @@ from numpy.typing import ArrayLike
 from scipy.special import softmax
 
 from streamgmm.core.arrays import matrices_of
-from streamgmm.core.validation import checked_array
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.checks import checked_array
 from streamgmm.mixture.classes import Mixture, gaussians_of
 
 __all__ = ["gebru_step"]
@@ -43,7 +44,7 @@ def gebru_step(mixture: Mixture, X: ArrayLike, sample_weight: ArrayLike) -> Mixt
     """
     locations, alpha = checked_array(X, "X"), checked_array(sample_weight, "sample_weight")
     if alpha.ndim != 1 or locations.shape != (len(alpha), mixture.n_features) or alpha.min() < 0:
-        raise ValueError(
+        raise InputError(
             "Give X of shape (n_samples, n_features), and a non-negative weight for each row."
         )
     covariances = matrices_of(gaussians_of(mixture).covariances)

@@ -20,8 +20,8 @@ from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
 from streamgmm import GaussianMixture, Mixture, load
-from streamgmm.core.covariance import covariance_type_named
-from streamgmm.core.floor import Floor
+from streamgmm.core.model.covariance import covariance_type_named
+from streamgmm.core.mstep.floor import Floor
 from streamgmm.engine.passes import Reader
 from tests import oracle
 
@@ -51,7 +51,7 @@ def random_mixture(rng, k, d, kind="full", spread=3.0):
     matrices = 0.5 * roots @ roots.transpose(0, 2, 1) / d + 0.5 * np.eye(d)
     weights = rng.dirichlet(np.full(k, 20.0))
     means = rng.normal(size=(k, d)) * spread
-    return Mixture(weights, means, oracle.constrain(matrices, weights, kind), kind)
+    return Mixture(weights, means, oracle.apply_floor(matrices, weights, kind), kind)
 
 
 def problem(seed=0, n=300, k=3, d=2, kind="full", spread=3.0):

@@ -14,7 +14,7 @@ def as_matrices(covariances, kind, k, d):
     return np.array([np.eye(d) * each for each in covariances])
 
 
-def constrain(matrices, weights, kind):
+def apply_floor(matrices, weights, kind):
     diagonals = np.array([np.diag(each) for each in matrices])
     tied = np.einsum("k,kab->ab", weights, matrices)
     return {"full": matrices, "tied": tied, "diag": diagonals, "spherical": diagonals.mean(1)}[kind]
@@ -43,7 +43,7 @@ def em_step(X, alpha, weights, means, covariances, kind):
         offsets = completed - new_means[-1]
         scatters.append(((offsets.T * mass[:, k]) @ offsets + uncertainty) / mass[:, k].sum())
     new_weights = mass.sum(axis=0) / mass.sum()
-    return new_weights, np.array(new_means), constrain(np.array(scatters), new_weights, kind)
+    return new_weights, np.array(new_means), apply_floor(np.array(scatters), new_weights, kind)
 
 
 def _completed(X, mass, mean, matrix):

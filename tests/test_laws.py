@@ -89,7 +89,7 @@ def test_shifting_and_rescaling_columns_carries_over(kind, seed, d, duplicated, 
 
     def mapped(mixture, scale, shift):
         matrices = oracle.as_matrices(mixture.covariances, kind, 3, d) * np.outer(scale, scale)
-        covariances = oracle.constrain(matrices, mixture.weights, kind)
+        covariances = oracle.apply_floor(matrices, mixture.weights, kind)
         return Mixture(mixture.weights, mixture.means * scale + shift, covariances, kind)
 
     moved = em(mapped(start, scale, shift), *chunked(data, X * scale + shift, w)).mixture_

@@ -10,10 +10,10 @@ import numpy as np
 
 from streamgmm.batch.survey import SurveyJob, SurveyTotals
 from streamgmm.core.arrays import Array
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.moments import Moments
-from streamgmm.core.rows import Rows
-from streamgmm.core.sweeps import Outputs
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.moments import Moments
 from streamgmm.search.sampling import RankedRows, TopK, highest
 
 _MOST_WORST_FIT = 1024

@@ -7,23 +7,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import astuple, dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from streamgmm.batch import plain
 from streamgmm.batch.candidate import Candidate, EvaluateJob, Evaluation
-from streamgmm.batch.ladder import LEAST_RISE, Ladder
 from streamgmm.batch.model_selection import ModelSelection
 from streamgmm.batch.retained import Retained, room_for
 from streamgmm.batch.settings import FitSettings
+from streamgmm.batch.subsamples import LEAST_RISE, Subsamples
 from streamgmm.batch.survey import Survey, SurveyJob, SurveyTotals, sample_size
-from streamgmm.core.floor import Floor
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.mstep import MStep
-from streamgmm.core.restraints import FREE
-from streamgmm.core.screening import Tally
+from streamgmm.core.data.validation import Tally
+from streamgmm.core.exceptions import NoDataError
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.mstep.constraints import FREE
+from streamgmm.core.mstep.floor import Floor
+from streamgmm.core.mstep.maximize import MStep
 from streamgmm.engine.tasks import Job
 from streamgmm.search.columns import floor_for
 from streamgmm.search.optimum import SHORT_STEPS
@@ -73,7 +74,7 @@ class ProgressListener:
 
 
 def survey_job(settings: FitSettings, n_features: int, seed: int) -> SurveyJob:
-    return SurveyJob(sample_size(n_features + settings.extras.width, settings.sizes[-1]), seed)
+    return SurveyJob(sample_size(n_features + settings.auxiliary.width, settings.sizes[-1]), seed)
 
 
 Steps = Generator[tuple[str, Job], Any, None]
@@ -103,7 +104,7 @@ class BatchFit:
         So a ``max_iter`` that is below even one of its short runs asks for the plain iteration.
         """
         given, survey = self._given, self.state.survey
-        is_one_model = len(given.sizes) == len(given.kinds) == 1
+        is_one_model = len(given.sizes) == len(given.families) == 1
         if survey and survey.complete and is_one_model and 0 < given.max_iter < SHORT_STEPS:
             return replace(given, algorithm="em")
         return given
@@ -112,8 +113,8 @@ class BatchFit:
         """Yields each pass's stage and job. Once ``has_counted``, it is sent the job's result."""
         settings, start = self.settings, self.settings.start
         if not self.state.history:
-            if settings.algorithm == "em" and all(start.parts) and not settings.is_restrained:
-                given = Gaussians(settings.kinds[0], start.weights, start.means, start.covariances)  # type: ignore[arg-type]
+            if settings.algorithm == "em" and all(start.parts) and not settings.is_constrained:
+                given = Gaussians(settings.families[0], *astuple(start))
                 self.state = FitState(candidates=[Candidate(given)])
             else:
                 self._surveyed((yield "survey", self.survey_job(settings.seed)))
@@ -149,8 +150,8 @@ class BatchFit:
         survey, floor = self.state.survey, self.state.floor
         if survey and floor and not (self._selection and self._selection.survey is survey):
             assert self.state.tally is not None
-            ladder = Ladder(survey, self.state.tally, self.room, self.retained)
-            self._selection = ModelSelection(ladder, floor, self.settings, self.n_effective)
+            subsamples = Subsamples(survey, self.state.tally, self.room, self.retained)
+            self._selection = ModelSelection(subsamples, floor, self.settings, self.n_effective)
         return self._selection
 
     @property
@@ -168,16 +169,16 @@ class BatchFit:
     def room(self) -> float:
         """For rows that are retained."""
         n_bytes = self._given.sample_memory
-        if self._given.missing == "marginalize" or self._given.extras.has_labels:
+        if self._given.missing == "marginalize" or self._given.auxiliary.has_labels:
             n_bytes //= 2  # a sweep keeps a copy, sorted by gaps or labels
-        return room_for(n_bytes, len(self._features) + self._given.extras.width)
+        return room_for(n_bytes, len(self._features) + self._given.auxiliary.width)
 
     @property
     def may_read_again(self) -> bool:
         candidates = self.state.candidates
         return not self._table and (not candidates or any(each.due for each in candidates))
 
-    def climbs(self, n_retained: float) -> bool:
+    def makes_a_level(self, n_retained: float) -> bool:
         """Whether so many rows would make a rung."""
         is_enough = n_retained >= LEAST_RISE * self.survey_job(0).size
         return is_enough and self._given.algorithm == "auto"
@@ -214,7 +215,7 @@ class BatchFit:
         settings = self.settings
         if empty := np.flatnonzero(totals.columns.mass == 0).tolist():
             name = self._features[empty[0]]
-            raise ValueError(f"Column {name!r} has no values at all. Leave it out.")
+            raise NoDataError(f"Column {name!r} has no values at all. Leave it out.")
         floor = floor_for(totals.columns, survey.rows, settings.ridge, settings.resolution)
         return replace(floor, exact_single=False) if settings.background else floor
 
@@ -233,13 +234,13 @@ class BatchFit:
         if totals := evaluation.survey:
             self.state = replace(self.state, floor=self._floor(totals, Survey.of(totals)))
         assert self.state.floor is not None
-        restraints = self.selection.restraints if self.selection else FREE
+        constraints = self.selection.constraints if self.selection else FREE
         for (i, trial), moments in zip(running.items(), evaluation.moments, strict=True):
             if settings.algorithm == "auto" and self.selection:
-                refiner = self.selection.starters[trial.kind].refiner
+                refiner = self.selection.starters[trial.family].refiner
                 candidates[i] = refiner.advance(candidates[i], moments)
             else:
-                m_step = MStep(trial.kind, self.state.floor, False, restraints)
+                m_step = MStep(trial.family, self.state.floor, False, constraints)
                 candidates[i] = plain.advance(candidates[i], moments, m_step, settings)
         candidates += self._after_second_search(evaluation, candidates)
         updated = self.selection.updated(candidates) if self.selection else candidates

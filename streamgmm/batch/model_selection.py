@@ -8,15 +8,16 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 from streamgmm.batch.candidate import Candidate
-from streamgmm.batch.ladder import Ladder
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.starting import Starter
-from streamgmm.core.covariance import CovarianceType
-from streamgmm.core.floor import Floor
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.parts import too_few_for
-from streamgmm.core.restraints import n_free
-from streamgmm.core.threads import side_by_side
+from streamgmm.batch.subsamples import Subsamples
+from streamgmm.core.estep.subsets import too_few_for
+from streamgmm.core.exceptions import LabelError, TooFewRowsError
+from streamgmm.core.executor import parallel_map
+from streamgmm.core.model.covariance import CovarianceType
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.mstep.constraints import n_free
+from streamgmm.core.mstep.floor import Floor
 from streamgmm.search.criteria import Assessment, bic, choose
 from streamgmm.search.objective import MARGIN, Fit
 from streamgmm.search.optimum import Search
@@ -32,7 +33,7 @@ Model = tuple[CovarianceType, int]
 
 
 def _model_of(mixture: Gaussians) -> Model:
-    return mixture.kind, len(mixture)
+    return mixture.family, len(mixture)
 
 
 @dataclass(frozen=True)
@@ -56,51 +57,54 @@ class ModelScore:
 class ModelSelection:
     """The work on the sample before and between passes. ``n`` is the data's effective size."""
 
-    def __init__(self, ladder: Ladder, floor: Floor, settings: FitSettings, n: float) -> None:
-        self.survey, self._settings, self._n = ladder.survey, settings, n
-        self.restraints = settings.restraints(self.survey.rows, floor, n)
+    def __init__(
+        self, subsamples: Subsamples, floor: Floor, settings: FitSettings, n: float
+    ) -> None:
+        self.survey, self._settings, self._n = subsamples.survey, settings, n
+        self.constraints = settings.constraints(self.survey.rows, floor, n)
         self.starters = {
-            kind: Starter(ladder, floor, settings, kind, self.restraints) for kind in settings.kinds
+            family: Starter(subsamples, floor, settings, family, self.constraints)
+            for family in settings.families
         }
         self._assessed: dict[Gaussians, Assessment] = {}
 
-    def _sizes(self, kind: CovarianceType) -> list[int]:
+    def _sizes(self, family: CovarianceType) -> list[int]:
         """The numbers of components that the rows can support."""
         label, sizes = self.survey.rows.labels.max(initial=-1), self._settings.sizes
         if label >= sizes[-1]:
-            raise ValueError(too_few_for(label, sizes[-1]))
+            raise LabelError(too_few_for(label, sizes[-1]))
         distinct, least = len(self.survey.rows), next(k for k in sizes if k > label)
         if all(self._settings.start.parts) and self._settings.keeps_start:
             return [least]  # nothing need be drawn from the rows
         if distinct < least:
             where = "The data has" if self.survey.complete else "A sample of the data has"
-            raise ValueError(
+            raise TooFewRowsError(
                 f"{where} only {distinct} distinct point{'s' * (distinct > 1)} of positive weight, "
                 f"too few for {least} components. Use at most {distinct}."
             )
-        most = min(distinct, most_components(self._n, self.survey.rows.locations.shape[1], kind))
+        most = min(distinct, most_components(self._n, self.survey.rows.locations.shape[1], family))
         return [k for k in sizes if least <= k <= max(most, least)]
 
     def initial_candidates(self, to_beat: Mapping[Model, Gaussians]) -> list[Gaussians]:
         """The mixtures for the first pass, the likeliest choice first."""
         if len(self._settings.sizes) == 1:
-            (k,) = self._sizes(self._settings.kinds[0])
+            (k,) = self._sizes(self._settings.families[0])
             return [
                 each
-                for kind, starter in self.starters.items()
-                for each in starter.candidates(k, to_beat.get((kind, k)))
+                for family, starter in self.starters.items()
+                for each in starter.candidates(k, to_beat.get((family, k)))
             ]
-        kind, k = _model_of(self._choose(self._estimates({}).values()).mixture)
-        starter, (search, fit) = self.starters[kind], self._found[kind, k]
+        family, k = _model_of(self._choose(self._estimates({}).values()).mixture)
+        starter, (search, fit) = self.starters[family], self._found[family, k]
         if not self._settings.max_iter:
             return starter.candidates(k)
         mixtures = [starter.strongest(fit, search)]
         # More data can only justify more components, so most of the others are on that side.
-        sizes = self._sizes(kind)
+        sizes = self._sizes(family)
         at, is_all = sizes.index(k), self._search_size(search) == self._n
         for size in sizes[max(at - 1, 0) : at + (2 if is_all else 3)]:
-            if size != k and (kind, size) in self._found:
-                _, other = self._found[kind, size]
+            if size != k and (family, size) in self._found:
+                _, other = self._found[family, size]
                 mixtures.append(starter.for_the_passes(other.mixture, effort=_ROUGH_EFFORT))
         return mixtures
 
@@ -149,12 +153,12 @@ class ModelSelection:
                 log_likelihood=fit.log_likelihood,
                 bic=bic(fit.log_likelihood, n_parameters, self._n),
                 on_all_data=self.survey.complete or model in standing,
-                covariance_type=fit.mixture.kind.name,
+                covariance_type=fit.mixture.family.name,
                 icl=bic(fit.log_likelihood - fit.entropy, n_parameters, self._n),
                 chosen_by=self._settings.criterion if fit.mixture is chosen else None,
                 too_few_rows=fit.penalty > 0,
             )
-            rows.append((self._settings.kinds.index(fit.mixture.kind), row.n_components, row))
+            rows.append((self._settings.families.index(fit.mixture.family), row.n_components, row))
         return [row for *_, row in sorted(rows)]
 
     def _choose(self, fits: Iterable[Assessment]) -> Assessment:
@@ -162,7 +166,9 @@ class ModelSelection:
 
     def _assess(self, mixture: Gaussians) -> Assessment:
         if mixture not in self._assessed:
-            self._assessed[mixture] = Assessment.of(mixture, self.starters[mixture.kind].objective)
+            self._assessed[mixture] = Assessment.of(
+                mixture, self.starters[mixture.family].objective
+            )
         return self._assessed[mixture]
 
     def _standing(self, candidates: list[Candidate]) -> dict[Model, Assessment]:
@@ -191,7 +197,7 @@ class ModelSelection:
             return False
         # A sample may hide gain in a flat valley. That must not hand the choice to a larger model.
         best, leader = candidate.best, self.best_candidate(candidates).current
-        variance = self.starters[best.kind].refiner.variance
+        variance = self.starters[best.family].refiner.variance
         hidden = best.n_parameters * variance if best.n_parameters < leader.n_parameters else 0.0
 
         def hopeful(each: Candidate) -> Candidate:
@@ -214,21 +220,21 @@ class ModelSelection:
             return {}
         found: dict[Model, tuple[Search, Fit]] = {}
         best: Leader | None = None
-        for kind, starter in self.starters.items():
-            sizes = self._sizes(kind)
+        for family, starter in self.starters.items():
+            sizes = self._sizes(family)
             search = starter.search(min(sizes[-1], max(sizes[0], _TYPICAL_SIZE)), 0)
             growth = SizeSearch(search, sizes, self._search_size(search), self._settings.n_init)
-            found |= {(kind, k): (search, fit) for k, fit in growth.run(best).items()}
+            found |= {(family, k): (search, fit) for k, fit in growth.run(best).items()}
             best = best if best and best.bic <= growth.best.bic else growth.best
         return found
 
     @cached_property
     def _on_sample(self) -> dict[Model, Assessment]:
         def assessed(mixture: Gaussians) -> Assessment:
-            return self._assess(self.starters[mixture.kind].finished(mixture, _TABLE_EFFORT))
+            return self._assess(self.starters[mixture.family].finished(mixture, _TABLE_EFFORT))
 
         mixtures = [fit.mixture for _, fit in self._found.values()]
-        return dict(zip(self._found, side_by_side(assessed, mixtures), strict=True))
+        return dict(zip(self._found, parallel_map(assessed, mixtures), strict=True))
 
     def _estimates(self, standing: dict[Model, Assessment]) -> dict[Model, Assessment]:
         """The ``standing`` models, and the others that the search tried, as on all of the data."""
@@ -255,9 +261,9 @@ class ModelSelection:
         standing = self._standing(candidates)
         favoured = self._choose(self._estimates(standing).values()).mixture
         if _model_of(favoured) not in standing:
-            return [self.starters[favoured.kind].for_the_passes(favoured)]
-        sizes, k, starter = self._sizes(best.kind), len(best), self.starters[best.kind]
-        at, tried = sizes.index(k), {size for kind, size in standing if kind == best.kind}
+            return [self.starters[favoured.family].for_the_passes(favoured)]
+        sizes, k, starter = self._sizes(best.family), len(best), self.starters[best.family]
+        at, tried = sizes.index(k), {size for family, size in standing if family == best.family}
         wanted = set(sizes[max(at - 1, 0) : at + 2]) - tried
         if wanted and k == max(tried) and not self.survey.complete:  # the best may be far beyond
             farthest = max(size for size in sizes if size <= _LONGEST_JUMP * k)

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 from streamgmm.batch.candidate import Candidate
 from streamgmm.batch.settings import FitSettings
-from streamgmm.core.moments import Moments
-from streamgmm.core.mstep import MStep
+from streamgmm.core.model.moments import Moments
+from streamgmm.core.mstep.maximize import MStep
 
 
 def advance(

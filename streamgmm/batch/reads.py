@@ -7,9 +7,10 @@ from typing import Any, Protocol
 
 from streamgmm.batch.fit import BatchFit, Steps
 from streamgmm.batch.retained import Keeping, Retained, top_fraction
-from streamgmm.core.screening import Tally
-from streamgmm.engine.held import DataChangedError, Held
+from streamgmm.core.data.validation import Tally
+from streamgmm.core.exceptions import DataChangedError
 from streamgmm.engine.passes import Progress, check_usable, warn_of_absent_chunks
+from streamgmm.engine.persisted import Persisted
 from streamgmm.engine.tasks import Job, Keeper, Outcome
 
 
@@ -26,7 +27,7 @@ class Readable(Protocol):
 
     def run_and_keep(
         self, job: Job | None, keeper: Keeper | None, progress: Progress | None, fingerprinted: bool
-    ) -> tuple[Outcome, Held]: ...
+    ) -> tuple[Outcome, Persisted]: ...
 
 
 def next_request(steps: Steps, result: Any) -> tuple[str, Job] | None:
@@ -79,7 +80,7 @@ class Reads:
             return None
         if keeping.fraction == 1 and not reader.in_memory:
             return keeping if fit.room >= 1 else None
-        return keeping if fit.climbs(keeping.fraction * (n_rows or 0)) else None
+        return keeping if fit.makes_a_level(keeping.fraction * (n_rows or 0)) else None
 
     def _pass(self, stage: str, job: Job | None) -> Any:
         fit, began = self._fit, time.perf_counter()

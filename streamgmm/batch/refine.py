@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamgmm.batch.candidate import Candidate, StepControl
-from streamgmm.batch.ladder import RUNG_STEPS, Ladder
 from streamgmm.batch.settings import FitSettings
+from streamgmm.batch.subsamples import LEVEL_STEPS, Subsamples
 from streamgmm.batch.surrogate import Proposal, Surrogate
-from streamgmm.core.acceleration import AcceleratedEM
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.moments import Moments
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.moments import Moments
+from streamgmm.core.optimize.solver import AcceleratedEM
 from streamgmm.search.objective import MOST_FINAL_STEPS, SampleObjective
 
 # The damping λ follows Levenberg and Marquardt's rule, on the ratio of gain to predicted gain.
@@ -57,19 +57,23 @@ class Refiner:
     """The ``objective`` is on the survey's sample."""
 
     objective: SampleObjective
-    ladder: Ladder
+    subsamples: Subsamples
     settings: FitSettings
 
     @property
     def complete(self) -> bool:
         """Whether the sample is all of the data."""
-        return self.ladder.survey.complete
+        return self.subsamples.survey.complete
 
     @property
     def variance(self) -> float:
         """Of the largest sample's statistics about the data's, in units of one row's."""
-        n_rows = self.ladder.rungs[-1].n_rows if self.ladder.rungs else len(self.objective.rows)
-        return 0.0 if self.complete else max(1 / n_rows - 1 / self.ladder.tally.n_used, 0.0)
+        n_rows = (
+            self.subsamples.levels[-1].n_rows
+            if self.subsamples.levels
+            else len(self.objective.rows)
+        )
+        return 0.0 if self.complete else max(1 / n_rows - 1 / self.subsamples.tally.n_used, 0.0)
 
     def polish(self, mixture: Gaussians, effort: float = _SOLVE_EFFORT) -> Gaussians:
         """The sample's own optimum: exact if it is the answer, else within its sampling error."""
@@ -107,7 +111,7 @@ class Refiner:
     def _most_passes(self) -> int:
         """Common axes can creep for ever, so for them one pass counts as many iterations."""
         most = self.settings.max_iter
-        if self.complete and self.objective.kind.code in ("VVE", "EVE"):
+        if self.complete and self.objective.family.code in ("VVE", "EVE"):
             return max(most // _ITERATIONS_A_PASS, min(most, _FEWEST_PASSES))
         return most
 
@@ -152,7 +156,7 @@ class Refiner:
 
     def _propose(self, candidate: Candidate, best: Gaussians, stepped: Gaussians) -> Candidate:
         rows, m_step = self.objective.rows, self.objective.final_step
-        following = m_step.restrained(stepped, best)
+        following = m_step.constrained(stepped, best)
         plain_gain = following.q(stepped) - best.q(stepped)
         plain = replace(candidate, trial=following)
         plain = plain.with_step(plain=True, expected_gain=plain_gain, momentum=0.0)
@@ -163,15 +167,15 @@ class Refiner:
             trial = self.polish(following)
             gain = rows.score(trial) - rows.score(best)
             return Proposal(trial, gain, plain.step.damping).applied_to(plain)
-        rungs = self.ladder.rungs
+        levels = self.subsamples.levels
         steps = self.objective.steps_within(_SOLVE_EFFORT, len(best), 20, 400)
         surrogate = Surrogate(
-            rungs[-1].rows if rungs else self.objective.for_sweeps(len(best)),
+            levels[-1].rows if levels else self.objective.for_sweeps(len(best)),
             m_step,
             best,
             stepped,
             _inner_tolerance(self.settings, plain_gain),
-            RUNG_STEPS if rungs else steps,
+            LEVEL_STEPS if levels else steps,
         )
         if proposal := self._with_momentum(candidate.step, surrogate):
             return proposal.applied_to(candidate)

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.rows import Rows
-from streamgmm.core.screening import Tally
-from streamgmm.engine.held import Held
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.data.validation import Tally
 from streamgmm.engine.passes import Progress, up_the_tree
+from streamgmm.engine.persisted import Persisted
 from streamgmm.engine.tasks import Job, Outcome, combine
 from streamgmm.search.sampling import is_drawn
 
@@ -93,7 +93,7 @@ class Keeping:
 class Retained:
     """The ``shares`` of all tasks, which are None where a task had no usable row."""
 
-    shares: Held
+    shares: Persisted
     keeping: Keeping
 
     @cached_property

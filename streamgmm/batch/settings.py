@@ -7,24 +7,25 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.background import Background
-from streamgmm.core.constraints import AXES
-from streamgmm.core.covariance import FULL, CovarianceType
-from streamgmm.core.extras import NO_EXTRAS, Extras
-from streamgmm.core.floor import Floor
-from streamgmm.core.mstep import LEAST_BACKGROUND
-from streamgmm.core.restraints import Fixed, Restraints
-from streamgmm.core.rows import Rows
+from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.covariance import FULL, CovarianceType
+from streamgmm.core.model.uniform import Background
+from streamgmm.core.mstep.clipping import AXES
+from streamgmm.core.mstep.constraints import Constraints, Fixed
+from streamgmm.core.mstep.floor import Floor
+from streamgmm.core.mstep.maximize import LEAST_BACKGROUND
 from streamgmm.search.starts import Start
 from streamgmm.search.support import rows_needed
 
 
 @dataclass(frozen=True, eq=False)
 class FitSettings:
-    """``sizes``, ascending, and ``kinds`` are what there is to choose from."""
+    """``sizes``, ascending, and ``families`` are what there is to choose from."""
 
     sizes: tuple[int, ...]
-    kinds: tuple[CovarianceType, ...]
+    families: tuple[CovarianceType, ...]
     criterion: str
     resolution: Array | None  # None: to be found
     algorithm: str
@@ -41,22 +42,22 @@ class FitSettings:
     prior: float = 0.0  # rows
     background: bool = False
     fixed: Fixed | None = None
-    extras: Extras = NO_EXTRAS  # that the rows have
+    auxiliary: Auxiliary = NO_AUXILIARY  # that the rows have
 
     def __post_init__(self) -> None:
         if not (self.background and self.fixed) or self.start.weights is None:
             return
         if self.start.weights[self.fixed.marks[:, 0]].sum() > 1 - LEAST_BACKGROUND:
-            raise ValueError("The fixed weights sum to 1, and leave none for the background.")
+            raise InputError("The fixed weights sum to 1, and leave none for the background.")
 
     @property
     def has_choice(self) -> bool:
-        return len(self.sizes) * len(self.kinds) > 1
+        return len(self.sizes) * len(self.families) > 1
 
     @property
-    def is_restrained(self) -> bool:
+    def is_constrained(self) -> bool:
         return bool(
-            self.prior or self.background or self.fixed or any(k.curved for k in self.kinds)
+            self.prior or self.background or self.fixed or any(k.curved for k in self.families)
         )
 
     @property
@@ -65,7 +66,7 @@ class FitSettings:
         is_searched = self.fixed and self.algorithm == "auto" and self.max_iter
         return any(self.start.parts) and not is_searched
 
-    def restraints(self, sample: Rows, floor: Floor, n: float) -> Restraints:
+    def constraints(self, sample: Rows, floor: Floor, n: float) -> Constraints:
         """For ``n`` observations. The survey's ``sample`` has the ends of each column."""
         background, d = None, len(floor.scale)
         if self.background:
@@ -74,7 +75,7 @@ class FitSettings:
             widths = np.where(floor.constant | (low == high), as_gaussians, high - low)
             background = Background(0.0, (low + high) / 2, widths)
         scarcity = max(1 - n / rows_needed(d, FULL), 0.0)
-        return Restraints(self.prior / n, scarcity, self.fixed, background)
+        return Constraints(self.prior / n, scarcity, self.fixed, background)
 
 
 def _range_of(rows: Rows) -> tuple[Array, Array]:

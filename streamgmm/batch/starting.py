@@ -7,16 +7,16 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from streamgmm.batch.ladder import Ladder, in_the_running
 from streamgmm.batch.refine import Refiner
 from streamgmm.batch.settings import FitSettings
+from streamgmm.batch.subsamples import Subsamples, in_the_running
 from streamgmm.batch.survey import Survey
-from streamgmm.core.covariance import CovarianceType
-from streamgmm.core.floor import Floor
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.restraints import Restraints
-from streamgmm.core.rows import Rows
-from streamgmm.core.threads import side_by_side
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.executor import parallel_map
+from streamgmm.core.model.covariance import CovarianceType
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.mstep.constraints import Constraints
+from streamgmm.core.mstep.floor import Floor
 from streamgmm.search import starts
 from streamgmm.search.objective import Fit, SampleObjective
 from streamgmm.search.optimum import Search, in_standard_order, search_size
@@ -27,15 +27,15 @@ _RIVAL_STREAM, _RIVAL_STEPS = 3, 50
 
 @dataclass(frozen=True)
 class Starter:
-    ladder: Ladder
+    subsamples: Subsamples
     floor: Floor
     settings: FitSettings
-    kind: CovarianceType
-    restraints: Restraints
+    family: CovarianceType
+    constraints: Constraints
 
     @property
     def survey(self) -> Survey:
-        return self.ladder.survey
+        return self.subsamples.survey
 
     @cached_property
     def objective(self) -> SampleObjective:
@@ -44,16 +44,18 @@ class Starter:
 
     @cached_property
     def refiner(self) -> Refiner:
-        return Refiner(self.objective, self.ladder, self.settings)
+        return Refiner(self.objective, self.subsamples, self.settings)
 
     def _objective_on(self, rows: Rows) -> SampleObjective:
         is_partial = len(rows) < len(self.survey.rows) or not self.survey.complete
-        return SampleObjective(rows, self.kind, self.floor, is_partial, restraints=self.restraints)
+        return SampleObjective(
+            rows, self.family, self.floor, is_partial, constraints=self.constraints
+        )
 
     def search(self, k: int, *stream: int, everything: bool = False) -> Search:
         """A search on enough rows for ``k`` components, with its own ``stream`` of randomness."""
         rows = self.survey.rows
-        size = search_size(k, rows.locations.shape[1], self.kind.diagonal)
+        size = search_size(k, rows.locations.shape[1], self.family.diagonal)
         if everything:
             size = len(rows)
         elif not rows.is_exact:  # such rows cost more
@@ -90,7 +92,7 @@ class Starter:
             other = self.search(k, stream, _RIVAL_STREAM, number)
             return self._on_whole_sample(other.best(k), other, stream, _RIVAL_STREAM, number)
 
-        rivals = list(side_by_side(rival, range(1 + self._n_rivals if k > 1 else 1)))
+        rivals = list(parallel_map(rival, range(1 + self._n_rivals if k > 1 else 1)))
         if len(rivals) > 1:
             fits = list(self.objective.run_each(rivals, k, _RIVAL_STEPS))
             rivals = in_the_running(fits, fit.mixture.n_parameters / len(self.survey.rows))
@@ -102,7 +104,7 @@ class Starter:
         if self.survey.complete:
             return 0
         return min(
-            self.ladder.tally.n_used // (_ROWS_A_RIVAL * len(self.survey.sample)), _MOST_RIVALS
+            self.subsamples.tally.n_used // (_ROWS_A_RIVAL * len(self.survey.sample)), _MOST_RIVALS
         )
 
     def _given(self, search: Search, k: int) -> Gaussians:
@@ -137,9 +139,9 @@ class Starter:
 
     def for_the_passes(self, *rivals: Gaussians, effort: float = 1.0) -> Gaussians:
         """The same, and on up the ladder."""
-        finished = list(side_by_side(partial(self.finished, effort=effort), rivals))
-        if not self.ladder.rungs:
+        finished = list(parallel_map(partial(self.finished, effort=effort), rivals))
+        if not self.subsamples.levels:
             return finished[0]
         return in_standard_order(
-            self.ladder.climb(finished, self.objective, effort), self.objective
+            self.subsamples.refit(finished, self.objective, effort), self.objective
         )

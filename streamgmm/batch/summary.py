@@ -9,8 +9,8 @@ import numpy as np
 
 from streamgmm.batch.fit import BatchFit, PassEvent
 from streamgmm.batch.model_selection import ModelScore
-from streamgmm.core.screening import Tally
-from streamgmm.inputs.selection import listing
+from streamgmm.core.data.validation import Tally
+from streamgmm.inputs.columns.selection import listing
 
 _STARVED_ROWS = 0.01  # a component that holds less than this many rows
 

@@ -13,14 +13,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamgmm.batch.candidate import Candidate
-from streamgmm.core.acceleration import AcceleratedEM
-from streamgmm.core.blocks import Blocks
-from streamgmm.core.constraints import work_for
-from streamgmm.core.correction import Terms
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.metric import make, measure
-from streamgmm.core.mstep import MStep
-from streamgmm.core.rows import Rows
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep.blocks import Blocks
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.mstep.clipping import work_for
+from streamgmm.core.mstep.maximize import MStep
+from streamgmm.core.optimize.coordinates import make, measure
+from streamgmm.core.optimize.correction import Terms
+from streamgmm.core.optimize.solver import AcceleratedEM
 
 _STEP_BITS = 20
 
@@ -71,7 +71,7 @@ def _coarsened(best: Gaussians, stepped: Gaussians, m_step: MStep) -> Gaussians:
     """The step without its last bits, which depend on the chunks. A flat valley magnifies them."""
     d, packed = best.n_features, np.empty(best.packed.shape)
     move, work = np.zeros(packed.size), work_for(packed, d)
-    measure(best.packed, m_step.restrained(stepped, best).packed, d, work, move)
+    measure(best.packed, m_step.constrained(stepped, best).packed, d, work, move)
     unit = math.ldexp(1.0, math.frexp(np.abs(move).max())[1] - _STEP_BITS)
     measure(best.packed, stepped.packed, d, work, move)  # under restraints, this one stays large
     if make(best.packed, np.rint(move / unit) * unit, m_step.limits, m_step.flags, work, packed):

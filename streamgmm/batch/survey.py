@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array, coarsened
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.moments import Moments
-from streamgmm.core.rows import Rows
-from streamgmm.core.sweeps import Outputs
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.moments import Moments
 from streamgmm.engine.tasks import Job
 from streamgmm.search.columns import column_moments
 from streamgmm.search.distinct import Distinct

@@ -6,7 +6,8 @@ import contextlib
 import logging
 from collections.abc import Iterator
 
-from streamgmm.inputs import remote
+from streamgmm.core.exceptions import InputError
+from streamgmm.io import remote
 
 _CONNECT_SECONDS = 10
 
@@ -15,7 +16,7 @@ _CONNECT_SECONDS = 10
 def cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
     """An active ``Client``, if either flag asks for one."""
     if scheduler and workers:
-        raise ValueError("Give --scheduler or --workers, not both.")
+        raise InputError("Give --scheduler or --workers, not both.")
     if not (scheduler or workers):
         yield
         return

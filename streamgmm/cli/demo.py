@@ -13,10 +13,11 @@ from scipy.spatial.distance import cdist
 from streamgmm.cli import pictures, report
 from streamgmm.cli.locks import check_model_target
 from streamgmm.cli.terminal import say, terminal
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.access import fit_showing_progress
-from streamgmm.inputs import files
 from streamgmm.inputs.samples import open_samples
+from streamgmm.io import files
 from streamgmm.mixture import text
 from streamgmm.mixture.classes import Mixture, gaussians_of
 from streamgmm.plot.overviews import beside_truth
@@ -43,7 +44,7 @@ def run(output: str, rows: int) -> None:
     is_store = (store / "zarr.json").exists()
     is_ours = is_store and dict(zarr.open_group(store, mode="r").attrs) == _MARK
     if not is_ours and any(path.exists() for path in (store, model_path, picture)):
-        raise ValueError(
+        raise InputError(
             f"{folder} holds files that the demo would replace. Choose another with -o."
         )
     folder.mkdir(parents=True, exist_ok=True)

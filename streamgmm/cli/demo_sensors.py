@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from streamgmm.inputs import files
+from streamgmm.core.exceptions import InputError
+from streamgmm.io import files
 
 _SECONDS, _START = 3600, "2026-01-05 08:00"
 _HEADER = "time,pump,flow,current,temperature\n"
@@ -24,7 +25,7 @@ def prepared(output: str) -> list[str]:
     path, picture = Path(output) / "pumps.csv", Path(output) / "alarms.png"
     is_ours = path.is_file() and path.read_bytes().startswith(f"{_HEADER}{_START}".encode())
     if not is_ours and (path.exists() or picture.exists()):
-        raise ValueError(
+        raise InputError(
             f"{output} holds files that the demo would replace. Choose another with -o."
         )
     path.parent.mkdir(parents=True, exist_ok=True)

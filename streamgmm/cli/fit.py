@@ -10,16 +10,17 @@ from streamgmm.cli.cluster import cluster
 from streamgmm.cli.locks import check_model_target, is_within
 from streamgmm.cli.options import given
 from streamgmm.cli.terminal import terminal
-from streamgmm.core.covariance import BY_NAME
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.covariance import BY_NAME
 from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.access import fit_showing_progress
 from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.access import models_of
 from streamgmm.grouped.saving import is_store
 from streamgmm.grouped.tiles import are_cells
-from streamgmm.inputs.columns import places_of
+from streamgmm.inputs.columns.roles import places_of
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.samples import Samples, open_samples, selection_of, sources_of
-from streamgmm.inputs.selection import Selection
 from streamgmm.loading import load
 
 _SAMPLE_FLAGS = list(inspect.signature(open_samples).parameters)[1:]
@@ -44,9 +45,9 @@ def run(
     targets = [path for path in (output, plot, flags["checkpoint"]) if path]
     for i, path in enumerate(targets):
         if is_within(path, targets[:i]) or (path == plot and is_within(path, inputs)):
-            raise ValueError(f"{path} is given for two purposes. Choose another path for one.")
+            raise InputError(f"{path} is given for two purposes. Choose another path for one.")
     if max_groups and not by:
-        raise ValueError("--max-groups is for --by.")
+        raise InputError("--max-groups is for --by.")
     if output:
         check_model_target(output)
     pictures.check(plot, plot_features)
@@ -60,7 +61,7 @@ def run(
         if by:
             model = GroupedMixture(model, by, **given(max_groups=max_groups))
             if output and is_store(output) and not are_cells(samples):
-                raise ValueError(
+                raise InputError(
                     f"Only a grid's fit is saved as zarr. Give a file, and not {output}."
                 )
         elif (scheduler or workers) and not all(each.portable for each in sources_of(samples)):
@@ -89,10 +90,10 @@ def _starting_from(
     """The input's columns are matched to the model's."""
     if not path:
         if "fixed" in arguments:
-            raise ValueError("--fixed needs --start, for the values.")
+            raise InputError("--fixed needs --start, for the values.")
         return selection, arguments
     if not isinstance(model := load(path), GaussianMixture):
-        raise ValueError(f"--start takes a single model, and {path} is none.")
+        raise InputError(f"--start takes a single model, and {path} is none.")
     own = model.covariance_type_
     asked = arguments.get("covariance_type", own)
     if (
@@ -100,7 +101,7 @@ def _starting_from(
         and asked in BY_NAME
         and BY_NAME[asked].nearest != BY_NAME[own].nearest
     ):
-        raise ValueError(f"{path} has {own} covariances, which cannot start {asked} ones.")
+        raise InputError(f"{path} has {own} covariances, which cannot start {asked} ones.")
     inits = {
         f"{name}_init": getattr(model, f"{name}_") for name in ("weights", "means", "precisions")
     }

@@ -9,8 +9,9 @@ from pathlib import Path
 
 import filelock
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.grouped.saving import holds_groups
-from streamgmm.inputs import files, system
+from streamgmm.io import files, system
 from streamgmm.storage import document
 
 
@@ -22,7 +23,7 @@ def sole_writer(path: str) -> Iterator[None]:
     try:
         lock.acquire(blocking=False)
     except filelock.Timeout:
-        raise ValueError(
+        raise InputError(
             f"Another streamgmm process is writing {path}. Stop it, or use another file."
         ) from None
     try:
@@ -37,7 +38,7 @@ def check_model_target(path: str) -> None:
     files.check_writable(path)
     is_free = os.path.isfile(path) and (not os.path.getsize(path) or document.model_format(path))
     if os.path.exists(path) and not (is_free or holds_groups(path)):
-        raise ValueError(
+        raise InputError(
             f"{path} exists and is not a streamgmm model. Choose another path, or delete it."
         )
     if os.path.exists(_lock_path(path)):

@@ -335,7 +335,7 @@ def main(arguments: list[str] | None = None) -> None:
 
 def _fail(message: str) -> None:
     from streamgmm.cli.terminal import Terminal
-    from streamgmm.inputs.remote import redact
+    from streamgmm.io.remote import redact
 
     Terminal(quiet=False).inform(f"streamgmm: error: {redact(' '.join(message.splitlines()))}")
     sys.exit(_MISTAKE)

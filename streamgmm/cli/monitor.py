@@ -16,7 +16,8 @@ from streamgmm.cli import pictures, report, sensors
 from streamgmm.cli.locks import is_within, sole_writer
 from streamgmm.cli.sources import resumed
 from streamgmm.cli.terminal import Terminal, handling, say, terminal
-from streamgmm.inputs.times import written
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.times import written
 from streamgmm.monitor import metrics
 from streamgmm.monitor.access import MonitorFile, monitor_state_of
 from streamgmm.monitor.outlets import open_outlet
@@ -47,7 +48,7 @@ def run(
     guarded = [source, state] if state else [source]
     for output in filter(None, [*alarms, plot]):
         if output != "-" and "://" not in output and is_within(output, guarded):
-            raise ValueError(f"Writing to {output} would change the source or the state.")
+            raise InputError(f"Writing to {output} would change the source or the state.")
     pictures.check(plot)
     with terminal(quiet) as screen, contextlib.ExitStack() as stack:
         if state:
@@ -156,7 +157,7 @@ class _Course:
     def conclude(self) -> None:
         kept, screen, n_skipped = self._kept, self._screen, self._source.reporter.n_skipped
         if kept.is_empty and (n_skipped or not self._loop.is_stopping):
-            raise ValueError(f"The source gave no usable rows ({n_skipped:,} were skipped).")
+            raise InputError(f"The source gave no usable rows ({n_skipped:,} were skipped).")
         if not (kept.is_empty or screen.quiet):
             screen.console.print(sensors.table(kept.model))
         saved = f" Saved {kept.path}" if kept.path and not kept.is_empty else ""

@@ -6,11 +6,12 @@ import os
 import warnings
 from typing import Any
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
 from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
-from streamgmm.inputs import files
 from streamgmm.inputs.samples import Samples
+from streamgmm.io import files
 
 _FORMATS = "png", "pdf", "svg", "jpg", "jpeg"
 _NO_GLYPHS = "The picture's font lacks some letters. Set font.family in a matplotlibrc file."
@@ -20,11 +21,11 @@ def check(path: str | None, features: list[str] | None = None) -> None:
     """Before the work that the picture is to show."""
     if not path:
         if features:
-            raise ValueError("--plot-features is for --plot.")
+            raise InputError("--plot-features is for --plot.")
         return
     files.check_writable(path)
     if _format_of(path) not in _FORMATS:
-        raise ValueError(
+        raise InputError(
             f"Cannot tell a picture format from {path}. End it with .png, .pdf or .svg."
         )
 

@@ -17,13 +17,14 @@ from streamgmm.cli.writers.job import Job
 from streamgmm.cli.writers.kept import Kept
 from streamgmm.cli.writers.layout import Layout, extent_of
 from streamgmm.cli.writers.targets import Target
+from streamgmm.core.exceptions import InputError
 from streamgmm.engine.predictions import DENOISED, BlockPredictor, Predictions, Predictor
 from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.access import grouped_state_of, matched, predictor_of
-from streamgmm.inputs import remote, system
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.samples import Samples, reading_of, sources_of
-from streamgmm.inputs.selection import Selection
+from streamgmm.io import remote, system
 from streamgmm.loading import load
 from streamgmm.mixture.classes import gaussians_of, reading_for, samples_for
 from streamgmm.monitor import Monitor
@@ -57,7 +58,7 @@ def run(
     **flags: Any,
 ) -> None:
     if (suffix := system.suffix_of(output)) not in _WRITERS:
-        raise ValueError(
+        raise InputError(
             f"Cannot tell a format from {output}. End it with .zarr, .parquet, .csv or .nc."
         )
     module, function = _WRITERS[suffix]
@@ -66,7 +67,7 @@ def run(
     target.check([model])
     pictures.check(plot, plot_features)
     if plot and is_within(plot, [model, output, *inputs]):
-        raise ValueError(f"{plot} is given for two purposes. Choose another path for one.")
+        raise InputError(f"{plot} is given for two purposes. Choose another path for one.")
     asked = {
         "label": True,
         "probability": probabilities,
@@ -79,7 +80,7 @@ def run(
         missing = "marginalize"
     with terminal(quiet) as screen:
         if isinstance(loaded := load(model), Monitor):
-            raise ValueError(f"{model} is a monitor. It judges rows with: streamgmm monitor.")
+            raise InputError(f"{model} is a monitor. It judges rows with: streamgmm monitor.")
         selection = Selection.of(**flags)
         samples, predictor = _prepared(loaded, list(inputs), selection, outputs, missing)
         if (fitted_with := reading_of(samples).get("errors")) and flags["errors"] is None:

@@ -15,6 +15,7 @@ from rich.console import Console
 from streamgmm.batch.model_selection import ModelScore
 from streamgmm.cli import groups, pictures, sensors
 from streamgmm.cli.terminal import say, terminal
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.access import state_of
 from streamgmm.estimator.state import StreamState, reading_in
@@ -36,7 +37,7 @@ def show(model: str, as_json: bool, plot: str | None, plot_features: list[str] |
         loaded = load(model)
         if isinstance(loaded, Monitor):
             if plot:
-                raise ValueError("A monitor keeps no rows to draw. Give --plot to monitor itself.")
+                raise InputError("A monitor keeps no rows to draw. Give --plot to monitor itself.")
             _print_monitor(loaded, as_json)
             return
         print_model(loaded, as_json)

@@ -11,7 +11,7 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from streamgmm.inputs.keys import key_order
+from streamgmm.inputs.columns.keys import key_order
 from streamgmm.mixture.text import printable
 from streamgmm.monitor import Monitor
 from streamgmm.monitor.access import monitor_state_of, settings_of

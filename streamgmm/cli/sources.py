@@ -8,8 +8,9 @@ from typing import Any, TypeVar
 
 from streamgmm.cli.options import given
 from streamgmm.cli.terminal import Terminal
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.access import StateFile
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.sources.base import Reporter, Request, StreamSource
 from streamgmm.sources.schemes import open_source
 
@@ -29,14 +30,14 @@ def resumed(
         **{name: rest.pop(name, None) for name in ("weights", "sequence", "time", "errors")}
     )
     if "sequence" in fields and not address.startswith(("mqtt://", "mqtts://")):
-        raise ValueError("--sequence is for MQTT. Other sources resume exactly once without it.")
+        raise InputError("--sequence is for MQTT. Other sources resume exactly once without it.")
     if isinstance(fields.get("errors"), float):
-        raise ValueError("The --errors of a stream must be columns.")
+        raise InputError("The --errors of a stream must be columns.")
     asked = Selection.of(**{name: rest.pop(name) for name in _READING})
     grouping = given(**{name: rest.pop(name) for name in ("by", "max_groups")})
     kept = keeper(given(**rest), grouping, asked.reading, fields)
     if "max_groups" in grouping and not kept.by:
-        raise ValueError("--max-groups is for --by.")
+        raise InputError("--max-groups is for --by.")
     kept.check_times()
     selection = dataclasses.replace(
         kept.selection(asked),
@@ -44,7 +45,7 @@ def resumed(
         times=kept.fields.get("time"),
         errors=tuple(kept.fields.get("errors", ())) or None,
         by=kept.by,
-        may_lack=kept.gaps_allowed,
+        may_lack=kept.allows_missing,
     )
     reporter = Reporter(screen.warn, screen.inform, kept.n_skipped)
     sequence = kept.fields.get("sequence")

@@ -18,11 +18,12 @@ from streamgmm.cli import report
 from streamgmm.cli.locks import is_within, sole_writer
 from streamgmm.cli.sources import resumed
 from streamgmm.cli.terminal import Terminal, handling, terminal
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.access import StateFile, state_of
 from streamgmm.grouped.access import GroupedStateFile, models_of
 from streamgmm.grouped.saving import holds_groups
-from streamgmm.inputs import files
-from streamgmm.inputs.times import written
+from streamgmm.inputs.columns.times import written
+from streamgmm.io import files
 from streamgmm.online.learning import RowScores
 from streamgmm.sources.base import Batch, Reporter
 from streamgmm.sources.loop import Loop
@@ -43,7 +44,7 @@ def run(
     **flags: Any,
 ) -> None:
     if scores not in (None, "-") and is_within(str(scores), [source, state]):
-        raise ValueError(f"Writing the scores to {scores} would change the source or the state.")
+        raise InputError(f"Writing the scores to {scores} would change the source or the state.")
 
     def keeper(arguments: dict[str, Any], grouping: dict[str, Any], *others: Any) -> StateFile:
         if "by" in grouping or holds_groups(state):
@@ -73,7 +74,7 @@ def run(
         elif loop.is_stopping and not reporter.n_skipped:
             screen.inform("No rows arrived, so no state was saved.")
         else:
-            raise ValueError(f"The source gave no usable rows ({skipped} were skipped).")
+            raise InputError(f"The source gave no usable rows ({skipped} were skipped).")
 
 
 class _ScoreLines:

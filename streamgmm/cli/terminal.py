@@ -12,7 +12,7 @@ from typing import Any
 from rich.console import Console
 from rich.text import Text
 
-from streamgmm.inputs import remote
+from streamgmm.io import remote
 from streamgmm.mixture.text import printable
 
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.moments import Moments
-from streamgmm.core.rows import Rows
-from streamgmm.core.screening import Tally
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.data.validation import Tally
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.moments import Moments
 from streamgmm.engine.passes import Reader, check_usable, warn_of_absent_chunks
 from streamgmm.inputs.samples import Samples
 

@@ -11,13 +11,14 @@ from typing import Any
 
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from streamgmm.core.extras import WHOLE_ROW
+from streamgmm.core.data.auxiliary import WHOLE_ROW
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
-from streamgmm.engine.held import Held
+from streamgmm.engine.persisted import Persisted
 from streamgmm.engine.scheduling import Graph, Scheduler
 from streamgmm.engine.tasks import Job, Keeper, Outcome, Piece, PieceError, Reduce, Work, combine
-from streamgmm.inputs.dask_arrays import graph_for
-from streamgmm.inputs.samples import Samples, extras_of, is_logarithmic, plans_of, sources_of
+from streamgmm.inputs.grids.dask_arrays import graph_for
+from streamgmm.inputs.samples import Samples, auxiliary_of, is_logarithmic, plans_of, sources_of
 from streamgmm.inputs.source import Block
 
 _FAN_IN = 4  # fixed, where dask's own follows its configuration
@@ -56,7 +57,7 @@ class Reader:
 
     def run_and_keep(
         self, job: Job | None, keeper: Keeper | None, progress: Progress | None, fingerprinted: bool
-    ) -> tuple[Outcome, Held]:
+    ) -> tuple[Outcome, Persisted]:
         """With a ``keeper``, also what each task kept."""
         work = replace(self._work(job, fingerprinted, self._remote), keeper=keeper)
         try:
@@ -80,8 +81,8 @@ class Reader:
 
     def _work(self, job: Job | None, fingerprinted: bool, read_ahead: bool) -> Work:
         logarithmic, largest = is_logarithmic(self.samples), self.largest_weight or 0.0
-        extras = extras_of(self.samples)
-        return Work(job, self.missing, logarithmic, fingerprinted, read_ahead, largest, extras)
+        auxiliary = auxiliary_of(self.samples)
+        return Work(job, self.missing, logarithmic, fingerprinted, read_ahead, largest, auxiliary)
 
     def reconsiders(self, error: PieceError) -> bool:
         """Whether a weight that is negative beside its own block's may be rounding beside all.
@@ -96,10 +97,10 @@ class Reader:
 
     def _reduce(
         self, pieces: Sequence[Piece], work: Work, progress: Progress | None = None
-    ) -> tuple[Outcome, Held]:
+    ) -> tuple[Outcome, Persisted]:
         if not pieces or (len(pieces) == 1 and self.in_memory and self.scheduler.is_default):
             outcome = Reduce.of(pieces)(work)
-            return combine(outcome), Held([outcome.kept])
+            return combine(outcome), Persisted([outcome.kept])
         token = uuid.uuid4().hex
         shared = f"parameters-{token}"
         graph = self.graph | {shared: DataNode(shared, work)}
@@ -125,7 +126,9 @@ class Reader:
 
         root = up_the_tree(merge, list(fractions))
         outcome, values = self.scheduler.reduce(graph, root, fractions, progress, held)
-        return outcome, Held(values, self.scheduler.client).verified() if held else Held([])
+        return outcome, Persisted(values, self.scheduler.client).verified() if held else Persisted(
+            []
+        )
 
     def _runs(self, pieces: Sequence[Piece]) -> list[Sequence[Piece]]:
         """The pieces of each task.
@@ -140,7 +143,7 @@ class Reader:
             length = 1
         return [pieces[i : i + length] for i in range(0, len(pieces), length)]
 
-    def explain(self, error: PieceError) -> ValueError:
+    def explain(self, error: PieceError) -> InputError:
         """The error for the very first bad value.
 
         Tasks race, so earlier pieces are checked again.
@@ -155,14 +158,14 @@ class Reader:
             except PieceError as earlier:
                 error = earlier
 
-    def describe(self, error: PieceError, row: int) -> ValueError:
+    def describe(self, error: PieceError, row: int) -> InputError:
         """The message for a bad value in this row of its input."""
         piece = self.pieces[error.piece]
         return self._bad_value(
             piece, self._place(piece, error.row, row), error.column, error.problem
         )
 
-    def describe_at(self, position: int, column: int | None, problem: str) -> ValueError:
+    def describe_at(self, position: int, column: int | None, problem: str) -> InputError:
         """The same for the row at this position."""
         return self._bad_value(self._at(position)[0], self.where(position), column, problem)
 
@@ -184,15 +187,15 @@ class Reader:
         source = self.sources[piece.source]
         return f"{source.locate(piece.part, row_in_piece, row)} of {source.name}"
 
-    def _bad_value(self, piece: Piece, where: str, column: int | None, problem: str) -> ValueError:
+    def _bad_value(self, piece: Piece, where: str, column: int | None, problem: str) -> InputError:
         if column is None:
             kind = "log-weight" if is_logarithmic(self.samples) else "sample weight"
-            return ValueError(f"The {kind} at {where} {problem}")
+            return InputError(f"The {kind} at {where} {problem}")
         if column == WHOLE_ROW:
-            return ValueError(f"The sample at {where} {problem}")
+            return InputError(f"The sample at {where} {problem}")
         features = self.sources[piece.source].features
         name = repr(features[column]) if features else column
-        return ValueError(f"The value in column {name} at {where} {problem}")
+        return InputError(f"The value in column {name} at {where} {problem}")
 
     def in_order(self, task: Callable[[Piece], Task]) -> Iterator[Any]:
         """Each piece's result in turn, with only a few held at once."""
@@ -240,13 +243,13 @@ def check_usable(outcome: Outcome) -> None:
     """Refuse data that has nothing to fit or score."""
     tally = outcome.tally
     if not tally.n_rows:
-        raise ValueError(
+        raise InputError(
             "Found 0 sample(s) while a minimum of 1 is required: the data has no rows."
         )
     if not tally.n_used and tally.n_dropped:
-        raise ValueError("Every row with a positive weight has missing values, so none is left.")
+        raise InputError("Every row with a positive weight has missing values, so none is left.")
     if not tally.n_used:
-        raise ValueError("All sample weights are zero. At least one weight must be positive.")
+        raise InputError("All sample weights are zero. At least one weight must be positive.")
 
 
 def warn_of_absent_chunks(count: int) -> None:

@@ -14,17 +14,18 @@ import numpy as np
 from dask.task_spec import DataNode, Task, TaskRef
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.extras import NO_EXTRAS, NO_LABEL, WHOLE_ROW, Extras
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Rows
-from streamgmm.core.screening import BadValueError, screen
-from streamgmm.core.sweeps import Outputs
-from streamgmm.core.tails import tail_probabilities
+from streamgmm.core.data.auxiliary import NO_AUXILIARY, NO_LABEL, WHOLE_ROW, Auxiliary
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.data.validation import BadValueError, validate
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.estep.tails import tail_probabilities
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.engine.passes import Reader, warn_of_absent_chunks
 from streamgmm.engine.tasks import Piece, PieceError
-from streamgmm.inputs.dask_arrays import graph_for
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.samples import Samples, extras_of, sources_of
+from streamgmm.inputs.grids.dask_arrays import graph_for
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.inputs.samples import Samples, auxiliary_of, sources_of
 from streamgmm.inputs.source import Block
 
 DENOISED = "denoised_mean", "denoised_sd"
@@ -40,7 +41,7 @@ class BlockPredictor(ABC):
 
     outputs: tuple[str, ...]
     missing: str
-    extras: Extras = field(default=NO_EXTRAS, kw_only=True)
+    auxiliary: Auxiliary = field(default=NO_AUXILIARY, kw_only=True)
 
     @property
     @abstractmethod
@@ -94,7 +95,7 @@ class Predictor(BlockPredictor):
 
     def on_locations(self, locations: Array) -> dict[str, Array]:
         """Rows that the ``missing`` policy drops get NaN, or the label -1."""
-        rows, kept, _ = screen(locations, None, self.missing, extras=self.extras)
+        rows, kept, _ = validate(locations, None, self.missing, auxiliary=self.auxiliary)
         if self.outputs == ("denoised",):
             return {"denoised": self._denoised(rows, kept, len(locations))}
         swept = rows.sweep(self.mixture, self.wanted)
@@ -117,7 +118,9 @@ class Predictor(BlockPredictor):
 
     def _denoised(self, rows: Rows, kept: Array | None, n_rows: int) -> Array:
         """Of a row that has no values, only the mixture is known."""
-        from streamgmm.core.denoising import denoised  # its kernel is compiled only if it is used
+        from streamgmm.core.estep.denoising import (
+            denoised,  # its kernel is compiled only if it is used
+        )
 
         if kept is None:
             return np.hstack(denoised(rows, self.mixture))
@@ -161,7 +164,7 @@ class _LazyChunk:
             else:
                 row = f"{error.row} of chunk {error.piece}"
             what = "sample" if error.column == WHOLE_ROW else f"value in column {error.column}"
-            raise ValueError(
+            raise InputError(
                 f"The {what} at row {row} of {self.source_name} {error.problem}"
             ) from None
         return values.reshape(region.shape + values.shape[1:]) if region else values
@@ -184,7 +187,10 @@ class Predictions:
         are_grids = all(getattr(each, "coordinates", None) for each in (first, *others))
         if predictor.missing == "raise" and are_grids:
             predictor = replace(predictor, missing="drop")
-        self.carrying, self.predictor = carrying, replace(predictor, extras=extras_of(samples))
+        self.carrying, self.predictor = (
+            carrying,
+            replace(predictor, auxiliary=auxiliary_of(samples)),
+        )
         width = max(predictor.blank(name, 1).size for name in predictor.outputs)
         self.reader = Reader(samples, predictor.missing, width)
 

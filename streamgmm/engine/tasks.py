@@ -12,9 +12,10 @@ import numpy as np
 
 from streamgmm._version import __version__
 from streamgmm.core.arrays import Array
-from streamgmm.core.extras import NO_EXTRAS, Extras
-from streamgmm.core.rows import Rows
-from streamgmm.core.screening import BadValueError, Tally, fingerprint, screen
+from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.data.validation import BadValueError, Tally, fingerprint, validate
+from streamgmm.core.exceptions import InputError
 from streamgmm.engine.scheduling import version_mismatch
 from streamgmm.inputs.source import Block, Part
 
@@ -47,7 +48,7 @@ class Piece(NamedTuple):
         return self._replace(part=self.part._replace(dependencies=()))
 
 
-class PieceError(ValueError):
+class PieceError(InputError):
     """A bad value, with its row counted from the start of a piece."""
 
     def __init__(self, piece: int, row: int, column: int | None, problem: str) -> None:
@@ -83,15 +84,15 @@ class Work:
     fingerprinted: bool
     read_ahead: bool
     largest_weight: float = 0.0
-    extras: Extras = NO_EXTRAS
+    auxiliary: Auxiliary = NO_AUXILIARY
     keeper: Keeper | None = None
     version: str = __version__
 
     def on_block(self, block: Block, piece: Piece, start: int, before: Outcome) -> Outcome:
         """The outcome of the blocks ``before``, and this one."""
         try:
-            options = self.missing, self.logarithmic, self.largest_weight, self.extras
-            rows, kept, tally = screen(block.locations, block.weights, *options)
+            options = self.missing, self.logarithmic, self.largest_weight, self.auxiliary
+            rows, kept, tally = validate(block.locations, block.weights, *options)
         except BadValueError as error:
             raise PieceError(piece.number, start + error.row, error.column, error.problem) from None
 

@@ -8,12 +8,13 @@ from pathlib import Path
 from typing import Any
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.extras import Extras
+from streamgmm.core.data.auxiliary import Auxiliary
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.arguments import check_times
 from streamgmm.estimator.gaussian_mixture import GaussianMixture, load_estimator
 from streamgmm.estimator.state import State, stream_from
+from streamgmm.inputs.columns.selection import Selection, listing
 from streamgmm.inputs.samples import open_samples
-from streamgmm.inputs.selection import Selection, listing
 from streamgmm.sources.base import Batch, StreamSource
 from streamgmm.storage import document
 
@@ -51,7 +52,7 @@ class StateFile:
 
     def _new(self, arguments: dict[str, Any]) -> Any:
         if "n_components" not in arguments:
-            raise ValueError(f"There is no state at {self.path} yet. Give -k to start one.")
+            raise InputError(f"There is no state at {self.path} yet. Give -k to start one.")
         return GaussianMixture(**arguments)
 
     def _loaded(self, arguments: dict[str, Any]) -> Any:
@@ -73,7 +74,7 @@ class StateFile:
         return None if self.is_empty else self.model._state.features
 
     @property
-    def gaps_allowed(self) -> bool:
+    def allows_missing(self) -> bool:
         return bool(self.model._arguments["missing"] == "marginalize")
 
     def selection(self, asked: Selection) -> Selection:
@@ -93,17 +94,17 @@ class StateFile:
             self.reading.setdefault("units", dict(source.units))
         n_compared = len(known) if known and source.selection.may_grow else None
         if known and features and features[:n_compared] != known:
-            raise ValueError(
+            raise InputError(
                 f"The state is of {listing(known)}, but the source gives {listing(features)}."
             )
-        return self._learned(batch, source.extras_of(batch), features or known, scored)
+        return self._learned(batch, source.auxiliary_of(batch), features or known, scored)
 
     def _learned(
-        self, batch: Batch, extras: Extras, features: tuple[str, ...] | None, scored: bool
+        self, batch: Batch, auxiliary: Auxiliary, features: tuple[str, ...] | None, scored: bool
     ) -> Any:
-        X: Any = extras.locations(batch.locations)
-        if extras:
-            X = open_samples(X, errors=extras.errors(batch.locations))
+        X: Any = auxiliary.locations(batch.locations)
+        if auxiliary:
+            X = open_samples(X, errors=auxiliary.errors(batch.locations))
         scores = self.model._learn(X, batch.weights, batch.times, scored)
         self.model._state = self.model._state._replace(features=features)
         return scores

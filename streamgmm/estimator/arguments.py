@@ -18,20 +18,21 @@ from sklearn.utils import check_random_state
 
 from streamgmm.batch.settings import FitSettings
 from streamgmm.core.arrays import Array
-from streamgmm.core.covariance import BY_NAME, COVARIANCE_TYPES, FAMILIES, CovarianceType
-from streamgmm.core.extras import NO_EXTRAS, Extras
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import MAX_COMPONENTS, MAX_MAGNITUDE, check_model_size
-from streamgmm.core.restraints import Fixed
-from streamgmm.core.validation import (
+from streamgmm.core.model.checks import (
     checked_array,
     checked_covariances,
     checked_policy,
     checked_ridge,
     checked_weights,
 )
+from streamgmm.core.model.covariance import BY_NAME, COVARIANCE_TYPES, MCLUST_TYPES, CovarianceType
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.mstep.constraints import Fixed
 from streamgmm.estimator.fixed import checked_fixed
-from streamgmm.inputs.times import duration, is_duration
+from streamgmm.inputs.columns.times import duration, is_duration
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.criteria import CRITERIA
 from streamgmm.search.starts import METHODS, Start
@@ -51,24 +52,29 @@ def are_unchanged(arguments: tuple[Any, ...], before: tuple[Any, ...]) -> bool:
 
 
 def batch_settings(
-    arguments: dict[str, Any], n_features: int, warm: Gaussians | None, extras: Extras = NO_EXTRAS
+    arguments: dict[str, Any],
+    n_features: int,
+    warm: Gaussians | None,
+    auxiliary: Auxiliary = NO_AUXILIARY,
 ) -> FitSettings:
     """``warm`` is the model to start from, under ``warm_start``."""
-    sizes, kinds = _sizes(arguments["n_components"]), _kinds(arguments["covariance_type"])
-    if n_features == 1 and kinds == tuple(FAMILIES.values()):  # they come to two
-        kinds = kinds[:2]
-    for kind in kinds:
-        check_model_size(sizes[0 if arguments["n_components"] == "auto" else -1], n_features, kind)
+    sizes, families = _sizes(arguments["n_components"]), _families(arguments["covariance_type"])
+    if n_features == 1 and families == tuple(MCLUST_TYPES.values()):  # they come to two
+        families = families[:2]
+    for family in families:
+        check_model_size(
+            sizes[0 if arguments["n_components"] == "auto" else -1], n_features, family
+        )
     if warm is not None:
-        _check_continues(warm, sizes, kinds, "warm_start")
-        sizes, kinds = (len(warm),), (warm.kind,)
+        _check_continues(warm, sizes, families, "warm_start")
+        sizes, families = (len(warm),), (warm.family,)
         start = Start(warm.weights, warm.means, warm.covariances)
     else:
-        start = _start(arguments, sizes, kinds, n_features)
+        start = _start(arguments, sizes, families, n_features)
     if not (arguments["callback"] is None or callable(arguments["callback"])):
-        raise ValueError("callback must be a function of one event, or None.")
+        raise InputError("callback must be a function of one event, or None.")
     if not isinstance(arguments["checkpoint"], str | os.PathLike | None):
-        raise ValueError("checkpoint must be a path, or None.")
+        raise InputError("checkpoint must be a path, or None.")
     whole(arguments, "verbose_interval", 1)
     _choice(arguments, "warm_start", (True, False))
     if not isinstance(arguments["verbose"], bool | np.bool_):
@@ -77,7 +83,7 @@ def batch_settings(
     checked_output(arguments["output"])
     return FitSettings(
         sizes,
-        kinds,
+        families,
         criterion=_choice(arguments, "criterion", CRITERIA),
         resolution=_resolution(arguments["resolution"], n_features),
         algorithm=_choice(arguments, "algorithm", ("auto", "em")),
@@ -94,46 +100,48 @@ def batch_settings(
         prior=0.0 if arguments["prior"] is None else _real(arguments, "prior", may_be_zero=True),
         background=bool(_choice(arguments, "background", (True, False))),
         fixed=fixed_of(arguments, n_features),
-        extras=extras,
+        auxiliary=auxiliary,
     )
 
 
 def fixed_of(arguments: dict[str, Any], n_features: int) -> Fixed | None:
     if arguments["fixed"] is None:
         return None
-    sizes, kinds = _sizes(arguments["n_components"]), _kinds(arguments["covariance_type"])
-    return checked_fixed(arguments["fixed"], _start(arguments, sizes, kinds, n_features), kinds[0])
+    sizes, families = _sizes(arguments["n_components"]), _families(arguments["covariance_type"])
+    return checked_fixed(
+        arguments["fixed"], _start(arguments, sizes, families, n_features), families[0]
+    )
 
 
-def check_streams(arguments: dict[str, Any], extras: Extras = NO_EXTRAS) -> None:
+def check_streams(arguments: dict[str, Any], auxiliary: Auxiliary = NO_AUXILIARY) -> None:
     """Refuse what only ``fit`` can do."""
     asked = [name for name in ("prior", "background", "fixed") if arguments[name]]
-    if extras.has_labels:
+    if auxiliary.has_labels:
         asked.append("labels")
     if asked:
-        raise ValueError(f"A stream does not support {asked[0]}. Use fit, or leave it out.")
+        raise InputError(f"A stream does not support {asked[0]}. Use fit, or leave it out.")
 
 
 def stream_settings(
     arguments: dict[str, Any], n_features: int, ongoing: StreamSettings | Gaussians | None
 ) -> tuple[StreamSettings, Start]:
     """``ongoing`` is the stream or the fit to go on from."""
-    sizes, kinds = _sizes(arguments["n_components"]), _kinds(arguments["covariance_type"])
+    sizes, families = _sizes(arguments["n_components"]), _families(arguments["covariance_type"])
     checked_policy(arguments["missing"])
     if isinstance(ongoing, Gaussians) and ongoing.background:
         arguments = arguments | {"background": True}
     check_streams(arguments)
     start = Start()
     if ongoing is not None:
-        k, kind = _check_continues(ongoing, sizes, kinds, "partial_fit"), ongoing.kind
-    elif len(sizes) > 1 or len(kinds) > 1:
+        k, family = _check_continues(ongoing, sizes, families, "partial_fit"), ongoing.family
+    elif len(sizes) > 1 or len(families) > 1:
         name = "n_components" if len(sizes) > 1 else "covariance_type"
-        raise ValueError(
+        raise InputError(
             f"A stream needs a fixed {name}. Choose it with fit, and go on from there."
         )
     else:
-        k, kind, start = sizes[0], kinds[0], _start(arguments, sizes, kinds, n_features)
-    check_model_size(k, n_features, kind)
+        k, family, start = sizes[0], families[0], _start(arguments, sizes, families, n_features)
+    check_model_size(k, n_features, family)
     if isinstance(ongoing, StreamSettings):
         seed = ongoing.seed
     elif arguments["random_state"] is None:
@@ -145,10 +153,10 @@ def stream_settings(
     half_life, update_every = _stream_options(arguments)
     is_timed = is_duration(arguments["half_life"])
     settings = StreamSettings(
-        k, n_features, kind, ridge, half_life, update_every, seed, resolution, is_timed=is_timed
+        k, n_features, family, ridge, half_life, update_every, seed, resolution, is_timed=is_timed
     )
     if isinstance(ongoing, StreamSettings):
-        settings = replace(settings, most_rows=ongoing.most_rows, extras=ongoing.extras)
+        settings = replace(settings, most_rows=ongoing.most_rows, auxiliary=ongoing.auxiliary)
     return settings, start
 
 
@@ -171,12 +179,12 @@ def check_times(half_life: Any, has_times: bool) -> None:
     if half_life is None or is_duration(half_life) == has_times:
         return
     if has_times:
-        raise ValueError(
+        raise InputError(
             f"A half_life of {half_life} is in units of weight, so the times would not count. "
             "Give a duration, such as '6h'."
         )
     duration(half_life, "half_life")
-    raise ValueError(f"A half_life of {half_life} needs the time of each row: times (--time).")
+    raise InputError(f"A half_life of {half_life} needs the time of each row: times (--time).")
 
 
 def _stream_options(arguments: dict[str, Any]) -> tuple[float | None, int | None]:
@@ -188,14 +196,14 @@ def _stream_options(arguments: dict[str, Any]) -> tuple[float | None, int | None
 def _check_continues(
     model: StreamSettings | Gaussians,
     sizes: Collection[int],
-    kinds: Collection[CovarianceType],
+    families: Collection[CovarianceType],
     what: str,
 ) -> int:
     k = model.n_components if isinstance(model, StreamSettings) else len(model)
-    if k not in sizes or model.kind not in kinds:
-        raise ValueError(
+    if k not in sizes or model.family not in families:
+        raise InputError(
             f"{what} cannot change n_components or covariance_type: the model has {k} "
-            f"{model.kind.name} components. Start a new one."
+            f"{model.family.name} components. Start a new one."
         )
     return k
 
@@ -205,25 +213,25 @@ def _sizes(value: Any) -> tuple[int, ...]:
     if isinstance(value, Integral) and not isinstance(value, bool):
         sizes = range(int(value), int(value) + 1)
     if not isinstance(sizes, range) or not sizes or min(sizes[0], sizes[-1]) < 1:
-        raise ValueError(
+        raise InputError(
             f"n_components must be a positive integer, a range of them or 'auto', not {value!r}."
         )
     if (most := max(sizes[0], sizes[-1])) > MAX_COMPONENTS:
-        raise ValueError(f"{most:,} components are over the limit of {MAX_COMPONENTS:,}.")
+        raise InputError(f"{most:,} components are over the limit of {MAX_COMPONENTS:,}.")
     return tuple(sorted(sizes))
 
 
-def _kinds(value: Any) -> tuple[CovarianceType, ...]:
+def _families(value: Any) -> tuple[CovarianceType, ...]:
     """In one order, however they are listed; an alias and its code are one."""
-    sets = {"auto": list(COVARIANCE_TYPES), "all": list(FAMILIES)}
+    sets = {"auto": list(COVARIANCE_TYPES), "all": list(MCLUST_TYPES)}
     names = sets.get(value, value) if isinstance(value, str) else value
     names = list(names) if isinstance(names, list | tuple | np.ndarray) else [names]
     if not names or not all(isinstance(name, str) and name in BY_NAME for name in names):
-        raise ValueError(
+        raise InputError(
             f"covariance_type must be one of {list(COVARIANCE_TYPES)}, one of mclust's codes "
-            f"({', '.join(sorted(FAMILIES))}), a list of them, 'auto' or 'all', not {value!r}."
+            f"({', '.join(sorted(MCLUST_TYPES))}), a list of them, 'auto' or 'all', not {value!r}."
         )
-    return tuple(dict.fromkeys(kind for name, kind in BY_NAME.items() if name in names))
+    return tuple(dict.fromkeys(family for name, family in BY_NAME.items() if name in names))
 
 
 def _resolution(value: Any, d: int) -> Array | None:
@@ -232,7 +240,7 @@ def _resolution(value: Any, d: int) -> Array | None:
         return None
     steps = checked_array(value, "resolution")
     if steps.shape not in ((), (d,)) or not ((steps >= 0) & (steps <= MAX_MAGNITUDE)).all():
-        raise ValueError(
+        raise InputError(
             f"resolution must be 'auto', a step of at least 0, or one for each feature "
             f"({d} in all), not {value!r}."
         )
@@ -240,19 +248,19 @@ def _resolution(value: Any, d: int) -> Array | None:
 
 
 def _start(
-    arguments: dict[str, Any], sizes: tuple[int, ...], kinds: tuple[CovarianceType, ...], d: int
+    arguments: dict[str, Any], sizes: tuple[int, ...], families: tuple[CovarianceType, ...], d: int
 ) -> Start:
     weights, means, precisions = (
         arguments[f"{name}_init"] for name in ("weights", "means", "precisions")
     )
-    k, kind, covariances = sizes[0], kinds[0], None
+    k, family, covariances = sizes[0], families[0], None
     if len(sizes) > 1 and any(each is not None for each in (weights, means, precisions)):
-        raise ValueError("Starting parameters need a fixed n_components, not a range.")
+        raise InputError("Starting parameters need a fixed n_components, not a range.")
     if precisions is not None:
-        if len(kinds) > 1:
-            raise ValueError("precisions_init needs a fixed covariance_type.")
-        precisions = checked_covariances(precisions, "precisions_init", kind, k, d)
-        covariances = 1 / precisions if kind.diagonal else _inverse(precisions)
+        if len(families) > 1:
+            raise InputError("precisions_init needs a fixed covariance_type.")
+        precisions = checked_covariances(precisions, "precisions_init", family, k, d)
+        covariances = 1 / precisions if family.diagonal else _inverse(precisions)
     if weights is not None:
         weights = checked_weights(weights, "weights_init", k, arguments["background"])
     if means is not None:
@@ -273,14 +281,14 @@ def _seed(random_state: Any) -> int:
 
 def _choice(arguments: dict[str, Any], name: str, options: Collection[Any]) -> Any:
     if not np.isscalar(arguments[name]) or arguments[name] not in options:
-        raise ValueError(f"{name} must be one of {list(options)}, not {arguments[name]!r}.")
+        raise InputError(f"{name} must be one of {list(options)}, not {arguments[name]!r}.")
     return arguments[name]
 
 
 def whole(arguments: dict[str, Any], name: str, least: int) -> int:
     value = arguments[name]
     if not isinstance(value, Integral) or int(value) < least:
-        raise ValueError(f"{name} must be an integer of at least {least}, not {value!r}.")
+        raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
     return int(value)
 
 
@@ -290,7 +298,7 @@ def size_in_bytes(arguments: dict[str, Any], name: str) -> int:
         with contextlib.suppress(ValueError, OverflowError):
             size = parse_bytes(value)
     if not isinstance(size, Real) or isinstance(size, bool) or size < 0 or not size < 1e30:
-        raise ValueError(
+        raise InputError(
             f"{name} must be a size such as '2GB', or a number of bytes, not {value!r}."
         )
     return int(float(size))
@@ -301,7 +309,7 @@ def _real(arguments: dict[str, Any], name: str, may_be_zero: bool = False) -> fl
     if not isinstance(value, Real) or not (
         0 < float(value) < math.inf or (may_be_zero and value == 0)
     ):
-        raise ValueError(
+        raise InputError(
             f"{name} must be a {'non-negative' if may_be_zero else 'positive'} number, "
             f"not {value!r}."
         )

@@ -15,6 +15,7 @@ from streamgmm.batch.fit import PassEvent
 from streamgmm.batch.model_selection import ModelScore
 from streamgmm.batch.summary import Summary
 from streamgmm.core.arrays import Array
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.edits import Edits
 from streamgmm.estimator.state import BatchState, State, StreamState, reading_in
 from streamgmm.mixture.classes import Mixture, mixture_of
@@ -80,7 +81,7 @@ class FittedAttributes(Locked):
                 try:
                     self._state = edited = edits.applied(self.covariance_type)
                 except ValueError as error:
-                    raise (NotFittedError if state is None else ValueError)(str(error)) from None
+                    raise (NotFittedError if state is None else InputError)(str(error)) from None
                 edits.settle_on(edited)
             return self._state
 

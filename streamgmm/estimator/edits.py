@@ -12,15 +12,16 @@ from typing import Any
 
 import numpy as np
 
-from streamgmm.core.covariance import BY_NAME, FULL
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.covariance import BY_NAME, FULL
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.estimator.state import BatchState, State, given
 from streamgmm.mixture import conversion
 
 PARAMETERS: dict[str, Callable[[Gaussians], Any]] = {
     "weights_": lambda mixture: mixture.weights,
     "means_": lambda mixture: mixture.means,
-    "covariances_": lambda mixture: mixture.kind.compact(mixture.covariances),
+    "covariances_": lambda mixture: mixture.family.compact(mixture.covariances),
     "precisions_": conversion.precisions,
     "precisions_cholesky_": conversion.precisions_cholesky,
 }
@@ -59,14 +60,14 @@ class Edits:
         """A stream's sums would contradict the new parameters, so it goes on as after ``fit``."""
         changes, old = self.changes(), self.state and self.state.mixture
         attributes = {name: changes[name] for name in PARAMETERS if name in changes}
-        kind = old.kind if old else FULL
+        family = old.family if old else FULL
         if set(conversion.SHAPES) & set(attributes):
-            kind = BY_NAME.get(str(covariance_type), kind)
+            family = BY_NAME.get(str(covariance_type), family)
         elif old:
             attributes["covariances_"] = PARAMETERS["covariances_"](old)
         if old:
             attributes = {"weights_": old.weights, "means_": old.means} | attributes
-        mixture = conversion.from_attributes(attributes, kind, old.background if old else None)
+        mixture = conversion.from_attributes(attributes, family, old.background if old else None)
         state = given(mixture, None)
         if old and self.state and old.n_features == mixture.n_features:
             summary = replace(self.state.summary, collapsed=[], starved=[])
@@ -97,5 +98,5 @@ def _described(state: BatchState, changes: dict[str, Any]) -> BatchState:
     features = None if names is None else tuple(map(str, names))
     for count in changes.get("n_features_in_"), features and len(features):
         if count not in (None, state.n_features):
-            raise ValueError(f"means_ has {state.n_features} features, but {count} were assigned.")
+            raise InputError(f"means_ has {state.n_features} features, but {count} were assigned.")
     return state._replace(summary=replace(state.summary, **facts), features=features)

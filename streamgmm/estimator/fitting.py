@@ -11,17 +11,17 @@ from streamgmm.batch.fit import BatchFit
 from streamgmm.batch.reads import Reads
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.summary import Summary, range_end_remark
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.exceptions import DataChangedError, InputError
+from streamgmm.core.executor import threads
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.notices import warn
-from streamgmm.core.threads import threads
 from streamgmm.engine.blas import single_threaded_blas
-from streamgmm.engine.held import DataChangedError
 from streamgmm.engine.passes import Reader
 from streamgmm.engine.scheduling import n_local_threads
 from streamgmm.estimator.arguments import batch_settings
 from streamgmm.estimator.progress import reporting
 from streamgmm.estimator.state import BatchState, source_of
-from streamgmm.inputs.samples import Samples, extras_of
+from streamgmm.inputs.samples import Samples, auxiliary_of
 from streamgmm.storage import schema
 from streamgmm.storage.checkpoint import Checkpoint
 from streamgmm.storage.codec import Codec
@@ -31,7 +31,7 @@ def fit(
     samples: Samples, arguments: dict[str, Any], warm: Gaussians | None, console: Any
 ) -> BatchState:
     """Progress goes to the rich ``console``, if there is one."""
-    settings = batch_settings(arguments, samples.n_features, warm, extras_of(samples))
+    settings = batch_settings(arguments, samples.n_features, warm, auxiliary_of(samples))
     if checkpoint := checkpoint_for(arguments, settings, samples, schema.FIT_STATE):
         settings = checkpoint.settings
     reader = Reader(samples, settings.missing)
@@ -77,8 +77,8 @@ def checkpoint_for(
     return Checkpoint(arguments["checkpoint"], settings, samples, seed, codec)
 
 
-def changed(change: DataChangedError, since: Checkpoint | None) -> ValueError:
+def changed(change: DataChangedError, since: Checkpoint | None) -> InputError:
     """The error for data that differs from what a checkpoint, or else an earlier pass, has seen."""
     if since:
         return since.refusal(str(change))
-    return ValueError(f"The data changed between passes: {change}. Fit a copy that holds still.")
+    return InputError(f"The data changed between passes: {change}. Fit a copy that holds still.")

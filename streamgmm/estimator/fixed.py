@@ -7,17 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from streamgmm.core.covariance import CovarianceType
-from streamgmm.core.restraints import Fixed
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.covariance import CovarianceType
+from streamgmm.core.mstep.constraints import Fixed
 from streamgmm.search.starts import Start
 
 _STARTS = {"weights": "weights_init", "means": "means_init", "covariances": "precisions_init"}
 
 
-def checked_fixed(asked: Any, start: Start, kind: CovarianceType) -> Fixed | None:
+def checked_fixed(asked: Any, start: Start, family: CovarianceType) -> Fixed | None:
     """None if it names nothing."""
     if not isinstance(asked, Mapping) or not set(asked) <= set(_STARTS):
-        raise ValueError(
+        raise InputError(
             f"fixed must map some of {list(_STARTS)} to components or 'all', not {asked!r}."
         )
     values = start.weights, start.means, start.covariances
@@ -26,22 +27,22 @@ def checked_fixed(asked: Any, start: Start, kind: CovarianceType) -> Fixed | Non
     for j, (name, source) in enumerate(_STARTS.items()):
         which = asked.get(name, [])
         if np.size(which) and values[j] is None:
-            raise ValueError(f"fixed holds {name} at their starting values. Give {source}.")
+            raise InputError(f"fixed holds {name} at their starting values. Give {source}.")
         indices = np.arange(k) if isinstance(which, str) and which == "all" else np.ravel(which)
         if len(indices) and not (indices.dtype.kind in "iu" and set(indices) <= set(range(k))):
-            raise ValueError(
+            raise InputError(
                 f"fixed[{name!r}] must be 'all' or list some of 0 to {k - 1}, not {which!r}."
             )
         marks[indices.astype(int), j] = True
     in_weights, _, in_covariances = marks.T
-    if in_covariances.any() and not in_covariances.all() and kind != kind.untied:
-        raise ValueError(
-            f"With covariance_type={kind.name!r} the components share part of their covariances. "
+    if in_covariances.any() and not in_covariances.all() and family != family.untied:
+        raise InputError(
+            f"With covariance_type={family.name!r} the components share part of their covariances. "
             "So fixed can hold all of those, or none."
         )
     if start.weights is not None and not (start.weights[in_weights] > 0).all():
-        raise ValueError("A fixed weight must be positive.")
+        raise InputError("A fixed weight must be positive.")
     held = np.empty(0) if start.covariances is None else start.covariances[in_covariances]
-    if kind.tied and np.diff(held, axis=0).any():
-        raise ValueError(f"With covariance_type={kind.name!r}, fixed covariances must be equal.")
+    if family.tied and np.diff(held, axis=0).any():
+        raise InputError(f"With covariance_type={family.name!r}, fixed covariances must be equal.")
     return Fixed(marks, values) if marks.any() else None

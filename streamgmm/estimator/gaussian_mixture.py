@@ -16,6 +16,7 @@ from rich.console import Console
 from sklearn.base import BaseEstimator, DensityMixin
 
 from streamgmm.batch.fit import PassEvent
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
 from streamgmm.estimator import fitting
 from streamgmm.estimator.arguments import (
@@ -35,9 +36,9 @@ from streamgmm.estimator.state import (
     stream_from,
     to_pickle,
 )
-from streamgmm.inputs.samples import Samples, as_samples, extras_of
+from streamgmm.inputs.samples import Samples, as_samples, auxiliary_of
 from streamgmm.mixture.classes import Mixture, gaussians_of, samples_for
-from streamgmm.online.learning import RowScores, learn_batch, learn_samples, screened_directly
+from streamgmm.online.learning import RowScores, learn_batch, learn_samples, validated_directly
 from streamgmm.storage import document, model, old_pickles, pickles
 
 _stream_arguments = operator.attrgetter(*STREAM_ARGUMENTS)
@@ -346,7 +347,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
                 and stream
                 and times is None
                 and "na_values" not in reading_in(state)
-                and (direct := screened_directly(X, sample_weight, stream, missing))
+                and (direct := validated_directly(X, sample_weight, stream, missing))
             ):
                 stream, scores = learn_batch(stream, *direct, missing, scored)
                 self._state = StreamState(stream, state.features, state.source, arguments)
@@ -364,8 +365,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
                     times=times,
                 )
                 features, source = state.features, state.source
-            if extras_of(samples).has_labels:
-                check_streams(self._arguments, extras_of(samples))
+            if auxiliary_of(samples).has_labels:
+                check_streams(self._arguments, auxiliary_of(samples))
             stream = stream or stream_from(state, self._arguments, samples.n_features)
             stream, scores = learn_samples(stream, samples, missing, scored)
             self._state = StreamState(stream, features, source, arguments)
@@ -423,7 +424,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         """
         mixture = Mixture.from_sklearn(fitted)
         if n_samples < 1:
-            raise ValueError(f"n_samples must be at least 1, not {n_samples}.")
+            raise InputError(f"n_samples must be at least 1, not {n_samples}.")
         estimator = cls(
             mixture.n_components,
             covariance_type=mixture.covariance_type,
@@ -498,7 +499,7 @@ _ARGUMENTS = tuple(GaussianMixture().get_params())
 def with_arguments(arguments: dict[str, Any], path: object) -> GaussianMixture:
     """An estimator with the arguments that a file holds."""
     if unknown := set(arguments) - set(_ARGUMENTS):
-        raise ValueError(f"{path} is damaged: it has the unknown argument {unknown.pop()!r}.")
+        raise InputError(f"{path} is damaged: it has the unknown argument {unknown.pop()!r}.")
     return GaussianMixture(**arguments)
 
 
@@ -519,7 +520,7 @@ def _first_samples(X: Any, sample_weight: Any, times: Any = None) -> Samples:
         and np.isscalar(X[0])
         and not isinstance(X[0], str | np.void)
     ):
-        raise ValueError(
+        raise InputError(
             "Expected 2D array, got 1D array instead. Reshape your data with "
             "X.reshape(-1, 1) if it has one feature, or X.reshape(1, -1) if it is one sample."
         )

@@ -8,10 +8,11 @@ import numpy as np
 from sklearn.utils import check_random_state
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.extras import NO_LABEL
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.restraints import n_free
-from streamgmm.core.validation import checked_policy
+from streamgmm.core.data.auxiliary import NO_LABEL
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.checks import checked_policy
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.mstep.constraints import n_free
 from streamgmm.engine import jobs
 from streamgmm.estimator.arguments import checked_output, effective_size, fixed_of
 from streamgmm.estimator.attributes import FittedAttributes
@@ -264,7 +265,7 @@ class Inference(FittedAttributes):
         """
         gaussians, state = gaussians_of(self.mixture_), self.random_state
         if n_samples < 1:
-            raise ValueError(f"n_samples must be at least 1, not {n_samples}.")
+            raise InputError(f"n_samples must be at least 1, not {n_samples}.")
         rng = state if isinstance(state, np.random.Generator) else check_random_state(state)
         counts = rng.multinomial(n_samples, gaussians.all_weights / gaussians.all_weights.sum())
         labels = [*range(len(gaussians)), NO_LABEL][: len(counts)]  # the last is a background's

@@ -13,12 +13,12 @@ import numpy as np
 
 from streamgmm.batch.summary import Summary
 from streamgmm.core.arrays import Array
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Rows
-from streamgmm.core.screening import Tally
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.data.validation import Tally
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.estimator.arguments import stream_settings
+from streamgmm.inputs.columns.selection import Reading
 from streamgmm.inputs.samples import Samples, reading_of
-from streamgmm.inputs.selection import Reading
 from streamgmm.online.stream import Stream
 from streamgmm.search.sampling import estimated
 from streamgmm.storage.migrations import Document

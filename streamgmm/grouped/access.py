@@ -8,14 +8,15 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.extras import Extras
+from streamgmm.core.data.auxiliary import Auxiliary
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.access import StateFile
 from streamgmm.estimator.state import stream_from
 from streamgmm.grouped.estimator import GroupedMixture, load_grouped
 from streamgmm.grouped.models import Models
 from streamgmm.grouped.predictions import GroupPredictor
 from streamgmm.grouped.state import GroupedState
-from streamgmm.inputs.keys import Key
+from streamgmm.inputs.columns.keys import Key
 from streamgmm.inputs.samples import Samples
 from streamgmm.inputs.source import Block
 from streamgmm.sources.base import Batch
@@ -57,7 +58,7 @@ class GroupedStateFile(StateFile):
         model.estimator.set_params(**arguments)
         state = model._fitted_state
         if model._by != state.by:
-            raise ValueError(f"{self.path} is by {', '.join(state.key_names)}. That cannot change.")
+            raise InputError(f"{self.path} is by {', '.join(state.key_names)}. That cannot change.")
         first = next((each.state for each in model._models.groups() if each.state), None)
         stream_from(first, model._arguments, state.n_features)  # refuses another K now
         return model
@@ -72,12 +73,12 @@ class GroupedStateFile(StateFile):
         return refused_keys(batch, len(models or ()), is_known, self.model._max_groups)
 
     def _learned(
-        self, batch: Batch, extras: Extras, features: tuple[str, ...] | None, scored: bool
+        self, batch: Batch, auxiliary: Auxiliary, features: tuple[str, ...] | None, scored: bool
     ) -> Any:
         block = Block(batch.locations, batch.weights, keys=batch.keys, times=batch.times)
-        streams = self.model._streams(block.locations.shape[1] - extras.width)
+        streams = self.model._streams(block.locations.shape[1] - auxiliary.width)
         scores = streams.learn(
-            block, (self.model._arguments["missing"], False, 0.0, extras), scored
+            block, (self.model._arguments["missing"], False, 0.0, auxiliary), scored
         )
         self.model._adopt(streams)
         self.model._state = self.model._state._replace(features=features)

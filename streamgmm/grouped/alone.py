@@ -12,10 +12,10 @@ from streamgmm.batch.fit import BatchFit, ProgressListener
 from streamgmm.batch.reads import Reads
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.summary import Summary
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.screening import BadValueError, Screened, Tally, screen
-from streamgmm.engine.held import Held
+from streamgmm.core.data.validation import BadValueError, Tally, ValidRows, validate
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.engine.passes import Progress
+from streamgmm.engine.persisted import Persisted
 from streamgmm.engine.tasks import Job, Keeper, Outcome
 from streamgmm.estimator.state import BatchState
 from streamgmm.grouped.outcomes import Failure, Status
@@ -50,16 +50,20 @@ class Recipe:
         if mixture is None:
             return self
         start = Start(mixture.weights, mixture.means, mixture.covariances)
-        settings = replace(self.settings, sizes=(len(mixture),), kinds=(mixture.kind,), start=start)
+        settings = replace(
+            self.settings, sizes=(len(mixture),), families=(mixture.family,), start=start
+        )
         return replace(self, settings=settings)
 
-    def screened(self, block: Block) -> Screened | Fault:
+    def validated(self, block: Block) -> ValidRows | Fault:
         """Rows that have no values at all are dropped, whatever the policy, if all are such."""
-        missing, extras = self.settings.missing, self.settings.extras
-        if missing == "raise" and np.isnan(extras.locations(block.locations[:1])).all():
-            missing = "drop" if np.isnan(extras.locations(block.locations)).all() else missing
+        missing, auxiliary = self.settings.missing, self.settings.auxiliary
+        if missing == "raise" and np.isnan(auxiliary.locations(block.locations[:1])).all():
+            missing = "drop" if np.isnan(auxiliary.locations(block.locations)).all() else missing
         try:
-            return screen(block.locations, block.weights, missing, self.logarithmic, extras=extras)
+            return validate(
+                block.locations, block.weights, missing, self.logarithmic, auxiliary=auxiliary
+            )
         except BadValueError as error:
             return Fault(error.row, error.column, error.problem)
 
@@ -76,14 +80,14 @@ class Recipe:
         return None
 
     def fit(self, block: Block) -> BatchState | Failure | Fault:
-        screened = self.screened(block)
-        if isinstance(screened, Fault):
-            return screened
-        if refusal := self.refusal(screened.tally):
+        validated = self.validated(block)
+        if isinstance(validated, Fault):
+            return validated
+        if refusal := self.refusal(validated.tally):
             return refusal
         fit = BatchFit(self.settings, self.features, ProgressListener())
         try:
-            Reads(_AtHand(screened), fit).run()
+            Reads(_AtHand(validated), fit).run()
         except ValueError as error:
             return failure_from(error)
         return result_of(fit)
@@ -106,17 +110,17 @@ def result_of(fit: BatchFit) -> BatchState:
 
 @dataclass
 class _AtHand:
-    screened: Screened
+    validated: ValidRows
     in_memory, n_tasks = True, 1
 
     @property
     def n_rows(self) -> int:
-        return self.screened.tally.n_rows
+        return self.validated.tally.n_rows
 
     def run_and_keep(
         self, job: Job | None, keeper: Keeper | None, progress: Progress | None, fingerprinted: bool
-    ) -> tuple[Outcome, Held]:
-        rows, kept, tally = self.screened
+    ) -> tuple[Outcome, Persisted]:
+        rows, kept, tally = self.validated
         positions = np.arange(len(rows)) if kept is None else kept
         result = job and job(rows, lambda: positions)
-        return Outcome(tally, result), Held([keeper and keeper(None, rows, positions)])
+        return Outcome(tally, result), Persisted([keeper and keeper(None, rows, positions)])

@@ -12,6 +12,7 @@ from rich.console import Console
 from sklearn.exceptions import NotFittedError
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.attributes import Locked
 from streamgmm.estimator.gaussian_mixture import GaussianMixture
 from streamgmm.estimator.state import StreamState
@@ -21,7 +22,7 @@ from streamgmm.grouped.models import Models
 from streamgmm.grouped.outcomes import UnknownKeyError
 from streamgmm.grouped.saving import Saved
 from streamgmm.grouped.state import GroupedState
-from streamgmm.inputs.keys import Key, identity
+from streamgmm.inputs.columns.keys import Key, identity
 from streamgmm.inputs.samples import Samples, as_samples
 from streamgmm.mixture.text import printable
 from streamgmm.online.stream import Stream
@@ -57,18 +58,18 @@ class GroupedAttributes(Locked):
             or not all(isinstance(key, str | Integral) for key in by)
             or len(set(by)) < len(by)
         ):
-            raise ValueError(
+            raise InputError(
                 "by must name one column or dimension, or list several, each once. "
                 "To group by an array of keys, make it a column."
             )
         if any(re.fullmatch(r"-\d+", str(key)) for key in by):
-            raise ValueError("A position in by counts from 0, and cannot be negative.")
+            raise InputError("A position in by counts from 0, and cannot be negative.")
         return tuple(str(key) if isinstance(key, str) else int(key) for key in by)
 
     @property
     def _max_groups(self) -> int:
         if not isinstance(self.max_groups, Integral) or self.max_groups < 1:
-            raise ValueError(f"max_groups must be a positive integer, not {self.max_groups!r}.")
+            raise InputError(f"max_groups must be a positive integer, not {self.max_groups!r}.")
         return self.max_groups
 
     @property
@@ -98,7 +99,7 @@ class GroupedAttributes(Locked):
         """With their columns matched to those that were fitted."""
         state = self._fitted_state
         if self._by != state.by:
-            raise ValueError(f"by was {list(state.by)} when these models were fitted. Fit afresh.")
+            raise InputError(f"by was {list(state.by)} when these models were fitted. Fit afresh.")
         samples = as_samples(
             X, sample_weight, state.features, state.n_features, state.reading, state.by, times
         )

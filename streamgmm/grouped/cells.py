@@ -10,11 +10,11 @@ import numpy as np
 from streamgmm.batch.fit import survey_job
 from streamgmm.batch.refine import exact_tolerance
 from streamgmm.core.arrays import Array, matrices_of
-from streamgmm.core.covariance import DIAG, FULL, TIED
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.data.validation import all_usable
 from streamgmm.core.limits import MAX_MAGNITUDE
-from streamgmm.core.packed import MEAN, WEIGHT
-from streamgmm.core.screening import all_usable
+from streamgmm.core.model.covariance import DIAG, FULL, TIED
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.packed import MEAN, WEIGHT
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.grouped import maps as mapping
 from streamgmm.grouped.alone import Fault, Recipe
@@ -55,8 +55,8 @@ class FitCells:
         settings = self.recipe.settings
         return (
             not (settings.has_choice or any(settings.start.parts) or self.last)
-            and not (settings.is_restrained or settings.extras or self.recipe.logarithmic)
-            and settings.kinds[0] in (FULL, TIED, DIAG)
+            and not (settings.is_constrained or settings.auxiliary or self.recipe.logarithmic)
+            and settings.families[0] in (FULL, TIED, DIAG)
             and (settings.algorithm, settings.init_params, settings.n_init) == ("auto", "auto", 1)
             and n_agreeing(settings.sizes[0]) == n_agreeing(1)  # a fourth start is no k-means
             and settings.max_iter >= SHORT_STEPS
@@ -70,10 +70,10 @@ class FitCells:
         from streamgmm.search.tables import Tables
 
         settings, weights = self.recipe.settings, self._usable_weights(cells)
-        (k,), (kind,), d = settings.sizes, settings.kinds, cells.locations.shape[2]
+        (k,), (family,), d = settings.sizes, settings.families, cells.locations.shape[2]
         tables, rng = Tables.of(cells.locations, weights), np.random.default_rng([settings.seed, 0])
         tol = exact_tolerance(settings)
-        found = easy_fits(tables, k, kind, settings.ridge, settings.resolution, rng, tol)
+        found = easy_fits(tables, k, family, settings.ridge, settings.resolution, rng, tol)
         easy = np.flatnonzero(np.isfinite(found.log_likelihood))
         packed = found.packed[easy]
         if len(easy) < len(weights):  # else spare the copy
@@ -82,8 +82,8 @@ class FitCells:
         keys = np.round(offsets / np.sqrt(tables.variances[easy, None]), 6)
         order = np.lexsort(np.moveaxis(keys, 2, 0)[::-1])  # as ``in_standard_order`` has it
         packed = np.take_along_axis(packed, order[..., None], axis=1)
-        covariances = packed[..., MEAN + d : MEAN + d + (d if kind.diagonal else d * d)]
-        covariances = matrices_of(covariances.reshape(-1, d)) if kind.diagonal else covariances
+        covariances = packed[..., MEAN + d : MEAN + d + (d if family.diagonal else d * d)]
+        covariances = matrices_of(covariances.reshape(-1, d)) if family.diagonal else covariances
         total, squares = weights.sum(axis=1), np.einsum("ij,ij->i", weights, weights)
         are_counts = cells.weights is None or (weights == np.floor(weights)).all(axis=1)
         facts = {
@@ -91,7 +91,7 @@ class FitCells:
             "means": packed[..., MEAN : MEAN + d],
             "covariances": covariances.reshape(-1, k, d, d),
             "n_components": k,
-            "covariance_type": mapping.KINDS.index(kind),
+            "covariance_type": mapping.KINDS.index(family),
             "log_likelihood": found.log_likelihood[easy],
             "converged": True,
             "status": Status.FITTED,

@@ -6,11 +6,11 @@ import time
 from typing import Any
 
 from streamgmm.batch.fit import FitState
-from streamgmm.core.screening import Tally
+from streamgmm.core.data.validation import Tally
 from streamgmm.grouped.maps import Maps
 from streamgmm.grouped.outcomes import Group
 from streamgmm.grouped.records import GROUP, KEY
-from streamgmm.inputs.keys import Key, identity
+from streamgmm.inputs.columns.keys import Key, identity
 from streamgmm.storage import schema
 from streamgmm.storage.checkpoint import Checkpoint
 from streamgmm.storage.codec import ARRAY, Codec, mapping, optional, sequence

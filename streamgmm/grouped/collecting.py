@@ -10,15 +10,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.batch.fit import survey_job
-from streamgmm.batch.ladder import LEAST_RISE
 from streamgmm.batch.retained import Keeping, Share, room_for
+from streamgmm.batch.subsamples import LEAST_RISE
 from streamgmm.batch.survey import SurveyJob, SurveyTotals
 from streamgmm.core.arrays import Array
-from streamgmm.core.screening import IS_MISSING, Tally, fingerprint
+from streamgmm.core.data.validation import IS_MISSING, Tally, fingerprint
 from streamgmm.engine.tasks import Outcome, Piece, Work, combine
 from streamgmm.grouped.alone import Fault, Recipe
 from streamgmm.grouped.outcomes import check_count
-from streamgmm.inputs.keys import Key, identity, rows_of_each
+from streamgmm.inputs.columns.keys import Key, identity, rows_of_each
 from streamgmm.inputs.source import Block
 
 _UNSORTED = 0.25  # of the room, for blocks that are yet to be parted by key
@@ -100,7 +100,9 @@ class Collect:
     @property
     def room(self) -> float:
         settings = self.recipe.settings
-        return room_for(settings.sample_memory, len(self.recipe.features) + settings.extras.width)
+        return room_for(
+            settings.sample_memory, len(self.recipe.features) + settings.auxiliary.width
+        )
 
     def cap(self, counts: Array) -> int:
         """The most rows that a group may keep. One that has more keeps a sample and a ladder."""
@@ -134,11 +136,11 @@ class Collect:
 
     def _surveyed(self, whole: Whole, job: SurveyJob) -> Surveyed:
         block, positions = whole.joined()
-        screened = self.recipe.screened(block)
-        if isinstance(screened, Fault):
-            fault = screened._replace(row=int(positions[screened.row]))
+        validated = self.recipe.validated(block)
+        if isinstance(validated, Fault):
+            fault = validated._replace(row=int(positions[validated.row]))
             return Surveyed(Tally(len(positions), len(positions)), fault=fault)
-        rows, kept, tally = screened
+        rows, kept, tally = validated
         if tally.n_dropped and self.recipe.settings.missing == "raise":
             return Surveyed(tally, fault=Fault(int(positions[0]), 0, IS_MISSING))
         if not len(rows):

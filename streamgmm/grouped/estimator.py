@@ -7,6 +7,7 @@ from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.arguments import check_times
 from streamgmm.estimator.gaussian_mixture import GaussianMixture, with_arguments
 from streamgmm.estimator.state import source_of
@@ -218,7 +219,7 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
         elif isinstance(models, CellModels):
             saving.write_store(path, self.to_xarray())
         else:
-            raise ValueError(f"Only a grid's fit is saved as zarr. Give a file, and not {path}.")
+            raise InputError(f"Only a grid's fit is saved as zarr. Give a file, and not {path}.")
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments as they are, and the state as its document."""

@@ -10,10 +10,10 @@ from typing import Any
 
 from streamgmm.batch.fit import PassEvent, ProgressListener
 from streamgmm.batch.summary import range_end_remark
+from streamgmm.core.exceptions import DataChangedError, InputError
+from streamgmm.core.executor import threads
 from streamgmm.core.notices import warn
-from streamgmm.core.threads import threads
 from streamgmm.engine.blas import single_threaded_blas
-from streamgmm.engine.held import DataChangedError
 from streamgmm.engine.passes import Reader
 from streamgmm.engine.scheduling import n_local_threads
 from streamgmm.estimator.arguments import batch_settings
@@ -28,15 +28,15 @@ from streamgmm.grouped.models import CellModels, KeyedModels, Models
 from streamgmm.grouped.outcomes import failures_remark, unconverged_remark
 from streamgmm.grouped.state import GroupedState
 from streamgmm.grouped.tiles import Tiling, are_cells, grid_of
-from streamgmm.inputs.keys import identity
-from streamgmm.inputs.samples import Samples, extras_of, is_logarithmic, keys_of
+from streamgmm.inputs.columns.keys import identity
+from streamgmm.inputs.samples import Samples, auxiliary_of, is_logarithmic, keys_of
 
 
 def fit(
     samples: Samples, arguments: dict[str, Any], max_groups: int, last: Models | None, console: Any
 ) -> GroupedState:
     """``last`` is for a warm start. Progress goes to the rich ``console``, if there is one."""
-    settings = batch_settings(arguments, samples.n_features, None, extras_of(samples))
+    settings = batch_settings(arguments, samples.n_features, None, auxiliary_of(samples))
     if checkpoint := checkpoint_for(arguments, settings, samples, PROGRESS):
         settings = checkpoint.settings
     recipe = Recipe(
@@ -46,9 +46,9 @@ def fit(
     models: Models | GridFit
     try:
         if are_cells(samples):
-            if settings.background or settings.extras.has_labels:
+            if settings.background or settings.auxiliary.has_labels:
                 name = "background" if settings.background else "labels"
-                raise ValueError(f"The cells of a grid do not support {name}. Fit them as a table.")
+                raise InputError(f"The cells of a grid do not support {name}. Fit them as a table.")
             tiling = Tiling(samples, settings.sample_memory)
             models, n_rows, n_passes = GridFit(tiling, recipe, last), tiling.n_rows, 1
             if tiling.in_memory or checkpoint:
@@ -93,7 +93,7 @@ def _shown(arguments: dict[str, Any], console: Any) -> AbstractContextManager[Pr
 
 def _check_some_are_fitted(models: Models) -> None:
     if (count := sum(1 for _ in models.failures())) == len(models):
-        raise ValueError(failures_remark(count, count, models.failures()))
+        raise InputError(failures_remark(count, count, models.failures()))
 
 
 def _remarks(models: KeyedModels, n_keyless: int, sizes: tuple[int, ...]) -> Iterator[str]:

@@ -13,8 +13,8 @@ import numpy as np
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.exceptions import DataChangedError
 from streamgmm.core.notices import warn
-from streamgmm.engine.held import DataChangedError
 from streamgmm.engine.passes import warn_of_absent_chunks
 from streamgmm.engine.scheduling import Graph, Scheduler
 from streamgmm.grouped import maps as mapping
@@ -40,7 +40,9 @@ class GridFit:
         self._axes = axes_of(tiling.coordinates, tiling.dims, tiling.shape)
         self._width = settings.sizes[-1]
         if not settings.n_effective and not tiling.is_weighted:
-            most = max(most_components(tiling.cell_length, d, kind) for kind in settings.kinds)
+            most = max(
+                most_components(tiling.cell_length, d, family) for family in settings.families
+            )
             self._width = min(self._width, max(most, settings.sizes[0]))
         self._step = min(max(_TASK_VALUES // (tiling.cell_length * d), 1), _MOST_TASK_CELLS)
 

@@ -15,11 +15,12 @@ from dask.task_spec import Task
 from streamgmm.batch.fit import BatchFit, FitState, PassEvent, ProgressListener
 from streamgmm.batch.reads import check_unchanged, next_request
 from streamgmm.batch.retained import Keeping, Retained
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.screening import Screened
+from streamgmm.core.data.validation import ValidRows
+from streamgmm.core.exceptions import DataChangedError
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.engine.blas import single_threaded_blas
-from streamgmm.engine.held import DataChangedError, Held
 from streamgmm.engine.passes import Reader, check_usable, warn_of_absent_chunks
+from streamgmm.engine.persisted import Persisted
 from streamgmm.engine.scheduling import Scheduler
 from streamgmm.engine.tasks import Job
 from streamgmm.estimator.state import BatchState
@@ -27,7 +28,7 @@ from streamgmm.grouped.alone import Fault, Recipe, failure_from, result_of
 from streamgmm.grouped.checkpoint import Progress
 from streamgmm.grouped.collecting import Collect, Collected, KeyedRows, KeyedWork, Surveyed, Whole
 from streamgmm.grouped.outcomes import Failure, Group, missing_key
-from streamgmm.inputs.keys import Key, identity, key_order, rows_of_each
+from streamgmm.inputs.columns.keys import Key, identity, key_order, rows_of_each
 from streamgmm.inputs.source import Block
 
 _BATCH_GROUPS, _BATCH_ROWS = 32, 2**18  # in a task
@@ -52,13 +53,13 @@ class _EachOwnJob:
         results, indices = Results(), rows_of_each(keyed.codes, len(keyed.keys))
         for same, index in zip(map(identity, keyed.keys), indices, strict=True):
             if same in self.jobs:
-                screened = self.recipe.screened(keyed.block.take(index))
-                if not isinstance(screened, Screened):
+                validated = self.recipe.validated(keyed.block.take(index))
+                if not isinstance(validated, ValidRows):
                     raise DataChangedError("the values differ")
-                used = index if screened.kept is None else index[screened.kept]
+                used = index if validated.kept is None else index[validated.kept]
                 positions = keyed.positions[used]
                 if len(positions):  # a job takes a function that gives them
-                    results[same] = self.jobs[same](screened.rows, positions.view)
+                    results[same] = self.jobs[same](validated.rows, positions.view)
         return results
 
 
@@ -194,9 +195,9 @@ class _Running:
         self.rows = rows
         self.fit = BatchFit(recipe.settings, recipe.features, ProgressListener(), None, state)
         self.fit.has_counted(rows.tally, 0.0)
-        if rows.share and self.fit.climbs(rows.share.fraction * rows.tally.n_used):
+        if rows.share and self.fit.makes_a_level(rows.share.fraction * rows.tally.n_used):
             keeping = Keeping(rows.share.fraction, np.inf, recipe.settings.seed)
-            self.fit.retain(Retained(Held([rows.share]), keeping))
+            self.fit.retain(Retained(Persisted([rows.share]), keeping))
         self._steps = self.fit.steps()
 
     def next_step(self, result: Any) -> Job | BatchState | Failure:

@@ -10,9 +10,9 @@ import numpy as np
 
 from streamgmm.batch.summary import Summary
 from streamgmm.core.arrays import Array, matrices_of, variances_of
-from streamgmm.core.covariance import BY_NAME
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.screening import Tally
+from streamgmm.core.data.validation import Tally
+from streamgmm.core.model.covariance import BY_NAME
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.estimator.state import BatchState
 from streamgmm.grouped.outcomes import Failure, Group, Status
 
@@ -32,7 +32,7 @@ VARIABLES = {
     "means": Variable(("component", "feature"), float, np.nan),
     "covariances": Variable(("component", "feature", "feature_2"), float, np.nan),
     "n_components": Variable((), np.int16, 0),
-    "covariance_type": Variable((), np.int8, -1, [kind.name for kind in KINDS]),
+    "covariance_type": Variable((), np.int8, -1, [family.name for family in KINDS]),
     "log_likelihood": Variable((), float, np.nan),
     "converged": Variable((), bool, False),
     "status": Variable((), np.int8, Status.NO_DATA, [each.name.lower() for each in Status]),
@@ -67,7 +67,7 @@ def put(maps: Maps, i: int, group: Group) -> None:
     maps["covariances"][i, :k] = matrices_of(mixture.covariances)
     facts = {
         "n_components": k,
-        "covariance_type": KINDS.index(mixture.kind),
+        "covariance_type": KINDS.index(mixture.family),
         "log_likelihood": summary.log_likelihood,
         "converged": isinstance(state, BatchState) and not summary.stopped_short,
         "n_rows": summary.tally.n_used,
@@ -82,9 +82,9 @@ def put(maps: Maps, i: int, group: Group) -> None:
 def mixture_at(maps: Maps, i: int) -> Gaussians | None:
     if not (k := maps["n_components"][i]):
         return None
-    kind, covariances = KINDS[maps["covariance_type"][i]], maps["covariances"][i, :k]
-    covariances = variances_of(covariances) if kind.diagonal else covariances
-    return Gaussians(kind, maps["weights"][i, :k], maps["means"][i, :k], covariances)
+    family, covariances = KINDS[maps["covariance_type"][i]], maps["covariances"][i, :k]
+    covariances = variances_of(covariances) if family.diagonal else covariances
+    return Gaussians(family, maps["weights"][i, :k], maps["means"][i, :k], covariances)
 
 
 def outcome_at(maps: Maps, i: int) -> BatchState | Failure:

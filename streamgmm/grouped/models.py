@@ -12,14 +12,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array, variances_of
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.stack import Stack
+from streamgmm.core.estep.stack import Stack
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.estimator.state import BatchState, State, StreamState
 from streamgmm.grouped import maps as mapping
 from streamgmm.grouped.maps import Maps
 from streamgmm.grouped.outcomes import REASONS, Failure, Group, Status
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.keys import Key, Keys, identity, key_order, plain
+from streamgmm.inputs.columns.keys import Key, Keys, identity, key_order, plain
+from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.samples import Samples, sources_of
 
 UNKNOWN, UNFITTED = -1, -2  # in place of the index of a row's mixture
@@ -129,7 +130,7 @@ class KeyedModels(Models):
             indexes = (pd.Index(sorted(own.values(), key=key_order)) for own in axes)
             coordinates = xr.Dataset(coords=dict(zip(by, indexes, strict=True)))
         if math.prod(shape := tuple(coordinates.sizes[dim] for dim in by)) > _MOST_CELLS:
-            raise ValueError(f"These keys would span a grid of {shape}. Use to_frame.")
+            raise InputError(f"These keys would span a grid of {shape}. Use to_frame.")
         maps = mapping.blank(math.prod(shape), self.n_components, n_features)
         cells = CellModels(by, shape, coordinates, maps)
         for group in groups:
@@ -197,7 +198,7 @@ class CellModels(Models):
         ]
         for dim, size, own in zip(self.dims, self.shape, places, strict=True):
             if len(own) < size:
-                raise ValueError(f"The coordinate {dim!r} repeats a value, so it names no cell.")
+                raise InputError(f"The coordinate {dim!r} repeats a value, so it names no cell.")
         return places
 
     def key_at(self, index: int) -> Key:
@@ -265,7 +266,7 @@ class CellModels(Models):
                 is_labelled = dim in self.coordinates.coords
                 if dim in sizes and not (dim in theirs if is_labelled else sizes[dim] == size):
                     lacking = grid.name if is_labelled else "the fitted grid"
-                    raise ValueError(
+                    raise InputError(
                         f"The cells of {grid.name} cannot be told along {dim!r}: {lacking} has no "
                         "coordinate there. Assign one to both."
                     )

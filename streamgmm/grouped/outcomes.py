@@ -6,9 +6,10 @@ from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple
 
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.estimator.state import State
-from streamgmm.inputs.keys import Key
+from streamgmm.inputs.columns.keys import Key
 
 _MOST_NAMED = 3  # groups in a warning
 
@@ -60,21 +61,21 @@ class Group(NamedTuple):
         return None if self.mixture else Failure.of(Status.TOO_FEW_ROWS)
 
 
-class UnknownKeyError(KeyError, ValueError):
+class UnknownKeyError(KeyError, InputError):
     def __str__(self) -> str:
         return str(self.args[0])
 
 
 def check_count(n_groups: int, most: int) -> None:
     if n_groups > most:
-        raise ValueError(
+        raise InputError(
             f"There are more than {most:,} groups. If by names the right columns, "
             "raise max_groups (--max-groups)."
         )
 
 
-def missing_key(where: str) -> ValueError:
-    return ValueError(
+def missing_key(where: str) -> InputError:
+    return InputError(
         f"The key at {where} is missing. Set missing (--missing) to 'drop' to leave such rows out."
     )
 

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamgmm.core.arrays import Array, rows_at
-from streamgmm.core.screening import screen
+from streamgmm.core.data.validation import validate
 from streamgmm.engine.predictions import BlockPredictor, Predictor
 from streamgmm.grouped.models import UNKNOWN, Models, Owners
 from streamgmm.grouped.outcomes import UnknownKeyError
-from streamgmm.inputs.keys import Keys
+from streamgmm.inputs.columns.keys import Keys
 from streamgmm.inputs.source import Block
 
 _OF_A_STACK = "log_density", "label", "probability"
@@ -38,14 +38,14 @@ class GroupPredictor(BlockPredictor):
         if self.strict and (owners.places == UNKNOWN).any():
             raise _unknown(block.keys, int((owners.places == UNKNOWN).argmax()))
         has_model = (owners.places >= 0).astype(float)
-        rows, kept, _ = screen(block.locations, has_model, self.missing, extras=self.extras)
+        rows, kept, _ = validate(block.locations, has_model, self.missing, auxiliary=self.auxiliary)
         kept = np.arange(len(rows)) if kept is None else kept
         order = kept[owners.places[kept].argsort(kind="stable")]
         results = {name: self.blank(name, len(block.locations)) for name in self.outputs}
         if not (rows.is_plain and self.can_stack and set(self.outputs) <= set(_OF_A_STACK)):
             self._one_by_one(block.locations, order, owners, results)
         elif len(order):
-            locations = rows_at(self.extras.locations(block.locations), order)
+            locations = rows_at(self.auxiliary.locations(block.locations), order)
             swept = owners.stack().sweep(locations, owners.places[order], self.wanted, self.width)
             for name, values in zip(_OF_A_STACK, swept, strict=True):
                 if name in results:
@@ -58,7 +58,7 @@ class GroupPredictor(BlockPredictor):
         for own in filter(len, np.split(order, np.flatnonzero(np.diff(owners.places[order])) + 1)):
             mixture = owners.mixture(int(owners.places[own[0]]))
             assert mixture is not None
-            predictor = Predictor(self.outputs, self.missing, mixture, extras=self.extras)
+            predictor = Predictor(self.outputs, self.missing, mixture, auxiliary=self.auxiliary)
             found = predictor.on_locations(locations[own])
             for name, values in found.items():
                 if name == "probability":

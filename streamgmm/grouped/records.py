@@ -8,7 +8,7 @@ import numpy as np
 
 from streamgmm.estimator.state import StreamState, restored
 from streamgmm.grouped.outcomes import Failure, Group, Status
-from streamgmm.inputs.keys import Key, plain
+from streamgmm.inputs.columns.keys import Key, plain
 from streamgmm.storage import model, schema
 from streamgmm.storage.codec import ARRAY, DICT, INT, LIST, TEXT, Codec, checked, entry
 

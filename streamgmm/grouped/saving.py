@@ -11,14 +11,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.grouped import maps as mapping
 from streamgmm.grouped.models import CellModels, KeyedModels, Models
 from streamgmm.grouped.records import COORDINATES, GROUP, KEY
 from streamgmm.grouped.state import GroupedState
-from streamgmm.inputs import files
-from streamgmm.inputs.keys import identity
+from streamgmm.inputs.columns.keys import identity
 from streamgmm.inputs.paths import is_zarr_folder
-from streamgmm.inputs.system import suffix_of
+from streamgmm.io import files
+from streamgmm.io.system import suffix_of
 from streamgmm.storage import codec, document, model, schema
 from streamgmm.storage.codec import ARRAY, DICT, INT, optional, sequence
 from streamgmm.storage.document import decoded
@@ -82,7 +83,7 @@ def from_document(entries: Document, dataset: Any = None) -> Saved:
     else:
         groups = decoded(entries, "groups", sequence(GROUP))
         if any(each.state and each.state.n_features != d for each in groups):
-            raise ValueError(f"a group does not have {d} features")
+            raise InputError(f"a group does not have {d} features")
         grid = decoded(entries, "coordinates", optional(COORDINATES))
         models = KeyedModels({identity(each.key): each for each in groups})
     state = GroupedState(
@@ -104,13 +105,13 @@ def _cells(by: Sequence[Any], d: int, shaped: dict[str, Any], coordinates: Any) 
     maps = mapping.blank(math.prod(shape), k, d)
     for name, whole in maps.items():
         if shaped[name].shape != shape + whole.shape[1:] or len(shape) != len(by):
-            raise ValueError(f"its map of {name} has the wrong shape")
+            raise InputError(f"its map of {name} has the wrong shape")
         whole[...] = shaped[name].reshape(whole.shape)
     sizes, exists = maps["n_components"], ~np.isnan(maps["weights"])
     if (exists != (np.arange(k) < sizes[:, None])).any() or (sizes > k).any() or (sizes < 0).any():
-        raise ValueError("its maps of weights and of n_components disagree")
+        raise InputError("its maps of weights and of n_components disagree")
     if ((sizes > 0) != (maps["status"] == 0)).any():
-        raise ValueError("some of its cells were never written")
+        raise InputError("some of its cells were never written")
     return CellModels(
         [mapping.free_name(str(key)) for key in by], shape, coordinates, mapping.trimmed(maps)
     )
@@ -134,7 +135,7 @@ def holds_groups(path: files.PathLike) -> bool:
 
 def write_store(path: files.PathLike, dataset: Any) -> None:
     if os.path.lexists(os.path.expanduser(path)) and not holds_groups(path):
-        raise ValueError(f"{path} exists and is not a streamgmm model. Choose another path.")
+        raise InputError(f"{path} exists and is not a streamgmm model. Choose another path.")
     with files.replacing(path) as partial, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # that format 3 has no settled consolidation
         dataset.to_zarr(partial)

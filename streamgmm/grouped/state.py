@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 from streamgmm.grouped.grid_fit import GridFit
 from streamgmm.grouped.maps import free_name
 from streamgmm.grouped.models import Models
-from streamgmm.inputs.selection import Reading
+from streamgmm.inputs.columns.selection import Reading
 
 
 class GroupedState(NamedTuple):

@@ -5,8 +5,8 @@ from __future__ import annotations
 import itertools
 from typing import Any
 
-from streamgmm.core.screening import screen
-from streamgmm.core.validation import checked_policy
+from streamgmm.core.data.validation import validate
+from streamgmm.core.model.checks import checked_policy
 from streamgmm.engine.passes import Reader
 from streamgmm.estimator.arguments import (
     are_unchanged,
@@ -17,16 +17,16 @@ from streamgmm.estimator.arguments import (
 from streamgmm.estimator.state import StreamState, stream_from
 from streamgmm.grouped.models import KeyedModels, Models
 from streamgmm.grouped.outcomes import Group, check_count, missing_key
-from streamgmm.inputs.keys import Key, identity, rows_of_each
-from streamgmm.inputs.samples import Samples, extras_of
+from streamgmm.inputs.columns.keys import Key, identity, rows_of_each
+from streamgmm.inputs.samples import Samples, auxiliary_of
 from streamgmm.inputs.source import Block
 from streamgmm.online.learning import (
     RowScores,
     joined,
     learn_batch,
-    screened_blocks,
-    screening_options,
     unscored,
+    validated_blocks,
+    validation_options,
 )
 from streamgmm.online.settings import LEAST_ROWS
 
@@ -61,17 +61,17 @@ class Streams:
         return 1 << (share.bit_length() - 1)
 
     def learn_samples(self, samples: Samples, scored: bool) -> RowScores | None:
-        check_streams(self._arguments, extras_of(samples))
+        check_streams(self._arguments, auxiliary_of(samples))
         reader, scores = Reader(samples, checked_policy(self._arguments["missing"])), []
-        for block, _, positions in screened_blocks(reader):
+        for block, _, positions in validated_blocks(reader):
             assert block.keys is not None
             if reader.missing == "raise" and (keyless := block.keys.is_missing.nonzero()[0]).size:
                 raise missing_key(reader.where(positions(keyless[:1])[0]))
-            scores.append(self.learn(block, screening_options(reader), scored))
+            scores.append(self.learn(block, validation_options(reader), scored))
         return joined(scores) if scored else None
 
     def learn(self, block: Block, options: tuple[Any, ...], scored: bool) -> RowScores | None:
-        """The block must pass ``screen`` with these ``options``. Keyless rows are passed over."""
+        """The block must pass ``validate`` with these ``options``. Keyless rows are passed over."""
         assert block.keys is not None
         codes, keys = block.keys.distinct()
         new = [i for i, key in enumerate(keys) if identity(key) not in self._groups]
@@ -106,7 +106,7 @@ class Streams:
             stream = state.stream
         else:
             stream = stream_from(state, self._arguments, self.n_features)
-        batch = screen(block.locations, block.weights, *options)
+        batch = validate(block.locations, block.weights, *options)
         stream, scores = learn_batch(
             stream.within(most_rows), block.locations, batch, options[0], scored, block.times
         )

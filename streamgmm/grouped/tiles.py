@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.data.validation import fingerprint
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
-from streamgmm.core.screening import fingerprint
 from streamgmm.grouped.maps import free_name
-from streamgmm.inputs.grid import Grid
+from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.samples import Samples, keys_of, missing_codes, sources_of
 from streamgmm.inputs.source import Block
 
@@ -90,7 +91,7 @@ def grid_of(samples: Samples) -> Any:
     if not (isinstance(first, Grid) and first.coordinates and set(dims) < set(first.dims)):
         return None
     if taken := [dim for dim in dims if free_name(dim) != dim]:
-        raise ValueError(f"The maps have a {taken[0]!r} of their own. Rename that dimension.")
+        raise InputError(f"The maps have a {taken[0]!r} of their own. Rename that dimension.")
     return first.bare_coordinates(dims).compute()
 
 
@@ -145,7 +146,7 @@ class Tiling:
                 for dim in first.indexes
             )
             if not is_alike:
-                raise ValueError(f"{grid.name} has other cells than {self._grids[0].name}.")
+                raise InputError(f"{grid.name} has other cells than {self._grids[0].name}.")
         return first
 
     def boxes(self) -> Iterator[tuple[tuple[int, ...], Box]]:

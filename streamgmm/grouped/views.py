@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from streamgmm.core.validation import checked_policy
+from streamgmm.core.model.checks import checked_policy
 from streamgmm.engine.predictions import Predictions
 from streamgmm.estimator.arguments import checked_output
 from streamgmm.grouped import maps, saving

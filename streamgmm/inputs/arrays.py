@@ -12,14 +12,15 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.data.validation import as_floats
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import check_features
 from streamgmm.core.notices import warn
-from streamgmm.core.screening import as_floats
-from streamgmm.inputs.columns import Column, choose
-from streamgmm.inputs.dask_arrays import is_dask
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection, is_path
-from streamgmm.inputs.variables import COLUMNS, ROWS, StoredArray, Variable
+from streamgmm.inputs.columns.roles import Column, choose
+from streamgmm.inputs.columns.selection import Selection, is_path
+from streamgmm.inputs.grids.dask_arrays import is_dask
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.inputs.grids.variables import COLUMNS, ROWS, StoredArray, Variable
 
 
 class NpyFile(StoredArray):
@@ -33,7 +34,7 @@ class NpyFile(StoredArray):
         try:
             mapped = self._mapped()
         except (ValueError, EOFError) as error:
-            raise ValueError(f"{path} is not a whole .npy file of numbers: {error}") from error
+            raise InputError(f"{path} is not a whole .npy file of numbers: {error}") from error
         self.shape, self.dtype = mapped.shape, mapped.dtype
 
     def read(self, box: tuple[slice, ...]) -> tuple[Array, int]:
@@ -78,9 +79,9 @@ def as_array(value: Any, what: str, options: dict[str, Any] | None = None) -> An
     if value.dtype.kind == "O" and not isinstance(value, StoredArray):
         value = value.astype(np.float64)
     if value.dtype.kind == "c":
-        raise ValueError(f"Complex data not supported: {what} must hold real numbers.")
+        raise InputError(f"Complex data not supported: {what} must hold real numbers.")
     if value.dtype.kind not in "biuf":
-        raise ValueError(f"{what} must hold real numbers, not {value.dtype}.")
+        raise InputError(f"{what} must hold real numbers, not {value.dtype}.")
     return value
 
 
@@ -103,7 +104,7 @@ def weight_variable(selection: Selection, dims: tuple[str, ...]) -> Variable | N
         return None
     data = as_array(selection.weight_array, "sample_weight", selection.storage_options)
     if len(data.shape) != len(dims):
-        raise ValueError(
+        raise InputError(
             f"sample_weight has shape {data.shape}, but needs one value for each sample: "
             f"a {len(dims)}-D array."
         )
@@ -117,7 +118,7 @@ def weights_in_memory(selection: Selection, n_rows: int, name: str) -> Array | N
         return None
     weights = as_floats(given.load())
     if len(weights) != n_rows:
-        raise ValueError(
+        raise InputError(
             f"The lengths do not match: sample_weight has {len(weights):,} values "
             f"but {name} has {n_rows:,} rows."
         )
@@ -135,12 +136,12 @@ def source(value: Any, selection: Selection, name: str = "X") -> Grid:
         ]
         return Grid(name, axes, Variable(name, dims, data), dims)
     if len(shape) not in (1, 2):
-        raise ValueError(
+        raise InputError(
             f"{name} has shape {shape}, but must be 2-D: (n_samples, n_features). "
             "Reshape it or, for values on a grid, use density=True (--density)."
         )
     if shape[1:] == (0,):
-        raise ValueError(
+        raise InputError(
             f"Found array with 0 feature(s) (shape={shape}) while a minimum of 1 is required."
         )
     table = Variable(name, (ROWS, COLUMNS)[: len(shape)], data)
@@ -155,7 +156,7 @@ def source(value: Any, selection: Selection, name: str = "X") -> Grid:
         if choice.names is not None:
             table, names = replace(table, picks=tuple(choice.features)), choice.names
     elif by_name:
-        raise ValueError(f"{name} is a single column, so it has none to choose by name.")
+        raise InputError(f"{name} is a single column, so it has none to choose by name.")
     grid = Grid(name, [table], weight, (ROWS,))
     check_features(grid.n_features)
     grid.features = names

@@ -9,14 +9,16 @@ from typing import Any
 
 import numpy as np
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import check_features
-from streamgmm.inputs import arrays, cf
-from streamgmm.inputs.columns import Column, choose, find
-from streamgmm.inputs.dimensions import Dimensions
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.pairing import order_by_names
-from streamgmm.inputs.selection import Selection, listing
-from streamgmm.inputs.variables import ROWS, Variable, picking
+from streamgmm.inputs import arrays
+from streamgmm.inputs.columns.pairing import order_by_names
+from streamgmm.inputs.columns.roles import Column, choose, find
+from streamgmm.inputs.columns.selection import Selection, listing
+from streamgmm.inputs.grids import cf
+from streamgmm.inputs.grids.dimensions import Dimensions
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.inputs.grids.variables import ROWS, Variable, picking
 
 _COSINE = re.compile(r"\s*cos\(\s*(.+?)\s*\)\s*")
 
@@ -38,7 +40,7 @@ class Dataset:
         if selection.density:
             return self._density(selection)
         by = (self._variable(key).name if isinstance(key, int) else key for key in selection.by)
-        extras, n_errors = self._extras(selection), len(selection.error_columns)
+        auxiliary, n_errors = self._extras(selection), len(selection.error_columns)
         apart = *selection.exclude, *(self._variable(key).name for key in selection.extra_columns)
         selection = replace(selection, by=tuple(by), exclude=apart)
         selection = replace(selection, errors=None if selection.errors is None else (), labels=None)
@@ -48,7 +50,7 @@ class Dataset:
         if weight is None:
             weight = arrays.weight_variable(selection, dims)
         elif strange := set(weight.dims) - set(dims):
-            raise ValueError(
+            raise InputError(
                 f"The weights {weight.name!r} vary along {listing(sorted(strange))}, "
                 f"but the samples run over {listing(dims)} only."
             )
@@ -66,8 +68,8 @@ class Dataset:
         placed = "".join(name for name in choice.names or () if "=" in name)
         axes = (each for each in self.variables if f"[{each.name}=" in placed)
         grid.units = {**_units_of(axes), **grid.units}
-        extras[:n_errors] = self._paired(extras[:n_errors], grid, selection)
-        for each in extras:
+        auxiliary[:n_errors] = self._paired(auxiliary[:n_errors], grid, selection)
+        for each in auxiliary:
             grid.append(_like_features(each, grid))
         return grid
 
@@ -77,7 +79,7 @@ class Dataset:
             return [errors[at] for at in order]
         is_ordered = grid.in_memory or selection.columns or selection.expected_names
         if len(errors) > 1 and not is_ordered:
-            raise ValueError(
+            raise InputError(
                 f"The variables of {self.name} have no order, so it is unclear which of "
                 f"{listing(names)} belongs to which of {listing(features)}. Name the features "
                 "with columns (--columns), in the order of their errors."
@@ -126,7 +128,7 @@ class Dataset:
             return Variable(str(key), angle.dims, area)
         weight = self._variable(key)
         if not weight.is_numeric:
-            raise ValueError(f"The weights {weight.name!r} of {self.name} are not real numbers.")
+            raise InputError(f"The weights {weight.name!r} of {self.name} are not real numbers.")
         return weight
 
     def _labelled(self, given: Any, name: str) -> Variable | None:
@@ -135,7 +137,7 @@ class Dataset:
             return None
         import xarray as xr
 
-        from streamgmm.inputs.xarray_variables import variable_of
+        from streamgmm.inputs.grids.xarray_variables import variable_of
 
         dims = {dim for each in self.variables for dim in each.dims}
         axes = {dim: each.variable for dim, each in self.load_coordinates().items() if dim in dims}
@@ -144,7 +146,7 @@ class Dataset:
             xr.align(xr.Dataset(coords=shared), given, join="exact", copy=False)
         except ValueError as error:
             what = "weights" if name == "sample_weight" else name
-            raise ValueError(f"The {what} are not on the grid of the data: {error}") from error
+            raise InputError(f"The {what} are not on the grid of the data: {error}") from error
         return variable_of(name, given.variable)
 
     def _wanted_variables(self, selection: Selection, weight: Variable | None) -> list[Variable]:
@@ -166,7 +168,7 @@ class Dataset:
         ]
         if not data:
             names_on_offer = listing([each.name for each in self.variables])
-            raise ValueError(
+            raise InputError(
                 f"{self.name} has no numeric variable to use as a feature. It has: "
                 f"{names_on_offer}."
             )
@@ -178,7 +180,7 @@ class Dataset:
             if len(each.dims) == len(widest.dims) == 2 and each.dims[0] == ROWS
         ]
         if len(tables) > 1 and not asked:
-            raise ValueError(
+            raise InputError(
                 f"{self.name} holds several tables: {listing([each.name for each in tables])}. "
                 "Choose with columns (--columns)."
             )
@@ -199,7 +201,7 @@ class Dataset:
         for index, each in enumerate(self.variables):
             own, default = [dim for dim in each.dims if dim not in dims], each.name in wanted_names
             if default and len(own) > 1:
-                raise ValueError(
+                raise InputError(
                     f"{each.name!r} has {len(own)} dimensions that are not sample dimensions: "
                     f"{listing(own)}. At most one can hold features."
                 )
@@ -226,7 +228,7 @@ class Dataset:
         if selection.columns and len(values) == 1:
             self._variable(selection.columns[0])  # raises for a name that it lacks
         if len(values) > 1:
-            raise ValueError(
+            raise InputError(
                 f"A density is one variable, but {self.name} offers "
                 f"{listing([each.name for each in values])}. Choose with columns (--columns)."
             )
@@ -235,12 +237,12 @@ class Dataset:
         axes = []
         for dim in dims:
             if dim not in density.dims:
-                raise ValueError(
+                raise InputError(
                     f"{density.name!r} has no dimension {dim!r}. It has: {listing(density.dims)}."
                 )
             axis = by_name.get(dim) or Variable(dim, (dim,), np.arange(float(density.sizes[dim])))
             if not axis.is_numeric:
-                raise ValueError(
+                raise InputError(
                     f"The coordinate {dim!r} is not numeric. Convert it, "
                     "or leave it out of sample_dims."
                 )
@@ -276,7 +278,7 @@ def _like_features(extra: Variable, grid: Grid) -> Variable:
     """Errors that run along the features' own dimension are chosen as those are."""
     first, own = grid.variables[0], [dim for dim in extra.dims if dim not in grid.dims]
     if not extra.is_numeric or len(own) > 2 or (len(own) == 2 and extra.sizes[own[0]] == 1):
-        raise ValueError(
+        raise InputError(
             f"{extra.name!r} of {grid.name} must hold, for each sample, a number, "
             "one for each feature, or a matrix of several features."
         )

@@ -7,10 +7,11 @@ import os
 from dataclasses import dataclass
 from typing import Any
 
-from streamgmm.inputs import remote
+from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.arrays import is_instance
-from streamgmm.inputs.selection import Selection, is_path
+from streamgmm.inputs.columns.selection import Selection, is_path
 from streamgmm.inputs.source import Source
+from streamgmm.io import remote
 
 MAGIC_BYTES = 16  # enough for any format's signature
 
@@ -34,7 +35,7 @@ class Format:
     def open(self, item: Any, selection: Selection) -> Source:
         if self.is_table and selection.density:
             name = remote.redact(item) if is_path(item) else "X"
-            raise ValueError(
+            raise InputError(
                 f"{name} is a table, not a grid. Name its weights column instead of using density."
             )
         module = importlib.import_module(f"streamgmm.inputs.formats.{self.module}")

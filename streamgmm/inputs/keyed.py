@@ -11,12 +11,13 @@ from urllib.parse import unquote
 
 import numpy as np
 
-from streamgmm.inputs import remote
-from streamgmm.inputs.columns import IN_MEMORY
-from streamgmm.inputs.keys import NO_KEY, Keys
-from streamgmm.inputs.selection import Selection
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.keys import NO_KEY, Keys
+from streamgmm.inputs.columns.roles import IN_MEMORY
+from streamgmm.inputs.columns.selection import Selection
+from streamgmm.inputs.columns.times import seconds
 from streamgmm.inputs.source import Block, Carried, Part, Source
-from streamgmm.inputs.times import seconds
+from streamgmm.io import remote
 
 _PARTITION = re.compile(r"(?<![^/])(\w+)=([^/]*)(?=/)")  # a folder such as year=2020
 _NULL_KEY = "__HIVE_DEFAULT_PARTITION__"
@@ -52,7 +53,7 @@ class Keying:
         if columns := [*columns, *selection.carried[len(selection.by) :]]:
             self._carried = source.carried(columns)
             if len(self._carried.schema) != len(columns):
-                raise ValueError(
+                raise InputError(
                     f"Each key, and the time, must be one column of {source.name}, and another."
                 )
 
@@ -71,7 +72,7 @@ def keyings_of(sources: Sequence[Source], selection: Selection) -> list[Keying]:
         if any(selection.by[place] == "file" for place in keying.constants):
             other = seen.setdefault(tuple(keying.constants.items()), source.name)
             if other != source.name:
-                raise ValueError(
+                raise InputError(
                     f"{other} and {source.name} have the same file name. Group by 'path' instead."
                 )
     return keyings

@@ -6,7 +6,6 @@ import glob
 import os
 from typing import Any
 
-from streamgmm.inputs import remote
 from streamgmm.inputs.dispatch import (
     MAGIC_BYTES,
     TEXT,
@@ -16,7 +15,8 @@ from streamgmm.inputs.dispatch import (
     format_by_suffix,
     format_of_file,
 )
-from streamgmm.inputs.system import with_slashes
+from streamgmm.io import remote
+from streamgmm.io.system import with_slashes
 
 
 class Listing:

@@ -11,12 +11,13 @@ import os
 from collections.abc import Iterator
 from typing import Any
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
-from streamgmm.inputs import remote
+from streamgmm.inputs.columns.selection import listing, natural_order
 from streamgmm.inputs.dispatch import PARQUET, TEXT, ZARR, Format, format_by_suffix
 from streamgmm.inputs.listings import Listing, RemoteListing
-from streamgmm.inputs.selection import listing, natural_order
-from streamgmm.inputs.system import with_slashes
+from streamgmm.io import remote
+from streamgmm.io.system import with_slashes
 
 Found = dict[str, Format]
 
@@ -72,7 +73,7 @@ def _refuse_logs(place: Listing, files: list[str]) -> None:
         for log, what in _LOGS.items():
             with contextlib.suppress(PermissionError):  # access may be to one prefix alone
                 if place.exists(f"{folder}/{log}"):
-                    raise ValueError(
+                    raise InputError(
                         f"{place.name(folder)} is {what}: its folder also keeps files that "
                         "were removed from it."
                     )
@@ -137,7 +138,7 @@ def _in_folder(place: Listing, folder: str) -> Found:
     ]
     tables = {each: PARQUET for each in files if _is_parquet(place, each)}
     if not tables:
-        raise ValueError(
+        raise InputError(
             f"{place.name(folder)} is neither a zarr store nor a folder of Parquet files. "
             "For other files give a pattern, such as 'folder/*.csv'."
         )

@@ -12,17 +12,19 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.extras import Extras
+from streamgmm.core.data.auxiliary import Auxiliary
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
-from streamgmm.inputs import arrays, paths, remote
+from streamgmm.inputs import arrays, paths
 from streamgmm.inputs.arrays import is_instance
-from streamgmm.inputs.beside import Beside
+from streamgmm.inputs.auxiliary import Beside
+from streamgmm.inputs.columns.pairing import check_paired
+from streamgmm.inputs.columns.selection import Reading, Selection, is_path, listing
+from streamgmm.inputs.columns.times import seconds
 from streamgmm.inputs.dispatch import Format, format_of_object
 from streamgmm.inputs.keyed import keyings_of
-from streamgmm.inputs.pairing import check_paired
-from streamgmm.inputs.selection import Reading, Selection, is_path, listing
 from streamgmm.inputs.source import Block, Plan, Source
-from streamgmm.inputs.times import seconds
+from streamgmm.io import remote
 
 _MOST_NOTES = 5  # a thousand files of one form need not each be remarked on
 
@@ -163,11 +165,11 @@ def open_samples(
 def selection_of(weights: Any, log_weights: Any, **arguments: Any) -> Selection:
     """From the arguments of ``open_samples``, and perhaps ``by``."""
     if weights is not None and log_weights is not None:
-        raise ValueError("Give weights or log_weights, not both.")
+        raise InputError("Give weights or log_weights, not both.")
     if arguments["density"] and (weights is not None or log_weights is not None):
-        raise ValueError("With density, the grid's values are the weights. Give no others.")
+        raise InputError("With density, the grid's values are the weights. Give no others.")
     if arguments["density"] and any(arguments[name] is not None for name in ("errors", "labels")):
-        raise ValueError("A density has neither errors nor labels.")
+        raise InputError("A density has neither errors nor labels.")
     if isinstance(arguments["errors"], int):  # one number is an sd, and no position
         arguments["errors"] = float(arguments["errors"])
     if isinstance(arguments["labels"], tuple):
@@ -194,7 +196,7 @@ def as_samples(
     )
     if sample_weight is not None:
         if selection.weights is not None or selection.density:
-            raise ValueError(
+            raise InputError(
                 "These samples already have weights. Do not give sample_weight as well."
             )
         selection = _with_weights(selection, sample_weight)
@@ -209,14 +211,14 @@ def as_samples(
     samples = data if is_open else Samples(inputs, wanted)
     if isinstance(data, Samples):
         check_paired(selection, data.features or (), samples.features or ())
-    extras_of(samples)  # only now is it known which columns are features
+    auxiliary_of(samples)  # only now is it known which columns are features
     if count is not None and samples.n_features != count:
         hint = (
             "Choose its columns by name."
             if samples.features
             else "Reshape your data if it is a single sample."
         )
-        raise ValueError(
+        raise InputError(
             f"X has {samples.n_features} features, but GaussianMixture is expecting {count} "
             f"features as input. {hint}"
         )
@@ -229,7 +231,7 @@ def _checked_times(times: Any) -> Any:
     if times is None or isinstance(times, str | int):
         return times
     if np.ndim(times) != 1:
-        raise ValueError("times must be the name of a column, or hold one time for each row.")
+        raise InputError("times must be the name of a column, or hold one time for each row.")
     return seconds(times)
 
 
@@ -260,8 +262,8 @@ def sources_of(samples: Samples) -> list[Source]:
     return samples._sources
 
 
-def extras_of(samples: Samples) -> Extras:
-    return samples._besides[0].extras
+def auxiliary_of(samples: Samples) -> Auxiliary:
+    return samples._besides[0].auxiliary
 
 
 def is_logarithmic(samples: Samples) -> bool:
@@ -333,11 +335,11 @@ def _open_all(items: list[tuple[Any, Format]], selection: Selection) -> list[Sou
         and selection.weight_array is not None
         and not is_instance(selection.weights, "xarray", "DataArray")
     ):
-        raise ValueError("With several inputs, the weights must be a column of each.")
+        raise InputError("With several inputs, the weights must be a column of each.")
     for name in "errors", "labels":
         given = getattr(selection, name)
         if len(items) > 1 and not isinstance(given, str | int | float | tuple | None):
-            raise ValueError(f"With several inputs, the {name} must be columns of each.")
+            raise InputError(f"With several inputs, the {name} must be columns of each.")
         arrays.check_order({"X": items[0][0], name: given})
     sources: list[Source] = []
     for item, its_format in items:
@@ -351,7 +353,7 @@ def _open_all(items: list[tuple[Any, Format]], selection: Selection) -> list[Sou
             with contextlib.suppress(ValueError):  # positions were given, but it has the names
                 source = its_format.open(item, replace(selection, columns=sources[0].features))
         if sources and source.n_features != sources[0].n_features:
-            raise ValueError(
+            raise InputError(
                 f"{source.name} has {source.n_features} features but {sources[0].name} "
                 f"has {sources[0].n_features}."
             )
@@ -369,7 +371,7 @@ def _is_several(inputs: Any) -> bool:
         return False
     first = inputs[0]
     if getattr(first, "ndim", 0) == 1 and hasattr(first, "chunks"):
-        raise ValueError("To use one array for each column, pass a dict of them by name.")
+        raise InputError("To use one array for each column, pass a dict of them by name.")
     return (
         is_path(first)
         or getattr(first, "ndim", 0) >= 2

@@ -12,8 +12,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array, rows_at
-from streamgmm.inputs.columns import Choice
-from streamgmm.inputs.keys import Keys
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.keys import Keys
+from streamgmm.inputs.columns.roles import Choice
 
 # Sizes of a block as float64. The least keeps dask's cost a task small beside the kernel's;
 # the most keeps a thread's memory small. They do not depend on the number of workers,
@@ -180,7 +181,7 @@ class Source(ABC):
 
     def carried(self, keys: Sequence[str | int]) -> Carried:
         """Any of the input's columns, to set beside its results."""
-        raise ValueError(f"{self.name} has no other columns than its features.")
+        raise InputError(f"{self.name} has no other columns than its features.")
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:
         """Where a user would look for a row."""

@@ -12,27 +12,28 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from streamgmm.core import conditioning
 from streamgmm.core.arrays import Array, in_user_units
-from streamgmm.core.covariance import covariance_type_named
-from streamgmm.core.floor import Floor
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.moments import Moments
-from streamgmm.core.mstep import MStep
-from streamgmm.core.restraints import Restraints
-from streamgmm.core.screening import Tally
-from streamgmm.core.validation import (
+from streamgmm.core.data.validation import Tally
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model import algebra as conditioning
+from streamgmm.core.model.checks import (
     checked_array,
     checked_gaussians,
     checked_policy,
     checked_ridge,
 )
+from streamgmm.core.model.covariance import covariance_type_named
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.moments import Moments
+from streamgmm.core.mstep.constraints import Constraints
+from streamgmm.core.mstep.floor import Floor
+from streamgmm.core.mstep.maximize import MStep
 from streamgmm.engine import jobs
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.engine.predictions import Predictions, Predictor
-from streamgmm.inputs.columns import Column, find
+from streamgmm.inputs.columns.roles import Column, find
+from streamgmm.inputs.columns.selection import Reading
 from streamgmm.inputs.samples import Samples, as_samples
-from streamgmm.inputs.selection import Reading
 from streamgmm.mixture import conversion, text
 from streamgmm.storage import old_pickles, pickles
 
@@ -83,12 +84,12 @@ class Mixture:
         covariance_type: str | None = None,
         features: Sequence[str] | None = None,
     ) -> None:
-        kind = None if covariance_type is None else covariance_type_named(covariance_type)
-        self._gaussians = checked_gaussians(weights, means, covariances, kind)
+        family = None if covariance_type is None else covariance_type_named(covariance_type)
+        self._gaussians = checked_gaussians(weights, means, covariances, family)
         self._features = None if features is None else tuple(map(str, features))
         self._reading: Reading = {}
         if self._features is not None and len(self._features) != self.n_features:
-            raise ValueError(
+            raise InputError(
                 f"There are {len(self._features)} names for {self.n_features} features."
             )
 
@@ -110,12 +111,12 @@ class Mixture:
     @property
     def covariances(self) -> Array:
         """The covariances, in scikit-learn's shape for the covariance type."""
-        return _frozen(self._gaussians.kind.compact(self._gaussians.covariances))
+        return _frozen(self._gaussians.family.compact(self._gaussians.covariances))
 
     @property
     def covariance_type(self) -> str:
         """One of "full", "tied", "diag" and "spherical", or one of mclust's codes."""
-        return self._gaussians.kind.name
+        return self._gaussians.family.name
 
     @property
     def features(self) -> tuple[str, ...] | None:
@@ -258,10 +259,10 @@ class Mixture:
         """
         indices, k = np.asarray(order), self.n_components
         if indices.dtype.kind not in "iu" or indices.ndim != 1 or sorted(indices) != [*range(k)]:
-            raise ValueError(f"order must have each of 0 to {k - 1} once, not {order!r}.")
+            raise InputError(f"order must have each of 0 to {k - 1} once, not {order!r}.")
         old = self._gaussians
         parts = old.weights[indices], old.means[indices], old.covariances[indices]
-        return self._with(Gaussians(old.kind, *parts, old.background), self._features)
+        return self._with(Gaussians(old.family, *parts, old.background), self._features)
 
     def statistics(
         self, X: Any, sample_weight: Any = None, *, missing: str = "raise"
@@ -318,7 +319,7 @@ class Mixture:
         (3, 1)
         """
         if n < 0:
-            raise ValueError(f"The number of samples must not be negative, but is {n}.")
+            raise InputError(f"The number of samples must not be negative, but is {n}.")
         generator = np.random.default_rng(rng)
         weights = self._gaussians.all_weights
         counts = generator.multinomial(n, weights / weights.sum())
@@ -373,7 +374,7 @@ class Mixture:
             return self
         indices = _feature_indices(self, list(given))
         if len(indices) == self.n_features:
-            raise ValueError("Every feature is given, so none is left to have a distribution.")
+            raise InputError("Every feature is given, so none is left to have a distribution.")
         values = checked_array(list(given.values()), "The given values", indices.shape)
         others = np.setdiff1d(np.arange(self.n_features), indices)
         return self._with(
@@ -444,8 +445,8 @@ class Mixture:
             name: getattr(model, name) for name in conversion.PARAMETERS if hasattr(model, name)
         }
         found = conversion.from_attributes(given, covariance_type_named(model.covariance_type))
-        covariances = found.kind.compact(found.covariances)
-        return cls(found.weights, found.means, covariances, found.kind.name, names)
+        covariances = found.family.compact(found.covariances)
+        return cls(found.weights, found.means, covariances, found.family.name, names)
 
     def _with(self, gaussians: Gaussians, features: tuple[str, ...] | None) -> Mixture:
         return mixture_of(gaussians, features, self._reading)
@@ -568,12 +569,12 @@ class Statistics:
                [12.]])
         """
         if not self._tally.n_used:
-            raise ValueError("All sample weights are zero, so there is nothing to maximise.")
+            raise InputError("All sample weights are zero, so there is nothing to maximise.")
         previous = self._mixture._gaussians
         floor = Floor.of_columns(*self._moments.column_moments(), checked_ridge(reg_covar))
         with single_threaded_blas():
-            restraints = Restraints(background=previous.background)
-            stepped = MStep(previous.kind, floor, False, restraints)(self._moments, previous)
+            constraints = Constraints(background=previous.background)
+            stepped = MStep(previous.family, floor, False, constraints)(self._moments, previous)
         return self._mixture._with(stepped, self._mixture.features)
 
     def _in_user_units(self, values: Array) -> Array:
@@ -584,11 +585,11 @@ class Statistics:
             return NotImplemented
         mine, theirs = self._mixture, other._mixture
         if not mine._has_parameters_of(theirs):
-            raise ValueError(
+            raise InputError(
                 "These statistics were computed under different mixtures, so they do not add."
             )
         if mine.features and theirs.features and mine.features != theirs.features:
-            raise ValueError(
+            raise InputError(
                 "These statistics are of different features: "
                 f"{mine.features} and {theirs.features}."
             )
@@ -657,5 +658,5 @@ def _feature_indices(mixture: Mixture, keys: Sequence[str | int]) -> Array:
     offer = [Column(name) for name in mixture.features or map(str, range(mixture.n_features))]
     indices = [find(offer, key, "The mixture")[0] for key in keys]
     if not indices or len(set(indices)) < len(indices):
-        raise ValueError("Give at least one feature, and each only once.")
+        raise InputError("Give at least one feature, and each only once.")
     return np.array(indices)

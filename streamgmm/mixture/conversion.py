@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array, matrices_of, outer, variances_of
-from streamgmm.core.background import Background
-from streamgmm.core.covariance import CovarianceType
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.checks import checked_array, checked_covariances, checked_gaussians
+from streamgmm.core.model.covariance import CovarianceType
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.uniform import Background
 from streamgmm.core.notices import warn
-from streamgmm.core.validation import checked_array, checked_covariances, checked_gaussians
 
 SHAPES = "covariances_", "precisions_", "precisions_cholesky_"  # three forms of one thing
 PARAMETERS = "weights_", "means_", *SHAPES
@@ -20,17 +21,17 @@ _AGREEMENT = 1e-3  # between two forms, which may have been through float32
 
 
 def precisions_cholesky(mixture: Gaussians) -> Array:
-    kind, factors = mixture.kind, mixture.factors
-    return kind.compact(factors if kind.diagonal else factors.transpose(0, 2, 1)).copy()
+    family, factors = mixture.family, mixture.factors
+    return family.compact(factors if family.diagonal else factors.transpose(0, 2, 1)).copy()
 
 
 def precisions(mixture: Gaussians) -> Array:
     upper = precisions_cholesky(mixture)
-    return upper**2 if mixture.kind.diagonal else upper @ upper.swapaxes(-1, -2)
+    return upper**2 if mixture.family.diagonal else upper @ upper.swapaxes(-1, -2)
 
 
 def from_attributes(
-    given: Mapping[str, Any], kind: CovarianceType, background: Background | None = None
+    given: Mapping[str, Any], family: CovarianceType, background: Background | None = None
 ) -> Gaussians:
     """From scikit-learn's attributes, as people assign them. One of the ``SHAPES`` is enough."""
     forms = [name for name in SHAPES if name in given]
@@ -38,10 +39,10 @@ def from_attributes(
     if not forms:
         absent.append("covariances_")
     if absent:
-        raise ValueError(f"The model has no {' or '.join(absent)} yet.")
+        raise InputError(f"The model has no {' or '.join(absent)} yet.")
     weights, means = (checked_array(given[name], name) for name in ("weights_", "means_"))
     if means.ndim != 2 or weights.shape != means.shape[:1]:
-        raise ValueError(
+        raise InputError(
             f"weights_ has the shape {weights.shape} and means_ {means.shape}, but they must be "
             "(n_components,) and (n_components, n_features)."
         )
@@ -51,7 +52,11 @@ def from_attributes(
         weights = weights / total * whole
     first, *others = (
         checked_gaussians(
-            weights, means, _covariances(given[name], name, kind, *means.shape), kind, background
+            weights,
+            means,
+            _covariances(given[name], name, family, *means.shape),
+            family,
+            background,
         )
         for name in forms
     )
@@ -64,25 +69,25 @@ def from_attributes(
     return first
 
 
-def _covariances(value: Any, name: str, kind: CovarianceType, k: int, d: int) -> Array:
+def _covariances(value: Any, name: str, family: CovarianceType, k: int, d: int) -> Array:
     """In the public shape. Any root of a precision will do, whether upper or lower."""
-    values = checked_array(value, name, kind.public_shape(k, d))
+    values = checked_array(value, name, family.public_shape(k, d))
     if name != "precisions_cholesky_":
-        values = kind.compact(checked_covariances(values, name, kind, k, d))
+        values = family.compact(checked_covariances(values, name, family, k, d))
     if name == "covariances_":
         return values
     try:
         with np.errstate(divide="raise"):
-            inverse = 1 / values if kind.diagonal else np.linalg.inv(values)
+            inverse = 1 / values if family.diagonal else np.linalg.inv(values)
     except (np.linalg.LinAlgError, FloatingPointError):
-        raise ValueError(f"{name} must be invertible.") from None
+        raise InputError(f"{name} must be invertible.") from None
     if name == "precisions_":
         return inverse
-    return inverse**2 if kind.diagonal else inverse.swapaxes(-1, -2) @ inverse
+    return inverse**2 if family.diagonal else inverse.swapaxes(-1, -2) @ inverse
 
 
 def _agree(a: Gaussians, b: Gaussians) -> bool:
-    scale = outer(np.sqrt(variances_of(a.covariances)), a.kind.diagonal)
+    scale = outer(np.sqrt(variances_of(a.covariances)), a.family.diagonal)
     return bool((np.abs(a.covariances - b.covariances) <= _AGREEMENT * scale).all())
 
 
@@ -90,11 +95,11 @@ def as_sklearn(mixture: Gaussians, features: tuple[str, ...] | None) -> Any:
     from sklearn.mixture import GaussianMixture
 
     if mixture.background:
-        raise ValueError("scikit-learn's mixture has no background. Fit without one.")
-    model = GaussianMixture(len(mixture), covariance_type=mixture.kind.nearest.name)
+        raise InputError("scikit-learn's mixture has no background. Fit without one.")
+    model = GaussianMixture(len(mixture), covariance_type=mixture.family.nearest.name)
     model.weights_ = mixture.weights.copy()
     model.means_ = mixture.means.copy()
-    model.covariances_ = mixture.kind.compact(mixture.covariances).copy()
+    model.covariances_ = mixture.family.compact(mixture.covariances).copy()
     model.precisions_ = precisions(mixture)
     model.precisions_cholesky_ = precisions_cholesky(mixture)
     model.n_features_in_ = mixture.n_features
@@ -120,4 +125,4 @@ def as_xarray(mixture: Gaussians, features: tuple[str, ...] | None) -> Any:
         variables["background_centre"] = "feature", box.centre.copy()
         variables["background_widths"] = "feature", box.widths.copy()
     coordinates = {"component": np.arange(len(mixture)), "feature": names, "feature_2": names}
-    return xarray.Dataset(variables, coordinates, {"covariance_type": mixture.kind.name})
+    return xarray.Dataset(variables, coordinates, {"covariance_type": mixture.family.name})

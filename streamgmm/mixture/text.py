@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamgmm.core.arrays import variances_of
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.mixture.layout import aligned, either_way, fitting
 
 _LONGEST_NAME = 40
@@ -70,7 +70,7 @@ def title(mixture: Gaussians) -> str:
     background = ", and a background" if mixture.background else ""
     return (
         f"Mixture of {k} Gaussian{'s' * (k > 1)} in {d} feature{'s' * (d > 1)}, "
-        f"{mixture.kind.name} covariance{background}"
+        f"{mixture.family.name} covariance{background}"
     )
 
 

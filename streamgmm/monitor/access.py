@@ -9,13 +9,14 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.extras import Extras
+from streamgmm.core.data.auxiliary import Auxiliary
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.access import StateFile
 from streamgmm.estimator.gaussian_mixture import GaussianMixture
 from streamgmm.grouped.access import refused_keys
 from streamgmm.grouped.estimator import GroupedMixture
-from streamgmm.inputs.keys import Key, identity
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.columns.keys import Key, identity
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.source import Block
 from streamgmm.monitor import rules
 from streamgmm.monitor.arrivals import Arrivals
@@ -68,7 +69,7 @@ class MonitorFile(StateFile):
         known = settings.model | settings.own | {"by": by}
         for name, value in (arguments | {"by": self._grouping.get("by", by)}).items():
             if name not in _ADJUSTABLE and value != known[name]:
-                raise ValueError(
+                raise InputError(
                     f"{self.path} has {name}={known[name]!r}, which cannot change. Use a new state."
                 )
         monitor._settings = settings = dataclasses.replace(
@@ -90,7 +91,7 @@ class MonitorFile(StateFile):
         return self.model._state.n_features is None
 
     @property
-    def gaps_allowed(self) -> bool:
+    def allows_missing(self) -> bool:
         return True
 
     def selection(self, asked: Selection) -> Selection:
@@ -115,14 +116,14 @@ class MonitorFile(StateFile):
         return refused_keys(batch, len(watches), lambda key: identity(key) in watches, most)
 
     def _learned(
-        self, batch: Batch, extras: Extras, features: tuple[str, ...] | None, scored: bool
+        self, batch: Batch, auxiliary: Auxiliary, features: tuple[str, ...] | None, scored: bool
     ) -> Draft:
         state, settings, width = self.model._state, self.model._settings, batch.locations.shape[1]
         locations, n_features = batch.locations, len(features) if features else width
         if width < n_features and self.fields.get("named") is None:  # from a pipe's journal
             locations = np.pad(locations, ((0, 0), (0, n_features - width)), constant_values=np.nan)
         if features is None and state.n_features not in (None, width):
-            raise ValueError(f"The state has {state.n_features} features, and the source {width}.")
+            raise InputError(f"The state has {state.n_features} features, and the source {width}.")
         if state.n_features != n_features:
             state = state._replace(features=features, n_features=n_features)
             settings.check_features(state.names)

@@ -6,7 +6,7 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from streamgmm.inputs.keys import Key, identity
+from streamgmm.inputs.columns.keys import Key, identity
 from streamgmm.monitor.rules import longest_after, longest_allowed
 
 _LEAST_SECONDS = 10.0  # networks and busy machines pause for less

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array, variances_of
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.monitor import rules
 from streamgmm.monitor.normal import Findings, Limits
 

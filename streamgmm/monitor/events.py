@@ -6,8 +6,8 @@ import hashlib
 import json
 from typing import Any
 
-from streamgmm.inputs.keys import Key
-from streamgmm.inputs.times import written
+from streamgmm.inputs.columns.keys import Key
+from streamgmm.inputs.columns.times import written
 from streamgmm.monitor.causes import Cause
 from streamgmm.monitor.verdicts import Event
 

@@ -6,7 +6,8 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
-from streamgmm.inputs import remote
+from streamgmm.core.exceptions import InputError
+from streamgmm.io import remote
 from streamgmm.monitor.events import key_text
 from streamgmm.monitor.state import MonitorState
 from streamgmm.monitor.watch import STATES
@@ -48,7 +49,7 @@ def serving(address: str, state: Callable[[], MonitorState], totals: Totals) -> 
     prometheus = remote.require("prometheus_client", "--metrics", "metrics")
     host, _, port = address.rpartition(":")
     if not (port.isdecimal() and int(port) < 2**16):
-        raise ValueError(f"--metrics takes PORT or HOST:PORT, not {address!r}.")
+        raise InputError(f"--metrics takes PORT or HOST:PORT, not {address!r}.")
     host, registry = host or "127.0.0.1", prometheus.CollectorRegistry()
     registry.register(_Collector(state, totals))
     try:

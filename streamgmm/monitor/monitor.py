@@ -11,16 +11,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.exceptions import InputError
 from streamgmm.engine.passes import Reader
 from streamgmm.estimator.attributes import Locked
 from streamgmm.estimator.gaussian_mixture import GaussianMixture
 from streamgmm.estimator.state import source_of
 from streamgmm.grouped.estimator import GroupedMixture
 from streamgmm.grouped.outcomes import Group
-from streamgmm.inputs.keys import Key, identity, key_order
-from streamgmm.inputs.samples import as_samples, extras_of, is_logarithmic
+from streamgmm.inputs.columns.keys import Key, identity, key_order
+from streamgmm.inputs.columns.times import IS_NO_TIME, seconds
+from streamgmm.inputs.samples import as_samples, auxiliary_of, is_logarithmic
 from streamgmm.inputs.source import Block
-from streamgmm.inputs.times import IS_NO_TIME, seconds
 from streamgmm.mixture.classes import Mixture, mixture_of
 from streamgmm.monitor import saving
 from streamgmm.monitor.normal import Normal
@@ -28,7 +29,7 @@ from streamgmm.monitor.settings import Settings
 from streamgmm.monitor.state import MonitorState
 from streamgmm.monitor.verdicts import Draft, Event, Verdicts
 from streamgmm.monitor.watch import Watch
-from streamgmm.online.learning import screened_blocks
+from streamgmm.online.learning import validated_blocks
 from streamgmm.storage import document, pickles
 
 
@@ -164,16 +165,16 @@ class Monitor(Locked):
                 X, sample_weight, state.features, state.n_features, reading, settings.by, times
             )
             if is_logarithmic(samples):
-                raise ValueError("A monitor takes weights, and not their logarithms.")
-            if extras_of(samples):
-                raise ValueError("A monitor does not support errors or labels.")
+                raise InputError("A monitor takes weights, and not their logarithms.")
+            if auxiliary_of(samples):
+                raise InputError("A monitor does not support errors or labels.")
             if state.n_features is None:
                 state = MonitorState({}, samples.features, samples.n_features, source_of(samples))
                 settings.check_features(state.names)
             reader = Reader(samples, "marginalize")
-            for block, batch, positions in screened_blocks(reader):
+            for block, batch, positions in validated_blocks(reader):
                 if block.keys and len(keyless := block.keys.is_missing.nonzero()[0]):
-                    raise ValueError(
+                    raise InputError(
                         f"The key at {reader.where(positions(keyless)[0])} is missing."
                     )
                 state, draft = state.after(block, _used(block, batch.kept), settings)
@@ -203,7 +204,7 @@ class Monitor(Locked):
         ['silent']
         """
         if math.isnan(time := seconds([now])[0]):
-            raise ValueError(f"now {IS_NO_TIME}.")
+            raise InputError(f"now {IS_NO_TIME}.")
         with self._writer_lock:
             watches = self._state.watches.items()
             overdue = [same for same, each in watches if each.is_overdue(time, self._settings)]
@@ -295,7 +296,7 @@ def _first_state(estimator: GaussianMixture | GroupedMixture, settings: Settings
     fitted = estimator._fitted_state
     state = MonitorState({}, fitted.features, fitted.n_features, fitted.source)
     if settings.differenced(state.names) is not None and settings.own["differences"]:
-        raise ValueError("A fitted model is of the values themselves, so it has no differences.")
+        raise InputError("A fitted model is of the values themselves, so it has no differences.")
     if isinstance(estimator, GroupedMixture):
         groups = list(estimator._models.groups())
     else:

@@ -12,9 +12,10 @@ import numpy as np
 from scipy.special import chdtrc, chdtri, fdtri, ndtr, ndtri, stdtrit
 
 from streamgmm.core.arrays import Array, matrices_of, variances_of
-from streamgmm.core.covariance import FULL
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.screening import screen
+from streamgmm.core.data.validation import validate
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.covariance import FULL
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.estimator.state import BatchState, State, stream_from
 from streamgmm.monitor import rules
 from streamgmm.monitor.settings import DEFAULT_HALF_LIFE, Settings
@@ -84,7 +85,7 @@ class Normal:
         summary = replace(summary, tally=tally, resolution=fit.resolution.tolist())
         arguments = settings.model | {
             "n_components": len(fit.mixture),
-            "covariance_type": fit.mixture.kind.name,
+            "covariance_type": fit.mixture.family.name,
             "resolution": "auto",
             "random_state": None,
             "half_life": f"{settings.for_kernel[rules.HALF_LIFE]}s",  # of normal time
@@ -120,7 +121,7 @@ class Normal:
             or not (np.isfinite(self.counters) & (self.counters >= 0)).all()
             or self.stream.memory.mixture is None
         ):
-            raise ValueError("the arrays of a sensor do not fit together")
+            raise InputError("the arrays of a sensor do not fit together")
 
     @cached_property
     def _limits(self) -> dict[Settings, Limits]:
@@ -145,7 +146,7 @@ class Normal:
         of_noise = fitted.weights @ variances / settings.window ** (1.0 + self.differenced)
         columns[rules.LEAST_VARIANCE] = np.maximum(of_noise, self.steps**2 / 12)
         counts, own = np.arange(1.0, d + 1), n / len(fitted)
-        freedom = np.maximum(own - counts * (not fitted.kind.diagonal), _LEAST_FREEDOM)
+        freedom = np.maximum(own - counts * (not fitted.family.diagonal), _LEAST_FREEDOM)
         ratios = max(own + 1, _LEAST_FREEDOM) / freedom / fdtri(freedom, counts, chance)
         columns[rules.ROW_LIMIT] = np.sqrt(counts * ratios)
         limit = -stdtrit(max(n, _LEAST_FREEDOM), chance / 2)
@@ -178,7 +179,7 @@ class Normal:
         stop, why = self._run(rows, elapsed, start, room, limits, settings.for_kernel, found)
         times = found.results[rules.LEARNED_AT, start:stop]
         if len(at := np.flatnonzero(~np.isnan(times))):
-            batch = screen(found.points[start + at], weights[start + at], "marginalize")
+            batch = validate(found.points[start + at], weights[start + at], "marginalize")
             self.stream = self.stream.add(batch, times[at])[0]
             self.n_pending += len(at)
         if why == rules.HAS_LEARNED_ENOUGH:

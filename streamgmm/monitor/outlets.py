@@ -12,9 +12,10 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any
 
-from streamgmm.inputs import system
-from streamgmm.inputs.files import appending, naming
-from streamgmm.inputs.remote import is_url
+from streamgmm.core.exceptions import InputError
+from streamgmm.io import system
+from streamgmm.io.files import appending, naming
+from streamgmm.io.remote import is_url
 from streamgmm.monitor.verdicts import Event
 from streamgmm.sources.brokers import KafkaAddress, MqttAddress, mqtt_library
 
@@ -114,7 +115,7 @@ class _MqttTopic(_Topic):
         super().__init__(address, say)
         host, port, self._topic, _ = target = MqttAddress.of(address)
         if set(self._topic) & set("#+"):
-            raise ValueError(f"Alarms go to one topic, and {self._topic!r} has a wildcard.")
+            raise InputError(f"Alarms go to one topic, and {self._topic!r} has a wildcard.")
         self._client = client = target.client("")
         client.on_connect, client.on_publish = self._on_connect, self._on_publish
         client.on_connect_fail = lambda *_: self._trouble("the broker cannot be reached")
@@ -177,11 +178,11 @@ def open_outlet(address: str, source: str, say: Say) -> Outlet:
         return _Lines(address if address == "-" else os.path.abspath(address))
     scheme = address.partition("://")[0]
     if scheme not in _TOPICS:
-        raise ValueError("Alarms go to -, a file, mqtt://HOST/TOPIC or kafka://HOST:PORT/TOPIC.")
+        raise InputError("Alarms go to -, a file, mqtt://HOST/TOPIC or kafka://HOST:PORT/TOPIC.")
     is_read = address == source
     if scheme.startswith("mqtt") and source.startswith(("mqtt://", "mqtts://")):
         to, read = MqttAddress.of(address), MqttAddress.of(source)
         is_read = to.host == read.host and mqtt_library().topic_matches_sub(read.topic, to.topic)
     if is_read:
-        raise ValueError(f"Alarms sent to {address} would be read as rows. Use another topic.")
+        raise InputError(f"Alarms sent to {address} would be read as rows. Use another topic.")
     return _TOPICS[scheme](address, say)  # type: ignore[no-any-return]

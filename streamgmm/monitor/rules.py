@@ -11,7 +11,7 @@ from typing import Any
 
 from numba import float64, int8, int64
 
-from streamgmm.core.jit import helper, kernel, reads, writes
+from streamgmm.core.compile.jit import helper, kernel, reads, writes
 
 # What a row is found to be.
 NORMAL, OUTLIER, SHIFT, STUCK = range(4)

@@ -5,10 +5,11 @@ from __future__ import annotations
 import os
 from typing import Any
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.gaussian_mixture import with_arguments
 from streamgmm.grouped.records import KEY
-from streamgmm.inputs.files import PathLike
-from streamgmm.inputs.keys import identity
+from streamgmm.inputs.columns.keys import identity
+from streamgmm.io.files import PathLike
 from streamgmm.monitor.normal import Normal
 from streamgmm.monitor.settings import Settings
 from streamgmm.monitor.state import MonitorState
@@ -88,7 +89,7 @@ def from_document(entries: Document) -> tuple[Settings, MonitorState]:
     )
     for watch in state.watches.values():
         if not all(len(h.locations) == len(h.elapsed) == len(h) for h in (watch.held, watch.wider)):
-            raise ValueError("the rows that a sensor holds do not fit together")
+            raise InputError("the rows that a sensor holds do not fit together")
         if watch.normal:
             watch.normal.check(len(state.names), settings.window)
     return settings, state

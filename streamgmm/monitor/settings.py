@@ -12,9 +12,10 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.arguments import batch_settings, check_streams, extent, whole
-from streamgmm.inputs.columns import Column, find_all
-from streamgmm.inputs.times import is_duration
+from streamgmm.inputs.columns.roles import Column, find_all
+from streamgmm.inputs.columns.times import is_duration
 from streamgmm.monitor import rules
 from streamgmm.monitor.rules import FEWEST_ROWS
 
@@ -34,11 +35,11 @@ class Settings:
         own = self.own
         own |= {name: None for name in own if name.endswith("_after") and own[name] == "never"}
         if whole(own, "warm_up", FEWEST_ROWS) < 2 * whole(own, "window", 1):
-            raise ValueError(f"warm_up must be at least twice the window of {self.window} rows.")
+            raise InputError(f"warm_up must be at least twice the window of {self.window} rows.")
         if not (isinstance(own["threshold"], Real) and 1e-100 <= self.threshold <= 0.1):
-            raise ValueError(f"threshold must be within 1e-100 and 0.1, not {own['threshold']!r}.")
+            raise InputError(f"threshold must be within 1e-100 and 0.1, not {own['threshold']!r}.")
         if not is_duration(self.half_life) and self.for_kernel[rules.HALF_LIFE] < FEWEST_ROWS:
-            raise ValueError(f"half_life must be at least {FEWEST_ROWS} rows, or a duration.")
+            raise InputError(f"half_life must be at least {FEWEST_ROWS} rows, or a duration.")
         check_streams(self.model)
         # Reading these checks the remaining arguments.
         self.for_kernel  # noqa: B018
@@ -89,7 +90,7 @@ class Settings:
             timed["silent_after"] = self.own["silent_after"]
         if timed and not has_times:
             name, value = next(iter(timed.items()))
-            raise ValueError(f"{name}={value} needs the time of each row: times (--time).")
+            raise InputError(f"{name}={value} needs the time of each row: times (--time).")
 
     def check_features(self, names: Sequence[str]) -> None:
         """Refuse now what would fail at the end of the warm-up."""
@@ -103,7 +104,7 @@ class Settings:
             return None if value == "auto" else []
         keys: list[Any] = [] if value is None else [value] if np.isscalar(value) else list(value)
         if not all(isinstance(each, str | Integral) and each is not True for each in keys):
-            raise ValueError(f"differences must be 'auto' or name some columns, not {value!r}.")
+            raise InputError(f"differences must be 'auto' or name some columns, not {value!r}.")
         return [each if isinstance(each, str) else int(each) for each in keys]
 
     def differenced(self, names: Sequence[str]) -> Array | None:

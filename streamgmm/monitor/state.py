@@ -11,8 +11,8 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.notices import warn
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.grouped.outcomes import check_count
-from streamgmm.inputs.keys import Key, identity, rows_of_each
-from streamgmm.inputs.selection import listing
+from streamgmm.inputs.columns.keys import Key, identity, rows_of_each
+from streamgmm.inputs.columns.selection import listing
 from streamgmm.inputs.source import Block
 from streamgmm.monitor.settings import Settings
 from streamgmm.monitor.verdicts import Draft, Event

@@ -9,7 +9,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.resolution import Gaps
+from streamgmm.core.data.resolution import Spacing
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.arguments import batch_settings
 from streamgmm.estimator.state import BatchState
 from streamgmm.grouped.alone import Recipe
@@ -123,10 +124,12 @@ def _fitted(block: Block, columns: Array, n_features: int, settings: Settings) -
         "random_state": seed if isinstance(seed, int | np.integer) else 0,
     }
     asked = batch_settings(arguments, n_features, None)
-    steps = Gaps.of(block.locations).step if asked.resolution is None else asked.resolution[columns]
+    steps = (
+        Spacing.of(block.locations).step if asked.resolution is None else asked.resolution[columns]
+    )
     start = asked.start if len(columns) == n_features else Start()
     asked = replace(asked, resolution=steps, start=start)
     for each in asked, replace(asked, sizes=(1,), start=Start()):
         if isinstance(fit := Recipe(each, columns.tolist(), False).fit(block), BatchState):
             return fit
-    raise ValueError(f"The warm-up gives no model: {fit[-1]}")
+    raise InputError(f"The warm-up gives no model: {fit[-1]}")

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs.keys import Key
+from streamgmm.inputs.columns.keys import Key
 from streamgmm.inputs.source import Block
 from streamgmm.monitor import events, rules
 from streamgmm.monitor.causes import KINDS, Evidence, number

@@ -6,11 +6,11 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from streamgmm.core.arrays import Array, broadcastable
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.moments import Moments
-from streamgmm.core.mstep import MStep
-from streamgmm.core.rows import Rows
-from streamgmm.core.sweeps import Outputs
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.moments import Moments
+from streamgmm.core.mstep.maximize import MStep
 from streamgmm.online.memory import Memory
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.objective import SampleObjective

@@ -9,7 +9,7 @@ import numpy as np
 from numba import float64, int64
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.jit import kernel, reads, writes
+from streamgmm.core.compile.jit import kernel, reads, writes
 
 _LEAST_CAPACITY = 256
 

@@ -10,7 +10,7 @@ import numpy as np
 from numba import float64, int64
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.jit import kernel, reads, writes
+from streamgmm.core.compile.jit import kernel, reads, writes
 
 # So many late rows on end show that the sensor's clock was set back, or had jumped ahead.
 MOST_LATE = 100

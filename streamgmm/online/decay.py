@@ -14,8 +14,8 @@ import numpy as np
 from numba import float64
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.jit import kernel, reads, writes
-from streamgmm.core.rows import Rows
+from streamgmm.core.compile.jit import kernel, reads, writes
+from streamgmm.core.data.rows import Rows
 
 _LN2 = math.log(2)
 _SMALL = 2.0**-9

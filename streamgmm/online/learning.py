@@ -9,15 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.extras import NO_LABEL, Extras, faults_of
+from streamgmm.core.data.auxiliary import NO_LABEL, Auxiliary, problems_of
+from streamgmm.core.data.validation import BadValueError, ValidRows, as_floats, validate
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import MAX_MAGNITUDE
-from streamgmm.core.screening import BadValueError, Screened, as_floats, screen
 from streamgmm.engine.passes import Reader, warn_of_absent_chunks
 from streamgmm.engine.predictions import Predictor
 from streamgmm.engine.tasks import Piece, PieceError
-from streamgmm.inputs.samples import Samples, extras_of, is_logarithmic, times_given
+from streamgmm.inputs.columns.times import IS_NO_TIME
+from streamgmm.inputs.samples import Samples, auxiliary_of, is_logarithmic, times_given
 from streamgmm.inputs.source import Block
-from streamgmm.inputs.times import IS_NO_TIME
 from streamgmm.online.stream import Stream
 
 _MOST_DIRECT = 2**22  # values
@@ -38,7 +39,7 @@ def unscored(n_rows: int) -> RowScores:
 def learn_batch(
     stream: Stream,
     locations: Array,
-    batch: Screened,
+    batch: ValidRows,
     missing: str,
     scored: bool,
     times: Array | None = None,
@@ -47,10 +48,10 @@ def learn_batch(
     stream, models = stream.add(batch, times)
     if not scored:
         return stream, None
-    scores, start, extras = unscored(len(locations)), 0, batch.rows.extras
+    scores, start, auxiliary = unscored(len(locations)), 0, batch.rows.auxiliary
     if batch.kept is not None:  # a row of zero weight may hold anything
         locations = np.where(np.abs(locations) <= np.float64(MAX_MAGNITUDE), locations, np.nan)
-        for fault in faults_of(locations, extras, gaps_allowed=True):
+        for fault in problems_of(locations, auxiliary, allows_missing=True):
             locations[fault.rows] = np.nan
     policy = "drop" if missing == "raise" else missing
     for done, mixture in models:
@@ -58,7 +59,7 @@ def learn_batch(
         if done < len(batch.rows):
             stop = done if batch.kept is None else batch.kept[done]
         if mixture is not None and stop > start:
-            predictor = Predictor(RowScores._fields, policy, mixture, extras=extras)
+            predictor = Predictor(RowScores._fields, policy, mixture, auxiliary=auxiliary)
             results = predictor.on_locations(locations[start:stop])
             for whole, part in zip(scores, results.values(), strict=True):
                 whole[start:stop] = part
@@ -66,9 +67,9 @@ def learn_batch(
     return stream, scores
 
 
-def screened_directly(
+def validated_directly(
     X: Any, weights: Any, stream: Stream, missing: str
-) -> tuple[Array, Screened] | None:
+) -> tuple[Array, ValidRows] | None:
     """The short way, for a small and faultless NumPy batch. None sends a batch the long way."""
     if type(X) is list and X and type(X[0]) in (list, tuple):
         X = np.array(X) if all(len(row) == len(X[0]) for row in X) else None
@@ -80,7 +81,7 @@ def screened_directly(
         return None
     locations, alpha = as_floats(X), None if weights is None else as_floats(weights)
     try:
-        return locations, screen(locations, alpha, missing)
+        return locations, validate(locations, alpha, missing)
     except BadValueError:
         return None
 
@@ -89,22 +90,27 @@ def _is_plain(array: Any) -> bool:
     return type(array) is np.ndarray and array.dtype.kind in "biuf" and array.size <= _MOST_DIRECT
 
 
-def screening_options(reader: Reader) -> tuple[str, bool, float, Extras]:
+def validation_options(reader: Reader) -> tuple[str, bool, float, Auxiliary]:
     samples = reader.samples
-    return reader.missing, is_logarithmic(samples), reader.largest_weight or 0.0, extras_of(samples)
+    return (
+        reader.missing,
+        is_logarithmic(samples),
+        reader.largest_weight or 0.0,
+        auxiliary_of(samples),
+    )
 
 
-def _screened(reader: Reader, block: Block, piece: Piece, start: int) -> Screened:
+def _validated(reader: Reader, block: Block, piece: Piece, start: int) -> ValidRows:
     try:
-        return screen(block.locations, block.weights, *screening_options(reader))
+        return validate(block.locations, block.weights, *validation_options(reader))
     except BadValueError as bad:
         error = PieceError(piece.number, start + bad.row, bad.column, bad.problem)
     if reader.reconsiders(error):
-        return _screened(reader, block, piece, start)
+        return _validated(reader, block, piece, start)
     raise reader.explain(error)
 
 
-def screened_blocks(reader: Reader) -> Iterator[tuple[Block, Screened, Callable[[Array], Array]]]:
+def validated_blocks(reader: Reader) -> Iterator[tuple[Block, ValidRows, Callable[[Array], Array]]]:
     """Each block in turn, with its usable rows and a way to the positions of any of its own."""
     absent, current, start, n_rows = 0, None, 0, 0
     times = times_given(reader.samples)
@@ -115,19 +121,19 @@ def screened_blocks(reader: Reader) -> Iterator[tuple[Block, Screened, Callable[
         n_rows += size
         if times is not None:
             if n_rows > len(times):
-                raise ValueError(f"There are {len(times):,} times, but more rows.")
+                raise InputError(f"There are {len(times):,} times, but more rows.")
             block = block._replace(times=times[n_rows - size : n_rows])
-        batch = _screened(reader, block, piece, start)
+        batch = _validated(reader, block, piece, start)
         if block.times is not None:
             used = np.arange(size) if batch.kept is None else batch.kept
             if len(timeless := used[np.isnan(block.times[used])]):
                 where = reader.where(positions(timeless[:1])[0])
-                raise ValueError(f"The time at {where} {IS_NO_TIME}.")
+                raise InputError(f"The time at {where} {IS_NO_TIME}.")
         yield block, batch, positions
         start += size
         absent += block.absent_chunks
     if times is not None and n_rows < len(times):
-        raise ValueError(f"There are {len(times):,} times, but {n_rows:,} rows.")
+        raise InputError(f"There are {len(times):,} times, but {n_rows:,} rows.")
     warn_of_absent_chunks(absent)
 
 
@@ -144,7 +150,7 @@ def learn_samples(
 ) -> tuple[Stream, RowScores | None]:
     """Learn a block at a time."""
     scores = []
-    for block, batch, _ in screened_blocks(Reader(samples, missing)):
+    for block, batch, _ in validated_blocks(Reader(samples, missing)):
         stream, part = learn_batch(stream, block.locations, batch, missing, scored, block.times)
         scores.append(part)
     return stream, joined(scores) if scored else None

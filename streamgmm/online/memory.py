@@ -9,13 +9,13 @@ from functools import cached_property
 import numpy as np
 
 from streamgmm.core.arrays import Array, variances_of
-from streamgmm.core.floor import CONSTANT_VARIANCE, Floor
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.moments import Moments
-from streamgmm.core.mstep import MStep
-from streamgmm.core.resolution import Gaps
-from streamgmm.core.rows import Rows
-from streamgmm.core.screening import Tally
+from streamgmm.core.data.resolution import Spacing
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.data.validation import Tally
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.moments import Moments
+from streamgmm.core.mstep.floor import CONSTANT_VARIANCE, Floor
+from streamgmm.core.mstep.maximize import MStep
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.columns import beyond_errors
 from streamgmm.search.sampling import RankedRows, TopK, priority_sample
@@ -60,7 +60,7 @@ class Memory:
             mass, exponent = math.frexp(capacity)
         d = settings.n_features
         floor = Floor(np.ones(d), np.zeros(d, bool), settings.ridge)
-        moments = MStep(mixture.kind, floor).implied_moments(mixture, mass)
+        moments = MStep(mixture.family, floor).implied_moments(mixture, mass)
         moments = replace(moments, log_likelihood=log_likelihood * mass, exponent=exponent)
         rng = np.random.default_rng(settings.seed)
         count = min(max(int(n_remembered), settings.warm_up), settings.reservoir_size)
@@ -74,7 +74,7 @@ class Memory:
             priority_sample(stand_ins, positions, size, settings.seed),
             n_points=tally.n_used,
             n_remembered=n_remembered,
-            robust_variances=Gaps.of(points).robust_variance,
+            robust_variances=Spacing.of(points).robust_variance,
             resolution=resolution,
         )
 
@@ -98,10 +98,10 @@ class Memory:
         """Until it is, no old component is about to be freed, so a review need not wait for one."""
         return bool(settings.half_life) and self.n_remembered < _MOSTLY * self.n_points
 
-    def needs_reviews(self, settings: StreamSettings) -> bool:
+    def needs_refits(self, settings: StreamSettings) -> bool:
         """The sums of one component are exact, unless errors make them depend on the model."""
         has_sample = bool(self.reservoir or self.new_rows)
-        return settings.n_components > 1 or (has_sample and bool(settings.extras))
+        return settings.n_components > 1 or (has_sample and bool(settings.auxiliary))
 
     def steps(self, settings: StreamSettings) -> Array:
         """The resolution in force."""
@@ -110,11 +110,11 @@ class Memory:
 
     def with_columns_of(self, sample: RankedRows) -> Memory:
         """With the scales and steps that a sample shows. A stuck column keeps those it had."""
-        robust = Gaps.of(sample.locations[:: len(sample) // _SCALE_ROWS + 1]).robust_variance
+        robust = Spacing.of(sample.locations[:: len(sample) // _SCALE_ROWS + 1]).robust_variance
         if self.robust_variances is not None:
             robust = np.where(robust > 0, robust, self.robust_variances)
-        steps = Gaps.of(sample.locations[sample.positions >= 0]).step  # stand-ins have none
-        steps = beyond_errors(steps, sample.rows) if sample.extras else steps
+        steps = Spacing.of(sample.locations[sample.positions >= 0]).step  # stand-ins have none
+        steps = beyond_errors(steps, sample.rows) if sample.auxiliary else steps
         if (known := self.resolution) is not None:
             steps = np.where((known > 0) & ((known < steps) | (steps == 0)), known, steps)
         return replace(self, robust_variances=robust, resolution=steps)
@@ -123,7 +123,7 @@ class Memory:
         self, moments: Moments, previous: Gaussians, settings: StreamSettings
     ) -> Memory:
         """With these statistics, and their M-step."""
-        m_step = MStep(settings.kind, self._floor(moments, previous, settings))
+        m_step = MStep(settings.family, self._floor(moments, previous, settings))
         return replace(self, moments=moments, mixture=m_step(moments, previous))
 
     def _floor(self, moments: Moments, previous: Gaussians, settings: StreamSettings) -> Floor:
@@ -151,7 +151,7 @@ class Memory:
         narrowest = variances_of(self.mixture.covariances).min(axis=0)
         if not len(suspect := (narrowest < self.resolution**2).nonzero()[0]):
             return self
-        steps, recent = self.resolution.copy(), Gaps.of(rows.locations[-_RECENT_ROWS:, suspect])
+        steps, recent = self.resolution.copy(), Spacing.of(rows.locations[-_RECENT_ROWS:, suspect])
         steps[suspect] = np.minimum(steps[suspect], recent.finest_run)
         return replace(self, resolution=steps)
 
@@ -161,7 +161,7 @@ class Memory:
         lost = math.exp(-elapsed * math.log(2))
         kept = -math.expm1(-elapsed * math.log(2)) / (elapsed * math.log(2)) if elapsed else 1
         n_points, held, faded = self.n_points + len(rows), self.reservoir, self.faded * decay
-        if not self.needs_reviews(settings) and self.mixture is not None:
+        if not self.needs_refits(settings) and self.mixture is not None:
             held = new = None
         else:
             above = faded * held.threshold(counted.exponent) if held and faded else 0.0

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from streamgmm.core.arrays import broadcastable
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.online.memory import Memory
 from streamgmm.online.settings import StreamSettings
 
@@ -52,7 +52,7 @@ class Schedule:
 
     def is_due(self, memory: Memory, settings: StreamSettings, evenness: float = 1.0) -> bool:
         """Unequal weights add noise: a recent row is worth ``evenness`` of an equal one."""
-        if not memory.needs_reviews(settings):
+        if not memory.needs_refits(settings):
             return False
         if self.is_routine(memory):
             return True
@@ -103,4 +103,4 @@ class Schedule:
         means = np.where(stretched[:, None], identities.means, current.means)
         kept = broadcastable(stretched, current.covariances)
         covariances = np.where(kept, identities.covariances, current.covariances)
-        return Gaussians(current.kind.untied, current.weights, means, covariances)
+        return Gaussians(current.family.untied, current.weights, means, covariances)

@@ -5,9 +5,9 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.covariance import CovarianceType
-from streamgmm.core.extras import NO_EXTRAS, Extras
-from streamgmm.core.rows import Rows
+from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.model.covariance import CovarianceType
 from streamgmm.online.decay import Decayed, decayed
 
 # A sensor stuck on one value would otherwise erase everything else.
@@ -23,7 +23,7 @@ class StreamSettings:
 
     n_components: int
     n_features: int
-    kind: CovarianceType
+    family: CovarianceType
     ridge: float | None
     half_life: float | None
     update_every: int | None
@@ -31,11 +31,11 @@ class StreamSettings:
     resolution: Array | None = None  # None: to be found
     most_rows: int = 2**14  # in the reservoir
     is_timed: bool = False
-    extras: Extras = NO_EXTRAS  # a form for the errors of all rows so far
+    auxiliary: Auxiliary = NO_AUXILIARY  # a form for the errors of all rows so far
 
     @property
     def width(self) -> int:
-        return self.n_features + self.extras.width
+        return self.n_features + self.auxiliary.width
 
     @property
     def reservoir_size(self) -> int:

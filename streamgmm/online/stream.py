@@ -15,15 +15,16 @@ from functools import partial
 import numpy as np
 
 from streamgmm.core.arrays import MOST_OCTAVES, Array
-from streamgmm.core.extras import Extras
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Rows
-from streamgmm.core.screening import Screened, Tally, screen
+from streamgmm.core.data.auxiliary import Auxiliary
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.data.validation import Tally, ValidRows, validate
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.online.buffer import Buffer
 from streamgmm.online.clock import Clock
 from streamgmm.online.decay import TimedRows
 from streamgmm.online.memory import Memory
-from streamgmm.online.review import first_model, reviewing
+from streamgmm.online.refit import first_model, refitting
 from streamgmm.online.schedule import Schedule
 from streamgmm.online.settings import StreamSettings
 from streamgmm.online.staged import Staged
@@ -60,7 +61,7 @@ class Snapshot:
     def check(self) -> None:
         """Refuse arrays that do not fit together, as from a damaged file: kernels trust them."""
         k, d, memory = self.settings.n_components, self.settings.n_features, self.memory
-        spreads = (k, d) if self.settings.kind.diagonal else (k, d, d)
+        spreads = (k, d) if self.settings.family.diagonal else (k, d, d)
         shapes: list[tuple[Array, tuple[int, ...]]] = [
             (self.pending_locations, (len(self.pending_weights), self.settings.width))
         ]
@@ -68,7 +69,7 @@ class Snapshot:
             shapes += [(self.pending_stamps, self.pending_weights.shape)]
         for ranked in (each.ranked for each in (memory.reservoir, memory.new_rows) if each):
             shapes += [
-                (ranked.table, (len(ranked), d + ranked.extras.width)),
+                (ranked.table, (len(ranked), d + ranked.auxiliary.width)),
                 (ranked.ranks, (len(ranked),)),
             ]
         for columns in memory.robust_variances, memory.resolution, self.settings.resolution:
@@ -84,7 +85,7 @@ class Snapshot:
                     (mixture.weights, (k,)),
                 ]
         if any(array.shape != shape for array, shape in shapes):
-            raise ValueError("the arrays of its stream state do not fit together")
+            raise InputError("the arrays of its stream state do not fit together")
 
 
 class Stream:
@@ -157,18 +158,20 @@ class Stream:
         return Stream.of(replace(snapshot, settings=settings, memory=memory))
 
     def add(
-        self, batch: Screened, times: Array | None = None
+        self, batch: ValidRows, times: Array | None = None
     ) -> tuple[Stream, list[tuple[int, Gaussians | None]]]:
         """The stream after these rows; and each model that was current, up to which of them.
 
         The ``times`` are of the rows before they were screened.
         """
-        rows, tally, extras = batch.rows, batch.tally, self.settings.extras
+        rows, tally, auxiliary = batch.rows, batch.tally, self.settings.auxiliary
         table = rows.table
-        if rows.extras is not extras:
-            if (common := extras.common_with(rows.extras, self.settings.n_features)) != extras:
-                return self._with_extras(common).add(batch, times)
-            table = rows.extras.converted(table, extras)
+        if rows.auxiliary is not auxiliary:
+            if (
+                common := auxiliary.common_with(rows.auxiliary, self.settings.n_features)
+            ) != auxiliary:
+                return self._with_auxiliary(common).add(batch, times)
+            table = rows.auxiliary.converted(table, auxiliary)
         base, buffer, interval, review = self._base, self._buffer, self._interval, self._review
         if tally.n_dropped:
             lost = base.dropped_weight + tally.in_user_units(tally.dropped_weight)
@@ -193,9 +196,9 @@ class Stream:
             review.advance()
         return Stream(base, buffer, self._n_rows + tally.n_rows, interval, review), models
 
-    def _with_extras(self, extras: Extras) -> Stream:
-        snapshot, settings = self.snapshot(), replace(self.settings, extras=extras)
-        pending = self.settings.extras.converted(snapshot.pending_locations, extras)
+    def _with_auxiliary(self, auxiliary: Auxiliary) -> Stream:
+        snapshot, settings = self.snapshot(), replace(self.settings, auxiliary=auxiliary)
+        pending = self.settings.auxiliary.converted(snapshot.pending_locations, auxiliary)
         return Stream.of(replace(snapshot, settings=settings, pending_locations=pending))
 
     def updated(self) -> Stream:
@@ -239,20 +242,20 @@ def _in_units(rows: Rows, exponent: int) -> Array:
     if not shift:
         return _ALL_ONE if rows.weights is None else rows.weights
     if shift + math.frexp(rows.alpha.max())[1] > _HIGHEST_OCTAVE:
-        raise ValueError("These weights are over 1e300 times those that the stream began with.")
+        raise InputError("These weights are over 1e300 times those that the stream began with.")
     return np.ldexp(rows.alpha, max(shift, -MOST_OCTAVES))
 
 
 def _pending(base: Snapshot, buffer: Buffer) -> tuple[Rows, Tally]:
     """The buffer's rows, and their tally."""
-    d, extras = base.settings.width, base.settings.extras
-    rows, kept, tally = screen(
-        buffer.locations[:, :d], buffer.weights, "marginalize", extras=extras
+    d, auxiliary = base.settings.width, base.settings.auxiliary
+    rows, kept, tally = validate(
+        buffer.locations[:, :d], buffer.weights, "marginalize", auxiliary=auxiliary
     )
     if base.settings.is_timed:
         now, stamps = _now(base, buffer), buffer.locations[slice(None) if kept is None else kept, d]
         fields = np.ascontiguousarray(rows.table), rows.weights, rows.exponent, rows.incomplete
-        rows = TimedRows(*fields, extras, ages=now - stamps, elapsed=now - base.updated_at)
+        rows = TimedRows(*fields, auxiliary, ages=now - stamps, elapsed=now - base.updated_at)
     if unit := base.exponent:
         rows = replace(rows, exponent=rows.exponent + unit)
         tally = replace(tally, exponent=tally.exponent + unit, whole=False)
@@ -268,7 +271,7 @@ def _now(base: Snapshot, buffer: Buffer) -> float:
 def _review_of(base: Snapshot) -> Review | None:
     if not (base.under_review and base.schedule):
         return None
-    return Staged(partial(reviewing, base.memory, base.schedule, base.settings))
+    return Staged(partial(refitting, base.memory, base.schedule, base.settings))
 
 
 def _updated(base: Snapshot, buffer: Buffer, review: Review | None) -> Snapshot:

@@ -8,6 +8,7 @@ from typing import Any
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
 from streamgmm.mixture import Mixture
@@ -149,7 +150,7 @@ def convergence(model: GaussianMixture, *, ax: Any = None) -> Figure:
     """
     events = [event for event in model.history_ if event.log_likelihood is not None]
     if not events:
-        raise ValueError("This model has no passes to show: it did not come from fit.")
+        raise InputError("This model has no passes to show: it did not come from fit.")
     ax = ax or _new_figure((5.5, 3.8)).subplots()
     ax.plot(
         [each.number for each in events],
@@ -191,7 +192,7 @@ def scores(model: GaussianMixture, *, ax: Any = None) -> Figure:
     'components'
     """
     if not model.scores_:
-        raise ValueError("This model has no scores by K. Fit with n_components='auto' or a range.")
+        raise InputError("This model has no scores by K. Fit with n_components='auto' or a range.")
     ax = ax or _new_figure((6.0, 5.0)).subplots()
     draw_scores(ax, model.scores_)
     return ax.get_figure()  # type: ignore[no-any-return]

@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.access import grouped_state_of, models_of
 from streamgmm.grouped.keyed_fit import N_SHOWN
-from streamgmm.inputs.columns import places_of
+from streamgmm.inputs.columns.roles import places_of
 from streamgmm.mixture.classes import labels_of
 from streamgmm.mixture.text import feature_labels, printable, shortened
 from streamgmm.plot.maps import draw_cells, upward_and_across
@@ -31,7 +32,7 @@ class GroupScene:
         self._model, self._models, state = model, models_of(model), grouped_state_of(model)
         self._shown = dict(itertools.islice(model.models_.items(), N_SHOWN))
         if not self._shown:
-            raise ValueError("No group has a model yet, so there is nothing to draw.")
+            raise InputError("No group has a model yet, so there is nothing to draw.")
         first = next(iter(self._shown.values())).mixture_
         self._labels = feature_labels(labels_of(first), first.n_features)
         self._is_map = state.grid is not None and len(state.by) == 2
@@ -40,7 +41,7 @@ class GroupScene:
         if features is not None:
             self._chosen = places_of(features, first.features, first.n_features)
         if len(self._chosen) > most:
-            raise ValueError(f"These groups can be drawn with at most {most} of their features.")
+            raise InputError(f"These groups can be drawn with at most {most} of their features.")
         if self._is_map:
             self._shape = min(self._models.n_components, _MOST_MAPPED), 3
             self.size = 13.0, 2.7 * self._shape[0] + 0.5

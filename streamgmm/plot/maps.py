@@ -11,9 +11,10 @@ import numpy as np
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.engine.predictions import Predictions, Predictor
-from streamgmm.inputs.grid import Grid
+from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.samples import Samples, sources_of
 from streamgmm.mixture.text import printable, with_unit
 from streamgmm.plot.palette import BACKGROUND_COLOUR, colour_of
@@ -61,7 +62,7 @@ class LabelMap:
 
     def __init__(self, gaussians: Gaussians, samples: Samples, missing: str) -> None:
         if not has_map(samples):
-            raise ValueError("A map needs a grid whose samples run over two named dimensions.")
+            raise InputError("A map needs a grid whose samples run over two named dimensions.")
         self._n_components = len(gaussians)
 
         def predicted(name: str) -> Any:

@@ -12,8 +12,8 @@ from matplotlib.patches import Patch, Polygon, Rectangle
 from scipy.stats import norm
 
 from streamgmm.core.arrays import Array, matrices_of, variances_of
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Rows
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.plot.palette import BACKGROUND_COLOUR, Palette, note
 
 _DATA_COLOURS = LinearSegmentedColormap.from_list("data", ["white", "0.15"])
@@ -172,7 +172,7 @@ class Marginals:
             ax.add_artist(outline).set_color(BACKGROUND_COLOUR)
         means = self._gaussians.means[:, [i, j]]
         covariances = self._gaussians.covariances[:, [i, j]]
-        if self._gaussians.kind.diagonal:
+        if self._gaussians.family.diagonal:
             covariances = matrices_of(covariances)
         else:
             covariances = covariances[:, :, [i, j]]

@@ -12,7 +12,7 @@ from matplotlib import colormaps
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.model.gaussians import Gaussians
 
 _HUES = [colormaps["tab10"](i)[:3] for i in range(10) if i != 7]  # grey is for the data
 _GOLDEN = (math.sqrt(5) - 1) / 2  # steps of it keep hues apart, however many there are

@@ -11,7 +11,7 @@ import numpy as np
 from matplotlib.patches import Patch
 
 from streamgmm.core.arrays import Array, variances_of
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.mixture.text import mean_and_sd, with_unit
 from streamgmm.plot.palette import Palette, colour_of, note
 

@@ -12,8 +12,9 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs.keys import Key, identity, rows_of_each
-from streamgmm.inputs.times import is_date, seconds
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.keys import Key, identity, rows_of_each
+from streamgmm.inputs.columns.times import is_date, seconds
 from streamgmm.mixture.text import printable, with_unit
 from streamgmm.monitor.events import key_text
 from streamgmm.monitor.state import MonitorState
@@ -87,7 +88,7 @@ class Replay:
         """Of the sensors that have most alarms, and the features that caused most."""
         keys = sorted(self._traces, key=lambda key: -len(self._traces[key].events))[:_MOST_SENSORS]
         if not keys:
-            raise ValueError("There were no new rows to plot.")
+            raise InputError("There were no new rows to plot.")
         features = {key: self._features(self._traces[key]) for key in keys}
         n_panels = max(map(len, features.values()))
         figure = Figure(

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from streamgmm.batch.survey import Survey, SurveyJob, sample_size
-from streamgmm.core.rows import Rows
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.exceptions import InputError
 from streamgmm.engine.passes import Reader, check_usable
 from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.access import state_of
-from streamgmm.inputs.columns import places_of
+from streamgmm.inputs.columns.roles import places_of
 from streamgmm.mixture.classes import (
     Mixture,
     gaussians_of,
@@ -79,7 +80,7 @@ class Scene:
 
     def draw_on(self, ax: Any) -> Any:
         if not self.picture.is_one_panel:
-            raise ValueError(
+            raise InputError(
                 "These features need a figure of their own. Choose one or two to use ax."
             )
         self.picture.draw_on(ax)

@@ -8,9 +8,9 @@ from typing import Any
 
 from numba import float64, int64
 
-from streamgmm.core.jit import kernel, reads
-from streamgmm.core.packed import LOG_PEAK, PACKED, WEIGHT
-from streamgmm.core.sweeps import Outputs
+from streamgmm.core.compile.jit import kernel, reads
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.model.packed import LOG_PEAK, PACKED, WEIGHT
 from streamgmm.search.objective import Fit, SampleObjective
 
 ROWS_FOR_EACH_PARAMETER = 20  # with fewer, optima abound

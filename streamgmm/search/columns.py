@@ -7,18 +7,18 @@ from dataclasses import replace
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.covariance import DIAG
-from streamgmm.core.floor import Floor
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.moments import Moments
-from streamgmm.core.resolution import Gaps
-from streamgmm.core.rows import Rows
+from streamgmm.core.data.resolution import Spacing
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.model.covariance import DIAG
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.moments import Moments
+from streamgmm.core.mstep.floor import Floor
 
 
 def column_moments(rows: Rows) -> Moments:
     """Each column as a component of one feature, its mass the weight of the values it has."""
     if not rows.incomplete:
-        rows = Rows(rows.locations, rows.weights, rows.exponent) if rows.extras else rows
+        rows = Rows(rows.locations, rows.weights, rows.exponent) if rows.auxiliary else rows
         one = rows.moments(Gaussians.unit(DIAG, rows.locations[[rows.alpha.argmax()]]))
         mass = np.repeat(one.mass, one.means.shape[1])
         return Moments(mass, one.means.T, one.scatter.T, 0.0, rows.exponent)
@@ -36,7 +36,9 @@ def beyond_errors(steps: Array, sample: Rows) -> Array:
     """As much of the steps as the least errors do not blur already."""
     if not sample.is_noisy:
         return steps
-    variances = np.where(np.isnan(sample.locations), np.inf, sample.extras.variances(sample.table))
+    variances = np.where(
+        np.isnan(sample.locations), np.inf, sample.auxiliary.variances(sample.table)
+    )
     return np.asarray(np.sqrt(np.maximum(steps**2 - 12 * variances.min(axis=0), 0)))
 
 
@@ -54,7 +56,7 @@ def floor_for(
     """
     means, variances = columns.means[:, 0], columns.covariances()[:, 0]
     if robust is None or resolution is None:
-        gaps = Gaps.of(sample.locations)
+        gaps = Spacing.of(sample.locations)
         robust = gaps.robust_variance if robust is None else robust
         resolution = beyond_errors(gaps.step, sample) if resolution is None else resolution
     floor = Floor.of_columns(means, variances, ridge, robust)

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.sweeps import Outputs
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.search.objective import SampleObjective
 from streamgmm.search.peaks import peak_gain
 
@@ -31,26 +31,26 @@ class Assessment:
     log_likelihood: float
     entropy: float  # -log η of the likeliest component, as in ICL
     penalty: float  # for components on too few rows
-    cell_loss: float  # by which the search's objective is below the log-likelihood
+    bin_loss: float  # by which the search's objective is below the log-likelihood
     peak_gain: float  # of the objective, from giving peaked clusters several components
     lone_shares: Array  # of the rows whose repeats, if they have any, chance cannot explain
 
     @classmethod
     def of(cls, mixture: Gaussians, objective: SampleObjective) -> Assessment:
-        totals, over_cells = objective.rows.totals(mixture), objective.unfinished(mixture)
+        totals, over_bins = objective.rows.totals(mixture), objective.unfinished(mixture)
         return cls(
             mixture,
             totals.mean_log_likelihood,
             totals.mean_entropy,
-            objective.penalty(over_cells.mixture),
-            totals.mean_log_likelihood - over_cells.score,
-            peak_gain(over_cells.mixture, objective),
+            objective.penalty(over_bins.mixture),
+            totals.mean_log_likelihood - over_bins.score,
+            peak_gain(over_bins.mixture, objective),
             _lone_shares(mixture, objective),
         )
 
     @property
     def objective(self) -> float:
-        return self.log_likelihood - self.cell_loss
+        return self.log_likelihood - self.bin_loss
 
     def value(self, criterion: str, n: float) -> float:
         """Lower is better. "bic" and "icl" are the published ones, unless there is a penalty."""

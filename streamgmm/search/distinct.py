@@ -9,8 +9,8 @@ import numpy as np
 from numba import float64, int64, uint32, uint64
 
 from streamgmm.core.arrays import Array, as_bits
-from streamgmm.core.jit import helper, kernel, reads, writes
-from streamgmm.core.rows import Rows
+from streamgmm.core.compile.jit import helper, kernel, reads, writes
+from streamgmm.core.data.rows import Rows
 from streamgmm.search.sampling import RankedRows
 
 
@@ -32,7 +32,7 @@ class Distinct:
             return cls(None, most)
         firsts, sums = firsts[:count], weights[:count].sum(axis=1)
         places = locations[firsts].astype(float, copy=False)
-        table = RankedRows(places, sums, positions[firsts], sums, rows.exponent, rows.extras)
+        table = RankedRows(places, sums, positions[firsts], sums, rows.exponent, rows.auxiliary)
         return cls(table, most)
 
     def __add__(self, other: Distinct) -> Distinct:

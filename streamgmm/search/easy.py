@@ -13,18 +13,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from numba import float32, float64, int64, types
 
-from streamgmm.core.acceleration import run, solver_state
 from streamgmm.core.arrays import Array
-from streamgmm.core.constraints import OVER_CELLS, WORK, work_for
-from streamgmm.core.correction import CORRECTION, summed
-from streamgmm.core.covariance import CovarianceType
-from streamgmm.core.floor import Floor
-from streamgmm.core.gaussians import unfilled
-from streamgmm.core.jit import helper, kernel, reads, writes
-from streamgmm.core.kernel import SWEEP, sweep
-from streamgmm.core.mstep import MStep, add_log_priors, maximise
-from streamgmm.core.packed import MEAN, WEIGHT, copy, line_of
-from streamgmm.core.quasi_newton import (
+from streamgmm.core.compile.jit import helper, kernel, reads, writes
+from streamgmm.core.compile.simd import address, matrix_at
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep.complete import SWEEP, sweep
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.model.covariance import CovarianceType
+from streamgmm.core.model.gaussians import unfilled
+from streamgmm.core.model.packed import MEAN, WEIGHT, copy, line_of
+from streamgmm.core.mstep.clipping import OVER_BINS, WORK, work_for
+from streamgmm.core.mstep.floor import Floor
+from streamgmm.core.mstep.maximize import MStep, add_log_priors, maximize
+from streamgmm.core.optimize.correction import CORRECTION, summed
+from streamgmm.core.optimize.lbfgs import (
     BEST,
     MOST_STEPS,
     OBJECTIVE,
@@ -33,9 +35,7 @@ from streamgmm.core.quasi_newton import (
     TOLERANCE,
     TRIAL,
 )
-from streamgmm.core.rows import Rows
-from streamgmm.core.simd import address, matrix_at
-from streamgmm.core.sweeps import Outputs
+from streamgmm.core.optimize.solver import run, solver_state
 from streamgmm.search import objective
 from streamgmm.search.agreement import (
     ROWS_FOR_EACH_PARAMETER,
@@ -69,7 +69,7 @@ class EasyFits(NamedTuple):
 def easy_fits(
     tables: Tables,
     k: int,
-    kind: CovarianceType,
+    family: CovarianceType,
     ridge: float | None,
     resolution: Array | None,
     rng: np.random.Generator,
@@ -80,20 +80,22 @@ def easy_fits(
     steps = gaps.step if resolution is None else np.tile(resolution, count)
     # The floor treats each column on its own, so one serves all sets.
     floor = Floor.of_columns(tables.means.ravel(), variances, ridge, gaps.robust_variance)
-    m_steps = [MStep(kind, floor.with_resolution(steps, variances), over) for over in (True, False)]
+    m_steps = [
+        MStep(family, floor.with_resolution(steps, variances), over) for over in (True, False)
+    ]
     limits = np.array([each.limits for each in m_steps]).reshape(2, -1, count, d)
     sds = np.sqrt(np.where(floor.constant, 1, variances)).reshape(count, d)
     units = np.stack([sds, np.maximum(tables.ranges, sds), np.ones_like(sds)], axis=1)
     seed = int(rng.integers(2**62))
     draws = np.array([draws_for(k, np.random.default_rng([seed, i])) for i in range(_N_STARTS)])
     lengths = np.where(floor.constant.reshape(count, d).any(axis=1), 0, tables.lengths)
-    one = unfilled(k, d, kind.diagonal)
+    one = unfilled(k, d, family.diagonal)
     found = EasyFits(np.zeros((count, *one.shape)), np.full(count, np.nan), steps.reshape(count, d))
     swept = Rows(tables.rows[0]).for_kernel(one, d, Outputs(moments=True))
     _fit_each(
         tables.rows, tables.weights, lengths, tables.means, units, draws,
         limits.transpose(2, 0, 1, 3).copy(), m_steps[1].flags,
-        ROWS_FOR_EACH_PARAMETER * kind.n_parameters(k, d), rows_needed(d, kind), tol,
+        ROWS_FOR_EACH_PARAMETER * family.n_parameters(k, d), rows_needed(d, family), tol,
         (swept[1], swept[3], swept[4:], (*solver_state(one, d), summed(())), work_for(one, d)),
         np.empty((4, n + TILE)), np.empty((2, n * max(k, d))), np.zeros(k, np.int64),
         np.empty((k, d)), np.zeros((2, *one.shape)), found.packed, found.log_likelihood,
@@ -215,7 +217,7 @@ def _fit_each(
     clusters = lines, seeds, means
     for g in range(len(rows)):
         n = lengths[g]
-        x, w, searching, over_cells = rows[g][:n], weights[g][:n], limits[g][0], flags | OVER_CELLS
+        x, w, searching, over_bins = rows[g][:n], weights[g][:n], limits[g][0], flags | OVER_BINS
         total = squares = 0.0
         for t in range(n):
             total, squares = total + w[t], squares + w[t] * w[t]
@@ -228,7 +230,7 @@ def _fit_each(
             _k_means(
                 x, w, centres[g], units[g, start], draws[start], _LLOYD_STEPS[start], flat, clusters
             )
-            score = _short_run(x, w, total, eta, room, searching, over_cells)
+            score = _short_run(x, w, total, eta, room, searching, over_bins)
             is_easy &= math.isfinite(score) and _lightest(mixtures[BEST]) >= least_weight
             if score > chosen + MARGIN:
                 chosen = score
@@ -248,13 +250,13 @@ def _fit_each(
         if not (is_gaussian or (k == 2 and d == 1 and _misfit(x, w, total, held[1]) < _CLOSE)):
             continue
         copy(address(held[0]), address(mixtures[TRIAL]), size)
-        score = _solve(x, w, total, room, searching, over_cells, _LOOSE, MOST_RUN_STEPS)
+        score = _solve(x, w, total, room, searching, over_bins, _LOOSE, MOST_RUN_STEPS)
         copy(address(mixtures[BEST]), address(held[0]), size)
         for number in range(0 if is_gaussian else _N_CUTS):
             _cut(x, centres[g, 0], units[g, 0, 0], number, eta)
-            is_easy &= _short_run(x, w, total, eta, room, searching, over_cells) < score + MARGIN
+            is_easy &= _short_run(x, w, total, eta, room, searching, over_bins) < score + MARGIN
         sweep(held[0], x, singles, w, none, *rest)
-        if is_easy and maximise(
+        if is_easy and maximize(
             mass, sums, scatter, held[0], limits[g][1], flags, work, mixtures[TRIAL]
         ):
             score = _solve(x, w, total, room, limits[g][1], flags, tol, MOST_FINAL_STEPS)

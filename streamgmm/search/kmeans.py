@@ -9,9 +9,9 @@ import numpy as np
 from numba import float64, int64
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.jit import Pointer, helper, kernel, reads, writes
-from streamgmm.core.packed import line_of
-from streamgmm.core.simd import STRIP, address, advance, fill_strip, fma, load_strip, total
+from streamgmm.core.compile.jit import Pointer, helper, kernel, reads, writes
+from streamgmm.core.compile.simd import STRIP, address, advance, fill_strip, fma, load_strip, total
+from streamgmm.core.model.packed import line_of
 
 TILE = 256
 # Rows on a lattice are often as near to one centre as to another. The first then wins, and not

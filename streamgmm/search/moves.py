@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array, coarsened
-from streamgmm.core.gaussians import Gaussians, pool
-from streamgmm.core.packed import LEAST_WEIGHT
-from streamgmm.core.sweeps import Outputs
-from streamgmm.core.threads import side_by_side
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.executor import parallel_map
+from streamgmm.core.model.gaussians import Gaussians, pool
+from streamgmm.core.model.packed import LEAST_WEIGHT
 from streamgmm.search import starts
 from streamgmm.search.objective import SampleObjective
 from streamgmm.search.sampling import thinned
@@ -77,7 +77,7 @@ class Neighbourhood:
 
     def split_each(self, groups: list[list[int]]) -> Iterator[Split | None]:
         n_rows = min(len(self.objective.rows) / len(self.mixture), _MOST_SPLIT_ROWS)
-        return side_by_side(self._split, groups, _SPLIT_STEPS * n_rows * self.objective.row_cost(2))
+        return parallel_map(self._split, groups, _SPLIT_STEPS * n_rows * self.objective.row_cost(2))
 
     def _split(self, components: list[int]) -> Split | None:
         """The best fit of two components to the rows of these."""
@@ -110,21 +110,23 @@ class Neighbourhood:
     ) -> Iterator[Array]:
         """Ways to part the rows in two, each aimed at one thing a single Gaussian may be hiding."""
         weights, offsets = local.rows.alpha, local.apparent.filled(whole.means[0]) - whole.means[0]
-        white = offsets * whole.factors[0] if whole.kind.diagonal else offsets @ whole.factors[0].T
+        white = (
+            offsets * whole.factors[0] if whole.family.diagonal else offsets @ whole.factors[0].T
+        )
         radii = (white**2).sum(axis=1)
         d, edge = white.shape[1], 1e-6  # off zero, where symmetric data has a row
         plain = offsets / self.objective.units
         longest = _principal_axis(plain, weights, rng)
         yield plain @ longest > edge * np.abs(plain).max()  # side by side
         if d > 1:  # side by side along a short axis: the direction of least kurtosis
-            yield white @ _flattest_axis(white, weights, radii, whole.kind.diagonal) > edge
+            yield white @ _flattest_axis(white, weights, radii, whole.family.diagonal) > edge
         # Tilted, so that of rows equally far the first wins, and not whichever rounding favours.
         farthest = white[(radii * (1 + 1e-9 * np.linspace(1, 0, len(radii)))).argmax()]
         yield white @ farthest > 0.5001 * (farthest @ farthest)  # a small group far out
-        if whole.kind.tied:
+        if whole.family.tied:
             return
         yield radii > d + edge  # a core within a halo
-        if d > 1 and not whole.kind.spherical:  # two that cross
+        if d > 1 and not whole.family.spherical:  # two that cross
             a, b = np.linalg.qr(rng.standard_normal((d, 2)))[0].T
             yield np.abs(white @ a) > np.abs(white @ b) + edge
 
@@ -146,7 +148,7 @@ class Neighbourhood:
             *enumerate(np.maximum(distances, distances.T).argmin(axis=1)),
         ]
         pairs = sorted({(min(i, int(j)), max(i, int(j))) for i, j in partners})
-        merges = side_by_side(self._merge, pairs, self.objective.sweep_cost(2))
+        merges = parallel_map(self._merge, pairs, self.objective.sweep_cost(2))
         return sorted(merges, key=lambda merge: round(merge.loss, 7))
 
     def _merge(self, pair: tuple[int, int]) -> Merge:
@@ -159,10 +161,10 @@ class Neighbourhood:
         return Merge(float(-rows.alpha @ np.log(ratio) / rows.total), pair)
 
     def _merged(self, mixture: Gaussians, pair: tuple[int, int]) -> Gaussians:
-        both, kind = list(pair), mixture.kind.untied
+        both, family = list(pair), mixture.family.untied
         weights = np.maximum(mixture.weights[both], LEAST_WEIGHT)
         mean, covariance = pool(weights, mixture.means[both], mixture.covariances[both])
-        return self.objective.m_step.bound.build(kind, np.ones(1), mean[None], covariance[None])
+        return self.objective.m_step.bound.build(family, np.ones(1), mean[None], covariance[None])
 
     def after(self, merge: Merge | None, *splits: tuple[list[int], Split]) -> Gaussians:
         """The mixture with a pair merged, and other components replaced by splits."""
@@ -177,7 +179,7 @@ class Neighbourhood:
             [mixture.covariances[kept], *(new.covariances for _, new in swaps)]
         )
         return self._placed(
-            self.objective.m_step.bound.build(mixture.kind, weights, means, covariances)
+            self.objective.m_step.bound.build(mixture.family, weights, means, covariances)
         )
 
 

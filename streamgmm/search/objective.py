@@ -10,18 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from streamgmm.core.acceleration import AcceleratedEM
 from streamgmm.core.arrays import Array
-from streamgmm.core.blocks import Blocks
-from streamgmm.core.covariance import CovarianceType
-from streamgmm.core.floor import Floor
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.mstep import MStep
-from streamgmm.core.packed import LEAST_WEIGHT
-from streamgmm.core.restraints import FREE, Restraints
-from streamgmm.core.rows import Rows
-from streamgmm.core.threads import side_by_side
-from streamgmm.search import anchors
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep.blocks import Blocks
+from streamgmm.core.executor import parallel_map
+from streamgmm.core.model.covariance import CovarianceType
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.packed import LEAST_WEIGHT
+from streamgmm.core.mstep.constraints import FREE, Constraints
+from streamgmm.core.mstep.floor import Floor
+from streamgmm.core.mstep.maximize import MStep
+from streamgmm.core.optimize.solver import AcceleratedEM
+from streamgmm.search import pinning
 from streamgmm.search.shrinking import shrunk
 from streamgmm.search.support import Support
 
@@ -54,49 +54,49 @@ class SampleObjective:
     """
 
     rows: Rows
-    kind: CovarianceType
+    family: CovarianceType
     floor: Floor
     partial: bool = False
     portion: float = 1.0  # of all weight, that the rows hold
-    restraints: Restraints = FREE
+    constraints: Constraints = FREE
 
     def on(self, rows: Rows, thinned: bool, fraction: float = 1.0) -> SampleObjective:
         """The same on other rows, which stand for this ``fraction`` of the weight."""
         partial = self.partial or thinned
         other = replace(self, rows=rows, partial=partial, portion=self.portion * fraction)
-        if not (strength := self.restraints.strength):
+        if not (strength := self.constraints.strength):
             return other
-        return replace(other, restraints=replace(self.restraints, strength=strength / fraction))
+        return replace(other, constraints=replace(self.constraints, strength=strength / fraction))
 
     @property
-    def is_anchored(self) -> bool:
+    def has_pinned_components(self) -> bool:
         """Whether components have an index that matters."""
-        return bool(self.restraints.fixed or self.rows.extras.has_labels)
+        return bool(self.constraints.fixed or self.rows.auxiliary.has_labels)
 
     @property
     def free(self) -> SampleObjective:
         """For proposing moves: with nothing fixed, no labels and no background."""
-        return self._free if self.is_anchored or self.restraints.background else self
+        return self._free if self.has_pinned_components or self.constraints.background else self
 
     @cached_property
     def _free(self) -> SampleObjective:
-        restraints = replace(self.restraints, fixed=None, background=None)
-        return replace(self, rows=self.rows.unlabelled, restraints=restraints)
+        constraints = replace(self.constraints, fixed=None, background=None)
+        return replace(self, rows=self.rows.unlabelled, constraints=constraints)
 
     def placed(self, proposal: Gaussians) -> Gaussians:
         """A start, from a proposal whose components are in any order."""
-        if self.is_anchored:
-            proposal = anchors.arranged(proposal, self.rows, self.restraints.fixed)
+        if self.has_pinned_components:
+            proposal = pinning.arranged(proposal, self.rows, self.constraints.fixed)
         return self.m_step.imposed(proposal)
 
     @cached_property
     def m_step(self) -> MStep:
-        return MStep(self.kind, self.floor, True, self.restraints)
+        return MStep(self.family, self.floor, True, self.constraints)
 
     @cached_property
     def final_step(self) -> MStep:
         """The paper's M-step, with which every fit is finished."""
-        return MStep(self.kind, self.floor, False, self.restraints)
+        return MStep(self.family, self.floor, False, self.constraints)
 
     @cached_property
     def apparent(self) -> Rows:
@@ -114,7 +114,7 @@ class SampleObjective:
         """The scale of each column; one for all if the components are spherical."""
         variances = self._column_average((self.apparent.locations - self.centre) ** 2)
         variances = np.where(self.floor.constant, 0, variances)
-        if self.kind.spherical:
+        if self.family.spherical:
             variances = np.full(len(variances), variances.mean())
         return np.sqrt(np.where(variances > 0, variances, self.floor.scale))
 
@@ -131,7 +131,7 @@ class SampleObjective:
     @cached_property
     def single_score(self) -> float:
         """That of the best single Gaussian."""
-        start, free = Gaussians.unit(self.kind, self.centre[None]), self.free
+        start, free = Gaussians.unit(self.family, self.centre[None]), self.free
         start = free.m_step.build(start.weights, start.means, start.covariances * self.units**2)
         return free.run_em(start, _SINGLE_STEPS).score
 
@@ -148,13 +148,13 @@ class SampleObjective:
 
     def row_cost(self, n_components: int) -> float:
         d = self.rows.locations.shape[1]
-        products = 30 + (2 * d if self.kind.diagonal else d * (d + 3) // 2)
+        products = 30 + (2 * d if self.family.diagonal else d * (d + 3) // 2)
         gaps = 1 if self.rows.is_exact else _GAP_PENALTY
         return n_components * gaps * products * _SECONDS_PER_PRODUCT
 
     def steps_within(self, seconds: float, n_components: int, least: int, most: int) -> int:
-        factorizing = 0 if self.kind.diagonal else 10 * self.rows.locations.shape[1] ** 3
-        factorizing *= _AXES_PENALTY if self.kind.curved else 1
+        factorizing = 0 if self.family.diagonal else 10 * self.rows.locations.shape[1] ** 3
+        factorizing *= _AXES_PENALTY if self.family.curved else 1
         overhead = _STEP_OVERHEAD + n_components * factorizing * _SECONDS_PER_PRODUCT
         return min(max(int(seconds / (overhead + self.sweep_cost(n_components))), least), most)
 
@@ -184,7 +184,7 @@ class SampleObjective:
     ) -> Iterator[Fit]:
         """``run_em`` from several starts of ``k`` components, side by side."""
         seconds = steps * self.sweep_cost(k)
-        return side_by_side(lambda start: self.run_em(start, steps), starts, seconds, may_stop)
+        return parallel_map(lambda start: self.run_em(start, steps), starts, seconds, may_stop)
 
     def finished(self, mixture: Gaussians, steps: int = 0) -> Gaussians:
         """From an optimum of the objective towards the paper's: its M-step, and more ``steps``."""

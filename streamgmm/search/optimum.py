@@ -8,10 +8,10 @@ from itertools import chain, islice
 
 import numpy as np
 
-from streamgmm.core.acceleration import AcceleratedEM
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.threads import side_by_side
-from streamgmm.search import anchors, starts
+from streamgmm.core.executor import parallel_map
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.optimize.solver import AcceleratedEM
+from streamgmm.search import pinning, starts
 from streamgmm.search.agreement import have_agreed
 from streamgmm.search.moves import Neighbourhood
 from streamgmm.search.objective import MARGIN, Fit, SampleObjective
@@ -101,7 +101,7 @@ class Search:
             start = starts.draw(objective, k, methods[number % len(methods)], rng)
             return start, objective.run_em(start, SHORT_STEPS)
 
-        return side_by_side(run, range(count), SHORT_STEPS * objective.sweep_cost(k), may_stop=True)
+        return parallel_map(run, range(count), SHORT_STEPS * objective.sweep_cost(k), may_stop=True)
 
     def _seed(self) -> int:
         """For work that has randomness of its own, as it may be done in any order or in vain."""
@@ -154,7 +154,10 @@ class Search:
         yield fit
         k = len(fit.mixture)
         effort = _REPAIR_EFFORT * self._effort / _TRIAL_STEPS
-        if len(self.objective.rows) < k * rows_needed(fit.mixture.n_features, fit.mixture.kind) / 2:
+        if (
+            len(self.objective.rows)
+            < k * rows_needed(fit.mixture.n_features, fit.mixture.family) / 2
+        ):
             allowance = self.objective.steps_within(effort / k, k, 0, 20 + 2 * k)  # all singular
         else:
             allowance = self.objective.steps_within(effort, k, 4, 20 + 2 * k)
@@ -166,7 +169,7 @@ class Search:
             wider = self._wider_moves(around) if patience is None else ()
             trials = chain(
                 objective.run_each(swaps, k, _TRIAL_STEPS, may_stop=True),
-                side_by_side(self._merged_back, wider, _TRIAL_STEPS * objective.sweep_cost(k)),
+                parallel_map(self._merged_back, wider, _TRIAL_STEPS * objective.sweep_cost(k)),
             )
             for trial in trials:
                 allowance -= 1
@@ -250,6 +253,6 @@ def in_standard_order(mixture: Gaussians, objective: SampleObjective) -> Gaussia
     """Components by their means, first feature first, so that labels do not depend on the seed."""
     keys = np.round((mixture.means - objective.centre) / objective.units, 6)
     order = np.lexsort(keys.T[::-1])
-    if objective.is_anchored:
-        return anchors.in_order(mixture, order, objective.rows, objective.restraints.fixed)
+    if objective.has_pinned_components:
+        return pinning.in_order(mixture, order, objective.rows, objective.constraints.fixed)
     return mixture.take(order)

@@ -12,8 +12,8 @@ from dataclasses import replace
 import numpy as np
 
 from streamgmm.core.arrays import Array, variances_of
-from streamgmm.core.covariance import DIAG, FULL
-from streamgmm.core.gaussians import Gaussians, pool
+from streamgmm.core.model.covariance import DIAG, FULL
+from streamgmm.core.model.gaussians import Gaussians, pool
 from streamgmm.search.objective import SampleObjective
 
 # What makes several components one peak: each mean within so many sds of another's and of
@@ -47,7 +47,7 @@ def peak_gain(mixture: Gaussians, objective: SampleObjective) -> float:
             mixture.weights[group], means[group], covariances[group]
         )
         bound = objective.m_step.bound  # a merged peak may be outside of a family
-        merged = bound.build(mixture.kind, mixture.weights, means, covariances)
+        merged = bound.build(mixture.family, mixture.weights, means, covariances)
         merged = replace(merged, background=mixture.background) if mixture.background else merged
         if (lower := score(merged)) > current - minor:
             mixture, current = merged, lower
@@ -62,12 +62,12 @@ def _is_one_peak(mixture: Gaussians, group: list[int]) -> bool:
     weights, means = mixture.weights[group], mixture.means[group]
     covariances, d = mixture.covariances[group], mixture.n_features
     mean, pooled = pool(weights, means, covariances)
-    kind = DIAG if mixture.kind.diagonal else FULL
+    family = DIAG if mixture.family.diagonal else FULL
     try:
-        (factor,) = Gaussians(kind, np.ones(1), mean[None], pooled[None]).factors
+        (factor,) = Gaussians(family, np.ones(1), mean[None], pooled[None]).factors
     except np.linalg.LinAlgError:
         return False
-    if kind.diagonal:
+    if family.diagonal:
         offsets, white = (means - mean) * factor, covariances * factor**2
         mixed = (offsets**2 * white).sum(axis=1)
     else:

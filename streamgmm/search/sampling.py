@@ -10,10 +10,10 @@ import numpy as np
 from numba import float64, int64, uint64
 
 from streamgmm.core.arrays import Array, in_user_units, rows_at
-from streamgmm.core.extras import NO_EXTRAS, Extras
-from streamgmm.core.jit import helper, kernel, reads, writes
-from streamgmm.core.parts import by_label
-from streamgmm.core.rows import Rows
+from streamgmm.core.compile.jit import helper, kernel, reads, writes
+from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep.subsets import by_label
 
 _OF_EACH_LABEL = 64  # rows that a sample keeps, however rare labels are
 
@@ -30,29 +30,29 @@ class RankedRows:
     positions: Array
     ranks: Array
     exponent: int
-    extras: Extras = NO_EXTRAS
+    auxiliary: Auxiliary = NO_AUXILIARY
 
     @classmethod
     def of(cls, rows: Rows, positions: Array, ranks: Array, index: Array) -> RankedRows:
         table = rows_at(rows.table, index).astype(float, copy=False)
         chosen = rows.alpha[index], positions[index], ranks[index]
-        return cls(table, *chosen, rows.exponent, rows.extras)
+        return cls(table, *chosen, rows.exponent, rows.auxiliary)
 
     def __len__(self) -> int:
         return len(self.weights)
 
     @property
     def locations(self) -> Array:
-        return self.extras.locations(self.table)
+        return self.auxiliary.locations(self.table)
 
     @property
     def rows(self) -> Rows:
         has_gaps = bool(np.isnan(self.table).any())
-        return Rows(self.table, self.weights, self.exponent, has_gaps, self.extras)
+        return Rows(self.table, self.weights, self.exponent, has_gaps, self.auxiliary)
 
     def take(self, index: Array) -> RankedRows:
         chosen = self.weights[index], self.positions[index], self.ranks[index]
-        return RankedRows(self.table.take(index, axis=0), *chosen, self.exponent, self.extras)
+        return RankedRows(self.table.take(index, axis=0), *chosen, self.exponent, self.auxiliary)
 
     def without(self, other: RankedRows) -> RankedRows:
         """Those at positions that the ``other`` lacks."""
@@ -71,14 +71,14 @@ class RankedRows:
         if not len(other) or not len(self):
             return self if len(self) else other
         exponent = max(self.exponent, other.exponent)
-        extras = self.extras.common_with(other.extras, self.locations.shape[1])
+        auxiliary = self.auxiliary.common_with(other.auxiliary, self.locations.shape[1])
         both = [each.scaled(2.0 ** (each.exponent - exponent)) for each in (self, other)]
-        table = np.concatenate([each.extras.converted(each.table, extras) for each in both])
+        table = np.concatenate([each.auxiliary.converted(each.table, auxiliary) for each in both])
         weights, positions, ranks = (
             np.concatenate([getattr(each, name) for each in both])
             for name in ("weights", "positions", "ranks")
         )
-        return RankedRows(table, weights, positions, ranks, exponent, extras)
+        return RankedRows(table, weights, positions, ranks, exponent, auxiliary)
 
 
 def highest(ranks: Array, count: int) -> Array:
@@ -196,7 +196,7 @@ def merged(rows: Rows, marks: Array | None = None) -> tuple[Rows, Array]:
     if marks is not None:
         marked = np.logical_or.reduceat(marks[order], starts)
     distinct = table[order[starts]] + 0.0  # which makes -0.0 into 0.0
-    return Rows(distinct, totals / totals.max(), 0, bool(gaps.any()), rows.extras), marked
+    return Rows(distinct, totals / totals.max(), 0, bool(gaps.any()), rows.auxiliary), marked
 
 
 def thinned(rows: Rows, size: int, keep: Array | None = None) -> Rows:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.rows import Rows
+from streamgmm.core.data.rows import Rows
 
 _ROUNDS = 10  # each can discount another decade or so of errors
 
@@ -16,7 +16,7 @@ def shrunk(rows: Rows) -> Array:
     That centre and spread are those of the values that are good enough to show them.
     """
     is_seen = ~np.isnan(rows.locations)
-    values, noise = np.where(is_seen, rows.locations, 0), rows.extras.variances(rows.table)
+    values, noise = np.where(is_seen, rows.locations, 0), rows.auxiliary.variances(rows.table)
     trust, tiny = is_seen.astype(float), np.finfo(float).tiny
     for _ in range(_ROUNDS):
         weights = rows.alpha[:, None] * trust**2

@@ -6,8 +6,8 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.sweeps import Outputs
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.search import starts
 from streamgmm.search.criteria import CRITERIA, Assessment, bic, choose
 from streamgmm.search.objective import Fit

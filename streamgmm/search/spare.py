@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from streamgmm.core.arrays import matrices_of, outer
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.search.moves import Neighbourhood
 from streamgmm.search.objective import SampleObjective
 
@@ -14,9 +14,9 @@ _APART = 0.5  # sds from the middle to each half
 
 def with_spare_moved(mixture: Gaussians, objective: SampleObjective) -> Gaussians | None:
     """If the sample does as well with one component fewer, that one halves the bulkiest."""
-    if mixture.kind.tied or mixture.kind.spherical:  # their shapes show no direction
+    if mixture.family.tied or mixture.family.spherical:  # their shapes show no direction
         return None
-    if objective.is_anchored:
+    if objective.has_pinned_components:
         return None
     around = Neighbourhood(objective, mixture, 0)
     noise = mixture.n_parameters / len(mixture) / objective.rows.effective_size
@@ -31,5 +31,5 @@ def with_spare_moved(mixture: Gaussians, objective: SampleObjective) -> Gaussian
     weights, means, covariances = rest.weights[both], rest.means[both], rest.covariances[both]
     weights[[k, -1]] /= 2
     means[[k, -1]] += [offset, -offset]
-    covariances[[k, -1]] -= outer(offset, mixture.kind.diagonal)
+    covariances[[k, -1]] -= outer(offset, mixture.family.diagonal)
     return objective.final_step.build(weights, means, covariances)

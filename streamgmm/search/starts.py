@@ -10,14 +10,14 @@ import numpy as np
 from numba import float64, int64
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.constraints import LIMITS, WORK, work_for
-from streamgmm.core.gaussians import Gaussians, unfilled
-from streamgmm.core.jit import kernel, writes
-from streamgmm.core.kernel import SWEEP, sweep
-from streamgmm.core.mstep import maximise
-from streamgmm.core.packed import MEAN, PACKED_OUT, WEIGHT, line_of
-from streamgmm.core.simd import address
-from streamgmm.core.sweeps import Outputs
+from streamgmm.core.compile.jit import kernel, writes
+from streamgmm.core.compile.simd import address
+from streamgmm.core.estep.complete import SWEEP, sweep
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.model.gaussians import Gaussians, unfilled
+from streamgmm.core.model.packed import MEAN, PACKED_OUT, WEIGHT, line_of
+from streamgmm.core.mstep.clipping import LIMITS, WORK, work_for
+from streamgmm.core.mstep.maximize import maximize
 from streamgmm.search import kmeans
 from streamgmm.search.objective import SampleObjective
 
@@ -54,7 +54,7 @@ class Start:
             labels = kmeans.nearest(objective.standardized, centres)
             base = from_labels(objective.free, labels, len(centres))
         start = Gaussians(
-            base.kind,
+            base.family,
             base.weights if self.weights is None else self.weights,
             base.means if self.means is None else self.means,
             base.covariances if self.covariances is None else self.covariances,
@@ -98,10 +98,10 @@ def from_responsibilities(objective: SampleObjective, eta: Array) -> Gaussians:
     A component with none takes all of the rows, faintly.
     """
     rows, m_step, d = objective.filled, objective.free.m_step, objective.rows.locations.shape[1]
-    eta, packed = eta.astype(float, order="C"), unfilled(len(eta), d, objective.kind.diagonal)
+    eta, packed = eta.astype(float, order="C"), unfilled(len(eta), d, objective.family.diagonal)
     swept = rows.for_kernel(packed, d, Outputs(moments=True), eta)
     is_valid = start_from(eta, *swept, m_step.limits, m_step.flags, work_for(packed, d), packed)
-    return objective.placed(Gaussians.of_packed(objective.kind, packed, d, is_valid))
+    return objective.placed(Gaussians.of_packed(objective.family, packed, d, is_valid))
 
 
 @kernel(writes(float64, 2), *SWEEP, LIMITS, int64, WORK, PACKED_OUT)
@@ -134,4 +134,4 @@ def start_from(
         for m in range(len(mass)):
             own = address(scatter)[m * size + at]
             address(scatter)[m * size + at] += _SHRINKAGE * (mass[m] / total * pooled - own)
-    return maximise(mass, means, scatter, out, limits, flags, work, out)  # type: ignore[no-any-return]
+    return maximize(mass, means, scatter, out, limits, flags, work, out)  # type: ignore[no-any-return]

@@ -13,16 +13,16 @@ import numpy as np
 from numba import float64, int64
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.constraints import WORK, work_for
-from streamgmm.core.covariance import TIED, CovarianceType
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.jit import Pointer, helper, kernel, reads, writes
-from streamgmm.core.lapack import NO, UPPER, dsyevd
-from streamgmm.core.mstep import MStep
-from streamgmm.core.packed import LEAST_WEIGHT, MEAN, PACKED, WEIGHT, line_of, size_of, whiten
-from streamgmm.core.rows import Rows
-from streamgmm.core.simd import address, advance
-from streamgmm.core.sweeps import Outputs
+from streamgmm.core.compile.jit import Pointer, helper, kernel, reads, writes
+from streamgmm.core.compile.lapack import NO, UPPER, dsyevd
+from streamgmm.core.compile.simd import address, advance
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.model.covariance import TIED, CovarianceType
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.packed import LEAST_WEIGHT, MEAN, PACKED, WEIGHT, line_of, size_of, whiten
+from streamgmm.core.mstep.clipping import WORK, work_for
+from streamgmm.core.mstep.maximize import MStep
 
 # One location is a point mass, and needs no shape, from this fraction of all weight. The more
 # unequal the other weights are, the less a heavy row means, and the nearer to the second it takes.
@@ -30,14 +30,14 @@ _POINT_MASS = 0.1, 1 / 3
 _STANDS_OUT = 1.5  # times the lightest row: among equal rows, none is a point mass
 
 
-def rows_needed(n_features: int, kind: CovarianceType) -> int:
+def rows_needed(n_features: int, family: CovarianceType) -> int:
     """Twice as many as make a covariance invertible."""
-    return 2 * (n_features + 1 if kind.code[2] == "V" or kind == TIED else 2)
+    return 2 * (n_features + 1 if family.code[2] == "V" or family == TIED else 2)
 
 
-def most_components(n: float, n_features: int, kind: CovarianceType) -> int:
+def most_components(n: float, n_features: int, family: CovarianceType) -> int:
     """How many ``n`` observations can be asked to choose among: each needs a few to spare."""
-    return int(n / max(4, n_features + 2 if kind.code[2] == "V" else 0))
+    return int(n / max(4, n_features + 2 if family.code[2] == "V" else 0))
 
 
 class Support:
@@ -60,8 +60,8 @@ class Support:
         If it lacks a fraction of the rows needed, it is credited with no less than that fraction
         of the pooled covariance. It pays what that costs, for the rows it has and those it lacks.
         """
-        needed, penalties = rows_needed(mixture.n_features, mixture.kind), np.zeros(len(mixture))
-        if mixture.kind.tied or len(mixture) == 1:
+        needed, penalties = rows_needed(mixture.n_features, mixture.family), np.zeros(len(mixture))
+        if mixture.family.tied or len(mixture) == 1:
             return penalties
         if mixture.weights.min() < needed * self._heaviest:
             swept = self._rows.sweep(self._m_step.for_e_step(mixture), Outputs(responsibility=True))
@@ -70,7 +70,7 @@ class Support:
             _charge(
                 mixture.packed[: len(mixture)], d, sums, needed, *self._point_mass, work, penalties
             )
-        if fixed := self._m_step.restraints.fixed:
+        if fixed := self._m_step.constraints.fixed:
             penalties[np.flatnonzero(fixed.marks[:, 2])] = 0
         return penalties
 

@@ -9,8 +9,8 @@ import numpy as np
 from numba import float64, int64
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.jit import kernel, reads, writes
-from streamgmm.core.resolution import Gaps
+from streamgmm.core.compile.jit import kernel, reads, writes
+from streamgmm.core.data.resolution import Spacing
 
 
 class Tables(NamedTuple):
@@ -25,7 +25,7 @@ class Tables(NamedTuple):
     means: Array
     variances: Array
     ranges: Array
-    gaps: Gaps
+    gaps: Spacing
 
     @classmethod
     def of(cls, locations: Array, weights: Array) -> Tables:
@@ -44,7 +44,7 @@ class Tables(NamedTuple):
         lines = rows.transpose(0, 2, 1).copy() if d > 1 else rows.reshape(count, 1, n)
         lines[:, 1:].sort()
         means, variances, ranges = columns
-        gaps = Gaps.of_ascending(lines.reshape(-1, n))
+        gaps = Spacing.of_ascending(lines.reshape(-1, n))
         return cls(rows, summed, lengths, means, variances, ranges, gaps)
 
 

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.extras import NO_EXTRAS, Extras, faults_of
+from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary, problems_of
 from streamgmm.core.limits import MAX_MAGNITUDE
-from streamgmm.inputs.keys import Keys
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.columns.keys import Keys
+from streamgmm.inputs.columns.selection import Selection
+from streamgmm.inputs.columns.times import IS_NO_TIME, seconds
 from streamgmm.inputs.source import Block
-from streamgmm.inputs.times import IS_NO_TIME, seconds
 
 POLL_SECONDS = 0.1  # the longest that a poll waits for data
 
@@ -122,22 +122,22 @@ class StreamSource(ABC):
         keys = Keys.of(texts[:n_keys], is_text=True) if n_keys else None
         return batch._replace(keys=keys, times=seconds(texts[-1]) if texts[n_keys:] else None)
 
-    def extras_of(self, batch: Batch) -> Extras:
+    def auxiliary_of(self, batch: Batch) -> Auxiliary:
         if not self.selection.error_columns:
-            return NO_EXTRAS
+            return NO_AUXILIARY
         d = len(self.features or self.selection.expected_names or ())
-        return Extras.of(d, batch.locations.shape[1] - d, has_labels=False)
+        return Auxiliary.of(d, batch.locations.shape[1] - d, has_labels=False)
 
-    def usable(self, batch: Batch, gaps_allowed: bool, empty_allowed: bool) -> Batch:
+    def usable(self, batch: Batch, allows_missing: bool, empty_allowed: bool) -> Batch:
         """The batch without the rows that the model would refuse."""
         locations, weights = batch[:2]
         if codes := self.selection.numeric_codes:
             locations, weights = Block(locations, weights).masked(codes)[:2]
-        extras = self.extras_of(batch)
-        features = extras.locations(locations)
-        found = faults_of(locations, extras, gaps_allowed)
+        auxiliary = self.auxiliary_of(batch)
+        features = auxiliary.locations(locations)
+        found = problems_of(locations, auxiliary, allows_missing)
         faults: dict[str, Any] = {f"it {each.problem}": each.rows for each in found}
-        if not gaps_allowed:
+        if not allows_missing:
             faults[_MISSING] = np.isnan(features).any(axis=1)
         elif not empty_allowed:
             faults[_ALL_MISSING] = np.isnan(features).all(axis=1)

@@ -8,7 +8,8 @@ import re
 from typing import Any, NamedTuple
 from urllib.parse import unquote, urlsplit
 
-from streamgmm.inputs import remote
+from streamgmm.core.exceptions import InputError
+from streamgmm.io import remote
 
 MQTT_ENVIRONMENT, KAFKA_ENVIRONMENT = "STREAMGMM_MQTT_", "STREAMGMM_KAFKA_"
 
@@ -29,9 +30,9 @@ class MqttAddress(NamedTuple):
         )
         address, levels = urlsplit(f"//{authority}"), unquote(topic).split("/")
         if not address.hostname or not topic:
-            raise ValueError(f"Give a broker and a topic, as in {scheme}://host/sensors/#.")
+            raise InputError(f"Give a broker and a topic, as in {scheme}://host/sensors/#.")
         if any(len(each) > 1 and set(each) & set("#+") for each in levels) or "#" in levels[:-1]:
-            raise ValueError(
+            raise InputError(
                 f"The topic {topic!r} is not valid: + stands for a whole level, and # for the last."
             )
         port = address.port or (8883 if scheme == "mqtts" else 1883)
@@ -63,7 +64,7 @@ class KafkaAddress(NamedTuple):
     def of(cls, url: str) -> KafkaAddress:
         _, broker, topic = _parts(url, f"{KAFKA_ENVIRONMENT}SASL_USERNAME and _SASL_PASSWORD")
         if not (broker and re.fullmatch(r"[\w.-]+", topic, re.A)):
-            raise ValueError("Give a broker and one topic, as in kafka://host:9092/sensors.")
+            raise InputError("Give a broker and one topic, as in kafka://host:9092/sensors.")
         return cls(broker, topic)
 
     def client(self, kind: str, settings: dict[str, Any]) -> Any:
@@ -80,7 +81,7 @@ class KafkaAddress(NamedTuple):
             return getattr(kafka, kind)(defaults | given | settings | own)
         except kafka.KafkaException as error:
             problem = error.args[0].str().rstrip(".")
-            raise ValueError(f"{problem}. See the variables {KAFKA_ENVIRONMENT}*.") from None
+            raise InputError(f"{problem}. See the variables {KAFKA_ENVIRONMENT}*.") from None
 
 
 def mqtt_library() -> Any:
@@ -95,5 +96,5 @@ def _parts(url: str, credentials: str) -> tuple[str, str, str]:
     scheme, _, rest = url.partition("://")
     authority, _, topic = rest.partition("/")  # not urlsplit's path: "#" is a wildcard here
     if "@" in authority:
-        raise ValueError(f"Keep credentials out of the URL. Set {credentials} instead.")
+        raise InputError(f"Keep credentials out of the URL. Set {credentials} instead.")
     return scheme, authority, topic

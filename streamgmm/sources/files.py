@@ -10,12 +10,12 @@ import time
 from collections.abc import Sequence
 from typing import IO, Any
 
-from streamgmm.inputs.system import folded
 from streamgmm.inputs.text.dialect import Dialect
 from streamgmm.inputs.text.json_lines import JsonReader
 from streamgmm.inputs.text.lines import KEPT_BYTES, LineBuffer
 from streamgmm.inputs.text.reader import TableReader
 from streamgmm.inputs.text.unpacking import unpacked
+from streamgmm.io.system import folded
 from streamgmm.sources import rotation
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request
 from streamgmm.sources.lines import LineSource

@@ -10,8 +10,9 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import IO
 
-from streamgmm.inputs import system
-from streamgmm.inputs.files import naming, replacing
+from streamgmm.core.exceptions import InputError
+from streamgmm.io import system
+from streamgmm.io.files import naming, replacing
 
 Entry = tuple[int, str, str]  # number, topic, payload
 
@@ -42,11 +43,11 @@ class Journal:
                 for source, number, topic, payload in map(json.loads, lines)
             ]
         except (ValueError, TypeError):
-            raise ValueError(
+            raise InputError(
                 f"{self._path} is damaged. Move it away to go on without its messages."
             ) from None
         if entries and entries[0][0] != self._source:
-            raise ValueError(
+            raise InputError(
                 f"{self._path} holds unsaved messages from {entries[0][0]}. "
                 "Stream from there once more first."
             )

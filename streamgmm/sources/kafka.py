@@ -5,6 +5,7 @@ from __future__ import annotations
 import time
 from typing import Any
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request
 from streamgmm.sources.brokers import KAFKA_ENVIRONMENT, KafkaAddress, kafka_library
 from streamgmm.sources.messages import Message, MessageSource, text_of
@@ -64,7 +65,7 @@ class KafkaSource(MessageSource):
         finally:
             self._looked_at = time.monotonic()
         if (refusal := found.topics[topic].error) and not self._assigned:
-            raise ValueError(f"Cannot read the topic {topic!r} at {broker}: {refusal.str()}.")
+            raise InputError(f"Cannot read the topic {topic!r} at {broker}: {refusal.str()}.")
         if not self._assigned:
             self._resume(found.cluster_id or broker)
         if new := sorted(set(found.topics[topic].partitions) - self._assigned):

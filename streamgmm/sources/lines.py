@@ -7,8 +7,7 @@ from collections.abc import Sequence
 from functools import partial
 from typing import IO, Any
 
-from streamgmm.inputs import system
-from streamgmm.inputs.columns import find_all
+from streamgmm.inputs.columns.roles import find_all
 from streamgmm.inputs.text.decoding import Utf8Stream
 from streamgmm.inputs.text.dialect import Dialect
 from streamgmm.inputs.text.json_lines import MOST_PREAMBLE, JsonReader, is_json
@@ -20,6 +19,7 @@ from streamgmm.inputs.text.reader import (
     head_lines,
     lines_to_skip,
 )
+from streamgmm.io import system
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request, StreamSource
 
 _READ_BYTES = 2**18

@@ -24,7 +24,7 @@ class Learner(Protocol):
     takes_empty_rows: bool  # that have no value at all
 
     @property
-    def gaps_allowed(self) -> bool:
+    def allows_missing(self) -> bool:
         """Whether it can learn from a row with some values missing."""
 
     def refusals(self, batch: Batch) -> dict[str, Array]:
@@ -94,7 +94,7 @@ class Loop:
         self.n_polled = len(batch.ids)
         if batch.ids:
             batch = self._source.usable(
-                batch, self._learner.gaps_allowed, self._learner.takes_empty_rows
+                batch, self._learner.allows_missing, self._learner.takes_empty_rows
             )
         if batch.ids:
             batch = self._source.without(batch, self._learner.refusals(batch))

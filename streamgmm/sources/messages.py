@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.text.json_lines import as_text
 from streamgmm.inputs.text.records import JsonRecords, decoded
 from streamgmm.sources.base import Batch, Request, StreamSource
@@ -72,7 +73,7 @@ class MessageSource(StreamSource):
 def _fields(message: Message) -> dict[str, Any] | ValueError:
     """JSON, or bare numbers with commas, semicolons or blanks between them."""
     if message.payload == _OVERSIZED:
-        return ValueError(f"it is longer than the limit of {_MAX_PAYLOAD:,} bytes")
+        return InputError(f"it is longer than the limit of {_MAX_PAYLOAD:,} bytes")
     text = message.payload.strip()
     if not text.startswith(("{", "[")):
         text = "[" + re.sub(r"\s*[,;]\s*|\s+", ",", text) + "]"

@@ -16,6 +16,7 @@ import threading
 import time
 from typing import Any, NamedTuple
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request
 from streamgmm.sources.brokers import MQTT_ENVIRONMENT, MqttAddress, mqtt_library
 from streamgmm.sources.journal import Journal
@@ -46,7 +47,7 @@ class MqttSource(MessageSource):
         super().__init__(request)
         self._url, self._address = request.address, MqttAddress.of(request.address)
         if not request.state_path:
-            raise ValueError("MQTT needs --state, for the session and the journal.")
+            raise InputError("MQTT needs --state, for the session and the journal.")
         self._home = os.path.realpath(request.state_path)
         saved = next((each for each in request.positions if each["source"] == self._url), {})
         self._client_id = self._session(saved)
@@ -225,7 +226,7 @@ class MqttSource(MessageSource):
 
     def poll(self) -> Batch | None:
         if self._fault:
-            raise ValueError(self._fault)
+            raise InputError(self._fault)
         if not self._answered and time.monotonic() > self._began + _FIRST_CONTACT_SECONDS:
             raise OSError(
                 f"No MQTT 5 broker answers at {self._address.broker}. Does it need mqtts://?"

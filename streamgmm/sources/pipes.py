@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from streamgmm.inputs.keys import Keys
+from streamgmm.inputs.columns.keys import Keys
 from streamgmm.sources.base import Batch, Request
 from streamgmm.sources.journal import Journal
 from streamgmm.sources.lines import LineSource

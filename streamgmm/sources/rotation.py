@@ -7,7 +7,7 @@ import os
 import re
 from typing import IO
 
-from streamgmm.inputs.system import folded
+from streamgmm.io.system import folded
 
 _SAMPLE_BYTES = 1024
 _MOST_SIBLINGS = 200  # the newest, that are looked into

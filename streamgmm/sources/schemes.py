@@ -7,8 +7,10 @@ import os
 from dataclasses import replace
 from typing import NamedTuple
 
-from streamgmm.inputs import paths, remote
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs import paths
 from streamgmm.inputs.dispatch import TEXT, ZARR
+from streamgmm.io import remote
 from streamgmm.sources.base import Request, StreamSource
 
 
@@ -48,7 +50,7 @@ def _stored_source(request: Request) -> tuple[str, Scheme]:
             return path, _FILE
         return path, _PIPE if request.state_path else _LINES
     urls = ", ".join(f"{each}://" for each in SCHEMES)
-    raise ValueError(
+    raise InputError(
         "A stream's source is -, one local CSV or JSON Lines file, a zarr store, "
         f"or a URL that starts with one of {urls}."
     )

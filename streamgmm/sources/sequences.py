@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from streamgmm.core.exceptions import InputError
+
 _MOST_TOPICS = 100_000  # whose numbers are kept; the least recent go first
 _MOST_DIGESTS = 2**14  # more than the messages that can be in the journal and unacknowledged
 
@@ -25,7 +27,7 @@ class Sequences:
     def number_in(self, fields: dict[str, Any]) -> int:
         value = fields.get(self._field)
         if not (type(value) is int or (type(value) is float and value.is_integer())):
-            raise ValueError(f"its sequence field {self._field!r} is not a whole number")
+            raise InputError(f"its sequence field {self._field!r} is not a whole number")
         return int(value)
 
     def repeat(self, topic: str, number: int, payload: str) -> str | None:

@@ -16,15 +16,16 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs import remote
-from streamgmm.inputs.carrying import columns_of
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.keys import Keys
+from streamgmm.inputs.columns.times import seconds
 from streamgmm.inputs.formats import zarr
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.keys import Keys
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.inputs.grids.passthrough import columns_of
 from streamgmm.inputs.source import Region, rows_per_block
-from streamgmm.inputs.times import seconds
 from streamgmm.inputs.zarr.arrays import ZarrArray
 from streamgmm.inputs.zarr.stores import open_node
+from streamgmm.io import remote
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request, StreamSource
 
 # The chunks of one append land in any order. A gap before a later chunk is taken for real
@@ -56,7 +57,7 @@ class ZarrTail(StreamSource):
         node = open_node(self._path, self.selection.storage_options)
         grid = zarr.source(node, self.selection, self._name)
         if len(grid.dims) > 1 or any(each.dims[0] != grid.dims[0] for each in grid.variables):
-            raise ValueError(
+            raise InputError(
                 f"To be streamed, the arrays of {self._name} must have rows "
                 "along their first axis only."
             )
@@ -130,7 +131,7 @@ class ZarrTail(StreamSource):
         time.sleep(POLL_SECONDS)
         grid = self._open()
         if grid.shape[0] < self._next:
-            raise ValueError(
+            raise InputError(
                 f"{self._name} has shrunk to {grid.shape[0]:,} rows, but {self._next:,} were read."
             )
         self._grid = grid

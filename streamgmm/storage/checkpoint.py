@@ -8,8 +8,9 @@ from dataclasses import replace
 from typing import Any
 
 from streamgmm.batch.settings import FitSettings
-from streamgmm.inputs import files
+from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.samples import Samples, is_logarithmic, keys_of, sources_of
+from streamgmm.io import files
 from streamgmm.storage import document, schema
 from streamgmm.storage.codec import DICT, INT, Codec
 from streamgmm.storage.document import decoded
@@ -46,8 +47,8 @@ class Checkpoint:
                 raise self.refusal("; ".join(differences))
             self.settings = replace(settings, seed=seed)
 
-    def refusal(self, difference: str) -> ValueError:
-        return ValueError(
+    def refusal(self, difference: str) -> InputError:
+        return InputError(
             f"The checkpoint {self.path} is of other data or other settings: {difference}. "
             "Delete it, or give another path, to start afresh."
         )
@@ -77,7 +78,7 @@ def _identity(settings: FitSettings, samples: Samples, random_state: int | None)
     start = document.as_json(schema.START.encode(settings.start)).encode()
     return {
         "n_components": n_components,
-        "covariance_type": ", ".join(kind.name for kind in settings.kinds),
+        "covariance_type": ", ".join(kind.name for kind in settings.families),
         "criterion": settings.criterion,
         "resolution": "auto" if settings.resolution is None else settings.resolution.tolist(),
         "algorithm": settings.algorithm,
@@ -90,8 +91,8 @@ def _identity(settings: FitSettings, samples: Samples, random_state: int | None)
         "prior": settings.prior or None,
         "background": settings.background or None,
         "fixed": settings.fixed and settings.fixed.marks.tolist(),
-        "the number of errors": settings.extras.n_errors or None,
-        "labels": settings.extras.has_labels or None,
+        "the number of errors": settings.auxiliary.n_errors or None,
+        "labels": settings.auxiliary.has_labels or None,
         "missing": settings.missing,
         "n_effective": settings.n_effective,
         "random_state": random_state,

@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.exceptions import InputError
 
 _DTYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
 
@@ -26,13 +27,13 @@ class Codec(NamedTuple):
 
 def checked(value: Any, expected: Any, where: str) -> Any:
     if not isinstance(value, expected):
-        raise ValueError(f"{where} holds the wrong kind of value")
+        raise InputError(f"{where} holds the wrong kind of value")
     return value
 
 
 def entry(mapping: Any, key: str, where: str) -> Any:
     if key not in checked(mapping, dict, where):
-        raise ValueError(f"{where} lacks {key!r}")
+        raise InputError(f"{where} lacks {key!r}")
     return mapping[key]
 
 
@@ -62,12 +63,12 @@ def _decode_array(value: Any, where: str) -> Array:
         return np.array(value, value.dtype.newbyteorder("="), order="C")
     dtype, shape, data = (entry(value, key, where) for key in ("dtype", "shape", "base64"))
     if dtype not in _DTYPES.values():
-        raise ValueError(f"{where} has an unknown dtype")
+        raise InputError(f"{where} has an unknown dtype")
     try:
         flat = np.frombuffer(base64.b64decode(data, validate=True), dtype)
         return flat.reshape(shape).astype(dtype[1:])
     except (ValueError, TypeError):
-        raise ValueError(f"{where} does not hold an array of its stated shape") from None
+        raise InputError(f"{where} does not hold an array of its stated shape") from None
 
 
 INT, BOOL, TEXT, LIST, DICT = map(_plain, (int, bool, str, list, dict))

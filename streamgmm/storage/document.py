@@ -8,8 +8,9 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from streamgmm._version import __version__
-from streamgmm.inputs import system
-from streamgmm.inputs.files import PathLike, naming, replacing
+from streamgmm.core.exceptions import InputError
+from streamgmm.io import system
+from streamgmm.io.files import PathLike, naming, replacing
 from streamgmm.storage.codec import Codec, array_as_json, entry
 from streamgmm.storage.migrations import Document, current_version, migrated
 
@@ -41,16 +42,16 @@ def unwrap(document: Document, expected: str, build: Callable[[Document], T], na
     found, version = document.get("format"), document.get("version")
     if found != expected:
         other = f"a {_NOUNS[found]}, " if isinstance(found, str) and found in _NOUNS else ""
-        raise ValueError(f"{name} is {other}not a streamgmm {_NOUNS[expected]} file.")
+        raise InputError(f"{name} is {other}not a streamgmm {_NOUNS[expected]} file.")
     if isinstance(version, int) and version > current_version():
-        raise ValueError(
+        raise InputError(
             f"{name} has format version {version}, from a newer streamgmm; "
             f"this one ({__version__}) reads up to version {current_version()}. Upgrade streamgmm."
         )
     try:
         return build(migrated(document))
     except (ValueError, TypeError, IndexError, KeyError) as error:
-        raise ValueError(f"{name} is damaged: {str(error).rstrip('.')}.") from None
+        raise InputError(f"{name} is damaged: {str(error).rstrip('.')}.") from None
 
 
 def decoded(document: Document, key: str, codec: Codec) -> Any:
@@ -97,13 +98,13 @@ def read(path: PathLike, expected: str, build: Callable[[Document], T]) -> T:
     with open(target, "rb") as file:
         head = file.read(_HEAD_BYTES)
         if not head.lstrip(_LEADING_BYTES).startswith(b"{"):
-            raise ValueError(
+            raise InputError(
                 f"{path} is {'not' if head else 'empty, and not'} a streamgmm {noun} file."
             )
         try:
             document = json.loads(head + file.read())
         except (ValueError, RecursionError) as error:
-            raise ValueError(
+            raise InputError(
                 f"{path} is damaged or cut short: it is not valid JSON ({error})."
             ) from None
     return unwrap(document, expected, build, path)

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Callable
 from typing import Any
 
+from streamgmm.core.exceptions import InputError
+
 Document = dict[str, Any]
 
 # The first takes version 1 to version 2, and so on. Each is given a document of any format, and
@@ -19,7 +21,7 @@ def current_version() -> int:
 def migrated(document: Document) -> Document:
     version = document.get("version")
     if type(version) is not int or version < 1:
-        raise ValueError(f"its version is {version!r}")
+        raise InputError(f"its version is {version!r}")
     for migration in MIGRATIONS[version - 1 :]:
         document = migration(document)
     return document

@@ -10,10 +10,11 @@ import numpy as np
 
 from streamgmm.batch.model_selection import ModelScore
 from streamgmm.batch.summary import Summary
-from streamgmm.core.background import Background
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.validation import checked_gaussians
-from streamgmm.inputs.times import duration, is_duration
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.checks import checked_gaussians
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.uniform import Background
+from streamgmm.inputs.columns.times import duration, is_duration
 from streamgmm.online.stream import Snapshot
 from streamgmm.storage import document, schema
 from streamgmm.storage.codec import DICT, FLOAT, LIST, optional
@@ -63,10 +64,10 @@ def parameter_entries(mixture: Gaussians | None) -> dict[str, Any]:
     if mixture is None:
         return dict.fromkeys(["covariance_type", "weights", "means", "covariances"])
     entries: dict[str, Any] = {
-        "covariance_type": mixture.kind.name,
+        "covariance_type": mixture.family.name,
         "weights": mixture.weights.tolist(),
         "means": mixture.means.tolist(),
-        "covariances": mixture.kind.compact(mixture.covariances).tolist(),
+        "covariances": mixture.family.compact(mixture.covariances).tolist(),
     }
     if box := mixture.background:
         entries["background"] = {
@@ -81,14 +82,14 @@ def _parameters(entries: Document) -> Gaussians:
     weights, means, covariances = (
         decoded(entries, key, LIST) for key in ("weights", "means", "covariances")
     )
-    kind = decoded(entries, "covariance_type", schema.COVARIANCE_TYPE)
+    family = decoded(entries, "covariance_type", schema.COVARIANCE_TYPE)
     background = None
     if box := entries.get("background"):
         centre, widths = (np.array(decoded(box, key, LIST)) for key in ("centre", "widths"))
         background = Background(decoded(box, "weight", FLOAT), centre, widths)
-    mixture = checked_gaussians(weights, means, covariances, kind, background)
+    mixture = checked_gaussians(weights, means, covariances, family, background)
     # The check averages each matrix with its transpose, which may move a last bit.
-    as_saved = kind.expand(np.array(covariances, float), *mixture.means.shape)
+    as_saved = family.expand(np.array(covariances, float), *mixture.means.shape)
     return replace(mixture, covariances=as_saved)
 
 
@@ -99,7 +100,7 @@ def from_document(entries: Document) -> Saved:
     mixture = _parameters(entries) if has_parameters else None
     width = stream.settings.n_features if mixture is None else mixture.n_features
     if features is not None and len(features) != width:
-        raise ValueError(f"it names {len(features)} features but has {width}")
+        raise InputError(f"it names {len(features)} features but has {width}")
     if stream is not None:
         stream.check()
     summary = decoded(entries, "summary", optional(schema.SUMMARY) if stream else schema.SUMMARY)
@@ -120,7 +121,7 @@ def _completed(row: ModelScore, mixture: Gaussians) -> ModelScore:
     if row.covariance_type:
         return row
     chosen_by = "clusters" if row.n_components == len(mixture) else None
-    return replace(row, covariance_type=mixture.kind.name, chosen_by=chosen_by)
+    return replace(row, covariance_type=mixture.family.name, chosen_by=chosen_by)
 
 
 def _encode_argument(value: Any) -> Any:

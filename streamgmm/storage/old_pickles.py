@@ -14,23 +14,26 @@ from typing import Any
 import numpy as np
 
 from streamgmm.batch.model_selection import ModelScore
-from streamgmm.core.covariance import CovarianceType, covariance_type_named
-from streamgmm.core.gaussians import Gaussians
+from streamgmm.core.model.covariance import CovarianceType, covariance_type_named
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.online.learning import RowScores
-from streamgmm.online.settings import StreamSettings
-from streamgmm.search.sampling import RankedRows, TopK
-from streamgmm.storage import document
+from streamgmm.storage import document, schema
 from streamgmm.storage.migrations import Document
 from streamgmm.storage.model import parameter_entries
 
 # The classes that those pickles name, and that have since been moved, renamed or removed.
 _MOVED = {
     "streamgmm.batch.contest.Score": ModelScore,
+    "streamgmm.core.covariance.CovarianceType": CovarianceType,
+    "streamgmm.core.gaussians.Gaussians": SimpleNamespace,
     "streamgmm.core.marginal.Patterns": SimpleNamespace,
+    "streamgmm.core.moments.Moments": SimpleNamespace,
+    "streamgmm.core.rows.Rows": SimpleNamespace,
+    "streamgmm.core.screening.Tally": SimpleNamespace,
     "streamgmm.online.feeding.Scores": RowScores,
-    "streamgmm.online.memory.Rules": StreamSettings,
-    "streamgmm.search.sampling.Picked": RankedRows,
-    "streamgmm.search.sampling.Top": TopK,
+    "streamgmm.online.memory.Rules": SimpleNamespace,
+    "streamgmm.search.sampling.Picked": SimpleNamespace,
+    "streamgmm.search.sampling.Top": SimpleNamespace,
 }
 _ESTIMATOR_STATE = "_result", "_stream", "_features", "_source", "_sample", "_validated"
 
@@ -71,7 +74,7 @@ def mixture_document(slots: dict[str, Any]) -> Document:
 def statistics_document(slots: dict[str, Any]) -> Document:
     """Its mixture has been restored already, and is a ``Mixture`` of today."""
     mixture = slots["_mixture"]
-    entries = {"mixture": mixture._gaussians, "features": mixture.features}
+    entries = {"mixture": schema.GAUSSIANS.encode(mixture._gaussians), "features": mixture.features}
     return _version_1(
         document.STATISTICS, entries | {"moments": slots["_moments"], "tally": slots["_tally"]}
     )

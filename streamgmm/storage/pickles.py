@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.moments import Moments
-from streamgmm.core.screening import Tally
-from streamgmm.inputs.selection import Reading
+from streamgmm.core.data.validation import Tally
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.moments import Moments
+from streamgmm.inputs.columns.selection import Reading
 from streamgmm.storage import document, schema
 from streamgmm.storage.document import decoded
 from streamgmm.storage.migrations import Document

@@ -11,13 +11,13 @@ from streamgmm.batch.fit import FitState, PassEvent
 from streamgmm.batch.model_selection import ModelScore
 from streamgmm.batch.summary import Summary
 from streamgmm.batch.survey import Survey
-from streamgmm.core.background import Background
-from streamgmm.core.covariance import covariance_type_named
-from streamgmm.core.extras import Extras
-from streamgmm.core.floor import Floor
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.moments import Moments
-from streamgmm.core.screening import Tally
+from streamgmm.core.data.auxiliary import Auxiliary
+from streamgmm.core.data.validation import Tally
+from streamgmm.core.model.covariance import covariance_type_named
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.moments import Moments
+from streamgmm.core.model.uniform import Background
+from streamgmm.core.mstep.floor import Floor
 from streamgmm.online.clock import Clock
 from streamgmm.online.memory import Memory
 from streamgmm.online.schedule import Schedule
@@ -46,14 +46,14 @@ COVARIANCE_TYPE = Codec(lambda kind: kind.name, lambda name, _: covariance_type_
 BACKGROUND = optional(record(Background, weight=FLOAT, centre=ARRAY, widths=ARRAY))
 GAUSSIANS = record(
     Gaussians,
-    kind=COVARIANCE_TYPE,
+    kind=Field(COVARIANCE_TYPE, "family"),
     weights=ARRAY,
     means=ARRAY,
     covariances=ARRAY,
     background=Field(BACKGROUND, default=None),
 )
-_EXTRAS = record(Extras, n_errors=INT, are_covariances=BOOL, has_labels=BOOL)
-_EXTRAS_OR_ABSENT = Field(_EXTRAS, default=_EXTRAS.encode(Extras()))
+_AUXILIARY = record(Auxiliary, n_errors=INT, are_covariances=BOOL, has_labels=BOOL)
+_AUXILIARY_OR_ABSENT = Field(_AUXILIARY, "auxiliary", default=_AUXILIARY.encode(Auxiliary()))
 MOMENTS = record(
     Moments,
     mass=ARRAY,
@@ -84,7 +84,7 @@ _RANKED_ROWS = record(
     positions=ARRAY,
     ranks=ARRAY,
     exponent=INT,
-    extras=_EXTRAS_OR_ABSENT,
+    extras=_AUXILIARY_OR_ABSENT,
 )
 
 # A batch fit.
@@ -179,7 +179,7 @@ _STREAM_SETTINGS = record(
     StreamSettings,
     n_components=INT,
     n_features=INT,
-    kind=COVARIANCE_TYPE,
+    kind=Field(COVARIANCE_TYPE, "family"),
     ridge=optional(FLOAT),
     half_life=optional(FLOAT),
     update_every=optional(INT),
@@ -187,7 +187,7 @@ _STREAM_SETTINGS = record(
     resolution=_ARRAY_OR_ABSENT,
     most_rows=Field(INT, default=2**14),
     is_timed=Field(BOOL, default=False),
-    extras=_EXTRAS_OR_ABSENT,
+    extras=_AUXILIARY_OR_ABSENT,
 )
 CLOCK = record(Clock, latest=FLOAT, origin=FLOAT, n_late=INT)
 _TOP_K = record(TopK, picked=Field(_RANKED_ROWS, "ranked"), size=INT)

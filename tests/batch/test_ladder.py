@@ -10,9 +10,9 @@ import pytest
 from streamgmm import GaussianMixture, Mixture, open_samples
 from streamgmm.batch import fit
 from streamgmm.batch.reads import Reads
-from streamgmm.core.covariance import FULL
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Rows
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.model.covariance import FULL
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.engine.passes import Reader
 from streamgmm.estimator.arguments import batch_settings
 from streamgmm.search.objective import SampleObjective
@@ -33,7 +33,7 @@ def ladder_of(data, weights=None, memory="8MB", missing="raise"):
     reader = Reader(open_samples(data, weights=weights), missing)
     run = fit.BatchFit(batch_settings(arguments, 3, None), range(3), fit.ProgressListener())
     Reads(reader, run).run()
-    return run.selection.starters[FULL].ladder
+    return run.selection.starters[FULL].subsamples
 
 
 def sums(rows):
@@ -51,20 +51,20 @@ def test_each_rung_is_unbiased_though_a_few_rows_hold_half_of_the_weight(small_s
     weights = W.copy()
     weights[X[:, 0].argsort()[-2000::100]] = W.sum() / 20
     exact = np.r_[weights.sum() * scale, np.average(X, 0, weights)]
-    rungs = ladder_of(X, weights * scale).rungs
-    assert [round(each.n_rows / rungs[0].n_rows) for each in rungs] == [1, 8]
-    for rung in rungs:
-        error = sums(rung.rows) - exact
-        assert np.abs(error / [exact[0], 2, 2, 2]).max() < 4 / rung.n_rows**0.5
+    levels = ladder_of(X, weights * scale).levels
+    assert [round(each.n_rows / levels[0].n_rows) for each in levels] == [1, 8]
+    for level in levels:
+        error = sums(level.rows) - exact
+        assert np.abs(error / [exact[0], 2, 2, 2]).max() < 4 / level.n_rows**0.5
 
 
 def test_rungs_do_not_depend_on_the_chunks(small_sample, tmp_path):
     gappy = np.where(np.arange(X.size).reshape(X.shape) % 97, X, np.nan)
-    expected = [sums(each.rows) for each in ladder_of(gappy, W, missing="marginalize").rungs]
+    expected = [sums(each.rows) for each in ladder_of(gappy, W, missing="marginalize").levels]
     for chunk in 7001, 150_000:
         store = write_store(tmp_path, chunk, X=gappy, w=W)
-        rungs = ladder_of(store, "w", missing="marginalize").rungs
-        np.testing.assert_array_equal([sums(each.rows) for each in rungs], expected)
+        levels = ladder_of(store, "w", missing="marginalize").levels
+        np.testing.assert_array_equal([sums(each.rows) for each in levels], expected)
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -85,10 +85,10 @@ def test_uneven_parts_of_unknown_length_are_kept_once_it_is_known():
 
 @pytest.mark.parametrize("lengths", [(400_000,), (1000, 0, 250_000, 149_000)])
 def test_data_of_unknown_length_is_thinned_to_the_bound(small_sample, lengths):
-    ladder = ladder_of(in_pieces(X, lengths), memory="4MB")
-    shares = filter(None, ladder.retained.shares.gather(lambda share: share))
+    subsamples = ladder_of(in_pieces(X, lengths), memory="4MB")
+    shares = filter(None, subsamples.retained.shares.gather(lambda share: share))
     assert 5000 < sum(len(rows) for share in shares for rows, _ in share.blocks) < 4e6 / 40
-    assert sums(ladder.rungs[-1].rows)[0] == pytest.approx(len(X), rel=0.03)
+    assert sums(subsamples.levels[-1].rows)[0] == pytest.approx(len(X), rel=0.03)
 
 
 @pytest.mark.parametrize("missing", ["raise", "marginalize"])
@@ -97,11 +97,11 @@ def test_what_is_held_stays_within_sample_memory(small_sample, tmp_path, megabyt
     values = X.copy()
     values[::50, 0] = np.nan if missing == "marginalize" else 0
     store = write_store(tmp_path, 20_000, X=values, w=W)
-    sums(ladder_of(store, "w", "1MB", missing).rungs[0].rows)  # loads what is needed
+    sums(ladder_of(store, "w", "1MB", missing).levels[0].rows)  # loads what is needed
     tracemalloc.start()
     try:
-        ladder = ladder_of(store, "w", megabytes * 10**6, missing)
-        assert [sums(rung.rows) for rung in ladder.rungs]
+        subsamples = ladder_of(store, "w", megabytes * 10**6, missing)
+        assert [sums(level.rows) for level in subsamples.levels]
         held = tracemalloc.get_traced_memory()[0]
     finally:
         tracemalloc.stop()

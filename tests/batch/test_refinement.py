@@ -8,12 +8,12 @@ import pytest
 from streamgmm import GaussianMixture
 from streamgmm.batch import fit
 from streamgmm.batch.candidate import Candidate
-from streamgmm.batch.ladder import Ladder
 from streamgmm.batch.starting import Starter
+from streamgmm.batch.subsamples import Subsamples
 from streamgmm.batch.survey import Survey, SurveyJob
-from streamgmm.core.restraints import FREE
-from streamgmm.core.rows import Rows
-from streamgmm.core.screening import Tally
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.data.validation import Tally
+from streamgmm.core.mstep.constraints import FREE
 from streamgmm.estimator.arguments import batch_settings
 from streamgmm.mixture.classes import gaussians_of, mixture_of
 from tests import oracle
@@ -31,7 +31,11 @@ def refining():
     rows, settings = Rows(X, w), batch_settings(GaussianMixture(3).get_params(), 2, None)
     survey = Survey.of(SurveyJob(2000, 0)(rows, lambda: np.arange(len(X))))
     refiner = Starter(
-        Ladder(survey, Tally(n_used=len(X)), 0, None), floor_of(X), settings, *settings.kinds, FREE
+        Subsamples(survey, Tally(n_used=len(X)), 0, None),
+        floor_of(X),
+        settings,
+        *settings.families,
+        FREE,
     ).refiner
     start = gaussians_of(truth)
     return refiner, rows, refiner.advance(Candidate(start), rows.moments(start))

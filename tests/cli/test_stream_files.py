@@ -13,7 +13,7 @@ import pytest
 import zarr
 
 from streamgmm import GaussianMixture, load
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.sources import zarr_tail
 from streamgmm.sources.base import Reporter, Request
 from tests.helpers import COMMAND, problem, rows_saved, wait_for, write_csv, write_store

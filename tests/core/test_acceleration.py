@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from hypothesis import given
 
-from streamgmm.core.acceleration import AcceleratedEM
-from streamgmm.core.covariance import FULL
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.mstep import MStep
-from streamgmm.core.rows import Rows
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.model.covariance import FULL
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.mstep.maximize import MStep
+from streamgmm.core.optimize.solver import AcceleratedEM
 from streamgmm.mixture.classes import gaussians_of, mixture_of
 from tests import oracle
 from tests.helpers import assert_same, every_kind, floor_of, parameters, problem, seeds
@@ -19,7 +19,7 @@ from tests.helpers import assert_same, every_kind, floor_of, parameters, problem
 def overlapping(kind, seed=0, ridge=None):
     X, w, truth = problem(seed, 3000, k=3, d=3, kind=kind, spread=0.7)
     start = gaussians_of(truth)
-    return Rows(X, w), MStep(start.kind, floor_of(X, ridge)), start
+    return Rows(X, w), MStep(start.family, floor_of(X, ridge)), start
 
 
 @every_kind

@@ -10,9 +10,9 @@ from tests.helpers import ROOT, run_python
 
 CHECK = """
 import numpy as np
-from streamgmm.core.covariance import FULL
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.rows import Rows
+from streamgmm.core.model.covariance import FULL
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.data.rows import Rows
 from tests import oracle
 
 rng, shapes = np.random.default_rng(0), np.tile(np.eye(14) + 0.3, (9, 1, 1))
@@ -26,7 +26,7 @@ for spread in 0.3, 8.0:
 """
 SMALL_KERNEL = """
 from numba import float64
-from streamgmm.core.jit import kernel
+from streamgmm.core.compile.jit import kernel
 from streamgmm.core.limits import MAX_MAGNITUDE
 
 @kernel(float64)

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamgmm.core.covariance import FULL
+from streamgmm.core.model.covariance import FULL
 from streamgmm.mixture.classes import gaussians_of
 from tests.helpers import every_kind, floor_of, problem
 
@@ -10,7 +10,7 @@ from tests.helpers import every_kind, floor_of, problem
 def test_a_healthy_mixture_is_returned_as_it_is(kind):
     X, _, truth = problem(kind=kind)
     given = gaussians_of(truth)
-    built = floor_of(X).build(given.kind, given.weights, given.means, given.covariances)
+    built = floor_of(X).build(given.family, given.weights, given.means, given.covariances)
     is_averaged = kind in ("tied", "spherical")
     np.testing.assert_allclose(built.covariances, given.covariances, rtol=1e-15 * is_averaged)
 

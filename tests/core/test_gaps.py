@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamgmm import Mixture
-from streamgmm.core import gaps
+from streamgmm.core.estep import missing as gaps
 from streamgmm.mixture.classes import gaussians_of
 from tests.helpers import assert_same, em, in_pieces, parameters, problem, seeds
 from tests.science import oracle

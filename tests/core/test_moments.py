@@ -5,11 +5,11 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamgmm.core.covariance import FULL
-from streamgmm.core.gaussians import Gaussians
-from streamgmm.core.moments import Moments
-from streamgmm.core.mstep import MStep
-from streamgmm.core.rows import Rows
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.model.covariance import FULL
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.moments import Moments
+from streamgmm.core.mstep.maximize import MStep
 from streamgmm.mixture.classes import gaussians_of
 from tests.helpers import every_kind, floor_of, problem, seeds
 
@@ -35,7 +35,7 @@ def test_moments_in_any_units_merge_to_those_of_all_rows(seed, cut, exponent):
 def test_the_moments_that_a_mixture_implies_maximise_to_it(kind, ridge):
     X, _, truth = problem(kind=kind)
     mixture = gaussians_of(truth)
-    m_step = MStep(mixture.kind, floor_of(X, ridge))
+    m_step = MStep(mixture.family, floor_of(X, ridge))
     again = m_step(m_step.implied_moments(mixture, 7.0), mixture)
     np.testing.assert_allclose(again.weights, mixture.weights)
     np.testing.assert_allclose(again.covariances, mixture.covariances)

@@ -3,7 +3,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from streamgmm.core.resolution import Gaps, written_step
+from streamgmm.core.data.resolution import Spacing, written_step
 from tests.helpers import seeds
 
 NORMAL = np.random.default_rng(0).normal(size=(2, 2000))
@@ -30,7 +30,7 @@ COUNTS = (NORMAL[0] * 5).round()
     ],
 )
 def test_the_step_is_found(column, step):
-    assert Gaps.of(np.array(column, float)[:, None]).step == pytest.approx([step], rel=1e-4)
+    assert Spacing.of(np.array(column, float)[:, None]).step == pytest.approx([step], rel=1e-4)
 
 
 @given(seeds, st.integers(2, 400), st.integers(0, 4))
@@ -40,7 +40,7 @@ def test_the_gaps_are_those_of_their_definition(seed, count, digits):
     run = min(8, (len(gaps) + 1) // 2)
     spacing = np.lib.stride_tricks.sliding_window_view(gaps, run).max(axis=1).min()
     lower, upper = np.quantile(gaps, [0.25, 0.75], method="lower")
-    found = Gaps.of(np.r_[column, 9, np.nan][:, None])
+    found = Spacing.of(np.r_[column, 9, np.nan][:, None])
     assert found.step == min(spacing, lower)
     assert found.robust_variance == np.square(upper * len(gaps))
 
@@ -49,7 +49,7 @@ def test_the_gaps_are_those_of_their_definition(seed, count, digits):
 def test_a_narrow_cluster_of_nine_values_is_resolved_however_small_its_part(seed, count):
     rng = np.random.default_rng(seed)
     narrow = 500 + 1e-6 * rng.normal(size=count)
-    (step,) = Gaps.of(np.r_[narrow, 100 * rng.normal(size=5000)][:, None]).step
+    (step,) = Spacing.of(np.r_[narrow, 100 * rng.normal(size=5000)][:, None]).step
     assert step**2 / 12 < narrow.var() / 2
 
 

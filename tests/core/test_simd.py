@@ -6,7 +6,7 @@ import numba
 import numpy as np
 import pytest
 
-from streamgmm.core import simd
+from streamgmm.core.compile import simd
 
 
 def applied(function, values):

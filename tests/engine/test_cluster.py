@@ -17,7 +17,7 @@ from threadpoolctl import threadpool_info
 
 import streamgmm
 from streamgmm import GaussianMixture, load, open_samples
-from streamgmm.batch import ladder
+from streamgmm.batch import subsamples
 from streamgmm.engine.passes import Reader
 from tests.grouped.data import field, grouped, table
 from tests.helpers import assert_same, em, in_pieces, problem, wait_for, write_store
@@ -176,7 +176,7 @@ def test_the_rows_and_the_large_rung_stay_on_the_workers(client, store):
 @pytest.mark.parametrize("memory", ["512MB", "30MB"], ids=["all rows", "some rows"])
 @pytest.mark.slow
 def test_a_worker_that_dies_with_its_rungs_changes_nothing(client, store, memory, monkeypatch):
-    monkeypatch.setattr(ladder, "_FEW_VALUES", 0)
+    monkeypatch.setattr(subsamples, "_FEW_VALUES", 0)
 
     def kill(event):
         if event.number <= 2:

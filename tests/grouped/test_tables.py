@@ -21,7 +21,7 @@ from sklearn.exceptions import NotFittedError
 from streamgmm import GaussianMixture, GroupedMixture, load, open_samples
 from streamgmm.batch import fit
 from streamgmm.grouped import collecting
-from streamgmm.inputs.keys import identity
+from streamgmm.inputs.columns.keys import identity
 from tests.grouped.data import alone, grouped, table
 from tests.helpers import KINDS, SAVED, assert_same, draw_lengths, seeds, starting_at
 

@@ -22,7 +22,8 @@ from werkzeug.serving import make_server
 
 from streamgmm import GaussianMixture, open_samples
 from streamgmm.engine.passes import Reader
-from streamgmm.inputs import remote, source
+from streamgmm.inputs import source
+from streamgmm.io import remote
 from tests.helpers import assert_same, em, problem, wait_for, write_csv, write_store
 
 X, W, START = problem(n=1600)

@@ -10,7 +10,7 @@ import pytest
 import zarr
 
 from streamgmm import GaussianMixture, load, open_samples
-from streamgmm.inputs import system
+from streamgmm.io import system
 from tests.helpers import COMMAND, problem, write_csv
 
 X = problem()[0]

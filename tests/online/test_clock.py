@@ -14,7 +14,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamgmm import GaussianMixture, GroupedMixture, load
-from streamgmm.inputs.times import seconds
+from streamgmm.inputs.columns.times import seconds
 from tests.helpers import draw_lengths, problem, write_store
 
 X, W, _ = problem(n=1500)

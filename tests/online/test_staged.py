@@ -12,10 +12,10 @@ from tests.helpers import problem
 
 @pytest.mark.parametrize("kind", [np.asarray, pd.DataFrame])
 def test_each_call_does_one_stage_and_no_stage_is_done_twice(monkeypatch, kind):
-    X, reviewing, calls, row = problem(n=2200)[0], stream.reviewing, {}, 0
+    X, refitting, calls, row = problem(n=2200)[0], stream.refitting, {}, 0
 
     def counted(memory, *rest):
-        stages = reviewing(memory, *rest)
+        stages = refitting(memory, *rest)
         try:
             while True:
                 calls.setdefault(memory.n_points, []).append(row)
@@ -24,7 +24,7 @@ def test_each_call_does_one_stage_and_no_stage_is_done_twice(monkeypatch, kind):
             return end.value
 
     whole = GaussianMixture(3).partial_fit(X)
-    monkeypatch.setattr(stream, "reviewing", counted)
+    monkeypatch.setattr(stream, "refitting", counted)
     model = GaussianMixture(3)
     for row in range(0, len(X), 4):
         model.partial_fit(kind(X[row : row + 4]))

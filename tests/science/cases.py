@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamgmm import Mixture, open_samples
-from streamgmm.core.covariance import FAMILIES
+from streamgmm.core.model.covariance import MCLUST_TYPES
 from tests import helpers
 from tests.science import oracle
 
@@ -30,7 +30,7 @@ FEATURES = {
         "fixed": FIXED,
     },
     "gaps and background, VEE": {"gaps": True, "background": True, "code": "VEE"},
-    **{code: {"code": code} for code in FAMILIES if code not in ("VVV", "EEE", "VVI", "VII")},
+    **{code: {"code": code} for code in MCLUST_TYPES if code not in ("VVV", "EEE", "VVI", "VII")},
 }
 every_feature = pytest.mark.parametrize("feature", FEATURES.values(), ids=FEATURES)
 N_EFFECTIVE = 100

@@ -10,7 +10,7 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from streamgmm import GaussianMixture
-from streamgmm.core.covariance import FAMILIES
+from streamgmm.core.model.covariance import MCLUST_TYPES
 from streamgmm.estimator.access import state_of
 from tests.helpers import assert_same, draw_lengths, seeds, starting_at
 from tests.science import oracle
@@ -90,7 +90,7 @@ def test_the_likelihood_never_falls(name, algorithm, seed, d):
     model = GaussianMixture(**starting_at(start), **case.arguments, algorithm=algorithm)
     with mock.patch("streamgmm.batch.fit.sample_size", return_value=100):
         model.set_params(max_iter=12, random_state=0).fit(case.samples())
-    assume(not (FAMILIES[model.covariance_type].curved and state_of(model).summary.collapsed))
+    assume(not (MCLUST_TYPES[model.covariance_type].curved and state_of(model).summary.collapsed))
     gains = np.diff([*model.lower_bounds_, model.lower_bound_])
     assert (gains > -1e-6).all()  # a component on arithmetic's floor has 7 digits
     assert model.lower_bound_ == pytest.approx(model.score(case.samples()))

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from streamgmm import load
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.sources import files
 from streamgmm.sources.base import Reporter, Request
 from tests.helpers import wait_for

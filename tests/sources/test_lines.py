@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamgmm import open_samples
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.sources import files, lines
 from streamgmm.sources.base import Reporter, Request
 from tests.helpers import read_all

@@ -12,7 +12,7 @@ import pytest
 
 from streamgmm import load
 from streamgmm.estimator.access import StateFile
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.sources import loop
 from streamgmm.sources.base import Batch, Reporter, Request, StreamSource
 from tests.helpers import COMMAND, problem, rows_saved, wait_for

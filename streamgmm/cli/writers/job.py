@@ -11,7 +11,7 @@ import numpy as np
 
 from streamgmm.cli.writers.kept import Kept, stored_type
 from streamgmm.cli.writers.layout import Box, Layout, extent_of
-from streamgmm.core.extras import NO_LABEL
+from streamgmm.core.data.auxiliary import NO_LABEL
 from streamgmm.engine.predictions import DENOISED, Predictions
 
 

@@ -12,9 +12,10 @@ import pyarrow as pa
 
 from streamgmm.cli.writers.layout import Layout, alike_grids
 from streamgmm.core.arrays import Array
+from streamgmm.core.exceptions import InputError
 from streamgmm.engine.tasks import Piece
-from streamgmm.inputs import system
 from streamgmm.inputs.source import Source
+from streamgmm.io import system
 
 _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns": "nanoseconds"}
 
@@ -94,7 +95,7 @@ def stored_type(name: str, kind: Any) -> tuple[Any, dict[str, Any]]:
     if pa.types.is_integer(kind) or pa.types.is_floating(kind):
         return kind.to_pandas_dtype(), {}
     if pa.types.is_nested(kind):
-        raise ValueError(f"The kept column {name!r} holds {kind}. Write .parquet to keep it.")
+        raise InputError(f"The kept column {name!r} holds {kind}. Write .parquet to keep it.")
     return str, {}
 
 
@@ -109,7 +110,7 @@ def as_stored(name: str, column: Any) -> Array:
         column = column.cast(pa.timestamp("s")) if pa.types.is_date(column.type) else column
         return np.asarray(column.to_numpy().view(np.int64))
     if column.null_count and not pa.types.is_floating(column.type):
-        raise ValueError(
+        raise InputError(
             f"The kept column {name!r} has gaps, which its type cannot have in this format. "
             "Write .parquet or .csv."
         )

@@ -8,9 +8,9 @@ from itertools import accumulate
 from typing import Any
 
 from streamgmm.engine.tasks import Piece
-from streamgmm.inputs.grid import Grid
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.inputs.grids.variables import ROWS
 from streamgmm.inputs.source import Source
-from streamgmm.inputs.variables import ROWS
 
 Box = tuple[slice, ...]
 

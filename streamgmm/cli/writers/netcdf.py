@@ -5,13 +5,14 @@ from __future__ import annotations
 from streamgmm.cli.writers.job import Job
 from streamgmm.cli.writers.kept import as_stored
 from streamgmm.cli.writers.layout import shape_of
-from streamgmm.inputs import remote
+from streamgmm.core.exceptions import InputError
+from streamgmm.io import remote
 
 
 def netcdf(path: str, job: Job) -> None:
     library = remote.require("netCDF4", "Writing NetCDF", "netcdf")
     if job.layout.coordinates is None:
-        raise ValueError(
+        raise InputError(
             "NetCDF output is for inputs with named dimensions that form one grid. "
             "Write .zarr, .parquet or .csv."
         )

@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from streamgmm.cli.writers.job import Job
+from streamgmm.core.exceptions import InputError
 from streamgmm.engine.predictions import DENOISED
 from streamgmm.mixture.text import printable
 
@@ -30,7 +31,7 @@ def csv(path: str, job: Job) -> None:
     from pyarrow.csv import CSVWriter
 
     if nested := [name for name, kind in job.kept.types.items() if pa.types.is_nested(kind)]:
-        raise ValueError(f"CSV cannot hold the lists in {nested[0]!r}. Write .parquet to keep it.")
+        raise InputError(f"CSV cannot hold the lists in {nested[0]!r}. Write .parquet to keep it.")
     _write(job, lambda schema: CSVWriter(path, schema), _inert_table)
 
 

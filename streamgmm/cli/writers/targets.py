@@ -10,10 +10,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from streamgmm.cli.locks import is_within
-from streamgmm.inputs import files, remote
+from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.listings import Listing, RemoteListing
 from streamgmm.inputs.paths import is_zarr_folder
-from streamgmm.inputs.system import suffix_of
+from streamgmm.io import files, remote
+from streamgmm.io.system import suffix_of
 
 _ROOT = "/zarr.json"
 
@@ -27,19 +28,19 @@ class Target:
     def check(self, inputs: Sequence[str]) -> None:
         is_store, is_remote = suffix_of(self.path) == ".zarr", remote.is_url(self.path)
         if is_remote and (not is_store or self.path.startswith("http")):
-            raise ValueError("Output to a URL must be a .zarr store in an object store.")
+            raise InputError("Output to a URL must be a .zarr store in an object store.")
         if not is_remote:
             files.check_writable(self.path)
         if is_within(self.path, list(inputs)):
-            raise ValueError(f"Writing {self.path} would change an input. Choose another path.")
+            raise InputError(f"Writing {self.path} would change an input. Choose another path.")
         place = RemoteListing(self.path, self.options) if is_remote else Listing()
         path = place.path if isinstance(place, RemoteListing) else self.path
         if (place.exists(path) if is_remote else os.path.lexists(path)) and not self.overwrite:
-            raise ValueError(f"{self.path} exists. Choose another path, or give --overwrite.")
+            raise InputError(f"{self.path} exists. Choose another path, or give --overwrite.")
         if place.is_folder(path) and not (
             is_store and (is_zarr_folder(path, place) or not _holds_anything(place, path))
         ):
-            raise ValueError(
+            raise InputError(
                 f"{self.path} is a folder, and not a zarr store. It will not be replaced."
             )
 

@@ -15,10 +15,10 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from streamgmm.cli.writers.job import Job
 from streamgmm.cli.writers.kept import as_stored
 from streamgmm.cli.writers.layout import Box, extent_of, shape_of
-from streamgmm.core.extras import NO_LABEL
+from streamgmm.core.data.auxiliary import NO_LABEL
 from streamgmm.engine.tasks import PieceError
-from streamgmm.inputs import remote
 from streamgmm.inputs.zarr.arrays import chunks_in, shifted
+from streamgmm.io import remote
 
 _ROWS_IN_A_CHUNK = 2**17  # where the inputs have no one chunking to follow
 

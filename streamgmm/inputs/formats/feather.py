@@ -9,8 +9,8 @@ import pyarrow as pa
 import pyarrow.dataset
 
 from streamgmm.core.limits import check_held
-from streamgmm.inputs.arrow_files import ArrowFile, Container
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.columns.selection import Selection
+from streamgmm.inputs.tables.arrow_files import ArrowFile, Container
 
 
 def open_path(path: str, selection: Selection) -> ArrowFile:

@@ -12,11 +12,11 @@ import pyarrow as pa
 
 from streamgmm.core.arrays import Array
 from streamgmm.inputs import arrays
-from streamgmm.inputs.arrow import HEAD_ROWS, Field, choose_fields, index_columns
-from streamgmm.inputs.columns import Column, find_all
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection
-from streamgmm.inputs.variables import ROWS, Variable
+from streamgmm.inputs.columns.roles import Column, find_all
+from streamgmm.inputs.columns.selection import Selection
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.inputs.grids.variables import ROWS, Variable
+from streamgmm.inputs.tables.arrow import HEAD_ROWS, Field, choose_fields, index_columns
 
 
 def open_object(data: Any, selection: Selection) -> Grid:

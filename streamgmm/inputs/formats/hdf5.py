@@ -11,12 +11,15 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import check_held
-from streamgmm.inputs import cf, datasets, remote
+from streamgmm.inputs import datasets
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.formats import numpy
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection
-from streamgmm.inputs.variables import StoredArray
+from streamgmm.inputs.grids import cf
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.inputs.grids.variables import StoredArray
+from streamgmm.io import remote
 
 Opener = Callable[[], Any]  # gives a local path, or an open file
 
@@ -72,7 +75,7 @@ def plain_arrays(opener: Opener, name: str) -> dict[str, _Array]:
 def source(arrays: dict[str, _Array], selection: Selection, name: str) -> Grid:
     for key, array in arrays.items():
         if array.is_of_pandas:
-            raise ValueError(f"{name} is in pandas' own layout. Pass pandas.read_hdf(path).")
+            raise InputError(f"{name} is in pandas' own layout. Pass pandas.read_hdf(path).")
         check_held(array.chunk_bytes, f"A chunk of {key!r} in {name}", "Write smaller chunks.")
     return datasets.of_plain_arrays(arrays, selection, name, _deeper(arrays))
 

@@ -6,9 +6,9 @@ import numpy as np
 import xarray as xr
 from PIL import Image
 
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.formats import xarray
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.grids.grid import Grid
 
 
 def open_path(path: str, selection: Selection) -> Grid:

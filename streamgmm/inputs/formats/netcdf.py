@@ -10,10 +10,11 @@ from typing import Any
 
 import xarray as xr
 
-from streamgmm.inputs import cf, remote
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.formats import hdf5, xarray
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.grids import cf
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.io import remote
 
 
 def open_path(path: str, selection: Selection) -> Grid:

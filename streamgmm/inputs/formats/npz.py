@@ -9,11 +9,13 @@ import zlib
 import numpy as np
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import check_expansion, check_held
-from streamgmm.inputs import datasets, remote
+from streamgmm.inputs import datasets
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.formats import numpy
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.io import remote
 
 
 def open_path(path: str, selection: Selection) -> Grid:
@@ -31,10 +33,10 @@ def open_path(path: str, selection: Selection) -> Grid:
     try:
         named = remote.reading(path, load) if remote.is_url(path) else load()
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise ValueError(f"{name} is not a whole .npz file: {error}") from None
+        raise InputError(f"{name} is not a whole .npz file: {error}") from None
     keys = set(named)  # as scipy.sparse.save_npz names them
     if keys >= {"format", "shape", "data"} and keys & {"indptr", "row", "coords", "offsets"}:
-        raise ValueError(f"{name} holds a sparse matrix, but dense data is required.")
+        raise InputError(f"{name} holds a sparse matrix, but dense data is required.")
     if list(named) == ["arr_0"]:  # saved with no name
         grid = numpy.open_object(named["arr_0"], selection, name)
     else:

@@ -7,16 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from streamgmm.inputs import arrays, datasets, remote
-from streamgmm.inputs.dask_arrays import is_dask
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection, is_path
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs import arrays, datasets
+from streamgmm.inputs.columns.selection import Selection, is_path
+from streamgmm.inputs.grids.dask_arrays import is_dask
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.io import remote
 
 
 def open_path(path: str, selection: Selection) -> Grid:
     name = remote.redact(path)
     if remote.is_url(path):
-        raise ValueError(f"{name}: .npy files are read from disk only. Use zarr for remote arrays.")
+        raise InputError(f"{name}: .npy files are read from disk only. Use zarr for remote arrays.")
     array = arrays.NpyFile(path)
     if array.dtype.names:
         fields = {field: arrays.NpyFile(path, field) for field in array.dtype.names}

@@ -11,13 +11,15 @@ import numpy as np
 import pandas as pd
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs import arrays, dask_arrays
-from streamgmm.inputs.columns import Choice, Column, choose, find
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.keys import plain
-from streamgmm.inputs.selection import Selection
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs import arrays
+from streamgmm.inputs.columns.keys import plain
+from streamgmm.inputs.columns.roles import Choice, Column, choose, find
+from streamgmm.inputs.columns.selection import Selection
+from streamgmm.inputs.grids import dask_arrays
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.inputs.grids.variables import ROWS, Variable
 from streamgmm.inputs.source import Block, Carried, Part, Plan, Source
-from streamgmm.inputs.variables import ROWS, Variable
 
 _WEIGHT = "__sample_weight__"
 _HEAD_ROWS = 256  # in which a column shows whether it holds lists
@@ -209,7 +211,7 @@ def _dask_source(frame: Any, selection: Selection) -> Source:
     if weights is None or arrays.is_instance(weights, "dask.dataframe", "Series"):
         return DaskFrame(frame, selection)
     if selection.carried:
-        raise ValueError(
+        raise InputError(
             "With by or times, the weights of a dask DataFrame must be a column or a Series."
         )
     choice = _choose(frame, selection)  # weights go by position, so the lengths are needed

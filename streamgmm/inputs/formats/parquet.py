@@ -7,8 +7,8 @@ from typing import IO, Any
 
 import pyarrow.parquet as pq
 
-from streamgmm.inputs.arrow_files import ArrowFile, Container
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.columns.selection import Selection
+from streamgmm.inputs.tables.arrow_files import ArrowFile, Container
 
 _BUFFER_BYTES = 2**20  # without a buffer, a whole column chunk is loaded at once
 

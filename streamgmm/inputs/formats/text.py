@@ -17,8 +17,8 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.core.limits import check_expansion
 from streamgmm.core.notices import warn
-from streamgmm.inputs import arrays, remote
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs import arrays
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.source import (
     Block,
     Carried,
@@ -42,6 +42,7 @@ from streamgmm.inputs.text.reader import (
 )
 from streamgmm.inputs.text.text_columns import TextColumns
 from streamgmm.inputs.text.unpacking import unpacked
+from streamgmm.io import remote
 
 _CHUNK_BYTES = 2**21  # parsed at once
 _SMALL_BYTES = 2**17  # stay in memory, so that a thousand small tables take no thousand files

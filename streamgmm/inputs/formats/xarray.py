@@ -9,11 +9,12 @@ from functools import partial
 import xarray as xr
 
 from streamgmm.core.notices import warn
-from streamgmm.inputs import cf, remote
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.datasets import Dataset
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection
-from streamgmm.inputs.xarray_variables import variable_of
+from streamgmm.inputs.grids import cf
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.inputs.grids.xarray_variables import variable_of
+from streamgmm.io import remote
 
 _UNNAMED = "values"
 

@@ -8,12 +8,15 @@ from typing import Any
 
 import zarr
 
-from streamgmm.inputs import arrays, cf, datasets, remote
-from streamgmm.inputs.grid import Grid
-from streamgmm.inputs.selection import Selection, listing
-from streamgmm.inputs.variables import Variable
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs import arrays, datasets
+from streamgmm.inputs.columns.selection import Selection, listing
+from streamgmm.inputs.grids import cf
+from streamgmm.inputs.grids.grid import Grid
+from streamgmm.inputs.grids.variables import Variable
 from streamgmm.inputs.zarr.arrays import ZarrArray, dimension_names
 from streamgmm.inputs.zarr.stores import members, open_node
+from streamgmm.io import remote
 
 
 def open_path(path: str, selection: Selection) -> Grid:
@@ -31,7 +34,7 @@ def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) 
         return arrays.source(ZarrArray(node), selection, name)
     found = members(node, [key.partition("[")[0] for key in selection.asked_names])
     if not found:
-        raise ValueError(f"{name} holds no arrays that can be listed. Name them as columns.")
+        raise InputError(f"{name} holds no arrays that can be listed. Name them as columns.")
     dims = {key: dimension_names(array) for key, array in found.items() if array.ndim}
     if not all(dims.values()):
         return datasets.of_plain_arrays(

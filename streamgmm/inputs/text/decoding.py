@@ -9,6 +9,8 @@ import zipfile
 import zlib
 from typing import IO, Any
 
+from streamgmm.core.exceptions import InputError
+
 LENIENT = "streamgmm-legacy"  # the name of the error handler below
 
 _SAMPLE_BYTES = 512  # that decide the encoding
@@ -115,10 +117,10 @@ class Utf8Stream:
     def _examine(self, head: bytes) -> None:
         for signatures, what in _NOT_TEXT.items():
             if head.startswith(signatures) and not (self._live and head[0] == _IDLE_LINE):
-                raise ValueError(f"{self._name} is {what}.")
+                raise InputError(f"{self._name} is {what}.")
         encoding = _wide_encoding(head)
         if encoding is None and _is_binary(head) and not self._live:
-            raise ValueError(f"{self._name} is not text, nor in a binary format that is read.")
+            raise InputError(f"{self._name} is not text, nor in a binary format that is read.")
         self._decoder = codecs.getincrementaldecoder(encoding)(LENIENT) if encoding else None
         self._is_examined = True
 
@@ -126,4 +128,4 @@ class Utf8Stream:
         try:
             return action(argument)
         except _DAMAGE as error:
-            raise ValueError(f"{self._name} is damaged or cut short: {error}") from error
+            raise InputError(f"{self._name} is damaged or cut short: {error}") from error

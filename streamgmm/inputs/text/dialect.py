@@ -9,7 +9,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from streamgmm.inputs.columns import Column
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.roles import Column
 from streamgmm.inputs.text.lines import MAX_LINE
 
 SPACES = " "  # the delimiter that stands for runs of blanks
@@ -44,7 +45,7 @@ class Line(NamedTuple):
     fields: list[str]
 
 
-class NotationError(ValueError):
+class NotationError(InputError):
     """A number is written in another way than the rest of its table."""
 
 
@@ -109,7 +110,7 @@ class Dialect:
             )
         if ACCOUNTING.fullmatch(field):
             raise NotationError("is in accounting notation. Write it with a leading minus sign")
-        raise ValueError(
+        raise InputError(
             "is not a number. If it marks a missing value, list it in na_values (--na-values)"
         )
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from itertools import compress, takewhile
 from typing import NamedTuple
 
-from streamgmm.inputs.selection import listing
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.selection import listing
 from streamgmm.inputs.text import numeric_headers
 from streamgmm.inputs.text.dialect import MISSING_WORDS, SPACES, Line, is_number, split
 from streamgmm.inputs.text.units import are_units, says_no_unit, unit_in
@@ -204,7 +205,7 @@ class Table:
         has_labels = any(f and not is_number(f) for f in first.fields)
         verdict = numeric_headers.is_header(cells[0], cells[1:], has_labels)
         if verdict is None:
-            raise ValueError(
+            raise InputError(
                 f"{self._line(first)} is unlike the rows below it: {listing(first.fields[:8])}. "
                 "Is it a header? Give header=True (--header), or header=False (--no-header)."
             )
@@ -242,7 +243,7 @@ class Table:
             return []
         problem = f"The header of {self.source} has {count} names but its rows have {used} fields."
         if count != used - 1 or len(set(self.cells[0])) < len(self.cells[0]):
-            raise ValueError(
+            raise InputError(
                 f"{problem} Quote names that contain the delimiter, correct the header, "
                 "or go by position with header=False (--no-header)."
             )

@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from streamgmm.inputs.columns import Column, find_all
-from streamgmm.inputs.selection import Selection
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.roles import Column, find_all
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.text.lines import Fault, LineBuffer, Rows
 from streamgmm.inputs.text.records import JsonRecords, decoded
 
@@ -47,14 +48,14 @@ class JsonReader(JsonRecords):
                 self._messages.append(decoded(line))
         is_by_column = len(self._messages) == 1 and any(k.endswith(".1") for k in self._messages[0])
         if is_by_column or _DOCUMENT.match("\n".join(head[:3])):
-            raise ValueError(
+            raise InputError(
                 f"{name} is one JSON document, and not JSON Lines. Write a record on each line, "
                 "or pass pandas.read_json(path)."
             )
         if self._messages:
             self.choose_from(self._messages, name)
         elif head:
-            raise ValueError(f"{name} looks like JSON, but none of its first lines is valid.")
+            raise InputError(f"{name} looks like JSON, but none of its first lines is valid.")
 
     def names_of(self, keys: Sequence[str | int]) -> list[str]:
         if not self._messages:  # a live source has yet to show its fields

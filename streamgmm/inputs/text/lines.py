@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.text.decoding import LENIENT
 
 MAX_LINE = 2**22  # bytes
@@ -30,9 +31,9 @@ class Fault(NamedTuple):
     notation: bool = False
     is_prose: bool = False
 
-    def error(self, source: str) -> ValueError:
+    def error(self, source: str) -> InputError:
         where = f"The {self.subject} on line" if self.subject else "Line"
-        return ValueError(f"{where} {self.line} of {source} {self.problem}.")
+        return InputError(f"{where} {self.line} of {source} {self.problem}.")
 
     @property
     def reason(self) -> str:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
-from streamgmm.inputs.columns import choose, find_all
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.columns.roles import choose, find_all
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.text import totals
 from streamgmm.inputs.text.dialect import Dialect
 from streamgmm.inputs.text.lines import Fault, LineBuffer, Rows

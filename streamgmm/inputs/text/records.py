@@ -12,8 +12,9 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs.columns import Choice, Column, choose, plain_name
-from streamgmm.inputs.selection import Selection, listing
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.roles import Choice, Column, choose, plain_name
+from streamgmm.inputs.columns.selection import Selection, listing
 from streamgmm.inputs.text.dialect import MISSING_WORDS, NUMBER
 
 _NUMBERS, _NESTED = {int, float}, {dict, list}
@@ -79,10 +80,10 @@ class JsonRecords:
         if self._selection.may_grow and self._n_positions is None:
             self._grow(fields)
         if self._n_positions not in (None, len(fields)):
-            raise ValueError(f"it has {len(fields)} values, not {self._n_positions}")
+            raise InputError(f"it has {len(fields)} values, not {self._n_positions}")
         for key in self._past_the_ends:
             if key in fields:
-                raise ValueError(f"it has a longer list than the others, with {key}")
+                raise InputError(f"it has a longer list than the others, with {key}")
         try:
             row = [fields[key] for key in self._keys]
         except KeyError:
@@ -90,7 +91,7 @@ class JsonRecords:
             row = [fields.get(key, respelled.get(plain_name(key))) for key in self._keys]
             features = row[:-1] if self.weight_name else row
             if all(value is None for value in features):
-                raise ValueError(f"it has none of {listing(self._keys)}; {_OTHER_FIELDS}") from None
+                raise InputError(f"it has none of {listing(self._keys)}; {_OTHER_FIELDS}") from None
         return [
             value if type(value) is float else self._number(key, value)
             for key, value in zip(self._keys, row, strict=True)
@@ -157,7 +158,7 @@ class JsonRecords:
         names, known = self.choice.names, set(map(plain_name, self._keys))
         if new := [key for key in found if plain_name(key) not in known]:
             if len(names) + len(new) > _MOST_GROWN:
-                raise ValueError(f"it has new fields, beyond {_MOST_GROWN:,}. Name the columns")
+                raise InputError(f"it has new fields, beyond {_MOST_GROWN:,}. Name the columns")
             self._keys[len(names) : len(names)] = new
             self.choice = self.choice._replace(names=(*names, *new))
         if found and len(self._forms) < _MOST_GROWN:
@@ -189,7 +190,7 @@ class JsonRecords:
                 return float(value)
         except (ValueError, OverflowError):
             pass
-        raise ValueError(f"it has a field {key!r} that is not a number")
+        raise InputError(f"it has a field {key!r} that is not a number")
 
 
 def _stands_for_number(value: Any) -> bool:
@@ -217,7 +218,7 @@ def decoded(text: str) -> dict[str, Any]:
         if isinstance(message, dict):
             return _flattened(message, "")
     except (ValueError, RecursionError):
-        raise ValueError("it is not valid JSON") from None
+        raise InputError("it is not valid JSON") from None
     return {
         str(i): value for i, value in enumerate(message if isinstance(message, list) else [message])
     }

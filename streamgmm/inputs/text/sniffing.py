@@ -10,8 +10,9 @@ from dataclasses import replace
 from itertools import compress
 from typing import Any
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import check_features
-from streamgmm.inputs.selection import Selection
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.text.dialect import (
     GROUPED,
     IN_DOUBT,
@@ -66,7 +67,7 @@ def _sniffed(lines: Sequence[str], name: str, selection: Selection) -> Dialect:
     rows = [Line(i, split(line, delimiter)) for i, line in body]
     with_numbers = [row for row in rows if any(map(is_number, row.fields))]
     if not with_numbers:
-        raise ValueError(f"{name} has no rows of numbers.")
+        raise InputError(f"{name} has no rows of numbers.")
     width = _usual([len(row.fields) for row in reversed(with_numbers)])
     check_features(width - 1)
     table = [row for row in with_numbers if len(row.fields) == width]
@@ -82,7 +83,7 @@ def _sniffed(lines: Sequence[str], name: str, selection: Selection) -> Dialect:
     ).heading(selection.header)
     data = [row for row in table if row.number >= skip]
     if not data:
-        raise ValueError(f"{name} has no rows of numbers.")
+        raise InputError(f"{name} has no rows of numbers.")
     decimal, grouped = _notation(data, numeric, delimiter, selection, name)
     required = max(j + 1 for j in range(width) if any(cells[j]) or names[j] or j == 0)
     return Dialect(
@@ -171,5 +172,5 @@ def _notation(
             doubtful += plain.intersection(column) if any(map(str.isdecimal, column)) else []
     if doubtful:
         field = min(doubtful, key=fields.__getitem__)
-        raise ValueError(f"The value {field!r} on line {fields[field] + 1} of {source} {IN_DOUBT}.")
+        raise InputError(f"The value {field!r} on line {fields[field] + 1} of {source} {IN_DOUBT}.")
     return ".", False

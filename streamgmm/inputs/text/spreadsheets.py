@@ -10,8 +10,9 @@ from typing import IO, Any
 
 import openpyxl
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
-from streamgmm.inputs.selection import listing
+from streamgmm.inputs.columns.selection import listing
 from streamgmm.inputs.text.dialect import GROUPED
 
 MAX_ROWS, MAX_CELLS = 2**20, 2**26  # the first is Excel's own; empty cells count
@@ -32,7 +33,7 @@ def as_text(stream: IO[bytes], name: str) -> IO[bytes]:
     except _TooLargeError:
         raise
     except Exception as error:  # openpyxl passes on whatever its parsers raise
-        raise ValueError(f"{name} is a damaged spreadsheet, or not .xlsx: {error}") from None
+        raise InputError(f"{name} is a damaged spreadsheet, or not .xlsx: {error}") from None
     if others:
         warn(
             f"Only the sheet {sheet.title!r} of {name} is read. To use "
@@ -41,7 +42,7 @@ def as_text(stream: IO[bytes], name: str) -> IO[bytes]:
     return text
 
 
-class _TooLargeError(ValueError):
+class _TooLargeError(InputError):
     pass
 
 

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs.selection import listing
+from streamgmm.inputs.columns.selection import listing
 
 # For Arrow's regular expressions. The first is a whole cell; the second may name a firm or a film.
 _TOTAL = r"(grand |sub-?|sub )?total(s|e|es|t)?|totaal|sum(me|a)?|gesamt(summe)?|insgesamt"

@@ -9,8 +9,9 @@ import re
 import zipfile
 from typing import IO, Any
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import check_expansion, check_held
-from streamgmm.inputs.selection import listing
+from streamgmm.inputs.columns.selection import listing
 
 _COMPRESSIONS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
@@ -32,9 +33,9 @@ def unpacked(stream: IO[bytes], name: str) -> IO[bytes]:
     try:
         return _in_archive(stream, name)
     except zipfile.BadZipFile as error:
-        raise ValueError(f"{name} is damaged or cut short: {error}") from None
+        raise InputError(f"{name} is damaged or cut short: {error}") from None
     except (RuntimeError, NotImplementedError) as error:  # a password, or a rare method
-        raise ValueError(f"{name} cannot be unpacked: {error}. Unpack it first.") from None
+        raise InputError(f"{name} cannot be unpacked: {error}. Unpack it first.") from None
 
 
 def _in_archive(stream: IO[bytes], name: str) -> IO[bytes]:
@@ -49,9 +50,9 @@ def _in_archive(stream: IO[bytes], name: str) -> IO[bytes]:
         check_held(size, name, "Save it as CSV.")
         return as_text(stream, name)
     if "content.xml" in names:
-        raise ValueError(f"{name} is an OpenDocument file. Save it as .xlsx or CSV.")
+        raise InputError(f"{name} is an OpenDocument file. Save it as .xlsx or CSV.")
     if len(names) != 1:
-        raise ValueError(
+        raise InputError(
             f"{name} is an archive of {len(names)} files: {listing(names)}. "
             f"Choose among them as in 'zip://*.csv::{name}'."
         )

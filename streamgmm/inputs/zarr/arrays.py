@@ -15,9 +15,10 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs import cf, remote
-from streamgmm.inputs.variables import StoredArray
+from streamgmm.inputs.grids import cf
+from streamgmm.inputs.grids.variables import StoredArray
 from streamgmm.inputs.zarr.chunks import are_plain, read_chunks
+from streamgmm.io import remote
 
 _BASE64_FLOAT_LENGTH = 12  # xarray writes a fill value as the base64 of its eight bytes
 

@@ -13,9 +13,9 @@ import zarr
 from zarr.errors import GroupNotFoundError
 from zarr.storage import ZipStore
 
-from streamgmm.inputs import remote
-from streamgmm.inputs.selection import natural_order
+from streamgmm.inputs.columns.selection import natural_order
 from streamgmm.inputs.zarr.arrays import RetryingStore
+from streamgmm.io import remote
 
 
 def open_node(path: Any, options: dict[str, Any] | None) -> zarr.Array[Any] | zarr.Group:

@@ -1,0 +1,1 @@
+"""How kernels are compiled and cached, and the vector and LAPACK operations that they use."""

@@ -1,0 +1,145 @@
+"""How kernels are compiled: the flags, the cache, and the one signature each has."""
+
+from __future__ import annotations
+
+import logging
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numba
+from llvmlite import binding
+from numba import types
+from numba.core import cgutils
+from numba.core.typing import templates
+from numba.extending import is_jitted, lower_builtin
+
+from streamgmm.core.compile.cache import CacheEntry, cache_name
+
+Pointer = Any  # to doubles
+
+_log = logging.getLogger("streamgmm")
+_compiling = threading.Lock()
+_kernels: list[Kernel] = []
+
+# nogil: dask's threads run kernels side by side.
+# fastmath off: it would make isnan() false; vector code is explicit (see simd.py).
+# error_model: no zero-division checks in the loops.
+# _nrt off: callers allocate, so arrays need no reference counts.
+_FLAGS: dict[str, Any] = {"nogil": True, "fastmath": False, "error_model": "numpy", "_nrt": False}
+
+
+def helper(function: Callable[..., Any], **options: bool) -> Any:
+    """Compile a function that only kernels call."""
+    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **options, **_FLAGS)(function)
+
+
+def inlined(function: Callable[..., Any]) -> Any:
+    """A helper whose vectors must stay in registers."""
+    return helper(function, forceinline=True)
+
+
+def reads(dtype: Any, ndim: int, layout: str = "C") -> Any:
+    """The type of an array argument that is only read; writable arrays pass too."""
+    return types.Array(dtype, ndim, layout, readonly=True)
+
+
+def writes(dtype: Any, ndim: int) -> Any:
+    """The type of an array argument that is written."""
+    return types.Array(dtype, ndim, "C")
+
+
+class Kernel:
+    """A function compiled for one signature on first use, and cached on disk.
+
+    Other kernels call it by its address. A helper, in contrast, is compiled again in each caller.
+    """
+
+    def __init__(self, function: Callable[..., Any], signature: tuple[Any, ...]) -> None:
+        self._function = function
+        self._signature = signature
+        self._compiled: Any = None
+        _kernels.append(self)
+        members = {"key": self, "generic": self._type_of_call}
+        templates.infer_global(
+            self, types.Function(type("Call", (templates.AbstractTemplate,), members))
+        )
+        lower_builtin(self, types.VarArg(types.Any))(self._emit_call)
+
+    def __call__(self, *arguments: Any) -> Any:
+        if self._compiled is None:
+            with _compiling:
+                self._load()
+                for other in _kernels if _NOTICE.said else ():  # so that there is only one wait
+                    other._load()
+        return self._compiled(*arguments)
+
+    def _load(self) -> None:
+        if self._compiled is not None:
+            return
+        for callee in _callees(self._function):
+            callee._load()
+        name = self._function.__qualname__ = cache_name(self._function)  # numba names files by it
+        try:
+            dispatcher = self._dispatcher(cache=True)
+            entry = CacheEntry(dispatcher.stats.cache_path, name)
+            entry.discard_if_damaged()
+            self._build(dispatcher)
+            entry.seal()
+        except (RuntimeError, OSError):  # no cache folder is writable, or the disk is full
+            dispatcher = self._dispatcher(cache=False)
+            self._build(dispatcher)
+        (result,) = dispatcher.overloads.values()
+        address = result.library.get_pointer_to_function(result.fndesc.llvm_func_name)
+        binding.add_symbol(name, address)
+        self._compiled = dispatcher
+
+    def _dispatcher(self, cache: bool) -> Any:
+        return numba.njit(cache=cache, no_cfunc_wrapper=True, **_FLAGS)(self._function)
+
+    def _build(self, dispatcher: Any) -> None:
+        with numba.core.event.install_listener("numba:compile", _NOTICE):
+            dispatcher.compile(self._signature)
+        dispatcher.disable_compile()
+
+    def _type_of_call(self, *_: Any) -> Any:
+        return self._compiled.nopython_signatures[0]
+
+    def _emit_call(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        """Kernels raise nothing, so the status is not looked at."""
+        convention, shape = context.call_conv, (signature.return_type, signature.args)
+        callee = cgutils.get_or_insert_function(
+            builder.module, convention.get_function_type(*shape), self._function.__qualname__
+        )
+        return convention.call_function(builder, callee, *shape, arguments)[1]
+
+
+def _callees(function: Callable[..., Any]) -> Iterator[Kernel]:
+    """The kernels that a function names, itself or through its helpers."""
+    for named in map(function.__globals__.get, function.__code__.co_names):
+        if isinstance(named, Kernel):
+            yield named
+        elif is_jitted(named):
+            yield from _callees(named.py_func)  # type: ignore[union-attr]
+
+
+def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
+    """Declare a kernel by the types of its arguments."""
+    return lambda function: Kernel(function, signature)
+
+
+class _CompileNotice(numba.core.event.Listener):
+    """Explains the wait, once a process. A cache hit raises no event."""
+
+    said = False
+
+    def on_start(self, event: Any) -> None:
+        if not self.said:
+            self.said = True
+            _log.warning("Compiling streamgmm's kernels for this CPU: about half a minute, once.")
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+_NOTICE = _CompileNotice()

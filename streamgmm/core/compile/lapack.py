@@ -1,0 +1,51 @@
+"""SciPy's BLAS and LAPACK, for kernels.
+
+A routine takes one tuple of Fortran's arguments, and returns the last of them after the call.
+Fortran reads our matrices transposed, so a lower triangle is its ``UPPER``.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+from streamgmm.core.compile.jit import Pointer, helper
+from streamgmm.core.compile.simd import advance
+
+LEFT, RIGHT, UPPER, NO, TRANSPOSED, VECTORS = b"LRUNTV"
+
+
+def _routine(library: str, name: str) -> Any:
+    symbol = f"streamgmm_{name}"
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+
+    def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        # An integer has 64 bits, and is little-endian: so it reads as a shorter one, or a letter.
+        values = cgutils.unpack_tuple(builder, arguments[0])
+        pointers = [
+            value if isinstance(kind, types.CPointer) else cgutils.alloca_once_value(builder, value)
+            for kind, value in zip(signature.args[0], values, strict=True)
+        ]
+        shape = ir.FunctionType(ir.VoidType(), [each.type for each in pointers])
+        builder.call(cgutils.get_or_insert_function(builder.module, shape, symbol), pointers)
+        return builder.load(pointers[-1])
+
+    return intrinsic(lambda context, arguments: (types.int64(arguments), lower))
+
+
+dtrmm, dtrsm = (_routine("blas", name) for name in ("dtrmm", "dtrsm"))
+dpotrf, dtrtri, dsyevd = (_routine("lapack", name) for name in ("dpotrf", "dtrtri", "dsyevd"))
+
+
+@helper
+def eigendecompose(matrix: Pointer, d: int, values: Pointer, work: Pointer) -> bool:
+    """The rows of ``matrix`` become its eigenvectors, by ascending value; whether that worked."""
+    n_reals, n_integers = 1 + 6 * d + 2 * d * d, 3 + 5 * d  # the least that LAPACK accepts
+    integers = advance(work, n_reals)
+    return not dsyevd(
+        (VECTORS, UPPER, d, matrix, d, values, work, n_reals, integers, n_integers, 0)
+    )

@@ -1,0 +1,1 @@
+"""Weighted rows in memory: their auxiliary columns, their validation and their resolution."""

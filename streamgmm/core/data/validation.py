@@ -1,0 +1,297 @@
+"""From raw values to rows that the kernel can trust, with an account of what was seen."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import float32, float64, uint32, uint64
+
+from streamgmm.core.arrays import Array, as_bits, in_user_units
+from streamgmm.core.compile.jit import kernel, reads
+from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary, problems_of, with_gaps_settled
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.limits import MAX_MAGNITUDE
+
+MISSING_POLICIES = "raise", "drop", "marginalize"
+_LN2 = Fraction("0.69314718055994530941723212145817656807550013436")
+_PLAIN_OCTAVES = 200  # weights within 2**±this are used as they are
+_ROUNDING = 2.0**-23  # of the largest weight: float32's, through which many weights have passed
+_WHOLE_BELOW = 2.0**53  # larger floats are whole by accident
+_NO_DOUBLES, _NO_SINGLES = np.empty(0), np.empty(0, np.float32)
+
+
+IS_MISSING = "is missing (NaN). Set missing (--missing) to 'drop' or 'marginalize' to accept gaps."
+
+
+class BadValueError(InputError):
+    """A value that cannot be used, by ``row`` and ``column`` (None for the weight)."""
+
+    def __init__(self, row: int, column: int | None, problem: str) -> None:
+        super().__init__(row, column, problem)
+        self.row, self.column, self.problem = row, column, problem
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Counts that add. Weights are in units of 2**``exponent``."""
+
+    n_rows: int = 0
+    n_used: int = 0
+    n_dropped: int = 0
+    weight: float = 0.0
+    squared_weight: float = 0.0
+    dropped_weight: float = 0.0
+    exponent: int = 0
+    whole: bool = True
+    fingerprint: int = 0
+    absent_chunks: int = 0
+
+    def __add__(self, other: Tally) -> Tally:
+        weighty = [each.exponent for each in (self, other) if each.weight or each.dropped_weight]
+        exponent = max(weighty, default=0)
+        a, b = (math.ldexp(1.0, min(each.exponent - exponent, 0)) for each in (self, other))
+        return Tally(
+            self.n_rows + other.n_rows,
+            self.n_used + other.n_used,
+            self.n_dropped + other.n_dropped,
+            a * self.weight + b * other.weight,
+            a * a * self.squared_weight + b * b * other.squared_weight,
+            a * self.dropped_weight + b * other.dropped_weight,
+            exponent,
+            self.whole and other.whole,
+            (self.fingerprint + other.fingerprint) % 2**64,
+            self.absent_chunks + other.absent_chunks,
+        )
+
+    def in_user_units(self, weight: float) -> float:
+        """A weight as a plain float, which may be 0 or infinite."""
+        return float(in_user_units(weight, self.exponent))
+
+    @property
+    def kish_size(self) -> float:
+        return self.weight**2 / self.squared_weight
+
+    @property
+    def effective_size(self) -> float:
+        """Σα when the weights are counts, else Kish's (Σα)²/Σα²."""
+        return self.in_user_units(self.weight) if self.whole else self.kish_size
+
+
+class _WeightSummary(NamedTuple):
+    n_unusual: int  # not finite and positive
+    largest: float
+    total: float
+    squares: float
+    n_fractional: int
+
+    @classmethod
+    def of(cls, weights: Array) -> _WeightSummary:
+        return cls(*_summarize(weights))
+
+
+class ValidRows(NamedTuple):
+    """The usable rows; ``kept`` holds their positions, unless they are all of them."""
+
+    rows: Rows
+    kept: Array | None
+    tally: Tally
+
+
+def as_floats(values: Array) -> Array:
+    """Native, aligned float32 or float64, with masked entries as NaN."""
+    if isinstance(values, np.ma.MaskedArray):
+        return np.ma.filled(values.astype(np.float64), np.nan)
+    values = np.asarray(values)
+    if values.dtype in (np.float32, np.float64) and values.flags.aligned:
+        return values
+    return values.astype(np.float64)
+
+
+def validate(
+    table: Array,
+    weights: Array | None,
+    missing: str = "raise",
+    logarithmic: bool = False,
+    largest_weight: float = 0.0,
+    auxiliary: Auxiliary = NO_AUXILIARY,
+) -> ValidRows:
+    """Drop rows of zero weight and apply the ``missing`` policy; the first fault is raised.
+
+    The ``largest_weight`` of other rows says what is within rounding of zero, if these do not.
+    """
+    n = len(table)
+    if weights is not None:
+        weights = weights.astype(np.float64, copy=False)
+    keep, dropped, incomplete = None, None, False
+    summary = None if logarithmic or weights is None else _WeightSummary.of(weights)
+    if weights is not None and summary and summary.n_unusual:
+        weights = without_rounding(weights, max(summary.largest, largest_weight))
+    if auxiliary.n_errors or auxiliary.has_labels:
+        table = _with_sound_extras(table, weights, missing, logarithmic, auxiliary)
+    if logarithmic or (summary and summary.n_unusual) or not all_usable(table):
+        locations = auxiliary.locations(table)
+        keep, dropped, incomplete = _classify_rows(locations, weights, missing, logarithmic)
+        if weights is not None:
+            counts = (keep | dropped) & ~np.isnan(weights)
+            weights = np.where(counts, weights, -np.inf if logarithmic else 0)
+        summary = None
+    exponent = 0
+    if weights is not None and n:
+        scaled, exponent = _exponentiate(weights) if logarithmic else _rescale(weights, summary)
+        if scaled is not weights:
+            keep, summary = (scaled > 0) & (True if keep is None else keep), None
+        weights = scaled
+    n_dropped = 0 if dropped is None else int(dropped.sum())
+    dropped_weight = float(
+        n_dropped if weights is None or not n_dropped else weights[dropped].sum()
+    )
+    kept = None if keep is None or keep.all() else np.flatnonzero(keep)
+    rows = Rows(table, weights, exponent, incomplete, auxiliary)
+    if kept is not None:
+        rows = rows.take(kept)
+    total = squares = float(len(rows))
+    whole = True
+    if rows.weights is not None and len(rows):
+        _, largest, total, squares, fractional = summary or _WeightSummary.of(rows.weights)
+        whole = not fractional and exponent == 0 and largest < _WHOLE_BELOW and not logarithmic
+    tally = Tally(n, len(rows), n_dropped, total, squares, dropped_weight, exponent, whole)
+    return ValidRows(rows, kept, tally)
+
+
+def _with_sound_extras(
+    table: Array, weights: Array | None, missing: str, logarithmic: bool, auxiliary: Auxiliary
+) -> Array:
+    is_finite, is_simple = (
+        all_usable(table),
+        not (auxiliary.has_labels or auxiliary.are_covariances),
+    )
+    if is_finite and is_simple and auxiliary.errors(table).min(initial=0) >= 0:
+        return table
+    counts = True if weights is None else weights != (-np.inf if logarithmic else 0)
+    found = [
+        (each.rows & counts, each) for each in problems_of(table, auxiliary, missing != "raise")
+    ]
+    if firsts := [(int(rows.argmax()), each) for rows, each in found if rows.any()]:
+        row, fault = min(firsts, key=lambda each: each[0])
+        raise BadValueError(row, fault.column(row), fault.problem)
+    return table if is_finite else with_gaps_settled(table, auxiliary)
+
+
+def without_rounding(weights: Array, largest: float) -> Array:
+    """With zero for a negative weight such as a float32 cos(90°). A whole number is no rounding."""
+    tiny = (weights < 0) & (weights >= -_ROUNDING * largest) & (weights != np.floor(weights))
+    return np.where(tiny, 0.0, weights) if tiny.any() and math.isfinite(largest) else weights
+
+
+def all_usable(values: Array) -> bool:
+    """Whether every value is finite and of usable size."""
+    if not values.flags.forc:
+        return bool((np.abs(values) <= np.float64(MAX_MAGNITUDE)).all())
+    flat = values.reshape(-1, order="A")
+    single = flat.dtype == np.float32
+    return not _count_unusable(_NO_DOUBLES if single else flat, flat if single else _NO_SINGLES)
+
+
+def _classify_rows(
+    locations: Array, weights: Array | None, missing: str, logarithmic: bool
+) -> tuple[Array, Array, bool]:
+    """Which rows to keep, which are dropped for gaps, and whether those kept have gaps."""
+    gaps, every = np.isnan(locations), np.ones(locations.shape[1], np.float32)
+    n_gaps = gaps @ every  # far quicker than a sum along short rows
+    wrong = np.abs(locations) > np.float64(MAX_MAGNITUDE)
+    counts = np.ones(len(locations), bool)
+    no_weight = bad_weight = ~counts
+    if weights is not None:
+        counts = weights != (-np.inf if logarithmic else 0)
+        no_weight = np.isnan(weights)
+        bad_weight = np.isposinf(weights) | ((weights < 0) & (not logarithmic))
+    if missing == "raise":
+        wrong, bad_weight = wrong | gaps, bad_weight | no_weight
+    unusable = no_weight | (n_gaps == len(every) if missing == "marginalize" else n_gaps > 0)
+    faults = bad_weight | (counts & wrong.any(axis=1) if wrong.any() else False)
+    if faults.any():
+        row = int(faults.argmax())
+        if weights is not None and bad_weight[row]:
+            raise BadValueError(row, None, _describe(weights[row], is_weight=True))
+        column = int(wrong[row].argmax())
+        raise BadValueError(row, column, _describe(locations[row, column], is_weight=False))
+    keep = counts & ~unusable
+    return keep, counts & unusable, bool(n_gaps[keep].any())
+
+
+def _describe(value: float, is_weight: bool) -> str:
+    if math.isinf(value):
+        return f"is infinite ({'-Inf' if value < 0 else 'Inf'}). Correct or remove it."
+    if is_weight:
+        fault = "NaN" if math.isnan(value) else f"negative ({value:g})"
+        return f"is {fault}. Weights must be finite and not negative."
+    if math.isnan(value):
+        return IS_MISSING
+    return (
+        f"is {value:g}, beyond the limit of ±{MAX_MAGNITUDE:g}. Is it a code for a missing value?"
+    )
+
+
+def _rescale(weights: Array, summary: _WeightSummary | None) -> tuple[Array, int]:
+    exponent = math.frexp(summary.largest if summary else weights.max())[1]
+    if abs(exponent) < _PLAIN_OCTAVES:
+        return weights, 0
+    return np.ldexp(weights, -exponent), exponent
+
+
+def _exponentiate(log_weights: Array) -> tuple[Array, int]:
+    """Weights and their binary exponent. Exact fractions keep blocks consistent near -1e6."""
+    largest = float(log_weights.max())
+    if largest == -math.inf:
+        return np.zeros(len(log_weights)), 0
+    exponent, rest = divmod(Fraction(largest), _LN2)
+    return np.exp(log_weights - largest) * math.exp(rest), exponent
+
+
+def fingerprint(locations: Array, weights: Array | None) -> int:
+    """A hash of the rows that adds over blocks, whatever their order and chunking."""
+    alpha = _NO_DOUBLES if weights is None else weights.astype(float, copy=False)
+    return int(_hash_rows(*as_bits(locations), alpha.view(np.uint64)))
+
+
+@kernel(reads(float64, 1), reads(float32, 1))
+def _count_unusable(doubles: Any, singles: Any) -> int:
+    count = 0
+    for i in range(len(doubles)):
+        count += not abs(doubles[i]) <= MAX_MAGNITUDE
+    for i in range(len(singles)):
+        count += not abs(singles[i]) < math.inf
+    return count
+
+
+@kernel(reads(float64, 1, "A"))
+def _summarize(weights: Any) -> tuple[int, float, float, float, int]:
+    """The fields of a ``_WeightSummary``."""
+    unusual = fractional = 0
+    largest = total = squares = 0.0
+    for i in range(len(weights)):
+        weight = weights[i]
+        unusual += not 0 < weight < math.inf
+        fractional += weight != np.floor(weight)
+        largest = weight if weight > largest else largest
+        total += weight
+        squares += weight * weight
+    return unusual, largest, total, squares, fractional
+
+
+@kernel(reads(uint64, 2, "A"), reads(uint32, 2, "A"), reads(uint64, 1, "A"))
+def _hash_rows(doubles: Any, singles: Any, weights: Any) -> Any:
+    odd, half, total = uint64(0x9E3779B97F4A7C15), uint64(32), uint64(0)
+    for i in range(len(doubles) + len(singles)):
+        value = weights[i] if len(weights) else odd
+        for j in range(doubles.shape[1] + singles.shape[1]):
+            value = (value ^ (value >> half)) * odd
+            value += doubles[i, j] if len(doubles) else uint64(singles[i, j])
+        value = (value ^ (value >> half)) * odd
+        total += value ^ (value >> half)
+    return total

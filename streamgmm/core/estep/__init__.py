@@ -1,0 +1,1 @@
+"""The E-step: responsibilities, log-densities and sufficient statistics for a block of rows."""

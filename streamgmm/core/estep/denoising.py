@@ -1,0 +1,97 @@
+"""Each row's true values, given its errors and its gaps: their posterior means and sds."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from numba import float64
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.compile.jit import kernel, reads, writes
+from streamgmm.core.compile.simd import BAND, address, advance, fill_band, fma, where_greater
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep import deconvolution as noisy
+from streamgmm.core.estep import outputs as sweeps
+from streamgmm.core.estep.convolved import (
+    STRIDE,
+    TABLE,
+    Shape,
+    after,
+    at,
+    error_at,
+    factorize,
+    line_of_factor,
+    load,
+    put,
+)
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.packed import MEAN, on_diagonal
+
+
+def denoised(rows: Rows, given: Gaussians) -> tuple[Array, Array]:
+    """A background leaves a value as it was measured."""
+    eta = rows.sweep_lines(given, Outputs(responsibility=True)).responsibility
+    rows, (k, d) = rows.unlabelled, given.means.shape
+    mixture, shape, slot_lines = noisy.prepared(given, rows.auxiliary)
+    held, means, spread = np.zeros(len(rows)), *np.zeros((2, len(rows), d))
+    if box := mixture.background:
+        held, means = eta[:, k].copy(), np.array(rows.filled(box.centre), float, order="C")
+        own = np.where(
+            np.isnan(rows.locations), box.variances, rows.auxiliary.variances(rows.table)
+        )
+        spread[:] = held[:, None] * own
+    table = sweeps.inputs(rows.table, None)[:2]
+    work = sweeps.aligned_zeros(3 * d + shape[2] + slot_lines + 2, STRIDE)
+    for m in range(k):
+        _add_component(mixture.packed[m], *table, shape, eta[:, m], work, held, means, spread)
+    return means, np.sqrt(np.maximum(spread, 0))
+
+
+@kernel(
+    reads(float64, 1), *TABLE, noisy.SHAPE, reads(float64, 1, "A"),
+    writes(float64, 2), writes(float64, 1), writes(float64, 2), writes(float64, 2),
+)  # fmt: skip
+def _add_component(
+    component: Any, doubles: Any, singles: Any, shape: Shape, eta: Any,
+    work: Any, held: Any, means: Any, spread: Any,
+) -> None:  # fmt: skip
+    """Merge its posterior into those so far, by Welford's update.
+
+    A value is found from the mean or from its measurement, whichever is the surer, so that
+    nothing cancels: μ + ΣT⁻¹(x - μ), or x - ST⁻¹(x - μ).
+    """
+    d, size, n_errors, _ = shape
+    line, band, zero = address(component), address(work), fill_band(0.0)
+    covariance, found = advance(line, MEAN + d), after(band, 2 * d + n_errors)
+    spare, slot = after(found, 2), after(found, 2 + d)
+    for start in range(0, len(eta), BAND):
+        n = min(BAND, len(eta) - start)
+        load(doubles, singles, start, n, shape, band)
+        factorize(line, shape, band, slot, spare, found)
+        for j in range(d):
+            prior = fill_band(covariance[on_diagonal(j, d, size)])
+            error = error_at(band, shape, j, j)
+            prior_if_seen = prior * at(band, d + n_errors + j)
+            variance, shift = where_greater(prior_if_seen, error, error, prior), zero
+            for i in range(0 if size > d else j, d if size > d else j + 1):
+                of_prior = fill_band(covariance[i * d + j]) if size > d else prior
+                of_error = zero - error_at(band, shape, max(i, j), min(i, j))
+                entry = where_greater(prior_if_seen, error, of_error, of_prior)
+                for p in range(i if size > d else 0):
+                    entry = fma(at(line_of_factor(slot, d, i), p), at(spare, p), entry)
+                put(spare, i, entry)
+                variance = variance - entry * at(slot, i) * entry
+                shift = fma(entry * at(slot, i), at(slot, d + i), shift)
+            base = where_greater(prior_if_seen, error, at(band, j), fill_band(line[MEAN + j]))
+            put(found, 0, base + shift)
+            put(found, 1, variance)
+            for t in range(n):
+                row, share = start + t, eta[start + t]
+                if share > 0:
+                    gap, fraction = found[t] - means[row, j], share / (held[row] + share)
+                    means[row, j] = means[row, j] + fraction * gap if held[row] else found[t]
+                    spread[row, j] += share * found[STRIDE + t] + held[row] * fraction * gap * gap
+        for row in range(start, start + n):
+            held[row] += eta[row]

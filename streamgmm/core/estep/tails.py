@@ -1,0 +1,101 @@
+"""How rare a log-density is: the probability that a draw from the mixture scores lower."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import lru_cache
+from weakref import WeakKeyDictionary
+
+import numpy as np
+from scipy.special import chdtrc, chdtri, gammaln
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.model.gaussians import Gaussians
+
+_PROBES = 1024  # for each component
+_DEEPEST = 1e-9  # the tail probability out to which probes reach
+_SLICE = 65_536  # bounds the rows × components temporary
+_OVERLAPS: WeakKeyDictionary[Gaussians, tuple[Array, Array]] = WeakKeyDictionary()
+
+
+def tail_probabilities(mixture: Gaussians, rows: Rows, log_density: Array) -> Array:
+    """P(f(X) ≤ f(x)) for each row, over the features that it has and through its errors."""
+    if mixture.background or rows.auxiliary.has_labels:  # a background adds the same to all
+        rows, gaussians = rows.unlabelled, replace(mixture, background=None)
+        log_density = rows.sweep(gaussians, Outputs(log_density=True)).log_density
+    if rows.is_noisy:
+        return _noisy_tail(mixture, rows)
+    seen = ~np.isnan(rows.locations)
+    if seen.all():
+        return _tail(mixture, log_density)
+    result = np.full(len(rows), np.nan)
+    patterns, members = np.unique(seen, axis=0, return_inverse=True)
+    for i, pattern in enumerate(patterns):
+        if pattern.any():
+            own = members.ravel() == i
+            result[own] = _tail(mixture.marginal(np.flatnonzero(pattern)), log_density[own])
+    return result
+
+
+def _noisy_tail(mixture: Gaussians, rows: Rows) -> Array:
+    """Each row sees other peaks. With no correction for overlap, the level is the best score."""
+    gaps, d, wanted = np.isnan(rows.locations), mixture.n_features, Outputs(log_density=True)
+    peaks, level = np.empty((len(rows), len(mixture))), np.full(len(rows), -np.inf)
+    for m, mean in enumerate(mixture.means):
+        one = Gaussians.of_packed(mixture.family, mixture.packed[m : m + 1], d)
+        at_mean = replace(rows, table=np.hstack([np.where(gaps, np.nan, mean), rows.table[:, d:]]))
+        peaks[:, m] = at_mean.sweep(one, wanted).log_density
+        level = np.maximum(level, rows.sweep(one, wanted).log_density)
+    return _beyond(mixture, peaks, level, ~gaps)
+
+
+def _beyond(mixture: Gaussians, peaks: Array, levels: Array, seen: Array) -> Array:
+    """The weight outside the components' ellipsoids at these levels."""
+    distances, d = np.maximum(2 * (peaks - levels[:, None]), 0), seen.sum(axis=1, keepdims=True)
+    tails = (chdtrc(d, distances) * mixture.weights).sum(axis=1)
+    if box := mixture.background:
+        with np.errstate(divide="ignore"):
+            volumes = d / 2 * np.log(distances / 2) - gammaln(d / 2 + 1) - peaks
+        shares = volumes + mixture.log_weights - (seen @ np.log(box.widths))[:, None]
+        tails += box.weight * np.maximum(1 - np.exp(np.minimum(shares, 0)).sum(axis=1), 0)
+    return np.minimum(tails, 1.0)
+
+
+def _tail(mixture: Gaussians, log_density: Array) -> Array:
+    """Exact chi-square tails for components that stand apart, corrected for their overlap."""
+    overlap = _OVERLAPS.get(mixture) or _OVERLAPS.setdefault(mixture, _overlap(mixture))
+    levels = log_density - np.interp(log_density, *overlap)
+    result, seen = np.empty(len(levels)), np.ones((1, mixture.n_features), bool)
+    for start in range(0, len(levels), _SLICE):
+        span = slice(start, start + _SLICE)
+        result[span] = _beyond(mixture, mixture.log_peaks, levels[span], seen)
+    return result
+
+
+def _overlap(mixture: Gaussians) -> tuple[Array, Array]:
+    """Levels of log f, and by how much each exceeds the same quantile of log w·N alone."""
+    white, probabilities = _probes(mixture.n_features)
+    points = np.concatenate([mixture.unwhiten(k, white) for k in range(len(mixture))])
+    gaussians = replace(mixture, background=None) if mixture.background else mixture
+    together = Rows(points).sweep(gaussians, Outputs(log_density=True)).log_density
+    alone = (mixture.log_peaks[:, None] - 0.5 * (white**2).sum(axis=1)).ravel()
+    probabilities = np.outer(mixture.weights, probabilities).ravel()
+    quantiles = np.geomspace(_DEEPEST * 10, 0.999, 96)
+
+    def levels(values: Array) -> Array:
+        order = values.argsort()
+        return np.interp(quantiles, probabilities[order].cumsum(), values[order])
+
+    return levels(together), levels(together) - levels(alone)
+
+
+@lru_cache(maxsize=32)
+def _probes(d: int) -> tuple[Array, Array]:
+    """Fixed standard normal points that crowd the tail, and the probability each stands for."""
+    edges = np.geomspace(_DEEPEST, 1, _PROBES // 2 + 1)
+    radii = np.sqrt(chdtri(d, np.sqrt(edges[1:] * edges[:-1])))
+    directions = np.random.default_rng(0).standard_normal((len(radii), d))
+    half = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+    return np.concatenate([half, -half]), np.tile(np.diff(edges) / 2, 2)

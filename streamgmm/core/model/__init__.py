@@ -1,0 +1,1 @@
+"""The parameters and the sufficient statistics of mixtures, for each component family."""

@@ -1,0 +1,147 @@
+"""The kernel that makes a valid mixture: covariances of their type, and on or above the floor."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+from numba import float64, int64
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.compile.jit import Pointer, helper, kernel, reads, writes
+from streamgmm.core.compile.lapack import eigendecompose
+from streamgmm.core.compile.simd import address, advance
+from streamgmm.core.model.packed import (
+    MEAN,
+    PACKED_OUT,
+    WEIGHT,
+    copy,
+    factorize,
+    line_of,
+    on_diagonal,
+    precision_along,
+    size_of,
+)
+
+# The lines of a table of limits, each with an entry for each column: the least variance along it;
+# the least that a single Gaussian may have; the least across columns; whether it is constant; and
+# what the M-step adds.
+AXES, SINGLE, OBLIQUE, CONSTANT, ADDED = range(5)
+# Flags. With a ridge, only what is not positive definite is raised; if strict, that is refused.
+TIED, SPHERICAL, RIDGE, STRICT, OVER_BINS = 1, 2, 4, 8, 16
+# The last line is a background's; the step has a second half, in restraints.py; it has a prior.
+BACKGROUND, CONSTRAINED, SHRINKS = 32, 64, 128
+# The floor across columns stays within these multiples of a component's own variance: enough for
+# Cholesky (for each feature) in a very wide component, harmless to a very narrow one.
+_LEAST_OBLIQUE, _MOST_OBLIQUE = 1e-13, 1e-6
+
+LIMITS, WORK = reads(float64, 2), writes(float64, 1)
+
+
+def work_for(mixture: Array, d: int) -> Array:
+    """Room for counts, levels, eigenvalues, eigenvectors, and what LAPACK asks for."""
+    return np.empty(len(mixture) + 4 + 14 * d + 2 * mixture.shape[1])
+
+
+@helper
+def _pool(mixture: Any, d: int, size: int) -> None:
+    """The average covariance, into the first line."""
+    pooled, total = advance(address(mixture), MEAN + d), 0.0
+    for m in range(len(mixture)):
+        total += line_of(mixture, m)[WEIGHT]
+    for m in range(len(mixture)):
+        line = line_of(mixture, m)
+        for at in range(size):
+            pooled[at] = line[WEIGHT] / total * line[MEAN + d + at] + (pooled[at] if m else 0.0)
+
+
+@helper
+def _set_levels(covariance: Pointer, size: int, limits: Any, axes: int, levels: Pointer) -> None:
+    """The diagonal matrix that a covariance must dominate."""
+    d = limits.shape[1]
+    for j in range(d):
+        own = covariance[on_diagonal(j, d, size)]
+        oblique = min(line_of(limits, OBLIQUE)[j], _MOST_OBLIQUE * own)
+        levels[j] = max(line_of(limits, axes)[j], max(oblique, _LEAST_OBLIQUE * d * own))
+
+
+@helper
+def _clip(covariance: Pointer, size: int, limits: Any, work: Pointer, apply: bool) -> int:
+    """In how many directions, other than constant columns, it is below the levels in ``work``."""
+    d, count, constant = limits.shape[1], 0, line_of(limits, CONSTANT)
+    for j in range(d):  # a constant column covaries with nothing, so it needs no eigenvalues
+        at = on_diagonal(j, d, size)
+        if covariance[at] < work[j] and (constant[j] or size == d):
+            count += not constant[j]
+            covariance[at] = work[j] if apply else covariance[at]
+    if size == d:
+        return count
+    values, vectors = advance(work, d), advance(work, 2 * d)
+    for i in range(d):
+        work[i] = math.sqrt(work[i])
+        for j in range(i + 1):
+            vectors[i * d + j] = covariance[i * d + j] / (work[i] * work[j])
+        vectors[i * d + i] += constant[i]
+    if not eigendecompose(vectors, d, values, advance(vectors, size)):
+        return 0
+    while count < d and values[count] < 1:
+        lacking, vector = 1 - values[count], advance(vectors, count * d)
+        for i in range(d if apply else 0):
+            for j in range(d):
+                covariance[i * d + j] += lacking * (vector[i] * work[i] * (vector[j] * work[j]))
+        count += 1
+    return count
+
+
+@helper
+def _is_clear(line: Pointer, size: int, limits: Any, levels: Pointer) -> bool:
+    """A quick proof that a factorised component is above the levels: a trace bounds eigenvalues."""
+    d, bound = limits.shape[1], 0.0
+    for j in range(d):
+        ratio = precision_along(advance(line, MEAN + d + size), j, d, size) * levels[j]
+        bound += 0.0 if line_of(limits, CONSTANT)[j] else ratio
+    return bound <= 1
+
+
+@kernel(PACKED_OUT, LIMITS, int64, WORK)
+def apply_floor(mixture: Any, limits: Any, flags: int, work: Any) -> bool:
+    """Complete a mixture in place from its weights, means and covariances; whether it is valid.
+
+    ``work`` then begins with the number of directions in which each component was raised.
+    """
+    d, counts, levels = limits.shape[1], address(work), advance(address(work), len(mixture))
+    size, mixture = size_of(mixture, d), mixture[: len(mixture) - (flags & BACKGROUND > 0)]
+    if flags & TIED:
+        _pool(mixture, d, size)
+    for m in range(len(mixture)):
+        line, counts[m] = line_of(mixture, m), 0
+        covariance = advance(line, MEAN + d)
+        if flags & TIED and m:
+            copy(advance(address(mixture), MEAN + d), covariance, size)
+            counts[m] = counts[0]
+            if not factorize(mixture, d, m, m + 1):
+                return False
+            continue
+        if flags & SPHERICAL:
+            total = 0.0
+            for j in range(d):
+                total += covariance[j]
+            for j in range(d):
+                covariance[j] = total / d
+        _set_levels(covariance, size, limits, AXES, levels)
+        for j in range(0 if flags & RIDGE else d):
+            if line_of(limits, CONSTANT)[j]:
+                at = on_diagonal(j, d, size)
+                covariance[at] = max(covariance[at], levels[j])
+        is_sound = factorize(mixture, d, m, m + 1)
+        if not is_sound and flags & STRICT:
+            return False
+        if not (is_sound and (flags & RIDGE or _is_clear(line, size, limits, levels))):
+            _set_levels(covariance, size, limits, SINGLE, levels)
+            if len(mixture) > 1 or not is_sound or _clip(covariance, size, limits, levels, False):
+                _set_levels(covariance, size, limits, AXES, levels)
+                counts[m] = _clip(covariance, size, limits, levels, True)
+                if not factorize(mixture, d, m, m + 1):
+                    return False
+    return True

@@ -1,0 +1,170 @@
+"""The second half of an M-step, where it has one: fixed parameters, a prior, and a family.
+
+The first half gives each component's own weight, mean and covariance. Those are the statistics
+in another form, so corrections can be added to them.
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import int64
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.compile.jit import Pointer, helper, kernel
+from streamgmm.core.compile.simd import advance
+from streamgmm.core.model.covariance import CovarianceType
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.packed import (
+    LEAST_WEIGHT,
+    LOG_PEAK,
+    LOG_WEIGHT,
+    MEAN,
+    PACKED,
+    PACKED_OUT,
+    WEIGHT,
+    copy,
+    factorize,
+    line_of,
+    size_of,
+)
+from streamgmm.core.model.uniform import Background
+from streamgmm.core.mstep.clipping import (
+    ADDED,
+    BACKGROUND,
+    CONSTRAINED,
+    LIMITS,
+    SHRINKS,
+    STRICT,
+    WORK,
+    apply_floor,
+)
+from streamgmm.core.mstep.shared_covariance import CURVED, flags_of, reshape
+
+# What follows the floor's lines in the table of limits. Three marks for each component come last.
+_STRENGTH, _SCARCITY, _N_MARKED, _MARKS = range(4)
+
+
+class Fixed(NamedTuple):
+    """The (K, 3) ``marks`` say which weights, means and covariances are held at ``values``."""
+
+    marks: Array
+    values: tuple[Array | None, Array | None, Array | None]
+
+    def put_into(self, mixture: Gaussians) -> Gaussians:
+        parts = [mixture.weights.copy(), mixture.means.copy(), mixture.covariances.copy()]
+        for part, marks, values in zip(parts, self.marks.T, self.values, strict=True):
+            if values is not None:
+                part[np.flatnonzero(marks)] = values[marks]
+        return replace(mixture, weights=parts[0], means=parts[1], covariances=parts[2])
+
+
+def n_free(mixture: Gaussians, fixed: Fixed | None) -> int:
+    """The mixture's parameters that are not fixed."""
+    if not fixed:
+        return mixture.n_parameters
+    (k, d), (weights, means, covariances) = mixture.means.shape, fixed.marks.sum(axis=0).tolist()
+    of_covariances = mixture.family.n_parameters(k, d) - (k - 1) - k * d
+    weights = min(weights, k - 1 + bool(mixture.background))
+    return int(mixture.n_parameters - weights - means * d - of_covariances * covariances // k)
+
+
+@dataclass(frozen=True, eq=False)
+class Constraints:
+    """The prior's ``strength`` is its rows over the data's.
+
+    ``scarcity`` is the fraction of rows that even the pooled covariance lacks.
+    """
+
+    strength: float = 0.0
+    scarcity: float = 0.0
+    fixed: Fixed | None = None
+    background: Background | None = None
+
+    def flags(self, family: CovarianceType) -> int:
+        flags = flags_of(family)
+        if self.strength:
+            flags |= SHRINKS
+        if self.background:
+            flags |= BACKGROUND
+        return flags | CONSTRAINED if flags or self.fixed else 0
+
+    def lines(self, d: int) -> Array:
+        marks = self.fixed.marks if self.fixed else np.empty((0, 3))
+        numbers = np.r_[self.strength, self.scarcity, len(marks), marks.ravel()]
+        return np.pad(numbers, (0, -len(numbers) % d)).reshape(-1, d)
+
+
+FREE = Constraints()
+
+
+@helper
+def _shrink(mixture: Any, d: int, size: int, strength: float, scarcity: float) -> None:
+    """As if each component had more rows, with the pooled covariance."""
+    for at in range(size):
+        pooled = total = 0.0
+        for m in range(len(mixture)):
+            line = line_of(mixture, m)
+            pooled, total = pooled + line[WEIGHT] * line[MEAN + d + at], total + line[WEIGHT]
+        pooled *= (1 - scarcity if size > d and at % (d + 1) else 1.0) / total
+        for m in range(len(mixture)):
+            line = line_of(mixture, m)
+            share = strength / (strength + line[WEIGHT])
+            line[MEAN + d + at] += share * (pooled - line[MEAN + d + at])
+
+
+@helper
+def _hold_mean(line: Pointer, held: Pointer, d: int, size: int) -> None:
+    """The covariance is then about that mean."""
+    for at in range(size):
+        i, j = (at, at) if size == d else divmod(at, d)
+        line[MEAN + d + at] += (line[MEAN + i] - held[MEAN + i]) * (line[MEAN + j] - held[MEAN + j])
+    copy(advance(held, MEAN), advance(line, MEAN), d)
+
+
+@helper
+def _hold_weights(mixture: Any, previous: Any, marks: Pointer, n_marked: int) -> None:
+    """The others share the rest as before."""
+    rest, free = 1.0, 0.0
+    for m in range(len(mixture)):
+        if m < n_marked and marks[3 * m]:
+            rest -= line_of(previous, m)[WEIGHT]
+        else:
+            free += line_of(mixture, m)[WEIGHT]
+    for m in range(len(mixture)):
+        line, is_held = line_of(mixture, m), m < n_marked and marks[3 * m] > 0
+        shared = max(line[WEIGHT] / free * rest, LEAST_WEIGHT)
+        line[WEIGHT] = line_of(previous, m)[WEIGHT] if is_held else shared
+
+
+@kernel(PACKED, LIMITS, int64, WORK, PACKED_OUT)
+def apply_constraints(previous: Any, limits: Any, flags: int, work: Any, mixture: Any) -> bool:
+    """In place; whether the result is valid. What is fixed is as in ``previous``."""
+    if not flags & CONSTRAINED:
+        return True
+    d, rules = limits.shape[1], line_of(limits, ADDED + 1)
+    k = len(mixture) - 1 if flags & BACKGROUND else len(mixture)
+    size, marks, n_marked = size_of(mixture, d), advance(rules, _MARKS), int(rules[_N_MARKED])
+    for m in range(n_marked):
+        if marks[3 * m + 1]:
+            _hold_mean(line_of(mixture, m), line_of(previous, m), d, size)
+    if flags & SHRINKS:
+        _shrink(mixture[:k], d, size, rules[_STRENGTH], rules[_SCARCITY])
+    if flags & CURVED and not reshape(mixture[:k], previous, d, flags, work):
+        return False
+    if not apply_floor(mixture, limits, flags & ~STRICT, work):
+        return False
+    for m in range(n_marked):
+        held, own = advance(line_of(previous, m), MEAN + d), advance(line_of(mixture, m), MEAN + d)
+        copy(held, own, size if marks[3 * m + 2] else 0)
+    if n_marked:
+        _hold_weights(mixture, previous, marks, n_marked)
+    for m in range(k, len(mixture)):
+        line = line_of(mixture, m)
+        copy(advance(line_of(previous, m), MEAN), advance(line, MEAN), d + 2 * size)
+        line[LOG_WEIGHT] = math.log(line[WEIGHT])
+        line[LOG_PEAK] = line[LOG_WEIGHT] + line[MEAN + d]
+    return factorize(mixture, d, 0, k if n_marked else 0)  # type: ignore[no-any-return]

@@ -1,0 +1,173 @@
+"""One iteration of limited-memory BFGS (Nocedal, 1980), with the EM step as its gradient.
+
+It is given the statistics of the trial, and leaves the next trial. So whoever has the rows can
+drive it: a kernel, threads or a cluster.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+from numba import float64, int64
+
+from streamgmm.core.compile.jit import Pointer, helper, inlined, kernel, writes
+from streamgmm.core.compile.simd import LANES, address, advance, fill, fma, load, store, total
+from streamgmm.core.model.moments import MOMENTS
+from streamgmm.core.model.packed import WEIGHT, copy, line_of, size_of
+from streamgmm.core.mstep.clipping import LIMITS, OVER_BINS, RIDGE, SHRINKS, WORK
+from streamgmm.core.mstep.constraints import apply_constraints
+from streamgmm.core.mstep.maximize import add_log_priors, log_prior, maximize
+from streamgmm.core.optimize.coordinates import make, measure
+from streamgmm.core.optimize.correction import CORRECTION, add_correction, expected_score
+
+# The mixtures: the best so far and the one being tried, each followed by the EM step from it.
+BEST, _BEST_STEPPED, TRIAL, _TRIAL_STEPPED, N_MIXTURES = range(5)
+# The vectors: the gradient at the best and at the trial, and the move between those. The memory
+# follows, in pairs: a move, and the fall in the gradient over it.
+_GRADIENT, _TRIAL_GRADIENT, _MOVE, N_VECTORS = range(4)
+# The numbers. The last is followed by one for each pair in the memory.
+TOLERANCE, MOST_STEPS, STEPS, OBJECTIVE, SETTLED, _QUIET, _N_PAIRS, _FACTORS = range(8)
+N_NUMBERS = _FACTORS
+
+_QUIET_STEPS = 3  # gains are uneven, so one small gain proves little
+_ROUNDING = 1e-24  # of a squared move
+_SLOWEST_RATE = 1e-4  # of the gain that remains, that a plain step is expected to take at least
+_TINY_GAIN = 1e-8  # the objective may be too coarse to show it: near a floor it has seven digits
+_LEAST_CURVATURE = 0.2  # Powell's damping: a pair may lengthen the next move fivefold at most
+_BACK_OFF = 0.25  # of a move that lost
+# Of the slope along a plain step. Below it, the plain step is taken and the memory cleared.
+_WORTH_TRYING = 0.4
+
+
+@inlined
+def _coarse(value: float) -> float:
+    """Ten bits of it. With such factors, rounding in the rows' sums is not amplified."""
+    spread = value * (2.0**43 + 1)
+    return spread - (spread - value)
+
+
+@helper
+def _dot(a: Pointer, b: Pointer, n: int) -> float:
+    sums = fill(0.0)
+    for t in range(0, n, LANES):
+        sums = fma(load(a, t), load(b, t), sums)
+    return total(sums)  # type: ignore[no-any-return]
+
+
+@helper
+def _add(factor: float, source: Pointer, target: Pointer, n: int) -> None:
+    for t in range(0, n, LANES):
+        store(target, t, fma(fill(factor), load(source, t), load(target, t)))
+
+
+@inlined
+def _pair(vectors: Any, number: int) -> tuple[Pointer, Pointer]:
+    at = N_VECTORS + 2 * (number % ((len(vectors) - N_VECTORS) // 2))
+    return line_of(vectors, at), line_of(vectors, at + 1)
+
+
+@helper
+def _remember(vectors: Any, number: int) -> None:
+    """The move to the trial, and what it showed of the curvature."""
+    n, gradient = vectors.shape[1], line_of(vectors, _GRADIENT)
+    move, fall = _pair(vectors, number)
+    copy(line_of(vectors, _MOVE), move, n)
+    copy(gradient, fall, n)
+    _add(-1.0, line_of(vectors, _TRIAL_GRADIENT), fall, n)
+    lacking = _LEAST_CURVATURE - _dot(move, fall, n) / _dot(move, gradient, n)
+    if lacking > 0:
+        _add(_coarse(lacking), gradient, fall, n)
+
+
+@helper
+def _choose_move(vectors: Any, n_pairs: int, factors: Pointer) -> None:
+    """The two-loop recursion."""
+    n, move = vectors.shape[1], line_of(vectors, _MOVE)
+    copy(line_of(vectors, _GRADIENT), move, n)
+    count, length = min(n_pairs, (len(vectors) - N_VECTORS) // 2), 1.0
+    for age in range(count):
+        past, fall = _pair(vectors, n_pairs - 1 - age)
+        curvature = _dot(past, fall, n)
+        factors[age] = _coarse(_dot(past, move, n) / curvature)
+        _add(-factors[age], fall, move, n)
+        if not age:
+            length = max(_coarse(curvature / _dot(fall, fall, n)), 1.0)
+    _add(length - 1, move, move, n)
+    for age in range(count - 1, -1, -1):
+        past, fall = _pair(vectors, n_pairs - 1 - age)
+        _add(_coarse(factors[age] - _dot(fall, move, n) / _dot(past, fall, n)), past, move, n)
+
+
+@helper
+def _gain_of_ridge(best: Any, trial: Any, limits: Any) -> float:
+    """A ridge moves the fixed point off the maximum. This much of a move's loss is its doing."""
+    size, gain = size_of(best, limits.shape[1]), 0.0
+    for m in range(len(best)):
+        start, end = line_of(best, m), line_of(trial, m)
+        change = log_prior(end, size, limits) - log_prior(start, size, limits)
+        gain += change * (start[WEIGHT] + end[WEIGHT]) / 2
+    return gain
+
+
+STATE = writes(float64, 3), writes(float64, 2), writes(float64, 1), CORRECTION, LIMITS, int64, WORK
+
+
+@kernel(float64, *MOMENTS, *STATE)
+def iterate(
+    objective: float, mass: Any, means: Any, scatter: Any,
+    mixtures: Any, vectors: Any, numbers: Any, correction: Any, limits: Any, flags: int, work: Any,
+) -> bool:  # fmt: skip
+    """Judge the trial by its ``objective`` and statistics; whether there is another to try."""
+    d, n, state = limits.shape[1], vectors.shape[1], address(numbers)
+    best, trial, stepped = mixtures[BEST], mixtures[TRIAL], mixtures[_TRIAL_STEPPED]
+    gradient, move = line_of(vectors, _GRADIENT), line_of(vectors, _MOVE)
+    # A total mass of 0 says that the step from the trial gives no valid mixture.
+    total_mass = 1.0 if maximize(mass, means, scatter, trial, limits, flags, work, stepped) else 0.0
+    if len(correction) and total_mass:
+        objective += expected_score(correction, trial, d, work)
+        total_mass = add_correction(correction, stepped, limits, flags, work)
+    is_valid = total_mass > 0 and apply_constraints(trial, limits, flags, work, stepped)
+    total_mass = total_mass if is_valid else 0.0
+    is_first, was_plain, gain = not state[STEPS], not state[_N_PAIRS], objective - state[OBJECTIVE]
+    state[STEPS] += 1
+    if total_mass:
+        measure(trial, stepped, d, work, vectors[_TRIAL_GRADIENT])
+        slopes = _dot(move, gradient, n), _dot(move, line_of(vectors, _TRIAL_GRADIENT), n)
+        if slopes[0] < _TINY_GAIN or flags & SHRINKS:  # with a prior, only the slopes tell
+            gain = total_mass * (slopes[0] + slopes[1]) / 2
+        elif flags & RIDGE and not flags & OVER_BINS:
+            gain += total_mass * _gain_of_ridge(best, trial, limits)
+    if was_plain or (total_mass and gain >= 0):
+        copy(address(trial), address(best), 2 * trial.size)
+        state[OBJECTIVE] = objective
+        if not total_mass:
+            return False
+        if not is_first:
+            _remember(vectors, int(state[_N_PAIRS]))
+            state[_N_PAIRS] += 1
+        copy(line_of(vectors, _TRIAL_GRADIENT), gradient, n)
+        _choose_move(vectors, int(state[_N_PAIRS]), advance(state, _FACTORS))
+        is_quiet = max(gain, _dot(move, gradient, n)) < state[TOLERANCE]
+        state[_QUIET] = state[_QUIET] + 1 if is_quiet else 0
+        least = _ROUNDING if is_first else max(_SLOWEST_RATE * state[TOLERANCE], _ROUNDING)
+        state[SETTLED] = state[_QUIET] >= _QUIET_STEPS or _dot(gradient, gradient, n) < least
+    else:
+        _add(_BACK_OFF - 1, move, move, n)
+    if state[SETTLED] or state[STEPS] >= state[MOST_STEPS]:
+        return False
+    worthwhile = _WORTH_TRYING * _dot(gradient, gradient, n)
+    while state[_N_PAIRS]:
+        if not _dot(move, gradient, n) > worthwhile:
+            state[_N_PAIRS] = 0
+        elif make(best, vectors[_MOVE], limits, flags, work, trial) and apply_constraints(
+            best, limits, flags & ~SHRINKS, work, trial
+        ):
+            break
+        else:
+            _add(-0.5, move, move, n)
+    if not state[_N_PAIRS]:
+        copy(address(mixtures[_BEST_STEPPED]), address(trial), trial.size)
+        copy(gradient, move, n)
+    if flags & OVER_BINS:
+        add_log_priors(trial, limits)
+    return True

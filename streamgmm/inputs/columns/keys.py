@@ -1,0 +1,139 @@
+"""The key that says which group a row belongs to."""
+
+from __future__ import annotations
+
+import contextlib
+import datetime
+import math
+import re
+from collections.abc import Iterator, Sequence
+from decimal import Context, Decimal
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.exceptions import InputError
+
+Key = Any  # text, a number or a flag; with several columns, a tuple of those
+NO_KEY = -1
+
+_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,19}")
+_DECIMAL = re.compile(r"-?[0-9]+\.[0-9]+")
+_TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[-+]\d\d:?\d\d)?", re.A)
+
+
+def plain(value: Any) -> Key:
+    """A value as JSON can hold it, with a date as text; None if it is missing."""
+    if isinstance(value, np.datetime64 | np.timedelta64 | datetime.timedelta):
+        import pandas as pd
+
+        value = pd.Timestamp(value) if isinstance(value, np.datetime64) else pd.Timedelta(value)
+    if isinstance(value, np.generic):
+        value = float(str(value)) if isinstance(value, np.float32) else value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    if isinstance(value, datetime.datetime):
+        return value.isoformat(" ").removesuffix(" 00:00:00")
+    if isinstance(value, bytes):
+        return value.decode(errors="backslashreplace")
+    if isinstance(value, Decimal):
+        return format(value.normalize(Context(prec=99)), "f")
+    return value if isinstance(value, str | int | float | None) else str(value)
+
+
+def identity(key: Any) -> Key:
+    """What is the same for a key in every format: 17, 17.0 and "17" are one, and "017" another."""
+    if isinstance(key, tuple | list):
+        return tuple(map(identity, key)) if len(key) != 1 else identity(key[0])
+    value = _from_text(text) if isinstance(text := plain(key), str) else text
+    if isinstance(value, bool):  # which would equal 0 or 1
+        return str(value)
+    if isinstance(value, float) and value % 1 and float(single := np.float32(value)) == value:
+        return plain(single)  # it may have been widened
+    return value
+
+
+def _from_text(text: str) -> Key:
+    if _WHOLE.fullmatch(text):
+        return int(text)
+    if _DECIMAL.fullmatch(text) and repr(float(text)) == text:
+        return float(text)
+    if _TIME.fullmatch(text):
+        with contextlib.suppress(ValueError, OverflowError):
+            time = datetime.datetime.fromisoformat(text)
+            return plain(time.astimezone(datetime.UTC) if time.tzinfo else time)
+    return {"true": "True", "false": "False"}.get(text, text)
+
+
+def key_order(key: Key) -> list[tuple[bool, Any]]:
+    """A sort key: numbers by their value, and then text."""
+    parts = identity(key)
+    return [(isinstance(p, str), p) for p in (parts if isinstance(parts, tuple) else [parts])]
+
+
+class Keys(NamedTuple):
+    """For each column its distinct ``values``, and a line of each row's index among them."""
+
+    codes: Array
+    values: Sequence[Sequence[Key]]
+
+    @classmethod
+    def of(cls, columns: Sequence[Any], is_text: bool = False) -> Keys:
+        """From Arrow columns. In those that are only ``is_text`` by their format, numbers count."""
+        lines, values = zip(*(_encoded(each, is_text) for each in columns), strict=True)
+        return cls(np.array(lines), values)
+
+    @property
+    def is_missing(self) -> Array:
+        return np.asarray((self.codes == NO_KEY).any(axis=0))
+
+    def take(self, index: Array | slice) -> Keys:
+        return Keys(self.codes[:, index], self.values)
+
+    def at(self, row: int) -> Key:
+        parts = [each[code] for each, code in zip(self.values, self.codes[:, row], strict=True)]
+        return parts[0] if len(parts) == 1 else tuple(parts)
+
+    def distinct(self) -> tuple[Array, list[Key]]:
+        """Each row's index among the keys that occur, in the order of their first rows."""
+        import pyarrow as pa
+
+        is_missing, codes = self.is_missing, np.zeros(self.codes.shape[1], np.int64)
+        for line, values in zip(self.codes, self.values, strict=True):
+            joined = pa.array(codes * len(values) + line, mask=is_missing).dictionary_encode()
+            codes = joined.indices.fill_null(NO_KEY).to_numpy().astype(np.int64)
+        firsts = np.full(len(joined.dictionary) + 1, len(codes))
+        np.minimum.at(firsts, codes, np.arange(len(codes)))
+        return codes, [self.at(row) for row in firsts[:-1].tolist()]
+
+
+def rows_of_each(codes: Array, count: int) -> Iterator[Array]:
+    """The indices, in order, of the rows that have each of the first ``count`` codes."""
+    order = codes.astype(np.int16 if count < 2**15 else np.int64).argsort(kind="stable")
+    stops = np.bincount(codes + 1, minlength=count + 1).cumsum().tolist()
+    return (order[stops[i] : stops[i + 1]] for i in range(count))
+
+
+def _encoded(column: Any, is_text: bool) -> tuple[Array, list[Key]]:
+    import pyarrow as pa
+
+    if isinstance(column.type, pa.BaseExtensionType):
+        column = pa.array([None if v is None else str(v) for v in column.to_pylist()], pa.string())
+    if pa.types.is_nested(column.type):
+        raise InputError(f"A key cannot be of the type {column.type}.")
+    column = column.cast(pa.large_string()) if column.type == pa.string_view() else column
+    column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+    encoded = column.dictionary_encode()
+    stored = encoded.dictionary
+    found = stored.to_numpy() if stored.type == pa.float32() else stored.to_pylist()
+    values: list[Key] = []
+    places, codes = {None: NO_KEY}, []
+    for value in map(plain, found):
+        same = None if is_text and value == "" else identity(value)
+        if same not in places:
+            places[same] = len(values)
+            values.append(same if is_text else value)
+        codes.append(places[same])
+    indices = encoded.indices.cast(pa.int32()).fill_null(len(codes)).to_numpy()
+    return np.array([*codes, NO_KEY], np.int32)[indices], values

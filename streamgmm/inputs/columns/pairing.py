@@ -1,0 +1,44 @@
+"""Which error belongs to which feature: by their names if those tell, and else by position."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.limits import MAX_FEATURES
+from streamgmm.inputs.columns.selection import Selection, listing
+
+
+def order_by_names(errors: Sequence[object], features: Sequence[str]) -> list[int] | None:
+    """Each feature's place among the ``errors``, if all are named alike: ra_err and dec_err."""
+    places = {str(name).casefold(): i for i, name in enumerate(errors)}
+    if not features or len(places) != len(features):
+        return None
+    names = [name.casefold() for name in features]
+    for error in places:
+        for match in re.finditer(re.escape(names[0]), error):
+            wanted = [error[: match.start()] + name + error[match.end() :] for name in names]
+            if set(wanted) == set(places):
+                return [places[each] for each in wanted]
+    return None
+
+
+def check_paired(selection: Selection, names: Sequence[str], expected: Sequence[str]) -> None:
+    """If errors go with the features by position, those cannot be put in another order."""
+    if selection.errors is None:
+        return
+    wanted = set(expected)
+    names = tuple(name for name in names if name in wanted)
+    if names == tuple(expected) or set(names) != wanted:
+        return
+    if not order_by_names(selection.error_columns or labels_along(selection.errors), names):
+        raise InputError(
+            f"The errors are paired with {listing(names)}, but the model has {listing(expected)}. "
+            "Give the columns and their errors in the model's order."
+        )
+
+
+def labels_along(errors: object) -> list[object]:
+    """Those of a pandas object's last axis."""
+    return list(errors.axes[-1][: MAX_FEATURES + 1]) if hasattr(errors, "axes") else []

@@ -1,0 +1,1 @@
+"""Inputs that are arrays with named dimensions, and the CF conventions that describe them."""

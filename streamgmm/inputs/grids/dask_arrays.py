@@ -1,0 +1,142 @@
+"""Dask arrays: one task reads a box of every variable and works on it."""
+
+from __future__ import annotations
+
+import itertools
+import math
+import sys
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask
+import numpy as np
+from dask.core import flatten, get_dependencies
+from dask.task_spec import Alias, GraphNode, List, Task, TaskRef
+
+from streamgmm.core.arrays import Array
+from streamgmm.inputs.grids.variables import Variable
+from streamgmm.inputs.source import Part, Region, runs
+
+
+def is_dask(data: object) -> bool:
+    module = sys.modules.get("dask.array")  # slow to import, and loaded if the user has one
+    return module is not None and isinstance(data, module.Array)
+
+
+def with_comparable_lengths(variables: list[Variable]) -> list[Variable]:
+    """Compute unknown chunk sizes, unless all the variables were filtered chunk for chunk."""
+    unknown = [any(math.isnan(size) for size in each.data.shape) for each in variables]
+    if not any(unknown):
+        return variables
+    aligned = all(unknown) and len({each.data.numblocks[0] for each in variables}) == 1
+    if aligned and not any(math.isnan(size) for each in variables for size in each.data.shape[1:]):
+        return variables
+    return [
+        replace(each, data=each.data.copy().compute_chunk_sizes()) if needed else each
+        for each, needed in zip(variables, unknown, strict=True)
+    ]
+
+
+def inlined(graph: dict[Any, Any], key: Any) -> Any:
+    """The task behind ``key``, to nest in its consumer so that the data never changes worker."""
+    node = graph.get(key)
+    while isinstance(node, Alias) and node.target != key:
+        key, node = node.target, graph.get(node.target)
+    return node if isinstance(node, Task) else TaskRef(key)
+
+
+def graph_for(graph: dict[Any, Any], parts: Sequence[Part]) -> dict[Any, Any]:
+    """What is left of ``graph`` for these parts to depend on."""
+    waiting = [key for part in parts for key in List(*part.dependencies).dependencies]
+    kept = {}
+    while waiting:
+        key = waiting.pop()
+        if key in graph and key not in kept:  # a persisted chunk is known to the cluster alone
+            node = kept[key] = graph[key]
+            waiting += (
+                node.dependencies if isinstance(node, GraphNode) else get_dependencies(graph, key)
+            )
+    return kept
+
+
+class AlignedChunks:
+    """The dask variables of a grid, chunked alike. Small chunks are joined into about ``rows``."""
+
+    def __init__(
+        self, variables: Sequence[Variable], dims: tuple[str, ...], rows: int | None
+    ) -> None:
+        lazy = [each for each in variables if is_dask(each.data)]
+        self._dims = dims
+        self._chunks: dict[str, tuple[int, ...]] = {}
+        for each in reversed(lazy):
+            self._chunks.update(zip(each.dims, each.data.chunks, strict=True))
+        for each in variables:
+            self._chunks.update({d: (n,) for d, n in each.sizes.items() if d not in self._chunks})
+        self._variables = [replace(each, data=self._rechunked(each)) for each in lazy]
+        self._graph = _optimized([each.data for each in self._variables])
+        persisted = any(_is_persisted(each.data) for each in lazy)
+        self._rows = None if persisted or len(dims) > 1 else rows
+
+    def _rechunked(self, variable: Variable) -> Any:
+        chunks = {
+            axis: self._chunks[dim] if dim in self._dims else -1
+            for axis, dim in enumerate(variable.dims)
+            if dim not in self._dims or not math.isnan(variable.data.shape[axis])
+        }
+        return variable.data.rechunk(chunks) if chunks else variable.data
+
+    def boxes(self, grid: tuple[int, ...]) -> Iterator[tuple[Region | None, tuple[Any, ...]]]:
+        """Each box, with a node for each dask variable's values in it."""
+        known = not math.isnan(math.prod(grid))
+        sides = [list(runs(self._chunks[dim], self._rows if known else None)) for dim in self._dims]
+        for box in itertools.product(*sides):
+            chosen = {dim: indices for dim, (indices, _) in zip(self._dims, box, strict=True)}
+            region = Region(grid, tuple(side for _, side in box)) if known else None
+            yield region, tuple(self._node(variable, chosen) for variable in self._variables)
+
+    def _node(self, variable: Variable, chosen: dict[str, range]) -> Any:
+        indices = itertools.product(*(chosen.get(dim, range(1)) for dim in variable.dims))
+        keys = [(variable.data.name, *index) for index in indices]
+        shared = not set(self._dims) <= set(variable.dims)
+        nodes = [TaskRef(key) if shared else inlined(self._graph, key) for key in keys]
+        if len(nodes) == 1:
+            return nodes[0]
+        return Task(None, _join, variable.dims.index(self._dims[0]), *nodes)
+
+    def graph_for(self, parts: Sequence[Part]) -> dict[Any, Any]:
+        return graph_for(self._graph, parts)
+
+
+def reader_of(array: Any) -> Callable[[], tuple[Array, int]]:
+    """Computes an array within one task. Chunks that it shares with others are computed again."""
+    if _is_persisted(array):
+        return partial(_computed, array, None)
+    return partial(_computed, dask.optimize(array)[0], "synchronous")
+
+
+def _computed(array: Any, scheduler: str | None) -> tuple[Array, int]:
+    return array.compute(scheduler=scheduler), 0
+
+
+def _is_persisted(array: Any) -> bool:
+    """Joining such chunks would move them between workers."""
+    distributed = sys.modules.get("distributed")
+    layers = [layer for layer in array.dask.layers.values() if layer.is_materialized()]
+    return distributed is not None and any(
+        isinstance(next(iter(each.values()), None), distributed.Future) for each in layers
+    )
+
+
+def _optimized(arrays: list[Any]) -> dict[Any, Any]:
+    from dask.highlevelgraph import HighLevelGraph
+
+    graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
+    keys = list(flatten([array.__dask_keys__() for array in arrays]))
+    return dict(arrays[0].__dask_optimize__(graph, keys))
+
+
+def _join(axis: int, *chunks: Array) -> Array:
+    masked = any(isinstance(chunk, np.ma.MaskedArray) for chunk in chunks)
+    return np.ma.concatenate(chunks, axis) if masked else np.concatenate(chunks, axis)

@@ -1,0 +1,1 @@
+"""Private. Files, URLs and atomic writes, and what differs between operating systems."""

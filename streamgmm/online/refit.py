@@ -1,0 +1,172 @@
+"""Reviews: what running sums cannot do. A search on the reservoir gives births and merges.
+
+The search sees only coarsened weights and hard labels. Streams that differ by rounding,
+as when a row is split, therefore take the same decisions.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from streamgmm.core.arrays import Array, coarsened
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.online import adoption
+from streamgmm.online.memory import Memory
+from streamgmm.online.schedule import Schedule
+from streamgmm.online.settings import StreamSettings
+from streamgmm.online.staged import Stages
+from streamgmm.search import starts
+from streamgmm.search.columns import column_moments, floor_for
+from streamgmm.search.objective import MARGIN, Fit, SampleObjective
+from streamgmm.search.optimum import Search, in_standard_order, search_size
+from streamgmm.search.sampling import RankedRows, estimated, merged, thinned
+from streamgmm.search.starts import Start
+
+_EFFORT = 0.25  # of a batch search
+_PATIENCE, _FINISHING_STEPS = 3, 10
+_BEYOND_CHANCE = 1.0  # times a component's parameters over the rows, that a move must gain
+_WORTH_ADOPTING = 0.005  # nats, beyond what overfitting the reservoir would gain
+_FADED = 2.0**-12  # the fraction of the reservoir, oldest first, that a review ignores
+
+
+def first_model(
+    memory: Memory, rows: Rows, settings: StreamSettings, start: Start
+) -> tuple[Memory, Schedule] | None:
+    """End the warm-up with a search; None while there are too few distinct points.
+
+    ``rows`` are the last update's, and already in the reservoir.
+    """
+    assert memory.sample is not None
+    sample = estimated(memory.sample)
+    memory = replace(memory, resolution=None).with_columns_of(sample)
+    objective = _objective(sample, memory, settings)
+    k = settings.n_components
+    if len(objective.rows) < k or not column_moments(objective.rows).mass.all():
+        return None
+    search = _search(objective, memory, settings)
+    mixture = start.completed(
+        objective, lambda: in_standard_order(search.best(k, patience=_PATIENCE).mixture, objective)
+    )
+    if any(start.parts):
+        mixture = search.run_em(mixture).mixture
+    mixture = objective.finished(mixture, _FINISHING_STEPS)
+    counted = settings.decayed(rows).rows
+    if memory.n_points > len(rows):  # earlier updates found too few distinct points
+        counted = sample.rows
+    memory = memory.with_moments(counted.moments(mixture), mixture, settings)
+    return memory, Schedule.first(memory, settings)
+
+
+def refitting(
+    memory: Memory, schedule: Schedule, settings: StreamSettings
+) -> Stages[tuple[Memory, Schedule]]:
+    """Search the reservoir from the current model, and adopt what is clearly better."""
+    before, current, sample = memory, memory.mixture, _recent(memory, settings)
+    assert current is not None
+    memory = memory.with_columns_of(sample)
+    objective = _objective(sample, memory, settings)
+    if len(objective.rows) <= 2 * settings.n_components:
+        return before, schedule.concluded(before, before, settings)
+    labels = objective.rows.sweep(current, Outputs(label=True)).label
+    yield
+    same, best = yield from _proposals(
+        objective, labels, memory, settings, schedule.is_routine(memory)
+    )
+    # With errors, sums that were taken under an early model hold the later ones back.
+    if not memory.is_forgetting(settings) or (settings.auxiliary and schedule.is_routine(memory)):
+        memory = _adopt_if_better(memory, objective, best, schedule, settings)
+    elif best.score < same.score + _threshold(objective, current):
+        memory = adoption.with_lagging_restarted(
+            memory, same.mixture, np.unique(labels), objective, settings
+        )
+    elif schedule.may_wait(memory) and adoption.merges_live_regimes(
+        best.mixture, schedule.identities, objective.rows
+    ):
+        return memory, schedule.postponed(memory)
+    else:
+        memory = adoption.with_adopted(
+            memory, best.mixture, schedule.identities, objective, settings
+        )
+    return memory, schedule.concluded(before, memory, settings)
+
+
+def _recent(memory: Memory, settings: StreamSettings) -> RankedRows:
+    assert memory.sample is not None
+    sample = estimated(memory.sample)
+    if not settings.half_life:
+        return sample
+    weights = coarsened(sample.weights)
+    return sample.take(np.flatnonzero(weights.cumsum() > _FADED * weights.sum()))
+
+
+def _objective(sample: RankedRows, memory: Memory, settings: StreamSettings) -> SampleObjective:
+    weights = coarsened(sample.weights)
+    rows = merged(sample.rows.take(weights > 0, weights[weights > 0]))[0]
+    steps, robust = memory.steps(settings), memory.robust_variances
+    floor = floor_for(column_moments(rows), rows, settings.ridge, steps, robust)
+    return SampleObjective(rows, settings.family, floor, partial=True)
+
+
+def _search(objective: SampleObjective, memory: Memory, settings: StreamSettings) -> Search:
+    size = search_size(settings.n_components, settings.n_features, settings.family.diagonal) // 2
+    rng = np.random.default_rng([settings.seed, memory.n_points])
+    objective = objective.on(thinned(objective.rows, size), len(objective.rows) > size)
+    chance = objective.m_step.n_parameters(1) / objective.rows.effective_size
+    return Search(objective, rng, effort=_EFFORT, least_gain=_BEYOND_CHANCE * chance)
+
+
+def _proposals(
+    objective: SampleObjective,
+    labels: Array,
+    memory: Memory,
+    settings: StreamSettings,
+    afresh: bool,
+) -> Stages[tuple[Fit, Fit]]:
+    """The components that have rows, refitted; and the best arrangement of all of them."""
+    search = _search(objective, memory, settings)
+    live, dense = np.unique(labels, return_inverse=True)
+    same = objective.run_em(starts.from_labels(objective, dense, len(live)), steps=30)
+    fit = unmoved = search.objective.score(same.mixture)
+    k = settings.n_components
+    while len(fit.mixture) < k:
+        yield
+        fit = search.grown(fit, tries=1)
+    if afresh:
+        yield
+        fit = search.best(k, fit.mixture, patience=0)
+    for repaired in search.repairs(fit, _PATIENCE):
+        fit = repaired
+        yield
+    steps = objective.steps_within(0.1, k, 20, 200) if afresh else 20
+    best = same if fit is unmoved else objective.run_em(fit.mixture, steps)
+    return _finished(same, objective), _finished(best, objective)
+
+
+def _finished(fit: Fit, objective: SampleObjective) -> Fit:
+    return Fit(objective.finished(fit.mixture), fit.score)
+
+
+def _threshold(objective: SampleObjective, mixture: Gaussians) -> float:
+    return _WORTH_ADOPTING + 1.5 * mixture.n_parameters / objective.rows.effective_size
+
+
+def _adopt_if_better(
+    memory: Memory,
+    objective: SampleObjective,
+    best: Fit,
+    schedule: Schedule,
+    settings: StreamSettings,
+) -> Memory:
+    """With nothing forgotten. While the reservoir holds every row, any gain on it is real."""
+    assert memory.mixture is not None and memory.sample is not None
+    exact = len(memory.sample.ranked) < memory.sample.size and schedule.routine_at is not None
+    margin = MARGIN if exact else _threshold(objective, best.mixture)
+    if best.score < objective.unfinished(memory.mixture).score + margin:
+        return memory
+    return adoption.with_adopted(
+        memory, best.mixture, schedule.identities, objective, settings, wholly=exact
+    )
