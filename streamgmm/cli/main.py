@@ -5,14 +5,16 @@ from __future__ import annotations
 import io
 import os
 import sys
-from typing import Any
+import traceback
+from typing import Any, NoReturn
 
 import click
 
 from streamgmm._version import __version__
 from streamgmm.cli import options
+from streamgmm.core.exceptions import InputError
 
-_MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 2, 130, 141
+_BUG, _MISTAKE, _INTERRUPTED, _PIPE_CLOSED = 1, 2, 130, 141  # exit statuses
 _POSITIVE = click.FloatRange(0, min_open=True)
 
 
@@ -312,7 +314,7 @@ def demo(context: click.Context, sensors: bool, output: str, rows: int) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    """Run a command. A user's mistake becomes one line on standard error, and exit status 2."""
+    """Run a command. Report a user's mistake in one line, and a bug with its traceback."""
     if isinstance(sys.stdout, io.TextIOWrapper):  # a pipe's encoding may lack a name's letters
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
@@ -322,20 +324,36 @@ def main(arguments: list[str] | None = None) -> None:
         click.echo(error.format_message())
     except click.UsageError as error:
         command = error.ctx.command_path if error.ctx else "streamgmm"
-        _fail(f"{error.format_message()} See '{command} --help'.")
-    except (click.Abort, KeyboardInterrupt):
+        _report_mistake(f"{error.format_message()} See '{command} --help'.")
+    except (click.Abort, KeyboardInterrupt) as error:
+        if isinstance(error.__cause__, EOFError):  # click takes this for a user's Ctrl-D
+            _report_bug(error.__cause__)
         click.echo("streamgmm: interrupted.", err=True)
         sys.exit(_INTERRUPTED)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(_PIPE_CLOSED)
-    except (ValueError, OSError, ImportError) as error:
-        _fail(str(error))
+    except (InputError, OSError, ImportError) as error:
+        _report_mistake(str(error))
+    except Exception as error:
+        _report_bug(error)
 
 
-def _fail(message: str) -> None:
+def _report_mistake(message: str) -> NoReturn:
+    _exit(_MISTAKE, f"streamgmm: error: {' '.join(message.splitlines())}")
+
+
+def _report_bug(error: BaseException) -> NoReturn:
+    lines = "".join(traceback.format_exception(error)).splitlines()
+    _exit(_BUG, *lines, "streamgmm: this is a bug in streamgmm, and not a mistake in your input.")
+
+
+def _exit(status: int, *lines: str) -> NoReturn:
+    """Print the lines on standard error, without the secrets of URLs, and end the process."""
     from streamgmm.cli.terminal import Terminal
     from streamgmm.io.remote import redact
 
-    Terminal(quiet=False).inform(f"streamgmm: error: {redact(' '.join(message.splitlines()))}")
-    sys.exit(_MISTAKE)
+    screen = Terminal(quiet=False)
+    for line in lines:
+        screen.inform(redact(line))
+    sys.exit(status)

@@ -15,6 +15,7 @@ import xarray as xr
 import zarr
 
 from streamgmm import GaussianMixture, load
+from streamgmm.core.exceptions import InputError, NoDataError
 from streamgmm.inputs import source
 from tests.helpers import COMMAND, free_port, problem, wait_for, write_csv, write_store
 
@@ -91,6 +92,36 @@ def test_a_mistake_is_one_line_and_harms_no_file(cli, table, arguments, words):
     result.assert_mistake(words)
     assert "secret" not in result.err
     assert files() == before
+
+
+@pytest.fixture
+def show_that_raises(cli, monkeypatch):
+    def run(error_type):
+        def load(path):
+            raise error_type(f"Cannot use\n{path} today.")
+
+        monkeypatch.setattr("streamgmm.cli.report.load", load)
+        return cli("show", "https://me:secret@127.0.0.1/m.json?token=secret")
+
+    return run
+
+
+@pytest.mark.parametrize("error_type", [InputError, NoDataError, PermissionError, ImportError])
+def test_errors_that_a_user_can_cause_are_one_line(show_that_raises, error_type):
+    line = "streamgmm: error: Cannot use https://127.0.0.1/m.json today.\n"
+    assert show_that_raises(error_type) == (2, "", line)
+
+
+@pytest.mark.parametrize("error_type", [ValueError, np.linalg.LinAlgError, TypeError, EOFError])
+def test_any_other_error_is_reported_as_a_bug(show_that_raises, error_type):
+    status, out, err = show_that_raises(error_type)
+    assert (status, out) == (1, "")
+    assert "Traceback (most recent call last):" in err and ", in load\n" in err
+    assert err.endswith(
+        f"{error_type.__name__}: Cannot use\nhttps://127.0.0.1/m.json today.\n"
+        "streamgmm: this is a bug in streamgmm, and not a mistake in your input.\n"
+    )
+    assert "secret" not in err
 
 
 def test_no_scheduler_at_the_address(cli, table, monkeypatch):
