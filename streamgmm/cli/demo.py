@@ -10,12 +10,12 @@ import zarr
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
+from streamgmm.access import fit_showing_progress
 from streamgmm.cli import pictures, report
 from streamgmm.cli.locks import check_model_target
 from streamgmm.cli.terminal import say, terminal
 from streamgmm.core.exceptions import InputError
 from streamgmm.estimator import GaussianMixture
-from streamgmm.estimator.access import fit_showing_progress
 from streamgmm.inputs.samples import open_samples
 from streamgmm.io import files
 from streamgmm.mixture import text

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 from typing import Any
 
+from streamgmm.access import fit_showing_progress, models_of
 from streamgmm.cli import pictures, report
 from streamgmm.cli.cluster import cluster
 from streamgmm.cli.locks import check_model_target, is_within
@@ -13,9 +14,7 @@ from streamgmm.cli.terminal import terminal
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.model.covariance import BY_NAME
 from streamgmm.estimator import GaussianMixture
-from streamgmm.estimator.access import fit_showing_progress
 from streamgmm.grouped import GroupedMixture
-from streamgmm.grouped.access import models_of
 from streamgmm.grouped.saving import is_store
 from streamgmm.grouped.tiles import are_cells
 from streamgmm.inputs.columns.roles import places_of

@@ -6,9 +6,9 @@ import itertools
 from collections.abc import Callable
 from typing import Any
 
+from streamgmm.access import grouped_state_of, models_of
 from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
-from streamgmm.grouped.access import grouped_state_of, models_of
 from streamgmm.grouped.outcomes import failures_remark
 from streamgmm.mixture import text
 from streamgmm.mixture.classes import gaussians_of, labels_of

@@ -12,6 +12,7 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
+from streamgmm.access import monitor_state_of
 from streamgmm.cli import pictures, report, sensors
 from streamgmm.cli.locks import is_within, sole_writer
 from streamgmm.cli.sources import resumed
@@ -19,7 +20,7 @@ from streamgmm.cli.terminal import Terminal, handling, say, terminal
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.times import written
 from streamgmm.monitor import metrics
-from streamgmm.monitor.access import MonitorFile, monitor_state_of
+from streamgmm.monitor.access import MonitorFile
 from streamgmm.monitor.outlets import open_outlet
 from streamgmm.monitor.verdicts import Draft, Event
 from streamgmm.sources.base import Batch, StreamSource

@@ -9,6 +9,7 @@ from typing import Any
 
 from rich.progress import Progress
 
+from streamgmm.access import grouped_state_of, matched, predictor_of
 from streamgmm.cli import pictures
 from streamgmm.cli.cluster import cluster
 from streamgmm.cli.locks import is_within
@@ -21,7 +22,6 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.engine.predictions import DENOISED, BlockPredictor, Predictions, Predictor
 from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
-from streamgmm.grouped.access import grouped_state_of, matched, predictor_of
 from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.samples import Samples, reading_of, sources_of
 from streamgmm.io import remote, system

@@ -12,15 +12,14 @@ from typing import Any
 from rich.cells import cell_len
 from rich.console import Console
 
+from streamgmm.access import grouped_state_of, state_of
 from streamgmm.batch.model_selection import ModelScore
 from streamgmm.cli import groups, pictures, sensors
 from streamgmm.cli.terminal import say, terminal
 from streamgmm.core.exceptions import InputError
 from streamgmm.estimator import GaussianMixture
-from streamgmm.estimator.access import state_of
 from streamgmm.estimator.state import StreamState, reading_in
 from streamgmm.grouped import GroupedMixture
-from streamgmm.grouped.access import grouped_state_of
 from streamgmm.loading import load
 from streamgmm.mixture import layout, text
 from streamgmm.mixture.classes import labels_of

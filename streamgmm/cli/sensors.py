@@ -11,10 +11,10 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
+from streamgmm.access import monitor_state_of, settings_of
 from streamgmm.inputs.columns.keys import key_order
 from streamgmm.mixture.text import printable
 from streamgmm.monitor import Monitor
-from streamgmm.monitor.access import monitor_state_of, settings_of
 from streamgmm.monitor.events import key_text
 from streamgmm.monitor.monitor import sensor_of
 from streamgmm.monitor.verdicts import Event

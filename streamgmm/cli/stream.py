@@ -14,13 +14,14 @@ from typing import IO, Any
 from rich.live import Live
 from rich.text import Text
 
+from streamgmm.access import models_of, state_of
 from streamgmm.cli import report
 from streamgmm.cli.locks import is_within, sole_writer
 from streamgmm.cli.sources import resumed
 from streamgmm.cli.terminal import Terminal, handling, terminal
 from streamgmm.core.exceptions import InputError
-from streamgmm.estimator.access import StateFile, state_of
-from streamgmm.grouped.access import GroupedStateFile, models_of
+from streamgmm.estimator.access import StateFile
+from streamgmm.grouped.access import GroupedStateFile
 from streamgmm.grouped.saving import holds_groups
 from streamgmm.inputs.columns.times import written
 from streamgmm.io import files

@@ -12,22 +12,13 @@ from streamgmm.core.data.auxiliary import Auxiliary
 from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.arguments import check_times
 from streamgmm.estimator.gaussian_mixture import GaussianMixture, load_estimator
-from streamgmm.estimator.state import State, stream_from
+from streamgmm.estimator.state import stream_from
 from streamgmm.inputs.columns.selection import Selection, listing
 from streamgmm.inputs.samples import open_samples
 from streamgmm.sources.base import Batch, StreamSource
 from streamgmm.storage import document
 
 _MOST_POSITIONS = 64  # sources that one state remembers its place in
-
-
-def state_of(model: GaussianMixture) -> State:
-    return model._fitted_state
-
-
-def fit_showing_progress(model: Any, X: Any, console: Any) -> None:
-    """``fit`` with progress on a rich ``console``."""
-    model._fit(X, None, console)
 
 
 class StateFile:

@@ -13,32 +13,9 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.access import StateFile
 from streamgmm.estimator.state import stream_from
 from streamgmm.grouped.estimator import GroupedMixture, load_grouped
-from streamgmm.grouped.models import Models
-from streamgmm.grouped.predictions import GroupPredictor
-from streamgmm.grouped.state import GroupedState
 from streamgmm.inputs.columns.keys import Key
-from streamgmm.inputs.samples import Samples
 from streamgmm.inputs.source import Block
 from streamgmm.sources.base import Batch
-
-
-def grouped_state_of(model: GroupedMixture) -> GroupedState:
-    return model._fitted_state
-
-
-def models_of(model: GroupedMixture, console: Any = None) -> Models:
-    """A lazy grid is fitted now, with progress on a rich ``console``."""
-    return model._computed(console)
-
-
-def matched(model: GroupedMixture, samples: Samples) -> Samples:
-    return model._samples(samples)
-
-
-def predictor_of(
-    model: GroupedMixture, outputs: tuple[str, ...], missing: str | None
-) -> GroupPredictor:
-    return model._predictor(outputs, missing)
 
 
 class GroupedStateFile(StateFile):

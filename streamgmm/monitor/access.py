@@ -22,21 +22,11 @@ from streamgmm.monitor import rules
 from streamgmm.monitor.arrivals import Arrivals
 from streamgmm.monitor.monitor import Monitor, load_monitor
 from streamgmm.monitor.outlets import Outlet
-from streamgmm.monitor.settings import Settings
-from streamgmm.monitor.state import MonitorState
 from streamgmm.monitor.verdicts import Draft, Event
 from streamgmm.sources.base import Batch
 
 _OWN = tuple(Monitor().settings_)
 _ADJUSTABLE = "threshold", "accept_after", "stuck_after", "silent_after", "warm_up", "half_life"
-
-
-def monitor_state_of(monitor: Monitor) -> MonitorState:
-    return monitor._state
-
-
-def settings_of(monitor: Monitor) -> Settings:
-    return monitor._settings
 
 
 class MonitorFile(StateFile):

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from streamgmm.access import grouped_state_of, models_of
 from streamgmm.core.exceptions import InputError
 from streamgmm.grouped import GroupedMixture
-from streamgmm.grouped.access import grouped_state_of, models_of
 from streamgmm.grouped.keyed_fit import N_SHOWN
 from streamgmm.inputs.columns.roles import places_of
 from streamgmm.mixture.classes import labels_of

@@ -6,8 +6,8 @@ from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
+from streamgmm.access import state_of
 from streamgmm.estimator import GaussianMixture
-from streamgmm.estimator.access import state_of
 from streamgmm.grouped import GroupedMixture
 from streamgmm.inputs.samples import Samples
 from streamgmm.mixture import Mixture

@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+from streamgmm.access import state_of
 from streamgmm.batch.survey import Survey, SurveyJob, sample_size
 from streamgmm.core.data.rows import Rows
 from streamgmm.core.exceptions import InputError
 from streamgmm.engine.passes import Reader, check_usable
 from streamgmm.estimator import GaussianMixture
-from streamgmm.estimator.access import state_of
 from streamgmm.inputs.columns.roles import places_of
 from streamgmm.mixture.classes import (
     Mixture,

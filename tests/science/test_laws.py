@@ -10,8 +10,8 @@ from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 
 from streamgmm import GaussianMixture
+from streamgmm.access import state_of
 from streamgmm.core.model.covariance import MCLUST_TYPES
-from streamgmm.estimator.access import state_of
 from tests.helpers import assert_same, draw_lengths, seeds, starting_at
 from tests.science import oracle
 from tests.science.cases import FEATURES, N_EFFECTIVE, Case, every_feature, matrices, mixture_of
