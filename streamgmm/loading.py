@@ -1,14 +1,21 @@
-"""``load``: any saved model, as the class that saved it."""
+"""Loads any saved model as the class that saved it."""
 
 from __future__ import annotations
 
 import os
+from typing import Any
 
-from streamgmm.estimator.gaussian_mixture import GaussianMixture, load_estimator
-from streamgmm.grouped.estimator import GroupedMixture, load_grouped
-from streamgmm.grouped.saving import holds_groups
-from streamgmm.monitor.monitor import Monitor, load_monitor
-from streamgmm.monitor.saving import holds_monitor
+from streamgmm.estimator.gaussian_mixture import GaussianMixture
+from streamgmm.grouped.estimator import GroupedMixture
+from streamgmm.grouped.saving import holds_groups, read_store
+from streamgmm.monitor.monitor import Monitor
+from streamgmm.storage import document
+
+_RESTORERS: dict[str, Any] = {
+    document.MODEL: GaussianMixture._restore,
+    document.GROUPS: GroupedMixture._restore,
+    document.MONITOR: Monitor._restore,
+}
 
 
 def load(path: str | os.PathLike[str]) -> GaussianMixture | GroupedMixture | Monitor:
@@ -33,6 +40,8 @@ def load(path: str | os.PathLike[str]) -> GaussianMixture | GroupedMixture | Mon
     ...     load(f"{folder}/model.json").means_
     array([[2.]])
     """
-    if holds_monitor(path):
-        return load_monitor(path)
-    return load_grouped(path) if holds_groups(path) else load_estimator(path)
+    its_format = document.model_format(path)
+    if its_format is None and holds_groups(path):
+        return read_store(path, GroupedMixture._restore)
+    its_format = its_format or document.MODEL  # reading it as a model says what is wrong
+    return document.read(path, its_format, _RESTORERS[its_format])

@@ -12,19 +12,20 @@ from rich.console import Group
 from rich.live import Live
 from rich.text import Text
 
-from streamgmm.access import monitor_state_of
+from streamgmm.access import monitor_state_of, settings_of
 from streamgmm.cli import pictures, report, sensors
 from streamgmm.cli.locks import is_within, sole_writer
-from streamgmm.cli.sources import resumed
+from streamgmm.cli.sources import resume
 from streamgmm.cli.terminal import Terminal, handling, say, terminal
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.times import written
-from streamgmm.monitor import metrics
-from streamgmm.monitor.access import MonitorFile
-from streamgmm.monitor.outlets import open_outlet
+from streamgmm.learners.loop import Loop
+from streamgmm.learners.monitor import MonitorLearner
+from streamgmm.monitor import metrics, rules
+from streamgmm.monitor.arrivals import Arrivals
+from streamgmm.monitor.outlets import Outlets, open_outlet
 from streamgmm.monitor.verdicts import Draft, Event
 from streamgmm.sources.base import Batch, StreamSource
-from streamgmm.sources.loop import Loop
 
 _LOOK_SECONDS = 0.5  # between looks for silent sensors, and redrawings of the table
 _BACKLOG_ROWS = 5000  # in one batch: a sensor's rows may then just be further back in the queue
@@ -54,26 +55,27 @@ def run(
     with terminal(quiet) as screen, contextlib.ExitStack() as stack:
         if state:
             stack.enter_context(sole_writer(state))
-        kept, opened = resumed(
-            source, follow, flags, lambda *a: MonitorFile(state or "", *a), screen
-        )
+        state_file, opened = resume(state or "", MonitorLearner, source, follow, flags, screen)
         stack.callback(opened.close)
-        kept.check_times(opened.is_live)
+        learner = state_file.learner
+        learner.check_times("time" in state_file.fields, opened.is_live)
         if not (alarms or in_words):
             alarms = ("-",)
+        sinks = Outlets(learner.source.get("undelivered", {}))
         for address in dict.fromkeys(alarms):
-            kept.add_outlet(outlet := open_outlet(address, source, opened.reporter.sparingly))
-            stack.callback(outlet.close)
-        loop = Loop(opened, kept, save_every, save_interval)
-        course = _Course(kept, opened, loop, screen, in_words, plot)
+            sinks.add(sink := open_outlet(address, source, opened.reporter.sparingly))
+            stack.callback(sink.close)
+        loop = Loop(opened, state_file, save_every, save_interval)
+        course = _Course(learner, sinks, opened, loop, screen, in_words, plot)
+        state_file.more_entries = course.entries_to_save
         if metrics_address:
             server = metrics.serving(
-                metrics_address, lambda: monitor_state_of(kept.model), course.totals
+                metrics_address, lambda: monitor_state_of(learner.model), course.totals
             )
             screen.inform(f"Metrics are at {stack.enter_context(server)}")
         with handling(lambda *_: loop.stop(), signal.SIGINT, signal.SIGTERM), course.live:
             loop.run(course.on_batch, course.on_poll, course.on_end)
-        course.conclude()
+        course.conclude(state)
 
 
 class _Course:
@@ -81,15 +83,21 @@ class _Course:
 
     def __init__(
         self,
-        kept: MonitorFile,
+        learner: MonitorLearner,
+        sinks: Outlets,
         source: StreamSource,
         loop: Loop,
         screen: Terminal,
         in_words: bool,
         plot: str | None,
     ) -> None:
-        self._kept, self._source, self._loop, self._screen = kept, source, loop, screen
+        self._learner, self._source, self._loop, self._screen = learner, source, loop, screen
         self._in_words, self._plot, self._replay = in_words, plot, None
+        silent_after = float(settings_of(learner.model).for_kernel[rules.SILENT_AFTER])
+        self._sinks, self._arrivals = (
+            sinks,
+            Arrivals(learner.source.get("arrivals", []), silent_after),
+        )
         self._n_alarms = self._n_undelivered = 0
         self._began = self._looked_at = time.monotonic()
         self.live: Any = contextlib.nullcontext()
@@ -113,19 +121,25 @@ class _Course:
     def totals(self) -> tuple[int, int, int]:
         return self._source.reporter.n_skipped, self._loop.n_unsaved, self._n_undelivered
 
+    def entries_to_save(self) -> dict[str, Any]:
+        for sink in self._sinks.sinks:
+            sink.secure()
+        return {"undelivered": self._sinks.undelivered, "arrivals": self._arrivals.saved()}
+
     def on_batch(self, batch: Batch, draft: Draft) -> None:
+        self._arrivals.note(batch.keys.distinct()[1] if batch.keys else [None])
         events = [
             event | {self._source.id_name: batch.ids[place]} if event.get("values") else event
             for place, event in draft.placed_events
         ]
         if self._replay:
-            self._replay.add_rows(batch, monitor_state_of(self._kept.model))
+            self._replay.add_rows(batch, monitor_state_of(self._learner.model))
         self._announce(events)
 
     def _announce(self, events: list[Event]) -> None:
         if self._source.is_live:
             events = [each | {"raised_at": written(round(time.time(), 3))} for each in events]
-        self._kept.send(events)
+        self._sinks.send(events)
         self._n_alarms += sum(each["event"] == "start" for each in events)
         if self._replay:
             self._replay.add_events(events)
@@ -137,8 +151,8 @@ class _Course:
         if (now := time.monotonic()) < self._looked_at + _LOOK_SECONDS:
             return
         is_current = self._source.is_live and self._loop.n_polled < _BACKLOG_ROWS
-        self._announce(self._kept.fallen_silent() if is_current else [])
-        self._looked_at, self._n_undelivered = now, sum(map(len, self._kept.undelivered.values()))
+        self._announce(self._learner.mark_silent(self._arrivals.overdue()) if is_current else [])
+        self._looked_at, self._n_undelivered = now, sum(map(len, self._sinks.undelivered.values()))
         if isinstance(self.live, Live):
             n_rows, most = self._loop.n_rows, max(self._screen.console.height // 2 - 2, 3)
             counts = (
@@ -146,35 +160,35 @@ class _Course:
                 f"{self._n_alarms:,} alarms  {self._source.reporter.n_skipped:,} skipped"
             )
             self.live.update(
-                Group(sensors.table(self._kept.model, most), Text(counts)), refresh=True
+                Group(sensors.table(self._learner.model, most), Text(counts)), refresh=True
             )
 
     def on_end(self) -> None:
         if not self._loop.is_stopping:
-            self._announce(self._kept.silent_at_the_end())
-        for outlet in self._kept.outlets:
+            self._announce(self._learner.mark_silent_at_the_end())
+        for outlet in self._sinks.sinks:
             outlet.finish(_FINISH_SECONDS)
 
-    def conclude(self) -> None:
-        kept, screen, n_skipped = self._kept, self._screen, self._source.reporter.n_skipped
-        if kept.is_empty and (n_skipped or not self._loop.is_stopping):
+    def conclude(self, path: str | None) -> None:
+        learner, screen, n_skipped = self._learner, self._screen, self._source.reporter.n_skipped
+        if learner.is_empty and (n_skipped or not self._loop.is_stopping):
             raise InputError(f"The source gave no usable rows ({n_skipped:,} were skipped).")
-        if not (kept.is_empty or screen.quiet):
-            screen.console.print(sensors.table(kept.model))
-        saved = f" Saved {kept.path}" if kept.path and not kept.is_empty else ""
+        if not (learner.is_empty or screen.quiet):
+            screen.console.print(sensors.table(learner.model))
+        saved = f" Saved {path}" if path and not learner.is_empty else ""
         screen.inform(
             f"Watched {self._loop.n_rows:,} rows ({n_skipped:,} skipped in all): "
             f"{self._n_alarms:,} alarm{'s' * (self._n_alarms != 1)}.{saved}"
         )
-        watches = monitor_state_of(kept.model).watches.values()
+        watches = monitor_state_of(learner.model).watches.values()
         if watches and not any(each.normal or each.n_alarms for each in watches):
-            length = kept.model.settings_["warm_up"]
+            length = learner.model.settings_["warm_up"]
             screen.warn(f"No row was judged: a sensor's first {length:,} are its --warm-up.")
         if self._plot and self._replay:
             pictures.save(self._plot, self._replay.figure(self._source.units))
             screen.inform(f"Saved {self._plot}")
-        for address, events in kept.undelivered.items():
+        for address, events in self._sinks.undelivered.items():
             problem = f"{len(events):,} events have not reached {address}."
-            if not kept.path:
+            if not path:
                 raise OSError(problem)
             screen.warn(f"{problem} They are in the state, for the next run that sends there.")

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 import json
 import math
+import os
 import signal
 import sys
 import time
@@ -17,17 +18,18 @@ from rich.text import Text
 from streamgmm.access import models_of, state_of
 from streamgmm.cli import report
 from streamgmm.cli.locks import is_within, sole_writer
-from streamgmm.cli.sources import resumed
+from streamgmm.cli.options import given
+from streamgmm.cli.sources import resume
 from streamgmm.cli.terminal import Terminal, handling, terminal
 from streamgmm.core.exceptions import InputError
-from streamgmm.estimator.access import StateFile
-from streamgmm.grouped.access import GroupedStateFile
-from streamgmm.grouped.saving import holds_groups
+from streamgmm.grouped.saving import holds_groups, is_store, not_a_grid
 from streamgmm.inputs.columns.times import written
 from streamgmm.io import files
+from streamgmm.learners.base import Learner
+from streamgmm.learners.loop import Loop
+from streamgmm.learners.streams import KeyedLearner, StreamLearner
 from streamgmm.online.learning import RowScores
 from streamgmm.sources.base import Batch, Reporter
-from streamgmm.sources.loop import Loop
 
 _STATUS_SECONDS = 0.5
 
@@ -46,36 +48,44 @@ def run(
 ) -> None:
     if scores not in (None, "-") and is_within(str(scores), [source, state]):
         raise InputError(f"Writing the scores to {scores} would change the source or the state.")
-
-    def keeper(arguments: dict[str, Any], grouping: dict[str, Any], *others: Any) -> StateFile:
-        if "by" in grouping or holds_groups(state):
-            return GroupedStateFile(state, arguments, grouping, *others)
-        return StateFile(state, arguments, *others)
-
     with terminal(quiet) as screen, sole_writer(state), contextlib.ExitStack() as stack:
         output = sys.stdout if scores == "-" else None
         if scores and not output:
             output = stack.enter_context(files.appending(scores))
-        kept, opened = resumed(source, follow, flags, keeper, screen)
+        state_file, opened = resume(
+            state, _learner_type(state, flags), source, follow, flags, screen
+        )
+        learner = state_file.learner
         stack.callback(opened.close)
         reporter = opened.reporter
-        first_row = 0 if kept.is_empty else kept.model.n_rows_
+        first_row = 0 if learner.is_empty else learner.model.n_rows_
         lines = _ScoreLines(output, opened.id_name, first_row, threshold) if output else None
-        loop = Loop(opened, kept, save_every, save_interval)
+        loop = Loop(opened, state_file, save_every, save_interval)
         with (
             handling(lambda *_: loop.stop(), signal.SIGINT, signal.SIGTERM),
-            _live_status(screen, loop, kept, reporter, lines) as refresh,
+            _live_status(screen, loop, learner, reporter, lines) as refresh,
         ):
             loop.run(lines.write if lines else None, refresh)
         skipped = f"{reporter.n_skipped:,}"
-        if not kept.is_empty:
+        if not learner.is_empty:
             screen.inform(f"Learned {loop.n_rows:,} rows ({skipped} skipped in all). Saved {state}")
             if scores != "-":
-                report.print_model(kept.model, as_json, screen.warned)
+                report.print_model(learner.model, as_json, screen.warned)
         elif loop.is_stopping and not reporter.n_skipped:
             screen.inform("No rows arrived, so no state was saved.")
         else:
             raise InputError(f"The source gave no usable rows ({skipped} were skipped).")
+
+
+def _learner_type(state: str, flags: dict[str, Any]) -> type[Learner]:
+    flags = given(**flags)
+    if "n_components" not in flags and not os.path.exists(state):
+        raise InputError(f"There is no state at {state} yet. Give -k to start one.")
+    if "by" not in flags and not holds_groups(state):
+        return StreamLearner
+    if is_store(state):
+        raise not_a_grid(state)
+    return KeyedLearner
 
 
 class _ScoreLines:
@@ -109,7 +119,7 @@ class _ScoreLines:
 
 @contextlib.contextmanager
 def _live_status(
-    screen: Terminal, loop: Loop, kept: StateFile, reporter: Reporter, lines: _ScoreLines | None
+    screen: Terminal, loop: Loop, learner: Learner, reporter: Reporter, lines: _ScoreLines | None
 ) -> Iterator[Callable[[], None] | None]:
     """A function that redraws the status now and then, if there is a terminal free for it."""
     if screen.quiet or not screen.console.is_terminal or (lines and lines.file.isatty()):
@@ -126,7 +136,7 @@ def _live_status(
             f"{reporter.n_skipped:,} skipped  {loop.n_unsaved:,} unsaved"
         )
         counts += f"  {lines.n_anomalies:,} anomalies" if lines else ""
-        live.update(Text(counts + _model_status(kept), no_wrap=True), refresh=True)
+        live.update(Text(counts + _model_status(learner), no_wrap=True), refresh=True)
         shown_at = now
 
     with Live(
@@ -135,10 +145,10 @@ def _live_status(
         yield refresh
 
 
-def _model_status(kept: StateFile) -> str:
-    if kept.by and not kept.is_empty:
-        return f"  {len(models_of(kept.model)):,} keys"
-    mixture = None if kept.is_empty else state_of(kept.model).mixture
+def _model_status(learner: Learner) -> str:
+    if learner.by and not learner.is_empty:
+        return f"  {len(models_of(learner.model)):,} keys"
+    mixture = None if learner.is_empty else state_of(learner.model).mixture
     if mixture is None:
         return "\nwaiting for rows"
-    return f"  log-likelihood {kept.model.lower_bound_:.4f}\n{kept.model.mixture_!r}"
+    return f"  log-likelihood {learner.model.lower_bound_:.4f}\n{learner.model.mixture_!r}"

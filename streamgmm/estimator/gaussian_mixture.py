@@ -21,7 +21,6 @@ from streamgmm.core.notices import warn
 from streamgmm.estimator import fitting
 from streamgmm.estimator.arguments import (
     STREAM_ARGUMENTS,
-    are_unchanged,
     check_streams,
     check_times,
 )
@@ -35,11 +34,13 @@ from streamgmm.estimator.state import (
     source_of,
     stream_from,
     to_pickle,
+    unchanged_stream,
 )
 from streamgmm.inputs.samples import Samples, as_samples, auxiliary_of
 from streamgmm.mixture.classes import Mixture, gaussians_of, samples_for
 from streamgmm.online.learning import RowScores, learn_batch, learn_samples, validated_directly
 from streamgmm.storage import document, model, old_pickles, pickles
+from streamgmm.storage.migrations import Document
 
 _stream_arguments = operator.attrgetter(*STREAM_ARGUMENTS)
 _SKLEARN_STEPS = "_initialize_parameters", "_initialize", "_e_step", "_m_step", "_estimate_log_prob"
@@ -339,9 +340,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         check_times(self.half_life, times is not None)
         with self._writer_lock:
             state, arguments, missing = self._current_state(), _stream_arguments(self), self.missing
-            stream = None
-            if isinstance(state, StreamState) and are_unchanged(arguments, state.checked):
-                stream = state.stream
+            stream = unchanged_stream(state, arguments)
             if (
                 state
                 and stream
@@ -458,6 +457,9 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         ...     load(f"{folder}/model.json").means_
         array([[2.]])
         """
+        document.write(path, self._snapshot())
+
+    def _snapshot(self) -> Document:
         state = self._fitted_state
         saved = model.Saved(
             self._arguments,
@@ -467,7 +469,14 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             state.stream.snapshot() if isinstance(state, StreamState) else None,
             state.source,
         )
-        document.write(path, model.to_document(saved))
+        return model.to_document(saved)
+
+    @staticmethod
+    def _restore(snapshot: Document) -> GaussianMixture:
+        saved = model.from_document(snapshot)
+        estimator = with_arguments(saved.arguments)
+        estimator._state = restored(saved)
+        return estimator
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments as they are, and the state as a model's document."""
@@ -496,18 +505,11 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
 _ARGUMENTS = tuple(GaussianMixture().get_params())
 
 
-def with_arguments(arguments: dict[str, Any], path: object) -> GaussianMixture:
-    """An estimator with the arguments that a file holds."""
+def with_arguments(arguments: dict[str, Any]) -> GaussianMixture:
+    """Return an estimator with the arguments that a saved document holds."""
     if unknown := set(arguments) - set(_ARGUMENTS):
-        raise InputError(f"{path} is damaged: it has the unknown argument {unknown.pop()!r}.")
+        raise InputError(f"it has the unknown argument {unknown.pop()!r}")
     return GaussianMixture(**arguments)
-
-
-def load_estimator(path: str | os.PathLike[str]) -> GaussianMixture:
-    saved = document.read(path, document.MODEL, model.from_document)
-    estimator = with_arguments(saved.arguments, path)
-    estimator._state = restored(saved)
-    return estimator
 
 
 def _first_samples(X: Any, sample_weight: Any, times: Any = None) -> Samples:

@@ -16,7 +16,7 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.data.rows import Rows
 from streamgmm.core.data.validation import Tally
 from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.estimator.arguments import stream_settings
+from streamgmm.estimator.arguments import are_unchanged, stream_settings
 from streamgmm.inputs.columns.selection import Reading
 from streamgmm.inputs.samples import Samples, reading_of
 from streamgmm.online.stream import Stream
@@ -103,6 +103,13 @@ def given(
     return BatchState(mixture, Summary(tally, -math.inf, float(n_samples), 0), features)
 
 
+def unchanged_stream(state: State | None, arguments: tuple[Any, ...]) -> Stream | None:
+    """Return the state's stream, if its settings came from these very arguments."""
+    if isinstance(state, StreamState) and are_unchanged(arguments, state.checked):
+        return state.stream
+    return None
+
+
 def stream_from(state: State | None, arguments: dict[str, Any], n_features: int) -> Stream:
     """The stream that goes on from ``state``, under the estimator's ``arguments``."""
     if state is None:
@@ -112,8 +119,6 @@ def stream_from(state: State | None, arguments: dict[str, Any], n_features: int)
         return state.stream.under(settings)
     settings, _ = stream_settings(arguments, n_features, state.mixture)
     tally, score = state.summary.tally, state.summary.log_likelihood
-    if not math.isfinite(score):  # given parameters: about what their own draws would score
-        score = state.mixture.q(state.mixture)
     return Stream.after(state.mixture, tally, score, state.resolution, settings)
 
 

@@ -20,7 +20,7 @@ from streamgmm.grouped import fitting
 from streamgmm.grouped.grid_fit import GridFit
 from streamgmm.grouped.models import Models
 from streamgmm.grouped.outcomes import UnknownKeyError
-from streamgmm.grouped.saving import Saved
+from streamgmm.grouped.saving import SavedGroups
 from streamgmm.grouped.state import GroupedState
 from streamgmm.inputs.columns.keys import Key, identity
 from streamgmm.inputs.samples import Samples, as_samples
@@ -92,8 +92,8 @@ class GroupedAttributes(Locked):
             return models
 
     @property
-    def _saved(self) -> Saved:
-        return Saved(self._arguments, self._max_groups, self._fitted_state)
+    def _saved(self) -> SavedGroups:
+        return SavedGroups(self._arguments, self._max_groups, self._fitted_state)
 
     def _samples(self, X: Any, sample_weight: Any = None, times: Any = None) -> Samples:
         """With their columns matched to those that were fitted."""

@@ -7,19 +7,18 @@ from typing import Any, Self
 
 from sklearn.base import BaseEstimator
 
-from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.arguments import check_times
 from streamgmm.estimator.gaussian_mixture import GaussianMixture, with_arguments
 from streamgmm.estimator.state import source_of
 from streamgmm.grouped import fitting, saving
 from streamgmm.grouped.models import CellModels
-from streamgmm.grouped.state import GroupedState
-from streamgmm.grouped.streams import Streams
+from streamgmm.grouped.streams import KeyedStreams, empty_state
 from streamgmm.grouped.tiles import grid_of
 from streamgmm.grouped.views import Views
-from streamgmm.inputs.samples import Samples, as_samples
+from streamgmm.inputs.samples import as_samples
 from streamgmm.online.learning import RowScores
 from streamgmm.storage import document, pickles
+from streamgmm.storage.migrations import Document
 
 
 class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
@@ -167,30 +166,20 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
         assert scores is not None
         return scores
 
-    def _streams(self, n_features: int) -> Streams:
-        models = self._models if self._state else None
-        return Streams(models, self._arguments, n_features, self._max_groups)
-
     def _learn(self, X: Any, sample_weight: Any, times: Any, scored: bool) -> RowScores | None:
         check_times(self._arguments["half_life"], times is not None)
         with self._writer_lock:
             if self._state:
-                samples = self._samples(X, sample_weight, times)
+                samples, state = self._samples(X, sample_weight, times), self._fitted_state
             else:
                 samples = as_samples(X, sample_weight, by=self._by, times=times)
-            streams = self._streams(samples.n_features)
+                state = empty_state(self._by, samples.n_features)._replace(
+                    features=samples.features, source=source_of(samples), grid=grid_of(samples)
+                )
+            streams = KeyedStreams(state, self._arguments, self._max_groups)
             scores = streams.learn_samples(samples, scored)
-            self._adopt(streams, samples)
+            self._state = streams.state
             return scores
-
-    def _adopt(self, streams: Streams, samples: Samples | None = None) -> None:
-        models, state = streams.models, self._state
-        if state is None:
-            state = GroupedState(self._by, None, streams.n_features, None, models, 0, 0)
-            if samples:
-                source, grid = source_of(samples), grid_of(samples)
-                state = state._replace(features=samples.features, source=source, grid=grid)
-        self._state = state._replace(models=models, n_rows=state.n_rows + streams.n_rows)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all of the models, with any streams' states.
@@ -213,13 +202,24 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
         ...     load(f"{folder}/models.json").models_["a"].means_
         array([[20.]])
         """
-        models = self._models
         if not saving.is_store(path):
-            document.write(path, saving.to_document(self._saved))
-        elif isinstance(models, CellModels):
+            document.write(path, self._snapshot())
+        elif isinstance(self._models, CellModels):
             saving.write_store(path, self.to_xarray())
         else:
-            raise InputError(f"Only a grid's fit is saved as zarr. Give a file, and not {path}.")
+            raise saving.not_a_grid(path)
+
+    def _snapshot(self) -> Document:
+        self._computed(self._console)  # a lazy grid has no document until it is fitted
+        return saving.to_document(self._saved)
+
+    @staticmethod
+    def _restore(snapshot: Document, dataset: Any = None) -> GroupedMixture:
+        arguments, max_groups, state = saving.from_document(snapshot, dataset)
+        by = state.by[0] if len(state.by) == 1 else list(state.by)
+        restored = GroupedMixture(with_arguments(arguments), by, max_groups=max_groups)
+        restored._state = state
+        return restored
 
     def __getstate__(self) -> dict[str, Any]:
         """The arguments as they are, and the state as its document."""
@@ -227,10 +227,7 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
             k: v for k, v in super().__getstate__().items() if k not in ("_state", "_writing")
         }
         if self._state:
-            self._computed(self._console)  # a lazy grid has no document until it is fitted
-            entries = saving.to_document(self._saved)
-            groups = {"groups": list(entries["groups"])} if "groups" in entries else {}
-            attributes["_document"] = entries | groups
+            attributes["_document"] = document.with_lists(self._snapshot())
         return attributes
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
@@ -239,11 +236,3 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
             saved = document.unwrap(pickled, document.GROUPS, saving.from_document, pickles.NAME)
             attributes["_state"] = saved.state
         super().__setstate__(attributes)
-
-
-def load_grouped(path: str | os.PathLike[str]) -> GroupedMixture:
-    arguments, max_groups, state = saving.read(path)
-    by = state.by[0] if len(state.by) == 1 else list(state.by)
-    loaded = GroupedMixture(with_arguments(arguments, path), by, max_groups=max_groups)
-    loaded._state = state
-    return loaded

@@ -6,7 +6,7 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,42 +14,42 @@ import numpy as np
 from streamgmm.core.exceptions import InputError
 from streamgmm.grouped import maps as mapping
 from streamgmm.grouped.models import CellModels, KeyedModels, Models
-from streamgmm.grouped.records import COORDINATES, GROUP, KEY
+from streamgmm.grouped.records import COORDINATES, GROUP
 from streamgmm.grouped.state import GroupedState
 from streamgmm.inputs.columns.keys import identity
 from streamgmm.inputs.paths import is_zarr_folder
 from streamgmm.io import files
 from streamgmm.io.system import suffix_of
-from streamgmm.storage import codec, document, model, schema
-from streamgmm.storage.codec import ARRAY, DICT, INT, optional, sequence
-from streamgmm.storage.document import decoded
+from streamgmm.storage import codec, document, header
+from streamgmm.storage.codec import ARRAY, INT, optional, sequence
+from streamgmm.storage.document import T, decoded
 from streamgmm.storage.migrations import Document
 
 ATTRIBUTE = "streamgmm"  # of the maps: all of the document but for them
 
 
-class Saved(NamedTuple):
+class SavedGroups(NamedTuple):
     arguments: dict[str, Any]  # of the estimator
     max_groups: int
     state: GroupedState
 
 
-def heading(saved: Saved) -> Document:
+def heading(saved: SavedGroups) -> Document:
     state = saved.state
-    entries = {
-        "by": list(state.by),
-        "features": schema.FEATURES.encode(state.features),
-        "n_features": state.n_features,
-        "arguments": model.encoded_arguments(saved.arguments),
-        "max_groups": int(saved.max_groups),
-        "n_rows": state.n_rows,
-        "n_passes": state.n_passes,
-        "source": state.source,
-    }
-    return document.wrap(document.GROUPS, entries)
+    return header.build(
+        document.GROUPS,
+        by=state.by,
+        features=state.features,
+        n_features=state.n_features,
+        arguments=saved.arguments,
+        max_groups=saved.max_groups,
+        n_rows=state.n_rows,
+        n_passes=state.n_passes,
+        source=state.source,
+    )
 
 
-def to_document(saved: Saved) -> Document:
+def to_document(saved: SavedGroups) -> Document:
     """Its groups are an iterator, so that they are encoded one at a time."""
     models = saved.state.models
     if isinstance(models, CellModels):
@@ -57,15 +57,14 @@ def to_document(saved: Saved) -> Document:
         return heading(saved) | {"coordinates": coordinates, "maps": models.shaped()}
     assert isinstance(models, Models)
     coordinates = optional(COORDINATES).encode(saved.state.grid)
-    return heading(saved) | {
-        "coordinates": coordinates,
-        "groups": map(GROUP.encode, models.groups()),
-    }
+    groups = map(GROUP.encode, models.groups())
+    return heading(saved) | {"coordinates": coordinates, "groups": groups}
 
 
-def from_document(entries: Document, dataset: Any = None) -> Saved:
+def from_document(entries: Document, dataset: Any = None) -> SavedGroups:
     """The maps and their coordinates may be in a ``dataset`` instead."""
-    by, d = tuple(decoded(entries, "by", sequence(KEY))), decoded(entries, "n_features", INT)
+    by, features, source = header.read(entries, "by", "features", "source")
+    d = decoded(entries, "n_features", INT)
     models: Models
     if dataset is not None:
         dims = [mapping.free_name(str(key)) for key in by]
@@ -86,17 +85,10 @@ def from_document(entries: Document, dataset: Any = None) -> Saved:
             raise InputError(f"a group does not have {d} features")
         grid = decoded(entries, "coordinates", optional(COORDINATES))
         models = KeyedModels({identity(each.key): each for each in groups})
-    state = GroupedState(
-        by,
-        decoded(entries, "features", schema.FEATURES),
-        d,
-        decoded(entries, "source", optional(DICT)),
-        models,
-        decoded(entries, "n_rows", INT),
-        decoded(entries, "n_passes", INT),
-        grid,
-    )
-    return Saved(model.decoded_arguments(entries), decoded(entries, "max_groups", INT), state)
+    n_rows, n_passes = header.read(entries, "n_rows", "n_passes")
+    state = GroupedState(by, features, d, source, models, n_rows, n_passes, grid)
+    arguments, max_groups = header.read(entries, "arguments", "max_groups")
+    return SavedGroups(arguments, max_groups, state)
 
 
 def _cells(by: Sequence[Any], d: int, shaped: dict[str, Any], coordinates: Any) -> CellModels:
@@ -122,12 +114,13 @@ def is_store(path: files.PathLike) -> bool:
     return suffix_of(os.fspath(path)) == ".zarr"
 
 
+def not_a_grid(path: files.PathLike) -> InputError:
+    return InputError(f"Only a grid's fit is saved as zarr. Give a file, and not {path}.")
+
+
 def holds_groups(path: files.PathLike) -> bool:
-    path = os.path.expanduser(path)
-    if os.path.isfile(path):
+    if not is_zarr_folder(path := os.path.expanduser(path)):
         return document.model_format(path) == document.GROUPS
-    if not is_zarr_folder(path):
-        return False
     import zarr
 
     return ATTRIBUTE in zarr.open(path, mode="r").attrs
@@ -141,11 +134,10 @@ def write_store(path: files.PathLike, dataset: Any) -> None:
         dataset.to_zarr(partial)
 
 
-def read(path: files.PathLike) -> Saved:
-    if not os.path.isdir(os.path.expanduser(path)):
-        return document.read(path, document.GROUPS, from_document)
+def read_store(path: files.PathLike, restore: Callable[[Document, Any], T]) -> T:
+    """Return what ``restore`` makes of a zarr store's document and maps."""
     import xarray as xr
 
     dataset = xr.open_zarr(os.path.expanduser(path), chunks=None, consolidated=False).load()
     entries = json.loads(dataset.attrs[ATTRIBUTE])
-    return document.unwrap(entries, document.GROUPS, lambda e: from_document(e, dataset), path)
+    return document.unwrap(entries, document.GROUPS, lambda e: restore(e, dataset), path)

@@ -2,24 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
 from typing import Any
 
+from streamgmm.core.arrays import Array
 from streamgmm.core.data.validation import validate
 from streamgmm.core.model.checks import checked_policy
 from streamgmm.engine.passes import Reader
-from streamgmm.estimator.arguments import (
-    are_unchanged,
-    check_streams,
-    size_in_bytes,
-    stream_arguments,
-)
-from streamgmm.estimator.state import StreamState, stream_from
+from streamgmm.estimator.arguments import check_streams, size_in_bytes, stream_arguments
+from streamgmm.estimator.state import StreamState, stream_from, unchanged_stream
 from streamgmm.grouped.models import KeyedModels, Models
 from streamgmm.grouped.outcomes import Group, check_count, missing_key
-from streamgmm.inputs.columns.keys import Key, identity, rows_of_each
+from streamgmm.grouped.state import GroupedState
+from streamgmm.inputs.columns.keys import Key, identity
 from streamgmm.inputs.samples import Samples, auxiliary_of
 from streamgmm.inputs.source import Block
+from streamgmm.online.group_by import GroupBy
 from streamgmm.online.learning import (
     RowScores,
     joined,
@@ -31,34 +28,31 @@ from streamgmm.online.learning import (
 from streamgmm.online.settings import LEAST_ROWS
 
 
-class Streams:
-    """Learns on from ``models``, which stay as they are."""
+def empty_state(by: tuple[str | int, ...], n_features: int) -> GroupedState:
+    return GroupedState(by, None, n_features, None, KeyedModels({}), 0, 0)
 
-    def __init__(
-        self, models: Models | None, arguments: dict[str, Any], n_features: int, max_groups: int
-    ) -> None:
-        self._arguments, self._checked = arguments, stream_arguments(arguments)
-        self.n_features, self._max_groups = n_features, max_groups
-        self.n_rows = 0
-        # A row in the reservoir or on its way there, with three more numbers; and one waiting.
-        row_bytes = 8 * (1.25 * (n_features + 3) + n_features + 1)
+
+class KeyedStreams:
+    """Learns rows, starting from a state. The state that it was given does not change."""
+
+    def __init__(self, state: GroupedState, arguments: dict[str, Any], max_groups: int) -> None:
+        self._arguments, self._max_groups = arguments, max_groups
+        d, models = state.n_features, state.models
+        # A row in the reservoir or on its way there has three more numbers; a buffered row has one.
+        row_bytes = 8 * (1.25 * (d + 3) + d + 1)
         self._room = size_in_bytes(arguments, "sample_memory") / row_bytes
         if isinstance(models, KeyedModels):
             self._groups = dict(models.by_identity)
         else:
-            check_count(len(models or ()), max_groups)
-            self._groups = {
-                identity(each.key): each for each in (models.groups() if models else ())
-            }
+            assert isinstance(models, Models)
+            check_count(len(models), max_groups)
+            self._groups = {identity(each.key): each for each in models.groups()}
+        self._start, self._n_rows = state, state.n_rows
 
     @property
-    def models(self) -> KeyedModels:
-        return KeyedModels(self._groups)
-
-    def _most_rows(self, n_keys: int) -> int:
-        """In a reservoir. It is a power of two, so that it seldom changes."""
-        share = max(int(self._room / max(n_keys, 1)), LEAST_ROWS)
-        return 1 << (share.bit_length() - 1)
+    def state(self) -> GroupedState:
+        """The state after the rows that were learned."""
+        return self._start._replace(models=KeyedModels(self._groups), n_rows=self._n_rows)
 
     def learn_samples(self, samples: Samples, scored: bool) -> RowScores | None:
         check_streams(self._arguments, auxiliary_of(samples))
@@ -71,52 +65,41 @@ class Streams:
         return joined(scores) if scored else None
 
     def learn(self, block: Block, options: tuple[Any, ...], scored: bool) -> RowScores | None:
-        """The block must pass ``validate`` with these ``options``. Keyless rows are passed over."""
-        assert block.keys is not None
-        codes, keys = block.keys.distinct()
-        new = [i for i, key in enumerate(keys) if identity(key) not in self._groups]
-        check_count(len(self._groups) + len(new), self._max_groups)
-        scores, start = unscored(len(codes)) if scored else None, 0
-        # Reservoirs shrink at the very row whose key makes them too many, whatever the batches.
-        limits = [self._most_rows(len(self._groups) + n_new) for n_new in range(len(new) + 1)]
-        cuts = [
-            (int((codes == code).argmax()), after)
-            for code, (before, after) in zip(new, itertools.pairwise(limits), strict=True)
-            if after < before
-        ]
-        most_rows = limits[0]
-        for stop, after in [*cuts, (len(codes), 0)]:
-            for key, index in zip(keys, rows_of_each(codes[start:stop], len(keys)), strict=True):
-                if len(index):
-                    own = self._learn(key, block.take(start + index), options, scored, most_rows)
-                    for whole, part in zip(scores or (), own or (), strict=True):
-                        whole[start + index] = part
-            if after:
-                self._shrink(after)
-            start, most_rows = stop, after
-        self.n_rows += len(codes)
+        """Learn the rows that have a key. The block must pass ``validate`` with these options."""
+        group_by, n_known = GroupBy(self._groups, block), len(self._groups)
+        check_count(group_by.n_keys, self._max_groups)
+        scores = unscored(len(block.locations)) if scored else None
+        checked, most_rows, start = stream_arguments(self._arguments), self._most_rows(n_known), 0
+
+        def learn_key(key: Key, known: Group | None, own: Block, indices: Array) -> Group:
+            state, d = known.state if known else None, self._start.n_features
+            stream = unchanged_stream(state, checked) or stream_from(state, self._arguments, d)
+            batch = validate(own.locations, own.weights, *options)
+            stream, own_scores = learn_batch(
+                stream.within(most_rows), own.locations, batch, options[0], scored, own.times
+            )
+            for whole, part in zip(scores or (), own_scores or (), strict=True):
+                whole[indices] = part
+            return Group(known.key if known else key, StreamState(stream, None, None, checked))
+
+        # The reservoirs shrink at the very row whose key needs the room, whatever the batches.
+        for n in range(group_by.n_keys - n_known):
+            if (fewer := self._most_rows(n_known + n + 1)) < most_rows:
+                stop = group_by.first_row_of_new_key(n)
+                group_by.update(learn_key, slice(start, stop))
+                self._shrink(fewer)
+                start, most_rows = stop, fewer
+        group_by.update(learn_key, slice(start, None))
+        self._n_rows += len(block.locations)
         return scores
 
-    def _learn(
-        self, key: Key, block: Block, options: tuple[Any, ...], scored: bool, most_rows: int
-    ) -> RowScores | None:
-        known = self._groups.get(same := identity(key))
-        state = known.state if known else None
-        if isinstance(state, StreamState) and are_unchanged(self._checked, state.checked):
-            stream = state.stream
-        else:
-            stream = stream_from(state, self._arguments, self.n_features)
-        batch = validate(block.locations, block.weights, *options)
-        stream, scores = learn_batch(
-            stream.within(most_rows), block.locations, batch, options[0], scored, block.times
-        )
-        learned = StreamState(stream, None, None, self._checked)
-        self._groups[same] = Group(known.key if known else key, learned)
-        return scores
+    def _most_rows(self, n_keys: int) -> int:
+        """Return the size of each reservoir. It is a power of two, so that it seldom changes."""
+        share = max(int(self._room / max(n_keys, 1)), LEAST_ROWS)
+        return 1 << (share.bit_length() - 1)
 
     def _shrink(self, most_rows: int) -> None:
         for same, (key, state) in self._groups.items():
             if isinstance(state, StreamState):
-                self._groups[same] = Group(
-                    key, state._replace(stream=state.stream.within(most_rows))
-                )
+                smaller = state._replace(stream=state.stream.within(most_rows))
+                self._groups[same] = Group(key, smaller)

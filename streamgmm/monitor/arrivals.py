@@ -27,9 +27,8 @@ class Arrivals:
         return self._silent_after or max(longest_allowed(*self._pauses[key]), _LEAST_SECONDS)
 
     def note(self, keys: Iterable[Key]) -> None:
-        """The ``keys`` are identities."""
         now = time.monotonic()
-        for key in keys:
+        for key in map(identity, keys):
             longest, count = self._pauses.setdefault(key, (0.0, 0))
             pause, self._last[key] = now - self._last.get(key, now), now
             self._pauses[key] = longest_after(longest, pause, self._allowed(key)), count + 1

@@ -31,6 +31,7 @@ from streamgmm.monitor.verdicts import Draft, Event, Verdicts
 from streamgmm.monitor.watch import Watch
 from streamgmm.online.learning import validated_blocks
 from streamgmm.storage import document, pickles
+from streamgmm.storage.migrations import Document
 
 
 class Sensor(NamedTuple):
@@ -245,15 +246,23 @@ class Monitor(Locked):
         ...     load(f"{folder}/monitor.json").settings_["warm_up"]
         100
         """
-        document.write(path, saving.to_document(self._settings, self._state))
+        document.write(path, self._snapshot())
+
+    def _snapshot(self) -> Document:
+        return saving.to_document(self._settings, self._state)
+
+    @staticmethod
+    def _restore(snapshot: Document) -> Monitor:
+        monitor = Monitor()
+        monitor._settings, monitor._state = saving.from_document(snapshot)
+        return monitor
 
     def __repr__(self) -> str:
         count = len(self._state.watches)
         return f"<Monitor of {count:,} sensor{'s' * (count != 1)}, after {self.n_rows_:,} rows>"
 
     def __getstate__(self) -> dict[str, Any]:
-        entries = saving.to_document(self._settings, self._state)
-        return {"_document": entries | {"sensors": list(entries["sensors"])}}
+        return {"_document": document.with_lists(self._snapshot())}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         self._settings, self._state = document.unwrap(
@@ -272,12 +281,6 @@ def _used(block: Block, kept: Array | None) -> Array | None:
         is_used &= ~np.isnan(block.times)
     is_used[kept] = True
     return np.flatnonzero(is_used)
-
-
-def load_monitor(path: str | os.PathLike[str]) -> Monitor:
-    monitor = Monitor()
-    monitor._settings, monitor._state = document.read(path, document.MONITOR, saving.from_document)
-    return monitor
 
 
 def sensor_of(watch: Watch, names: Sequence[str]) -> Sensor:

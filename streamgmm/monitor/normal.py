@@ -14,11 +14,14 @@ from scipy.special import chdtrc, chdtri, fdtri, ndtr, ndtri, stdtrit
 from streamgmm.core.arrays import Array, matrices_of, variances_of
 from streamgmm.core.data.validation import validate
 from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.checks import checked_ridge
 from streamgmm.core.model.covariance import FULL
 from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.estimator.state import BatchState, State, stream_from
+from streamgmm.estimator.arguments import check_streams
+from streamgmm.estimator.state import State
 from streamgmm.monitor import rules
 from streamgmm.monitor.settings import DEFAULT_HALF_LIFE, Settings
+from streamgmm.online.settings import StreamSettings
 from streamgmm.online.stream import Stream
 
 _UPDATES_IN_MEMORY, _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 8, 32, 1024
@@ -74,24 +77,22 @@ class Normal:
     table: Array
     counters: Array
     n_pending: int = 0  # rows since the last update
+    origin: float = math.nan  # the rules' age at the first row that the stream learned
 
     @classmethod
     def of_fit(cls, fit: State, columns: Array, differenced: Array, settings: Settings) -> Normal:
         """With empty gauges. A large fit counts as one half-life of rows, so that it fades."""
-        assert fit.mixture is not None
-        summary, d = fit.summary, len(columns)
+        mixture, summary, d = fit.mixture, fit.summary, len(columns)
+        assert mixture is not None
         tally, share = summary.tally, min(DEFAULT_HALF_LIFE / summary.tally.n_used, 1.0)
         tally = replace(tally, n_used=round(tally.n_used * share), weight=tally.weight * share)
-        summary = replace(summary, tally=tally, resolution=fit.resolution.tolist())
-        arguments = settings.model | {
-            "n_components": len(fit.mixture),
-            "covariance_type": fit.mixture.family.name,
-            "resolution": "auto",
-            "random_state": None,
-            "half_life": f"{settings.for_kernel[rules.HALF_LIFE]}s",  # of normal time
-            "update_every": 2 * _LONGEST_INTERVAL,  # so never by itself
-        }
-        stream = stream_from(BatchState(fit.mixture, summary, None), arguments, d)
+        check_streams(settings.model | {"background": mixture.background})
+        ridge = checked_ridge(settings.model["reg_covar"])
+        half_life = float(settings.for_kernel[rules.HALF_LIFE])
+        forgetting = StreamSettings(
+            len(mixture), d, mixture.family, ridge, half_life, None, seed=0, is_timed=True
+        )
+        stream = Stream.after(mixture, tally, summary.log_likelihood, fit.resolution, forgetting)
         table = np.zeros((rules.WINDOW + settings.window, d + 1))
         table[[rules.LAST_GOOD, rules.PREVIOUS]] = np.nan
         table[rules.REACH] = 1
@@ -180,7 +181,8 @@ class Normal:
         times = found.results[rules.LEARNED_AT, start:stop]
         if len(at := np.flatnonzero(~np.isnan(times))):
             batch = validate(found.points[start + at], weights[start + at], "marginalize")
-            self.stream = self.stream.add(batch, times[at])[0]
+            self.origin = float(times[at[0]]) if math.isnan(self.origin) else self.origin
+            self.stream = self.stream.buffered(batch, times[at] - self.origin)
             self.n_pending += len(at)
         if why == rules.HAS_LEARNED_ENOUGH:
             self.stream, self.n_pending, self._limits = self.stream.updated(), 0, {}

@@ -172,6 +172,29 @@ class _KafkaTopic(_Topic):
 _TOPICS = {"mqtt": _MqttTopic, "mqtts": _MqttTopic, "kafka": _KafkaTopic}
 
 
+class Outlets:
+    """Sends each event to every sink. ``saved`` has what earlier runs did not deliver."""
+
+    def __init__(self, saved: dict[str, list[Event]]) -> None:
+        self._left_over = dict(saved)
+        self.sinks: list[Outlet] = []
+
+    def add(self, sink: Outlet) -> None:
+        sink.waiting += self._left_over.pop(sink.address, [])
+        self.sinks.append(sink)
+
+    def send(self, events: list[Event]) -> None:
+        for sink in self.sinks:  # every sink holds the events before any can fail
+            sink.waiting += events
+        for sink in self.sinks:
+            sink.send()
+
+    @property
+    def undelivered(self) -> dict[str, list[Event]]:
+        waiting = {each.address: events for each in self.sinks if (events := each.undelivered)}
+        return self._left_over | waiting
+
+
 def open_outlet(address: str, source: str, say: Say) -> Outlet:
     """Alarms must not go where the ``source`` would read them as rows."""
     if not is_url(address):

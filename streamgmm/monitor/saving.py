@@ -2,21 +2,19 @@
 
 from __future__ import annotations
 
-import os
 from typing import Any
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.gaussian_mixture import with_arguments
 from streamgmm.grouped.records import KEY
 from streamgmm.inputs.columns.keys import identity
-from streamgmm.io.files import PathLike
 from streamgmm.monitor.normal import Normal
 from streamgmm.monitor.settings import Settings
 from streamgmm.monitor.state import MonitorState
 from streamgmm.monitor.warm_up import Held
 from streamgmm.monitor.watch import Watch
 from streamgmm.online.stream import Stream
-from streamgmm.storage import document, model, schema
+from streamgmm.storage import document, header, schema
 from streamgmm.storage.codec import ARRAY, DICT, FLOAT, INT, TEXT, Codec, optional, record, sequence
 from streamgmm.storage.document import decoded
 from streamgmm.storage.migrations import Document
@@ -37,7 +35,15 @@ _NORMAL = record(
     table=ARRAY,
     counters=ARRAY,
     n_pending=INT,
+    origin=FLOAT,
 )
+
+
+def _decode_normal(saved: Any, where: str) -> Any:
+    """A file that lacks the entry "origin" has that value in the clock of its stream."""
+    return _NORMAL.decode({"origin": saved["stream"]["clock"]["origin"]} | saved, where)
+
+
 _HELD = record(Held, locations=ARRAY, weights=ARRAY, elapsed=ARRAY)
 _WATCH = record(
     Watch,
@@ -53,39 +59,32 @@ _WATCH = record(
     reported=sequence(TEXT, tuple),
     held=_HELD,
     wider=_HELD,
-    normal=optional(_NORMAL),
+    normal=optional(Codec(_NORMAL.encode, _decode_normal)),
 )
 
 
 def to_document(settings: Settings, state: MonitorState) -> Document:
-    """Its sensors are an iterator, so that they are encoded one at a time."""
-    entries = {
-        "by": list(settings.by),
-        "features": schema.FEATURES.encode(state.features),
-        "n_features": state.n_features,
-        "settings": model.encoded_arguments(settings.own),
-        "arguments": model.encoded_arguments(settings.model),
-        "max_groups": settings.max_groups,
-        "n_rows": state.n_rows,
-        "source": state.source,
-        "sensors": map(_WATCH.encode, state.watches.values()),
-    }
-    return document.wrap(document.MONITOR, entries)
+    """Return the document. Its sensors are an iterator, so that they are encoded one at a time."""
+    return header.build(
+        document.MONITOR,
+        by=settings.by,
+        features=state.features,
+        n_features=state.n_features,
+        settings=settings.own,
+        arguments=settings.model,
+        max_groups=settings.max_groups,
+        n_rows=state.n_rows,
+        source=state.source,
+        sensors=map(_WATCH.encode, state.watches.values()),
+    )
 
 
 def from_document(entries: Document) -> tuple[Settings, MonitorState]:
-    settings = Settings(
-        decoded(entries, "settings", DICT),
-        with_arguments(model.decoded_arguments(entries), "it")._arguments,
-        decoded(entries, "by", sequence(KEY, tuple)),
-        decoded(entries, "max_groups", INT),
-    )
+    own, arguments, *grouping = header.read(entries, "settings", "arguments", "by", "max_groups")
+    settings = Settings(own, with_arguments(arguments)._arguments, *grouping)
     state = MonitorState(
         {identity(each.key): each for each in decoded(entries, "sensors", sequence(_WATCH))},
-        decoded(entries, "features", schema.FEATURES),
-        decoded(entries, "n_features", optional(INT)),
-        decoded(entries, "source", optional(DICT)),
-        decoded(entries, "n_rows", INT),
+        *header.read(entries, "features", "n_features", "source", "n_rows"),
     )
     for watch in state.watches.values():
         if not all(len(h.locations) == len(h.elapsed) == len(h) for h in (watch.held, watch.wider)):
@@ -93,8 +92,3 @@ def from_document(entries: Document) -> tuple[Settings, MonitorState]:
         if watch.normal:
             watch.normal.check(len(state.names), settings.window)
     return settings, state
-
-
-def holds_monitor(path: PathLike) -> bool:
-    path = os.path.expanduser(path)
-    return os.path.isfile(path) and document.model_format(path) == document.MONITOR

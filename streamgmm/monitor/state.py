@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,12 +11,13 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.notices import warn
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.grouped.outcomes import check_count
-from streamgmm.inputs.columns.keys import Key, identity, rows_of_each
+from streamgmm.inputs.columns.keys import Key
 from streamgmm.inputs.columns.selection import listing
 from streamgmm.inputs.source import Block
 from streamgmm.monitor.settings import Settings
 from streamgmm.monitor.verdicts import Draft, Event
 from streamgmm.monitor.watch import Watch
+from streamgmm.online.group_by import GroupBy
 
 
 class MonitorState(NamedTuple):
@@ -38,16 +39,19 @@ class MonitorState(NamedTuple):
     def after(
         self, block: Block, used: Array | None, settings: Settings
     ) -> tuple[MonitorState, Draft]:
-        """Only the rows that are ``used`` count; None is all."""
+        """Return the state after a block, and the verdicts. Only the ``used`` rows count."""
         draft, names, watches = Draft(len(block.locations)), self.names, dict(self.watches)
+
+        def judge(key: Key, known: Watch | None, own: Block, places: Array) -> Watch:
+            watch = known.copy() if known else Watch(key)
+            watch.take(own, places, names, settings, draft)
+            _warn_of_unwatched(watch, own.locations, names)
+            return watch
+
+        group_by = GroupBy(watches, block, used)
+        check_count(group_by.n_keys, settings.max_groups)
         with single_threaded_blas():
-            for key, places in _by_key(block, used):
-                known = watches.get(same := identity(key))
-                watch = watches[same] = known.copy() if known else Watch(key)
-                check_count(len(watches), settings.max_groups)
-                own = block if len(places) == len(block.locations) else block.take(places)
-                watch.take(own, places, names, settings, draft)
-                _warn_of_unwatched(watch, own.locations, names)
+            group_by.update(judge)
         return self._replace(watches=watches, n_rows=self.n_rows + len(block.locations)), draft
 
     def with_silent(self, keys: list[Key]) -> tuple[MonitorState, list[Event]]:
@@ -57,17 +61,6 @@ class MonitorState(NamedTuple):
         }
         events = [each.fall_silent() for each in changed.values()]
         return self._replace(watches={**self.watches, **changed}), events
-
-
-def _by_key(block: Block, used: Array | None) -> Iterator[tuple[Key, Array]]:
-    places = np.arange(len(block.locations)) if used is None else used
-    if not len(places):
-        return
-    if block.keys is None:
-        yield None, places
-    else:
-        codes, keys = block.keys.take(places).distinct()
-        yield from zip(keys, (places[own] for own in rows_of_each(codes, len(keys))), strict=True)
 
 
 def _warn_of_unwatched(watch: Watch, locations: Array, names: tuple[str, ...]) -> None:

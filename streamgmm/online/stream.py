@@ -9,6 +9,7 @@ each do a stage of it. On clock time, the buffer has one more column: the stamp 
 from __future__ import annotations
 
 import math
+import sys
 from dataclasses import dataclass, field, replace
 from functools import partial
 
@@ -126,7 +127,9 @@ class Stream:
         resolution: Array,
         settings: StreamSettings,
     ) -> Stream:
-        """Go on from a batch fit."""
+        """Return a stream that goes on from a batch fit."""
+        if not math.isfinite(log_likelihood):  # the parameters were given: score their own draws
+            log_likelihood = mixture.q(mixture)
         memory = Memory.of_fit(mixture, tally, log_likelihood, resolution, settings)
         schedule = Schedule(mixture, mixture, memory.n_points, 0.0, None)
         empty = cls.empty(settings, Start()).snapshot()
@@ -172,14 +175,8 @@ class Stream:
             ) != auxiliary:
                 return self._with_auxiliary(common).add(batch, times)
             table = rows.auxiliary.converted(table, auxiliary)
-        base, buffer, interval, review = self._base, self._buffer, self._interval, self._review
-        if tally.n_dropped:
-            lost = base.dropped_weight + tally.in_user_units(tally.dropped_weight)
-            base = replace(base, n_dropped=base.n_dropped + tally.n_dropped, dropped_weight=lost)
-        if base.exponent is None and len(rows):  # the first rows set the unit, if floats need one
-            unit = rows.exponent if abs(rows.exponent) > _PLAIN_OCTAVES else 0
-            base = replace(base, exponent=unit)
-        weights = _in_units(rows, base.exponent or 0) if len(rows) else _ALL_ONE
+        buffer, interval, review = self._buffer, self._interval, self._review
+        base, weights = _admitted(self._base, batch)
         locations, done, models = table.astype(float, copy=False), 0, []
         if self.settings.is_timed:
             assert times is not None
@@ -201,8 +198,22 @@ class Stream:
         pending = self.settings.auxiliary.converted(snapshot.pending_locations, auxiliary)
         return Stream.of(replace(snapshot, settings=settings, pending_locations=pending))
 
+    def buffered(self, batch: ValidRows, stamps: Array) -> Stream:
+        """Return the stream with these rows waiting, for a caller that decides when to update.
+
+        The caller also measures the stream's age: ``stamps`` has that age at each row before
+        validation, in the units of ``half_life``. It starts at 0 and never decreases.
+        """
+        base, weights = _admitted(self._base, batch)
+        stamps = stamps if batch.kept is None else stamps[batch.kept]
+        table = np.column_stack([batch.rows.table, stamps])
+        buffer, _ = self._buffer.appended(table, weights, 0, sys.maxsize)
+        if self._review:
+            self._review.advance()
+        return Stream(base, buffer, self._n_rows + batch.tally.n_rows, self._interval, self._review)
+
     def updated(self) -> Stream:
-        """The stream after an update now, for a caller that keeps a schedule of its own."""
+        """Return the stream after an update on the rows that are waiting."""
         base = _updated(self._base, self._buffer, self._review)
         interval = base.memory.interval(self.settings)
         return Stream(base, self._buffer.emptied(), self._n_rows, interval, _review_of(base))
@@ -234,6 +245,19 @@ class Stream:
             n_dropped=tally.n_dropped + base.n_dropped,
             dropped_weight=tally.dropped_weight + lost,
         )
+
+
+def _admitted(base: Snapshot, batch: ValidRows) -> tuple[Snapshot, Array]:
+    """Count a batch's dropped rows in ``base``. Return that, and the weights for the buffer."""
+    rows, _, tally = batch
+    if tally.n_dropped:
+        lost = base.dropped_weight + tally.in_user_units(tally.dropped_weight)
+        base = replace(base, n_dropped=base.n_dropped + tally.n_dropped, dropped_weight=lost)
+    if not len(rows):
+        return base, _ALL_ONE
+    if base.exponent is None:  # the first rows set the unit, if floats need one
+        base = replace(base, exponent=rows.exponent if abs(rows.exponent) > _PLAIN_OCTAVES else 0)
+    return base, _in_units(rows, base.exponent or 0)
 
 
 def _in_units(rows: Rows, exponent: int) -> Array:

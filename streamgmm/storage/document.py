@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import os
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
@@ -54,6 +55,11 @@ def unwrap(document: Document, expected: str, build: Callable[[Document], T], na
         raise InputError(f"{name} is damaged: {str(error).rstrip('.')}.") from None
 
 
+def with_lists(document: Document) -> Document:
+    """Return the document with a list in place of each iterator, so that it can be pickled."""
+    return {key: list(v) if isinstance(v, Iterator) else v for key, v in document.items()}
+
+
 def decoded(document: Document, key: str, codec: Codec) -> Any:
     """One top-level entry."""
     return codec.decode(entry(document, key, "the file"), key)
@@ -85,7 +91,9 @@ def _in_lines(items: Iterator[Any]) -> Iterator[str]:
 
 
 def model_format(path: PathLike) -> str | None:
-    """The kind of model that a file says at its start that it is."""
+    """Return the format that a file names at its start; None if it is not a file of models."""
+    if not os.path.isfile(path := os.path.expanduser(path)):
+        return None
     with open(path, "rb") as file:
         head = file.read(_HEAD_BYTES)
     return next((each for each in (MODEL, GROUPS, MONITOR) if f'"{each}"'.encode() in head), None)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,14 +13,11 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.core.model.checks import checked_gaussians
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.model.uniform import Background
-from streamgmm.inputs.columns.times import duration, is_duration
 from streamgmm.online.stream import Snapshot
-from streamgmm.storage import document, schema
-from streamgmm.storage.codec import DICT, FLOAT, LIST, optional
+from streamgmm.storage import document, header, schema
+from streamgmm.storage.codec import FLOAT, LIST, optional
 from streamgmm.storage.document import decoded
 from streamgmm.storage.migrations import Document
-
-_NOT_SAVED = "callback", "checkpoint"  # they belong to one run
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,24 +35,16 @@ class Saved:
     source: dict[str, Any] | None = None
 
 
-def encoded_arguments(arguments: dict[str, Any]) -> dict[str, Any]:
-    return {name: _encode_argument(v) for name, v in arguments.items() if name not in _NOT_SAVED}
-
-
-def decoded_arguments(entries: Document) -> dict[str, Any]:
-    return {name: _decode_argument(v) for name, v in decoded(entries, "arguments", DICT).items()}
-
-
 def to_document(saved: Saved) -> Document:
-    entries = {
-        "features": schema.FEATURES.encode(saved.features),
+    return header.build(
+        document.MODEL,
+        features=saved.features,
         **parameter_entries(saved.mixture),
-        "arguments": encoded_arguments(saved.arguments),
-        "summary": optional(schema.SUMMARY).encode(saved.summary),
-        "source": saved.source,
-        "stream": optional(schema.SNAPSHOT).encode(saved.stream),
-    }
-    return document.wrap(document.MODEL, entries)
+        arguments=saved.arguments,
+        summary=optional(schema.SUMMARY).encode(saved.summary),
+        source=saved.source,
+        stream=optional(schema.SNAPSHOT).encode(saved.stream),
+    )
 
 
 def parameter_entries(mixture: Gaussians | None) -> dict[str, Any]:
@@ -94,7 +82,7 @@ def _parameters(entries: Document) -> Gaussians:
 
 
 def from_document(entries: Document) -> Saved:
-    features = decoded(entries, "features", schema.FEATURES)
+    features, arguments, source = header.read(entries, "features", "arguments", "source")
     stream = decoded(entries, "stream", optional(schema.SNAPSHOT))
     has_parameters = stream is None or decoded(entries, "weights", optional(LIST))
     mixture = _parameters(entries) if has_parameters else None
@@ -106,14 +94,7 @@ def from_document(entries: Document) -> Saved:
     summary = decoded(entries, "summary", optional(schema.SUMMARY) if stream else schema.SUMMARY)
     if summary and mixture:
         summary = replace(summary, scores=[_completed(row, mixture) for row in summary.scores])
-    return Saved(
-        decoded_arguments(entries),
-        features,
-        mixture,
-        summary,
-        stream,
-        decoded(entries, "source", optional(DICT)),
-    )
+    return Saved(arguments, features, mixture, summary, stream, source)
 
 
 def _completed(row: ModelScore, mixture: Gaussians) -> ModelScore:
@@ -122,22 +103,3 @@ def _completed(row: ModelScore, mixture: Gaussians) -> ModelScore:
         return row
     chosen_by = "clusters" if row.n_components == len(mixture) else None
     return replace(row, covariance_type=mixture.family.name, chosen_by=chosen_by)
-
-
-def _encode_argument(value: Any) -> Any:
-    if isinstance(value, range):
-        return {"range": [value.start, value.stop, value.step]}
-    if isinstance(value, Mapping):
-        return {
-            name: _encode_argument(list(v) if isinstance(v, range) else v)
-            for name, v in value.items()
-        }
-    if is_duration(value) and not isinstance(value, str):
-        return f"{duration(value, 'A duration')!r}s"
-    if isinstance(value, np.random.RandomState | np.random.Generator):
-        return None
-    return value if value is None or isinstance(value, str) else np.asarray(value).tolist()
-
-
-def _decode_argument(value: Any) -> Any:
-    return range(*value["range"]) if isinstance(value, dict) and "range" in value else value

@@ -126,6 +126,7 @@ def test_a_version_1_monitor_goes_on():
     resumed = load(SAVED / "monitor-1.json").update(FRAME[1100:], "w", "t")
     whole = grouped().update(FRAME, "w", "t")
     np.testing.assert_array_equal(resumed.anomaly, whole.anomaly[1100:])
+    np.testing.assert_allclose(resumed.tail_probability, whole.tail_probability[1100:], rtol=1e-6)
     assert resumed.events[0]["kind"] == "stuck"
     assert resumed.events[0]["episode"] in {each["id"] for each in whole.events}
 

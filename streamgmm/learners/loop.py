@@ -1,55 +1,39 @@
-"""The loop that polls a source, learns its rows and saves, until it ends or is stopped."""
+"""The loop that polls a source, learns its rows and saves, until the source ends or is stopped."""
 
 from __future__ import annotations
 
 import math
 import time
 from collections.abc import Callable
-from typing import Any, Protocol
+from typing import Any
 
-from streamgmm.core.arrays import Array
 from streamgmm.engine.blas import single_threaded_blas
+from streamgmm.learners.state_file import StateFile
 from streamgmm.sources.base import Batch, StreamSource
 
 OnScores = Callable[[Batch, Any], None]
 
-_INTERVAL = 5.0  # seconds, by default
-_WORK_FOR_EACH_SAVE = 4  # times as long as a save takes, or a large state would do little else
-# What saves may write for each row or second, so that an SD card lasts: 70 MB a day at a row a
+_INTERVAL = 5.0  # seconds between saves, by default
+_WORK_FOR_EACH_SAVE = 4  # times as long as a save takes, so that a large state has time to learn
+# Saves may write so much for each row or second, so that an SD card lasts: 70 MB a day at a row a
 # second. The overhead is about what a file system adds to a save.
 _BYTES_A_ROW, _OVERHEAD_BYTES = 800, 2**14
-
-
-class Learner(Protocol):
-    takes_empty_rows: bool  # that have no value at all
-
-    @property
-    def allows_missing(self) -> bool:
-        """Whether it can learn from a row with some values missing."""
-
-    def refusals(self, batch: Batch) -> dict[str, Array]:
-        """The rows that it will not learn, by the reason."""
-
-    def learn(self, batch: Batch, source: StreamSource, scored: bool) -> Any:
-        """Learn all of the batch, or none. If it is ``scored``, return what was found."""
-
-    def save(self, position: dict[str, Any] | None, n_skipped: int) -> int:
-        """Save what was learned and the position in the source, atomically. Returns the size."""
-
-    def prepare_undo(self) -> None:
-        """Be able to return to the last save, as the next row may prove half written."""
 
 
 class Loop:
     """Saves after ``save_every`` rows, after ``save_interval`` seconds, and at the end.
 
-    With no ``save_interval``, a save also waits until rows or time have paid for its size.
+    With no ``save_interval``, a larger file waits for more rows or more time between saves.
     """
 
     def __init__(
-        self, source: StreamSource, learner: Learner, save_every: int, save_interval: float | None
+        self,
+        source: StreamSource,
+        state: StateFile[Any],
+        save_every: int,
+        save_interval: float | None,
     ) -> None:
-        self._source, self._learner = source, learner
+        self._source, self._state = source, state
         self._save_every, self._save_interval = save_every, save_interval
         self._wait, self._cost = save_interval or _INTERVAL, 0
         self.n_rows = self.n_unsaved = self.n_polled = 0
@@ -59,7 +43,7 @@ class Loop:
         self._saved_skipped = source.reporter.n_skipped
 
     def stop(self) -> None:
-        """End after the current batch. Safe in a signal handler, or from another thread."""
+        """End after the current batch. A signal handler or another thread may call this."""
         self.is_stopping = True
 
     def run(
@@ -68,7 +52,7 @@ class Loop:
         on_poll: Callable[[], None] | None = None,
         on_end: Callable[[], None] | None = None,
     ) -> None:
-        """``on_scores`` is given each batch that was learned, with what was found of it."""
+        """Run to the end. ``on_scores`` is given each batch that was learned, with its results."""
         with single_threaded_blas():
             try:
                 while not self.is_stopping and (batch := self._poll()) is not None:
@@ -78,7 +62,7 @@ class Loop:
                         on_poll()
                 if on_end:
                     on_end()
-            except BrokenPipeError:  # whoever read the output has had enough
+            except BrokenPipeError:  # the program that read the output has closed it
                 self._save()
                 raise
             self._save()
@@ -87,20 +71,19 @@ class Loop:
         try:
             return self._source.poll()
         except (OSError, ValueError):
-            self._save()  # what was learned is sound
+            self._save()  # the source failed, but what was learned from it is sound
             raise
 
     def _learn(self, batch: Batch, on_scores: OnScores | None) -> None:
+        source, learner = self._source, self._state.learner
         self.n_polled = len(batch.ids)
         if batch.ids:
-            batch = self._source.usable(
-                batch, self._learner.allows_missing, self._learner.takes_empty_rows
-            )
-        if batch.ids:
-            batch = self._source.without(batch, self._learner.refusals(batch))
+            batch = source.usable(batch, learner.allows_missing, learner.takes_empty_rows)
+        if batch.ids and batch.keys:
+            batch = source.without(batch, learner.refusals(batch.keys))
         if not batch.ids:
             return
-        scores = self._learner.learn(batch, self._source, scored=on_scores is not None)
+        scores = self._state.update(batch, source, scored=on_scores is not None)
         self.n_rows += len(batch.ids)
         self.n_unsaved += len(batch.ids)
         if on_scores:
@@ -112,12 +95,12 @@ class Loop:
         has_changed = bool(self.n_unsaved) or has_skipped or source.has_unsaved
         if source.is_next_in_doubt:
             self._save()
-            self._learner.prepare_undo()
+            self._state.prepare_undo()
         elif source.needs_saving or self.n_unsaved >= self._save_every:
             self._save()
         elif has_changed and now >= self._kept_at + self._wait:
-            earned = _BYTES_A_ROW * max(self.n_unsaved, now - self._saved_at)
-            if self._save_interval or earned >= self._cost:
+            allowed_bytes = _BYTES_A_ROW * max(self.n_unsaved, now - self._saved_at)
+            if self._save_interval or allowed_bytes >= self._cost:
                 self._save()
             else:
                 source.keep()
@@ -125,7 +108,7 @@ class Loop:
 
     def _save(self) -> None:
         n_skipped, began = self._source.reporter.n_skipped, time.monotonic()
-        size = self._learner.save(self._source.position(), n_skipped)
+        size = self._state.save(self._source.position(), n_skipped)
         self._source.saved()
         self._saved_at = self._kept_at = time.monotonic()
         self.n_unsaved, self._saved_skipped = 0, n_skipped

@@ -11,9 +11,10 @@ import numpy as np
 import pytest
 
 from streamgmm import load
-from streamgmm.estimator.access import StateFile
 from streamgmm.inputs.columns.selection import Selection
-from streamgmm.sources import loop
+from streamgmm.learners import loop
+from streamgmm.learners.state_file import StateFile
+from streamgmm.learners.streams import StreamLearner
 from streamgmm.sources.base import Batch, Reporter, Request, StreamSource
 from tests.helpers import COMMAND, problem, rows_saved, wait_for
 
@@ -40,7 +41,7 @@ class Sensor(StreamSource):
 def test_a_row_a_second_writes_little_though_the_state_is_large(tmp_path, monkeypatch):
     sensor = Sensor(problem(n=30_000 + 86_400 // 4, d=8)[0], 30_000)
     monkeypatch.setattr(loop, "time", SimpleNamespace(monotonic=lambda: sensor.now))
-    kept, sizes = StateFile(str(tmp_path / "state"), {"n_components": 3}, {}, {}), []
+    kept, sizes = StateFile(str(tmp_path / "state"), StreamLearner, {"n_components": 3}), []
     save = kept.save
     monkeypatch.setattr(kept, "save", lambda *given: sizes.append(save(*given)) or sizes[-1])
     loop.Loop(sensor, kept, 250_000, None).run()
@@ -52,7 +53,7 @@ def test_a_row_a_second_writes_little_though_the_state_is_large(tmp_path, monkey
 @pytest.mark.slow
 def test_a_pipe_loses_nothing_while_its_save_is_put_off(cli):
     lines = [f"{i % 2},{i},{i * i % 7}\n" for i in range(13)]
-    script = "import sys, streamgmm.sources.loop as l, streamgmm.cli.main as m; "
+    script = "import sys, streamgmm.learners.loop as l, streamgmm.cli.main as m; "
     script += "l._INTERVAL, l._BYTES_A_ROW = 0.05, 1; m.main(sys.argv[1:])"
     arguments = ["stream", "-", "-k", "1", "--by", "key", "--state", "state.json"]
     command = [COMMAND[0], "-c", script, *arguments]

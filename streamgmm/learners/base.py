@@ -1,0 +1,113 @@
+"""The interface of a learner: a model that learns from a stream, and can be saved and restored."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Collection
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.data.auxiliary import Auxiliary
+from streamgmm.estimator.gaussian_mixture import GaussianMixture
+from streamgmm.grouped.estimator import GroupedMixture
+from streamgmm.inputs.columns.keys import Key, Keys
+from streamgmm.inputs.source import Block
+from streamgmm.storage.migrations import Document
+
+Arguments = dict[str, Any]
+Features = tuple[str, ...] | None
+
+GROUPING = "by", "max_groups"  # the arguments of a GroupedMixture
+
+
+class Learner(ABC):
+    """Drives a public ``model``, whose ``_state`` has ``features`` and ``source``."""
+
+    format: ClassVar[str]  # of its snapshots
+    takes_empty_rows = False  # rows in which every value is missing
+    takes_new_features = False  # features that first appear in a later row
+
+    def __init__(self, model: Any) -> None:
+        self.model = model
+
+    @classmethod
+    @abstractmethod
+    def start(cls, arguments: Arguments) -> Self:
+        """Return a learner that has seen no rows."""
+
+    @abstractmethod
+    def update(self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool) -> Any:
+        """Learn all rows of the block, or none. If ``scored``, return the results for each row."""
+
+    def snapshot(self, source: dict[str, Any]) -> Document:
+        """Return the whole state as a document. ``source`` says how far the input was read."""
+        self.model._state = self.model._state._replace(source=source)
+        snapshot: Document = self.model._snapshot()
+        return snapshot
+
+    @classmethod
+    @abstractmethod
+    def restore(cls, snapshot: Document) -> Self:
+        """Return a learner that goes on exactly as the one that gave the snapshot."""
+
+    @abstractmethod
+    def set_arguments(self, arguments: Arguments, path: str) -> None:
+        """Change a learner that was restored from ``path``. Refuse what cannot change."""
+
+    @abstractmethod
+    def check_times(self, has_times: bool) -> None:
+        """Refuse settings that need the time of each row and lack it, or that would ignore it."""
+
+    @property
+    @abstractmethod
+    def allows_missing(self) -> bool:
+        """Whether it can learn from a row that has missing values."""
+
+    @property
+    def by(self) -> tuple[str | int, ...]:
+        """The columns that hold each row's key."""
+        return ()
+
+    def refusals(self, keys: Keys) -> dict[str, Array]:
+        """Return a mask of the rows that are refused for their keys, for each reason."""
+        return {}
+
+    @property
+    def is_empty(self) -> bool:
+        return self.model._state is None or self.model._state.n_features is None
+
+    @property
+    def features(self) -> Features:
+        return None if self.is_empty else self.model._state.features
+
+    @property
+    def source(self) -> dict[str, Any]:
+        """What the last snapshot recorded about the input."""
+        return (self.model._state and self.model._state.source) or {}
+
+
+def split_arguments(arguments: Arguments, names: Collection[str]) -> tuple[Arguments, Arguments]:
+    """Return the arguments that have one of these names, and the others."""
+    named = {name: value for name, value in arguments.items() if name in names}
+    return named, {name: value for name, value in arguments.items() if name not in names}
+
+
+def new_estimator(arguments: Arguments) -> GaussianMixture | GroupedMixture:
+    grouping, others = split_arguments(arguments, GROUPING)
+    estimator = GaussianMixture(**others)
+    return GroupedMixture(estimator, **grouping) if "by" in grouping else estimator
+
+
+def refused_keys(
+    keys: Keys, n_known: int, is_known: Callable[[Key], object], max_groups: int
+) -> dict[str, Array]:
+    """Return masks of the rows that have no key, and of those whose key would be one too many."""
+    codes, distinct = keys.distinct()
+    refusals = {"its key is missing": codes < 0}
+    if n_known + len(distinct) > max_groups:
+        new = [code for code, key in enumerate(distinct) if not is_known(key)]
+        excess = new[max(max_groups - n_known, 0) :]
+        refusals[f"its key is new, and --max-groups is {max_groups:,}"] = np.isin(codes, excess)
+    return refusals

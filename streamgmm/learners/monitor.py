@@ -1,0 +1,94 @@
+"""The learner of ``streamgmm monitor``."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.data.auxiliary import Auxiliary
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.keys import Key, Keys, identity
+from streamgmm.inputs.source import Block
+from streamgmm.learners.base import (
+    Arguments,
+    Features,
+    Learner,
+    new_estimator,
+    refused_keys,
+    split_arguments,
+)
+from streamgmm.monitor.monitor import Monitor
+from streamgmm.monitor.verdicts import Draft, Event
+from streamgmm.storage import document
+from streamgmm.storage.migrations import Document
+
+_OWN = tuple(Monitor().settings_)
+_ADJUSTABLE = "threshold", "accept_after", "stuck_after", "silent_after", "warm_up", "half_life"
+
+
+class MonitorLearner(Learner):
+    model: Monitor
+    format = document.MONITOR
+    takes_empty_rows = takes_new_features = allows_missing = True
+
+    @classmethod
+    def start(cls, arguments: Arguments) -> Self:
+        own, others = split_arguments(arguments, _OWN)
+        return cls(Monitor(new_estimator(others), **own))
+
+    def update(self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool) -> Draft:
+        state, settings, width = self.model._state, self.model._settings, block.locations.shape[1]
+        if features is None and state.n_features not in (None, width):
+            raise InputError(f"The state has {state.n_features} features, and the source {width}.")
+        if state.n_features != (n_features := len(features) if features else width):
+            state = state._replace(features=features, n_features=n_features)
+            settings.check_features(state.names)
+        used = None if block.weights is None else np.flatnonzero(block.weights)
+        self.model._state, verdicts = state.after(block, used, settings)
+        return verdicts
+
+    @classmethod
+    def restore(cls, snapshot: Document) -> Self:
+        return cls(Monitor._restore(snapshot))
+
+    def set_arguments(self, arguments: Arguments, path: str) -> None:
+        settings, (adjusted, fixed) = self.model._settings, split_arguments(arguments, _ADJUSTABLE)
+        max_groups = fixed.pop("max_groups", settings.max_groups)
+        known = settings.model | settings.own | {"by": list(settings.by)}
+        for name, value in fixed.items():
+            if value != known[name]:
+                raise InputError(
+                    f"{path} has {name}={known[name]!r}, which cannot change. Use a new state."
+                )
+        self.model._settings = replace(settings, own=settings.own | adjusted, max_groups=max_groups)
+        for sensor in self.model._state.watches.values():
+            if sensor.normal:
+                sensor.normal.fade_by(self.model._settings)
+
+    def check_times(self, has_times: bool, is_live: bool = True) -> None:
+        self.model._settings.check_times(has_times, is_live)
+
+    @property
+    def by(self) -> tuple[str | int, ...]:
+        return self.model._settings.by
+
+    def refusals(self, keys: Keys) -> dict[str, Array]:
+        sensors, most = self.model._state.watches, self.model._settings.max_groups
+        return refused_keys(keys, len(sensors), lambda key: identity(key) in sensors, most)
+
+    def mark_silent(self, identities: Iterable[Key]) -> list[Event]:
+        """Start a silence for each of these sensors that has none, and return the events."""
+        state = self.model._state
+        self.model._state, events = state.with_silent([k for k in identities if k in state.watches])
+        return events
+
+    def mark_silent_at_the_end(self) -> list[Event]:
+        """Do the same for each sensor whose rows end well before the last row of a recording."""
+        times = [each.clock.latest for each in self.model._state.watches.values()]
+        times = [each for each in times if not math.isnan(each)]
+        return self.model.check(max(times)) if times else []

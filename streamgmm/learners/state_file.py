@@ -1,0 +1,112 @@
+"""The file that holds a learner, with how to read its sources and how far each has been read."""
+
+from __future__ import annotations
+
+import json
+import os
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any, Generic, TypeVar
+
+import numpy as np
+
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.selection import Selection, listing
+from streamgmm.inputs.source import Block
+from streamgmm.learners.base import Arguments, Learner
+from streamgmm.sources.base import Batch, StreamSource
+from streamgmm.storage import document
+
+L = TypeVar("L", bound=Learner)
+
+_MOST_POSITIONS = 64  # sources whose positions one file remembers
+
+
+class StateFile(Generic[L]):
+    """Restores the learner at ``path``, or starts one. If ``path`` is empty, nothing is saved.
+
+    The ``arguments`` override those that the file has.
+    """
+
+    def __init__(self, path: str, learner_type: type[L], arguments: Arguments) -> None:
+        self.path = path
+        if os.path.exists(path):
+            self.learner = document.read(path, learner_type.format, learner_type.restore)
+            self.learner.set_arguments(arguments, path)
+        else:
+            self.learner = learner_type.start(arguments)
+        saved = self.learner.source
+        self.positions: list[dict[str, Any]] = saved.get("positions", [])
+        self.n_skipped: int = saved.get("n_skipped", 0)
+        self.reading: dict[str, Any] = dict(saved.get("reading", {}))
+        self.fields: dict[str, Any] = dict(saved.get("fields", {}))  # the columns that have a role
+        # Each save calls this, and adds what it returns to the entry "source".
+        self.more_entries: Callable[[], dict[str, Any]] = dict
+        self._undo: dict[str, Any] | None = saved.get("undo")
+
+    def select(self, asked: Selection, fields: dict[str, Any]) -> Selection:
+        """Remember these choices of columns. Return them together with those of earlier runs."""
+        learner = self.learner
+        self.reading |= asked.reading
+        self.fields |= fields
+        if learner.takes_new_features:
+            if asked.columns:
+                self.fields["named"] = True
+            if asked.exclude:
+                self.fields["exclude"] = list(asked.exclude)
+            exclude = tuple(self.fields.get("exclude", ()))
+            asked = replace(asked, may_grow=not self.fields.get("named"), exclude=exclude)
+        return replace(
+            asked.for_model(learner.features, self.reading),
+            weights=self.fields.get("weights"),
+            times=self.fields.get("time"),
+            errors=tuple(self.fields.get("errors", ())) or None,
+            by=learner.by,
+            may_lack=learner.allows_missing,
+        )
+
+    def update(self, batch: Batch, source: StreamSource, scored: bool) -> Any:
+        """Check that the source has the learner's features, and let it learn the batch."""
+        known, may_grow = self.learner.features, source.selection.may_grow
+        features, locations = source.features or known, batch.locations
+        if source.units:
+            self.reading.setdefault("units", dict(source.units))
+        if known and features and features[: len(known) if may_grow else None] != known:
+            raise InputError(
+                f"The state is of {listing(known)}, but the source gives {listing(features)}."
+            )
+        # Rows from a pipe's journal may be older than the last features.
+        if may_grow and features and (n_absent := len(features) - locations.shape[1]) > 0:
+            locations = np.pad(locations, ((0, 0), (0, n_absent)), constant_values=np.nan)
+        block = Block(locations, batch.weights, keys=batch.keys, times=batch.times)
+        return self.learner.update(block, features, source.auxiliary_of(batch), scored)
+
+    def save(self, position: dict[str, Any] | None, n_skipped: int) -> int:
+        """Write the learner and the position in its source atomically. Return the file's size."""
+        if self.learner.is_empty or not self.path:
+            return 0
+        if position:
+            others = [each for each in self.positions if each["source"] != position["source"]]
+            self.positions = [*others, position][-_MOST_POSITIONS:]
+        source = {"positions": self.positions, "reading": self.reading, "fields": self.fields}
+        entries = source | self.more_entries() | {"n_skipped": n_skipped}
+        mark = position["mark"] if position and position.get("mid_line") else None
+        if self._undo and mark and self._undo.setdefault("mark", mark) == mark:
+            entries["undo"] = self._undo
+        else:
+            self._undo = None
+        document.write(self.path, self.learner.snapshot(entries))
+        return os.path.getsize(self.path)
+
+    def prepare_undo(self) -> None:
+        """Keep the last save inside later ones, while the last line may be only half written."""
+        if os.path.exists(self.path):
+            self._undo = {"file": Path(self.path).read_text("ascii")}
+
+    def undo(self, position: dict[str, Any]) -> bool:
+        """Go back to the save before the line that ended at ``position``. Return whether it did."""
+        if not (self._undo and self._undo["mark"] == position["mark"]):
+            return False
+        document.write(self.path, json.loads(self._undo["file"]))
+        return True

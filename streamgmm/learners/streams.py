@@ -1,0 +1,95 @@
+"""The learners of ``streamgmm stream``: one stream, or a stream for each key."""
+
+from __future__ import annotations
+
+from typing import Any, Self
+
+from streamgmm.core.arrays import Array
+from streamgmm.core.data.auxiliary import Auxiliary
+from streamgmm.core.exceptions import InputError
+from streamgmm.estimator.arguments import check_times
+from streamgmm.estimator.gaussian_mixture import GaussianMixture
+from streamgmm.estimator.state import stream_from
+from streamgmm.grouped.estimator import GroupedMixture
+from streamgmm.grouped.streams import KeyedStreams, empty_state
+from streamgmm.inputs.columns.keys import Keys
+from streamgmm.inputs.samples import open_samples
+from streamgmm.inputs.source import Block
+from streamgmm.learners.base import (
+    GROUPING,
+    Arguments,
+    Features,
+    Learner,
+    new_estimator,
+    refused_keys,
+    split_arguments,
+)
+from streamgmm.storage import document
+from streamgmm.storage.migrations import Document
+
+
+class _EstimatorLearner(Learner):
+    @classmethod
+    def start(cls, arguments: Arguments) -> Self:
+        return cls(new_estimator(arguments))
+
+    def check_times(self, has_times: bool) -> None:
+        check_times(self.model._arguments["half_life"], has_times)
+
+    @property
+    def allows_missing(self) -> bool:
+        return bool(self.model._arguments["missing"] == "marginalize")
+
+
+class StreamLearner(_EstimatorLearner):
+    format = document.MODEL
+
+    def update(self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool) -> Any:
+        X: Any = auxiliary.locations(block.locations)
+        if auxiliary:
+            X = open_samples(X, errors=auxiliary.errors(block.locations))
+        scores = self.model._learn(X, block.weights, block.times, scored)
+        self.model._state = self.model._state._replace(features=features)
+        return scores
+
+    @classmethod
+    def restore(cls, snapshot: Document) -> Self:
+        return cls(GaussianMixture._restore(snapshot))
+
+    def set_arguments(self, arguments: Arguments, path: str) -> None:
+        state = self.model.set_params(**split_arguments(arguments, GROUPING)[1])._fitted_state
+        stream_from(state, self.model._arguments, state.n_features)  # refuses another K now
+
+
+class KeyedLearner(_EstimatorLearner):
+    format = document.GROUPS
+
+    def update(self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool) -> Any:
+        model, arguments = self.model, self.model._arguments
+        state = model._state or empty_state(self.by, block.locations.shape[1] - auxiliary.width)
+        streams = KeyedStreams(state, arguments, model._max_groups)
+        scores = streams.learn(block, (arguments["missing"], False, 0.0, auxiliary), scored)
+        model._state = streams.state._replace(features=features)
+        return scores
+
+    @classmethod
+    def restore(cls, snapshot: Document) -> Self:
+        return cls(GroupedMixture._restore(snapshot))
+
+    def set_arguments(self, arguments: Arguments, path: str) -> None:
+        grouping, others = split_arguments(arguments, GROUPING)
+        self.model.set_params(**grouping).estimator.set_params(**others)
+        state = self.model._fitted_state
+        if self.by != state.by:
+            raise InputError(f"{path} is by {', '.join(state.key_names)}. That cannot change.")
+        first = next((each.state for each in state.models.groups() if each.state), None)
+        stream_from(first, self.model._arguments, state.n_features)  # refuses another K now
+
+    @property
+    def by(self) -> tuple[str | int, ...]:
+        return tuple(self.model._by)
+
+    def refusals(self, keys: Keys) -> dict[str, Array]:
+        models = None if self.is_empty else self.model._models
+        is_known = models.find if models else lambda _: None
+        return refused_keys(keys, len(models or ()), is_known, self.model._max_groups)

@@ -1,0 +1,63 @@
+"""The top-level entries that the files of models, grouped models and monitors have in common."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from streamgmm.inputs.columns.times import duration, is_duration
+from streamgmm.storage import document, schema
+from streamgmm.storage.codec import DICT, INT, Codec, checked, mapping, optional, sequence
+from streamgmm.storage.migrations import Document
+
+_NOT_SAVED = "callback", "checkpoint"  # these arguments belong to one run
+
+
+def build(its_format: str, **entries: Any) -> Document:
+    """Return a document. The common entries are encoded here, and the others are taken as given."""
+    common = {key: _CODECS[key].encode(entries[key]) for key in entries.keys() & _CODECS}
+    return document.wrap(its_format, entries | common)
+
+
+def read(entries: Document, *keys: str) -> list[Any]:
+    """Return the values of these common entries."""
+    return [document.decoded(entries, key, _CODECS[key]) for key in keys]
+
+
+def _encode_argument(value: Any) -> Any:
+    if isinstance(value, range):
+        return {"range": [value.start, value.stop, value.step]}
+    if isinstance(value, Mapping):
+        return {
+            name: _encode_argument(list(v) if isinstance(v, range) else v)
+            for name, v in value.items()
+        }
+    if is_duration(value) and not isinstance(value, str):
+        return f"{duration(value, 'A duration')!r}s"
+    if isinstance(value, np.random.RandomState | np.random.Generator):
+        return None
+    return value if value is None or isinstance(value, str) else np.asarray(value).tolist()
+
+
+def _decode_argument(value: Any, where: str) -> Any:
+    return range(*value["range"]) if isinstance(value, dict) and "range" in value else value
+
+
+_ARGUMENTS = Codec(
+    lambda given: {name: _encode_argument(given[name]) for name in given if name not in _NOT_SAVED},
+    mapping(Codec(_encode_argument, _decode_argument)).decode,
+)
+_COLUMN = Codec(lambda column: column, lambda value, where: checked(value, str | int, where))
+_CODECS = {
+    "by": sequence(_COLUMN, tuple),
+    "features": schema.FEATURES,
+    "n_features": optional(INT),
+    "arguments": _ARGUMENTS,
+    "settings": _ARGUMENTS,
+    "max_groups": INT,
+    "n_rows": INT,
+    "n_passes": INT,
+    "source": optional(DICT),
+}
