@@ -1,1 +1,1 @@
-"""Private. Turns each kind of input into blocks of (locations, weights); handles files."""
+"""Private. Turns each kind of input into blocks of locations and weights."""

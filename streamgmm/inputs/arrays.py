@@ -1,4 +1,4 @@
-"""Arrays that name no dimensions: NumPy, memory maps, ``.npy`` files, dask and zarr."""
+"""Opens arrays that have no dimension names: NumPy, memory maps, ``.npy``, dask and zarr."""
 
 from __future__ import annotations
 
@@ -12,21 +12,22 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.data.validation import as_floats
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import check_features
 from streamgmm.core.notices import warn
 from streamgmm.inputs.columns.roles import Column, choose
-from streamgmm.inputs.columns.selection import Selection, is_path
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.grids.dask_arrays import is_dask
 from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.grids.variables import COLUMNS, ROWS, StoredArray, Variable
+from streamgmm.io.paths import is_path
+from streamgmm.io.remote import input_errors
 
 
 class NpyFile(StoredArray):
-    """An array, or one ``field`` of its records.
+    """The array in a ``.npy`` file, or one ``field`` of its records.
 
-    It is mapped anew for each box, so that pages that were read do not count as held.
+    The file is mapped again for each read, so that pages do not add up in the process's memory.
     """
 
     def __init__(self, path: str, field: str | None = None) -> None:
@@ -46,13 +47,13 @@ class NpyFile(StoredArray):
 
 
 def is_instance(value: object, module: str, *names: str) -> bool:
-    """``isinstance`` for the classes of a module that may not be worth importing."""
+    """Do ``isinstance`` for classes of a module, without importing the module."""
     loaded = sys.modules.get(module)
     return loaded is not None and isinstance(value, tuple(getattr(loaded, name) for name in names))
 
 
 def as_array(value: Any, what: str, options: dict[str, Any] | None = None) -> Any:
-    """A NumPy, dask or stored array of real numbers, with nothing lazy loaded."""
+    """Return a NumPy, dask or stored array of real numbers. Lazy data is not loaded."""
     if is_path(value):
         from streamgmm.inputs.zarr.stores import open_node
 
@@ -70,14 +71,14 @@ def as_array(value: Any, what: str, options: dict[str, Any] | None = None) -> An
         value = value.to_numpy(float, na_value=np.nan)
     elif is_instance(value, "scipy.sparse", "sparray", "spmatrix"):
         raise TypeError(f"{what} is sparse, but dense data is required. Use .toarray().")
-    if not (isinstance(value, StoredArray | np.ma.MaskedArray) or is_dask(value)):
-        value = np.asarray(value)
-    if value.dtype.kind == "O" and not value.shape:
-        raise TypeError(
-            f"{what} is a {type(value.item()).__name__}, which is no array, table or path."
-        )
-    if value.dtype.kind == "O" and not isinstance(value, StoredArray):
-        value = value.astype(np.float64)
+    with input_errors(f"{what} is not an array of numbers"):
+        if not (isinstance(value, StoredArray | np.ma.MaskedArray) or is_dask(value)):
+            value = np.asarray(value)
+        if value.dtype.kind == "O" and not value.shape:
+            kind = type(value.item()).__name__
+            raise TypeError(f"{what} is a {kind}, which is no array, table or path.")
+        if value.dtype.kind == "O" and not isinstance(value, StoredArray):
+            value = value.astype(np.float64)
     if value.dtype.kind == "c":
         raise InputError(f"Complex data not supported: {what} must hold real numbers.")
     if value.dtype.kind not in "biuf":
@@ -86,7 +87,7 @@ def as_array(value: Any, what: str, options: dict[str, Any] | None = None) -> An
 
 
 def check_order(named: Mapping[str, Any]) -> None:
-    """Rows go by position, as in scikit-learn. Warn if their labels would pair them otherwise."""
+    """Warn if pandas objects have one index in different orders. Rows are paired by position."""
     indexed = [
         (k, v.index) for k, v in named.items() if is_instance(v, "pandas", "Series", "DataFrame")
     ]
@@ -99,7 +100,7 @@ def check_order(named: Mapping[str, Any]) -> None:
 
 
 def weight_variable(selection: Selection, dims: tuple[str, ...]) -> Variable | None:
-    """Weights that were given as an array of their own."""
+    """Return the weights as a variable over ``dims``, if they were given as a separate array."""
     if selection.weight_array is None:
         return None
     data = as_array(selection.weight_array, "sample_weight", selection.storage_options)
@@ -111,22 +112,8 @@ def weight_variable(selection: Selection, dims: tuple[str, ...]) -> Variable | N
     return Variable("sample_weight", dims, data)
 
 
-def weights_in_memory(selection: Selection, n_rows: int, name: str) -> Array | None:
-    """The same for a text or Parquet file, loaded: weights of any size belong in the file."""
-    given = weight_variable(selection, (ROWS,))
-    if given is None:
-        return None
-    weights = as_floats(given.load())
-    if len(weights) != n_rows:
-        raise InputError(
-            f"The lengths do not match: sample_weight has {len(weights):,} values "
-            f"but {name} has {n_rows:,} rows."
-        )
-    return weights
-
-
 def source(value: Any, selection: Selection, name: str = "X") -> Grid:
-    """A table of rows; a single feature; or, with ``density``, weights over their own indices."""
+    """Open a 2-D array of rows, or one feature. With ``density``, values weight their indices."""
     data = as_array(value, name)
     shape = tuple(data.shape)
     if selection.density:
@@ -146,15 +133,15 @@ def source(value: Any, selection: Selection, name: str = "X") -> Grid:
         )
     table = Variable(name, (ROWS, COLUMNS)[: len(shape)], data)
     weight, names = weight_variable(selection, (ROWS,)), None
-    by_name = bool(selection.columns or selection.exclude or selection.extra_columns)
-    by_name = by_name or selection.weight_column is not None
+    has_weight_column = selection.weight_column is not None
+    by_name = selection.columns or selection.exclude or selection.extra_columns or has_weight_column
     if len(shape) == 2 and (by_name or selection.carried or selection.expected_names):
         offer = [Column(str(i)) for i in range(shape[1])]
         choice = choose(offer, selection, name, named=False)
         if choice.weight is not None:
             weight = replace(table, picks=(choice.weight,))
         if choice.names is not None:
-            table, names = replace(table, picks=tuple(choice.features)), choice.names
+            table, names = replace(table, picks=tuple(choice.locations)), choice.names
     elif by_name:
         raise InputError(f"{name} is a single column, so it has none to choose by name.")
     grid = Grid(name, [table], weight, (ROWS,))

@@ -1,10 +1,12 @@
-"""Collections of named variables: which of them are features, and which the weights."""
+"""Opens a collection of named variables, and decides which are the features and the weights."""
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -18,35 +20,35 @@ from streamgmm.inputs.columns.selection import Selection, listing
 from streamgmm.inputs.grids import cf
 from streamgmm.inputs.grids.dimensions import Dimensions
 from streamgmm.inputs.grids.grid import Grid
-from streamgmm.inputs.grids.variables import ROWS, Variable, picking
+from streamgmm.inputs.grids.variables import ROWS, Variable
+from streamgmm.io.remote import input_errors
 
 _COSINE = re.compile(r"\s*cos\(\s*(.+?)\s*\)\s*")
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """Variables, of which some are ``coordinates`` or otherwise no data unless they are named.
-
-    ``load_coordinates`` gives xarray's view of the true coordinates.
-    """
+    """The variables of one input, such as a NetCDF file, a zarr group or a dict of arrays."""
 
     name: str
     variables: list[Variable]
-    coordinates: set[str]
-    load_coordinates: Callable[[], Any] | None = None
+    coordinates: set[str]  # These, like other metadata, are features only if they are named.
+    load_coordinates: Callable[[], Any] | None = None  # returns xarray's coordinates
 
     def source(self, selection: Selection) -> Grid:
-        """The chosen samples."""
+        """Return the grid of the chosen features, auxiliary variables and weights."""
         if selection.density:
             return self._density(selection)
         by = (self._variable(key).name if isinstance(key, int) else key for key in selection.by)
-        auxiliary, n_errors = self._extras(selection), len(selection.error_columns)
+        errors = self._auxiliary(selection.error_columns, selection.errors, "errors")
+        labels = self._auxiliary(selection.label_columns, selection.labels, "labels")
+        # Errors and labels are added as whole variables, so they take no part in the choice.
         apart = *selection.exclude, *(self._variable(key).name for key in selection.extra_columns)
         selection = replace(selection, by=tuple(by), exclude=apart)
         selection = replace(selection, errors=None if selection.errors is None else (), labels=None)
-        weight = self._named_weight(selection) or self._labelled(selection.weights, "sample_weight")
+        weight = self._named_weight(selection) or self._aligned(selection.weights, "sample_weight")
         wanted = self._wanted_variables(selection, weight)
-        dims = self._dimensions.of_samples(selection, wanted, weight)
+        dims = self._dimensions.sample_dims(selection, wanted, weight)
         if weight is None:
             weight = arrays.weight_variable(selection, dims)
         elif strange := set(weight.dims) - set(dims):
@@ -62,18 +64,22 @@ class Dataset:
             exclude=tuple(key for key in selection.exclude if key not in absent),
         )
         choice = choose(offer, selection, self.name)
-        chosen = picking(self.variables, [places[i] for i in choice.features])
-        grid = self._grid([_all_if_complete(each, dims) for each in chosen], weight, dims)
+        chosen = []
+        for index, run in itertools.groupby((places[i] for i in choice.features), itemgetter(0)):
+            picks = tuple(at for _, at in run if at is not None)
+            chosen.append(replace(self.variables[index], picks=picks or None))
+        grid = self._grid(chosen, weight, dims)
         grid.adopt(choice)
         placed = "".join(name for name in choice.names or () if "=" in name)
         axes = (each for each in self.variables if f"[{each.name}=" in placed)
         grid.units = {**_units_of(axes), **grid.units}
-        auxiliary[:n_errors] = self._paired(auxiliary[:n_errors], grid, selection)
-        for each in auxiliary:
+        for each in *self._in_feature_order(errors, grid, selection), *labels:
             grid.append(_like_features(each, grid))
         return grid
 
-    def _paired(self, errors: list[Variable], grid: Grid, selection: Selection) -> list[Variable]:
+    def _in_feature_order(
+        self, errors: list[Variable], grid: Grid, selection: Selection
+    ) -> list[Variable]:
         names, features = [each.name for each in errors], grid.features or ()
         if order := order_by_names(names, features):
             return [errors[at] for at in order]
@@ -86,17 +92,10 @@ class Dataset:
             )
         return errors
 
-    def _extras(self, selection: Selection) -> list[Variable]:
-        """The errors and the labels, where they are variables or have dimensions by name."""
-        errors = [
-            *map(self._variable, selection.error_columns),
-            self._labelled(selection.errors, "errors"),
-        ]
-        labels = [
-            *map(self._variable, selection.label_columns),
-            self._labelled(selection.labels, "labels"),
-        ]
-        return [each for each in (*errors, *labels) if each]
+    def _auxiliary(self, keys: Iterable[str | int], given: Any, name: str) -> list[Variable]:
+        """Return the errors or the labels, if they are variables of the input or a DataArray."""
+        aligned = self._aligned(given, name)
+        return [aligned] if aligned else list(map(self._variable, keys))
 
     @property
     def _dimensions(self) -> Dimensions:
@@ -117,13 +116,15 @@ class Dataset:
         return self.variables[find(offer, key, self.name)[0]]
 
     def _named_weight(self, selection: Selection) -> Variable | None:
+        """Return the weights that the selection names: a variable, or one such as cos(lat)."""
         key = selection.weight_column
         if key is None:
             return None
         cosine = _COSINE.fullmatch(str(key))
         if cosine and all(each.name != key for each in self.variables):
             angle = self._variable(cosine[1])
-            degrees = angle.load().astype(float)
+            with input_errors(f"{angle.name!r} of {self.name} is not an angle"):
+                degrees = angle.load().astype(float)
             area = np.where(np.abs(degrees) == 90, 0.0, np.cos(np.deg2rad(degrees)))
             return Variable(str(key), angle.dims, area)
         weight = self._variable(key)
@@ -131,26 +132,24 @@ class Dataset:
             raise InputError(f"The weights {weight.name!r} of {self.name} are not real numbers.")
         return weight
 
-    def _labelled(self, given: Any, name: str) -> Variable | None:
-        """A DataArray goes by its dimensions' names, and must have the data's coordinates."""
+    def _aligned(self, given: Any, name: str) -> Variable | None:
+        """Return ``given`` as a variable if it is a DataArray. Its coordinates must match."""
         if self.load_coordinates is None or not arrays.is_instance(given, "xarray", "DataArray"):
             return None
         import xarray as xr
 
-        from streamgmm.inputs.grids.xarray_variables import variable_of
+        from streamgmm.inputs.grids.xarray_objects import variable_of
 
         dims = {dim for each in self.variables for dim in each.dims}
         axes = {dim: each.variable for dim, each in self.load_coordinates().items() if dim in dims}
         shared = {dim: axes[dim].compute() for dim in given.indexes if dim in axes}
-        try:
+        what = "weights" if name == "sample_weight" else name
+        with input_errors(f"The {what} are not on the grid of the data"):
             xr.align(xr.Dataset(coords=shared), given, join="exact", copy=False)
-        except ValueError as error:
-            what = "weights" if name == "sample_weight" else name
-            raise InputError(f"The {what} are not on the grid of the data: {error}") from error
         return variable_of(name, given.variable)
 
     def _wanted_variables(self, selection: Selection, weight: Variable | None) -> list[Variable]:
-        """Those named, or else the numeric data variables that span the most dimensions."""
+        """Return the named variables, or else the numeric ones that have the most dimensions."""
         asked = selection.columns or selection.expected_names or ()
         names = {str(key).partition("[")[0].strip().casefold() for key in asked}
         names |= {str(key).casefold() for key in asked}
@@ -167,24 +166,18 @@ class Dataset:
             and (not weight or each.name != weight.name)
         ]
         if not data:
-            names_on_offer = listing([each.name for each in self.variables])
+            offered = listing([each.name for each in self.variables])
             raise InputError(
-                f"{self.name} has no numeric variable to use as a feature. It has: "
-                f"{names_on_offer}."
+                f"{self.name} has no numeric variable to use as a feature. It has: {offered}."
             )
         widest = max(data, key=lambda each: (len(each.dims), np.prod(each.data.shape, dtype=float)))
-        chosen = [each for each in data if set(each.dims) == set(widest.dims)]
-        tables = [
-            each
-            for each in data
-            if len(each.dims) == len(widest.dims) == 2 and each.dims[0] == ROWS
-        ]
-        if len(tables) > 1 and not asked:
+        tables = [each.name for each in data if len(each.dims) == 2 and each.dims[0] == ROWS]
+        if len(widest.dims) == 2 and len(tables) > 1 and not asked:
             raise InputError(
-                f"{self.name} holds several tables: {listing([each.name for each in tables])}. "
+                f"{self.name} holds several tables: {listing(tables)}. "
                 "Choose with columns (--columns)."
             )
-        return chosen
+        return [each for each in data if set(each.dims) == set(widest.dims)]
 
     def _offer(
         self,
@@ -193,7 +186,7 @@ class Dataset:
         weight: Variable | None,
         selection: Selection,
     ) -> tuple[list[Column], list[tuple[int, int | None]]]:
-        """The columns on offer, and for each its variable and its place in that."""
+        """Return the columns on offer, and for each its variable and its index within that."""
         offer: list[Column] = []
         places: list[tuple[int, int | None]] = []
         wanted_names = {each.name for each in wanted}
@@ -205,11 +198,10 @@ class Dataset:
                     f"{each.name!r} has {len(own)} dimensions that are not sample dimensions: "
                     f"{listing(own)}. At most one can hold features."
                 )
-            if (
-                not explicit
-                and not default
-                and (each.name in self.coordinates or (weight and each.name == weight.name))
-            ):
+            is_data = each.name not in self.coordinates and not (
+                weight and each.name == weight.name
+            )
+            if not (explicit or default or is_data):
                 continue
             if own and default:
                 check_features(each.sizes[own[0]])
@@ -223,10 +215,10 @@ class Dataset:
         return offer, places
 
     def _density(self, selection: Selection) -> Grid:
-        """One variable's values as the weights of its own coordinates."""
+        """Return a grid with one variable's coordinates as features, and its values as weights."""
         values = self._wanted_variables(replace(selection, expected_names=None), None)
         if selection.columns and len(values) == 1:
-            self._variable(selection.columns[0])  # raises for a name that it lacks
+            self._variable(selection.columns[0])  # This raises an error for an unknown name.
         if len(values) > 1:
             raise InputError(
                 f"A density is one variable, but {self.name} offers "
@@ -255,15 +247,14 @@ class Dataset:
 def of_plain_arrays(
     named: Mapping[str, Any], selection: Selection, name: str, optional: Collection[str] = ()
 ) -> Grid:
-    """Arrays with no dimension names: the first axis of each runs over samples.
+    """Open arrays that have no dimension names. The first axis of each runs over samples.
 
-    ``optional`` ones are used only when they are named.
+    The ``optional`` arrays are used only if they are named.
     """
     variables = []
     for key, data in named.items():
-        dims = [
-            f"axis{i}" if selection.density else f"{key} axis {i}" for i in range(len(data.shape))
-        ]
+        prefix = "axis" if selection.density else f"{key} axis "
+        dims = [f"{prefix}{i}" for i in range(len(data.shape))]
         if dims and not selection.density:
             dims[0] = ROWS
         variables.append(Variable(key, tuple(dims), data))
@@ -274,25 +265,16 @@ def _units_of(variables: Iterable[Variable]) -> dict[str, str]:
     return {each.name: unit for each in variables if (unit := cf.unit_of(each.attributes))}
 
 
-def _like_features(extra: Variable, grid: Grid) -> Variable:
-    """Errors that run along the features' own dimension are chosen as those are."""
-    first, own = grid.variables[0], [dim for dim in extra.dims if dim not in grid.dims]
-    if not extra.is_numeric or len(own) > 2 or (len(own) == 2 and extra.sizes[own[0]] == 1):
+def _like_features(auxiliary: Variable, grid: Grid) -> Variable:
+    """Check an auxiliary variable. If only some features were picked, pick their errors too."""
+    first, own = grid.variables[0], auxiliary.own_shape(grid.dims)
+    if not auxiliary.is_numeric or len(own) > 2 or (len(own) == 2 and own[0] == 1):
         raise InputError(
-            f"{extra.name!r} of {grid.name} must hold, for each sample, a number, "
+            f"{auxiliary.name!r} of {grid.name} must hold, for each sample, a number, "
             "one for each feature, or a matrix of several features."
         )
-    sizes = {extra.sizes[dim] for dim in own}
-    feature_sizes = {n for dim, n in first.sizes.items() if dim not in grid.dims}
-    if first.picks is None or sizes != feature_sizes:
-        return extra
+    if first.picks is None or set(own) != set(first.own_shape(grid.dims)):
+        return auxiliary
     picks = np.array(first.picks)
-    picks = picks if len(own) == 1 else (picks[:, None] * sizes.pop() + picks).ravel()
-    return replace(extra, picks=tuple(picks.tolist()))
-
-
-def _all_if_complete(variable: Variable, dims: tuple[str, ...]) -> Variable:
-    """Drops picks that take every column in order, which would copy each block for nothing."""
-    widths = [size for dim, size in variable.sizes.items() if dim not in dims]
-    is_complete = widths and variable.picks == tuple(range(widths[0]))
-    return replace(variable, picks=None) if is_complete else variable
+    picks = picks if len(own) == 1 else (picks[:, None] * own[0] + picks).ravel()
+    return replace(auxiliary, picks=tuple(picks.tolist()))

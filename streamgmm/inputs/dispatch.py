@@ -1,4 +1,4 @@
-"""The table of input formats, and which of them a file or an object is in."""
+"""Lists the input formats, and finds the format of a file or an object."""
 
 from __future__ import annotations
 
@@ -9,28 +9,29 @@ from typing import Any
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.arrays import is_instance
-from streamgmm.inputs.columns.selection import Selection, is_path
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.source import Source
 from streamgmm.io import remote
+from streamgmm.io.listings import Listing
+from streamgmm.io.paths import is_path
 
-MAGIC_BYTES = 16  # enough for any format's signature
+_MAGIC_BYTES = 16  # enough for the signature of any format
 
 
 @dataclass(frozen=True)
 class Format:
-    """A module of ``formats/``, and what it reads. It is imported on first use, as some are slow.
+    """Names a module of ``formats/`` and what it reads. The module is imported on first use.
 
-    A module that has ``suffixes`` or ``magic`` defines ``open_path(path, selection)``, and one
-    that has ``classes`` or ``protocols`` defines ``open_object(data, selection)``. Both return a
-    ``Source``.
+    With ``suffixes`` or ``magic``, it defines ``open_path(path, selection)``. With ``classes`` or
+    ``protocols``, it defines ``open_object(data, selection)``. Both return a ``Source``.
     """
 
     module: str
-    suffixes: tuple[str, ...] = ()  # for URLs, and for local files if there is no magic
-    magic: tuple[bytes, ...] = ()  # what a local file may start with
+    suffixes: tuple[str, ...] = ()  # used for URLs, and for local files if there is no magic
+    magic: tuple[bytes, ...] = ()  # the bytes that a file may start with
     classes: tuple[str, ...] = ()
-    protocols: tuple[str, ...] = ()  # attributes, any of which marks an object's class
-    is_table: bool = False  # so it cannot be a density
+    protocols: tuple[str, ...] = ()  # An object matches if its class has any of these attributes.
+    is_table: bool = False  # A table cannot be read as a density.
 
     def open(self, item: Any, selection: Selection) -> Source:
         if self.is_table and selection.density:
@@ -39,9 +40,7 @@ class Format:
                 f"{name} is a table, not a grid. Name its weights column instead of using density."
             )
         module = importlib.import_module(f"streamgmm.inputs.formats.{self.module}")
-        opener = module.open_path if is_path(item) else module.open_object
-        source: Source = opener(item, selection)
-        return source
+        return (module.open_path if is_path(item) else module.open_object)(item, selection)
 
 
 _FRAMES = "pandas.DataFrame", "pandas.Series", "dask.dataframe.DataFrame", "dask.dataframe.Series"
@@ -71,28 +70,43 @@ FORMATS = [
 def format_by_suffix(path: str) -> Format | None:
     name = path.lower()
     if ".parquet." in name.rpartition("/")[2] and name.endswith((".gz", ".gzip", ".snappy")):
-        return PARQUET  # the codec inside it
+        return PARQUET  # The last suffix names the codec inside the file.
     return next((each for each in FORMATS if name.endswith(each.suffixes)), None)
 
 
-def format_by_content(head: bytes) -> Format | None:
+def _format_by_content(head: bytes) -> Format | None:
     return next((each for each in FORMATS if head.startswith(each.magic)), None)
 
 
-def format_of_file(path: str) -> Format:
-    """Content counts before the name. A pipe cannot be looked into, so it is text."""
-    if not os.path.isfile(path):
-        return TEXT
-    with open(path, "rb") as file:
-        found = format_by_content(file.read(MAGIC_BYTES))
+def format_of_file(place: Listing, path: str) -> Format:
+    """Trust a local file's content first, and a remote file's name, which costs no request."""
     named = format_by_suffix(path)
+    if place.is_remote and named:
+        return named
+    if not place.is_remote and not os.path.isfile(path):
+        return TEXT  # Looking into a pipe would consume its bytes.
+    found = _format_by_content(place.first_bytes(path, _MAGIC_BYTES))
     return found or (named if named and not named.magic else TEXT)
+
+
+def format_of_http_url(place: Listing, url: str) -> Format:
+    """A zarr store has no content of its own, so a web page or an error suggests a store."""
+    bare = url.partition("?")[0].rstrip("/")
+    if found := format_by_suffix(bare) or (ZARR if ".zarr" in bare else None):
+        return found
+    try:
+        head = place.first_bytes(url, _MAGIC_BYTES)
+    except Exception as error:
+        if remote.is_transient(error):
+            raise
+        return ZARR
+    is_page = not head or head.lstrip().startswith(b"<")
+    return _format_by_content(head) or (ZARR if is_page else TEXT)
 
 
 def format_of_object(data: Any) -> Format:
     for each in FORMATS:
-        if any(is_instance(data, *name.rsplit(".", 1)) for name in each.classes):
-            return each
-        if any(hasattr(type(data), name) for name in each.protocols):
+        is_of_class = any(is_instance(data, *name.rsplit(".", 1)) for name in each.classes)
+        if is_of_class or any(hasattr(type(data), name) for name in each.protocols):
             return each
     return NUMPY

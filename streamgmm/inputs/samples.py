@@ -1,12 +1,12 @@
-"""``open_samples``: any input, or several, as one lazy set of weighted samples."""
+"""Defines ``open_samples``, which opens one or more inputs as a lazy set of weighted samples."""
 
 from __future__ import annotations
 
 import contextlib
 import itertools
 import os
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,16 +17,16 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
 from streamgmm.inputs import arrays, paths
 from streamgmm.inputs.arrays import is_instance
-from streamgmm.inputs.auxiliary import Beside
+from streamgmm.inputs.blocks import BlockPlanner, check_file_names
 from streamgmm.inputs.columns.pairing import check_paired
-from streamgmm.inputs.columns.selection import Reading, Selection, is_path, listing
+from streamgmm.inputs.columns.selection import Reading, Selection, listing
 from streamgmm.inputs.columns.times import seconds
 from streamgmm.inputs.dispatch import Format, format_of_object
-from streamgmm.inputs.keyed import keyings_of
-from streamgmm.inputs.source import Block, Plan, Source
+from streamgmm.inputs.source import Plan, Source
 from streamgmm.io import remote
+from streamgmm.io.paths import is_path
 
-_MOST_NOTES = 5  # a thousand files of one form need not each be remarked on
+_MOST_NOTES = 5  # Without a limit, a thousand similar files would give a thousand warnings.
 
 
 class Samples:
@@ -37,14 +37,14 @@ class Samples:
 
     def __init__(self, inputs: Any, selection: Selection) -> None:
         self._inputs, self._selection = inputs, selection
-        items = _expanded(inputs, selection)
+        items = _list_inputs(inputs, selection)
         self._sources = _open_all(items, selection)
-        self._besides = [Beside(each, selection) for each in self._sources]
-        self._keyings = keyings_of(self._sources, selection) if selection.carried else []
+        self._planners = [BlockPlanner(each, selection) for each in self._sources]
+        check_file_names(self._planners, selection.by)
         self._items = [os.path.abspath(item) if _is_local(item) else item for item, _ in items]
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Samples pickle as what they were opened from: open files do not travel."""
+        """Pickle the paths or objects that were opened, because open files cannot be pickled."""
         for source in self._sources:
             if not source.reopenable:
                 raise TypeError(f"Cannot pickle samples from {source.name}: it can be read once.")
@@ -58,14 +58,11 @@ class Samples:
     @property
     def n_features(self) -> int:
         """The number of features."""
-        return self._besides[0].n_features
+        return self._planners[0].n_features
 
     @property
     def n_rows(self) -> int | None:
-        """The number of rows; None where only a pass can tell.
-
-        A text file is parsed to count them.
-        """
+        """The number of rows, or None if it takes a pass to count them. A text file is parsed."""
         counts = [source.n_rows for source in self._sources]
         return None if None in counts else sum(filter(None, counts))
 
@@ -112,26 +109,26 @@ def open_samples(
     density : bool
         Use a grid's coordinates as the locations and its values as the weights.
     na_values : values, optional
-        Further codes for a missing value.
+        Additional codes for a missing value.
     decimal : {".", ","}, optional
-        The decimal mark of a text table, where the file leaves it in doubt.
+        The decimal mark of a text table, if the file is ambiguous.
     exclude : names, positions or ranges, optional
         Columns that are not features.
     header : bool, optional
-        Whether the first row of a text table or spreadsheet has the names. By default, found out.
+        Whether the first row of a text table or spreadsheet has the names. The default detects it.
     skip_rows : int, optional
-        How many lines to pass over at the top of one, before any header.
+        How many lines to skip at the top of a text table or spreadsheet, before any header.
     errors : names, positions or array, optional
         Measurement errors: a standard deviation for each value, or a covariance for each row.
         Unless they are named after the features, as in ``ra_err``, they are in the same order.
-        A model of such samples is that of the values without the noise.
+        The fitted model then describes the true values, without the noise.
     labels : name, position or array, optional
         The component of each row, where it is known; -1 or missing elsewhere.
 
     Returns
     -------
     Samples
-        For any method to take as ``X``. They have ``features``, ``n_features`` and ``n_rows``.
+        Every method takes these as ``X``. They have ``features``, ``n_features`` and ``n_rows``.
 
     Examples
     --------
@@ -163,14 +160,14 @@ def open_samples(
 
 
 def selection_of(weights: Any, log_weights: Any, **arguments: Any) -> Selection:
-    """From the arguments of ``open_samples``, and perhaps ``by``."""
+    """Check the arguments of ``open_samples``, and perhaps ``by``, and return their selection."""
     if weights is not None and log_weights is not None:
         raise InputError("Give weights or log_weights, not both.")
     if arguments["density"] and (weights is not None or log_weights is not None):
         raise InputError("With density, the grid's values are the weights. Give no others.")
     if arguments["density"] and any(arguments[name] is not None for name in ("errors", "labels")):
         raise InputError("A density has neither errors nor labels.")
-    if isinstance(arguments["errors"], int):  # one number is an sd, and no position
+    if isinstance(arguments["errors"], int):  # One number is a standard deviation, not a position.
         arguments["errors"] = float(arguments["errors"])
     if isinstance(arguments["labels"], tuple):
         arguments["labels"] = list(arguments["labels"])
@@ -187,7 +184,7 @@ def as_samples(
     by: tuple[str | int, ...] = (),
     times: Any = None,
 ) -> Samples:
-    """What a method was given as samples.
+    """Return the ``X`` of a method as samples. Open samples are reopened only if that is needed.
 
     A model passes the ``names`` and ``count`` of its features, and how its own input was read.
     """
@@ -211,7 +208,7 @@ def as_samples(
     samples = data if is_open else Samples(inputs, wanted)
     if isinstance(data, Samples):
         check_paired(selection, data.features or (), samples.features or ())
-    auxiliary_of(samples)  # only now is it known which columns are features
+    auxiliary_of(samples)  # This checks the number of errors, now that the features are known.
     if count is not None and samples.n_features != count:
         hint = (
             "Choose its columns by name."
@@ -222,32 +219,30 @@ def as_samples(
             f"X has {samples.n_features} features, but GaussianMixture is expecting {count} "
             f"features as input. {hint}"
         )
-    _warn(_unit_changes(samples._sources, wanted.remembered.get("units")))
-    _warn(note for source in samples._sources for note in source.notes)
+    unit_changes = _unit_changes(samples._sources, wanted.remembered.get("units"))
+    for messages in unit_changes, (note for each in samples._sources for note in each.notes):
+        for message in itertools.islice(messages, _MOST_NOTES):
+            warn(message)
     return samples
 
 
 def _checked_times(times: Any) -> Any:
     if times is None or isinstance(times, str | int):
         return times
-    if np.ndim(times) != 1:
-        raise InputError("times must be the name of a column, or hold one time for each row.")
+    with remote.input_errors("times is not an array"):
+        if np.ndim(times) != 1:
+            raise InputError("times must be the name of a column, or hold one time for each row.")
     return seconds(times)
 
 
 def reading_of(samples: Samples) -> dict[str, Any]:
-    """What a model of these samples is to remember."""
+    """Return the settings and units that a model of these samples remembers."""
     units = samples._sources[0].units
     return samples._selection.reading | ({"units": dict(units)} if units else {})
 
 
-def _warn(messages: Iterable[str]) -> None:
-    for message in itertools.islice(messages, _MOST_NOTES):
-        warn(message)
-
-
 def _unit_changes(sources: list[Source], units: Mapping[str, str] | None) -> Iterator[str]:
-    """Units have many spellings, so a difference is no error."""
+    """Yield a warning for each unit that differs. It is not an error, as spellings vary."""
     units = units or sources[0].units
     for source in sources:
         for name, unit in source.units.items():
@@ -263,7 +258,7 @@ def sources_of(samples: Samples) -> list[Source]:
 
 
 def auxiliary_of(samples: Samples) -> Auxiliary:
-    return samples._besides[0].auxiliary
+    return samples._planners[0].auxiliary
 
 
 def is_logarithmic(samples: Samples) -> bool:
@@ -275,7 +270,7 @@ def keys_of(samples: Samples) -> tuple[str | int, ...]:
 
 
 def times_given(samples: Samples) -> Array | None:
-    """In seconds, if they are no column."""
+    """Return the times in seconds if they were given as an array, and not as a column."""
     return samples._selection.times if samples._selection.time_column is None else None
 
 
@@ -284,41 +279,21 @@ def missing_codes(samples: Samples) -> tuple[float, ...]:
 
 
 def plans_of(samples: Samples, output_width: int | None = None) -> list[Plan]:
-    """Each source's plan, with any keys, and with numeric codes for a missing value as NaN."""
-    plans, codes = [], missing_codes(samples)
-    for i, source in enumerate(samples._sources):
-        plan = source.plan(output_width)
-        parts = list(map(samples._besides[i].of, plan.parts))
-        parts = list(map(samples._keyings[i].of, parts)) if samples._keyings else parts
-        if codes:
-            parts = [part._replace(read=_Masking(part.read, codes)) for part in parts]
-        plans.append(Plan(parts, plan.graph))
-    return plans
-
-
-@dataclass(frozen=True, repr=False)
-class _Masking:
-    read: Callable[..., Iterable[Block]]
-    codes: tuple[float, ...]
-
-    def __call__(self, *supplied: Any) -> Iterator[Block]:
-        return (block.masked(self.codes) for block in self.read(*supplied))
+    """Return the plan of each input. Its blocks have any keys and times, and NaN for codes."""
+    return [each.plan(output_width) for each in samples._planners]
 
 
 def _with_weights(selection: Selection, weights: Any) -> Selection:
-    """A string is a column's name, unless it is plainly the path of an array."""
-    if isinstance(weights, str) and _is_array_path(weights):
-        weights = arrays.as_array(weights, "sample_weight", selection.storage_options)
+    """Add weights to a selection. A string names a column, unless it is the path of an array."""
+    if isinstance(weights, str):
+        is_like_path = os.path.dirname(weights) or weights.endswith((".zarr", ".npy"))
+        if remote.is_url(weights) or (is_like_path and os.path.exists(weights)):
+            weights = arrays.as_array(weights, "sample_weight", selection.storage_options)
     return replace(selection, weights=weights)
 
 
-def _is_array_path(text: str) -> bool:
-    looks_like_one = bool(os.path.dirname(text)) or text.endswith((".zarr", ".npy"))
-    return remote.is_url(text) or (looks_like_one and os.path.exists(text))
-
-
-def _expanded(inputs: Any, selection: Selection) -> list[tuple[Any, Format]]:
-    """Each object, file or store among the inputs, with its format."""
+def _list_inputs(inputs: Any, selection: Selection) -> list[tuple[Any, Format]]:
+    """Return each object, file or store among the inputs, with its format."""
     items: list[tuple[Any, Format]] = []
     for item in inputs if _is_several(inputs) else [inputs]:
         if is_path(item):
@@ -329,12 +304,9 @@ def _expanded(inputs: Any, selection: Selection) -> list[tuple[Any, Format]]:
 
 
 def _open_all(items: list[tuple[Any, Format]], selection: Selection) -> list[Source]:
-    """Later inputs are matched to the first by column name."""
-    if (
-        len(items) > 1
-        and selection.weight_array is not None
-        and not is_instance(selection.weights, "xarray", "DataArray")
-    ):
+    """Open each input. Later inputs are matched to the first by column name."""
+    has_dimension_names = is_instance(selection.weights, "xarray", "DataArray")
+    if len(items) > 1 and selection.weight_array is not None and not has_dimension_names:
         raise InputError("With several inputs, the weights must be a column of each.")
     for name in "errors", "labels":
         given = getattr(selection, name)
@@ -346,11 +318,10 @@ def _open_all(items: list[tuple[Any, Format]], selection: Selection) -> list[Sou
         source = its_format.open(item, selection)
         selection = replace(selection, remembered={**selection.remembered, **source.settled})
         if not sources:
-            selection = replace(
-                selection, expected_names=selection.expected_names or source.features
-            )
+            names = selection.expected_names or source.features
+            selection = replace(selection, expected_names=names)
         elif source.features and source.features != selection.expected_names and source.reopenable:
-            with contextlib.suppress(ValueError):  # positions were given, but it has the names
+            with contextlib.suppress(InputError):  # Prefer the names to the given positions.
                 source = its_format.open(item, replace(selection, columns=sources[0].features))
         if sources and source.n_features != sources[0].n_features:
             raise InputError(
@@ -366,7 +337,7 @@ def _is_local(item: Any) -> bool:
 
 
 def _is_several(inputs: Any) -> bool:
-    """A list of paths or tables, as opposed to a list of rows."""
+    """Return whether this is a list of paths or tables, and not a list of rows."""
     if not isinstance(inputs, list | tuple) or not inputs:
         return False
     first = inputs[0]

@@ -1,4 +1,4 @@
-"""What every kind of input provides: a plan of parts, each of which reads as blocks."""
+"""The interface of every input: it plans its parts, and each part is read as blocks of rows."""
 
 from __future__ import annotations
 
@@ -12,65 +12,77 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array, rows_at
-from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.keys import Keys
-from streamgmm.inputs.columns.roles import Choice
+from streamgmm.inputs.columns.roles import IN_MEMORY, Choice
 
-# Sizes of a block as float64. The least keeps dask's cost a task small beside the kernel's;
-# the most keeps a thread's memory small. They do not depend on the number of workers,
-# so neither do the bits of a result.
+# These limit the size of a block as float64. The lower limit keeps dask's cost for a task small
+# compared with the kernel's, and the upper limit keeps a thread's memory small. They do not
+# depend on the number of workers, so a result does not either.
 _LEAST_BYTES, _MOST_BYTES = 2**22, 2**24
 _MOST_ROWS = 2**20
 _BLOCKS_WANTED = 16
 
 
 def rows_per_block(n_rows: int, width: int) -> int:
-    """How many rows of ``width`` numbers to process at once."""
+    """Return how many rows of ``width`` numbers to process at once."""
     row_bytes = 8 * max(width, 1)
     size = min(max(n_rows * row_bytes // _BLOCKS_WANTED, _LEAST_BYTES), _MOST_BYTES)
     return max(1, min(size // row_bytes, _MOST_ROWS))
 
 
-def runs(chunks: Sequence[int], rows: int | None) -> Iterator[tuple[range, slice]]:
-    """Consecutive chunks of at least ``rows`` together: their indices and their span."""
+def even_spans(length: int, step: int) -> list[slice]:
+    """Cut a length into spans of ``step``. A length of zero gives one empty span."""
+    return [slice(start, min(start + step, length)) for start in range(0, max(length, 1), step)]
+
+
+def join_chunks(lengths: Sequence[int], rows: int | None) -> Iterator[tuple[range, slice]]:
+    """Group consecutive chunks until they have ``rows``. Yield each group's indices and span."""
     first = start = stop = 0
-    for index, length in enumerate(chunks, start=1):
+    for index, length in enumerate(lengths, start=1):
         stop += length
-        if rows is None or stop - start >= rows or index == len(chunks):
+        if rows is None or stop - start >= rows or index == len(lengths):
             yield range(first, index), slice(start, stop)
             first, start = index, stop
 
 
 class Block(NamedTuple):
-    """Float locations, with any extras after them, and weights (n,) or None; not yet screened."""
+    """Rows in memory, not yet validated. Any auxiliary columns follow the features."""
 
-    locations: Array
-    weights: Array | None = None
+    locations: Array  # (n, columns), as floats
+    weights: Array | None = None  # (n,)
     absent_chunks: int = 0
     keys: Keys | None = None
     times: Array | None = None  # in seconds
 
+    @classmethod
+    def of(cls, columns: list[Array], weighted: bool, dtype: Any = None) -> Block:
+        """Join 2-D arrays of equal length. If ``weighted``, the last one holds the weights."""
+        weights = np.asarray(columns.pop()[:, 0], dtype) if weighted else None
+        if len(columns) == 1:
+            return cls(np.asarray(columns[0], dtype), weights)
+        return cls(np.concatenate([each.T for each in columns], dtype=dtype).T, weights)
+
     def take(self, index: Array) -> Block:
-        """Some of the rows, without their keys."""
+        """Return some of the rows, without their keys."""
         weights = None if self.weights is None else self.weights[index]
         times = None if self.times is None else self.times[index]
         return Block(rows_at(self.locations, index), weights, times=times)
 
     def masked(self, codes: Sequence[float]) -> Block:
-        """With NaN in place of these codes for a missing value."""
-        with np.errstate(over="ignore"):  # a column may have been stored as float32, and widened
+        """Return the block with NaN in place of these codes for a missing value."""
+        with np.errstate(over="ignore"):  # A column may have been converted from float32.
             singles = np.array(codes, np.float32)
-            spellings = np.r_[codes, singles[np.isfinite(singles) & (singles != 0)]]
+            all_codes = np.r_[codes, singles[np.isfinite(singles) & (singles != 0)]]
 
         def mask(values: Array) -> Array:
-            return np.where(np.isin(values, spellings), np.nan, values)
+            return np.where(np.isin(values, all_codes), np.nan, values)
 
         weights = None if self.weights is None else mask(self.weights)
         return self._replace(locations=mask(self.locations), weights=weights)
 
 
 class Region(NamedTuple):
-    """A box within a grid of samples. A table is a grid of one dimension."""
+    """A box within a grid of samples. A table counts as a grid of one dimension."""
 
     grid: tuple[int, ...]
     box: tuple[slice, ...]
@@ -84,27 +96,23 @@ class Region(NamedTuple):
         return math.prod(self.shape)
 
     def indices(self, rows: Array) -> tuple[Array, ...]:
-        """The grid indices of the box's flattened rows."""
+        """Return the grid indices of some rows of the flattened box."""
         inside = (rows,) if len(self.box) == 1 else np.unravel_index(rows, self.shape)
         return tuple(index + side.start for index, side in zip(inside, self.box, strict=True))
 
     def row_at(self, position: int) -> int:
-        """Which of the box's rows is at this position in the flattened grid; -1 if none."""
+        """Return which row of the box is at this position in the flattened grid, or -1."""
         try:
             indices = np.unravel_index(position, self.grid)
             inside = [at - side.start for at, side in zip(indices, self.box, strict=True)]
             return int(np.ravel_multi_index(inside, self.shape))
-        except ValueError:
+        except ValueError:  # NumPy raises this for an index that is out of range.
             return -1
 
     def positions(self, rows: Array) -> Array:
-        """Where the box's rows fall in the flattened grid."""
-        indices = self.indices(rows)
-        return (
-            indices[0]
-            if len(indices) == 1
-            else np.asarray(np.ravel_multi_index(indices, self.grid))
-        )
+        """Return the positions in the flattened grid of some rows of the box."""
+        at = self.indices(rows)
+        return at[0] if len(at) == 1 else np.asarray(np.ravel_multi_index(at, self.grid))
 
 
 class Part(NamedTuple):
@@ -117,9 +125,9 @@ class Part(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class LocalRead:
-    """A read that only this process can make. Pickling makes it, and sends what was read.
+    """A read that only this process can do. Pickling does the read, and stores its result.
 
-    A lazy result is computed wherever its user chooses, so its graph must be able to travel.
+    A user may compute a lazy result on any cluster, so its graph must be picklable.
     """
 
     read: Callable[[], Any]
@@ -128,10 +136,11 @@ class LocalRead:
         return self.read()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return partial, (_identity, self.read())
+        return partial, (already_read, self.read())
 
 
-def _identity(value: Any) -> Any:
+def already_read(value: Any) -> Any:
+    """Return ``value``. With ``partial``, this makes a picklable read of data in memory."""
     return value
 
 
@@ -143,50 +152,56 @@ class Plan:
     graph: dict[Any, Any] = field(default_factory=dict)
 
 
-class Carried(NamedTuple):
-    """Columns as they are stored: their Arrow ``schema``, and a read of them for a part."""
+class Passthrough(NamedTuple):
+    """Columns that keep their stored types: keys, times, and columns to copy to an output."""
 
-    schema: Any
-    reader: Callable[[Region], Callable[..., Any]]  # what it returns gives an Arrow table
-    takes_part: bool = False  # given the results of the part's dependencies, and no region
+    schema: Any  # an Arrow schema
+    reader: Callable[[Region], Callable[..., Any]]  # makes a read that returns an Arrow table
+    takes_dependencies: bool = False  # whether that read takes the arguments of ``Part.read``
 
 
 class Source(ABC):
-    """One input, with its columns chosen."""
+    """One input, with its columns chosen. It is either a ``Table`` or a ``Grid``."""
 
-    name: str = "X"
+    name: str = IN_MEMORY
     features: tuple[str, ...] | None = None
-    n_features: int  # with the extras that it reads
-    notes: tuple[str, ...] = ()  # choices made on the user's behalf
-    units: Mapping[str, str] = {}
-    settled: Mapping[str, Any] = {}  # what it shows of how to read the inputs that follow it
+    n_features: int  # includes the auxiliary columns that the source reads
+    weighted: bool = False  # whether the source reads weights
     weight_name: str | None = None
-    in_memory: bool = False  # results are eager, and the content cannot change
-    portable: bool = True  # a worker can read it
-    remote: bool = False  # worth reading ahead
-    reopenable: bool = True  # unlike a pipe
+    notes: tuple[str, ...] = ()  # warnings about choices that were made for the user
+    units: Mapping[str, str] = {}
+    settled: Mapping[str, Any] = {}  # settings found here that also apply to later inputs
+    in_memory: bool = False  # Results are computed at once, and the content cannot change.
+    portable: bool = True  # A worker on another machine can read it.
+    remote: bool = False  # Reading ahead is useful.
+    reopenable: bool = True  # A pipe, for example, is not.
 
     def adopt(self, choice: Choice) -> None:
-        self.features, self.n_features = choice.names, len(choice.features)
+        """Take the names, counts and notes of the chosen columns."""
+        self.features, self.n_features = choice.names, len(choice.locations)
         self.notes, self.units = choice.notes, choice.units
+        self.weighted |= choice.weight is not None
 
     @property
     @abstractmethod
     def n_rows(self) -> int | None:
-        """None if only a pass can tell."""
+        """The number of rows, or None if it takes a pass to count them."""
+
+    def block_rows(self, output_width: int | None) -> int:
+        return rows_per_block(self.n_rows or 0, max(self.n_features, output_width or 0))
 
     @abstractmethod
     def plan(self, output_width: int | None = None) -> Plan:
-        """Parts for a reduction, or for results of ``output_width`` numbers a row."""
+        """Plan the parts for a pass, or for results of ``output_width`` numbers in each row."""
 
-    def carried(self, keys: Sequence[str | int]) -> Carried:
-        """Any of the input's columns, to set beside its results."""
-        raise InputError(f"{self.name} has no other columns than its features.")
+    @abstractmethod
+    def carried(self, keys: Sequence[str | int]) -> Passthrough:
+        """Return the columns with these names or positions, as passthrough columns."""
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:
-        """Where a user would look for a row."""
+        """Return the words that tell a user where a row is."""
         return f"row {row}"
 
     def label(self, values: Any, name: str) -> Any:
-        """Results, one for each row in the grid's shape, in the input's own kind of container."""
+        """Return the results for each row in the same kind of container as the input."""
         return values

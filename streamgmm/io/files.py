@@ -1,4 +1,4 @@
-"""Writing files so that a crash leaves the old one or the new one, never a part."""
+"""Writes files so that a crash leaves either the old file or the new one, and never a part."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ PathLike = str | os.PathLike[str]
 
 
 def check_writable(path: PathLike) -> None:
-    """Fail now, and not when hours of work are to be saved."""
+    """Raise an error now if the path cannot be written, rather than after hours of work."""
     target = Path(path).expanduser().resolve()
     if "://" in os.fspath(path):
         raise InputError("Output goes to a local or mounted path, not to a URL.")
@@ -30,7 +30,7 @@ def check_writable(path: PathLike) -> None:
 
 @contextlib.contextmanager
 def naming(path: PathLike) -> Iterator[None]:
-    """The system's error for a full disk names no file, or only the hidden one."""
+    """Add ``path`` to a write error. The system's message names no file, or a temporary one."""
     try:
         yield
     except OSError as error:
@@ -42,7 +42,7 @@ def naming(path: PathLike) -> Iterator[None]:
 
 
 def appending(path: str) -> IO[str]:
-    """A file of lines to add to. A last line that a crash cut short is ended first."""
+    """Open a text file to append lines. If a crash cut the last line short, end it first."""
     file = open(path, "a", encoding="utf-8")  # noqa: SIM115
     if os.path.isfile(path) and file.tell():
         with open(path, "rb") as written:
@@ -57,7 +57,7 @@ def _partial_path(target: Path, tag: str) -> Path:
 
 
 def remove_partials(path: PathLike) -> None:
-    """Clear what killed writers left. Only for a caller that holds the file's lock."""
+    """Delete temporary files that killed writers left. The caller must hold the file's lock."""
     target = Path(path).expanduser().resolve()
     for leftover in target.parent.glob(_partial_path(Path(glob.escape(target.name)), "*").name):
         leftover.unlink(missing_ok=True)
@@ -65,15 +65,15 @@ def remove_partials(path: PathLike) -> None:
 
 @contextlib.contextmanager
 def replacing(path: PathLike) -> Iterator[Path]:
-    """A hidden path to write a file or folder at. It takes ``path``'s place only once complete."""
+    """Yield a hidden path for a new file or folder, which replaces ``path`` once it is complete."""
     check_writable(path)
     target = Path(path).expanduser().resolve()
     partial, former = (_partial_path(target, uuid.uuid4().hex[:8]) for _ in range(2))
     try:
         yield partial
-        if partial.is_dir() and target.exists():  # a folder cannot be renamed over another
+        if partial.is_dir() and target.exists():  # A folder cannot be renamed over another.
             system.rename_over(target, former)
-        elif target.is_file() and not system.IS_WINDOWS:  # there a read-only copy cannot be removed
+        elif target.is_file() and not system.IS_WINDOWS:  # Windows cannot delete read-only files.
             shutil.copymode(target, partial)
         system.rename_over(partial, target)
         _sync_folder(target.parent)
@@ -88,7 +88,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def _sync_folder(folder: Path) -> None:
-    with contextlib.suppress(OSError):  # not every system can
+    with contextlib.suppress(OSError):  # Some systems cannot sync a folder.
         descriptor = os.open(folder, os.O_RDONLY)
         try:
             os.fsync(descriptor)

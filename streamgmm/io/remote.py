@@ -1,7 +1,8 @@
-"""URLs: opening them, retrying them, and keeping their secrets out of messages."""
+"""Opens URLs, retries failed requests, and explains failed reads without showing secrets."""
 
 from __future__ import annotations
 
+import contextlib
 import importlib
 import random
 import re
@@ -11,21 +12,16 @@ from http import HTTPStatus
 from types import ModuleType
 from typing import Any, TypeVar
 
+from streamgmm.core.exceptions import InputError
+
 T = TypeVar("T")
 
-_ATTEMPTS = 7  # with doubling waits, some six seconds in all
+_ATTEMPTS = 7  # The waits double each time, and add up to about six seconds.
 _FIRST_WAIT = 0.1
-_PASSING_STATUSES = 408, 425, 429
+_TEMPORARY_STATUSES = 408, 425, 429
 _REFUSING_STATUSES = 401, 403
 _NETWORK_PACKAGES = "aiohttp", "botocore", "aiobotocore", "gcsfs", "urllib3", "requests"
-_EXTRA_OF_PROTOCOL = {
-    "s3": "s3",
-    "s3a": "s3",
-    "gs": "gcs",
-    "gcs": "gcs",
-    "http": "http",
-    "https": "http",
-}
+_PROTOCOLS_OF_EXTRA = {"s3": ("s3", "s3a"), "gcs": ("gs", "gcs"), "http": ("http", "https")}
 
 
 def is_url(path: str) -> bool:
@@ -33,7 +29,7 @@ def is_url(path: str) -> bool:
 
 
 def redact(text: str) -> str:
-    """``text`` without the user, password and query of any URL in it."""
+    """Return ``text`` without the user, password and query of any URL in it."""
     text = re.sub(r"(?<=://)[^/\s]*@", "", text)
     return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
 
@@ -54,22 +50,37 @@ def require(module: str, purpose: str, extra: str) -> ModuleType:
 
 
 def filesystem(path: str, options: dict[str, Any] | None) -> tuple[Any, str]:
-    """The fsspec file system of a path or URL, with no stale listings, and the path within it."""
+    """Return the fsspec file system of a path or URL, with no cached listings, and its path."""
     from fsspec.core import url_to_fs
 
     try:
-        system, inner = url_to_fs(path, **(options or {}))
+        with input_errors(f"Cannot open {path}"):
+            system, inner = url_to_fs(path, **(options or {}))
     except ImportError as error:
         protocol = path.partition("://")[0]
-        if protocol not in _EXTRA_OF_PROTOCOL:
-            raise
-        raise missing_extra(f"Reading {protocol}://", _EXTRA_OF_PROTOCOL[protocol]) from error
+        for extra, protocols in _PROTOCOLS_OF_EXTRA.items():
+            if protocol in protocols:
+                raise missing_extra(f"Reading {protocol}://", extra) from error
+        raise
     system.invalidate_cache()
     return system, inner
 
 
+@contextlib.contextmanager
+def input_errors(context: str) -> Iterator[None]:
+    """Turn a library's ``ValueError`` into an ``InputError`` that starts with ``context``."""
+    try:
+        yield
+    except InputError:
+        raise
+    except ValueError as error:
+        raise InputError(redact(f"{context}: {error}")) from None
+
+
 def reading(name: str, action: Callable[[], T]) -> T:
-    """The result of ``action`` on a URL. A failure is retried, and then safely explained."""
+    """Run ``action``. If ``name`` is a URL, retry temporary errors and explain other ones."""
+    if not is_url(name):
+        return action()
     try:
         return retrying(action)
     except Exception as error:
@@ -83,14 +94,14 @@ def _is_from_network(error: BaseException) -> bool:
 
 
 def _cause(error: BaseException) -> BaseException:
-    """fsspec reports every failure to open an HTTP file as its absence."""
+    """Return the real error. fsspec reports any failure to open an HTTP file as "not found"."""
     hidden = error.__cause__ or error
     is_disguised = type(hidden).__module__.startswith("aiohttp") or isinstance(hidden, TimeoutError)
     return hidden if isinstance(error, FileNotFoundError) and is_disguised else error
 
 
 def is_transient(error: BaseException) -> bool:
-    """Whether trying again may help."""
+    """Return whether an error may be temporary, so that trying again may help."""
     error = _cause(error)
     if isinstance(
         error, FileNotFoundError | PermissionError | IsADirectoryError | NotADirectoryError
@@ -98,20 +109,20 @@ def is_transient(error: BaseException) -> bool:
         return False
     status = getattr(error, "status", None) or getattr(error, "code", None)
     if isinstance(status, int):
-        return status >= 500 or status in _PASSING_STATUSES
+        return status >= 500 or status in _TEMPORARY_STATUSES
     if "Credentials" in type(error).__name__:
         return False
     return isinstance(error, OSError) or _is_from_network(error)
 
 
 def waits() -> Iterator[float]:
-    """Seconds before each further attempt, jittered so that workers do not retry in step."""
+    """Yield the seconds to wait before each retry. They vary, so workers do not retry together."""
     jitter = random.SystemRandom()
     return (_FIRST_WAIT * 2**attempt * jitter.uniform(0.5, 1.5) for attempt in range(_ATTEMPTS - 1))
 
 
 def retrying(action: Callable[[], T]) -> T:
-    """Call ``action`` until it does not fail for a passing reason."""
+    """Call ``action``, and call it again after each temporary error, up to a limit."""
     for wait in waits():
         try:
             return action()
@@ -123,7 +134,7 @@ def retrying(action: Callable[[], T]) -> T:
 
 
 def read_failure(what: str, error: BaseException) -> OSError:
-    """An error that is safe to log. Raise it ``from None``: the original may hold a secret."""
+    """Return an error that is safe to log. Raise it ``from None``: its cause may hold secrets."""
     error = _cause(error)
     status = getattr(error, "status", None)
     if isinstance(error, FileNotFoundError) or status == HTTPStatus.NOT_FOUND:

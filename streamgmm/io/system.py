@@ -1,4 +1,4 @@
-"""Where Linux, macOS and Windows differ."""
+"""Hides the differences between Linux, macOS and Windows."""
 
 from __future__ import annotations
 
@@ -28,28 +28,28 @@ def without_file_scheme(path: str) -> str:
 
 
 def suffix_of(path: str) -> str:
-    """In lower case. A folder's path may end with a separator."""
+    """Return the suffix in lower case. A folder's path may end with a separator."""
     return os.path.splitext(with_slashes(path).rstrip("/"))[1].lower()
 
 
 def folded(name: str) -> str:
-    """The same for all names that the usual file system takes for one."""
+    """Return the same text for all names that this system's usual file system treats as equal."""
     return unicodedata.normalize("NFC", name).casefold() if IS_WINDOWS or IS_MACOS else name
 
 
 def sync(file: IO[Any]) -> None:
-    """Put a flushed file on the disk. On macOS, ``fsync`` leaves it in the drive's cache."""
+    """Write a flushed file to the disk. On macOS, ``fsync`` leaves it in the drive's cache."""
     if IS_MACOS:
         import fcntl
 
-        with contextlib.suppress(OSError):  # not every file system can
+        with contextlib.suppress(OSError):  # Some file systems do not support this.
             fcntl.fcntl(file.fileno(), fcntl.F_FULLFSYNC)  # type: ignore[attr-defined]
             return
     os.fsync(file.fileno())
 
 
 def rename_over(source: Path, target: Path) -> None:
-    """Windows refuses while a reader or a virus scanner has either open, so wait for them."""
+    """Replace ``target``. Windows refuses while a program has either file open, so wait there."""
     deadline = time.monotonic() + _REPLACE_SECONDS
     while IS_WINDOWS and time.monotonic() < deadline:
         with contextlib.suppress(PermissionError):
@@ -59,7 +59,7 @@ def rename_over(source: Path, target: Path) -> None:
 
 
 def open_shared(path: str, flags: int) -> int:
-    """An ``opener`` for reading that lets the file's writer rename or delete it meanwhile."""
+    """Open a file for reading, so that its writer can still rename or delete it."""
     if sys.platform == "win32":
         import _winapi
         import msvcrt
@@ -71,14 +71,14 @@ def open_shared(path: str, flags: int) -> int:
 
 
 class PipeReader:
-    """Reads that give up after a while. Windows cannot poll a pipe, so there a thread waits."""
+    """Reads a pipe with a timeout. Windows cannot poll a pipe, so a thread waits there."""
 
     def __init__(self, pipe: IO[bytes], read: Callable[[], bytes]) -> None:
         self._pipe, self._read, self._is_waiting = pipe, read, False
         self._results: queue.SimpleQueue[bytes | Exception] = queue.SimpleQueue()
 
     def read(self, seconds: float) -> bytes | None:
-        """Empty at the end; None if nothing has arrived yet."""
+        """Return the next bytes, empty bytes at the end, or None if nothing has arrived yet."""
         if not IS_WINDOWS:
             return self._read() if select.select([self._pipe], [], [], seconds)[0] else None
         if not self._is_waiting:

@@ -1,4 +1,4 @@
-"""The key that says which group a row belongs to."""
+"""Reads and compares group keys. A key says which group a row belongs to."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.core.exceptions import InputError
 
-Key = Any  # text, a number or a flag; with several columns, a tuple of those
+Key = Any  # text, a number or a boolean, or a tuple of these if there are several key columns
 NO_KEY = -1
 
 _WHOLE = re.compile(r"0|-?[1-9][0-9]{0,19}")
@@ -24,7 +24,7 @@ _TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[-+]\d
 
 
 def plain(value: Any) -> Key:
-    """A value as JSON can hold it, with a date as text; None if it is missing."""
+    """Return a value that JSON can hold. A date becomes text, and a missing value None."""
     if isinstance(value, np.datetime64 | np.timedelta64 | datetime.timedelta):
         import pandas as pd
 
@@ -43,14 +43,14 @@ def plain(value: Any) -> Key:
 
 
 def identity(key: Any) -> Key:
-    """What is the same for a key in every format: 17, 17.0 and "17" are one, and "017" another."""
+    """Return a key's canonical form. 17, 17.0 and "17" are the same key, but "017" is another."""
     if isinstance(key, tuple | list):
         return tuple(map(identity, key)) if len(key) != 1 else identity(key[0])
     value = _from_text(text) if isinstance(text := plain(key), str) else text
-    if isinstance(value, bool):  # which would equal 0 or 1
+    if isinstance(value, bool):  # A boolean would compare equal to 0 or 1.
         return str(value)
     if isinstance(value, float) and value % 1 and float(single := np.float32(value)) == value:
-        return plain(single)  # it may have been widened
+        return plain(single)  # The key may have been converted from float32.
     return value
 
 
@@ -67,21 +67,21 @@ def _from_text(text: str) -> Key:
 
 
 def key_order(key: Key) -> list[tuple[bool, Any]]:
-    """A sort key: numbers by their value, and then text."""
+    """Return a sort key that puts numbers first, by value, and then text."""
     parts = identity(key)
     return [(isinstance(p, str), p) for p in (parts if isinstance(parts, tuple) else [parts])]
 
 
 class Keys(NamedTuple):
-    """For each column its distinct ``values``, and a line of each row's index among them."""
+    """The keys of some rows, dictionary encoded."""
 
-    codes: Array
-    values: Sequence[Sequence[Key]]
+    codes: Array  # (key columns, rows): indices into ``values``, or NO_KEY
+    values: Sequence[Sequence[Key]]  # the distinct values of each key column
 
     @classmethod
     def of(cls, columns: Sequence[Any], is_text: bool = False) -> Keys:
-        """From Arrow columns. In those that are only ``is_text`` by their format, numbers count."""
-        lines, values = zip(*(_encoded(each, is_text) for each in columns), strict=True)
+        """Encode Arrow columns. If they come from a text format, "17" becomes the number 17."""
+        lines, values = zip(*(_encode(each, is_text) for each in columns), strict=True)
         return cls(np.array(lines), values)
 
     @property
@@ -91,12 +91,17 @@ class Keys(NamedTuple):
     def take(self, index: Array | slice) -> Keys:
         return Keys(self.codes[:, index], self.values)
 
+    def inserted(self, place: int, value: Key) -> Keys:
+        """Return the keys with one more column, which has the same value in every row."""
+        codes = np.insert(self.codes, place, NO_KEY if value is None else 0, axis=0)
+        return Keys(codes, [*self.values[:place], [value], *self.values[place:]])
+
     def at(self, row: int) -> Key:
         parts = [each[code] for each, code in zip(self.values, self.codes[:, row], strict=True)]
         return parts[0] if len(parts) == 1 else tuple(parts)
 
     def distinct(self) -> tuple[Array, list[Key]]:
-        """Each row's index among the keys that occur, in the order of their first rows."""
+        """Return each row's index among the distinct keys, and those keys in order of first use."""
         import pyarrow as pa
 
         is_missing, codes = self.is_missing, np.zeros(self.codes.shape[1], np.int64)
@@ -109,13 +114,14 @@ class Keys(NamedTuple):
 
 
 def rows_of_each(codes: Array, count: int) -> Iterator[Array]:
-    """The indices, in order, of the rows that have each of the first ``count`` codes."""
+    """Yield the indices of the rows that have each code from 0 to ``count`` - 1."""
     order = codes.astype(np.int16 if count < 2**15 else np.int64).argsort(kind="stable")
     stops = np.bincount(codes + 1, minlength=count + 1).cumsum().tolist()
     return (order[stops[i] : stops[i + 1]] for i in range(count))
 
 
-def _encoded(column: Any, is_text: bool) -> tuple[Array, list[Key]]:
+def _encode(column: Any, is_text: bool) -> tuple[Array, list[Key]]:
+    """Return the codes and the distinct values of one Arrow column."""
     import pyarrow as pa
 
     if isinstance(column.type, pa.BaseExtensionType):

@@ -1,4 +1,4 @@
-"""Which error belongs to which feature: by their names if those tell, and else by position."""
+"""Pairs each error with its feature: by name where the names show it, or else by position."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ from streamgmm.inputs.columns.selection import Selection, listing
 
 
 def order_by_names(errors: Sequence[object], features: Sequence[str]) -> list[int] | None:
-    """Each feature's place among the ``errors``, if all are named alike: ra_err and dec_err."""
+    """Return each feature's index among ``errors`` named in one pattern, as ra_err and dec_err."""
     places = {str(name).casefold(): i for i, name in enumerate(errors)}
     if not features or len(places) != len(features):
         return None
@@ -25,20 +25,20 @@ def order_by_names(errors: Sequence[object], features: Sequence[str]) -> list[in
 
 
 def check_paired(selection: Selection, names: Sequence[str], expected: Sequence[str]) -> None:
-    """If errors go with the features by position, those cannot be put in another order."""
+    """Refuse to reorder the features for a model if their errors are paired by position."""
     if selection.errors is None:
         return
     wanted = set(expected)
     names = tuple(name for name in names if name in wanted)
     if names == tuple(expected) or set(names) != wanted:
         return
-    if not order_by_names(selection.error_columns or labels_along(selection.errors), names):
+    if not order_by_names(selection.error_columns or last_axis_labels(selection.errors), names):
         raise InputError(
             f"The errors are paired with {listing(names)}, but the model has {listing(expected)}. "
             "Give the columns and their errors in the model's order."
         )
 
 
-def labels_along(errors: object) -> list[object]:
-    """Those of a pandas object's last axis."""
+def last_axis_labels(errors: object) -> list[object]:
+    """Return the labels along the last axis of a pandas object, and none for anything else."""
     return list(errors.axes[-1][: MAX_FEATURES + 1]) if hasattr(errors, "axes") else []

@@ -1,68 +1,80 @@
-"""Which columns of an input are the features and which the weights."""
+"""Gives each column its role: a feature, an error, the label, the weight, a key or the time.
+
+An input describes its columns in a list, called the *offer*. A user names them by *keys*, each of
+which is a name, a position or a range.
+"""
 
 from __future__ import annotations
 
 import contextlib
 import difflib
+import os
 import re
 import unicodedata
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import check_features
 from streamgmm.inputs.columns.pairing import check_paired, order_by_names
 from streamgmm.inputs.columns.selection import Selection, listing
+from streamgmm.io.paths import hive_partitions
+from streamgmm.io.remote import is_url
 
-IN_MEMORY = "X"  # the name of such an input
+IN_MEMORY = "X"  # the name of an input that is not a file
 _RANGE_MARK = re.compile(r":|\.\.|(?<=\d)-(?=\d)")
-_NO_FEATURE = re.compile(
+_UNLIKELY_FEATURE = re.compile(
     r"(?i:(.*[ _.])?(id|timestamp)|index|idx|row|record|unnamed: 0|(date|unix|epoch)[ _]?(time)?"
     r"|time|ts|(sample[ _.])?weights?|wt)|.*[a-z]I[Dd]"
 )
 
 
 class Column(NamedTuple):
-    """A column on offer. ``group`` names the variable that it is one of several columns of."""
+    """One column that an input offers."""
 
     name: str
-    usable: bool = True  # as a number
-    default: bool = True  # taken when the user names none
-    group: str | None = None
+    usable: bool = True  # It holds real numbers.
+    default: bool = True  # It is a feature if the user names none.
+    group: str | None = None  # the variable or list that has this column among several
     aliases: tuple[str, ...] = ()
-    last_resort: bool = False  # a default only where there is no other
+    last_resort: bool = False  # It is a default only if no other column is.
     unit: str | None = None
+    list_length: int = 0  # If it holds lists of numbers, a ``Table`` offers each item instead.
 
 
 class Choice(NamedTuple):
-    """Indices into the columns on offer. Any extras follow the ``features``, with no ``names``."""
+    """The columns that are read as numbers, by role. Each is an index into the offer."""
 
     features: list[int]
+    errors: list[int]
+    labels: list[int]  # one or none
     weight: int | None
-    names: tuple[str, ...] | None
+    names: tuple[str, ...] | None  # of the features
     notes: tuple[str, ...]
     units: dict[str, str]
 
     @property
+    def locations(self) -> list[int]:
+        """The columns of a block's locations: the features, and then the auxiliary columns."""
+        return [*self.features, *self.errors, *self.labels]
+
+    @property
     def columns(self) -> list[int]:
-        """The features, and then the weight if there is one."""
-        return self.features if self.weight is None else [*self.features, self.weight]
+        return self.locations if self.weight is None else [*self.locations, self.weight]
 
 
 def choose(
     offer: Sequence[Column], selection: Selection, source: str, named: bool = True
 ) -> Choice:
-    """Apply a selection. Where the input is not ``named``, its names are positions."""
+    """Apply a selection to an input. If it is not ``named``, its names are only positions."""
     weight = None
     if selection.weight_column is not None:
         weight, *more = find(offer, selection.weight_column, source)
         if more:
             raise InputError(f"The weights {selection.weights!r} of {source} are not one column.")
-    errors = find_all(offer, selection.error_columns, source)
-    auxiliary = errors + find_all(offer, selection.label_columns, source)
-    _check_extras(offer, selection, auxiliary, source)
-    excluded = _excluded(offer, selection, source) | set(auxiliary)
+    errors, labels = _find_auxiliary(offer, selection, source)
+    excluded = {*_find_excluded(offer, selection, source), *errors, *labels}
     others = [i for i in range(len(offer)) if i != weight and i not in excluded]
     defaults = [i for i in others if offer[i].usable and offer[i].default]
     defaults = [i for i in defaults if not offer[i].last_resort] or defaults
@@ -70,46 +82,82 @@ def choose(
     if selection.columns is not None:
         found = find_all(offer, selection.columns, source, weight)
         features = [i for i in found if i not in excluded]
-    elif expected and (named or _are_positions(expected, len(defaults), source)):
-        features = _matched(offer, expected, source)
+    elif expected and (named or _were_chosen_by_position(expected, len(defaults), source)):
+        features = _find_model_features(offer, expected, source)
     else:
         features = defaults
-        notes = list(_doubts(offer, features, others, source))
+        notes = list(_notes_on_defaults(offer, features, others, source))
     check_features(len(features))
-    _check(offer, features, weight, source)
-    _check(offer, [*features, *auxiliary], weight, source)
+    if not features:
+        offered = listing([each.group or each.name for each in offer])
+        raise InputError(f"{source} has no numeric column to use as a feature. It has: {offered}.")
+    _check_usable(offer, [*features, *errors, *labels], weight, source)
     names = tuple(offer[i].name for i in features)
     if expected and named and len(names) == len(expected):
         if selection.columns is None:
-            names = expected  # however this input spells them
+            names = expected  # The model's spelling is kept.
         elif set(names) == set(expected) and len(set(names)) == len(names):
             check_paired(selection, names, expected)
             by_name = dict(zip(names, features, strict=True))
             names, features = expected, [by_name[name] for name in expected]
     if order := named and order_by_names([offer[i].name for i in errors], names):
-        auxiliary[: len(errors)] = [errors[at] for at in order]
+        errors = [errors[at] for at in order]
     units = {name: unit for name, i in zip(names, features, strict=True) if (unit := offer[i].unit)}
-    anonymous = not named and features == list(range(len(offer)))
-    return Choice(features + auxiliary, weight, None if anonymous else names, tuple(notes), units)
+    has_names = named or features != list(range(len(offer)))
+    return Choice(features, errors, labels, weight, names if has_names else None, (*notes,), units)
 
 
-def _check_extras(
-    offer: Sequence[Column], selection: Selection, auxiliary: list[int], source: str
-) -> None:
-    for column in (offer[i] for i in auxiliary):
-        if column.name in (selection.columns or ()):
-            raise InputError(f"{column.name!r} is named as a feature, and as errors or labels too.")
-    if selection.label_columns and not offer[auxiliary[-1]].usable:
+def keys_in_path(
+    by: Sequence[str | int], source: str, has_column: Callable[[str | int], bool]
+) -> dict[int, str | None]:
+    """Return the group keys that come from a file's path, as {place in ``by``: value}.
+
+    These are "file", "path" and Hive partitions. A column of the same name comes first.
+    """
+    if not by or source == IN_MEMORY:
+        return {}
+    path = source.rstrip("/") if is_url(source) else os.path.abspath(source)
+    known: Mapping[Any, Any] = {"file": os.path.basename(path), "path": path} | hive_partitions(
+        source
+    )
+    return {
+        place: known[key] for place, key in enumerate(by) if key in known and not has_column(key)
+    }
+
+
+def _find_auxiliary(
+    offer: Sequence[Column], selection: Selection, source: str
+) -> tuple[list[int], list[int]]:
+    errors = find_all(offer, selection.error_columns, source)
+    labels = find_all(offer, selection.label_columns, source)
+    for name in (offer[i].name for i in errors + labels):
+        if name in (selection.columns or ()):
+            raise InputError(f"{name!r} is named as a feature, and as errors or labels too.")
+    if labels and not offer[labels[-1]].usable:
         raise InputError(
-            f"The labels {offer[auxiliary[-1]].name!r} of {source} are not numbers. Give each "
+            f"The labels {offer[labels[-1]].name!r} of {source} are not numbers. Give each "
             "row's component as 0, 1, 2…, such as a category's codes, and -1 where it is unknown."
         )
+    return errors, labels
 
 
-def _are_positions(expected: Sequence[str], n_columns: int, source: str) -> bool:
-    """Whether a model's features were chosen by position from an input like this one.
+def _find_excluded(offer: Sequence[Column], selection: Selection, source: str) -> Iterator[int]:
+    """Yield the columns that cannot be features: excluded ones, the group keys and the time."""
+    for key in selection.exclude:
+        try:
+            yield from find_all(offer, [key], source)
+        except InputError:
+            if not selection.expected_names:  # Only the first input must have them.
+                raise
+    for key in selection.carried:
+        with contextlib.suppress(InputError):  # It may be a dimension, or come from the path.
+            yield from find(offer, key, source)
 
-    An array in memory with just as many columns is taken to hold the features, in their order.
+
+def _were_chosen_by_position(expected: Sequence[str], n_columns: int, source: str) -> bool:
+    """Return whether a model's features were chosen by position from an input like this one.
+
+    An array in memory with one column for each feature is assumed to hold them in order.
     """
     if not all(map(str.isdecimal, expected)):
         return False
@@ -117,27 +165,14 @@ def _are_positions(expected: Sequence[str], n_columns: int, source: str) -> bool
     return n_columns != len(expected) or (is_reordered and source != IN_MEMORY)
 
 
-def _excluded(offer: Sequence[Column], selection: Selection, source: str) -> set[int]:
-    """Once the features have names, a later input need not have what is left out."""
-    forgiven = (ValueError,) if selection.expected_names else ()
-    excluded = set()
-    for key in selection.exclude:
-        with contextlib.suppress(*forgiven):
-            excluded.update(find_all(offer, [key], source))
-    for key in selection.carried:  # it may be a dimension, or the file's name
-        with contextlib.suppress(ValueError):
-            excluded.update(find(offer, key, source))
-    return excluded
-
-
-def _doubts(
+def _notes_on_defaults(
     offer: Sequence[Column], features: list[int], others: list[int], source: str
 ) -> Iterator[str]:
-    """What a user who named no columns should know of those that were chosen."""
+    """Yield warnings about the features that were chosen for a user who named none."""
     taken = set(features)
     if left_out := [offer[i].group or offer[i].name for i in others if i not in taken]:
         yield f"Left out of {source}: {listing(left_out)}. Name the columns to choose others."
-    if odd := [offer[i].name for i in features if _NO_FEATURE.fullmatch(offer[i].name)]:
+    if odd := [offer[i].name for i in features if _UNLIKELY_FEATURE.fullmatch(offer[i].name)]:
         yield (
             f"Used as features of {source}: {listing(odd)}. Leave out an identifier or a time "
             "with exclude (--exclude), give sample weights as weights (--weights), "
@@ -145,27 +180,26 @@ def _doubts(
         )
 
 
-def _check(offer: Sequence[Column], features: list[int], weight: int | None, source: str) -> None:
-    if not features:
-        names = listing([each.group or each.name for each in offer])
-        raise InputError(f"{source} has no numeric column to use as a feature. It has: {names}.")
-    for i in [*features, *([] if weight is None else [weight])]:
+def _check_usable(
+    offer: Sequence[Column], used: list[int], weight: int | None, source: str
+) -> None:
+    for i in used if weight is None else [*used, weight]:
         if not offer[i].usable:
             raise InputError(f"Column {offer[i].name!r} of {source} does not hold real numbers.")
-    if len(set(features)) < len(features):
-        twice = next(i for i in features if features.count(i) > 1)
+    if len(set(used)) < len(used):
+        twice = next(i for i in used if used.count(i) > 1)
         raise InputError(f"Column {offer[twice].name!r} is chosen twice.")
 
 
-def _matched(offer: Sequence[Column], names: Sequence[str], source: str) -> list[int]:
-    """A model's features. One that is named by a number is no position among other numbers."""
-    exact = _by_exact_name(offer)
+def _find_model_features(offer: Sequence[Column], names: Sequence[str], source: str) -> list[int]:
+    """Find each name. If some columns have numbers as names, a number is not read as a position."""
+    exact = _index_by_name(offer)
     numbered = any(each.name.isdecimal() for each in offer)
     return [i for name in names for i in exact.get(name) or find(offer, name, source, not numbered)]
 
 
-def _by_exact_name(offer: Sequence[Column]) -> dict[str | int, list[int]]:
-    """A short cut for wide tables."""
+def _index_by_name(offer: Sequence[Column]) -> dict[str | int, list[int]]:
+    """Index the names that occur only once, so that wide tables are searched quickly."""
     found: dict[str | int, list[int]] = {}
     for i, each in enumerate(offer):
         for name in each.name, *each.aliases:
@@ -176,20 +210,20 @@ def _by_exact_name(offer: Sequence[Column]) -> dict[str | int, list[int]]:
 def find_all(
     offer: Sequence[Column], keys: Sequence[str | int], source: str, weight: int | None = None
 ) -> list[int]:
-    """The columns that names, positions and ranges mean. A range passes over the ``weight``."""
-    exact, found = _by_exact_name(offer), []
+    """Return the columns that names, positions and ranges mean. A range skips the ``weight``."""
+    exact, found = _index_by_name(offer) if keys else {}, []
     for key in keys:
         try:
             found += exact.get(key) or find(offer, key, source)
-        except ValueError:
-            if not (span := _range(offer, str(key), source)):
+        except InputError:
+            if not (span := _find_range(offer, str(key), source)):
                 raise
             found += [i for i in span if i != weight]
     return found
 
 
 def places_of(keys: Sequence[str | int], names: Sequence[str] | None, count: int) -> list[int]:
-    """Among a model's features. ``temp`` stands for every ``temp[…]``."""
+    """Return the indices of some of a model's features. ``temp`` means every ``temp[…]``."""
     offer = [Column(name, group=name.partition("[")[0]) for name in names or map(str, range(count))]
     found = find_all(offer, [keys] if isinstance(keys, str) else keys, "The mixture")
     if not found or len(set(found)) < len(found):
@@ -197,13 +231,13 @@ def places_of(keys: Sequence[str | int], names: Sequence[str] | None, count: int
     return found
 
 
-def _range(offer: Sequence[Column], key: str, source: str) -> range | None:
-    """FIRST:LAST, with both ends included. Names may have the mark in them too."""
+def _find_range(offer: Sequence[Column], key: str, source: str) -> range | None:
+    """Read FIRST:LAST, with both ends included. A name may contain ":", so each one is tried."""
     for mark in _RANGE_MARK.finditer(key):
         try:
             first = find(offer, key[: mark.start()] or 0, source)[0]
             last = find(offer, key[mark.end() :] or -1, source)[-1]
-        except ValueError:
+        except InputError:
             continue
         if first > last:
             raise InputError(f"The range {key!r} runs backwards in {source}.")
@@ -212,36 +246,33 @@ def _range(offer: Sequence[Column], key: str, source: str) -> range | None:
 
 
 def find(offer: Sequence[Column], key: str | int, source: str, positions: bool = True) -> list[int]:
-    """The columns that a name or a position (from 0) means. Case and stray spaces are forgiven."""
-    if isinstance(key, str):
-        for spell in (str, plain_name):
-            target = spell(key)
-            found = [
-                i
-                for i, each in enumerate(offer)
-                if target in map(spell, (each.name, *each.aliases))
-            ]
-            if len(found) > 1:
-                raise InputError(
-                    f"{source} has {len(found)} columns named {key!r}. "
-                    f"Choose one by its position: {listing([str(i) for i in found], quote=False)}."
-                )
-            found = found or [
-                i for i, each in enumerate(offer) if each.group and spell(each.group) == target
-            ]
-            if found:
-                return found
+    """Return the columns that a name or a position (from 0) means.
+
+    If no name matches exactly, case and extra spaces are ignored.
+    """
+    for spell in (str, plain_name) if isinstance(key, str) else ():
+        name = spell(key)
+        found = [i for i, c in enumerate(offer) if name in map(spell, (c.name, *c.aliases))]
+        if len(found) > 1:
+            raise InputError(
+                f"{source} has {len(found)} columns named {key!r}. "
+                f"Choose one by its position: {listing([str(i) for i in found], quote=False)}."
+            )
+        found = found or [i for i, c in enumerate(offer) if c.group and spell(c.group) == name]
+        if found:
+            return found
     if positions:
         with contextlib.suppress(ValueError, IndexError):
             return [range(len(offer))[int(key)]]
     names = [each.name if "[" in str(key) else each.group or each.name for each in offer]
     close = difflib.get_close_matches(str(key), set(names), n=1)
     hint = f" Did you mean {close[0]!r}?" if close else ""
-    if "[" in str(key) or str(key).isdecimal():  # a neighbour is no misspelling
+    if "[" in str(key) or str(key).isdecimal():  # A similar index is not a spelling mistake.
         hint = " To go by position, drop the coordinate." if "=" in str(key) else ""
     raise InputError(f"{source} has no column or variable {key!r}.{hint} It has: {listing(names)}.")
 
 
 @lru_cache(maxsize=4096)
 def plain_name(name: str) -> str:
+    """Return a name in lower case, with normalised Unicode and single spaces."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().split())

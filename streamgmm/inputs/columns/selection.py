@@ -1,10 +1,8 @@
-"""What is asked of an input: the arguments of ``open_samples``, and what a model expects."""
+"""Holds what is asked of an input: the arguments of ``open_samples``, and a model's features."""
 
 from __future__ import annotations
 
 import contextlib
-import os
-import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -12,18 +10,19 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.exceptions import InputError
+from streamgmm.io.remote import input_errors
 
 _MOST_LISTED = 40
 
-# How a model's input was read, as JSON: the arguments below that were given, the columns of
-# its "errors", and its "units".
+# A model remembers how its input was read, as JSON: any of the arguments below that were given,
+# the columns of its "errors", and its "units".
 Reading = Mapping[str, Any]
 _REMEMBERED = "na_values", "decimal", "sample_dims", "header", "skip_rows"
 
 
 @dataclass(frozen=True)
 class Selection:
-    """What is ``remembered`` was said of another input, so it only settles doubts."""
+    """Says which columns to read, and how. Most fields are arguments of ``open_samples``."""
 
     columns: tuple[str | int, ...] | None = None
     weights: Any = None
@@ -37,17 +36,17 @@ class Selection:
     times: Any = None  # a column, or an array of seconds
     errors: Any = None  # a tuple of columns, or an array
     labels: Any = None  # a column, or an array
-    may_lack: bool = False  # a JSON message need not have all of the fields that are named
-    may_grow: bool = False  # and a field of numbers that appears later becomes a feature
+    may_lack: bool = False  # A JSON message may lack some of the named fields.
+    may_grow: bool = False  # A numeric field that first appears in a later message is a feature.
     header: bool | None = None
     skip_rows: int | None = None
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
-    expected_names: tuple[str, ...] | None = None
-    remembered: Reading = field(default_factory=dict)
+    expected_names: tuple[str, ...] | None = None  # the features of a model or an earlier input
+    remembered: Reading = field(default_factory=dict)  # used only where the input is ambiguous
 
     @classmethod
     def of(cls, **arguments: Any) -> Selection:
-        """From a user's arguments, where one value may stand for several."""
+        """Check a user's arguments. A single value may stand for a sequence of one."""
         if arguments.get("decimal") not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {arguments['decimal']!r}.")
         if not isinstance(arguments.get("header"), bool | None):
@@ -69,7 +68,8 @@ class Selection:
                     f"errors must be all columns or all numbers, not {errors!r}. "
                     "An exact feature needs a column of zeros."
                 )
-            arguments["errors"] = (tuple(errors) or None) if are_keys else np.asarray(errors)
+            with input_errors("errors is not an array"):
+                arguments["errors"] = (tuple(errors) or None) if are_keys else np.asarray(errors)
         return cls(**arguments)
 
     def for_model(self, names: Sequence[str] | None, reading: Reading) -> Selection:
@@ -81,7 +81,7 @@ class Selection:
         )
 
     def with_keys(self, translate: Callable[[str | int], str | int]) -> Selection:
-        """With each name or position of a column put in an input's own terms."""
+        """Return a copy with ``translate`` applied to each name or position of a column."""
         weight = self.weight_column
         return replace(
             self,
@@ -96,6 +96,7 @@ class Selection:
 
     @property
     def reading(self) -> dict[str, Any]:
+        """The settings that a model of this input remembers."""
         values = {name: getattr(self, name) for name in _REMEMBERED}
         values["errors"] = self.error_columns
         return dict(self.remembered) | {
@@ -122,7 +123,7 @@ class Selection:
 
     @property
     def extra_columns(self) -> tuple[str | int, ...]:
-        """Those that are read as further columns after the features."""
+        """The auxiliary columns: the errors, and then the label."""
         return *self.error_columns, *self.label_columns
 
     @property
@@ -131,7 +132,7 @@ class Selection:
 
     @property
     def carried(self) -> tuple[str | int, ...]:
-        """The columns that travel with a row: its keys, and then its time."""
+        """The passthrough columns that a fit needs: the group keys, and then the time."""
         return self.by if self.time_column is None else (*self.by, self.time_column)
 
     @property
@@ -152,19 +153,8 @@ class Selection:
 
 
 def listing(names: Sequence[str], quote: bool = True) -> str:
-    """Names for a message: distinct, escaped and not too many."""
+    """Join names for a message. Repeated names are dropped, and a long list is shortened."""
     distinct = list(dict.fromkeys(names))
     shown = ", ".join(repr(name) if quote else name for name in distinct[:_MOST_LISTED])
     more = len(distinct) - _MOST_LISTED
     return f"{shown} and {more:,} more" if more > 0 else shown
-
-
-def natural_order(name: str) -> list[tuple[int, str]]:
-    """A sort key under which x2 comes before x10."""
-    return [
-        (int(part), "") if part.isdecimal() else (-1, part) for part in re.split(r"(\d+)", name)
-    ]
-
-
-def is_path(value: object) -> bool:
-    return isinstance(value, str | os.PathLike)

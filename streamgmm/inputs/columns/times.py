@@ -1,4 +1,4 @@
-"""Times and durations, as seconds. A date counts from 1970, and is in UTC unless it says."""
+"""Converts times and durations to seconds. Dates count from 1970, in UTC if they have no zone."""
 
 from __future__ import annotations
 
@@ -27,16 +27,16 @@ _SECONDS |= {name + "s": size for name, size in _SECONDS.items() if len(name) > 
 _DURATION = re.compile(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*([a-z]+)\s*")
 # As seconds these would be after the year 5000; as milliseconds they are after 1973.
 _FINER_FROM = 1e11
-_DATES_FROM = 1e8  # seconds; less is taken for a count from some start
+_DATES_FROM = 1e8  # Fewer seconds than this are read as an elapsed time, and not as a date.
 
 
 def is_duration(value: Any) -> bool:
-    """By its type."""
+    """Return whether a value's type is one that ``duration`` reads."""
     return isinstance(value, str | datetime.timedelta | np.timedelta64)
 
 
 def duration(value: Any, name: str) -> float:
-    """The seconds in "6h", "90 seconds" or a timedelta."""
+    """Return the seconds in "6h", "90 seconds" or a timedelta."""
     length = math.nan
     if not isinstance(value, str):
         length = float(np.timedelta64(value) / np.timedelta64(1, "s"))
@@ -51,7 +51,7 @@ def duration(value: Any, name: str) -> float:
 
 
 def seconds(values: Any) -> Array:
-    """From dates, ISO 8601 text or numbers, in an array or an Arrow column; else NaN."""
+    """Convert an array or Arrow column of dates, ISO 8601 text or numbers. Others become NaN."""
     if type(values) is np.ndarray and values.dtype.kind in "iuf":
         return _from_numbers(values)
     import pandas as pd
@@ -72,7 +72,7 @@ def seconds(values: Any) -> Array:
 
 
 def _from_numbers(values: Array) -> Array:
-    """A number too large for seconds is in milli-, micro- or nanoseconds."""
+    """Return seconds. A number too large for that is read as milli-, micro- or nanoseconds."""
     size = np.abs(values := values.astype(float))
     steps = np.searchsorted(_FINER_FROM * 1000.0 ** np.arange(4), size, "right")
     return np.asarray(values / np.array([1, 1e3, 1e6, 1e9, np.nan])[steps])
@@ -83,7 +83,7 @@ def is_date(time: float) -> bool:
 
 
 def written(time: float) -> str | float | None:
-    """For JSON: a date in ISO 8601, or the number."""
+    """Return a time for JSON: ISO 8601 text if it is a date, or else the number."""
     if not is_date(time):
         return None if math.isnan(time) else float(time)
     # On Windows, fromtimestamp refuses dates after the year 3000.

@@ -1,1 +1,1 @@
-"""A module for each format of input. ``inputs/dispatch.py`` has the table of them."""
+"""Each module here opens one input format. ``inputs/dispatch.py`` lists them."""

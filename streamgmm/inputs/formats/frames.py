@@ -1,44 +1,61 @@
-"""Arrow tables, and the data frames that narwhals knows, such as those of polars."""
+"""Reads Arrow tables, and the data frames that narwhals supports, such as those of polars."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import narwhals.stable.v1 as nw
 import numpy as np
 import pyarrow as pa
 
-from streamgmm.core.arrays import Array
-from streamgmm.inputs import arrays
-from streamgmm.inputs.columns.roles import Column, find_all
 from streamgmm.inputs.columns.selection import Selection
-from streamgmm.inputs.grids.grid import Grid
-from streamgmm.inputs.grids.variables import ROWS, Variable
-from streamgmm.inputs.tables.arrow import HEAD_ROWS, Field, choose_fields, index_columns
+from streamgmm.inputs.source import Passthrough
+from streamgmm.inputs.tables.arrow import ArrowTable, index_columns, to_numbers
+from streamgmm.inputs.tables.table import HEAD_ROWS, ColumnRead, LoadedTable, passthrough_of
+from streamgmm.io.remote import input_errors
 
 
-def open_object(data: Any, selection: Selection) -> Grid:
-    """Of a lazy frame, the chosen columns are collected."""
-    frame, named = _as_frame(data)
+def open_object(data: Any, selection: Selection) -> LoadedTable:
+    return LoadedTable(NarwhalsTable(data, selection), selection)
 
-    def table(part: Any) -> Any:
-        return (part.collect() if isinstance(part, nw.LazyFrame) else part).to_arrow()
 
-    head = table(frame.head(HEAD_ROWS))
-    grid = of_arrow(head, lambda names: table(frame.select(names)), selection, named)
-    backend = (frame.head(0).collect() if isinstance(frame, nw.LazyFrame) else frame).implementation
-    grid.labeller = partial(_in_kind, backend)
-    offer = list(map(Column, head.column_names))
-    grid.table = lambda keys: table(
-        frame.select([offer[i].name for i in find_all(offer, keys, "X")])
-    )
-    return grid
+class NarwhalsTable(ArrowTable):
+    """Any frame or series. Of a lazy frame, only the chosen columns are computed."""
+
+    def __init__(self, data: Any, selection: Selection) -> None:
+        with input_errors("X cannot be read as a table"):
+            self._frame, named = _as_frame(data)
+            head = _collect(self._frame.head(HEAD_ROWS))
+            self._backend, head = head.implementation, head.to_arrow()
+        self.schema = head.schema
+        self.assign_roles(self.describe(head.select, index_columns(head.schema)), selection, named)
+
+    def _select(self, names: list[str]) -> Any:
+        with input_errors("X cannot be read as a table"):
+            return _collect(self._frame.select(names)).to_arrow()
+
+    def reader(self, span: slice, block_rows: int) -> ColumnRead:
+        table = self._select(self.chosen_names)[span]
+        return lambda: [[to_numbers(table[each.name], each, self.name) for each in self.chosen]]
+
+    def carried(self, keys: Sequence[str | int]) -> Passthrough:
+        return passthrough_of(self._select(self.find_fields(keys).names))
+
+    def label(self, values: Any, name: str) -> Any:
+        values = np.asarray(values)
+        if values.ndim == 1:
+            return nw.new_series(name, values, backend=self._backend).to_native()
+        columns = {str(k): np.ascontiguousarray(each) for k, each in enumerate(values.T)}
+        return nw.from_dict(columns, backend=self._backend).to_native()
+
+
+def _collect(frame: Any) -> Any:
+    return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
 
 
 def _as_frame(data: Any) -> tuple[Any, bool]:
-    """And whether its columns have names of their own."""
+    """Return a narwhals frame, and whether its columns have names that a user gave them."""
     if isinstance(data, pa.Array):
         data = pa.chunked_array([data])
     frame = nw.from_native(data, allow_series=True, pass_through=True)
@@ -48,36 +65,5 @@ def _as_frame(data: Any) -> tuple[Any, bool]:
         frame = nw.from_native(pa.table(data))
     schema = frame.collect_schema()
     if wide := [name for name, kind in schema.items() if kind in (nw.Int128, nw.UInt128)]:
-        frame = frame.with_columns(nw.col(*wide).cast(nw.Float64))  # Arrow has no such type
+        frame = frame.with_columns(nw.col(*wide).cast(nw.Float64))  # Arrow has no such type.
     return frame, schema.names() != [f"column_{i}" for i in range(len(schema))]
-
-
-def of_arrow(
-    head: Any, select: Callable[[list[str]], Any], selection: Selection, named: bool
-) -> Grid:
-    """A table that starts with ``head``. ``select`` gives whole columns."""
-    chosen = choose_fields(
-        head.schema, head.select, selection, "X", index_columns(head.schema), named
-    )
-    table = select(chosen.names)
-
-    def variable(field: Field) -> Variable:
-        values = field.values(table, "X")
-        if values.shape[1] == 1:
-            return Variable(repr(field.name), (ROWS,), values[:, 0])
-        return Variable(repr(field.name), (ROWS, f"{field.name} item"), values)
-
-    weight = (
-        variable(chosen.weight) if chosen.weight else arrays.weight_variable(selection, (ROWS,))
-    )
-    grid = Grid("X", [variable(each) for each in chosen.features], weight, (ROWS,))
-    grid.adopt(chosen.choice)
-    return grid
-
-
-def _in_kind(backend: Any, values: Array, name: str) -> Any:
-    values = np.asarray(values)
-    if values.ndim == 1:
-        return nw.new_series(name, values, backend=backend).to_native()
-    columns = {str(k): np.ascontiguousarray(each) for k, each in enumerate(values.T)}
-    return nw.from_dict(columns, backend=backend).to_native()

@@ -1,4 +1,4 @@
-"""HDF5 that is not NetCDF, through h5py: arrays in groups, and tables of records."""
+"""Reads HDF5 files that are not NetCDF with h5py: arrays in groups, and tables of records."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.grids.variables import StoredArray
 from streamgmm.io import remote
 
-Opener = Callable[[], Any]  # gives a local path, or an open file
+Opener = Callable[[], Any]  # returns a local path, or an open file
 
 _SIGNATURE = b"\x89HDF"
 
@@ -49,11 +49,14 @@ class _Array(StoredArray):
 
 
 def plain_arrays(opener: Opener, name: str) -> dict[str, _Array]:
-    """Empty for what xarray reads better: named dimensions, or maps that are in no group."""
+    """Return the file's arrays. Return none if it has named dimensions or only top-level maps.
+
+    xarray reads those files better.
+    """
     with _binary(opener) as stream:
         if stream.read(len(_SIGNATURE)) != _SIGNATURE:
             return {}
-    if importlib.util.find_spec("h5py") is None:  # netCDF4 alone reads much of HDF5
+    if importlib.util.find_spec("h5py") is None:  # netCDF4 can read many HDF5 files without it.
         return {}
     with _opened(opener) as file:
         if "_NCProperties" in file.attrs:
@@ -81,7 +84,7 @@ def source(arrays: dict[str, _Array], selection: Selection, name: str) -> Grid:
 
 
 def open_object(data: Any, selection: Selection) -> Grid:
-    """What h5py has open is loaded, as it cannot travel to a worker."""
+    """Load an open h5py group or dataset, because it cannot be sent to a worker."""
 
     def loaded(dataset: Any) -> Array:
         return _decoder(dataset, dataset.dtype)(dataset[...])
@@ -99,7 +102,7 @@ def _datasets(group: Any) -> dict[str, Any]:
 
 
 def _deeper(keys: Collection[str]) -> list[str]:
-    """The arrays nearest to the root are the default."""
+    """Return the arrays that are not nearest to the root. They are not default features."""
     top = min((key.count("/") for key in keys), default=0)
     return [key for key in keys if key.count("/") > top]
 
@@ -122,6 +125,6 @@ def _opened(opener: Opener) -> Iterator[Any]:
 
 
 def _plain(value: Any) -> Any:
-    """An attribute as NetCDF would give it."""
+    """Return an attribute in the form that NetCDF would give it."""
     value = value.flat[0] if isinstance(value, np.ndarray) and value.size == 1 else value
     return value.decode(errors="replace") if isinstance(value, bytes) else value

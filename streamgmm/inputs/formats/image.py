@@ -1,4 +1,4 @@
-"""Images: the pixels' colours as samples or, as a density, brightness over their positions."""
+"""Reads the colours of an image's pixels or, as a density, its brightness at each position."""
 
 from __future__ import annotations
 
@@ -9,10 +9,11 @@ from PIL import Image
 from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.formats import xarray
 from streamgmm.inputs.grids.grid import Grid
+from streamgmm.io.remote import input_errors
 
 
 def open_path(path: str, selection: Selection) -> Grid:
-    with Image.open(path) as image:
+    with input_errors(f"Cannot read {path} as an image"), Image.open(path) as image:
         if selection.density or (len(image.getbands()) == 1 and image.mode != "P"):
             data = xr.DataArray(np.asarray(image.convert("F")), dims=("y", "x"), name="brightness")
         else:

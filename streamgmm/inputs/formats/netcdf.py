@@ -1,4 +1,4 @@
-"""NetCDF files, through xarray. A variable in a group is called ``group/name``."""
+"""Reads NetCDF files with xarray. A variable in a group is called ``group/name``."""
 
 from __future__ import annotations
 
@@ -38,13 +38,14 @@ def open_path(path: str, selection: Selection) -> Grid:
     root = cf.with_times(groups.pop("/"))
     dataset = root.copy()
     for group, members in groups.items():
-        dataset = dataset.merge(_prefixed(cf.with_times(members), group[1:], dataset))
+        with remote.input_errors(f"The group {group!r} of {name} does not fit the other groups"):
+            dataset = dataset.merge(_prefixed(cf.with_times(members), group[1:], dataset))
     optional = set(dataset.data_vars) - set(root.data_vars) if root.data_vars else set()
     return xarray.source(dataset, selection, name, list(map(str, optional)))
 
 
 def _prefixed(group: xr.Dataset, prefix: str, others: xr.Dataset) -> xr.Dataset:
-    """A dimension keeps its name unless another group has a different one of that name."""
+    """Prefix a group's variables, and any dimension that differs from another of its name."""
 
     def clashes(dim: Any) -> bool:
         differs = (

@@ -1,4 +1,4 @@
-"""``.npz`` archives. Their arrays cannot be read in parts, so they are loaded."""
+"""Reads ``.npz`` archives. Their arrays cannot be read in parts, so they are loaded whole."""
 
 from __future__ import annotations
 
@@ -28,25 +28,26 @@ def open_path(path: str, selection: Selection) -> Grid:
             size = sum(each.file_size for each in members)
             check_expansion(sum(each.compress_size for each in members), size, name)
             check_held(size, name, "Save its arrays as .npy files, or as zarr.")
-            return {each.filename[:-4]: _array(archive, each) for each in members}
+            return {each.filename[:-4]: _read_array(archive, each) for each in members}
 
     try:
-        named = remote.reading(path, load) if remote.is_url(path) else load()
+        with remote.input_errors(f"{name} is not a whole .npz file"):
+            named = remote.reading(path, load)
     except (zipfile.BadZipFile, zlib.error, EOFError) as error:
         raise InputError(f"{name} is not a whole .npz file: {error}") from None
-    keys = set(named)  # as scipy.sparse.save_npz names them
+    keys = set(named)  # The names below are those that scipy.sparse.save_npz writes.
     if keys >= {"format", "shape", "data"} and keys & {"indptr", "row", "coords", "offsets"}:
         raise InputError(f"{name} holds a sparse matrix, but dense data is required.")
-    if list(named) == ["arr_0"]:  # saved with no name
+    if list(named) == ["arr_0"]:  # The array was saved without a name.
         grid = numpy.open_object(named["arr_0"], selection, name)
     else:
         grid = datasets.of_plain_arrays(named, selection, name)
-    grid.in_memory = False  # so that its results are lazy, like those of any path
+    grid.in_memory = False  # Its results are lazy, like those of any other path.
     return grid
 
 
-def _array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
-    """The header is looked at first: it may promise a pickle, or more than the member holds."""
+def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
+    """Read one array. Its header is checked first, for a pickle or an impossible size."""
     with archive.open(member) as file:
         if np.lib.format.read_magic(file) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)

@@ -1,4 +1,4 @@
-"""``.npy`` files, dicts of arrays, and whatever else NumPy or dask takes for an array."""
+"""Reads ``.npy`` files, dicts of arrays, and anything else that NumPy or dask can convert."""
 
 from __future__ import annotations
 
@@ -9,10 +9,11 @@ import numpy as np
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs import arrays, datasets
-from streamgmm.inputs.columns.selection import Selection, is_path
+from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.grids.dask_arrays import is_dask
 from streamgmm.inputs.grids.grid import Grid
 from streamgmm.io import remote
+from streamgmm.io.paths import is_path
 
 
 def open_path(path: str, selection: Selection) -> Grid:
@@ -30,7 +31,7 @@ def open_object(data: Any, selection: Selection, name: str = "X") -> Grid:
     if isinstance(data, np.ndarray) and data.dtype.names:
         fields = {field: data[field] for field in data.dtype.names}
         return datasets.of_plain_arrays(fields, selection, name)
-    if isinstance(data, Mapping) and not hasattr(data, "toarray"):  # as one sparse format is
+    if isinstance(data, Mapping) and not hasattr(data, "toarray"):  # A sparse DOK is a Mapping.
         arrays.check_order({repr(key): value for key, value in data.items()})
         named = {str(key): _column(value, key) for key, value in data.items()}
         return datasets.of_plain_arrays(named, selection, name)
@@ -43,10 +44,11 @@ def open_object(data: Any, selection: Selection, name: str = "X") -> Grid:
 
 
 def _column(value: Any, key: Any) -> Any:
-    """Text and dates are on offer, as in a table, though they are no features."""
+    """Return one value of a dict as an array. Text and dates are allowed, as in a table."""
     try:
         return arrays.as_array(value, repr(key))
-    except ValueError:
+    except InputError:
         if is_path(value) or is_dask(value):
             raise
+    with remote.input_errors(f"{key!r} is not an array"):
         return np.asarray(value)

@@ -1,9 +1,8 @@
-"""pandas and dask DataFrames."""
+"""Reads pandas and dask DataFrames."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import partial
 from typing import Any
 
@@ -14,183 +13,106 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs import arrays
 from streamgmm.inputs.columns.keys import plain
-from streamgmm.inputs.columns.roles import Choice, Column, choose, find
+from streamgmm.inputs.columns.roles import IN_MEMORY, Column, find
 from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.grids import dask_arrays
-from streamgmm.inputs.grids.grid import Grid
-from streamgmm.inputs.grids.variables import ROWS, Variable
-from streamgmm.inputs.source import Block, Carried, Part, Plan, Source
+from streamgmm.inputs.source import Part, Passthrough, Plan, Source
+from streamgmm.inputs.tables.table import (
+    HEAD_ROWS,
+    ChosenColumn,
+    ColumnRead,
+    LoadedTable,
+    Table,
+    passthrough_of,
+)
+from streamgmm.io.remote import input_errors
 
 _WEIGHT = "__sample_weight__"
-_HEAD_ROWS = 256  # in which a column shows whether it holds lists
+_NUMERIC_OBJECTS = "floating", "integer", "mixed-integer-float", "decimal", "boolean"
 
 
 def open_object(data: Any, selection: Selection) -> Source:
-    frame = data.to_frame() if data.ndim == 1 else data
-    is_pandas = isinstance(frame, pd.DataFrame)
-    return _pandas_source(frame, selection) if is_pandas else _dask_source(frame, selection)
-
-
-def _choose(frame: Any, selection: Selection) -> Choice:
-    offer = [
-        Column(str(name), _is_numeric(frame, i, kind))
-        for i, (name, kind) in enumerate(frame.dtypes.items())
-    ]
-    return choose(offer, _by_label(selection, frame), "X", _is_named(frame))
-
-
-def _is_named(frame: Any) -> bool:
-    """Labels such as years are names too. Those that pandas gives by itself are not."""
-    return set(frame.columns) != set(range(len(frame.columns)))
-
-
-def _by_label(selection: Selection, frame: Any) -> Selection:
-    """An integer is a label where the frame has it as one, as in pandas; else a position."""
-    return selection.with_keys(lambda key: str(key) if key in frame.columns else key)
-
-
-def _is_numeric(frame: Any, position: int, dtype: Any) -> bool:
-    if dtype == np.dtype(object) and isinstance(frame, pd.DataFrame):
-        found = pd.api.types.infer_dtype(frame.iloc[:, position], skipna=True)
-        return found in ("floating", "integer", "mixed-integer-float", "decimal", "boolean")
-    return dtype.kind in "biuf" or str(dtype).startswith("decimal")
-
-
-def _values(series: Any) -> Array:
-    is_plain = isinstance(series.dtype, np.dtype) and series.dtype.kind in "biuf"
-    return np.asarray(series.to_numpy() if is_plain else series.to_numpy(float, na_value=np.nan))
-
-
-def _indexed(values: Array, index: Any, name: str) -> Any:
-    return pd.Series(values, index, name=name) if values.ndim == 1 else pd.DataFrame(values, index)
-
-
-def _pandas_source(frame: pd.DataFrame, selection: Selection) -> Grid:
-    arrays.check_order({"X": frame, "sample_weight": selection.weights})
-    has_lists = any(
-        _holds_lists(frame.iloc[:, i]) for i, dtype in enumerate(frame.dtypes) if dtype.kind == "O"
-    )
-    grid = _with_lists(frame, selection) if has_lists else _plain(frame, selection)
-    grid.labeller = lambda values, name: _indexed(np.asarray(values), frame.index, name)
-    grid.table = partial(_columns, frame)
-    return grid
-
-
-def _places(frame: Any, keys: Sequence[Any]) -> list[int]:
-    """Of some columns. The levels of the index follow the frame's own."""
-    levels = [name for name in getattr(frame, "_meta", frame).index.names if name is not None]
-    offer = [Column(str(name)) for name in [*frame.columns, *levels]]
-    own = {each.name: i for i, each in reversed(list(enumerate(offer)))}
-    return [
-        own[str(key)] if str(key) in own else find(offer[: len(frame.columns)], key, "X")[0]
-        for key in keys
-    ]
-
-
-def _columns(frame: pd.DataFrame, keys: Sequence[Any]) -> Any:
-    """As an Arrow table."""
-    import pyarrow as pa
-
-    def converted(place: int) -> Any:
-        extra, levels = place - frame.shape[1], [n for n in frame.index.names if n is not None]
-        column = frame.iloc[:, place] if extra < 0 else frame.index.get_level_values(levels[extra])
-        if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
-            return pa.array(column, from_pandas=True)
-        codes, distinct = pd.factorize(column)
-        values = [plain(each) for each in distinct]
-        is_mixed = len(set(map(type, values))) != 1
-        values = pa.array(list(map(str, values)), pa.string()) if is_mixed else pa.array(values)
-        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), values)
-
-    return pa.table(list(map(converted, _places(frame, keys))), list(map(str, keys)))
-
-
-def _holds_lists(column: Any) -> bool:
-    first = next(iter(column.iloc[:_HEAD_ROWS].dropna()), None)
-    if not isinstance(first, list | tuple | np.ndarray) or not len(first):
-        return False
-    return isinstance(first[0], int | float | np.number)
-
-
-def _with_lists(frame: pd.DataFrame, selection: Selection) -> Grid:
-    """Arrow takes the lists apart."""
-    import pyarrow as pa
-
-    from streamgmm.inputs.formats.frames import of_arrow
-
-    def table(rows: pd.DataFrame, names: list[str]) -> Any:
-        def converted(i: int) -> Any:
-            column = rows.iloc[:, i]
-            if _holds_lists(column):
-                return pa.array(column)
-            return _values(column) if _is_numeric(frame, i, column.dtype) else pa.nulls(len(rows))
-
-        return pa.table([converted(labels.index(name)) for name in names], names)
-
-    labels = list(map(str, frame.columns))
-    head = table(frame.iloc[:_HEAD_ROWS], labels)
-    return of_arrow(head, partial(table, frame), _by_label(selection, frame), _is_named(frame))
-
-
-def _plain(frame: pd.DataFrame, selection: Selection) -> Grid:
-    choice = _choose(frame, selection)
-
-    def variable(position: int) -> Variable:
-        return Variable(repr(frame.columns[position]), (ROWS,), _values(frame.iloc[:, position]))
-
-    weight = (
-        arrays.weight_variable(selection, (ROWS,))
-        if choice.weight is None
-        else variable(choice.weight)
-    )
-    grid = Grid("X", [variable(i) for i in choice.features], weight, (ROWS,))
-    grid.adopt(choice)
-    return grid
-
-
-@dataclass(frozen=True)
-class _ReadPartition:
-    features: tuple[Any, ...]
-    weight: Any
-
-    def __call__(self, frame: Any) -> Iterator[Block]:
-        locations = np.array([_values(frame[name]) for name in self.features], float).T
-        yield Block(
-            locations, None if self.weight is None else _values(frame[self.weight]).astype(float)
+    frame, weights = data.to_frame() if data.ndim == 1 else data, selection.weight_array
+    if isinstance(frame, pd.DataFrame):
+        arrays.check_order({"X": frame, "sample_weight": weights})
+        return LoadedTable(PandasTable(frame, selection), selection)
+    if weights is None or arrays.is_instance(weights, "dask.dataframe", "Series"):
+        return DaskTable(frame, selection)
+    if selection.carried:
+        raise InputError(
+            "With by or times, the weights of a dask DataFrame must be a column or a Series."
         )
+    # An array of weights is matched by position, so the length of each partition is needed.
+    table = PandasTable(frame, selection)
+    columns = frame[[frame.columns[each.position] for each in table.chosen]]
+    only_weights = Selection(weights=weights, storage_options=selection.storage_options)
+    grid = arrays.source(columns.astype(float).to_dask_array(lengths=True), only_weights)
+    grid.adopt(table.choice)
+    return grid
 
 
-class DaskFrame(Source):
-    """Features and weights are selected together: selected apart, dask may partition them apart."""
+class PandasTable(Table):
+    """A pandas DataFrame. As in pandas, an integer is a column's label if a column has it."""
 
     def __init__(self, frame: Any, selection: Selection) -> None:
-        choice = _choose(frame, selection)
-        self.adopt(choice)
-        features = tuple(frame.columns[i] for i in choice.features)
-        weight = None if choice.weight is None else frame.columns[choice.weight]
-        if selection.weight_array is not None:
-            frame, weight = frame.assign(**{_WEIGHT: selection.weight_array}), _WEIGHT
-        names = [*frame.columns, *(name for name in frame._meta.index.names if name is not None)]
-        self._keys = [names[i] for i in _places(frame, selection.carried)]
-        keys = [key for key in self._keys if key in frame.columns]
-        wanted = dict.fromkeys([*features, *([] if weight is None else [weight]), *keys])
-        self._frame = frame[list(wanted)].optimize()
-        self._read = _ReadPartition(features, weight)
+        self._frame = frame
+        columns = [self._describe(i, *each) for i, each in enumerate(frame.dtypes.items())]
+        # Labels such as years count as names, but the default labels 0, 1, 2… do not.
+        named = set(frame.columns) != set(range(len(columns)))
+        by_label = selection.with_keys(lambda key: str(key) if key in frame.columns else key)
+        self.assign_roles(columns, by_label, named)
 
-    @property
-    def n_rows(self) -> None:
-        return None
+    def _describe(self, position: int, label: Any, dtype: Any) -> Column:
+        is_numeric, length = dtype.kind in "biuf" or str(dtype).startswith("decimal"), 0
+        if dtype.kind == "O" and isinstance(self._frame, pd.DataFrame):
+            column = self._frame.iloc[:, position]
+            length = _list_length(column)
+            if dtype == np.dtype(object):
+                found = pd.api.types.infer_dtype(column, skipna=True)
+                is_numeric = found in _NUMERIC_OBJECTS
+        return Column(str(label), is_numeric, list_length=length)
+
+    def reader(self, span: slice, block_rows: int) -> ColumnRead:
+        columns = self._frame.iloc[span].iloc
+        return lambda: [[_to_numbers(columns[:, each.position], each) for each in self.chosen]]
+
+    def carried(self, keys: Sequence[str | int]) -> Passthrough:
+        return passthrough_of(_to_arrow(self._frame, keys))
+
+    def label(self, values: Any, name: str) -> Any:
+        return _with_index(np.asarray(values), self._frame.index, name)
+
+
+class DaskTable(PandasTable):
+    """A dask DataFrame, with a part for each partition.
+
+    All columns are selected at once, because dask may partition two selections differently.
+    """
+
+    def __init__(self, frame: Any, selection: Selection) -> None:
+        super().__init__(frame, selection)
+        if selection.weight_array is not None:
+            frame, self.weighted = frame.assign(**{_WEIGHT: selection.weight_array}), True
+            self.chosen.append(ChosenColumn(-1, _WEIGHT))
+        self._labels = [frame.columns[each.position] for each in self.chosen]
+        labels = [*frame.columns, *_index_levels(frame._meta)]
+        self._keys = [labels[i] for i in _find_positions(frame._meta, selection.carried)]
+        wanted = [*self._labels, *(key for key in self._keys if key in frame.columns)]
+        self._frame = frame[list(dict.fromkeys(wanted))].optimize()
+
+    def reader(self, span: slice, block_rows: int) -> ColumnRead:
+        return partial(_read_partition, self._labels, self.chosen)
 
     def plan(self, output_width: int | None = None) -> Plan:
-        graph = dict(self._frame.__dask_graph__())
-        keys = self._frame.__dask_keys__()
-        parts = [Part(self._read, None, (dask_arrays.inlined(graph, key),)) for key in keys]
+        graph, keys = dict(self._frame.__dask_graph__()), self._frame.__dask_keys__()
+        read = self.block_reader(slice(None), 0)
+        parts = [Part(read, None, (dask_arrays.inlined(graph, key),)) for key in keys]
         return Plan(parts, dask_arrays.graph_for(graph, parts))
 
-    def carried(self, keys: Sequence[str | int]) -> Carried:
-        """Only the keys and the time are kept beside the features."""
-        read = partial(_columns, keys=self._keys)
-        return Carried(read(self._frame._meta).schema, lambda _: read, takes_part=True)
+    def carried(self, keys: Sequence[str | int]) -> Passthrough:
+        """Return the keys and the time. No other columns were selected."""
+        read = partial(_to_arrow, keys=self._keys)
+        return Passthrough(read(self._frame._meta).schema, lambda _: read, takes_dependencies=True)
 
     def label(self, values: Any, name: str) -> Any:
         import dask
@@ -198,28 +120,76 @@ class DaskFrame(Source):
 
         indices = self._frame.index.to_delayed(optimize_graph=False)
         pieces = zip(values.to_delayed().ravel(), indices, strict=True)
-        meta = _indexed(
-            np.empty((0, *values.shape[1:]), values.dtype), self._frame._meta.index, name
-        )
-        labelled = [dask.delayed(_indexed)(piece, index, name) for piece, index in pieces]
+        labelled = [dask.delayed(_with_index)(piece, index, name) for piece, index in pieces]
+        empty = np.empty((0, *values.shape[1:]), values.dtype)
+        meta = _with_index(empty, self._frame._meta.index, name)
         divisions = self._frame.divisions if self._frame.known_divisions else None
         return dd.from_delayed(labelled, meta=meta, divisions=divisions)
 
 
-def _dask_source(frame: Any, selection: Selection) -> Source:
-    weights = selection.weight_array
-    if weights is None or arrays.is_instance(weights, "dask.dataframe", "Series"):
-        return DaskFrame(frame, selection)
-    if selection.carried:
-        raise InputError(
-            "With by or times, the weights of a dask DataFrame must be a column or a Series."
-        )
-    choice = _choose(frame, selection)  # weights go by position, so the lengths are needed
-    table = (
-        frame[[frame.columns[i] for i in choice.features]].astype(float).to_dask_array(lengths=True)
-    )
-    grid = arrays.source(
-        table, Selection(weights=weights, storage_options=selection.storage_options)
-    )
-    grid.adopt(choice)
-    return grid
+def _read_partition(labels: list[Any], chosen: list[ChosenColumn], frame: Any) -> list[list[Array]]:
+    return [[_to_numbers(frame[label], each) for label, each in zip(labels, chosen, strict=True)]]
+
+
+def _is_numpy_number(dtype: Any) -> bool:
+    return isinstance(dtype, np.dtype) and dtype.kind in "biuf"
+
+
+def _list_length(column: Any) -> int:
+    """Return the length of the lists of numbers in a column, or 0 if it holds anything else."""
+    first = next(iter(column.iloc[:HEAD_ROWS].dropna()), None)
+    if not isinstance(first, list | tuple | np.ndarray) or not len(first):
+        return 0
+    return len(first) if isinstance(first[0], int | float | np.number) else 0
+
+
+def _to_numbers(column: Any, chosen: ChosenColumn) -> Array:
+    """Return a Series as a 2-D array. A Series of a NumPy number type is not copied."""
+    if _is_numpy_number(column.dtype):
+        return np.asarray(column.to_numpy())[:, None]
+    with input_errors(f"Column {chosen.name!r} of X does not hold real numbers"):
+        if not chosen.list_length:
+            return np.asarray(column.to_numpy(float, na_value=np.nan))[:, None]
+        import pyarrow as pa
+
+        from streamgmm.inputs.tables.arrow import to_numbers
+
+        return to_numbers(pa.array(column), chosen, IN_MEMORY)
+
+
+def _with_index(values: Array, index: Any, name: str) -> Any:
+    return pd.Series(values, index, name=name) if values.ndim == 1 else pd.DataFrame(values, index)
+
+
+def _index_levels(frame: pd.DataFrame) -> list[Any]:
+    return [name for name in frame.index.names if name is not None]
+
+
+def _find_positions(frame: pd.DataFrame, keys: Sequence[Any]) -> list[int]:
+    """Return the positions of some columns. The named levels of the index count as last columns."""
+    names = list(map(str, [*frame.columns, *_index_levels(frame)]))
+    offer = list(map(Column, names[: frame.shape[1]]))
+    return [
+        names.index(str(key)) if str(key) in names else find(offer, key, IN_MEMORY)[0]
+        for key in keys
+    ]
+
+
+def _to_arrow(frame: pd.DataFrame, keys: Sequence[Any]) -> Any:
+    """Return some columns or index levels as an Arrow table."""
+    import pyarrow as pa
+
+    def convert(position: int) -> Any:
+        if (level := position - frame.shape[1]) < 0:
+            column = frame.iloc[:, position]
+        else:
+            column = frame.index.get_level_values(_index_levels(frame)[level])
+        if _is_numpy_number(column.dtype):
+            return pa.array(column, from_pandas=True)
+        codes, distinct = pd.factorize(column)
+        values = [plain(each) for each in distinct]
+        is_mixed = len(set(map(type, values))) != 1
+        values = pa.array(list(map(str, values)), pa.string()) if is_mixed else pa.array(values)
+        return pa.DictionaryArray.from_arrays(pa.array(codes, mask=codes < 0), values)
+
+    return pa.table(list(map(convert, _find_positions(frame, keys))), list(map(str, keys)))

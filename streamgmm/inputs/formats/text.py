@@ -1,4 +1,4 @@
-"""Text tables, JSON Lines and spreadsheets: parsed once, on first use, into a binary file."""
+"""Reads text tables, JSON Lines and spreadsheets. Each is parsed once, into a binary file."""
 
 from __future__ import annotations
 
@@ -17,18 +17,9 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.core.limits import check_expansion
 from streamgmm.core.notices import warn
-from streamgmm.inputs import arrays
 from streamgmm.inputs.columns.selection import Selection
-from streamgmm.inputs.source import (
-    Block,
-    Carried,
-    LocalRead,
-    Part,
-    Plan,
-    Region,
-    Source,
-    rows_per_block,
-)
+from streamgmm.inputs.source import LocalRead, Part, Passthrough
+from streamgmm.inputs.tables.table import ColumnRead, Table
 from streamgmm.inputs.text.decoding import Utf8Stream
 from streamgmm.inputs.text.json_lines import JsonReader, is_json
 from streamgmm.inputs.text.lines import Fault, LineBuffer
@@ -45,11 +36,11 @@ from streamgmm.inputs.text.unpacking import unpacked
 from streamgmm.io import remote
 
 _CHUNK_BYTES = 2**21  # parsed at once
-_SMALL_BYTES = 2**17  # stay in memory, so that a thousand small tables take no thousand files
+_SMALL_BYTES = 2**17  # Smaller tables stay in memory, so that many of them need no open files.
 
 
 class _Spool:
-    """Rows of float64 in an unnamed file, which the system removes however the process ends."""
+    """Keeps rows of float64 in an unnamed file, which is removed however the process ends."""
 
     def __init__(self, width: int) -> None:
         self.width, self.n_rows = width, 0
@@ -71,15 +62,14 @@ class _Spool:
         self._file.close()
 
 
-class TextTable(Source):
+class TextTable(Table):
     """A local or remote file, a pipe, or standard input ("-")."""
 
-    portable = False  # the parsed copy is on this machine
+    portable = False  # The parsed copy is on this machine.
 
     def __init__(self, path: str, selection: Selection) -> None:
         self.name = "standard input" if path == "-" else remote.redact(path)
         self.reopenable = remote.is_url(path) or (path != "-" and os.path.isfile(path))
-        self._selection = selection
         self._file: str | IO[bytes] = _local_file(path, selection)
         buffer = LineBuffer()
         with self._open() as stream:
@@ -95,7 +85,7 @@ class TextTable(Source):
             self._new_reader = partial(TableReader, dialect, selection, self.name)
         reader = self._new_reader()
         assert reader.choice is not None
-        self.adopt(reader.choice)
+        self.adopt(reader.choice)  # The text reader assigns the roles, as streams use it too.
         self.weight_name = reader.weight_name
 
     @contextlib.contextmanager
@@ -104,17 +94,17 @@ class TextTable(Source):
         with open(target, "rb") as file:
             file.seek(0)
             content = unpacked(file, self.name)
-            if content.writable():  # a copy of a spreadsheet, which is too slow to convert twice
+            if content.writable():  # This is a converted spreadsheet. Converting it again is slow.
                 self._file = content
             yield Utf8Stream(content, self.name)
 
     @cached_property
     def _spool(self) -> _Spool:
-        return self._parsed(None)
+        return self._parse(None)
 
-    def _parsed(self, texts: TextColumns | None) -> _Spool:
-        """The features, any weight, and the line number of each row."""
-        spool = _Spool(self.n_features + (self.weight_name is not None) + 1)
+    def _parse(self, texts: TextColumns | None) -> _Spool:
+        """Store each row's chosen columns and its line number. Also fill ``texts``, if given."""
+        spool = _Spool(self.n_features + self.weighted + 1)
         reader, buffer = self._new_reader(), LineBuffer()
         with self._open() as stream:
             while not buffer.ended:
@@ -123,15 +113,15 @@ class TextTable(Source):
                 spool.append(np.column_stack([rows.table, rows.lines]))
                 if texts and len(rows.lines):
                     texts.append(rows.text)
-                del rows  # before the next are parsed
+                del rows  # Free their memory before the next rows are parsed.
         for remark in reader.closing_remarks():
             warn(remark)
         return spool
 
-    def carried(self, keys: Sequence[str | int]) -> Carried:
+    def carried(self, keys: Sequence[str | int]) -> Passthrough:
         texts = TextColumns(self._new_reader().names_of(keys))
-        self._spool = self._parsed(texts)
-        return Carried(texts.schema, lambda region: LocalRead(partial(texts.read, *region.box)))
+        self._spool = self._parse(texts)
+        return Passthrough(texts.schema, lambda region: LocalRead(partial(texts.read, *region.box)))
 
     def _refuse(self, faults: list[Fault]) -> None:
         raise faults[0].error(self.name)
@@ -140,23 +130,13 @@ class TextTable(Source):
     def n_rows(self) -> int:
         return self._spool.n_rows
 
-    def plan(self, output_width: int | None = None) -> Plan:
-        total, parts = self.n_rows, []
-        given = arrays.weights_in_memory(self._selection, total, self.name)
-        step = rows_per_block(total, max(self.n_features, output_width or 0))
-        for start in range(0, max(total, 1), step):
-            span = slice(start, min(start + step, total))
-            parts.append(
-                Part(LocalRead(partial(self._read, span, given)), Region((total,), (span,)))
-            )
-        return Plan(parts)
+    def reader(self, span: slice, block_rows: int) -> ColumnRead:
+        return LocalRead(partial(self._read, span))
 
-    def _read(self, span: slice, given: Array | None) -> list[Block]:
+    def _read(self, span: slice) -> list[list[Array]]:
         table, d = self._spool.read(span.start, span.stop), self.n_features
-        weights = None if given is None else given[span]
-        if self.weight_name is not None:
-            weights = table[:, d]
-        return [Block(np.ascontiguousarray(table[:, :d]), weights)]
+        locations = np.ascontiguousarray(table[:, :d])
+        return [[locations, table[:, d:-1]] if self.weighted else [locations]]
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:
         return f"line {int(self._spool.read(row, row + 1)[0, -1])}"
@@ -167,20 +147,20 @@ def open_path(path: str, selection: Selection) -> TextTable:
 
 
 def _local_file(path: str, selection: Selection) -> str | IO[bytes]:
-    """The path of a file on disk, or else a copy that can be read twice."""
+    """Return the path of a file on disk, or else a temporary copy that can be read twice."""
     if remote.is_url(path):
         system, inner = remote.filesystem(path, selection.storage_options)
         if member := "zip" in system.protocol and system.info(inner):
             check_expansion(member["compress_size"], member["size"], remote.redact(path))
-        return remote.reading(path, lambda: _copied(system.open(inner, "rb")))
+        return remote.reading(path, lambda: _copy(system.open(inner, "rb")))
     if path == "-":
-        return _copied(open(sys.stdin.fileno(), "rb", closefd=False))
-    return os.path.abspath(path) if os.path.isfile(path) else _copied(open(path, "rb"))
+        return _copy(open(sys.stdin.fileno(), "rb", closefd=False))
+    return os.path.abspath(path) if os.path.isfile(path) else _copy(open(path, "rb"))
 
 
-def _copied(stream: IO[bytes]) -> IO[bytes]:
+def _copy(stream: IO[bytes]) -> IO[bytes]:
     copy = tempfile.TemporaryFile(prefix="streamgmm-")  # noqa: SIM115
     with stream:
         shutil.copyfileobj(stream, copy)
-    copy.flush()  # it is read through its descriptor
+    copy.flush()  # The copy is read through its file descriptor.
     return copy

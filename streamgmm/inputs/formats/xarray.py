@@ -1,4 +1,4 @@
-"""xarray Datasets and DataArrays."""
+"""Reads xarray Datasets and DataArrays."""
 
 from __future__ import annotations
 
@@ -8,25 +8,25 @@ from functools import partial
 
 import xarray as xr
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
 from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.datasets import Dataset
 from streamgmm.inputs.grids import cf
 from streamgmm.inputs.grids.grid import Grid
-from streamgmm.inputs.grids.xarray_variables import variable_of
+from streamgmm.inputs.grids.xarray_objects import variable_of
 from streamgmm.io import remote
 
 _UNNAMED = "values"
 
 
 def open_object(data: xr.Dataset | xr.DataArray, selection: Selection, name: str = "X") -> Grid:
-    """The samples in a Dataset or a DataArray."""
     if isinstance(data, xr.Dataset):
         return source(data, selection, name)
     own_name = _UNNAMED if data.name is None or data.name in data.coords else str(data.name)
     if selection.columns is not None:
         return source(data.to_dataset(name=own_name), selection, name)
-    # Arithmetic drops an array's name, so a lone array is whichever variable the model had.
+    # Arithmetic drops an array's name, so a single array stands for the model's variable.
     expected = {each.partition("[")[0] for each in selection.expected_names or () if "[" in each}
     taken_for = expected.pop() if len(expected) == 1 else own_name
     if taken_for != own_name and _UNNAMED not in (own_name, taken_for):
@@ -35,7 +35,7 @@ def open_object(data: xr.Dataset | xr.DataArray, selection: Selection, name: str
     open_as = partial(source, dataset, name=name)
     try:
         plain = open_as(replace(selection, expected_names=None))
-    except ValueError:
+    except InputError:
         if not selection.expected_names:
             raise
         return open_as(selection)
@@ -48,17 +48,17 @@ def open_object(data: xr.Dataset | xr.DataArray, selection: Selection, name: str
 def source(
     data: xr.Dataset, selection: Selection, name: str, optional: Collection[str] = ()
 ) -> Grid:
-    """``optional`` variables are used only when they are named."""
+    """Open a Dataset. The ``optional`` variables are used only if they are named."""
     if any(key in each.attrs for each in data.variables.values() for key in cf.CODING):
-        data = xr.decode_cf(data, decode_times=False, decode_timedelta=False)
+        data = cf.without_times(data)
     variables = [
         variable_of(str(key), each, remote.is_url(name)) for key, each in data.variables.items()
     ]
     coordinates = data.coords
-    auxiliary = cf.auxiliary_names(each.attributes for each in variables)
+    metadata = cf.metadata_names(each.attributes for each in variables)
     if len(data.data_vars) == 1:
-        auxiliary = set()  # a stale attribute must not hide the only data
-    others = {*map(str, coordinates), *auxiliary, *optional}
+        metadata = set()  # An outdated attribute must not hide the only data variable.
+    others = {*map(str, coordinates), *metadata, *optional}
     arrays = [each for each in variables if each.dims]
     grid = Dataset(name, arrays, others, lambda: coordinates).source(selection)
     grid.offered = [*arrays, *(each for each in variables if not each.dims)]
@@ -66,9 +66,9 @@ def source(
 
 
 def _are_positions(grid: Grid, selection: Selection) -> bool:
-    """Whether the features of a lone array have no names of their own.
+    """Return whether the features of a single array have only positions as names.
 
-    A coordinate of 0, 1, 2… is none, beside a model whose features came from a table.
+    A coordinate of 0, 1, 2… counts as positions if the model's features came from a table.
     """
     marks = "[=" if selection.expected_names and "[" not in selection.expected_names[0] else "["
     return all(

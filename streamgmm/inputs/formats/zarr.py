@@ -1,4 +1,4 @@
-"""Zarr arrays and groups, by path, by URL or already open."""
+"""Reads zarr arrays and groups, from a path, a URL or an open object."""
 
 from __future__ import annotations
 
@@ -29,7 +29,6 @@ def open_object(data: Any, selection: Selection) -> Grid:
 
 
 def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) -> Grid:
-    """The samples in an array or a group."""
     if isinstance(node, zarr.Array):
         return arrays.source(ZarrArray(node), selection, name)
     found = members(node, [key.partition("[")[0] for key in selection.asked_names])
@@ -37,17 +36,16 @@ def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) 
         raise InputError(f"{name} holds no arrays that can be listed. Name them as columns.")
     dims = {key: dimension_names(array) for key, array in found.items() if array.ndim}
     if not all(dims.values()):
-        return datasets.of_plain_arrays(
-            {key: ZarrArray(a) for key, a in found.items()}, selection, name
-        )
+        plain = {key: ZarrArray(array) for key, array in found.items()}
+        return datasets.of_plain_arrays(plain, selection, name)
     variables = [
         Variable(key, named, ZarrArray(found[key]), attributes=dict(found[key].attrs))
         for key, named in dims.items()
         if named
     ]
-    auxiliary = cf.auxiliary_names([node.attrs, *(each.attributes for each in variables)])
-    coordinates = {dim for each in variables for dim in each.dims} | auxiliary
-    load = cache(partial(_coordinates, node))
+    metadata = cf.metadata_names([node.attrs, *(each.attributes for each in variables)])
+    coordinates = {dim for each in variables for dim in each.dims} | metadata
+    load = cache(partial(_load_coordinates, node, name))
     grid = datasets.Dataset(name, variables, coordinates & set(dims), load).source(selection)
     chosen = {each.name: found[each.name] for each in grid.variables if each.name in found}
     zeroed = [k for k, a in chosen.items() if a.metadata.zarr_format == 2 and a.fill_value == 0]
@@ -58,7 +56,7 @@ def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) 
     return grid
 
 
-def _coordinates(group: zarr.Group) -> Any:
+def _load_coordinates(group: zarr.Group, name: str) -> Any:
     import xarray as xr
 
     options: dict[str, Any] = {
@@ -67,7 +65,7 @@ def _coordinates(group: zarr.Group) -> Any:
         "create_default_indexes": False,
         "decode_cf": False,
     }
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), remote.input_errors(f"Cannot read the coordinates of {name}"):
         warnings.simplefilter("ignore")
         dataset = xr.open_zarr(group.store, consolidated=False, **options)
         dataset = dataset if dataset.variables else xr.open_zarr(group.store, **options)

@@ -1,7 +1,7 @@
-"""The CF conventions, the same for NetCDF and zarr by any route.
+"""Applies the CF conventions in the same way to NetCDF and zarr, however they are opened.
 
-xarray unpacks values and masks their fill values. It leaves valid ranges and NetCDF's default
-fill values alone, so those are applied here to what it has decoded.
+xarray unpacks values and masks their fill values. It ignores valid ranges and NetCDF's default
+fill values, so this module applies those to the decoded values.
 """
 
 from __future__ import annotations
@@ -15,6 +15,7 @@ import numpy as np
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.notices import warn
+from streamgmm.io.remote import input_errors
 
 Attributes = Mapping[Any, Any]
 
@@ -34,7 +35,7 @@ _INTEGER_FILLS = {
 
 
 def is_time(attributes: Attributes) -> bool:
-    """Whether the stored numbers stand for dates or durations."""
+    """Return whether the stored numbers stand for dates or durations."""
     units, dtype = (str(attributes.get(key, "")) for key in ("units", "dtype"))
     return " since " in units or dtype.startswith("timedelta64")
 
@@ -44,24 +45,25 @@ def unit_of(attributes: Attributes) -> str | None:
     return unit.strip() if isinstance(unit, str) and unit.strip() not in ("", "1") else None
 
 
-def auxiliary_names(everyones: Iterable[Attributes]) -> set[str]:
-    """The variables that describe others, and so are no data themselves."""
-    lists = [str(each.get(key, "")) for each in everyones for key in _POINTERS]
+def metadata_names(all_attributes: Iterable[Attributes]) -> set[str]:
+    """Return the names of variables that only describe others, such as cell bounds."""
+    lists = [str(each.get(key, "")) for each in all_attributes for key in _POINTERS]
     return {word for each in lists for word in each.split() if not word.endswith(":")}
 
 
 def _decoded(values: Array, coding: Attributes) -> Array:
-    """Stored values, unpacked and masked by xarray."""
+    """Unpack and mask stored values with xarray."""
     if not coding:
         return values
     import xarray as xr
 
     stored = xr.Variable([f"axis{i}" for i in range(values.ndim)], values, dict(coding))
-    return xr.decode_cf(xr.Dataset({"values": stored}))["values"].to_numpy()
+    with input_errors("The CF attributes of a variable cannot be applied"):
+        return xr.decode_cf(xr.Dataset({"values": stored}))["values"].to_numpy()
 
 
 def with_times(dataset: Any) -> Any:
-    """A Dataset with its times decoded too. Calendars that it lacks stay numbers."""
+    """Decode a Dataset, with its times. If xarray cannot decode the times, they stay numbers."""
     import xarray as xr
 
     durations = xr.coders.CFTimedeltaCoder(decode_via_units=False)
@@ -70,11 +72,19 @@ def with_times(dataset: Any) -> Any:
         try:
             return xr.decode_cf(dataset, decode_timedelta=durations)
         except (ValueError, OverflowError):
-            return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
+            return without_times(dataset)
+
+
+def without_times(dataset: Any) -> Any:
+    """Decode a Dataset, but leave its times as numbers."""
+    import xarray as xr
+
+    with input_errors("The CF attributes of a variable cannot be applied"):
+        return xr.decode_cf(dataset, decode_times=False, decode_timedelta=False)
 
 
 def times(values: Array, attributes: Attributes) -> Array:
-    """Dates or durations from the numbers that are stored for them, unless they are already."""
+    """Convert stored numbers to dates or durations. Other values are returned unchanged."""
     import xarray as xr
 
     if values.dtype.kind not in "iuf":
@@ -91,11 +101,11 @@ class Validity:
     low: Any = None
     high: Any = None
     unwritten: Any = None
-    notice: str | None = None  # for values out of a stated range, which may be out of date
+    notice: str | None = None  # a warning for values outside a stated range
 
     @classmethod
     def of(cls, attributes: Attributes, stored: np.dtype[Any], is_netcdf: bool) -> Validity:
-        """The limits go through the same decoder as the values."""
+        """Find the limits in the attributes, and decode them in the same way as the values."""
         packing = {key: attributes[key] for key in _PACKING if key in attributes}
         given = np.ravel(attributes.get("valid_range", []))
         pair = given if len(given) == 2 else map(attributes.get, ("valid_min", "valid_max"))
@@ -113,7 +123,7 @@ class Validity:
             high = high if high is None else high + _rounding(high, stored, packing)
         if stored.kind == "f" and stored.itemsize > 2 and high is None and not packing:
             high = np.float64(_FLOAT_FILL)
-        # Elsewhere the largest integers are data, such as saturated pixels.
+        # Outside NetCDF, the largest integers are data, such as saturated pixels.
         fill = _INTEGER_FILLS.get(stored.str[1:]) if is_netcdf else None
         if fill is None or "_FillValue" in attributes or "_Unsigned" in attributes:
             return cls(low, high, None, notice)
@@ -134,11 +144,11 @@ class Validity:
 
 @dataclass(frozen=True)
 class Decoder:
-    """For an array that is read without xarray: what that would make of its stored values."""
+    """Decodes the stored values of an array that is read without xarray, as xarray would."""
 
     coding: Attributes
     validity: Validity
-    # Says whether the values are numbers. Times are left as stored, for ``times`` to decode.
+    # This is a date type for times, although their values stay numbers until ``times`` is called.
     dtype: np.dtype[Any]
 
     @classmethod
@@ -166,21 +176,21 @@ def _number(value: Any) -> Any:
 
 def _as_decoded(limit: Any, stored: np.dtype[Any], packing: Attributes) -> Any:
     with np.errstate(all="ignore"):
-        cast = np.array([limit]).astype(stored)  # wraps around as _Unsigned expects
+        cast = np.array([limit]).astype(stored)  # This wraps around, as _Unsigned expects.
     if stored.kind == "f" or cast[0] == limit or "_Unsigned" in packing:
         return _decoded(cast, packing)[0]
     return _decoded(np.array([limit], float), packing)[0]
 
 
 def _rounding(limit: Any, stored: np.dtype[Any], packing: Attributes) -> Any:
-    """How far a value on the limit may land from it: some routes unpack in float32."""
+    """Return how far rounding may move a value on the limit. Some readers unpack in float32."""
     scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
     error = _UNPACKING_ERROR * (np.abs(np.float64(limit)) + np.abs(offset))
     return error if stored.kind == "f" else np.minimum(error, np.abs(scale) / 2)
 
 
 def _are_unpacked(limits: list[Any], stored: np.dtype[Any], packing: Attributes) -> bool:
-    """CF wants the limits in stored units, but some archives give floats in physical ones."""
+    """Return whether the limits are in physical units. Some archives do that, against CF."""
     floats = [each for each in limits if isinstance(each, np.floating)]
     if stored.kind == "f" or not floats:
         return False

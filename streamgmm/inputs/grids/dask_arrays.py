@@ -1,4 +1,4 @@
-"""Dask arrays: one task reads a box of every variable and works on it."""
+"""Plans the reading of dask arrays, so that one task reads a box of every variable."""
 
 from __future__ import annotations
 
@@ -17,11 +17,13 @@ from dask.task_spec import Alias, GraphNode, List, Task, TaskRef
 
 from streamgmm.core.arrays import Array
 from streamgmm.inputs.grids.variables import Variable
-from streamgmm.inputs.source import Part, Region, runs
+from streamgmm.inputs.source import Part, Region, join_chunks
 
 
 def is_dask(data: object) -> bool:
-    module = sys.modules.get("dask.array")  # slow to import, and loaded if the user has one
+    module = sys.modules.get(
+        "dask.array"
+    )  # It is slow to import, and a user's array has loaded it.
     return module is not None and isinstance(data, module.Array)
 
 
@@ -40,7 +42,7 @@ def with_comparable_lengths(variables: list[Variable]) -> list[Variable]:
 
 
 def inlined(graph: dict[Any, Any], key: Any) -> Any:
-    """The task behind ``key``, to nest in its consumer so that the data never changes worker."""
+    """Return the task of ``key``. Nested in its consumer, it keeps the data on one worker."""
     node = graph.get(key)
     while isinstance(node, Alias) and node.target != key:
         key, node = node.target, graph.get(node.target)
@@ -48,21 +50,20 @@ def inlined(graph: dict[Any, Any], key: Any) -> Any:
 
 
 def graph_for(graph: dict[Any, Any], parts: Sequence[Part]) -> dict[Any, Any]:
-    """What is left of ``graph`` for these parts to depend on."""
+    """Return the tasks of ``graph`` that these parts depend on."""
     waiting = [key for part in parts for key in List(*part.dependencies).dependencies]
     kept = {}
     while waiting:
         key = waiting.pop()
-        if key in graph and key not in kept:  # a persisted chunk is known to the cluster alone
+        if key in graph and key not in kept:  # Only the cluster knows a persisted chunk.
             node = kept[key] = graph[key]
-            waiting += (
-                node.dependencies if isinstance(node, GraphNode) else get_dependencies(graph, key)
-            )
+            is_node = isinstance(node, GraphNode)
+            waiting += node.dependencies if is_node else get_dependencies(graph, key)
     return kept
 
 
 class AlignedChunks:
-    """The dask variables of a grid, chunked alike. Small chunks are joined into about ``rows``."""
+    """Gives a grid's dask variables the same chunks, and joins small chunks to about ``rows``."""
 
     def __init__(
         self, variables: Sequence[Variable], dims: tuple[str, ...], rows: int | None
@@ -75,7 +76,7 @@ class AlignedChunks:
         for each in variables:
             self._chunks.update({d: (n,) for d, n in each.sizes.items() if d not in self._chunks})
         self._variables = [replace(each, data=self._rechunked(each)) for each in lazy]
-        self._graph = _optimized([each.data for each in self._variables])
+        self.graph = _optimized_graph([each.data for each in self._variables])
         persisted = any(_is_persisted(each.data) for each in lazy)
         self._rows = None if persisted or len(dims) > 1 else rows
 
@@ -88,9 +89,10 @@ class AlignedChunks:
         return variable.data.rechunk(chunks) if chunks else variable.data
 
     def boxes(self, grid: tuple[int, ...]) -> Iterator[tuple[Region | None, tuple[Any, ...]]]:
-        """Each box, with a node for each dask variable's values in it."""
+        """Yield each box, with a graph node for the values of each dask variable in it."""
         known = not math.isnan(math.prod(grid))
-        sides = [list(runs(self._chunks[dim], self._rows if known else None)) for dim in self._dims]
+        rows = self._rows if known else None
+        sides = [list(join_chunks(self._chunks[dim], rows)) for dim in self._dims]
         for box in itertools.product(*sides):
             chosen = {dim: indices for dim, (indices, _) in zip(self._dims, box, strict=True)}
             region = Region(grid, tuple(side for _, side in box)) if known else None
@@ -100,17 +102,14 @@ class AlignedChunks:
         indices = itertools.product(*(chosen.get(dim, range(1)) for dim in variable.dims))
         keys = [(variable.data.name, *index) for index in indices]
         shared = not set(self._dims) <= set(variable.dims)
-        nodes = [TaskRef(key) if shared else inlined(self._graph, key) for key in keys]
+        nodes = [TaskRef(key) if shared else inlined(self.graph, key) for key in keys]
         if len(nodes) == 1:
             return nodes[0]
         return Task(None, _join, variable.dims.index(self._dims[0]), *nodes)
 
-    def graph_for(self, parts: Sequence[Part]) -> dict[Any, Any]:
-        return graph_for(self._graph, parts)
-
 
 def reader_of(array: Any) -> Callable[[], tuple[Array, int]]:
-    """Computes an array within one task. Chunks that it shares with others are computed again."""
+    """Return a read that computes an array in one task. Shared chunks are computed again."""
     if _is_persisted(array):
         return partial(_computed, array, None)
     return partial(_computed, dask.optimize(array)[0], "synchronous")
@@ -121,7 +120,7 @@ def _computed(array: Any, scheduler: str | None) -> tuple[Array, int]:
 
 
 def _is_persisted(array: Any) -> bool:
-    """Joining such chunks would move them between workers."""
+    """Return whether the chunks are held on workers. Joining them would move them."""
     distributed = sys.modules.get("distributed")
     layers = [layer for layer in array.dask.layers.values() if layer.is_materialized()]
     return distributed is not None and any(
@@ -129,7 +128,7 @@ def _is_persisted(array: Any) -> bool:
     )
 
 
-def _optimized(arrays: list[Any]) -> dict[Any, Any]:
+def _optimized_graph(arrays: list[Any]) -> dict[Any, Any]:
     from dask.highlevelgraph import HighLevelGraph
 
     graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))

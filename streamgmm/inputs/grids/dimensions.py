@@ -1,4 +1,4 @@
-"""Which dimensions of a grid run over samples, and what the features along another are called."""
+"""Decides which dimensions of a grid run over samples, and names the features along another."""
 
 from __future__ import annotations
 
@@ -25,15 +25,16 @@ _BY_COORDINATE = re.compile(r".*?\[([^=]+)=.*\]")  # a feature such as temp[dept
 
 @dataclass(frozen=True)
 class Dimensions:
-    """The ``coordinates`` of an input. ``decoded`` gives xarray's view of them, if it has one."""
+    """The ``coordinates`` of an input. ``decoded`` returns them with times decoded by xarray."""
 
     source: str
     coordinates: list[Variable]
     decoded: Callable[[], Any] | None
 
-    def of_samples(
+    def sample_dims(
         self, selection: Selection, wanted: list[Variable], weight: Variable | None
     ) -> tuple[str, ...]:
+        """Return the user's choice, or else the model's, or else a guess."""
         by_rank = sorted(wanted, key=lambda each: -len(each.dims))
         dims = tuple(dict.fromkeys(dim for each in by_rank for dim in each.dims))
         of_keys = [dim for dim in dims if dim in selection.by]
@@ -55,10 +56,10 @@ class Dimensions:
         free = [dim for dim in dims if not (weight and dim in weight.dims)]
         if of_keys and len(dims) == 2:
             return dims
-        return self._guessed(dims, [dim for dim in free if dim not in of_keys], len(wanted))
+        return self._guess(dims, [dim for dim in free if dim not in of_keys], len(wanted))
 
-    def _guessed(self, dims: tuple[str, ...], free: list[str], n_variables: int) -> tuple[str, ...]:
-        """The ``free`` dimensions may hold features, unless a map of coordinates spans them."""
+    def _guess(self, dims: tuple[str, ...], free: list[str], n_variables: int) -> tuple[str, ...]:
+        """Guess the sample dimensions. Only the ``free`` dimensions may hold features."""
         named = [dim for dim in free if _FEATURE_DIMS.fullmatch(dim)]
         features = [dim for dim in free if dim in named or self._is_text(dim)]
         if n_variables == 1 and len(dims) == 2 and not features and dims[1] in free:
@@ -78,21 +79,21 @@ class Dimensions:
     def columns(
         self, variable: Variable, dim: str, is_alone: bool, expected: Sequence[str]
     ) -> list[Column]:
-        """One for each place along ``dim``. Position decides only if one side has no coordinate."""
+        """Return a column for each index along ``dim``, named by the coordinate if there is one.
+
+        Features match by position only if the model or the input has no coordinate.
+        """
         name, size = variable.name, variable.sizes[dim]
         spellings = [[f"{name}[{i}]" for i in range(size)]]
         theirs = [each for each in expected if each.startswith(f"{name}[")]
         axes = [each for each in self.coordinates if each.dims == (dim,)]
-        for axis in sorted(axes, key=lambda each: each.name == dim):  # the dimension's own leads
+        for axis in sorted(axes, key=lambda each: each.name == dim):  # Its own coordinate is first.
             if labels := self._labels(axis):
                 spellings.insert(0, [f"{name}[{axis.name}={label}]" for label in labels])
                 if is_alone and axis.name == dim and self._is_text(dim):
                     spellings.insert(0, labels)
-        if (
-            len(spellings) == 1
-            and len(theirs) == size
-            and all(map(_BY_COORDINATE.fullmatch, theirs))
-        ):
+        model_has_coordinate = len(theirs) == size and all(map(_BY_COORDINATE.fullmatch, theirs))
+        if len(spellings) == 1 and model_has_coordinate:
             spellings.append(theirs)
         unit = cf.unit_of(variable.attributes)
         return [
@@ -111,17 +112,18 @@ class Dimensions:
         return isinstance(axis.load()[0], str | bytes)
 
     def _labels(self, axis: Variable) -> list[str] | None:
+        """Return a coordinate's values as text, or None if they are not distinct."""
         if self.decoded and cf.is_time(axis.attributes):
-            labels = _spelled(self.decoded()[axis.name].to_numpy())
+            labels = _as_text(self.decoded()[axis.name].to_numpy())
         else:
-            labels = _spelled(axis.load())
+            labels = _as_text(axis.load())
         return labels if len(set(labels)) == len(labels) else None
 
 
-def _spelled(values: Array) -> list[str]:
-    """The same text for a value whatever type it was stored in."""
+def _as_text(values: Array) -> list[str]:
+    """Return text for each value, which does not depend on the type that it was stored in."""
     if values.dtype.kind == "f":
-        for digits in 6, 15:  # the first hides the rounding of float32
+        for digits in 6, 15:  # Six digits hide the rounding of float32.
             labels = [f"{v:.0f}" if v % 1 == 0 else f"{v:z.{digits}g}" for v in values.tolist()]
             if len(set(labels)) == len(labels):
                 break

@@ -1,8 +1,8 @@
-"""A grid's variables as columns beside its results, with their dates as dates."""
+"""Turns a grid's variables into passthrough columns, and decodes their dates."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +17,7 @@ from streamgmm.inputs.grids.variables import StoredArray, Variable
 
 
 class _Times(StoredArray):
-    """Times that are stored as numbers."""
+    """Decodes times that are stored as numbers."""
 
     def __init__(self, variable: Variable) -> None:
         self._stored, self._attributes = variable.data, variable.attributes
@@ -28,6 +28,8 @@ class _Times(StoredArray):
 
 
 class _Indices(StoredArray):
+    """Gives 0, 1, 2… for a dimension that has no coordinate."""
+
     def __init__(self, size: int) -> None:
         self.shape = (size,)
 
@@ -38,10 +40,10 @@ class _Indices(StoredArray):
 def columns_of(
     offered: Sequence[Variable], sizes: dict[str, int], keys: Sequence[str | int], source: str
 ) -> list[Variable]:
-    """What ``keys`` mean, among variables over the dimensions that have these ``sizes``."""
+    """Return the columns that ``keys`` mean, where the sample dimensions have these ``sizes``."""
     columns = []
     for each in offered:
-        own = [size for dim, size in each.sizes.items() if dim not in sizes]
+        own = each.own_shape(sizes)
         if cf.is_time(each.attributes) and isinstance(each.data, StoredArray):
             each = replace(each, data=_Times(each))
         if not own:
@@ -56,11 +58,11 @@ def columns_of(
     return [columns[i] for i in find_all([Column(each.name) for each in columns], keys, source)]
 
 
-def table_of(read: Callable[[], dict[str, Array]]) -> Any:
-    return pa.table({name: as_arrow(values) for name, values in read().items()})
+def to_arrow(columns: dict[str, Array]) -> Any:
+    return pa.table({name: _to_arrow_array(values) for name, values in columns.items()})
 
 
-def as_arrow(values: Array) -> Any:
+def _to_arrow_array(values: Array) -> Any:
     if values.dtype.kind in "OSTU":
         items = map(plain, values.tolist())
         return pa.array([None if each is None else str(each) for each in items], pa.string())

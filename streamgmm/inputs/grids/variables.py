@@ -1,10 +1,9 @@
-"""Arrays with named dimensions, wherever their values are kept."""
+"""Defines a variable: an array with named dimensions, wherever its values are stored."""
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -15,7 +14,7 @@ ROWS, COLUMNS = "row", "column"  # the dimensions of an array that names none
 
 
 class StoredArray:
-    """An array that lives outside this process and is read a box at a time."""
+    """An array that is stored outside this process. It is read one box at a time."""
 
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
@@ -24,13 +23,13 @@ class StoredArray:
     remote = False
 
     def read(self, box: tuple[slice, ...]) -> tuple[Array, int]:
-        """The values, and how many absent chunks read as a finite fill value."""
+        """Return the values, and how many absent chunks were read as a finite fill value."""
         raise NotImplementedError
 
 
 @dataclass(frozen=True)
 class Variable:
-    """A NumPy, dask or stored array. ``picks`` chooses along its feature dimension."""
+    """A NumPy, dask or stored array. ``picks`` are the indices to use along its features."""
 
     name: str
     dims: tuple[str, ...]
@@ -46,19 +45,18 @@ class Variable:
     def is_numeric(self) -> bool:
         return self.data.dtype.kind in "biuf"
 
+    def own_shape(self, sample_dims: Collection[str]) -> list[int]:
+        """Return the shape of the values that belong to one sample."""
+        return [size for dim, size in self.sizes.items() if dim not in sample_dims]
+
     def load(self) -> Array:
-        """All of the values; for small variables only."""
+        """Return all of the values. Use this only for small variables."""
         if isinstance(self.data, StoredArray):
             return self.data.read(tuple(slice(0, n) for n in self.data.shape))[0]
         return np.asanyarray(self.data)
 
 
-def picking(
-    variables: Sequence[Variable], columns: Sequence[tuple[int, int | None]]
-) -> list[Variable]:
-    """The variables that yield these (variable, column within it) pairs, in order."""
-    result = []
-    for index, run in itertools.groupby(columns, key=lambda column: column[0]):
-        variable, picks = variables[index], tuple(at for _, at in run if at is not None)
-        result.append(replace(variable, picks=picks) if picks else variable)
-    return result
+def pick_columns(values: Array, picks: tuple[int, ...] | None) -> Array:
+    """Take some indices along the last axis. Nothing is copied if all are taken in order."""
+    takes_all = picks is None or picks == tuple(range(values.shape[-1]))
+    return values if takes_all else values[..., picks]

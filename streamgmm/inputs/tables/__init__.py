@@ -1,1 +1,1 @@
-"""Inputs that are tables of named columns."""
+"""Inputs that are tables of columns. ``table.py`` has the class that each such format extends."""

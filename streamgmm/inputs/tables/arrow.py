@@ -1,12 +1,10 @@
-"""Arrow's columns as features, whether they are in a file or in memory."""
+"""Describes Arrow columns and converts them to numbers, whether from a file or from memory."""
 
 from __future__ import annotations
 
-import contextlib
-import itertools
 from collections import Counter
 from collections.abc import Callable, Collection, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,121 +12,91 @@ import pyarrow.compute as pc
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.limits import MAX_FEATURES
-from streamgmm.inputs.columns.roles import Choice, Column, choose
+from streamgmm.inputs.columns.roles import Column, find_all
 from streamgmm.inputs.columns.selection import Selection
+from streamgmm.inputs.grids.variables import pick_columns
+from streamgmm.inputs.tables.table import ChosenColumn, Table
+from streamgmm.io.remote import input_errors
 
-HEAD_ROWS = 256  # among which the first list shows the length of all
 
+class ArrowTable(Table):
+    """A table that is read as Arrow data. Its columns are read by name."""
 
-class Field(NamedTuple):
-    """A column of the table or, if it holds lists of ``length`` numbers, ``picks`` from them."""
+    schema: Any
 
-    name: str
-    length: int | None = None
-    picks: tuple[int, ...] = ()
-
-    def values(self, table: Any, source: str) -> Array:
-        """Of shape (rows, features)."""
-        column = _stored(table[self.name])
-        if self.length is None:
-            return _floats(column)[:, None]
-        lengths = pc.list_value_length(column).to_numpy(zero_copy_only=False)
-        present = ~np.isnan(lengths)
-        if (wrong := lengths[present & (lengths != self.length)]).size:
-            raise InputError(
-                f"Column {self.name!r} of {source} has lists of both {self.length} and "
-                f"{wrong[0]:.0f} numbers. All must be of one length."
+    def describe(
+        self, read_head: Callable[[list[str]], Any], index: Collection[str]
+    ) -> list[Column]:
+        """Describe the columns. ``read_head`` returns the first rows of some of them."""
+        lists = [each.name for each in self.schema if _is_list(each.type)]
+        head: Any = read_head(lists) if lists else None
+        return [
+            Column(
+                each.name,
+                usable=_is_numeric(each.type),
+                default=each.name not in index and not each.name.startswith("__index_level_"),
+                list_length=_list_length(head[each.name]) if each.name in lists else 0,
             )
-        values = _floats(pc.list_flatten(column)).reshape(-1, self.length)
-        if not present.all():
-            values, lists = np.full((len(present), self.length), np.nan), values
-            values[present] = lists
-        return values if self.picks == tuple(range(self.length)) else values[:, self.picks]
+            for each in self.schema
+        ]
 
+    def assign_roles(self, columns: Sequence[Column], selection: Selection, named: bool) -> None:
+        super().assign_roles(columns, selection, named)
+        self.chosen_names = list(dict.fromkeys(each.name for each in self.chosen))
+        counts = Counter(each.name for each in columns)
+        if twice := [name for name in self.chosen_names if counts[name] > 1]:
+            raise InputError(f"{self.name} has several columns named {twice[0]!r}. Rename them.")
 
-class Chosen(NamedTuple):
-    choice: Choice
-    features: list[Field]
-    weight: Field | None
-
-    @property
-    def names(self) -> list[str]:
-        """The columns to read."""
-        return list(dict.fromkeys(each.name for each in (*self.features, self.weight) if each))
-
-
-def choose_fields(
-    schema: Any,
-    head: Callable[[list[str]], Any],
-    selection: Selection,
-    source: str,
-    optional: Collection[str] = (),
-    named: bool = True,
-) -> Chosen:
-    """``head`` gives the first rows of some columns. ``optional`` ones are no default."""
-    lists = [each.name for each in schema if is_list(each.type)]
-    first_rows: Any = head(lists) if lists else None
-    optional = [*optional, *(name for name in schema.names if name.startswith("__index_level_"))]
-    offer: list[Column] = []
-    places: list[Field] = []
-    for each in schema:
-        name = each.name
-        if name in lists and (length := _length(_stored(first_rows[name]))):
-            items = range(min(length, MAX_FEATURES + 1))
-            offer += [Column(f"{name}[{i}]", group=name, last_resort=True) for i in items]
-            places += [Field(name, length, (i,)) for i in items]
-        else:
-            offer.append(Column(name, is_numeric(each.type), name not in optional))
-            places.append(Field(name))
-    choice = choose(offer, _by_name(selection, schema.names) if lists else selection, source, named)
-    features: list[Field] = []
-    for name, run in itertools.groupby((places[i] for i in choice.features), lambda f: f.name):
-        fields = list(run)
-        picks = tuple(pick for each in fields for pick in each.picks)
-        features.append(Field(name, fields[0].length, picks))
-    chosen = Chosen(choice, features, None if choice.weight is None else places[choice.weight])
-    counts = Counter(schema.names)
-    if twice := [name for name in chosen.names if counts[name] > 1]:
-        raise InputError(f"{source} has several columns named {twice[0]!r}. Rename them.")
-    return chosen
-
-
-def _by_name(selection: Selection, names: Sequence[str]) -> Selection:
-    """Positions count the table's columns, and not the items of its lists."""
-
-    def name_of(key: Any) -> Any:
-        if str(key) not in names:
-            with contextlib.suppress(ValueError, IndexError):
-                return names[int(key)]
-        return key
-
-    return selection.with_keys(name_of)
+    def find_fields(self, keys: Sequence[str | int]) -> Any:
+        """Return the schema of the columns with these names or positions."""
+        positions = find_all(list(map(Column, self.schema.names)), keys, self.name)
+        return pa.schema([self.schema.field(i) for i in positions])
 
 
 def index_columns(schema: Any) -> list[Any]:
-    """Those that pandas has made of its index."""
+    """Return the columns in which pandas has stored its index. They are not default features."""
     return list((schema.pandas_metadata or {}).get("index_columns", []))
 
 
-def is_numeric(kind: Any) -> bool:
+def to_numbers(column: Any, chosen: ChosenColumn, source: str) -> Array:
+    """Return an Arrow column as a 2-D array of floats. A missing list gives a row of NaN."""
+    column, length = _unwrap_tensors(column), chosen.list_length
+    if not length:
+        with input_errors(f"Column {chosen.name!r} of {source} does not hold real numbers"):
+            return _floats(column)[:, None]
+    lengths = pc.list_value_length(column).to_numpy(zero_copy_only=False)
+    present = ~np.isnan(lengths)
+    if (wrong := lengths[present & (lengths != length)]).size:
+        raise InputError(
+            f"Column {chosen.name!r} of {source} has lists of both {length} and "
+            f"{wrong[0]:.0f} numbers. All must be of one length."
+        )
+    values = _floats(pc.list_flatten(column)).reshape(-1, length)
+    if not present.all():
+        values, lists = np.full((len(present), length), np.nan), values
+        values[present] = lists
+    return pick_columns(values, chosen.items)
+
+
+def _is_numeric(kind: Any) -> bool:
     checks = pa.types.is_floating, pa.types.is_integer, pa.types.is_boolean, pa.types.is_decimal
     return any(check(kind) for check in checks)
 
 
-def is_list(kind: Any) -> bool:
-    """Of numbers. A tensor is stored as one."""
+def _is_list(kind: Any) -> bool:
+    """Return whether an Arrow type is a list of numbers. A tensor is stored as one."""
     kind = kind.storage_type if isinstance(kind, pa.FixedShapeTensorType) else kind
     checks = pa.types.is_list, pa.types.is_large_list, pa.types.is_fixed_size_list
-    return any(check(kind) for check in checks) and is_numeric(kind.value_type)
+    return any(check(kind) for check in checks) and _is_numeric(kind.value_type)
 
 
-def _stored(column: Any) -> Any:
+def _unwrap_tensors(column: Any) -> Any:
     is_tensor = isinstance(column.type, pa.FixedShapeTensorType)
     return column.cast(column.type.storage_type) if is_tensor else column
 
 
-def _length(column: Any) -> int:
+def _list_length(column: Any) -> int:
+    column = _unwrap_tensors(column)
     lengths = pc.list_value_length(column).drop_null()
     return int(lengths[0].as_py() if len(lengths) else getattr(column.type, "list_size", 0))
 

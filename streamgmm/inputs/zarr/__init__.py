@@ -1,1 +1,1 @@
-"""Reading zarr. Samples, weights and streams can each be held in it."""
+"""Reads zarr stores, which may hold samples, weights or a stream."""

@@ -1,11 +1,10 @@
-"""One zarr array: reading boxes of it, and noticing corrupt and absent chunks."""
+"""Reads boxes of one zarr array, and detects corrupt and absent chunks."""
 
 from __future__ import annotations
 
 import asyncio
 import base64
 import itertools
-import struct
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -24,7 +23,7 @@ _BASE64_FLOAT_LENGTH = 12  # xarray writes a fill value as the base64 of its eig
 
 
 class RetryingStore(FsspecStore):
-    """Retries each request on its own: of a block's many requests, one may always fail."""
+    """Retries each request separately. A block takes so many that one of them may always fail."""
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         for wait in remote.waits():
@@ -44,7 +43,7 @@ class ZarrArray(StoredArray):
 
     def __init__(self, array: zarr.Array[Any]) -> None:
         store: Any = array.store
-        if type(store) is LocalStore:  # workers have other working directories
+        if type(store) is LocalStore:  # A worker may have another working directory.
             store = LocalStore(store.root.absolute(), read_only=True)
         elif type(store) is FsspecStore:
             store = RetryingStore(store.fs, read_only=True, path=store.path)
@@ -69,13 +68,14 @@ class ZarrArray(StoredArray):
         return self._decoder(values), absent
 
     def _read_files(self, box: tuple[slice, ...]) -> Array:
+        """Read a box directly from the chunks' files."""
         values = np.empty([side.stop - side.start for side in box], self._array.dtype)
         places = dict(chunks_in(box, self.chunks))
         chunks = read_chunks(self._array, places)
         for index, inside in places.items():
             try:
                 chunk = next(chunks)
-            except OSError:  # zarr knows what absence means, and has the last word on damage
+            except OSError:  # Let zarr fill an absent chunk, or report a damaged one.
                 return np.asarray(self._array[box])
             corner = [slice(i * step, None) for i, step in zip(index, self.chunks, strict=True)]
             part = chunk[shifted(inside, corner)]
@@ -85,7 +85,7 @@ class ZarrArray(StoredArray):
         return values
 
     def holds_data(self, start: int, stop: int) -> Array:
-        """For each of these rows and each chunk across it, whether it is not all fill value."""
+        """Return, for each row and each chunk across it, whether any value is not the fill."""
         values, fill = self._array[start:stop], self._array.fill_value
         fill = 0 if fill is None else fill
         differs = (~np.isnan(values) if fill != fill else values != fill).reshape(len(values), -1)
@@ -93,21 +93,17 @@ class ZarrArray(StoredArray):
         return np.logical_or.reduceat(differs, np.arange(0, differs.shape[1], step), axis=1)
 
     def _read_by_chunk(self, box: tuple[slice, ...], error: Exception) -> Array:
-        """Find the chunk that fails and name it; if none does, the fault has passed."""
-        for index, inside in chunks_in(box, self.chunks):
+        """After an error, find and name the chunk that fails. If none does, read the box again."""
+        for _, inside in chunks_in(box, self.chunks):
             try:
                 self._array[inside]
             except Exception as cause:
-                stored = self._array.shards or self.chunks
-                where = tuple(
-                    i * side // whole
-                    for i, side, whole in zip(index, self.chunks, stored, strict=True)
-                )
-                state = (
-                    "chunk" if self.remote and remote.is_transient(cause) else "the corrupt chunk"
-                )
+                steps = zip(inside, self._array.shards or self.chunks, strict=True)
+                chunk = self._chunk(tuple(side.start // step for side, step in steps))
+                is_temporary = self.remote and remote.is_transient(cause)
+                what = f"{'chunk' if is_temporary else 'the corrupt chunk'} {chunk}"
                 rows = f"rows {inside[0].start:,} to {inside[0].stop - 1:,}"
-                raise remote.read_failure(f"{state} {self._chunk(where)}, {rows}", cause) from None
+                raise remote.read_failure(f"{what}, {rows}", cause) from None
         try:
             return np.asarray(self._array[box])
         except Exception:
@@ -117,19 +113,13 @@ class ZarrArray(StoredArray):
         return self._array.store_path / self._array.metadata.encode_chunk_key(index)
 
     def _count_absent(self, values: Array, box: tuple[slice, ...]) -> int:
-        """Only a chunk of nothing but fill values can be absent, so the store is rarely asked."""
-        fill = self._array.fill_value or 0
-        if (
-            self.dtype.kind not in "biuf"
-            or not np.isfinite(fill)
-            or fill == self._decoder.coding.get("_FillValue")
-        ):
+        """Count the absent chunks. The store is asked only about chunks of all fill values."""
+        fill, masked = self._array.fill_value or 0, self._decoder.coding.get("_FillValue")
+        if self.dtype.kind not in "biuf" or not np.isfinite(fill) or fill == masked:
             return 0
         count = 0
         for index, inside in chunks_in(box, self.chunks):
-            starts_here = all(
-                s.start % step == 0 for s, step in zip(inside, self.chunks, strict=True)
-            )
+            starts_here = not any(s.start % n for s, n in zip(inside, self.chunks, strict=True))
             chunk = values[shifted(inside, box)]
             if starts_here and chunk.size and chunk.flat[0] == fill and (chunk == fill).all():
                 count += bool(self._array.shards) or not sync(self._chunk(index).exists())
@@ -139,7 +129,7 @@ class ZarrArray(StoredArray):
 def chunks_in(
     box: tuple[slice, ...], chunks: tuple[int, ...]
 ) -> Iterator[tuple[tuple[int, ...], tuple[slice, ...]]]:
-    """Each chunk that meets the box: its index, and the part of it inside."""
+    """Yield the index of each chunk that overlaps the box, and the overlap."""
     sides = [
         [
             (i, slice(max(i * step, side.start), min((i + 1) * step, side.stop)))
@@ -152,27 +142,28 @@ def chunks_in(
 
 
 def shifted(box: tuple[slice, ...], outer: Sequence[slice]) -> tuple[slice, ...]:
-    """A box, counted from the corner of an ``outer`` one."""
+    """Return a box with its indices counted from the corner of an ``outer`` box."""
     return tuple(
         slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, outer, strict=True)
     )
 
 
 def dimension_names(array: zarr.Array[Any]) -> tuple[str, ...] | None:
-    """The names that xarray, or format 3 itself, gave the dimensions."""
+    """Return the names that xarray, or format 3 itself, gave the dimensions."""
     own = getattr(array.metadata, "dimension_names", None)
     names: Any = own or array.attrs.get("_ARRAY_DIMENSIONS")
     return tuple(names) if names and all(names) else None
 
 
 def _attributes(array: zarr.Array[Any]) -> dict[str, Any]:
-    """As xarray finds them. In format 2 it keeps ``_FillValue`` as the array's fill value."""
+    """Return the attributes as xarray sees them. In format 2, the fill value is ``_FillValue``."""
     attributes: dict[str, Any] = dict(array.attrs)
     if isinstance(fill := attributes.get("_FillValue"), str) and array.dtype.kind == "f":
-        if len(fill) == _BASE64_FLOAT_LENGTH:
-            attributes["_FillValue"] = struct.unpack("<d", base64.b64decode(fill))[0]
-        else:
-            attributes["_FillValue"] = float(fill)
+        with remote.input_errors(f"The _FillValue of {array.store_path} is not a number"):
+            if len(fill) == _BASE64_FLOAT_LENGTH:
+                attributes["_FillValue"] = np.frombuffer(base64.b64decode(fill), "<f8").item()
+            else:
+                attributes["_FillValue"] = float(fill)
     if array.metadata.zarr_format == 2 and dimension_names(array) and array.fill_value is not None:
         attributes["_FillValue"] = array.fill_value
     return attributes

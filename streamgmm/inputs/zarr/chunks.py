@@ -1,8 +1,8 @@
-"""A short way to the commonest chunks: local and of plain zstd, zarr's default, in shards or not.
+"""Reads the most common chunks directly: local ones that use only zstd, in shards or not.
 
-zarr's own pipeline copies a chunk three times, and takes it through an event loop that
-every thread shares. That costs as much as the kernel does. zarrs and tensorstore read small
-chunks nearly as fast as this, but large ones a third slower.
+zarr's own pipeline copies a chunk three times, and passes it through an event loop that all
+threads share. That costs as much as the kernel does. zarrs and tensorstore read small chunks
+nearly as fast as this module, but large ones a third more slowly.
 """
 
 from __future__ import annotations
@@ -27,12 +27,9 @@ _CHECKSUM_BYTES = 4
 
 
 def are_plain(array: Any) -> bool:
-    """Whether each chunk is local, and is its values in C order, compressed by zstd alone."""
-    if (
-        type(array.store) is not LocalStore
-        or array.dtype.kind not in "iuf"
-        or not array.dtype.isnative
-    ):
+    """Return whether each chunk is local, in C order, and compressed by zstd alone."""
+    is_native_number = array.dtype.kind in "iuf" and array.dtype.isnative
+    if type(array.store) is not LocalStore or not is_native_number:
         return False
     described = array.metadata.to_dict()
     if described["zarr_format"] == 2:
@@ -43,10 +40,10 @@ def are_plain(array: Any) -> bool:
     if _names(codecs) == ["sharding_indexed"]:
         sharding = codecs[0]["configuration"]
         codecs, index_codecs = sharding["codecs"], sharding["index_codecs"]
-        if not _are(index_codecs, "crc32c") or sharding["index_location"] != "end":
+        if not _are_bytes_then(index_codecs, "crc32c") or sharding["index_location"] != "end":
             return False
     return (
-        _are(codecs, "zstd")
+        _are_bytes_then(codecs, "zstd")
         and described["chunk_grid"]["name"] == "regular"
         and not described.get("storage_transformers")
     )
@@ -56,14 +53,14 @@ def _names(codecs: Any) -> list[str]:
     return [each["name"] for each in codecs]
 
 
-def _are(codecs: Any, second: str) -> bool:
-    """Bytes in this machine's order, and then one more codec."""
+def _are_bytes_then(codecs: Any, second: str) -> bool:
+    """Return whether the codecs are bytes in this machine's order, and then ``second``."""
     endian = codecs[0].get("configuration", {}).get("endian", sys.byteorder)
     return _names(codecs) == ["bytes", second] and endian == sys.byteorder
 
 
 def read_chunks(array: Any, indices: Iterable[Index]) -> Iterator[Array]:
-    """Raises ``OSError`` if a chunk is absent, or is not of exactly its size."""
+    """Yield the chunks at these indices. Raise ``OSError`` if one is absent or of a wrong size."""
     chunks, dtype = array.chunks, array.dtype
     size = math.prod(chunks) * dtype.itemsize
     for packed in _in_shards(array, indices) if array.shards else _in_files(array, indices):
@@ -71,7 +68,7 @@ def read_chunks(array: Any, indices: Iterable[Index]) -> Iterator[Array]:
 
 
 def _opened(array: Any, index: Index) -> Any:
-    """Through Arrow, whose allocator reuses its pages."""
+    """Open the file of a chunk or a shard with Arrow, whose allocator reuses its memory."""
     key = array.metadata.encode_chunk_key(index)
     return pa.OSFile(os.path.join(array.store.root, array.path, key))
 
@@ -83,9 +80,9 @@ def _in_files(array: Any, indices: Iterable[Index]) -> Iterator[Any]:
 
 
 def _in_shards(array: Any, indices: Iterable[Index]) -> Iterator[Any]:
-    """A shard ends with the offset and the length of each of its chunks, and then a checksum.
+    """Yield compressed chunks. A shard ends with each chunk's offset and length, and a checksum.
 
-    That goes unchecked: a wrong entry does not lead to a whole zstd frame.
+    The checksum is not checked, because a wrong entry would not give a valid zstd frame.
     """
     counts = [whole // side for whole, side in zip(array.shards, array.chunks, strict=True)]
     table_bytes = 16 * math.prod(counts)
