@@ -109,7 +109,10 @@ class BlockPlanner:
         return weights
 
     def plan(self, output_width: int | None) -> Plan:
-        plan = self.source.plan(output_width)
+        plan, selection = self.source.plan(output_width), self._selection
+        adds_arrays = self._arrays or self._label_at is not None or self._weights is not None
+        if not (adds_arrays or selection.carried or selection.na_values):
+            return plan
         return Plan([each._replace(read=self._reader(each)) for each in plan.parts], plan.graph)
 
     def _reader(self, part: Part) -> _CompleteRead:

@@ -18,7 +18,7 @@ from streamgmm.inputs.columns.pairing import order_by_names
 from streamgmm.inputs.columns.roles import Column, choose, find
 from streamgmm.inputs.columns.selection import Selection, listing
 from streamgmm.inputs.grids import cf
-from streamgmm.inputs.grids.dimensions import Dimensions
+from streamgmm.inputs.grids.dimensions import Dimensions, check_dims
 from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.grids.variables import ROWS, Variable
 from streamgmm.io.remote import input_errors
@@ -70,8 +70,9 @@ class Dataset:
             chosen.append(replace(self.variables[index], picks=picks or None))
         grid = self._grid(chosen, weight, dims)
         grid.adopt(choice)
-        placed = "".join(name for name in choice.names or () if "=" in name)
-        axes = (each for each in self.variables if f"[{each.name}=" in placed)
+        # A feature such as temp[depth=5] also depends on the unit of its coordinate.
+        names = "".join(name for name in choice.names or () if "=" in name)
+        axes = (each for each in self.variables if f"[{each.name}=" in names)
         grid.units = {**_units_of(axes), **grid.units}
         for each in *self._in_feature_order(errors, grid, selection), *labels:
             grid.append(_like_features(each, grid))
@@ -198,10 +199,8 @@ class Dataset:
                     f"{each.name!r} has {len(own)} dimensions that are not sample dimensions: "
                     f"{listing(own)}. At most one can hold features."
                 )
-            is_data = each.name not in self.coordinates and not (
-                weight and each.name == weight.name
-            )
-            if not (explicit or default or is_data):
+            is_weight = weight and each.name == weight.name
+            if not (explicit or default) and (is_weight or each.name in self.coordinates):
                 continue
             if own and default:
                 check_features(each.sizes[own[0]])
@@ -226,12 +225,9 @@ class Dataset:
             )
         density, by_name = values[0], {each.name: each for each in self.variables}
         dims = selection.sample_dims or density.dims
+        check_dims(dims, density.dims, repr(density.name))
         axes = []
         for dim in dims:
-            if dim not in density.dims:
-                raise InputError(
-                    f"{density.name!r} has no dimension {dim!r}. It has: {listing(density.dims)}."
-                )
             axis = by_name.get(dim) or Variable(dim, (dim,), np.arange(float(density.sizes[dim])))
             if not axis.is_numeric:
                 raise InputError(

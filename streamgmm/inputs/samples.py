@@ -41,7 +41,7 @@ class Samples:
         self._sources = _open_all(items, selection)
         self._planners = [BlockPlanner(each, selection) for each in self._sources]
         check_file_names(self._planners, selection.by)
-        self._items = [os.path.abspath(item) if _is_local(item) else item for item, _ in items]
+        self._items = [_absolute(item) for item, _ in items]
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Pickle the paths or objects that were opened, because open files cannot be pickled."""
@@ -139,24 +139,10 @@ def open_samples(
     >>> GaussianMixture().fit(samples).means_
     array([[1.]])
     """
+    arguments = {name: value for name, value in locals().items() if name != "source"}
     if isinstance(source, Samples):
         raise TypeError("These samples are already open. Pass the path or the array instead.")
-    selection = selection_of(
-        columns=columns,
-        weights=weights,
-        log_weights=log_weights,
-        sample_dims=sample_dims,
-        density=density,
-        na_values=na_values,
-        decimal=decimal,
-        exclude=exclude,
-        header=header,
-        skip_rows=skip_rows,
-        errors=errors,
-        labels=labels,
-        storage_options=storage_options,
-    )
-    return Samples(source, selection)
+    return Samples(source, selection_of(**arguments))
 
 
 def selection_of(weights: Any, log_weights: Any, **arguments: Any) -> Selection:
@@ -188,9 +174,9 @@ def as_samples(
 
     A model passes the ``names`` and ``count`` of its features, and how its own input was read.
     """
-    inputs, selection = (
-        (data._inputs, data._selection) if isinstance(data, Samples) else (data, Selection())
-    )
+    inputs, selection = data, Selection()
+    if isinstance(data, Samples):
+        inputs, selection = data._inputs, data._selection
     if sample_weight is not None:
         if selection.weights is not None or selection.density:
             raise InputError(
@@ -210,11 +196,9 @@ def as_samples(
         check_paired(selection, data.features or (), samples.features or ())
     auxiliary_of(samples)  # This checks the number of errors, now that the features are known.
     if count is not None and samples.n_features != count:
-        hint = (
-            "Choose its columns by name."
-            if samples.features
-            else "Reshape your data if it is a single sample."
-        )
+        hint = "Reshape your data if it is a single sample."
+        if samples.features:
+            hint = "Choose its columns by name."
         raise InputError(
             f"X has {samples.n_features} features, but GaussianMixture is expecting {count} "
             f"features as input. {hint}"
@@ -332,8 +316,8 @@ def _open_all(items: list[tuple[Any, Format]], selection: Selection) -> list[Sou
     return sources
 
 
-def _is_local(item: Any) -> bool:
-    return is_path(item) and not remote.is_url(item)
+def _absolute(item: Any) -> Any:
+    return os.path.abspath(item) if is_path(item) and not remote.is_url(item) else item
 
 
 def _is_several(inputs: Any) -> bool:

@@ -48,13 +48,10 @@ def _prefixed(group: xr.Dataset, prefix: str, others: xr.Dataset) -> xr.Dataset:
     """Prefix a group's variables, and any dimension that differs from another of its name."""
 
     def clashes(dim: Any) -> bool:
-        differs = (
-            dim in group.coords and dim in others.coords and not group[dim].equals(others[dim])
-        )
-        return differs or others.sizes.get(dim, group.sizes[dim]) != group.sizes[dim]
+        if dim in group.coords and dim in others.coords:
+            return not group[dim].equals(others[dim])
+        return others.sizes.get(dim, group.sizes[dim]) != group.sizes[dim]
 
-    names = [
-        *(key for key in group.variables if key not in group.dims),
-        *filter(clashes, group.dims),
-    ]
+    names = [key for key in group.variables if key not in group.dims]
+    names += filter(clashes, group.dims)
     return group.rename({key: f"{prefix}/{key}" for key in names})

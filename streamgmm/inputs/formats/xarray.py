@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import replace
-from functools import partial
 
 import xarray as xr
 
@@ -32,15 +31,14 @@ def open_object(data: xr.Dataset | xr.DataArray, selection: Selection, name: str
     if taken_for != own_name and _UNNAMED not in (own_name, taken_for):
         warn(f"The array {own_name!r} is taken for the model's {taken_for!r}.")
     dataset = data.to_dataset(name=taken_for)
-    open_as = partial(source, dataset, name=name)
     try:
-        plain = open_as(replace(selection, expected_names=None))
+        plain = source(dataset, replace(selection, expected_names=None), name)
     except InputError:
         if not selection.expected_names:
             raise
-        return open_as(selection)
+        return source(dataset, selection, name)
     if not _are_positions(plain, selection):
-        return open_as(selection) if selection.expected_names else plain
+        return source(dataset, selection, name) if selection.expected_names else plain
     plain.features, plain.units = None, {}
     return plain
 

@@ -59,14 +59,10 @@ def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) 
 def _load_coordinates(group: zarr.Group, name: str) -> Any:
     import xarray as xr
 
-    options: dict[str, Any] = {
-        "group": group.path or None,
-        "chunks": {},
-        "create_default_indexes": False,
-        "decode_cf": False,
-    }
+    options: dict[str, Any] = {"chunks": {}, "create_default_indexes": False, "decode_cf": False}
+    open_zarr = partial(xr.open_zarr, group.store, group=group.path or None, **options)
     with warnings.catch_warnings(), remote.input_errors(f"Cannot read the coordinates of {name}"):
         warnings.simplefilter("ignore")
-        dataset = xr.open_zarr(group.store, consolidated=False, **options)
-        dataset = dataset if dataset.variables else xr.open_zarr(group.store, **options)
+        dataset = open_zarr(consolidated=False)
+        dataset = dataset if dataset.variables else open_zarr()  # HTTP cannot list the arrays.
     return cf.with_times(dataset).coords

@@ -39,10 +39,7 @@ class Dimensions:
         dims = tuple(dict.fromkeys(dim for each in by_rank for dim in each.dims))
         of_keys = [dim for dim in dims if dim in selection.by]
         if selection.sample_dims is not None:
-            if unknown := [dim for dim in selection.sample_dims if dim not in dims]:
-                raise InputError(
-                    f"{self.source} has no dimension {unknown[0]!r}. It has: {listing(dims)}."
-                )
+            check_dims(selection.sample_dims, dims, self.source)
             return tuple(dict.fromkeys([*selection.sample_dims, *of_keys]))
         matches = map(_BY_COORDINATE.fullmatch, selection.expected_names or ())
         along = {each.name: each.dims[0] for each in self.coordinates if len(each.dims) == 1}
@@ -118,6 +115,11 @@ class Dimensions:
         else:
             labels = _as_text(axis.load())
         return labels if len(set(labels)) == len(labels) else None
+
+
+def check_dims(asked: Sequence[str], dims: Sequence[str], owner: str) -> None:
+    if unknown := [dim for dim in asked if dim not in dims]:
+        raise InputError(f"{owner} has no dimension {unknown[0]!r}. It has: {listing(dims)}.")
 
 
 def _as_text(values: Array) -> list[str]:

@@ -135,7 +135,7 @@ class Grid(Source):
         if any(dask_arrays.is_dask(variable.data) for variable in self.variables):
             joined_rows = None if output_width else rows  # Results keep the input's chunks.
             chunks = dask_arrays.AlignedChunks(self.variables, self.dims, joined_rows)
-            parts = [Part(self._reader(box), box, nodes) for box, nodes in chunks.boxes(self.shape)]
+            parts = [Part(self._reader(at), at, nodes) for at, nodes in chunks.boxes(self.shape)]
             return Plan(parts, dask_arrays.graph_for(chunks.graph, parts))
         boxes = itertools.product(*map(even_spans, self.shape, self._block_shape(rows)))
         regions = (Region(self.shape, box) for box in boxes)
@@ -176,7 +176,7 @@ class Grid(Source):
         return shape
 
     def _layout(self, variable: Variable, region: Region | None, alone: bool) -> _Layout:
-        """If ``alone``, the read computes a dask array itself. Otherwise dask supplies it."""
+        """Plan one variable's read. If ``alone``, it computes a dask array inside the task."""
         sides = dict(zip(self.dims, region.box, strict=True)) if region else {}
         box = tuple(sides.get(dim, slice(0, size)) for dim, size in variable.sizes.items())
         own = next((dim for dim in variable.dims if dim not in self.dims), None)
@@ -198,7 +198,7 @@ class Grid(Source):
         return _ReadBox(layouts, self.weighted, region and region.shape)
 
     def carried(self, keys: Sequence[str | int]) -> Passthrough:
-        """The name of a dimension gives its coordinate, or else the index along it."""
+        """Return variables as columns. A dimension gives its coordinate, or else its indices."""
         from streamgmm.inputs.grids.passthrough import columns_of
 
         if self.n_rows is None:
