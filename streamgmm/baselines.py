@@ -1,6 +1,6 @@
 """The weighted EM of Gebru et al. (2016), as Frisch & Hanebeck (2021) state it.
 
-For comparison only. It treats a sample's weight as a precision and not as a count, so it
+It is here only for comparison. It treats a sample's weight as a precision and not as a count, so it
 does not recover a density from weighted samples, and splitting a sample changes its result.
 """
 
@@ -19,12 +19,12 @@ __all__ = ["gebru_step"]
 
 
 def gebru_step(mixture: Mixture, X: ArrayLike, sample_weight: ArrayLike) -> Mixture:
-    """One E-step and M-step, with full covariances, on data in memory.
+    """Run one E-step and M-step, with full covariances, on data in memory.
 
     Parameters
     ----------
     mixture : Mixture
-        The parameters to step from.
+        The parameters to start from.
     X : array of shape (n_samples, n_features)
         The locations.
     sample_weight : array of shape (n_samples,)

@@ -1,4 +1,4 @@
-"""What the command prints of the models of many groups."""
+"""What the command prints about the models of many groups."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ _MOST_SHOWN = 12
 
 
 def summary(model: GroupedMixture) -> tuple[list[list[str]], list[str]]:
-    """A table of the first groups that have a model; and a title, and lines to follow it."""
+    """Return a table of the first groups, and lines of text. The first line is its title."""
     state, models = grouped_state_of(model), models_of(model)
     failures = list(models.failures())
     rows: list[list[str]] = []
@@ -27,7 +27,7 @@ def summary(model: GroupedMixture) -> tuple[list[list[str]], list[str]]:
         parts = [text.shortened(str(part)) for part in (key if isinstance(key, tuple) else [key])]
         rows = rows or [[*map(text.shortened, state.key_names), *header, "rows"]]
         rows.append([*parts, *body[0], f"{n_rows:,}"])
-        rows += [[*[""] * len(parts), *cells, ""] for cells in body[1:]]
+        rows += [[*[""] * len(parts), *fields, ""] for fields in body[1:]]
     count = len(models) - len(failures)
     by = ", ".join(state.key_names)
     lines = [f"Mixtures of {count:,} group{'s' * (count != 1)}, by {by} (mean ± sd)"]
@@ -45,8 +45,9 @@ def summary(model: GroupedMixture) -> tuple[list[list[str]], list[str]]:
 
 
 def description(
-    model: GroupedMixture, of_one: Callable[[GaussianMixture], dict[str, Any]]
+    model: GroupedMixture, describe: Callable[[GaussianMixture], dict[str, Any]]
 ) -> dict[str, Any]:
+    """Return what ``--json`` prints. ``describe`` gives the entries for one group's model."""
     state = grouped_state_of(model)
     return {
         "by": state.key_names,
@@ -54,6 +55,6 @@ def description(
         "n_rows": state.n_rows,
         "n_passes": state.n_passes,
         "n_skipped": (state.source or {}).get("n_skipped", 0),
-        "groups": [{"key": key, **of_one(each)} for key, each in model.models_.items()],
+        "groups": [{"key": key, **describe(each)} for key, each in model.models_.items()],
         "failures": [{"key": key, "reason": why} for key, why in model.failures_.items()],
     }

@@ -1,4 +1,4 @@
-"""``--plot``. matplotlib is loaded only when a picture is drawn."""
+"""Checks and saves the picture of ``--plot``. matplotlib is loaded only when one is drawn."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ _NO_GLYPHS = "The picture's font lacks some letters. Set font.family in a matplo
 
 
 def check(path: str | None, features: list[str] | None = None) -> None:
-    """Before the work that the picture is to show."""
+    """Refuse a bad path or flag early, before the work that the picture will show."""
     if not path:
         if features:
             raise InputError("--plot-features is for --plot.")
@@ -48,6 +48,6 @@ def save_overview(
 def save(path: str, figure: Any) -> None:
     with files.replacing(path) as partial, warnings.catch_warnings(record=True) as caught:
         figure.savefig(partial, format=_format_of(path), dpi=120)
-    for each in caught:  # matplotlib warns of every letter
+    for each in caught:  # matplotlib gives a separate warning for every missing letter
         message = str(each.message)
         warn(_NO_GLYPHS if message.startswith("Glyph") else message, each.category)

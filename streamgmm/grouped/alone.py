@@ -1,4 +1,4 @@
-"""The fit of one group whose rows are all at hand, exactly as an estimator fits an array."""
+"""Fits one group whose rows are all in memory, exactly as an estimator fits an array."""
 
 from __future__ import annotations
 
@@ -12,41 +12,39 @@ from streamgmm.batch.fit import BatchFit, ProgressListener
 from streamgmm.batch.reads import Reads
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.summary import Summary
+from streamgmm.core.data.auxiliary import WHOLE_ROW
 from streamgmm.core.data.validation import BadValueError, Tally, ValidRows, validate
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.engine.passes import Progress
 from streamgmm.engine.persisted import Persisted
 from streamgmm.engine.tasks import Job, Keeper, Outcome
 from streamgmm.estimator.state import BatchState
-from streamgmm.grouped.outcomes import Failure, Status
+from streamgmm.grouped.outcomes import FAILURES, GROUP_ERRORS, Failure, Status, failure_from
 from streamgmm.inputs.source import Block
 from streamgmm.search.starts import Start
 
 _LEAST_ROWS = 2  # for each component
 
 
-class Fault(NamedTuple):
-    """A bad value, and its row."""
+class BadValue(NamedTuple):
+    """The first value of a group that cannot be used. ``column`` is None for the weight."""
 
     row: int
+    status: Status
     column: int | None
     problem: str
-
-    @property
-    def status(self) -> Status:
-        return Status.MISSING_VALUES if "NaN" in self.problem else Status.BAD_VALUE
 
 
 @dataclass(frozen=True, eq=False)
 class Recipe:
-    """How every group is fitted. The ``features`` are names, or else positions."""
+    """The settings that all groups share. The ``features`` are names, or else positions."""
 
     settings: FitSettings
     features: Sequence[str | int]
-    logarithmic: bool
+    logarithmic: bool  # whether the weights are given as logarithms
 
-    def from_last(self, mixture: Gaussians | None) -> Recipe:
-        """For a warm start."""
+    def starting_from(self, mixture: Gaussians | None) -> Recipe:
+        """Return the settings for a warm start from ``mixture``, if there is one."""
         if mixture is None:
             return self
         start = Start(mixture.weights, mixture.means, mixture.covariances)
@@ -55,61 +53,53 @@ class Recipe:
         )
         return replace(self, settings=settings)
 
-    def validated(self, block: Block) -> ValidRows | Fault:
-        """Rows that have no values at all are dropped, whatever the policy, if all are such."""
-        missing, auxiliary = self.settings.missing, self.settings.auxiliary
-        if missing == "raise" and np.isnan(auxiliary.locations(block.locations[:1])).all():
-            missing = "drop" if np.isnan(auxiliary.locations(block.locations)).all() else missing
+    def validated(self, block: Block) -> ValidRows | BadValue:
+        """Return the usable rows. A block with no values at all is empty, and is not bad."""
+        table, missing, auxiliary = block.locations, self.settings.missing, self.settings.auxiliary
+        if missing == "raise" and np.isnan(auxiliary.locations(table[:1])).all():
+            missing = "drop" if np.isnan(auxiliary.locations(table)).all() else missing
         try:
-            return validate(
-                block.locations, block.weights, missing, self.logarithmic, auxiliary=auxiliary
-            )
+            return validate(table, block.weights, missing, self.logarithmic, auxiliary=auxiliary)
         except BadValueError as error:
-            return Fault(error.row, error.column, error.problem)
+            values = block.weights if error.column is None else table[:, error.column]
+            assert values is not None
+            is_missing = error.column != WHOLE_ROW and np.isnan(values[error.row])
+            status = Status.MISSING_VALUES if is_missing else Status.BAD_VALUE
+            return BadValue(error.row, status, error.column, error.problem)
 
-    def refusal(self, tally: Tally) -> Failure | None:
-        """Why such rows are not worth a fit."""
+    def lack_of_rows(self, tally: Tally) -> Failure | None:
+        """Return a failure if the ``tally`` counts too few rows for a fit."""
         if not tally.n_used:
-            return Failure.of(Status.NO_DATA)
-        k, count = self.settings.sizes[0], max(tally.n_used, tally.effective_size)
-        if count < _LEAST_ROWS * k and not all(self.settings.start.parts):
-            reason = (
-                f"It has {count:g} usable row{'s' * (count != 1)}, and needs {_LEAST_ROWS * k}."
-            )
+            return FAILURES[Status.NO_DATA]
+        needed, n = _LEAST_ROWS * self.settings.sizes[0], max(tally.n_used, tally.effective_size)
+        if n < needed and not all(self.settings.start.parts):
+            reason = f"It has {n:g} usable row{'s' * (n != 1)}, and needs {needed}."
             return Failure(Status.TOO_FEW_ROWS, reason)
         return None
 
-    def fit(self, block: Block) -> BatchState | Failure | Fault:
+    def fit(self, block: Block) -> BatchState | Failure | BadValue:
         validated = self.validated(block)
-        if isinstance(validated, Fault):
+        if isinstance(validated, BadValue):
             return validated
-        if refusal := self.refusal(validated.tally):
-            return refusal
+        if failure := self.lack_of_rows(validated.tally):
+            return failure
         fit = BatchFit(self.settings, self.features, ProgressListener())
         try:
-            Reads(_AtHand(validated), fit).run()
-        except ValueError as error:
+            Reads(_MemoryReader(validated), fit).run()
+            return result_of(fit)
+        except GROUP_ERRORS as error:
             return failure_from(error)
-        return result_of(fit)
-
-
-def failure_from(error: ValueError) -> Failure:
-    """A fit refuses too few distinct rows, and a column that has no values."""
-    if "has the label" in str(error):
-        return Failure(Status.BAD_VALUE, str(error))
-    is_empty = "no values" in str(error)
-    return Failure(Status.NO_DATA if is_empty else Status.TOO_FEW_ROWS, str(error))
 
 
 def result_of(fit: BatchFit) -> BatchState:
-    survey = fit.state.survey
-    return BatchState(
-        fit.best_candidate.current, Summary.of(fit), None, None, survey.rows if survey else None
-    )
+    sample = fit.state.survey.rows if fit.state.survey else None
+    return BatchState(fit.best_candidate.current, Summary.of(fit), None, None, sample)
 
 
 @dataclass
-class _AtHand:
+class _MemoryReader:
+    """Runs a fit's passes over rows that are already validated, without dask."""
+
     validated: ValidRows
     in_memory, n_tasks = True, 1
 

@@ -1,4 +1,4 @@
-"""Fits some cells of a tile: the easy ones all at once, and the rest one by one."""
+"""Fits some cells of a tile. The easy cells are fitted together, and the others one by one."""
 
 from __future__ import annotations
 
@@ -17,9 +17,9 @@ from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.model.packed import MEAN, WEIGHT
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.grouped import maps as mapping
-from streamgmm.grouped.alone import Fault, Recipe
+from streamgmm.grouped.alone import BadValue, Recipe
 from streamgmm.grouped.maps import Maps
-from streamgmm.grouped.outcomes import Failure, Group, Status
+from streamgmm.grouped.outcomes import FAILURES, Group, Status
 from streamgmm.grouped.tiles import Tile
 from streamgmm.search.agreement import n_agreeing
 from streamgmm.search.optimum import SHORT_STEPS
@@ -27,45 +27,46 @@ from streamgmm.search.optimum import SHORT_STEPS
 
 @dataclass(frozen=True, repr=False)
 class FitCells:
-    """The task for a ``span`` of a tile's cells. ``last`` has their mixtures for a warm start."""
+    """The task that fits a ``span`` of a tile's cells, and returns their maps."""
 
     recipe: Recipe
     span: slice
-    width: int  # components in the maps
-    last: Sequence[Gaussians | None] = ()
+    n_components: int  # that the maps have room for
+    starts: Sequence[Gaussians | None] = ()  # each cell's mixture, for a warm start
 
     def __call__(self, tile: Tile) -> Maps:
         weights = None if tile.weights is None else tile.weights[self.span]
         cells = Tile(tile.locations[self.span], weights, 0)
         (count, n, _), d = cells.locations.shape, len(self.recipe.features)
-        maps = mapping.blank(count, self.width, d)
+        maps = mapping.blank(count, self.n_components, d)
         with single_threaded_blas():
             if self._may_be_easy(n, d):
                 self._put_easy(maps, cells)
             for i in np.flatnonzero(maps["status"]).tolist():
-                recipe = self.recipe.from_last(self.last[i] if self.last else None)
+                recipe = self.recipe.starting_from(self.starts[i] if self.starts else None)
                 outcome = recipe.fit(cells.block(i))
-                if isinstance(outcome, Fault):
-                    outcome = Failure.of(outcome.status)
+                if isinstance(outcome, BadValue):
+                    outcome = FAILURES[outcome.status]
                 mapping.put(maps, i, Group(i, outcome))
         return maps
 
     def _may_be_easy(self, n: int, d: int) -> bool:
-        """Whether a fit would begin with the default search, on all of its rows."""
+        """Return whether a separate fit of a cell would run the default search on all its rows."""
         settings = self.recipe.settings
         return (
-            not (settings.has_choice or any(settings.start.parts) or self.last)
+            not (settings.has_choice or any(settings.start.parts) or self.starts)
             and not (settings.is_constrained or settings.auxiliary or self.recipe.logarithmic)
             and settings.families[0] in (FULL, TIED, DIAG)
             and (settings.algorithm, settings.init_params, settings.n_init) == ("auto", "auto", 1)
-            and n_agreeing(settings.sizes[0]) == n_agreeing(1)  # a fourth start is no k-means
+            and n_agreeing(settings.sizes[0]) == n_agreeing(1)  # a fourth start is not k-means
             and settings.max_iter >= SHORT_STEPS
             and settings.tol > 0
             and n <= survey_job(settings, d, 0).size
         )
 
     def _put_easy(self, maps: Maps, cells: Tile) -> None:
-        # Imported here, as a first fit compiles every kernel that has been imported.
+        """Fit all cells in one compiled loop. Write the results of those that prove to be easy."""
+        # These imports are here because a first fit compiles every kernel that has been imported.
         from streamgmm.search.easy import easy_fits
         from streamgmm.search.tables import Tables
 
@@ -76,11 +77,11 @@ class FitCells:
         found = easy_fits(tables, k, family, settings.ridge, settings.resolution, rng, tol)
         easy = np.flatnonzero(np.isfinite(found.log_likelihood))
         packed = found.packed[easy]
-        if len(easy) < len(weights):  # else spare the copy
+        if len(easy) < len(weights):  # otherwise no copy is needed
             weights = weights[easy]
         offsets = packed[..., MEAN : MEAN + d] - tables.means[easy, None]
         keys = np.round(offsets / np.sqrt(tables.variances[easy, None]), 6)
-        order = np.lexsort(np.moveaxis(keys, 2, 0)[::-1])  # as ``in_standard_order`` has it
+        order = np.lexsort(np.moveaxis(keys, 2, 0)[::-1])  # the same as ``in_standard_order``
         packed = np.take_along_axis(packed, order[..., None], axis=1)
         covariances = packed[..., MEAN + d : MEAN + d + (d if family.diagonal else d * d)]
         covariances = matrices_of(covariances.reshape(-1, d)) if family.diagonal else covariances
@@ -91,7 +92,7 @@ class FitCells:
             "means": packed[..., MEAN : MEAN + d],
             "covariances": covariances.reshape(-1, k, d, d),
             "n_components": k,
-            "covariance_type": mapping.KINDS.index(family),
+            "covariance_type": mapping.COVARIANCE_TYPES.index(family),
             "log_likelihood": found.log_likelihood[easy],
             "converged": True,
             "status": Status.FITTED,
@@ -104,15 +105,15 @@ class FitCells:
             maps[name][easy] = values
 
     def _usable_weights(self, cells: Tile) -> Array:
-        """Zero for a row to drop, and for all rows of a cell that needs a closer look."""
+        """Return weights that are zero for a dropped row, and for a cell with an unusual value."""
         locations, weights, _ = cells
         if weights is None and all_usable(locations):
             return np.broadcast_to(1.0, locations.shape[:2])
         weights = np.ones(locations.shape[:2]) if weights is None else weights
-        gaps, missing = np.isnan(locations), self.recipe.settings.missing
-        is_dropped = np.isnan(weights) | gaps.any(axis=2)
-        is_odd = (np.abs(locations) > MAX_MAGNITUDE).any(axis=2) | (weights > MAX_MAGNITUDE)
-        is_odd |= (weights < 1 / MAX_MAGNITUDE) & (weights != 0)
+        is_nan, missing = np.isnan(locations), self.recipe.settings.missing
+        is_dropped = np.isnan(weights) | is_nan.any(axis=2)
+        is_unusual = (np.abs(locations) > MAX_MAGNITUDE).any(axis=2) | (weights > MAX_MAGNITUDE)
+        is_unusual |= (weights < 1 / MAX_MAGNITUDE) & (weights != 0)
         if missing != "drop":
-            is_odd |= is_dropped & ~(gaps.all(axis=2) & (missing == "marginalize"))
-        return np.where(is_dropped | is_odd.any(axis=1, keepdims=True), 0.0, weights)
+            is_unusual |= is_dropped & ~(is_nan.all(axis=2) & (missing == "marginalize"))
+        return np.where(is_dropped | is_unusual.any(axis=1, keepdims=True), 0.0, weights)

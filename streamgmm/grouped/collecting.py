@@ -1,4 +1,4 @@
-"""The first pass over a table: each group's rows or, where they are too many, its survey."""
+"""The first pass over a table. It collects each group's rows, or surveys a group that is large."""
 
 from __future__ import annotations
 
@@ -16,18 +16,18 @@ from streamgmm.batch.survey import SurveyJob, SurveyTotals
 from streamgmm.core.arrays import Array
 from streamgmm.core.data.validation import IS_MISSING, Tally, fingerprint
 from streamgmm.engine.tasks import Outcome, Piece, Work, combine
-from streamgmm.grouped.alone import Fault, Recipe
-from streamgmm.grouped.outcomes import check_count
+from streamgmm.grouped.alone import BadValue, Recipe
+from streamgmm.grouped.outcomes import Status, check_count
 from streamgmm.inputs.columns.keys import Key, identity, rows_of_each
 from streamgmm.inputs.source import Block
 
-_UNSORTED = 0.25  # of the room, for blocks that are yet to be parted by key
+_UNSPLIT = 0.25  # the part of the memory for blocks that are not yet split by key
 _LEAST_CAP = 1024  # rows that a group may always keep
-_LEAST_SURVEYED = 20  # rows for each component in a group's sample, however low the cap
+_LEAST_SURVEYED = 20  # rows for each component in a group's sample, however low the cap is
 
 
 class KeyedRows(NamedTuple):
-    """A block that is not screened. ``codes`` are indices of ``keys``, or -1."""
+    """A block that is not validated. Each row's code is an index of ``keys``, or -1 for no key."""
 
     block: Block
     positions: Array
@@ -37,57 +37,56 @@ class KeyedRows(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class KeyedWork(Work):
-    """Its job is given ``KeyedRows``: one group's bad value is no reason to stop the others."""
+    """Gives its job ``KeyedRows``, so that a bad value in one group does not stop the others."""
 
     def on_block(self, block: Block, piece: Piece, start: int, before: Outcome) -> Outcome:
         assert block.keys is not None
-        n, (codes, keys), mark = len(block.locations), block.keys.distinct(), 0
+        n, (codes, keys), checksum = len(block.locations), block.keys.distinct(), 0
         if self.fingerprinted:
             hashes = [zlib.crc32(repr(identity(key)).encode()) for key in keys]
-            marks = np.array([*hashes, 0], float)  # the last is for a row with no key
-            mark = fingerprint(np.c_[block.locations, marks[codes]], block.weights)
-        tally = Tally(n, fingerprint=mark, absent_chunks=block.absent_chunks)
-        rows = KeyedRows(
-            block._replace(keys=None), piece.positions(start + np.arange(n)), codes, keys
-        )
+            key_column = np.array([*hashes, 0], float)[codes]  # 0 is for a row with no key
+            checksum = fingerprint(np.c_[block.locations, key_column], block.weights)
+        tally = Tally(n, fingerprint=checksum, absent_chunks=block.absent_chunks)
+        positions = piece.positions(start + np.arange(n))
+        rows = KeyedRows(block._replace(keys=None), positions, codes, keys)
         job: Any = self.job
         return combine(before, Outcome(tally, job(rows) if n else None))
 
 
-class Whole(NamedTuple):
-    """All of a group's rows so far, in parts."""
+class GroupRows(NamedTuple):
+    """All of a group's rows so far. Each part is a block and its rows' positions in the input."""
 
-    blocks: list[Block]
-    positions: list[Array]
-
-    def joined(self) -> tuple[Block, Array]:
-        """In the input's order."""
-        positions = np.concatenate(self.positions)
-        order = positions.argsort(kind="stable")
-        return _joined(self.blocks).take(order), positions[order]
-
-
-class Surveyed(NamedTuple):
-    """What stands in for a group's rows.
-
-    The first ``fault`` has its position as its row. It is none if no row has a value.
-    """
-
-    tally: Tally
-    totals: SurveyTotals | None = None
-    share: Share | None = None
-    fault: Fault | None = None
-
-
-class Collected(NamedTuple):
     key: Key
     n_rows: int
-    rows: Whole | Surveyed
+    parts: list[tuple[Block, Array]]
+
+    def joined(self) -> tuple[Block, Array]:
+        """Return one block and its positions, in the order of the input."""
+        block, positions = _concatenate(self.parts)
+        order = positions.argsort(kind="stable")
+        return block.take(order), positions[order]
+
+
+class GroupSurvey(NamedTuple):
+    """What is kept of a group that has too many rows to keep them all."""
+
+    key: Key
+    tally: Tally
+    totals: SurveyTotals | None = None
+    subsample: Share | None = None
+    bad_value: BadValue | None = None  # its row is a position in the input
+
+    @property
+    def n_rows(self) -> int:
+        return self.tally.n_rows
+
+
+Collected = GroupRows | GroupSurvey
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Collect:
-    """The job. A group that is over the cap is surveyed, and the cap falls as the rows grow."""
+class CollectJob:
+    """The job of the first pass. A group that has more rows than the cap is surveyed."""
 
     recipe: Recipe
     max_groups: int
@@ -98,113 +97,110 @@ class Collect:
         return Collection(self, [rows], {}, len(keyless), keyless[:1].tolist())
 
     @property
-    def room(self) -> float:
-        settings = self.recipe.settings
-        return room_for(
-            settings.sample_memory, len(self.recipe.features) + settings.auxiliary.width
-        )
+    def capacity(self) -> float:
+        """The number of rows that fit in ``sample_memory``."""
+        n_columns = len(self.recipe.features) + self.recipe.settings.auxiliary.width
+        return room_for(self.recipe.settings.sample_memory, n_columns)
 
     def cap(self, counts: Array) -> int:
-        """The most rows that a group may keep. One that has more keeps a sample and a ladder."""
+        """Return the most rows that a group may keep. A surveyed group takes twice as many."""
         cap = 2 ** int(max(counts.max(initial=0), _LEAST_CAP) - 1).bit_length()
-        while cap > _LEAST_CAP and np.where(counts > cap, 2 * cap, counts).sum() > self.room:
+        while cap > _LEAST_CAP and np.where(counts > cap, 2 * cap, counts).sum() > self.capacity:
             cap //= 2
         return cap
 
-    def merged(self, parts: list[Whole | Surveyed], n_rows: int, cap: int) -> Whole | Surveyed:
-        wholes = [each for each in parts if isinstance(each, Whole)]
-        whole = Whole(
-            [block for each in wholes for block in each.blocks],
-            [positions for each in wholes for positions in each.positions],
-        )
-        if n_rows <= cap and len(wholes) == len(parts):
-            return whole
+    def merged(self, collected: list[Collected], cap: int) -> Collected:
+        """Merge what different blocks gave for one key."""
+        whole = [each for each in collected if isinstance(each, GroupRows)]
+        surveys = [each for each in collected if isinstance(each, GroupSurvey)]
+        parts = [part for each in whole for part in each.parts]
+        rows = GroupRows(collected[0].key, sum(each.n_rows for each in whole), parts)
+        if rows.n_rows <= cap and not surveys:
+            return rows
         settings = self.recipe.settings
         job = survey_job(settings, len(self.recipe.features), settings.seed)
-        has_ladder = cap >= 2 * LEAST_RISE * job.size
+        keeps_subsample = cap >= 2 * LEAST_RISE * job.size
         job = replace(job, size=min(job.size, max(cap, _LEAST_SURVEYED * settings.sizes[-1])))
-        surveys = [each for each in parts if isinstance(each, Surveyed)]
-        surveys += [self._surveyed(whole, job)] if wholes else []
+        surveys += [self._survey(rows, job)] if whole else []
         totals = [each.totals.cut(job.size) for each in surveys if each.totals]
-        shares = [each.share for each in surveys if each.share and has_ladder]
-        return Surveyed(
+        subsamples = [each.subsample for each in surveys if each.subsample and keeps_subsample]
+        return GroupSurvey(
+            rows.key,
             sum((each.tally for each in surveys), Tally()),
             sum(totals[1:], totals[0]) if totals else None,
-            Keeping(1.0, cap, settings.seed).joined(shares) if shares else None,
-            min((each.fault for each in surveys if each.fault), default=None, key=lambda f: f.row),
+            Keeping(1.0, cap, settings.seed).joined(subsamples) if subsamples else None,
+            min((each.bad_value for each in surveys if each.bad_value), default=None),
         )
 
-    def _surveyed(self, whole: Whole, job: SurveyJob) -> Surveyed:
-        block, positions = whole.joined()
+    def _survey(self, group: GroupRows, job: SurveyJob) -> GroupSurvey:
+        block, positions = group.joined()
         validated = self.recipe.validated(block)
-        if isinstance(validated, Fault):
-            fault = validated._replace(row=int(positions[validated.row]))
-            return Surveyed(Tally(len(positions), len(positions)), fault=fault)
+        if isinstance(validated, BadValue):
+            bad_value = validated._replace(row=int(positions[validated.row]))
+            return GroupSurvey(group.key, Tally(group.n_rows, group.n_rows), bad_value=bad_value)
         rows, kept, tally = validated
         if tally.n_dropped and self.recipe.settings.missing == "raise":
-            return Surveyed(tally, fault=Fault(int(positions[0]), 0, IS_MISSING))
+            # These rows have no values. That is an error only if other rows of the group have some.
+            bad_value = BadValue(int(positions[0]), Status.MISSING_VALUES, 0, IS_MISSING)
+            return GroupSurvey(group.key, tally, bad_value=bad_value)
         if not len(rows):
-            return Surveyed(tally)
-        positions = positions if kept is None else positions[kept]
-        return Surveyed(tally, job(rows, lambda: positions), Share([(rows, positions)], 1.0))
+            return GroupSurvey(group.key, tally)
+        used = positions if kept is None else positions[kept]
+        return GroupSurvey(group.key, tally, job(rows, lambda: used), Share([(rows, used)], 1.0))
 
 
 @dataclass(frozen=True, eq=False)
 class Collection:
-    """What some blocks have given. ``first_keyless`` is a position, if there is one."""
+    """What some blocks gave. Blocks wait in ``unsplit``, as it is faster to split many at once."""
 
-    job: Collect
-    unsorted: list[KeyedRows]
-    groups: dict[Key, Collected] = field(default_factory=dict)
+    job: CollectJob
+    unsplit: list[KeyedRows]
+    groups: dict[Key, Collected] = field(default_factory=dict)  # by the identity of the key
     n_keyless: int = 0
-    first_keyless: list[int] = field(default_factory=list)
+    first_keyless: list[int] = field(default_factory=list)  # one position, or none
 
     def __add__(self, other: Collection) -> Collection:
         both = Collection(
             self.job,
-            self.unsorted + other.unsorted,
+            self.unsplit + other.unsplit,
             self.groups or other.groups,
             self.n_keyless + other.n_keyless,
             sorted(self.first_keyless + other.first_keyless)[:1],
         )
         if self.groups and other.groups:
-            return both.sorted(other.groups)
-        n_unsorted = sum(len(each.codes) for each in both.unsorted)
-        return both.sorted({}) if n_unsorted > _UNSORTED * self.job.room else both
+            return both.split(other.groups)
+        n_unsplit = sum(len(each.codes) for each in both.unsplit)
+        return both.split({}) if n_unsplit > _UNSPLIT * self.job.capacity else both
 
-    def sorted(self, more: dict[Key, Collected]) -> Collection:
-        """With every row in its group. Parting many blocks at once saves a step for each."""
-        parts: dict[Key, list[Collected]] = {}
-        for same, group in (*self.groups.items(), *more.items(), *_parted(self.unsorted)):
-            parts.setdefault(same, []).append(group)
-        check_count(len(parts), self.job.max_groups)
-        counts = [sum(each.n_rows for each in own) for own in parts.values()]
-        cap = self.job.cap(np.array(counts, int))
-        groups = {
-            same: Collected(own[0].key, n, self.job.merged([each.rows for each in own], n, cap))
-            for (same, own), n in zip(parts.items(), counts, strict=True)
-        }
-        return replace(self, unsorted=[], groups=groups)
+    def split(self, more: dict[Key, Collected]) -> Collection:
+        """Return the collection with every row in its group, and with ``more`` groups merged in."""
+        by_key: dict[Key, list[Collected]] = {}
+        for key_id, group in (*self.groups.items(), *more.items(), *_split(self.unsplit)):
+            by_key.setdefault(key_id, []).append(group)
+        check_count(len(by_key), self.job.max_groups)
+        cap = self.job.cap(np.array([sum(g.n_rows for g in own) for own in by_key.values()], int))
+        groups = {key_id: self.job.merged(own, cap) for key_id, own in by_key.items()}
+        return replace(self, unsplit=[], groups=groups)
 
 
-def _parted(unsorted: list[KeyedRows]) -> Iterator[tuple[Key, Collected]]:
-    places: dict[Key, tuple[int, Key]] = {}
+def _split(blocks: list[KeyedRows]) -> Iterator[tuple[Key, GroupRows]]:
+    """Yield the identity of each key, and its rows in all of the ``blocks``."""
+    seen: dict[Key, tuple[int, Key]] = {}  # from an identity to a new code and the key
     codes = []
-    for each in unsorted:
-        own = [places.setdefault(identity(key), (len(places), key))[0] for key in each.keys]
-        codes.append(np.array([*own, -1])[each.codes])
-    if not places:
-        return
-    block = _joined([each.block for each in unsorted])
-    positions = np.concatenate([each.positions for each in unsorted])
-    indices = rows_of_each(np.concatenate(codes), len(places))
-    for (same, (_, key)), index in zip(places.items(), indices, strict=True):
-        yield same, Collected(key, len(index), Whole([block.take(index)], [positions[index]]))
+    for each in blocks:
+        new_codes = [seen.setdefault(identity(key), (len(seen), key))[0] for key in each.keys]
+        codes.append(np.array([*new_codes, -1])[each.codes])
+    if seen:
+        block, positions = _concatenate([(each.block, each.positions) for each in blocks])
+        split = rows_of_each(np.concatenate(codes), len(seen))
+        for (key_id, (_, key)), rows in zip(seen.items(), split, strict=True):
+            yield key_id, GroupRows(key, len(rows), [(block.take(rows), positions[rows])])
 
 
-def _joined(blocks: list[Block]) -> Block:
-    if len(blocks) == 1:
-        return blocks[0]
+def _concatenate(parts: list[tuple[Block, Array]]) -> tuple[Block, Array]:
+    if len(parts) == 1:
+        return parts[0]
+    blocks, positions = zip(*parts, strict=True)
     weights = [each.weights for each in blocks if each.weights is not None]
     locations = np.concatenate([each.locations for each in blocks])
-    return Block(locations, np.concatenate(weights) if weights else None)
+    return Block(locations, np.concatenate(weights) if weights else None), np.concatenate(positions)

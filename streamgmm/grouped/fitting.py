@@ -1,8 +1,7 @@
-"""One call of ``fit``: cells or keys, with its checkpoint, progress and warning."""
+"""One call of ``fit``, for a grid or a table, with its checkpoint, progress and warning."""
 
 from __future__ import annotations
 
-import math
 import time
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
@@ -21,48 +20,47 @@ from streamgmm.estimator.fitting import changed, checkpoint_for
 from streamgmm.estimator.progress import reporting
 from streamgmm.estimator.state import source_of
 from streamgmm.grouped.alone import Recipe
-from streamgmm.grouped.checkpoint import PROGRESS, Progress
+from streamgmm.grouped.checkpoint import PROGRESS, GroupProgress
 from streamgmm.grouped.grid_fit import GridFit
 from streamgmm.grouped.keyed_fit import KeyedFit
 from streamgmm.grouped.models import CellModels, KeyedModels, Models
 from streamgmm.grouped.outcomes import failures_remark, unconverged_remark
 from streamgmm.grouped.state import GroupedState
 from streamgmm.grouped.tiles import Tiling, are_cells, grid_of
-from streamgmm.inputs.columns.keys import identity
 from streamgmm.inputs.samples import Samples, auxiliary_of, is_logarithmic, keys_of
 
 
 def fit(
-    samples: Samples, arguments: dict[str, Any], max_groups: int, last: Models | None, console: Any
+    samples: Samples, arguments: dict[str, Any], max_groups: int, warm: Models | None, console: Any
 ) -> GroupedState:
-    """``last`` is for a warm start. Progress goes to the rich ``console``, if there is one."""
+    """Fit all groups, from the ``warm`` models if any. Show progress on the rich ``console``."""
     settings = batch_settings(arguments, samples.n_features, None, auxiliary_of(samples))
+    progress, previous = GroupProgress(), warm or KeyedModels({})
     if checkpoint := checkpoint_for(arguments, settings, samples, PROGRESS):
-        settings = checkpoint.settings
-    recipe = Recipe(
-        settings, samples.features or range(samples.n_features), is_logarithmic(samples)
-    )
-    progress, keyed, grid = Progress(checkpoint), None, grid_of(samples)
+        settings, progress = checkpoint.settings, checkpoint.state or progress
+        progress.checkpoint = checkpoint
+    features = samples.features or range(samples.n_features)
+    recipe = Recipe(settings, features, is_logarithmic(samples))
+    coordinates, keyed = grid_of(samples), None
     models: Models | GridFit
     try:
         if are_cells(samples):
             if settings.background or settings.auxiliary.has_labels:
                 name = "background" if settings.background else "labels"
                 raise InputError(f"The cells of a grid do not support {name}. Fit them as a table.")
-            tiling = Tiling(samples, settings.sample_memory)
-            models, n_rows, n_passes = GridFit(tiling, recipe, last), tiling.n_rows, 1
+            tiling = Tiling(samples, coordinates, settings.sample_memory)
+            models, n_rows, n_passes = GridFit(tiling, recipe, previous), tiling.n_rows, 1
             if tiling.in_memory or checkpoint:
-                models = computed(models, arguments, console, progress)
+                models = compute_cells(models, arguments, console, progress)
         else:
-            warm = {identity(each.key): each.mixture for each in last.groups()} if last else {}
             with (
                 single_threaded_blas(),
                 threads(n_local_threads()),
-                _shown(arguments, console) as listener,
+                _listening(arguments, console) as listener,
             ):
                 reader = Reader(samples, settings.missing)
-                keyed = KeyedFit(reader, recipe, warm, listener, progress)
-                models = KeyedModels(keyed.run(max_groups))
+                keyed = KeyedFit(reader, recipe, previous, listener, progress)
+                models = keyed.run(max_groups)
             assert progress.tally is not None
             n_rows, n_passes = progress.tally.n_rows, keyed.n_passes
             _check_some_are_fitted(models)
@@ -71,23 +69,24 @@ def fit(
     except DataChangedError as change:
         raise changed(change, None if keyed and keyed.n_passes else checkpoint) from None
     described = keys_of(samples), samples.features, samples.n_features, source_of(samples)
-    return GroupedState(*described, models, n_rows, n_passes, grid)
+    return GroupedState(*described, models, n_rows, n_passes, coordinates)
 
 
-def computed(
-    grid: GridFit, arguments: dict[str, Any], console: Any, progress: Progress | None = None
+def compute_cells(
+    lazy: GridFit, arguments: dict[str, Any], console: Any, progress: GroupProgress | None = None
 ) -> CellModels:
-    with _shown(arguments, console) as listener:
+    """Run the fit of a grid now, and report it as one pass."""
+    with _listening(arguments, console) as listener:
         began = time.perf_counter()
-        listener.begin(f"fitting {math.prod(grid.tiling.shape):,} cells", None)
-        models = grid.computed(listener.advance, progress or Progress())
+        listener.begin(f"fitting {lazy.grid.size:,} cells", None)
+        models = lazy.compute(listener.advance, progress or GroupProgress())
         seconds = time.perf_counter() - began
-        listener.passed(PassEvent(1, "survey", None, True, None, grid.tiling.n_rows, seconds))
+        listener.passed(PassEvent(1, "survey", None, True, None, lazy.tiling.n_rows, seconds))
     _check_some_are_fitted(models)
     return models
 
 
-def _shown(arguments: dict[str, Any], console: Any) -> AbstractContextManager[ProgressListener]:
+def _listening(arguments: dict[str, Any], console: Any) -> AbstractContextManager[ProgressListener]:
     return reporting(arguments["callback"], console, arguments["verbose_interval"], None)
 
 
@@ -97,7 +96,7 @@ def _check_some_are_fitted(models: Models) -> None:
 
 
 def _remarks(models: KeyedModels, n_keyless: int, sizes: tuple[int, ...]) -> Iterator[str]:
-    """What the groups' own fits would have warned of, counted."""
+    """Yield a sentence for each warning that separate fits would give, with a count of groups."""
     if failures := list(models.failures()):
         yield failures_remark(len(failures), len(models), failures)
     fitted = [(each.key, each.state) for each in models.by_identity.values() if each.state]
@@ -105,11 +104,11 @@ def _remarks(models: KeyedModels, n_keyless: int, sizes: tuple[int, ...]) -> Ite
         yield unconverged_remark(count)
     if count := n_keyless + sum(state.summary.tally.n_dropped for _, state in fitted):
         yield f"Rows dropped for a missing value or key: {count:,}."
-    doubts = {
+    problems = {
         "a constant column": lambda s: s.summary.constant_columns,
         "a collapsed or starved component": lambda s: s.summary.collapsed or s.summary.starved,
         "a size at the end of the range": lambda s: range_end_remark(len(s.mixture), sizes),
     }
-    for what, applies in doubts.items():
+    for problem, applies in problems.items():
         if keys := [key for key, state in fitted if applies(state)]:
-            yield f"Groups with {what}: {len(keys):,}, such as {keys[0]!r}."
+            yield f"Groups with {problem}: {len(keys):,}, such as {keys[0]!r}."

@@ -1,11 +1,10 @@
-"""The graph that fits every cell of a grid. Nothing is read until a result is asked for."""
+"""The dask graph that fits every cell of a grid. Nothing is read until a result is needed."""
 
 from __future__ import annotations
 
 import math
 import operator
 import uuid
-from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,174 +14,166 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 from streamgmm.core.arrays import Array
 from streamgmm.core.exceptions import DataChangedError
 from streamgmm.core.notices import warn
-from streamgmm.engine.passes import warn_of_absent_chunks
+from streamgmm.engine.passes import Progress, warn_of_absent_chunks
 from streamgmm.engine.scheduling import Graph, Scheduler
 from streamgmm.grouped import maps as mapping
 from streamgmm.grouped.alone import Recipe
+from streamgmm.grouped.cell_grid import Box, CellGrid
 from streamgmm.grouped.cells import FitCells
-from streamgmm.grouped.checkpoint import Progress
+from streamgmm.grouped.checkpoint import GroupProgress
 from streamgmm.grouped.maps import Maps
-from streamgmm.grouped.models import CellModels, Models, axes_of, key_at
-from streamgmm.grouped.outcomes import Failure, Status, failures_remark, unconverged_remark
-from streamgmm.grouped.tiles import Box, Tile, Tiling
+from streamgmm.grouped.models import CellModels, Models
+from streamgmm.grouped.outcomes import FAILURES, Status, failures_remark, unconverged_remark
+from streamgmm.grouped.tiles import Tile, Tiling, shape_of
 from streamgmm.search.support import most_components
 
-_TASK_VALUES, _MOST_TASK_CELLS = 2**19, 256  # the most that one task fits
+_TASK_VALUES, _TASK_CELLS = 2**19, 256  # the most that one task fits
 _TILES_A_THREAD = 2  # between two saves of a checkpoint
 
 
 class GridFit:
-    """``last`` holds the models for a warm start."""
+    """A fit that has not run yet. ``previous`` has the models for a warm start."""
 
-    def __init__(self, tiling: Tiling, recipe: Recipe, last: Models | None) -> None:
-        self.tiling, self._recipe, self._last = tiling, recipe, last
+    def __init__(self, tiling: Tiling, recipe: Recipe, previous: Models) -> None:
+        self.tiling, self.grid, self._recipe, self._previous = tiling, tiling.grid, recipe, previous
         self._token, settings, d = uuid.uuid4().hex, recipe.settings, len(recipe.features)
-        self._axes = axes_of(tiling.coordinates, tiling.dims, tiling.shape)
-        self._width = settings.sizes[-1]
+        self._n_components = settings.sizes[-1]
         if not settings.n_effective and not tiling.is_weighted:
-            most = max(
-                most_components(tiling.cell_length, d, family) for family in settings.families
-            )
-            self._width = min(self._width, max(most, settings.sizes[0]))
-        self._step = min(max(_TASK_VALUES // (tiling.cell_length * d), 1), _MOST_TASK_CELLS)
+            most = max(most_components(tiling.cell_length, d, each) for each in settings.families)
+            self._n_components = min(self._n_components, max(most, settings.sizes[0]))
+        self._task_cells = min(max(_TASK_VALUES // (tiling.cell_length * d), 1), _TASK_CELLS)
 
     def _key(self, name: str, *index: int) -> Any:
         return f"{name}-{self._token}", *index
 
-    def _tile_graph(self, index: tuple[int, ...], box: Box, marked: bool = False) -> Graph:
-        """Its last task gives the tile's maps, with what its read has found."""
+    def _tile_graph(self, index: tuple[int, ...], fingerprinted: bool = False) -> Graph:
+        """Return the tasks that read one tile, fit its cells and join the results as its maps."""
         read, facts, maps = (self._key(name, *index) for name in ("tile", "facts", "maps"))
-        shape = tuple(side.stop - side.start for side in box)
-        graph = {read: Task(read, self.tiling.reader(box, read))}
-        last = []
-        if self._last:
-            cells = _cells_in(box, self.tiling.shape)
-            groups = (self._last.find(key_at(self._axes, i)) for i in cells)
-            last = [each and each.mixture for each in groups]
-        for start in range(0, math.prod(shape), self._step):
-            key, span = self._key("cells", *index, start), slice(start, start + self._step)
-            fit = FitCells(self._recipe, span, self._width, last[span])
-            graph[key] = Task(key, fit, TaskRef(read))
-        parts = List(*(TaskRef(key) for key in graph if key != read))
-        graph[facts] = Task(facts, partial(_facts, marked), TaskRef(read))
-        graph[maps] = Task(maps, partial(_joined, shape), TaskRef(facts), parts)
-        return graph
+        box, fits = self.tiling.boxes[index], {}
+        starts = list(map(self._previous.mixture_of, self.grid.keys(box))) if self._previous else []
+        for first in range(0, math.prod(shape_of(box)), self._task_cells):
+            key, span = self._key("cells", *index, first), slice(first, first + self._task_cells)
+            fit = FitCells(self._recipe, span, self._n_components, starts[span])
+            fits[key] = Task(key, fit, TaskRef(read))
+        parts = List(*map(TaskRef, fits))
+        return fits | {
+            read: Task(read, self.tiling.reader(box, read)),
+            facts: Task(facts, partial(_facts_of, fingerprinted), TaskRef(read)),
+            maps: Task(maps, partial(_tile_maps, shape_of(box)), TaskRef(facts), parts),
+        }
 
     def lazy_maps(self) -> tuple[dict[str, Any], Any]:
-        """As dask arrays; and the number of cells with no model, which warns when computed."""
+        """Return the maps as dask arrays, and the lazy number of cells that have no model."""
         import dask.array as da
 
         graph: Graph = {}
-        boxes, arrays = list(self.tiling.boxes()), {}
-        for index, box in boxes:
-            graph |= self._tile_graph(index, box)
-        chunks = tuple(tuple(s.stop - s.start for s in side) for side in self.tiling.sides)
-        for name, like in mapping.blank(0, self._width, len(self._recipe.features)).items():
+        boxes, arrays = self.tiling.boxes, {}
+        for index in boxes:
+            graph |= self._tile_graph(index)
+        chunks = tuple(map(shape_of, self.tiling.sides))
+        for name, like in mapping.blank(0, self._n_components, len(self._recipe.features)).items():
             own, zeros = {}, (0,) * (like.ndim - 1)
-            for index, _ in boxes:
+            for index in boxes:
                 key = self._key(name, *index, *zeros)
                 own[key] = Task(key, operator.itemgetter(name), TaskRef(self._key("maps", *index)))
             meta = np.empty((0,) * len(chunks) + zeros, like.dtype)
             sides = chunks + tuple((size,) for size in like.shape[1:])
             arrays[name] = da.Array(graph | own, self._key(name)[0], sides, meta=meta)
         total, counts = self._key("unfitted"), {}
-        for index, box in boxes:
-            key, count = self._key("counts", *index), partial(_counted, self.tiling.shape, box)
+        for index, box in boxes.items():
+            key, count = self._key("counts", *index), partial(_count_problems, box)
             counts[key] = Task(key, count, TaskRef(self._key("maps", *index)))
-        warned = Task(total, partial(_warned, self._axes), List(*map(TaskRef, counts)))
-        return arrays, da.Array(graph | counts | {total: warned}, total[0], (), meta=np.array(0))
+        report = Task(total, partial(_warn_of_problems, self.grid), List(*map(TaskRef, counts)))
+        return arrays, da.Array(graph | counts | {total: report}, total[0], (), meta=np.array(0))
 
-    def computed(self, advance: Callable[[float], None] | None, progress: Progress) -> CellModels:
-        tiling, scheduler = self.tiling, Scheduler(portable=True)
-        maps = mapping.blank(math.prod(tiling.shape), self._width, len(self._recipe.features))
-        boxes, counts = list(tiling.boxes()), []
-        wave = _TILES_A_THREAD * scheduler.n_threads if progress.is_saved else len(boxes)
-        for start in range(0, len(boxes), wave):
-            some = boxes[start : start + wave]
-            found = self._run(some, scheduler, advance, progress)
-            for (_, box), tile in zip(some, found, strict=True):
-                cells = _cells_in(box, tiling.shape)
-                for name, whole in maps.items():
-                    whole[cells] = tile[name].reshape(len(cells), *whole.shape[1:])
-                counts.append(_counted(tiling.shape, box, tile))
+    def compute(self, advance: Progress | None, progress: GroupProgress) -> CellModels:
+        """Fit all cells now. With a checkpoint, fit a few tiles at a time and save between them."""
+        scheduler, indices, problems = Scheduler(portable=True), list(self.tiling.boxes), []
+        maps = mapping.blank(self.grid.size, self._n_components, len(self._recipe.features))
+        step = _TILES_A_THREAD * scheduler.n_threads if progress.checkpoint else len(indices)
+        for start in range(0, len(indices), step):
+            some = indices[start : start + step]
+            tiles = self._fit_tiles(some, scheduler, advance, progress)
+            for box, tile in zip(map(self.tiling.boxes.__getitem__, some), tiles, strict=True):
+                for name, view in mapping.shaped(maps, self.grid.shape).items():
+                    view[box] = tile[name]
+                problems.append(_count_problems(box, tile))
                 progress.tiles[_name_of(box)] = tile
-            progress.save_now_and_then()
+            progress.save_if_due()
         progress.save()
-        _warned(self._axes, counts)
-        return CellModels(tiling.dims, tiling.shape, tiling.coordinates, mapping.trimmed(maps))
+        _warn_of_problems(self.grid, problems)
+        return CellModels(self.grid, mapping.trimmed(maps))
 
-    def _run(
-        self, boxes: list[Any], scheduler: Scheduler, advance: Any, progress: Progress
+    def _fit_tiles(
+        self,
+        indices: list[Any],
+        scheduler: Scheduler,
+        advance: Progress | None,
+        progress: GroupProgress,
     ) -> list[Maps]:
-        """A tile that a checkpoint has is only read, to see that it is the same."""
+        """Return each tile's maps. A tile in the checkpoint is read only to see if it changed."""
         graph: Graph = {}
-        fractions: dict[Any, float] = {}
-        for index, box in boxes:
-            graph |= (own := self._tile_graph(index, box, progress.is_saved))
-            fits = [key for key in own if key[0] == self._key("cells")[0]]
-            share = len(_cells_in(box, self.tiling.shape)) / math.prod(self.tiling.shape)
-            if known := progress.tiles.get(_name_of(box)):
+        fractions: dict[Any, float] = {}  # the part of all work that each task does
+        for index in indices:
+            graph |= (own := self._tile_graph(index, progress.checkpoint is not None))
+            box, fits = self.tiling.boxes[index], [k for k in own if k[:1] == self._key("cells")]
+            if saved := progress.tiles.get(_name_of(box)):
                 key, facts = self._key("maps", *index), TaskRef(self._key("facts", *index))
-                graph[key], fits = Task(key, _as_before, facts, DataNode(None, known)), [key]
-            fractions |= dict.fromkeys(fits, share / len(fits))
+                graph[key], fits = Task(key, _if_unchanged, facts, DataNode(None, saved)), [key]
+            fractions |= dict.fromkeys(fits, math.prod(shape_of(box)) / self.grid.size / len(fits))
         root = f"all-{uuid.uuid4().hex}"
-        graph[root] = Task(root, list, List(*(TaskRef(self._key("maps", *i)) for i, _ in boxes)))
+        graph[root] = Task(root, list, List(*(TaskRef(self._key("maps", *i)) for i in indices)))
         return list(scheduler.reduce(graph, root, fractions, advance)[0])
-
-
-def _cells_in(box: Box, shape: tuple[int, ...]) -> Array:
-    """As flat indices into a grid of this ``shape``."""
-    return np.asarray(np.ravel_multi_index(np.mgrid[box], shape)).ravel()
 
 
 def _name_of(box: Box) -> str:
     return " ".join(f"{side.start}:{side.stop}" for side in box)
 
 
-def _facts(marked: bool, tile: Tile) -> Array:
-    """Its absent chunks, and its fingerprint, less a bit so that it fits an int64."""
-    return np.array([tile.absent_chunks, tile.fingerprint >> 1 if marked else 0])
+def _facts_of(fingerprinted: bool, tile: Tile) -> Array:
+    """Return the tile's number of absent chunks, and 63 bits of its fingerprint."""
+    return np.array([tile.absent_chunks, tile.fingerprint >> 1 if fingerprinted else 0])
 
 
-def _joined(shape: tuple[int, ...], facts: Array, parts: list[Maps]) -> Maps:
+def _tile_maps(shape: tuple[int, ...], facts: Array, parts: list[Maps]) -> Maps:
     flat = {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
-    return {name: v.reshape(shape + v.shape[1:]) for name, v in flat.items()} | {"facts": facts}
+    return mapping.shaped(flat, shape) | {"facts": facts}
 
 
-def _as_before(facts: Array, known: Maps) -> Maps:
-    if facts[1] != known["facts"][1]:
+def _if_unchanged(facts: Array, saved: Maps) -> Maps:
+    if facts[1] != saved["facts"][1]:
         raise DataChangedError("the values differ")
-    return known
+    return saved
 
 
-class _Counts(NamedTuple):
-    """What a tile may give cause to warn of. ``firsts`` has a cell for each kind of failure."""
-
+class _TileProblems(NamedTuple):
     absent_chunks: int
     n_failed: int
     n_unconverged: int
-    firsts: dict[int, int]  # from the cell to its status
+    examples: list[tuple[list[int], int]]  # for each status of failure: a cell's indices, and it
 
 
-def _counted(shape: tuple[int, ...], box: Box, tile: Maps) -> _Counts:
-    status, cells = tile["status"].ravel(), _cells_in(box, shape)
+def _count_problems(box: Box, tile: Maps) -> _TileProblems:
+    status, corner = tile["status"], [side.start for side in box]
     is_failed = status != Status.FITTED
-    is_unconverged = ~is_failed & ~tile["converged"].ravel()
-    _, places = np.unique(status, return_index=True)
-    firsts = {int(cells[at]): int(status[at]) for at in places if is_failed[at]}
-    return _Counts(int(tile["facts"][0]), int(is_failed.sum()), int(is_unconverged.sum()), firsts)
+    examples = [
+        ((np.argwhere(status == each)[0] + corner).tolist(), each)
+        for each in np.unique(status[is_failed]).tolist()
+    ]
+    n_unconverged = int((~is_failed & ~tile["converged"]).sum())
+    return _TileProblems(int(tile["facts"][0]), int(is_failed.sum()), n_unconverged, examples)
 
 
-def _warned(axes: list[Array], counts: list[_Counts]) -> Array:
-    """Warn once for all tiles. Returns the number of cells that have no model."""
-    warn_of_absent_chunks(sum(each.absent_chunks for each in counts))
+def _warn_of_problems(grid: CellGrid, tiles: list[_TileProblems]) -> Array:
+    """Warn once for all tiles. Return the number of cells that have no model."""
+    warn_of_absent_chunks(sum(each.absent_chunks for each in tiles))
     remarks = []
-    if n_failed := sum(each.n_failed for each in counts):
-        # In the cells' order, so that the examples do not depend on the tiling.
-        firsts = sorted(item for each in counts for item in each.firsts.items())
-        examples = ((key_at(axes, cell), Failure.of(status)) for cell, status in firsts)
-        remarks.append(failures_remark(n_failed, math.prod(map(len, axes)), examples))
-    if n_unconverged := sum(each.n_unconverged for each in counts):
+    if n_failed := sum(each.n_failed for each in tiles):
+        # The examples are sorted, so that the message does not depend on the tiling.
+        examples = sorted(example for each in tiles for example in each.examples)
+        failures = ((grid.key_at(cell), FAILURES[status]) for cell, status in examples)
+        remarks.append(failures_remark(n_failed, grid.size, failures))
+    if n_unconverged := sum(each.n_unconverged for each in tiles):
         remarks.append(unconverged_remark(n_unconverged))
     if remarks:
         warn(" ".join(remarks))

@@ -1,9 +1,9 @@
-"""The results of many groups as arrays, with a line for each group."""
+"""The results of many groups as maps: one array for each result, with the group as first axis."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,42 +14,44 @@ from streamgmm.core.data.validation import Tally
 from streamgmm.core.model.covariance import BY_NAME
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.estimator.state import BatchState
-from streamgmm.grouped.outcomes import Failure, Group, Status
+from streamgmm.grouped.cell_grid import CellGrid
+from streamgmm.grouped.outcomes import FAILURES, Failure, Group, Status
 
 Maps = dict[str, Array]
-KINDS = list(dict.fromkeys(BY_NAME.values()))  # a map of covariance types holds indices of these
+COVARIANCE_TYPES = list(dict.fromkeys(BY_NAME.values()))  # a map holds indices of these
 
 
-class Variable(NamedTuple):
-    dims: tuple[str, ...]
+class MapForm(NamedTuple):
+    dims: tuple[str, ...]  # after those of the groups
     dtype: type
-    fill: Any  # where there is no model, or no such component
-    meanings: Sequence[str] = ()
+    fill: Any  # the value where there is no model, or no such component
+    meanings: Sequence[str] = ()  # the name of each value, if the values are codes
 
 
 VARIABLES = {
-    "weights": Variable(("component",), float, np.nan),
-    "means": Variable(("component", "feature"), float, np.nan),
-    "covariances": Variable(("component", "feature", "feature_2"), float, np.nan),
-    "n_components": Variable((), np.int16, 0),
-    "covariance_type": Variable((), np.int8, -1, [family.name for family in KINDS]),
-    "log_likelihood": Variable((), float, np.nan),
-    "converged": Variable((), bool, False),
-    "status": Variable((), np.int8, Status.NO_DATA, [each.name.lower() for each in Status]),
-    "n_rows": Variable((), np.int64, 0),
-    "total_weight": Variable((), float, np.nan),
-    "n_effective": Variable((), float, np.nan),
-    "resolution": Variable(("feature",), float, np.nan),
+    "weights": MapForm(("component",), float, np.nan),
+    "means": MapForm(("component", "feature"), float, np.nan),
+    "covariances": MapForm(("component", "feature", "feature_2"), float, np.nan),
+    "n_components": MapForm((), np.int16, 0),
+    "covariance_type": MapForm((), np.int8, -1, [each.name for each in COVARIANCE_TYPES]),
+    "log_likelihood": MapForm((), float, np.nan),
+    "converged": MapForm((), bool, False),
+    "status": MapForm((), np.int8, Status.NO_DATA, [each.name.lower() for each in Status]),
+    "n_rows": MapForm((), np.int64, 0),
+    "total_weight": MapForm((), float, np.nan),
+    "n_effective": MapForm((), float, np.nan),
+    "resolution": MapForm(("feature",), float, np.nan),
 }
 
 
-def free_name(name: str) -> str:
-    """For a column of keys, beside the results."""
+def free_name(name: str, others: Container[str] = ()) -> str:
+    """Return a name for a key column that differs from those of the results and the ``others``."""
     taken = *VARIABLES, "component", "feature", "feature_2", "weight", "reason", "n_unfitted"
-    return f"key_{name}" if name in taken else name
+    return f"key_{name}" if name in taken or name in others else name
 
 
 def blank(count: int, k: int, d: int) -> Maps:
+    """Return maps for ``count`` groups with no model, ``k`` components and ``d`` features."""
     sizes = {"component": k, "feature": d, "feature_2": d}
     return {
         name: np.full((count, *(sizes[dim] for dim in each.dims)), each.fill, each.dtype)
@@ -58,6 +60,7 @@ def blank(count: int, k: int, d: int) -> Maps:
 
 
 def put(maps: Maps, i: int, group: Group) -> None:
+    """Write a group's results at index ``i`` of the maps."""
     state, mixture, failure = group.state, group.mixture, group.failure
     maps["status"][i] = failure.status if failure else Status.FITTED
     if not (state and mixture):
@@ -67,7 +70,7 @@ def put(maps: Maps, i: int, group: Group) -> None:
     maps["covariances"][i, :k] = matrices_of(mixture.covariances)
     facts = {
         "n_components": k,
-        "covariance_type": KINDS.index(mixture.family),
+        "covariance_type": COVARIANCE_TYPES.index(mixture.family),
         "log_likelihood": summary.log_likelihood,
         "converged": isinstance(state, BatchState) and not summary.stopped_short,
         "n_rows": summary.tally.n_used,
@@ -82,14 +85,15 @@ def put(maps: Maps, i: int, group: Group) -> None:
 def mixture_at(maps: Maps, i: int) -> Gaussians | None:
     if not (k := maps["n_components"][i]):
         return None
-    family, covariances = KINDS[maps["covariance_type"][i]], maps["covariances"][i, :k]
+    family, covariances = COVARIANCE_TYPES[maps["covariance_type"][i]], maps["covariances"][i, :k]
     covariances = variances_of(covariances) if family.diagonal else covariances
     return Gaussians(family, maps["weights"][i, :k], maps["means"][i, :k], covariances)
 
 
 def outcome_at(maps: Maps, i: int) -> BatchState | Failure:
+    """Rebuild the state of group ``i``, as far as the maps record it."""
     if (mixture := mixture_at(maps, i)) is None:
-        return Failure.of(maps["status"][i])
+        return FAILURES[maps["status"][i]]
     n, total, size = (maps[name][i].item() for name in ("n_rows", "total_weight", "n_effective"))
     weight, exponent = math.frexp(total if 0 < total < math.inf else n)
     summary = Summary(
@@ -104,15 +108,18 @@ def outcome_at(maps: Maps, i: int) -> BatchState | Failure:
 
 
 def trimmed(maps: Maps) -> Maps:
-    """Without the components that no group has."""
+    """Return the maps without the components that no group has."""
     k = max(maps["n_components"].max(initial=0), 1)
     return {n: v[:, :k] if "component" in VARIABLES[n].dims else v for n, v in maps.items()}
 
 
-def as_dataset(
-    maps: dict[str, Any], dims: Sequence[str], coordinates: Any, features: Sequence[str | int]
-) -> Any:
-    """Of ``maps`` that have the shape of the groups' grid."""
+def shaped(maps: Maps, shape: tuple[int, ...]) -> Maps:
+    """Return views of the maps in which the first axis is unfolded to the ``shape`` of a grid."""
+    return {name: each.reshape(shape + each.shape[1:]) for name, each in maps.items()}
+
+
+def as_dataset(maps: dict[str, Any], grid: CellGrid, features: Sequence[str | int]) -> Any:
+    """Return an xarray Dataset of ``maps`` that have the shape of the ``grid``."""
     import xarray as xr
 
     variables = {}
@@ -121,30 +128,28 @@ def as_dataset(
             "flag_values": list(range(len(each.meanings))),
             "flag_meanings": " ".join(each.meanings),
         }
-        variables[name] = (*dims, *each.dims), maps[name], flags if each.meanings else {}
+        variables[name] = (*grid.dims, *each.dims), maps[name], flags if each.meanings else {}
     names = np.array(features, object if isinstance(features[0], str) else int)
     components = np.arange(maps["weights"].shape[-1])
     own = {"component": components, "feature": names, "feature_2": names}
-    return xr.Dataset(variables, coordinates).assign_coords(own)
+    return xr.Dataset(variables, grid.coordinates.coords).assign_coords(own)
 
 
-def as_frame(
-    maps: Maps, keys: dict[str, Any], reasons: Sequence[str | None], labels: Sequence[str]
-) -> Any:
-    """A row for each component of each group, and one for a group that has none."""
+def as_frame(maps: Maps, keys: dict[str, Any], reasons: Array, labels: Sequence[Any]) -> Any:
+    """Return a frame with a row for each component, and one for each group that has no model."""
     import pandas as pd
 
     counts = np.maximum(maps["n_components"], 1)
-    owner, k = np.nonzero(np.arange(maps["weights"].shape[1]) < counts[:, None])
-    is_fitted = maps["n_components"][owner] > 0
-    means, sds = maps["means"][owner, k], np.sqrt(variances_of(maps["covariances"][owner, k]))
+    group, k = np.nonzero(np.arange(maps["weights"].shape[1]) < counts[:, None])
+    is_fitted = maps["n_components"][group] > 0
+    means, sds = maps["means"][group, k], np.sqrt(variances_of(maps["covariances"][group, k]))
     columns = {
         "component": pd.arrays.IntegerArray(k, ~is_fitted),
-        "weight": maps["weights"][owner, k],
+        "weight": maps["weights"][group, k],
         **{f"mean_{label}": means[:, j] for j, label in enumerate(labels)},
         **{f"sd_{label}": sds[:, j] for j, label in enumerate(labels)},
-        **{n: maps[n][owner] for n in ("n_components", "log_likelihood", "converged", "n_rows")},
-        "reason": np.array(reasons, object)[owner],
+        **{n: maps[n][group] for n in ("n_components", "log_likelihood", "converged", "n_rows")},
+        "reason": reasons[group],
     }
-    own = {f"key_{n}" if n in columns else n: pd.Index(v).take(owner) for n, v in keys.items()}
+    own = {free_name(n, columns): pd.Index(v).take(group) for n, v in keys.items()}
     return pd.DataFrame(own | columns)

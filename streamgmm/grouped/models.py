@@ -1,9 +1,8 @@
-"""The fitted groups: a state for each key, or maps over the cells of a grid. Neither changes."""
+"""The models of all groups. They are stored as an object for each key, or as maps of a grid."""
 
 from __future__ import annotations
 
 import itertools
-import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
 from functools import cache, cached_property, partial
@@ -15,62 +14,92 @@ from streamgmm.core.arrays import Array, variances_of
 from streamgmm.core.estep.stack import Stack
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.estimator.state import BatchState, State, StreamState
+from streamgmm.estimator.state import State, StreamState
 from streamgmm.grouped import maps as mapping
+from streamgmm.grouped.cell_grid import UNKNOWN, CellGrid
 from streamgmm.grouped.maps import Maps
-from streamgmm.grouped.outcomes import REASONS, Failure, Group, Status
+from streamgmm.grouped.outcomes import FAILURES, Failure, Group
 from streamgmm.inputs.columns.keys import Key, Keys, identity, key_order, plain
-from streamgmm.inputs.grids.grid import Grid
-from streamgmm.inputs.samples import Samples, sources_of
 
-UNKNOWN, UNFITTED = -1, -2  # in place of the index of a row's mixture
-_MOST_CELLS = 2**24  # of the maps of keys that are no grid
+UNFITTED = -2  # the index for a group that has no model
+_MOST_CELLS = 2**24  # in the maps that are made from the keys of a table
 
 
-class Owners(NamedTuple):
-    """For some rows, the ``places`` of their mixtures: in the ``stack``, and for ``mixture``."""
+class RowMixtures(NamedTuple):
+    """The mixtures that some rows need. Each row's index may be ``UNKNOWN`` or ``UNFITTED``."""
 
-    places: Array
-    stack: Callable[[], Stack]
-    mixture: Callable[[int], Gaussians | None]
+    indices: Array
+    mixture_at: Callable[[int], Gaussians | None]
+    stack: Callable[[], Stack] | None  # None if the mixtures cannot be stacked
 
 
 class Models(ABC):
-    n_components: int  # the most of any group
-    has_background = False
+    """The groups in the order of their keys. A subclass says only how they are stored and found."""
+
+    n_components: int  # the most that any group has
 
     @abstractmethod
     def __len__(self) -> int: ...
 
     @abstractmethod
-    def keys(self) -> Iterator[Key]:
-        """Of all groups, in order."""
+    def keys(self) -> Iterator[Key]: ...
 
     @abstractmethod
     def find(self, key: Any) -> Group | None: ...
 
     @abstractmethod
-    def failures(self) -> Iterator[tuple[Key, Failure]]: ...
-
-    @abstractmethod
-    def owners(self, keys: Keys) -> Owners: ...
-
-    @abstractmethod
-    def to_frame(self, by: Sequence[str], labels: Sequence[str]) -> Any: ...
-
-    @abstractmethod
-    def as_cells(self, by: Sequence[str], n_features: int, grid: Any) -> CellModels:
-        """On the coordinates of the ``grid`` that the keys came from, if it has them all."""
-
-    def check_matches(self, samples: Samples) -> None:  # noqa: B027
-        """Refuse samples whose keys would mean other groups."""
+    def mixtures_for(self, keys: Keys) -> RowMixtures: ...
 
     def groups(self) -> Iterator[Group]:
         return filter(None, map(self.find, self.keys()))
 
+    def mixture_of(self, key: Any) -> Gaussians | None:
+        return group.mixture if (group := self.find(key)) else None
+
+    def failures(self) -> Iterator[tuple[Key, Failure]]:
+        return ((each.key, failure) for each in self.groups() if (failure := each.failure))
+
+    def key_columns(self, count: int) -> Sequence[Any]:
+        """Return the keys of all groups as ``count`` columns."""
+        keys = list(self.keys())
+        return [[key[j] for key in keys] for j in range(count)] if count > 1 else [keys]
+
+    def to_maps(self, n_features: int) -> Maps:
+        maps = mapping.blank(len(self), self.n_components, n_features)
+        for i, group in enumerate(self.groups()):
+            mapping.put(maps, i, group)
+        return maps
+
+    def to_frame(self, by: Sequence[str], features: Sequence[str | int]) -> Any:
+        maps, reasons = self.to_maps(len(features)), np.full(len(self), None)
+        reasons[maps["status"] != 0] = [failure.reason for _, failure in self.failures()]
+        keys = dict(zip(by, self.key_columns(len(by)), strict=True))
+        return mapping.as_frame(maps, keys, reasons, features)
+
+    def on_grid(self, dims: Sequence[str], n_features: int, coordinates: Any) -> CellModels:
+        """Put the groups on the ``coordinates`` if those have every key, or else on new ones."""
+        import pandas as pd
+        import xarray as xr
+
+        axes = [{identity(v): v for v in column} for column in self.key_columns(len(dims))]
+        if coordinates is None or not all(
+            dim in coordinates.indexes
+            and set(axis) <= {identity(plain(v)) for v in coordinates[dim].to_numpy()}
+            for dim, axis in zip(dims, axes, strict=True)
+        ):
+            indexes = (pd.Index(sorted(axis.values(), key=key_order)) for axis in axes)
+            coordinates = xr.Dataset(coords=dict(zip(dims, indexes, strict=True)))
+        grid = CellGrid(dims, [coordinates.sizes[dim] for dim in dims], coordinates)
+        if grid.size > _MOST_CELLS:
+            raise InputError(f"These keys would span a grid of {grid.shape}. Use to_frame.")
+        maps = mapping.blank(grid.size, self.n_components, n_features)
+        for group in self.groups():
+            mapping.put(maps, grid.index_of(group.key), group)
+        return CellModels(grid, maps)
+
 
 class KeyedModels(Models):
-    """``by_identity`` is in no order."""
+    """Stores a ``Group`` under the identity of each key."""
 
     def __init__(self, by_identity: dict[Key, Group]) -> None:
         self.by_identity = by_identity
@@ -79,210 +108,93 @@ class KeyedModels(Models):
         return len(self.by_identity)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Only predictions send them anywhere, so no stream's rows need go."""
-        return _Mixtures, ({same: each.mixture for same, each in self.by_identity.items()},)
+        """Pickle only the mixtures. A worker that predicts needs no more than those."""
+        groups = self.by_identity.items()
+        return KeyedModels, ({key_id: _MixtureOnly(each.mixture) for key_id, each in groups},)
 
     @cached_property
     def n_components(self) -> int:  # type: ignore[override]
         states = (group.state for group in self.by_identity.values() if group.state)
         return max(map(_n_components, states), default=1)
 
-    @cached_property
-    def has_background(self) -> bool:  # type: ignore[override]
-        fits = (each.state for each in self.by_identity.values())
-        return any(isinstance(each, BatchState) and each.mixture.background for each in fits)
-
     def keys(self) -> Iterator[Key]:
-        return (self.by_identity[same].key for same in sorted(self.by_identity, key=key_order))
+        return (self.by_identity[key_id].key for key_id in sorted(self.by_identity, key=key_order))
 
     def find(self, key: Any) -> Group | None:
         return self.by_identity.get(identity(key))
 
-    def failures(self) -> Iterator[tuple[Key, Failure]]:
-        return ((each.key, failure) for each in self.groups() if (failure := each.failure))
+    def mixtures_for(self, keys: Keys) -> RowMixtures:
+        codes, distinct = keys.distinct()
+        mixtures: list[Gaussians] = []
+        indices = np.full(len(distinct) + 1, UNKNOWN)  # the last is for a row with no key
+        for code, group in enumerate(map(self.find, distinct)):
+            if group and (mixture := group.mixture):
+                indices[code] = len(mixtures)
+                mixtures.append(mixture)
+            elif group:
+                indices[code] = UNFITTED
+        has_background = any(each.background for each in mixtures)
+        stack = None if has_background else partial(Stack.of_mixtures, mixtures)
+        return RowMixtures(indices[codes], mixtures.__getitem__, stack)
 
-    def owners(self, keys: Keys) -> Owners:
-        return _owners(keys, self.by_identity, lambda group: group.mixture)
 
-    def _maps(self, groups: list[Group], d: int) -> Maps:
-        maps = mapping.blank(len(groups), self.n_components, d)
-        for i, group in enumerate(groups):
-            mapping.put(maps, i, group)
-        return maps
-
-    def to_frame(self, by: Sequence[str], labels: Sequence[str]) -> Any:
-        groups = list(self.groups())
-        reasons = [each.failure and each.failure.reason for each in groups]
-        keys = dict(zip(by, _columns(groups, len(by)), strict=True))
-        return mapping.as_frame(self._maps(groups, len(labels)), keys, reasons, labels)
-
-    def as_cells(self, by: Sequence[str], n_features: int, grid: Any) -> CellModels:
-        import pandas as pd
-        import xarray as xr
-
-        groups = list(self.groups())
-        axes = [{identity(v): v for v in each} for each in _columns(groups, len(by))]
-        coordinates = grid
-        if grid is None or not all(
-            dim in grid.indexes and set(own) <= {identity(plain(v)) for v in grid[dim].to_numpy()}
-            for dim, own in zip(by, axes, strict=True)
-        ):
-            indexes = (pd.Index(sorted(own.values(), key=key_order)) for own in axes)
-            coordinates = xr.Dataset(coords=dict(zip(by, indexes, strict=True)))
-        if math.prod(shape := tuple(coordinates.sizes[dim] for dim in by)) > _MOST_CELLS:
-            raise InputError(f"These keys would span a grid of {shape}. Use to_frame.")
-        maps = mapping.blank(math.prod(shape), self.n_components, n_features)
-        cells = CellModels(by, shape, coordinates, maps)
-        for group in groups:
-            mapping.put(maps, cells.index_of(group.key), group)
-        return cells
+class _MixtureOnly(NamedTuple):
+    mixture: Gaussians | None
 
 
 def _n_components(state: State) -> int:
-    """A stream's settings tell, where its mixture may cost a search or not exist yet."""
+    """Ask a stream's settings, because its mixture may not exist yet or may cost a search."""
     if isinstance(state, StreamState):
         return state.stream.settings.n_components
     return len(state.mixture)
 
 
-def _columns(groups: list[Group], count: int) -> list[list[Key]]:
-    return [[each.key[j] if count > 1 else each.key for each in groups] for j in range(count)]
-
-
-class _Mixtures(NamedTuple):
-    by_identity: dict[Key, Gaussians | None]
-
-    def owners(self, keys: Keys) -> Owners:
-        return _owners(keys, self.by_identity, lambda mixture: mixture)
-
-
-def _owners(keys: Keys, known: dict[Key, Any], mixture_of: Callable[[Any], Any]) -> Owners:
-    codes, distinct = keys.distinct()
-    mixtures: list[Gaussians] = []
-    places = []
-    for same in map(identity, distinct):
-        if same not in known:
-            places.append(UNKNOWN)
-        elif mixture := mixture_of(known[same]):
-            places.append(len(mixtures))
-            mixtures.append(mixture)
-        else:
-            places.append(UNFITTED)
-    index = np.array([*places, UNKNOWN])[codes]
-    return Owners(index, partial(Stack.of_mixtures, mixtures), mixtures.__getitem__)
-
-
 class CellModels(Models):
-    """The ``maps`` have a line for each cell. A cell's key is its coordinates, or its indices."""
+    """Stores the groups of a ``grid`` as ``maps``, and works on those without a loop over cells."""
 
-    def __init__(
-        self, dims: Sequence[str], shape: tuple[int, ...], coordinates: Any, maps: Maps
-    ) -> None:
-        self.dims, self.shape, self.coordinates, self.maps = tuple(dims), shape, coordinates, maps
-        self.n_components = maps["weights"].shape[1]
+    def __init__(self, grid: CellGrid, maps: Maps) -> None:
+        self.grid, self.maps, self.n_components = grid, maps, maps["weights"].shape[1]
+        self._mixture_at = cache(partial(mapping.mixture_at, maps))
 
     def __len__(self) -> int:
-        return math.prod(self.shape)
+        return self.grid.size
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return CellModels, (self.dims, self.shape, self.coordinates, self.maps)
-
-    @cached_property
-    def _axes(self) -> list[Array]:
-        return axes_of(self.coordinates, self.dims, self.shape)
-
-    @cached_property
-    def _places(self) -> list[dict[Key, int]]:
-        places = [
-            {identity(plain(value)): i for i, value in enumerate(axis)} for axis in self._axes
-        ]
-        for dim, size, own in zip(self.dims, self.shape, places, strict=True):
-            if len(own) < size:
-                raise InputError(f"The coordinate {dim!r} repeats a value, so it names no cell.")
-        return places
-
-    def key_at(self, index: int) -> Key:
-        return key_at(self._axes, index)
-
-    def index_of(self, key: Any) -> int:
-        parts = key if isinstance(key, tuple | list) and len(self.dims) > 1 else [key]
-        found = [
-            own.get(identity(plain(part)), -1)
-            for own, part in zip(self._places, parts, strict=False)
-        ]
-        is_known = len(parts) == len(self.dims) and min(found) >= 0
-        return int(np.ravel_multi_index(found, self.shape)) if is_known else UNKNOWN
+        return CellModels, (self.grid, self.maps)
 
     def keys(self) -> Iterator[Key]:
-        axes = [list(map(plain, axis)) for axis in self._axes]
-        return itertools.product(*axes) if len(axes) > 1 else iter(axes[0])
+        return self.grid.keys()
 
     def find(self, key: Any) -> Group | None:
-        if (index := self.index_of(key)) == UNKNOWN:
+        if (index := self.grid.index_of(key)) == UNKNOWN:
             return None
-        return Group(self.key_at(index), mapping.outcome_at(self.maps, index))
+        key = self.grid.key_at(np.unravel_index(index, self.grid.shape))
+        return Group(key, mapping.outcome_at(self.maps, index))
 
-    def failures(self) -> Iterator[tuple[Key, Failure]]:
-        status = self.maps["status"]
-        return ((self.key_at(i), Failure.of(status[i])) for i in np.flatnonzero(status).tolist())
-
-    def owners(self, keys: Keys) -> Owners:
-        found = [
-            np.array([*(own.get(identity(value), -1) for value in values), -1])[line]
-            for own, values, line in zip(self._places, keys.values, keys.codes, strict=True)
-        ]
-        index = np.ravel_multi_index(found, self.shape, mode="clip")
-        index = np.where(self.maps["n_components"][index] > 0, index, UNFITTED)
-        index[np.min(found, axis=0) < 0] = UNKNOWN
-        return Owners(index, lambda: self._stack, self._mixture)
-
-    @cached_property
-    def _mixture(self) -> Callable[[int], Gaussians | None]:
-        return cache(partial(mapping.mixture_at, self.maps))
+    def mixtures_for(self, keys: Keys) -> RowMixtures:
+        indices = self.grid.indices_of(keys)
+        indices[(self.maps["n_components"][indices] == 0) & (indices != UNKNOWN)] = UNFITTED
+        return RowMixtures(indices, self._mixture_at, lambda: self._stack)
 
     @cached_property
     def _stack(self) -> Stack:
         maps, sizes = self.maps, self.maps["n_components"]
         exists = np.arange(self.n_components) < sizes[:, None]
-        covariances = maps["covariances"][exists]
-        if all(mapping.KINDS[i].diagonal for i in np.unique(maps["covariance_type"][sizes > 0])):
+        covariances, types = maps["covariances"][exists], maps["covariance_type"][sizes > 0]
+        if all(mapping.COVARIANCE_TYPES[i].diagonal for i in np.unique(types)):
             covariances = variances_of(covariances)
         return Stack.of(maps["weights"][exists], maps["means"][exists], covariances, sizes)
 
-    def to_frame(self, by: Sequence[str], labels: Sequence[str]) -> Any:
-        indices = np.unravel_index(np.arange(len(self)), self.shape)
-        keys = {n: axis[at] for n, axis, at in zip(self.dims, self._axes, indices, strict=True)}
-        reasons = np.array([REASONS.get(each) for each in Status])[self.maps["status"]]
-        return mapping.as_frame(self.maps, keys, reasons.tolist(), labels)
+    def failures(self) -> Iterator[tuple[Key, Failure]]:
+        status = self.maps["status"].tolist()
+        failures = (FAILURES[each] for each in status if each)
+        return zip(itertools.compress(self.keys(), status), failures, strict=True)
 
-    def as_cells(self, by: Sequence[str], n_features: int, grid: Any) -> CellModels:
+    def key_columns(self, count: int) -> Sequence[Any]:
+        return [each.ravel() for each in np.meshgrid(*self.grid.axes, indexing="ij")]
+
+    def to_maps(self, n_features: int) -> Maps:
+        return self.maps
+
+    def on_grid(self, dims: Sequence[str], n_features: int, coordinates: Any) -> CellModels:
         return self
-
-    def check_matches(self, samples: Samples) -> None:
-        """Places along a dimension are keys only if the whole of it is there, on both sides."""
-        for grid in (s for s in sources_of(samples) if isinstance(s, Grid) and s.coordinates):
-            sizes, theirs = dict(zip(grid.dims, grid.shape, strict=True)), grid.coordinates()  # type: ignore[misc]
-            for dim, size in zip(self.dims, self.shape, strict=True):
-                is_labelled = dim in self.coordinates.coords
-                if dim in sizes and not (dim in theirs if is_labelled else sizes[dim] == size):
-                    lacking = grid.name if is_labelled else "the fitted grid"
-                    raise InputError(
-                        f"The cells of {grid.name} cannot be told along {dim!r}: {lacking} has no "
-                        "coordinate there. Assign one to both."
-                    )
-
-    def shaped(self) -> Maps:
-        return {name: each.reshape(self.shape + each.shape[1:]) for name, each in self.maps.items()}
-
-
-def axes_of(coordinates: Any, dims: Sequence[str], shape: Sequence[int]) -> list[Array]:
-    return [
-        coordinates[dim].to_numpy() if dim in coordinates.coords else np.arange(size)
-        for dim, size in zip(dims, shape, strict=True)
-    ]
-
-
-def key_at(axes: Sequence[Array], index: int) -> Key:
-    indices = np.unravel_index(index, [len(axis) for axis in axes])
-    parts = [plain(axis[at]) for axis, at in zip(axes, indices, strict=True)]
-    return tuple(parts) if len(parts) > 1 else parts[0]

@@ -1,4 +1,4 @@
-"""What becomes of one group: a model, or the reason why it has none."""
+"""The outcome for one group, which is a model or a failure, and the messages about groups."""
 
 from __future__ import annotations
 
@@ -6,39 +6,53 @@ from collections.abc import Iterable
 from enum import IntEnum
 from typing import NamedTuple
 
-from streamgmm.core.exceptions import InputError
+from numpy.linalg import LinAlgError
+
+from streamgmm.core.exceptions import InputError, LabelError, NoDataError, TooFewRowsError
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.estimator.state import State
 from streamgmm.inputs.columns.keys import Key
 
-_MOST_NAMED = 3  # groups in a warning
+_MOST_NAMED = 3  # groups that a warning names
 
 
 class Status(IntEnum):
-    """The numbers are saved, and are the values of a map."""
+    """Why a group has no model. The numbers are in saved files, so they must never change."""
 
     FITTED = 0
     NO_DATA = 1
     TOO_FEW_ROWS = 2
     MISSING_VALUES = 3
     BAD_VALUE = 4
-
-
-REASONS = {
-    Status.NO_DATA: "It has no row with values and a weight.",
-    Status.TOO_FEW_ROWS: "It has too few distinct rows for its components.",
-    Status.MISSING_VALUES: "It has missing values. Set missing to 'drop' or 'marginalize'.",
-    Status.BAD_VALUE: "It has an infinite or absurdly large value, or a negative weight.",
-}
+    NUMERICAL_ERROR = 5
 
 
 class Failure(NamedTuple):
     status: Status
     reason: str
 
-    @classmethod
-    def of(cls, status: int) -> Failure:
-        return cls(Status(status), REASONS[Status(status)])
+
+_REASONS = {
+    Status.NO_DATA: "It has no row with values and a weight.",
+    Status.TOO_FEW_ROWS: "It has too few distinct rows for its components.",
+    Status.MISSING_VALUES: "It has missing values. Set missing to 'drop' or 'marginalize'.",
+    Status.BAD_VALUE: "It has an infinite or absurdly large value, or a negative weight.",
+    Status.NUMERICAL_ERROR: "A matrix operation failed in its fit. A larger reg_covar may help.",
+}
+# The failure for each status, where no details are known. Maps keep only the status.
+FAILURES: dict[int, Failure] = {status: Failure(status, why) for status, why in _REASONS.items()}
+# These errors stop the fit of one group. Any other error stops the fit of all groups.
+GROUP_ERRORS = NoDataError, TooFewRowsError, LabelError, LinAlgError
+
+
+def failure_from(error: Exception) -> Failure:
+    """Return the failure that stands for one of the ``GROUP_ERRORS``."""
+    if isinstance(error, LinAlgError):
+        return FAILURES[Status.NUMERICAL_ERROR]
+    if isinstance(error, LabelError):
+        return Failure(Status.BAD_VALUE, str(error))
+    status = Status.NO_DATA if isinstance(error, NoDataError) else Status.TOO_FEW_ROWS
+    return Failure(status, str(error))
 
 
 class Group(NamedTuple):
@@ -55,21 +69,23 @@ class Group(NamedTuple):
 
     @property
     def failure(self) -> Failure | None:
-        """A stream fails only for now, while it has too few distinct rows for a model."""
+        """Return why there is no model. A stream has none until it has enough distinct rows."""
         if isinstance(self.outcome, Failure):
             return self.outcome
-        return None if self.mixture else Failure.of(Status.TOO_FEW_ROWS)
+        return None if self.mixture else FAILURES[Status.TOO_FEW_ROWS]
 
 
 class UnknownKeyError(KeyError, InputError):
-    def __str__(self) -> str:
+    """There is no model for a key."""
+
+    def __str__(self) -> str:  # KeyError would put the message in quotes
         return str(self.args[0])
 
 
-def check_count(n_groups: int, most: int) -> None:
-    if n_groups > most:
+def check_count(n_groups: int, max_groups: int) -> None:
+    if n_groups > max_groups:
         raise InputError(
-            f"There are more than {most:,} groups. If by names the right columns, "
+            f"There are more than {max_groups:,} groups. If by names the right columns, "
             "raise max_groups (--max-groups)."
         )
 
@@ -81,7 +97,7 @@ def missing_key(where: str) -> InputError:
 
 
 def failures_remark(count: int, total: int, examples: Iterable[tuple[Key, Failure]]) -> str:
-    """With an example of each reason, if the ``examples`` have one."""
+    """Say how many groups failed, and name the first of the ``examples`` for each status."""
     firsts: dict[Status, str] = {}
     for key, failure in examples:
         firsts.setdefault(failure.status, f"{key!r}: {failure.reason}")

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -24,14 +25,13 @@ class Views(GroupedAttributes):
     def _predictor(self, outputs: tuple[str, ...], missing: str | None) -> GroupPredictor:
         missing, models = checked_policy(missing or self._arguments["missing"]), self._models
         shape = models.n_components, self._fitted_state.n_features
-        can_stack = not models.has_background
-        return GroupPredictor(outputs, missing, models, *shape, missing == "raise", can_stack)
+        return GroupPredictor(outputs, missing, models, *shape, strict=missing == "raise")
 
     def _predicted(self, X: Any, name: str, missing: str | None) -> Any:
         is_labelled = checked_output(self._arguments["output"]) == "labelled"
         predictions = Predictions(self._samples(X), self._predictor((name,), missing))
         values = predictions.result(is_labelled)
-        is_xarray = is_instance(X, "xarray", "Dataset", "DataArray")  # it may be lazy unawares
+        is_xarray = is_instance(X, "xarray", "Dataset", "DataArray")  # it may hide a dask array
         return np.asarray(values) if is_xarray and not is_labelled else values
 
     def predict(self, X: Any, *, missing: str | None = None) -> Any:
@@ -85,7 +85,7 @@ class Views(GroupedAttributes):
         return self._predicted(X, "probability", missing)
 
     def denoise(self, X: Any) -> Denoised:
-        """Each row's true values under its own group's model, given its errors and its gaps.
+        """Estimate each row's true values from its errors, with its own group's model.
 
         Parameters
         ----------
@@ -173,8 +173,8 @@ class Views(GroupedAttributes):
         >>> g.to_frame().set_index("sensor").mean_t.to_dict()
         {'a': 20.0, 'b': 80.0}
         """
-        models, state = self._models, self._fitted_state
-        return models.to_frame(state.dims, list(map(str, state.feature_names)))
+        state = self._fitted_state
+        return self._models.to_frame(state.key_names, state.feature_names)
 
     def to_xarray(self) -> Any:
         """The models as maps, with a dimension for each of ``by``.
@@ -197,12 +197,11 @@ class Views(GroupedAttributes):
         saved = self._saved
         state = saved.state
         if isinstance(state.models, GridFit):
-            shaped, n_unfitted = state.models.lazy_maps()
-            coordinates = state.models.tiling.coordinates
+            grid, (shaped, n_unfitted) = state.models.grid, state.models.lazy_maps()
         else:
-            cells = state.models.as_cells(state.dims, state.n_features, state.grid)
-            shaped = {name: each.copy() for name, each in cells.shaped().items()}
-            coordinates, n_unfitted = cells.coordinates, np.count_nonzero(shaped["status"])
-        dataset = maps.as_dataset(shaped, state.dims, coordinates.coords, state.feature_names)
+            cells = state.models.on_grid(state.dims, state.n_features, state.grid)
+            grid, n_unfitted = cells.grid, np.count_nonzero(cells.maps["status"])
+            shaped = maps.shaped(copy.deepcopy(cells.maps), grid.shape)
+        dataset = maps.as_dataset(shaped, grid, state.feature_names)
         dataset["n_unfitted"] = (), n_unfitted
         return dataset.assign_attrs({saving.ATTRIBUTE: as_json(saving.heading(saved))})

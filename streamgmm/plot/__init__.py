@@ -1,4 +1,4 @@
-"""Pictures of a fit. The data in them is the survey's bounded sample, so any size will do."""
+"""Pictures of a fit. They show a sample of the rows, so the data may have any size."""
 
 from streamgmm.plot.figures import convergence, groups, labels, mixture, scores
 

@@ -13,7 +13,7 @@ from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
 from streamgmm.mixture import Mixture
 from streamgmm.mixture.classes import gaussians_of, samples_for
-from streamgmm.plot.group_scene import GroupScene
+from streamgmm.plot.group_panels import draw_groups
 from streamgmm.plot.maps import LabelMap
 from streamgmm.plot.palette import Palette
 from streamgmm.plot.scene import Scene, mixture_of
@@ -28,9 +28,9 @@ def mixture(
     features: Sequence[str | int] | None = None,
     ax: Any = None,
 ) -> Figure:
-    """The mixture over its weighted data: a histogram, ellipses or a corner plot.
+    """Draw the mixture over its weighted data: a histogram, ellipses or a corner plot.
 
-    Over eight features, or features along a dimension such as depth, are drawn as profiles:
+    More than eight features, or features along a dimension such as depth, are drawn as profiles:
     each component's mean ± sd.
 
     Parameters
@@ -44,7 +44,7 @@ def mixture(
     features : sequence of str or int, optional
         Which to draw. By default, all.
     ax : matplotlib.axes.Axes, optional
-        Where to draw, if one panel will do. By default, in a new figure.
+        Where to draw, if the picture has only one panel. By default, in a new figure.
 
     Returns
     -------
@@ -63,14 +63,14 @@ def mixture(
 
 
 def labels(model: GaussianMixture | Mixture, X: Any, *, ax: Any = None) -> Figure:
-    """A map of the most probable component of each cell of a grid.
+    """Draw a map of the most probable component of each cell of a grid.
 
     Parameters
     ----------
     model : GaussianMixture or Mixture
         The components have the colours that :func:`mixture` gives them.
     X : xarray object, path or samples
-        A grid. Of dimensions other than the map's two, the first step is drawn.
+        A grid. If it has more than two dimensions, the first step of the others is drawn.
     ax : matplotlib.axes.Axes, optional
         Where to draw. By default, in a new figure.
 
@@ -92,20 +92,20 @@ def labels(model: GaussianMixture | Mixture, X: Any, *, ax: Any = None) -> Figur
     picture = LabelMap(gaussians_of(fitted), samples_for(fitted, X), missing)
     palette = Palette(gaussians_of(fitted))
     if ax is not None:
-        palette.legend_of(ax, picture.draw_on(ax))
+        palette.add_axes_legend(ax, picture.draw_on(ax))
         return ax.get_figure()  # type: ignore[no-any-return]
     figure = _new_figure((7.5 + palette.legend_width, 5.0))
-    palette.legend_beside(figure, picture.draw_on(figure.subplots()))
+    palette.add_figure_legend(figure, picture.draw_on(figure.subplots()))
     return figure
 
 
 def groups(model: GroupedMixture, *, features: Sequence[str | int] | None = None) -> Figure:
-    """Maps of each component's weight, mean and sd; or else the first groups, side by side.
+    """Draw maps of each component's weight, mean and sd, or else the first groups, side by side.
 
     Parameters
     ----------
     model : GroupedMixture
-        It is drawn as maps if it is by two dimensions of a grid.
+        It is drawn as maps if its keys are two dimensions of a grid.
     features : sequence of str or int, optional
         Which to draw: one on maps, and else one or two. By default, the first.
 
@@ -122,12 +122,13 @@ def groups(model: GroupedMixture, *, features: Sequence[str | int] | None = None
     >>> [ax.get_title() for ax in plot.groups(g).axes]
     ['a', 'b']
     """
-    scene = GroupScene(model, features)
-    return scene.draw(_new_figure(scene.size))  # type: ignore[no-any-return]
+    if not isinstance(model, GroupedMixture):
+        raise TypeError("plot.groups draws a GroupedMixture. For one model, use plot.mixture.")
+    return draw_groups(model, features, _new_figure)
 
 
 def convergence(model: GaussianMixture, *, ax: Any = None) -> Figure:
-    """The mean log-likelihood after each pass.
+    """Draw the mean log-likelihood after each pass.
 
     Parameters
     ----------
@@ -152,25 +153,19 @@ def convergence(model: GaussianMixture, *, ax: Any = None) -> Figure:
     if not events:
         raise InputError("This model has no passes to show: it did not come from fit.")
     ax = ax or _new_figure((5.5, 3.8)).subplots()
-    ax.plot(
-        [each.number for each in events],
-        [each.log_likelihood for each in events],
-        "o-",
-        markersize=4,
-    )
-    ax.set(
-        xlabel="pass",
-        ylabel="mean log-likelihood",
-        title="Convergence",
-        xlim=(0.5, events[-1].number + 0.5),
-    )
+    numbers = [each.number for each in events]
+    ax.plot(numbers, [each.log_likelihood for each in events], "o-", markersize=4)
+    ax.set(xlabel="pass", ylabel="mean log-likelihood", title="Convergence")
+    ax.set_xlim(0.5, numbers[-1] + 0.5)
     ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     ax.ticklabel_format(axis="y", useOffset=False)
     return ax.get_figure()  # type: ignore[no-any-return]
 
 
 def scores(model: GaussianMixture, *, ax: Any = None) -> Figure:
-    """Each model's BIC less that of the chosen one; or its ICL, if that chose. Lower is better.
+    """Draw each model's BIC minus that of the chosen one. Lower is better.
+
+    If the ICL made the choice, the ICL is drawn instead.
 
     Parameters
     ----------
@@ -199,6 +194,6 @@ def scores(model: GaussianMixture, *, ax: Any = None) -> Figure:
 
 
 def _new_figure(size: tuple[float, float]) -> Figure:
-    from matplotlib import pyplot  # only here: the command must not start a window system
+    from matplotlib import pyplot  # not at the top, as the command must not start a window system
 
     return pyplot.figure(figsize=size, layout="constrained")

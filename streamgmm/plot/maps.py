@@ -1,4 +1,4 @@
-"""Values on two dimensions of a grid; and the map of labels."""
+"""Draws values over two dimensions of a grid, such as the label of each cell."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ from streamgmm.plot.palette import BACKGROUND_COLOUR, colour_of
 
 _NORTHWARD = re.compile(r"[rgn]?lat.*|y|north.*", re.I)
 _EASTWARD = re.compile(r"[rgn]?lon.*|x|east.*", re.I)
-_MOST_CELLS = 1200  # along a side: about as many as a picture has pixels
+_MOST_CELLS = 1200  # along one side; this is about as many as a picture has pixels
 
 
-def upward_and_across(dims: Sequence[str]) -> list[str]:
-    """The two that are named like a map's, or else the last two."""
+def map_dimensions(dims: Sequence[str]) -> list[str]:
+    """Return the vertical and the horizontal dimension: by their names, or else the last two."""
     rank = {
         dim: 2 * bool(_EASTWARD.fullmatch(dim)) + bool(_NORTHWARD.fullmatch(dim)) for dim in dims
     }
@@ -33,19 +33,19 @@ def upward_and_across(dims: Sequence[str]) -> list[str]:
 
 
 def draw_cells(ax: Any, values: Any, **style: Any) -> Any:
-    """``values`` is a DataArray, whose first dimension runs upward."""
+    """Draw a DataArray as coloured cells. Its first dimension is the vertical one."""
     up, across = values.dims
     for axis, dim in (ax.yaxis, up), (ax.xaxis, across):
         axis.set_label_text(with_unit(dim, values[dim].attrs.get("units")), parse_math=False)
     if values.dims == ("y", "x") and up not in values.coords:  # an image
         ax.set_aspect("equal")
         ax.yaxis.set_inverted(True)
-    places = _places(values[across].to_numpy()), _places(values[up].to_numpy())
-    return ax.pcolormesh(*places, values.to_numpy(), rasterized=True, **style)
+    x, y = _axis_values(values[across].to_numpy()), _axis_values(values[up].to_numpy())
+    return ax.pcolormesh(x, y, values.to_numpy(), rasterized=True, **style)
 
 
-def _places(values: Any) -> Any:
-    """The coordinate, if it can be an axis; or else the indices."""
+def _axis_values(values: Any) -> Any:
+    """Return the coordinate's values if they can serve as an axis, or else their indices."""
     is_ordered = values.dtype.kind in "iufM" and len(set(np.diff(values).astype(float) > 0)) < 2
     return values if is_ordered else np.arange(len(values))
 
@@ -58,7 +58,7 @@ def has_map(samples: Samples) -> bool:
 
 
 class LabelMap:
-    """The first input's labels, at the start of any further dimensions. Only those are computed."""
+    """The labels of the first input. Only the first step of any further dimensions is computed."""
 
     def __init__(self, gaussians: Gaussians, samples: Samples, missing: str) -> None:
         if not has_map(samples):
@@ -69,25 +69,25 @@ class LabelMap:
             return Predictions(samples, Predictor((name,), missing, gaussians)).of_first_input()
 
         labels = predicted("label")
-        if gaussians.background:  # its label is masked, as that of a gap is
+        if gaussians.background:  # tell its rows from missing values, as both have a masked label
             labels = labels.fillna(-1).where(predicted("log_density").notnull())
-        dims = upward_and_across([dim for dim, size in labels.sizes.items() if size > 1])
+        dims = map_dimensions([dim for dim, size in labels.sizes.items() if size > 1])
         others = [dim for dim in labels.dims if dim not in dims]
         steps = {dim: math.ceil(labels.sizes[dim] / _MOST_CELLS) for dim in dims}
-        where = ", ".join(f"{dim} {_spelled(labels[dim].to_numpy()[0])}" for dim in others)
+        where = ", ".join(f"{dim} {_as_text(labels[dim].to_numpy()[0])}" for dim in others)
         self._title = printable(f"Labels at {where}") if others else "Labels"
         self._labels = labels.isel(dict.fromkeys(others, 0)).thin(steps).transpose(*dims).compute()
 
     def draw_on(self, ax: Any) -> list[Any]:
-        """Returns notes for a legend."""
+        """Draw the map, and return any further entries for the legend."""
         colours = ListedColormap([BACKGROUND_COLOUR, *map(colour_of, range(self._n_components))])
         draw_cells(ax, self._labels, cmap=colours, vmin=-1.5, vmax=self._n_components - 0.5)
         ax.set_title(self._title, parse_math=False)
-        gap = Patch(facecolor="white", edgecolor="0.4", label="no data")
-        return [gap] if self._labels.isnull().any() else []
+        no_data = Patch(facecolor="white", edgecolor="0.4", label="no data")
+        return [no_data] if self._labels.isnull().any() else []
 
 
-def _spelled(value: Any) -> str:
+def _as_text(value: Any) -> str:
     if isinstance(value, np.datetime64):
         return str(np.datetime_as_string(value, "auto"))
     return f"{value:g}" if isinstance(value, float | np.floating) else str(value)

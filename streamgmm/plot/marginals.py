@@ -1,4 +1,4 @@
-"""A mixture over its rows, in one or two features at a time: histograms, ellipses, a corner."""
+"""Draws a mixture over its rows, in one or two features at a time: as histograms and ellipses."""
 
 from __future__ import annotations
 
@@ -14,26 +14,26 @@ from scipy.stats import norm
 from streamgmm.core.arrays import Array, matrices_of, variances_of
 from streamgmm.core.data.rows import Rows
 from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.plot.palette import BACKGROUND_COLOUR, Palette, note
+from streamgmm.plot.palette import BACKGROUND_COLOUR, Palette, legend_entry
 
 _DATA_COLOURS = LinearSegmentedColormap.from_list("data", ["white", "0.15"])
-_FEW_ROWS = 10_000  # up to which rows are drawn as dots
-_OUTLINES = (1, "-", 1.0), (2, "--", 0.55)  # at so many sds, a line of this style and boldness
-_LONGEST_LINE = 18  # of a label in a corner plot
-_TAIL_WEIGHT = 5e-4  # of the whole, that a component may have beyond each edge of a panel
+_FEW_ROWS = 10_000  # up to so many rows are drawn as dots, and more as shading
+_OUTLINES = (1, "-", 1.0), (2, "--", 0.55)  # each ellipse's sds, line style and boldness
+_LONGEST_LINE = 18  # characters in a line of a corner plot's label
+_TAIL_WEIGHT = 5e-4  # the weight that a component may have beyond each edge of a panel
 _SHOWN = 0.005, 0.995  # the quantiles of the data that a panel reaches at least
 _LEAST_REACH = 2.3  # sds on each side of a mean, so that the outer ellipse is shown
 
 
 def ellipse(mean: Array, covariance: Array, sds: float, **style: Any) -> Any:
-    """A polygon: an angle and two radii lose their meaning if the axes' units differ vastly."""
+    """Return a polygon, as matplotlib's Ellipse fails if the axes have very different scales."""
     angles = np.linspace(0, 2 * np.pi, 120)
     circle = np.array([np.cos(angles), np.sin(angles)])
     return Polygon(mean + sds * (np.linalg.cholesky(covariance) @ circle).T, fill=False, **style)
 
 
-class Marginals:
-    """The ``chosen`` features of a mixture, which have these ``labels`` and ``units``."""
+class MarginalPanels:
+    """One panel for one or two ``chosen`` features, or a corner plot for more."""
 
     def __init__(
         self,
@@ -50,18 +50,17 @@ class Marginals:
         self.size = (6.5, 5.0) if self.is_one_panel else (side, side)
 
     @property
-    def notes(self) -> list[Any]:
-        """For a legend."""
-        notes: list[Any] = []
+    def legend_entries(self) -> list[Any]:
+        entries: list[Any] = []
         if self._rows:
             label = "data, with its noise" if self._rows.is_noisy else "data"
-            notes.append(Patch(color="0.75", label=label))
+            entries.append(Patch(color="0.75", label=label))
         if len(self._chosen) != 2:
-            notes.append(note("whole mixture", color="black", linewidth=1))
+            entries.append(legend_entry("whole mixture", color="black", linewidth=1))
         for sds, style, scale in _OUTLINES if len(self._chosen) > 1 else ():
             label = f"ellipse at {sds} sd"
-            notes.append(note(label, color="0.4", linestyle=style, linewidth=2 * scale))
-        return notes
+            entries.append(legend_entry(label, color="0.4", linestyle=style, linewidth=2 * scale))
+        return entries
 
     def draw(self, figure: Any) -> None:
         if self.is_one_panel:
@@ -73,9 +72,9 @@ class Marginals:
             for column, i in enumerate(self._chosen[: row + 1]):
                 ax = figure.add_subplot(grid[row, column])
                 if i == j:
-                    self._histogram(ax, i)
+                    self._draw_histogram(ax, i)
                 else:
-                    self._ellipses(ax, i, j)
+                    self._draw_ellipses(ax, i, j)
                 is_lowest, is_leftmost = row == n - 1, column == 0 < row
                 ax.locator_params(nbins=3)
                 ax.tick_params(
@@ -91,29 +90,30 @@ class Marginals:
     def draw_on(self, ax: Any) -> None:
         first, *second = self._chosen
         if second:
-            self._ellipses(ax, first, *second)
+            self._draw_ellipses(ax, first, *second)
             up = self._labels[second[0]]
         else:
-            self._histogram(ax, first)
+            self._draw_histogram(ax, first)
             up = f"density (per {unit})" if (unit := self._units[first]) else "density"
         ax.set_xlabel(self._labels[first], parse_math=False)
         ax.set_ylabel(up, parse_math=False)
 
     def _data(self, *features: int) -> tuple[Array, Array]:
+        """Return the values and the weights of the rows that have all of these features."""
         assert self._rows is not None
         values = self._rows.locations[:, features]
         seen = ~np.isnan(values).any(axis=1)
         return values[seen], self._rows.alpha[seen]
 
-    def _edges(self, j: int, bins: int) -> Array:
-        """Bins over where the weight is. On a lattice, each holds a whole number of its steps."""
+    def _bin_edges(self, j: int, bins: int) -> Array:
+        """Return bins that cover the weight. For rounded data, a bin is a whole number of steps."""
         weights, means = self._gaussians.weights, self._gaussians.means[:, j]
         sds = np.sqrt(variances_of(self._gaussians.covariances)[:, j])
         reach = sds * np.maximum(norm.isf(np.minimum(_TAIL_WEIGHT / weights, 0.5)), _LEAST_REACH)
         shown = weights > 1e-9
         low, high = (means - reach)[shown].min(), (means + reach)[shown].max()
         values, alpha = self._data(j) if self._rows else (np.empty(0), np.empty(0))
-        if len(values):  # rows that the model does not explain must be seen
+        if len(values):  # rows that the model does not explain must be visible too
             ends = np.quantile(values[:, 0], _SHOWN, weights=alpha, method="inverted_cdf")
             margin = 0.03 * (ends[1] - ends[0])
             low, high = min(low, ends[0] - margin), max(high, ends[1] + margin)
@@ -126,9 +126,9 @@ class Marginals:
             return np.arange(start - np.ceil((start - low) / width) * width, high + width, width)
         return np.linspace(low, high, bins + 1)
 
-    def _histogram(self, ax: Any, j: int) -> None:
+    def _draw_histogram(self, ax: Any, j: int) -> None:
         size = self._rows.effective_size if self._rows else 0
-        edges, top = self._edges(j, int(np.clip(1.5 * np.sqrt(size), 15, 80))), np.inf
+        edges, top = self._bin_edges(j, int(np.clip(1.5 * np.sqrt(size), 15, 80))), np.inf
         if self._rows:
             values, weights = self._data(j)
             masses, _ = np.histogram(values[:, 0], edges, weights=weights / weights.sum())
@@ -140,9 +140,9 @@ class Marginals:
         grid = np.union1d(np.linspace(edges[0], edges[-1], 600), means)
         curves = gaussians.weights * norm.pdf(grid[:, None], means, sds)
         for k, curve in enumerate(curves.T):
-            ax.plot(grid, curve, **self._palette.line(k, scale))
+            ax.plot(grid, curve, **self._palette.line_style(k, scale))
             if self.is_one_panel:
-                self._palette.number(ax, k, means[k], min(curve.max(), top) * 0.9)
+                self._palette.write_index(ax, k, means[k], min(curve.max(), top) * 0.9)
         level = 0.0
         if box := gaussians.background:
             level = box.weight / box.widths[j]
@@ -150,9 +150,9 @@ class Marginals:
         ax.plot(grid, curves.sum(axis=1) + level, color="black", linewidth=scale)
         ax.set(xlim=edges[[0, -1]], ylim=(0, min(ax.get_ylim()[1], top)))
 
-    def _ellipses(self, ax: Any, i: int, j: int) -> None:
+    def _draw_ellipses(self, ax: Any, i: int, j: int) -> None:
         bins, scale = (90, 1.0) if self.is_one_panel else (40, 0.6)
-        across, up = self._edges(i, bins), self._edges(j, bins)
+        across, up = self._bin_edges(i, bins), self._bin_edges(j, bins)
         if self._rows:
             points, weights = self._data(i, j)
             if len(points) > _FEW_ROWS:
@@ -178,8 +178,8 @@ class Marginals:
             covariances = covariances[:, :, [i, j]]
         for k, (mean, covariance) in enumerate(zip(means, covariances, strict=True)):
             for sds, dashes, boldness in _OUTLINES:
-                line = self._palette.line(k, scale * boldness)
+                line = self._palette.line_style(k, scale * boldness)
                 ax.add_artist(ellipse(mean, covariance, sds, linestyle=dashes, **line))
             if self.is_one_panel:
-                self._palette.number(ax, k, *mean)
+                self._palette.write_index(ax, k, *mean)
         ax.set(xlim=across[[0, -1]], ylim=up[[0, -1]])

@@ -1,4 +1,4 @@
-"""How each component is drawn, and the legend that says so."""
+"""The colour and line of each component, and the legend that explains them."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ from matplotlib.patheffects import withStroke
 from streamgmm.core.model.gaussians import Gaussians
 
 _HUES = [colormaps["tab10"](i)[:3] for i in range(10) if i != 7]  # grey is for the data
-_GOLDEN = (math.sqrt(5) - 1) / 2  # steps of it keep hues apart, however many there are
+_GOLDEN = (math.sqrt(5) - 1) / 2  # steps of this size keep any number of hues apart
 _MOST_LISTED, _MOST_LISTED_FOR_AX, _LEGEND_ROWS = 60, 9, 22
 BACKGROUND_COLOUR = 0.35, 0.35, 0.35
 
@@ -26,25 +26,25 @@ def colour_of(k: int) -> Any:
     return colorsys.hls_to_rgb(k * _GOLDEN % 1, (0.27, 0.42, 0.56)[k % 3], 0.7)
 
 
-def note(label: str, **style: Any) -> Line2D:
-    """An entry of a legend; with no ``style``, its text alone."""
+def legend_entry(label: str, **style: Any) -> Line2D:
+    """Return an entry for a legend. With no ``style``, it shows only its text."""
     return Line2D([], [], label=label, **(style or {"linestyle": "none"}))
 
 
 class Palette:
-    """A component has the colour of its index, and is as bold as its weight."""
+    """A component's index gives its colour. A heavier component has a bolder line."""
 
     def __init__(self, mixture: Gaussians) -> None:
         self._weights, self._background = mixture.weights, mixture.background
         self.boldness = np.sqrt(mixture.weights / mixture.weights.max())
 
-    def line(self, k: int, scale: float = 1.0) -> dict[str, Any]:
+    def line_style(self, k: int, scale: float = 1.0) -> dict[str, Any]:
         bold = self.boldness[k]
         width = scale * (0.7 + 1.7 * bold)
         return {"color": colour_of(k), "linewidth": width, "alpha": 0.55 + 0.45 * bold}
 
-    def number(self, ax: Any, k: int, x: float, y: float) -> None:
-        """Colours alone cannot tell many components apart, nor any for some readers."""
+    def write_index(self, ax: Any, k: int, x: float, y: float) -> None:
+        """Write the index at (x, y), since many colours are hard to tell apart."""
         ax.text(
             x,
             y,
@@ -60,11 +60,11 @@ class Palette:
 
     @property
     def legend_width(self) -> float:
-        """In inches."""
+        """The width in inches of the legend that ``add_figure_legend`` adds."""
         return 0.6 + 1.1 * math.ceil(min(len(self._weights), _MOST_LISTED) / _LEGEND_ROWS)
 
-    def legend_beside(self, figure: Any, notes: Sequence[Any]) -> None:
-        """The components at the right of a figure, and the ``notes`` below it."""
+    def add_figure_legend(self, figure: Any, others: Sequence[Any]) -> None:
+        """List the components at the right of a figure, and the ``others`` below it."""
         entries = self._entries(_MOST_LISTED)
         style = {"fontsize": "small", "frameon": False, "columnspacing": 1.0}
         figure.legend(
@@ -76,14 +76,14 @@ class Palette:
             handlelength=1.3,
             **style,
         )
-        if notes:
-            figure.legend(handles=notes, loc="outside lower center", ncols=len(notes), **style)
+        if others:
+            figure.legend(handles=others, loc="outside lower center", ncols=len(others), **style)
 
-    def legend_of(self, ax: Any, notes: Sequence[Any]) -> None:
-        """For one panel of the user's figure: beside it, if the layout will make room."""
+    def add_axes_legend(self, ax: Any, others: Sequence[Any]) -> None:
+        """Add a legend to the user's own axes. It goes beside them if the layout will make room."""
         beside = {"loc": "center left", "bbox_to_anchor": (1, 0.5)}
         ax.legend(
-            handles=[*self._entries(_MOST_LISTED_FOR_AX), *notes],
+            handles=[*self._entries(_MOST_LISTED_FOR_AX), *others],
             title="component: weight",
             title_fontsize="x-small",
             fontsize="x-small",
@@ -91,13 +91,15 @@ class Palette:
         )
 
     def _entries(self, most: int) -> list[Line2D]:
+        """Return entries for the ``most`` heaviest components, and for the background."""
         heaviest = np.sort(np.argsort(-self._weights, kind="stable")[:most])
-        entries = [note(f"{k}: {_percent(self._weights[k])}", **self.line(k)) for k in heaviest]
+        labels = {k: f"{k}: {_percent(self._weights[k])}" for k in heaviest}
+        entries = [legend_entry(label, **self.line_style(k)) for k, label in labels.items()]
         if n_left := len(self._weights) - len(heaviest):
-            entries.append(note(f"{n_left:,} more"))
+            entries.append(legend_entry(f"{n_left:,} more"))
         if self._background:
             label = f"background: {_percent(self._background.weight)}"
-            entries.append(note(label, color=BACKGROUND_COLOUR, linestyle=":"))
+            entries.append(legend_entry(label, color=BACKGROUND_COLOUR, linestyle=":"))
         return entries
 
 

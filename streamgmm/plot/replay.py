@@ -1,4 +1,4 @@
-"""A monitor's rows with its episodes marked, in bounded memory however long the run."""
+"""Draws a monitor's rows and marks its alarms. Memory stays bounded however long the run is."""
 
 from __future__ import annotations
 
@@ -21,33 +21,34 @@ from streamgmm.monitor.state import MonitorState
 from streamgmm.monitor.verdicts import Event
 from streamgmm.sources.base import Batch
 
-_MOST_BINS, _MOST_VALUES = 2000, 2**23  # of one sensor, and of all
+_MOST_BINS, _MOST_VALUES = 2000, 2**23  # bins of one sensor, and values of all sensors
 _MOST_SENSORS, _MOST_FEATURES, _MOST_EVENTS = 3, 8, 1000  # that are drawn
-_PAST_THE_END = 0.05  # of its span, that an episode is drawn beyond a sensor's last row
+_PAST_THE_END = 0.05  # an episode is drawn past the last row by this part of the whole span
 _CAUSE, _OTHER, _SILENT = "#d62728", "#f2b8a2", "#999999"
 
 
 class _Trace:
-    """The least and the greatest of each run of rows; column 0 is the time, or the row."""
+    """One sensor's rows in bins, each with its minima and maxima. Column 0 is the time or row."""
 
     def __init__(self) -> None:
-        self.bins, self.n_rows, self._run = np.empty((2, 0, 0)), 0, 1
+        self.bins, self.n_rows, self._bin_rows = np.empty((2, 0, 0)), 0, 1
         self.events: list[Event] = []
 
     def add(self, table: Array, most: int) -> None:
-        numbers = (self.n_rows + np.arange(len(table))) // self._run
+        """Add rows, and then join the bins in pairs until there are at most ``most``."""
+        numbers = (self.n_rows + np.arange(len(table))) // self._bin_rows
         old, self.n_rows = self.bins, self.n_rows + len(table)
         bins = np.full((2, numbers[-1] + 1, table.shape[1]), np.nan)
         bins[:, : old.shape[1], : old.shape[2]] = old
         np.fmin.at(bins[0], numbers, table)
         np.fmax.at(bins[1], numbers, table)
         while bins.shape[1] > most:
-            pairs, self._run = np.arange(0, bins.shape[1], 2), 2 * self._run
+            pairs, self._bin_rows = np.arange(0, bins.shape[1], 2), 2 * self._bin_rows
             bins = np.array([np.fmin.reduceat(bins[0], pairs), np.fmax.reduceat(bins[1], pairs)])
         self.bins = bins
 
     def episodes(self, by_time: bool) -> list[tuple[float, float, Event]]:
-        """From where to where each ran. One that is not over runs to infinity."""
+        """Return each episode's start, end and first event. An open episode ends at infinity."""
         places = {
             each["id"]: seconds([each["time"]])[0] if by_time else each["row"]
             for each in self.events
@@ -58,13 +59,15 @@ class _Trace:
 
 
 class Replay:
+    """Collects the rows and the events of a monitor's run, for one picture."""
+
     def __init__(self) -> None:
         self._traces: dict[Key, _Trace] = {}
         self._names: tuple[str, ...] = ()
         self._by_time = False
 
     def add_rows(self, batch: Batch, state: MonitorState) -> None:
-        """``state`` is the monitor's after them."""
+        """Add a batch. ``state`` is the monitor's state after that batch."""
         self._names, self._by_time = state.names, batch.times is not None
         codes, keys = (
             batch.keys.distinct() if batch.keys else (np.zeros(len(batch.ids), int), [None])
@@ -85,11 +88,11 @@ class Replay:
                 trace.events.append(event)
 
     def figure(self, units: Mapping[str, str]) -> Figure:
-        """Of the sensors that have most alarms, and the features that caused most."""
+        """Draw the sensors that have the most alarms, in the features that caused the most."""
         keys = sorted(self._traces, key=lambda key: -len(self._traces[key].events))[:_MOST_SENSORS]
         if not keys:
             raise InputError("There were no new rows to plot.")
-        features = {key: self._features(self._traces[key]) for key in keys}
+        features = {key: self._features_to_draw(self._traces[key]) for key in keys}
         n_panels = max(map(len, features.values()))
         figure = Figure(
             figsize=(max(10, 4.5 * len(keys)), 1.6 + 1.3 * n_panels), layout="constrained"
@@ -108,7 +111,7 @@ class Replay:
             figure.suptitle(f"The {len(keys)} of {len(self._traces):,} sensors with most alarms")
         return figure
 
-    def _features(self, trace: _Trace) -> list[int]:
+    def _features_to_draw(self, trace: _Trace) -> list[int]:
         counts = Counter(c["feature"] for each in trace.events for c in each.get("cause", ()))
         there = np.flatnonzero(~np.isnan(trace.bins[0, :, 1:]).all(axis=0)).tolist()
         return sorted(sorted(there, key=lambda j: -counts[self._names[j]])[:_MOST_FEATURES])

@@ -1,4 +1,4 @@
-"""Which picture suits a mixture and the features that were asked for."""
+"""Chooses the picture that suits a mixture and the features that were asked for."""
 
 from __future__ import annotations
 
@@ -12,16 +12,11 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.engine.passes import Reader, check_usable
 from streamgmm.estimator import GaussianMixture
 from streamgmm.inputs.columns.roles import places_of
-from streamgmm.mixture.classes import (
-    Mixture,
-    gaussians_of,
-    reading_for,
-    samples_for,
-)
+from streamgmm.mixture.classes import Mixture, gaussians_of, reading_for, samples_for
 from streamgmm.mixture.text import printable, with_unit
-from streamgmm.plot.marginals import Marginals
+from streamgmm.plot.marginals import MarginalPanels
 from streamgmm.plot.palette import Palette
-from streamgmm.plot.profiles import Profiles, runs_of
+from streamgmm.plot.profiles import ProfilePanels, profiles_of
 
 _MOST_IN_A_CORNER = 8
 
@@ -38,6 +33,7 @@ def mixture_of(model: GaussianMixture | Mixture) -> Mixture:
 def _sample_for(
     model: GaussianMixture | Mixture, fitted: Mixture, X: Any, sample_weight: Any
 ) -> Rows | None:
+    """Return a sample of ``X`` if it is given, or else the sample that the model has kept."""
     if X is not None:
         reader = Reader(samples_for(fitted, X, sample_weight), "marginalize")
         outcome = reader.run(SurveyJob(sample_size(fitted.n_features, 1), 0))
@@ -47,7 +43,7 @@ def _sample_for(
 
 
 class Scene:
-    """``picture`` draws the axes, and the scene adds the legend. ``size`` is in inches."""
+    """The ``picture`` of one mixture, together with its legend. ``size`` is in inches."""
 
     def __init__(
         self,
@@ -62,20 +58,20 @@ class Scene:
         chosen = list(range(len(names)))
         if features is not None:
             chosen = places_of(features, fitted.features, len(names))
-        self.picture: Marginals | Profiles
-        if len(chosen) > _MOST_IN_A_CORNER or runs_of(names, chosen):
-            self.picture = Profiles(gaussians, chosen, names, units)
+        self.picture: MarginalPanels | ProfilePanels
+        if len(chosen) > _MOST_IN_A_CORNER or profiles_of(names, chosen):
+            self.picture = ProfilePanels(gaussians, chosen, names, units)
         else:
             labels = [with_unit(name, units.get(name)) for name in names]
             own_units = [printable(units.get(name, "")) for name in names]
             rows = _sample_for(model, fitted, X, sample_weight)
-            self.picture = Marginals(gaussians, rows, chosen, labels, own_units)
+            self.picture = MarginalPanels(gaussians, rows, chosen, labels, own_units)
         self.palette = Palette(gaussians)
         self.size = self.picture.size[0] + self.palette.legend_width, self.picture.size[1]
 
-    def draw(self, figure: Any, *notes: Any) -> Any:
+    def draw(self, figure: Any, *more_entries: Any) -> Any:
         self.picture.draw(figure)
-        self.palette.legend_beside(figure, [*self.picture.notes, *notes])
+        self.palette.add_figure_legend(figure, [*self.picture.legend_entries, *more_entries])
         return figure
 
     def draw_on(self, ax: Any) -> Any:
@@ -84,5 +80,5 @@ class Scene:
                 "These features need a figure of their own. Choose one or two to use ax."
             )
         self.picture.draw_on(ax)
-        self.palette.legend_of(ax, self.picture.notes)
+        self.palette.add_axes_legend(ax, self.picture.legend_entries)
         return ax.get_figure()

@@ -1,4 +1,4 @@
-"""The scores of the models that a fit compared."""
+"""Draws the scores of the models that a fit compared."""
 
 from __future__ import annotations
 
@@ -9,38 +9,39 @@ from typing import Any
 from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from streamgmm.batch.model_selection import ModelScore
-from streamgmm.plot.palette import note
+from streamgmm.plot.palette import legend_entry
 
-# Not the components' colours, which may stand beside these.
-_INKS = "#332288", "#44aa99", "#aa4499", "#999933", "#88ccee", "#882255", "#555555"
-_LINEAR_WITHIN = 10  # of the chosen score; a larger difference is decisive
+# These differ from the components' colours, which may be in the same figure.
+_COLOURS = "#332288", "#44aa99", "#aa4499", "#999933", "#88ccee", "#882255", "#555555"
+_LINEAR_WITHIN = 10  # the axis is linear this close to the chosen score, and logarithmic beyond
 _LEGEND_COLUMNS = 4
 
 
 def draw_scores(ax: Any, scores: Sequence[ModelScore]) -> None:
-    """Against the number of components or, if that was given, against the covariance type."""
+    """Draw the scores against the number of components or, if that is fixed, against the type."""
     chosen = next(row for row in scores if row.chosen_by)
     criterion = "icl" if chosen.chosen_by == "icl" else "bic"
-    kinds = list(dict.fromkeys(row.covariance_type for row in scores))
+    types = list(dict.fromkeys(row.covariance_type for row in scores))
     has_sizes = len({row.n_components for row in scores}) > 1
 
-    def place(row: ModelScore) -> tuple[float, float]:
-        across = row.n_components if has_sizes else kinds.index(row.covariance_type)
+    def point(row: ModelScore) -> tuple[float, float]:
+        across = row.n_components if has_sizes else types.index(row.covariance_type)
         return across, getattr(row, criterion) - getattr(chosen, criterion)
 
     entries = []
-    for i, kind in enumerate(kinds):
-        rows, ink = [row for row in scores if row.covariance_type == kind], _INKS[i % len(_INKS)]
-        width, dashes = 2 if kind == chosen.covariance_type else 1, "-" if i < len(_INKS) else "--"
-        points = zip(*map(place, rows), strict=True)
-        entries += ax.plot(*points, color=ink, linewidth=width, linestyle=dashes, label=kind)
+    for i, name in enumerate(types):
+        rows = [row for row in scores if row.covariance_type == name]
+        colour, dashes = _COLOURS[i % len(_COLOURS)], "-" if i < len(_COLOURS) else "--"
+        width = 2 if name == chosen.covariance_type else 1
+        points = zip(*map(point, rows), strict=True)
+        entries += ax.plot(*points, color=colour, linewidth=width, linestyle=dashes, label=name)
         for row in rows:
-            face, marker = ink if row.on_all_data else "white", "X" if row.too_few_rows else "o"
-            ax.scatter(*place(row), 14, marker=marker, facecolors=face, edgecolors=ink, zorder=3)
-    ax.scatter(*place(chosen), 130, facecolors="none", edgecolors="black", zorder=4)
-    if not has_sizes or len(kinds) == 1:  # the axis or the title names the types
+            face, marker = colour if row.on_all_data else "white", "X" if row.too_few_rows else "o"
+            ax.scatter(*point(row), 14, marker=marker, facecolors=face, edgecolors=colour, zorder=3)
+    ax.scatter(*point(chosen), 130, facecolors="none", edgecolors="black", zorder=4)
+    if not has_sizes or len(types) == 1:  # the axis or the title names the types
         entries = []
-    entries += _marks(scores)
+    entries += _marker_entries(scores)
     ax.legend(
         handles=entries,
         loc="upper center",
@@ -52,7 +53,7 @@ def draw_scores(ax: Any, scores: Sequence[ModelScore]) -> None:
         columnspacing=1.0,
     )
     ax.set_yscale("symlog", linthresh=_LINEAR_WITHIN)
-    excess = [place(row)[1] for row in scores]
+    excess = [point(row)[1] for row in scores]
     ax.set_ylim(2 * min(excess) - _LINEAR_WITHIN / 3, 2 * max(*excess, _LINEAR_WITHIN))
     ax.yaxis.set_major_formatter(EngFormatter(sep=""))
     ax.grid(axis="y", color="0.92")
@@ -60,7 +61,7 @@ def draw_scores(ax: Any, scores: Sequence[ModelScore]) -> None:
     if has_sizes:
         ax.xaxis.set_major_locator(MaxNLocator(integer=True))
     else:
-        ax.set_xticks(range(len(kinds)), kinds, size="small", rotation=90 * (len(kinds) > 6))
+        ax.set_xticks(range(len(types)), types, size="small", rotation=90 * (len(types) > 6))
     ax.set(
         xlabel="components" if has_sizes else "covariance type",
         ylabel=f"{criterion.upper()} less that of the choice",
@@ -68,11 +69,11 @@ def draw_scores(ax: Any, scores: Sequence[ModelScore]) -> None:
     )
 
 
-def _marks(scores: Sequence[ModelScore]) -> list[Any]:
+def _marker_entries(scores: Sequence[ModelScore]) -> list[Any]:
     hollow = {"linestyle": "none", "marker": "o", "color": "0.2", "markerfacecolor": "white"}
-    marks = [note("chosen", markersize=10, **hollow)]
+    marks = [legend_entry("chosen", markersize=10, **hollow)]
     if not all(row.on_all_data for row in scores):
-        marks.append(note("estimated", markersize=4, **hollow))
+        marks.append(legend_entry("estimated", markersize=4, **hollow))
     if any(row.too_few_rows for row in scores):
-        marks.append(note("too few rows", linestyle="none", marker="X", color="0.2"))
+        marks.append(legend_entry("too few rows", linestyle="none", marker="X", color="0.2"))
     return marks

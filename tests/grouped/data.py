@@ -5,6 +5,8 @@ import pandas as pd
 import xarray as xr
 
 from streamgmm import GaussianMixture, GroupedMixture
+from streamgmm.batch.fit import EvaluateJob
+from streamgmm.batch.model_selection import ModelSelection
 from tests.helpers import problem
 
 
@@ -34,6 +36,28 @@ def field(seed=0, shape=(4, 5), steps=300):
 def grouped(by="key", k=2, max_groups=100_000, **arguments):
     estimator = GaussianMixture(**{"n_components": k, "random_state": 0} | arguments)
     return GroupedMixture(estimator, by, max_groups=max_groups)
+
+
+def break_fits(monkeypatch, error, stage="search"):
+    """Make the search, or else a pass, raise ``error`` for a group with values above 500."""
+    search, evaluate = ModelSelection.initial_candidates, EvaluateJob.__call__
+
+    def check(rows):
+        if rows.locations.max() > 500:
+            raise error
+
+    def broken_search(self, *arguments):
+        check(self.survey.rows)
+        return search(self, *arguments)
+
+    def broken_pass(self, rows, positions):
+        check(rows)
+        return evaluate(self, rows, positions)
+
+    if stage == "search":
+        monkeypatch.setattr(ModelSelection, "initial_candidates", broken_search)
+    else:
+        monkeypatch.setattr(EvaluateJob, "__call__", broken_pass)
 
 
 def alone(model, rows, method="fit"):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 from streamgmm import GaussianMixture, load, open_samples, plot
 from streamgmm.grouped import tiles
 from streamgmm.grouped.alone import Recipe
-from tests.grouped.data import field, grouped
+from tests.grouped.data import break_fits, field, grouped
 from tests.helpers import KINDS, SAVED, assert_same, seeds
 
 FIELD, BY = field(), ["lat", "lon"]
@@ -85,6 +85,23 @@ def test_cells_that_are_not_easy_get_the_whole_search(one_by_one):
     model = grouped("cell").fit(cells_of(values, None)[0])
     assert not any(np.array_equal(block.locations[:, 0], e) for block in one_by_one for e in easy)
     assert_each_cell_is_as_alone(model, values, None, 1e-4)
+
+
+def test_a_numerical_failure_has_its_own_status_in_saved_maps(tmp_path, monkeypatch):
+    data = FIELD[{"lat": slice(2), "lon": slice(2)}].copy(deep=True)
+    data.t[:, 1, 1] += 1000
+    break_fits(monkeypatch, np.linalg.LinAlgError())
+    with pytest.warns(UserWarning, match=r"2 of 4 groups .* \(0.1, 30\): A matrix operation"):
+        grouped(BY, algorithm="em").fit(data).save(tmp_path / "m.zarr")
+    model = load(tmp_path / "m.zarr")
+    status = model.to_xarray().status
+    assert status.to_numpy().tolist() == [[1, 0], [0, 5]]
+    meanings = "fitted no_data too_few_rows missing_values bad_value numerical_error"
+    assert status.flag_meanings == meanings
+    assert model.to_frame().reason.dropna().tolist() == list(model.failures_.values())
+    break_fits(monkeypatch, ValueError("a bug"))
+    with pytest.raises(ValueError, match="a bug"):
+        grouped(BY, algorithm="em").fit(data)
 
 
 def test_the_maps_have_the_coordinates_and_an_order_and_mark_the_land():
@@ -246,7 +263,7 @@ def test_places_are_no_keys_in_a_slice_or_against_a_coordinate(fitted):
     model = grouped(BY).fit(bare)
     np.testing.assert_array_equal(model.score_samples(bare), fitted.score_samples(FIELD))
     for refusing, data in (model, bare[{"lat": slice(1, None)}]), (fitted, bare):
-        with pytest.raises(ValueError, match="cannot be told along 'lat'"):
+        with pytest.raises(ValueError, match="cannot be identified along 'lat'"):
             refusing.predict(data)
 
 

@@ -20,9 +20,10 @@ from sklearn.exceptions import NotFittedError
 
 from streamgmm import GaussianMixture, GroupedMixture, load, open_samples
 from streamgmm.batch import fit
+from streamgmm.core.exceptions import InputError, LabelError, NoDataError, TooFewRowsError
 from streamgmm.grouped import collecting
 from streamgmm.inputs.columns.keys import identity
-from tests.grouped.data import alone, grouped, table
+from tests.grouped.data import alone, break_fits, grouped, table
 from tests.helpers import KINDS, SAVED, assert_same, draw_lengths, seeds, starting_at
 
 FRAME, _ = table()
@@ -212,6 +213,58 @@ def test_groups_that_cannot_be_fitted_are_marked_in_one_warning(little_room, mem
     assert (model.predict(frame) == -1).equals(frame.key != "a")
     with pytest.raises(KeyError, match="3 usable rows"):
         model.models_["b"]
+
+
+LARGE = table(0, (1500, 1500), keys="ab")[0].drop(columns="w")
+LARGE.loc[LARGE.key == "b", "x"] += 1000
+IN_EACH_PLACE = pytest.mark.parametrize(
+    ("memory", "stage"), [("1GB", "search"), (0, "search"), (0, "pass")]
+)
+
+
+@IN_EACH_PLACE
+@pytest.mark.parametrize(
+    ("error", "status", "reason"),
+    [
+        (NoDataError("Why."), 1, "Why."),
+        (TooFewRowsError("It has the label and no values."), 2, "It has the label and no values."),
+        (LabelError("Why."), 4, "Why."),
+        (
+            np.linalg.LinAlgError("Singular matrix"),
+            5,
+            "A matrix operation failed in its fit. A larger reg_covar may help.",
+        ),
+    ],
+)
+def test_the_type_of_an_error_gives_the_status(monkeypatch, memory, stage, error, status, reason):
+    break_fits(monkeypatch, error, stage)
+    model = grouped(sample_memory=memory).fit(in_partitions(LARGE, [1000] * 3))
+    for each in model, pickle.loads(pickle.dumps(model)):
+        assert each.to_xarray().status.to_numpy().tolist() == [0, status]
+        assert each.failures_ == {"b": reason}
+
+
+@IN_EACH_PLACE
+@pytest.mark.parametrize("error", [ValueError("a bug"), InputError("a bad argument")])
+def test_any_other_error_stops_the_fit(monkeypatch, memory, stage, error):
+    break_fits(monkeypatch, error, stage)
+    with pytest.raises(ValueError, match=str(error)) as caught:
+        grouped(sample_memory=memory).fit(LARGE)
+    assert caught.value is error
+
+
+def test_a_missing_weight_is_a_missing_value_and_a_negative_one_is_bad():
+    frame = FRAME.copy()
+    for key, weight in ("b", np.nan), ("c", -1.0):
+        frame.loc[frame.index[frame.key == key][3], "w"] = weight
+    status = grouped().fit(frame, sample_weight="w").to_xarray().status
+    assert status.to_numpy().tolist() == [0, 3, 4]
+
+
+def test_a_key_named_like_a_column_of_the_frame_is_renamed():
+    frame = grouped("mean_x", 1).fit(ROWS.rename(columns={"key": "mean_x"})).to_frame()
+    assert frame.key_mean_x.tolist() == list("abc")
+    np.testing.assert_allclose(frame.mean_x, ROWS.groupby("key").x.mean())
 
 
 @pytest.mark.parametrize(
