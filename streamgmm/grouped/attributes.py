@@ -18,7 +18,7 @@ from streamgmm.estimator.gaussian_mixture import GaussianMixture
 from streamgmm.estimator.state import StreamState
 from streamgmm.grouped import fitting
 from streamgmm.grouped.grid_fit import GridFit
-from streamgmm.grouped.models import Models
+from streamgmm.grouped.models import CellModels, Models
 from streamgmm.grouped.outcomes import UnknownKeyError
 from streamgmm.grouped.saving import SavedGroups
 from streamgmm.grouped.state import GroupedState
@@ -40,9 +40,9 @@ class GroupedAttributes(Locked):
     @property
     def _arguments(self) -> dict[str, Any]:
         if not isinstance(self.estimator, GaussianMixture):
-            kind = f"{type(self.estimator).__module__}.{type(self.estimator).__name__}"
+            name = f"{type(self.estimator).__module__}.{type(self.estimator).__name__}"
             raise TypeError(
-                f"estimator must be such as streamgmm.GaussianMixture(2), and is a {kind}."
+                f"estimator must be such as streamgmm.GaussianMixture(2), and is a {name}."
             )
         return self.estimator._arguments
 
@@ -53,11 +53,8 @@ class GroupedAttributes(Locked):
     @property
     def _by(self) -> tuple[str | int, ...]:
         by = list(self.by) if isinstance(self.by, list | tuple) else [self.by]
-        if (
-            not by
-            or not all(isinstance(key, str | Integral) for key in by)
-            or len(set(by)) < len(by)
-        ):
+        are_names = all(isinstance(key, str | Integral) for key in by)
+        if not (by and are_names and len(set(by)) == len(by)):
             raise InputError(
                 "by must name one column or dimension, or list several, each once. "
                 "To group by an array of keys, make it a column."
@@ -83,11 +80,12 @@ class GroupedAttributes(Locked):
         return self._computed(self._console)
 
     def _computed(self, console: Any) -> Models:
+        """Return the models. A lazy grid is fitted now, with progress on the rich ``console``."""
         if isinstance(models := self._fitted_state.models, Models):
             return models
         with self._writer_lock:
             if isinstance(models := self._fitted_state.models, GridFit):
-                models = fitting.computed(models, self._arguments, console)
+                models = fitting.compute_cells(models, self._arguments, console)
                 self._state = self._fitted_state._replace(models=models)
             return models
 
@@ -96,24 +94,25 @@ class GroupedAttributes(Locked):
         return SavedGroups(self._arguments, self._max_groups, self._fitted_state)
 
     def _samples(self, X: Any, sample_weight: Any = None, times: Any = None) -> Samples:
-        """With their columns matched to those that were fitted."""
+        """Open ``X``, with its columns matched to those that were fitted."""
         state = self._fitted_state
         if self._by != state.by:
             raise InputError(f"by was {list(state.by)} when these models were fitted. Fit afresh.")
         samples = as_samples(
             X, sample_weight, state.features, state.n_features, state.reading, state.by, times
         )
-        self._models.check_matches(samples)
+        if isinstance(models := self._models, CellModels):
+            models.grid.check_matches(samples)
         return samples
 
     @property
     def models_(self) -> Mapping[Key, GaussianMixture]:
-        """Each key's model, as of now. It is a copy: changing it leaves the group's alone."""
+        """Each key's model at this moment. It is a copy, so a change to it affects no group."""
         return _Estimators(self._models, self._fitted_state, self._arguments)
 
     @property
     def failures_(self) -> dict[Key, str]:
-        """Why each of the other keys has no model."""
+        """For each key that has no model, the reason."""
         return {key: failure.reason for key, failure in self._models.failures()}
 
     @property
@@ -130,16 +129,18 @@ class GroupedAttributes(Locked):
 
     @property
     def n_rows_(self) -> int:
-        """The rows read, over all groups."""
+        """The number of rows that were read, over all groups."""
         return self._fitted_state.n_rows
 
     @property
     def n_passes_(self) -> int:
-        """The reads of the input by ``fit``."""
+        """The number of times that ``fit`` read the input."""
         return self._fitted_state.n_passes
 
 
 class _Estimators(Mapping[Key, GaussianMixture]):
+    """The value of ``models_``. It makes an estimator for a key when that key is looked up."""
+
     def __init__(self, models: Models, state: GroupedState, arguments: dict[str, Any]) -> None:
         self._models, self._state = models, state
         self._arguments: dict[str, Any] = arguments | {"checkpoint": None}

@@ -37,21 +37,25 @@ class CellGrid:
     def __reduce__(self) -> tuple[Any, ...]:
         return CellGrid, (self.dims, self.shape, self.coordinates)
 
+    @cached_property
+    def _values(self) -> list[list[Key]]:
+        """For each dimension, its coordinate in the form that keys have."""
+        return [list(map(plain, axis)) for axis in self.axes]
+
     def keys(self, box: Box | None = None) -> Iterator[Key]:
         """Iterate over the keys of the cells in a ``box``, or of all cells."""
-        sides = box or [slice(None)] * len(self.axes)
-        axes = [list(map(plain, axis[side])) for axis, side in zip(self.axes, sides, strict=True)]
-        return itertools.product(*axes) if len(axes) > 1 else iter(axes[0])
+        sides = box or [slice(None)] * len(self.dims)
+        parts = [values[side] for values, side in zip(self._values, sides, strict=True)]
+        return itertools.product(*parts) if len(parts) > 1 else iter(parts[0])
 
     def key_at(self, indices: Sequence[Any]) -> Key:
         """Return the key of the cell that has these indices along the dimensions."""
-        parts = [plain(axis[i]) for axis, i in zip(self.axes, indices, strict=True)]
-        return tuple(parts) if len(parts) > 1 else parts[0]
+        return next(self.keys(tuple(slice(i, i + 1) for i in indices)))
 
     @cached_property
     def _lookups(self) -> list[dict[Key, int]]:
         """For each dimension, the index of each value of its coordinate."""
-        lookups = [{identity(plain(v)): i for i, v in enumerate(axis)} for axis in self.axes]
+        lookups = [{identity(v): i for i, v in enumerate(values)} for values in self._values]
         for dim, size, lookup in zip(self.dims, self.shape, lookups, strict=True):
             if len(lookup) < size:
                 raise InputError(f"The coordinate {dim!r} repeats a value, so it names no cell.")

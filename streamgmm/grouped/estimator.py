@@ -1,28 +1,36 @@
-"""``GroupedMixture``."""
+"""The class ``GroupedMixture``, with all of its public methods."""
 
 from __future__ import annotations
 
+import copy
 import os
 from typing import Any, Self
 
+import numpy as np
 from sklearn.base import BaseEstimator
 
-from streamgmm.estimator.arguments import check_times
+from streamgmm.core.model.checks import checked_policy
+from streamgmm.engine.predictions import Predictions
+from streamgmm.estimator.arguments import check_times, checked_output
 from streamgmm.estimator.gaussian_mixture import GaussianMixture, with_arguments
 from streamgmm.estimator.state import source_of
-from streamgmm.grouped import fitting, saving
+from streamgmm.grouped import fitting, maps, saving
+from streamgmm.grouped.attributes import GroupedAttributes
+from streamgmm.grouped.grid_fit import GridFit
 from streamgmm.grouped.models import CellModels
+from streamgmm.grouped.predictions import GroupPredictor
 from streamgmm.grouped.streams import KeyedStreams, empty_state
 from streamgmm.grouped.tiles import grid_of
-from streamgmm.grouped.views import Views
+from streamgmm.inputs.arrays import is_instance
 from streamgmm.inputs.samples import as_samples
+from streamgmm.mixture.denoised import Denoised, halves
 from streamgmm.online.learning import RowScores
 from streamgmm.storage import document, pickles
 from streamgmm.storage.migrations import Document
 
 
-class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
-    """A mixture for each sensor, site or grid cell, fitted in one go.
+class GroupedMixture(GroupedAttributes, BaseEstimator):  # type: ignore[misc]
+    """A mixture for each sensor, site or grid cell, all fitted in one call.
 
     Parameters
     ----------
@@ -45,7 +53,7 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
     feature_names_in_ : ndarray of str
         Their names; absent if they had none.
     n_rows_, n_passes_ : int
-        The rows of all groups, and the reads of the input by ``fit``.
+        The number of rows in all groups, and the number of times that ``fit`` read them.
 
     Notes
     -----
@@ -97,10 +105,10 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
         arguments, by = self._arguments, self._by
         with self._writer_lock:
             if arguments["warm_start"] and self._state:
-                samples, last = self._samples(X, sample_weight), self._models
+                samples, warm = self._samples(X, sample_weight), self._models
             else:
-                samples, last = as_samples(X, sample_weight, by=by), None
-            self._state = fitting.fit(samples, arguments, self._max_groups, last, console)
+                samples, warm = as_samples(X, sample_weight, by=by), None
+            self._state = fitting.fit(samples, arguments, self._max_groups, warm, console)
         return self
 
     def partial_fit(
@@ -138,7 +146,7 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
         return self
 
     def score_and_learn(self, X: Any, sample_weight: Any = None, *, times: Any = None) -> RowScores:
-        """``partial_fit``, with each row scored by its key's model before it is learned.
+        """Score each row by its key's model, and then learn it as ``partial_fit`` does.
 
         Parameters
         ----------
@@ -174,12 +182,198 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
             else:
                 samples = as_samples(X, sample_weight, by=self._by, times=times)
                 state = empty_state(self._by, samples.n_features)._replace(
-                    features=samples.features, source=source_of(samples), grid=grid_of(samples)
+                    features=samples.features,
+                    source=source_of(samples),
+                    coordinates=grid_of(samples),
                 )
             streams = KeyedStreams(state, self._arguments, self._max_groups)
             scores = streams.learn_samples(samples, scored)
             self._state = streams.state
             return scores
+
+    def _predictor(self, outputs: tuple[str, ...], missing: str | None) -> GroupPredictor:
+        missing, models = checked_policy(missing or self._arguments["missing"]), self._models
+        shape = models.n_components, self._fitted_state.n_features
+        return GroupPredictor(outputs, missing, models, *shape, strict=missing == "raise")
+
+    def _predicted(self, X: Any, name: str, missing: str | None) -> Any:
+        is_labelled = checked_output(self._arguments["output"]) == "labelled"
+        predictions = Predictions(self._samples(X), self._predictor((name,), missing))
+        values = predictions.result(is_labelled)
+        is_xarray = is_instance(X, "xarray", "Dataset", "DataArray")  # it may hide a dask array
+        return np.asarray(values) if is_xarray and not is_labelled else values
+
+    def predict(self, X: Any, *, missing: str | None = None) -> Any:
+        """Return the most probable component of each row, in its own group's model.
+
+        Parameters
+        ----------
+        X : table, grid, path or samples
+            With the features and the keys.
+        missing : {"raise", "drop", "marginalize"}, optional
+            By default, the estimator's. Unless it is "raise", an unknown key is no error.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            Lazy for lazy input. A row that has no model, or is dropped, gets -1.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture, GroupedMixture
+        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
+        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
+        >>> g.predict({"sensor": ["a", "z"], "t": [20, 20]}, missing="drop")
+        array([ 0, -1])
+        """
+        return self._predicted(X, "label", missing)
+
+    def predict_proba(self, X: Any, *, missing: str | None = None) -> Any:
+        """Return each row's responsibilities, for the components of its own group's model.
+
+        Parameters
+        ----------
+        X : table, grid, path or samples
+            With the features and the keys.
+        missing : {"raise", "drop", "marginalize"}, optional
+            By default, the estimator's. Unless it is "raise", an unknown key is no error.
+
+        Returns
+        -------
+        array of shape (n_samples, n_components)
+            As wide as the largest model; a component that a model lacks has 0.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture, GroupedMixture
+        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
+        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
+        >>> g.predict_proba({"sensor": ["a", "b"], "t": [20, 20]}).shape
+        (2, 1)
+        """
+        return self._predicted(X, "probability", missing)
+
+    def denoise(self, X: Any) -> Denoised:
+        """Estimate each row's true values from its errors, with its own group's model.
+
+        Parameters
+        ----------
+        X : table, grid, path or samples
+            With the features and the keys.
+
+        Returns
+        -------
+        named tuple of arrays of shape (n_samples, n_features)
+            The posterior ``mean`` and ``sd``; NaN for a row that has no model or no value.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture, GroupedMixture, open_samples
+        >>> g = GroupedMixture(GaussianMixture(), "site").fit({"site": [1, 1], "x": [-1, 1]})
+        >>> g.denoise(open_samples({"site": [1], "x": [3.0]}, "x", errors=1.0)).mean
+        array([[1.5]])
+        """
+        return halves(self._predicted(X, "denoised", "marginalize"), self._fitted_state.features)
+
+    def score_samples(self, X: Any, *, missing: str | None = None) -> Any:
+        """Return the log-density of each row under its own group's model.
+
+        Parameters
+        ----------
+        X : table, grid, path or samples
+            With the features and the keys.
+        missing : {"raise", "drop", "marginalize"}, optional
+            By default, the estimator's. Unless it is "raise", an unknown key is no error.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            Lazy for lazy input. A row that has no model, or is dropped, gets NaN.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture, GroupedMixture
+        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
+        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
+        >>> g.score_samples({"sensor": ["a", "b"], "t": [20, 20]}) > -1
+        array([ True, False])
+        """
+        return self._predicted(X, "log_density", missing)
+
+    def tail_probability(self, X: Any, *, missing: str | None = None) -> Any:
+        """Return the probability that a draw from each row's own model has a lower density.
+
+        Parameters
+        ----------
+        X : table, grid, path or samples
+            With the features and the keys.
+        missing : {"raise", "drop", "marginalize"}, optional
+            By default, the estimator's. Unless it is "raise", an unknown key is no error.
+
+        Returns
+        -------
+        array of shape (n_samples,)
+            Lazy for lazy input. A row that has no model, or is dropped, gets NaN.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture, GroupedMixture
+        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
+        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
+        >>> g.tail_probability({"sensor": ["a", "b"], "t": [20, 20]}).round(3)
+        array([1., 0.])
+        """
+        return self._predicted(X, "tail_probability", missing)
+
+    def to_frame(self) -> Any:
+        """Return the models as a table.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each component of each group: the key, the weight, the mean and sd of each
+            feature, and how the fit went. A group that has no model has one row, with the reason.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture, GroupedMixture
+        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
+        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
+        >>> g.to_frame().set_index("sensor").mean_t.to_dict()
+        {'a': 20.0, 'b': 80.0}
+        """
+        state = self._fitted_state
+        return self._models.to_frame(state.key_names, state.feature_names)
+
+    def to_xarray(self) -> Any:
+        """Return the models as maps, with a dimension for each of ``by``.
+
+        Returns
+        -------
+        xarray.Dataset
+            ``weights``, ``means``, ``covariances``, ``n_components``, ``log_likelihood``,
+            ``converged``, ``status`` and more, on the input's coordinates. They are lazy if the
+            grid is yet to be fitted, so ``to_zarr`` writes them from where they are computed.
+
+        Examples
+        --------
+        >>> from streamgmm import GaussianMixture, GroupedMixture
+        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
+        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
+        >>> g.to_xarray().means.sel(sensor="b").item()
+        80.0
+        """
+        saved = self._saved
+        state = saved.state
+        if isinstance(state.models, GridFit):
+            grid, (shaped, n_unfitted) = state.models.grid, state.models.lazy_maps()
+        else:
+            cells = state.models.on_grid(state.dims, state.n_features, state.coordinates)
+            grid, n_unfitted = cells.grid, np.count_nonzero(cells.maps["status"])
+            shaped = maps.shaped(copy.deepcopy(cells.maps), grid.shape)
+        dataset = maps.as_dataset(shaped, grid, state.feature_names)
+        dataset["n_unfitted"] = (), n_unfitted
+        return dataset.assign_attrs({saving.ATTRIBUTE: document.as_json(saving.heading(saved))})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all of the models, with any streams' states.
@@ -193,8 +387,7 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
         Examples
         --------
         >>> import tempfile
-        >>> from streamgmm import load
-        >>> from streamgmm import GaussianMixture, GroupedMixture
+        >>> from streamgmm import GaussianMixture, GroupedMixture, load
         >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
         >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
         >>> with tempfile.TemporaryDirectory() as folder:
@@ -222,7 +415,7 @@ class GroupedMixture(Views, BaseEstimator):  # type: ignore[misc]
         return restored
 
     def __getstate__(self) -> dict[str, Any]:
-        """The arguments as they are, and the state as its document."""
+        """Pickle the arguments as they are, and the state as the document of a saved file."""
         attributes = {
             k: v for k, v in super().__getstate__().items() if k not in ("_state", "_writing")
         }

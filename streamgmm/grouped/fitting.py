@@ -20,11 +20,11 @@ from streamgmm.estimator.fitting import changed, checkpoint_for
 from streamgmm.estimator.progress import reporting
 from streamgmm.estimator.state import source_of
 from streamgmm.grouped.alone import Recipe
-from streamgmm.grouped.checkpoint import PROGRESS, GroupProgress
 from streamgmm.grouped.grid_fit import GridFit
 from streamgmm.grouped.keyed_fit import KeyedFit
 from streamgmm.grouped.models import CellModels, KeyedModels, Models
 from streamgmm.grouped.outcomes import failures_remark, unconverged_remark
+from streamgmm.grouped.records import PROGRESS, GroupProgress
 from streamgmm.grouped.state import GroupedState
 from streamgmm.grouped.tiles import Tiling, are_cells, grid_of
 from streamgmm.inputs.samples import Samples, auxiliary_of, is_logarithmic, keys_of
@@ -50,6 +50,7 @@ def fit(
                 raise InputError(f"The cells of a grid do not support {name}. Fit them as a table.")
             tiling = Tiling(samples, coordinates, settings.sample_memory)
             models, n_rows, n_passes = GridFit(tiling, recipe, previous), tiling.n_rows, 1
+            coordinates = tiling.grid.coordinates
             if tiling.in_memory or checkpoint:
                 models = compute_cells(models, arguments, console, progress)
         else:

@@ -20,10 +20,10 @@ from streamgmm.grouped import maps as mapping
 from streamgmm.grouped.alone import Recipe
 from streamgmm.grouped.cell_grid import Box, CellGrid
 from streamgmm.grouped.cells import FitCells
-from streamgmm.grouped.checkpoint import GroupProgress
 from streamgmm.grouped.maps import Maps
 from streamgmm.grouped.models import CellModels, Models
 from streamgmm.grouped.outcomes import FAILURES, Status, failures_remark, unconverged_remark
+from streamgmm.grouped.records import GroupProgress
 from streamgmm.grouped.tiles import Tile, Tiling, shape_of
 from streamgmm.search.support import most_components
 

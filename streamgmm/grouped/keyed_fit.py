@@ -24,7 +24,6 @@ from streamgmm.engine.scheduling import Scheduler
 from streamgmm.engine.tasks import Job
 from streamgmm.estimator.state import BatchState
 from streamgmm.grouped.alone import BadValue, Recipe, result_of
-from streamgmm.grouped.checkpoint import GroupProgress
 from streamgmm.grouped.collecting import (
     Collected,
     CollectJob,
@@ -35,6 +34,7 @@ from streamgmm.grouped.collecting import (
 )
 from streamgmm.grouped.models import KeyedModels, Models
 from streamgmm.grouped.outcomes import GROUP_ERRORS, Failure, Group, failure_from, missing_key
+from streamgmm.grouped.records import GroupProgress
 from streamgmm.inputs.columns.keys import Key, identity, key_order, rows_of_each
 from streamgmm.inputs.source import Block
 

@@ -1,18 +1,26 @@
-"""Groups and maps as the entries of a saved document. docs/model-file.md describes them."""
+"""The saved forms of keys, groups, coordinates and a fit's progress (see docs/model-file.md)."""
 
 from __future__ import annotations
 
+import time
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from streamgmm.batch.fit import FitState
+from streamgmm.core.data.validation import Tally
 from streamgmm.estimator.state import StreamState, restored
+from streamgmm.grouped.maps import Maps
 from streamgmm.grouped.outcomes import Failure, Group, Status
-from streamgmm.inputs.columns.keys import Key, plain
-from streamgmm.storage import model, schema
-from streamgmm.storage.codec import ARRAY, DICT, INT, LIST, TEXT, Codec, checked, entry
+from streamgmm.inputs.columns.keys import Key, identity, plain
+from streamgmm.storage import codec, model, schema
+from streamgmm.storage.checkpoint import Checkpoint
+from streamgmm.storage.codec import ARRAY, DICT, INT, LIST, TEXT, Codec, checked, entry, sequence
 
-_SHARED: dict[str, Any] = {"features": None, "arguments": {}, "source": None}  # in the file once
+# A single model's file has these entries too. A file of groups has them once, at its top.
+_SHARED: dict[str, Any] = {"features": None, "arguments": {}, "source": None}
+_WORK_PER_SAVE = 20  # a fit works so many times as long as a save took, before it saves again
 
 
 def _decode_key(value: Any, where: str) -> Key:
@@ -21,21 +29,16 @@ def _decode_key(value: Any, where: str) -> Key:
     return checked(value, str | int | float, where)
 
 
-def _encode_group(group: Group) -> dict[str, Any]:
-    """A stream's parameters follow from its state, and may cost a search, so are left out."""
-    key, outcome = group
+def encode_group(group: Group) -> dict[str, Any]:
+    """Encode a group. A stream's parameters are left out, as computing them may cost a search."""
+    key, outcome = {"key": KEY.encode(group.key)}, group.outcome
     if isinstance(outcome, Failure):
-        return {"key": KEY.encode(key), "status": int(outcome.status), "reason": outcome.reason}
+        return key | {"status": int(outcome.status), "reason": outcome.reason}
     if isinstance(outcome, StreamState):
         mixture, summary, stream = None, None, schema.SNAPSHOT.encode(outcome.stream.snapshot())
     else:
         mixture, summary, stream = outcome.mixture, schema.SUMMARY.encode(outcome.summary), None
-    return {
-        "key": KEY.encode(key),
-        **model.parameter_entries(mixture),
-        "summary": summary,
-        "stream": stream,
-    }
+    return key | model.parameter_entries(mixture) | {"summary": summary, "stream": stream}
 
 
 def _decode_group(record: Any, where: str) -> Group:
@@ -46,24 +49,22 @@ def _decode_group(record: Any, where: str) -> Group:
     return Group(key, restored(model.from_document(record | _SHARED)))
 
 
-def _encode_coordinates(coordinates: Any) -> dict[str, Any]:
-    def attributes(variable: Any) -> dict[str, Any]:
-        return {str(k): plain(v) for k, v in variable.attrs.items() if np.isscalar(v)}
+def _decode_groups(records: Any, where: str) -> dict[Key, Group]:
+    groups = (_decode_group(each, where) for each in LIST.decode(records, where))
+    return {identity(group.key): group for group in groups}
 
-    def values(array: Any) -> Any:
-        if array.dtype.kind in "biufMm":
-            return array.astype(np.int64) if array.dtype.kind in "uMm" else array
-        return list(map(plain, array.ravel()))
 
+def _encode_coordinate(variable: Any) -> dict[str, Any]:
+    """Encode numbers and times as an array, and other values as a list."""
+    array = variable.to_numpy()
+    is_numeric = array.dtype.kind in "biufMm"
+    values = array.astype(np.int64) if array.dtype.kind in "uMm" else array
     return {
-        str(name): {
-            "dims": list(each.dims),
-            "shape": list(each.shape),
-            "dtype": each.to_numpy().dtype.str if each.to_numpy().dtype.kind in "biufMm" else "O",
-            "values": values(each.to_numpy()),
-            "attributes": attributes(each),
-        }
-        for name, each in coordinates.variables.items()
+        "dims": list(variable.dims),
+        "shape": list(array.shape),
+        "dtype": array.dtype.str if is_numeric else "O",
+        "values": values if is_numeric else list(map(plain, array.ravel())),
+        "attributes": {str(k): plain(v) for k, v in variable.attrs.items() if np.isscalar(v)},
     }
 
 
@@ -81,5 +82,42 @@ def _decode_coordinates(entries: Any, where: str) -> Any:
 
 
 KEY = Codec(lambda key: list(key) if isinstance(key, tuple) else key, _decode_key)
-GROUP = Codec(_encode_group, _decode_group)
-COORDINATES = Codec(_encode_coordinates, _decode_coordinates)
+GROUPS = Codec(lambda groups: list(map(encode_group, groups.values())), _decode_groups)
+MAPS = codec.mapping(ARRAY)
+COORDINATES = Codec(
+    lambda dataset: {str(name): _encode_coordinate(v) for name, v in dataset.variables.items()},
+    _decode_coordinates,
+)
+
+
+@dataclass
+class GroupProgress:
+    """The ``groups`` or ``tiles`` that are finished, and the fits that are still ``running``."""
+
+    tally: Tally | None = None
+    groups: dict[Key, Group] = field(default_factory=dict)
+    running_keys: list[Key] = field(default_factory=list)
+    running: list[FitState] = field(default_factory=list)
+    tiles: dict[str, Maps] = field(default_factory=dict)
+    checkpoint: Checkpoint | None = field(default=None, init=False)
+    _next_save: float = field(default=0.0, init=False)
+
+    def save(self) -> None:
+        if self.checkpoint:
+            began = time.monotonic()
+            self.checkpoint.save(self)
+            self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - began)
+
+    def save_if_due(self) -> None:
+        if time.monotonic() >= self._next_save:
+            self.save()
+
+
+PROGRESS = codec.record(
+    GroupProgress,
+    tally=codec.optional(schema.TALLY),
+    groups=GROUPS,
+    running_keys=sequence(KEY),
+    running=sequence(schema.FIT_STATE),
+    tiles=codec.mapping(MAPS),
+)

@@ -1,4 +1,4 @@
-"""A ``GroupedMixture`` as one JSON file or, for the cells of a grid, as a store of its maps."""
+"""Saves a ``GroupedMixture`` as one JSON file or, for a grid, as a zarr store of its maps."""
 
 from __future__ import annotations
 
@@ -6,26 +6,27 @@ import json
 import math
 import os
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.grouped import maps as mapping
+from streamgmm.grouped.cell_grid import CellGrid
 from streamgmm.grouped.models import CellModels, KeyedModels, Models
-from streamgmm.grouped.records import COORDINATES, GROUP
+from streamgmm.grouped.outcomes import Status
+from streamgmm.grouped.records import COORDINATES, GROUPS, MAPS, encode_group
 from streamgmm.grouped.state import GroupedState
-from streamgmm.inputs.columns.keys import identity
 from streamgmm.inputs.paths import is_zarr_folder
 from streamgmm.io import files
 from streamgmm.io.system import suffix_of
-from streamgmm.storage import codec, document, header
-from streamgmm.storage.codec import ARRAY, INT, optional, sequence
+from streamgmm.storage import document, header
+from streamgmm.storage.codec import INT, optional
 from streamgmm.storage.document import T, decoded
 from streamgmm.storage.migrations import Document
 
-ATTRIBUTE = "streamgmm"  # of the maps: all of the document but for them
+ATTRIBUTE = "streamgmm"  # this attribute of a store holds the document, except for the maps
 
 
 class SavedGroups(NamedTuple):
@@ -35,6 +36,7 @@ class SavedGroups(NamedTuple):
 
 
 def heading(saved: SavedGroups) -> Document:
+    """Return the entries of the document that come before the models."""
     state = saved.state
     return header.build(
         document.GROUPS,
@@ -50,67 +52,63 @@ def heading(saved: SavedGroups) -> Document:
 
 
 def to_document(saved: SavedGroups) -> Document:
-    """Its groups are an iterator, so that they are encoded one at a time."""
-    models = saved.state.models
+    """Return the document. Its groups are an iterator, so that they are encoded one at a time."""
+    models, coordinates = saved.state.models, optional(COORDINATES).encode(saved.state.coordinates)
+    entries = heading(saved) | {"coordinates": coordinates}
     if isinstance(models, CellModels):
-        coordinates = COORDINATES.encode(models.coordinates)
-        return heading(saved) | {"coordinates": coordinates, "maps": models.shaped()}
+        return entries | {"maps": mapping.shaped(models.maps, models.grid.shape)}
     assert isinstance(models, Models)
-    coordinates = optional(COORDINATES).encode(saved.state.grid)
-    groups = map(GROUP.encode, models.groups())
-    return heading(saved) | {"coordinates": coordinates, "groups": groups}
+    return entries | {"groups": map(encode_group, models.groups())}
 
 
 def from_document(entries: Document, dataset: Any = None) -> SavedGroups:
-    """The maps and their coordinates may be in a ``dataset`` instead."""
+    """Decode a document. For a zarr store, the maps and coordinates are in the ``dataset``."""
     by, features, source = header.read(entries, "by", "features", "source")
-    d = decoded(entries, "n_features", INT)
+    d, dims = decoded(entries, "n_features", INT), [mapping.free_name(str(key)) for key in by]
     models: Models
     if dataset is not None:
-        dims = [mapping.free_name(str(key)) for key in by]
         maps = {
             name: dataset[name].transpose(*dims, *each.dims).to_numpy()
             for name, each in mapping.VARIABLES.items()
         }
-        own = dataset.drop_dims(["component", "feature", "feature_2"]).coords.to_dataset()
-        grid = own.drop_encoding()
-        models = _cells(by, d, maps, grid)
+        on_cells = dataset.drop_dims(["component", "feature", "feature_2"])
+        coordinates = on_cells.coords.to_dataset().drop_encoding()
+        models = _checked_cells(dims, d, maps, coordinates)
     elif "maps" in entries:
-        maps = decoded(entries, "maps", codec.mapping(ARRAY))
-        grid = decoded(entries, "coordinates", COORDINATES)
-        models = _cells(by, d, maps, grid)
+        coordinates = decoded(entries, "coordinates", COORDINATES)
+        models = _checked_cells(dims, d, decoded(entries, "maps", MAPS), coordinates)
     else:
-        groups = decoded(entries, "groups", sequence(GROUP))
-        if any(each.state and each.state.n_features != d for each in groups):
+        groups = decoded(entries, "groups", GROUPS)
+        if any(each.state and each.state.n_features != d for each in groups.values()):
             raise InputError(f"a group does not have {d} features")
-        grid = decoded(entries, "coordinates", optional(COORDINATES))
-        models = KeyedModels({identity(each.key): each for each in groups})
+        coordinates = decoded(entries, "coordinates", optional(COORDINATES))
+        models = KeyedModels(groups)
     n_rows, n_passes = header.read(entries, "n_rows", "n_passes")
-    state = GroupedState(by, features, d, source, models, n_rows, n_passes, grid)
+    state = GroupedState(by, features, d, source, models, n_rows, n_passes, coordinates)
     arguments, max_groups = header.read(entries, "arguments", "max_groups")
     return SavedGroups(arguments, max_groups, state)
 
 
-def _cells(by: Sequence[Any], d: int, shaped: dict[str, Any], coordinates: Any) -> CellModels:
-    """Kernels trust the shapes and the counts, so they are checked."""
+def _checked_cells(dims: list[str], d: int, shaped: dict[str, Any], coordinates: Any) -> CellModels:
+    """Check the shapes and counts in saved maps, because the kernels trust them."""
     shape, k = shaped["status"].shape, shaped["weights"].shape[-1]
     maps = mapping.blank(math.prod(shape), k, d)
-    for name, whole in maps.items():
-        if shaped[name].shape != shape + whole.shape[1:] or len(shape) != len(by):
+    for name, view in mapping.shaped(maps, shape).items():
+        if shaped[name].shape != view.shape or len(shape) != len(dims):
             raise InputError(f"its map of {name} has the wrong shape")
-        whole[...] = shaped[name].reshape(whole.shape)
+        view[...] = shaped[name]
     sizes, exists = maps["n_components"], ~np.isnan(maps["weights"])
     if (exists != (np.arange(k) < sizes[:, None])).any() or (sizes > k).any() or (sizes < 0).any():
         raise InputError("its maps of weights and of n_components disagree")
-    if ((sizes > 0) != (maps["status"] == 0)).any():
+    if ((sizes > 0) != (maps["status"] == Status.FITTED)).any():
         raise InputError("some of its cells were never written")
-    return CellModels(
-        [mapping.free_name(str(key)) for key in by], shape, coordinates, mapping.trimmed(maps)
-    )
+    if not np.isin(maps["status"], list(Status)).all():
+        raise InputError("its map of status has an unknown value")
+    return CellModels(CellGrid(dims, shape, coordinates), mapping.trimmed(maps))
 
 
 def is_store(path: files.PathLike) -> bool:
-    """By its name."""
+    """Return whether the name of the path is that of a zarr store."""
     return suffix_of(os.fspath(path)) == ".zarr"
 
 
@@ -130,7 +128,7 @@ def write_store(path: files.PathLike, dataset: Any) -> None:
     if os.path.lexists(os.path.expanduser(path)) and not holds_groups(path):
         raise InputError(f"{path} exists and is not a streamgmm model. Choose another path.")
     with files.replacing(path) as partial, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that format 3 has no settled consolidation
+        warnings.simplefilter("ignore")  # zarr warns that consolidated metadata is not standard
         dataset.to_zarr(partial)
 
 
@@ -139,5 +137,8 @@ def read_store(path: files.PathLike, restore: Callable[[Document, Any], T]) -> T
     import xarray as xr
 
     dataset = xr.open_zarr(os.path.expanduser(path), chunks=None, consolidated=False).load()
-    entries = json.loads(dataset.attrs[ATTRIBUTE])
+    try:
+        entries = json.loads(dataset.attrs[ATTRIBUTE])
+    except (ValueError, TypeError):
+        raise InputError(f"{path} is damaged: its attribute {ATTRIBUTE!r} is not JSON.") from None
     return document.unwrap(entries, document.GROUPS, lambda e: restore(e, dataset), path)

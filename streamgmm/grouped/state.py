@@ -1,4 +1,4 @@
-"""All that a fitted ``GroupedMixture`` holds."""
+"""Everything that a fitted ``GroupedMixture`` holds. It is replaced as a whole, never changed."""
 
 from __future__ import annotations
 
@@ -12,16 +12,14 @@ from streamgmm.inputs.columns.selection import Reading
 
 
 class GroupedState(NamedTuple):
-    """``source`` is how the input was read. The ``models`` of a lazy grid are yet to be fitted."""
-
     by: tuple[str | int, ...]
     features: tuple[str, ...] | None
     n_features: int
-    source: dict[str, Any] | None
-    models: Models | GridFit
+    source: dict[str, Any] | None  # how the input was read
+    models: Models | GridFit  # a GridFit if the grid is lazy, and is not fitted yet
     n_rows: int
     n_passes: int
-    grid: Any = None  # its coordinates, if the keys are dimensions of one
+    coordinates: Any = None  # an xarray Dataset, if the keys are dimensions of a grid
 
     @property
     def key_names(self) -> list[str]:
@@ -29,12 +27,12 @@ class GroupedState(NamedTuple):
 
     @property
     def dims(self) -> list[str]:
-        """What the keys are called in tables and maps."""
+        """The names of the keys as dimensions of maps."""
         return list(map(free_name, self.key_names))
 
     @property
     def feature_names(self) -> Sequence[str | int]:
-        """Or else their positions."""
+        """The features' names, or their positions if they have none."""
         return self.features or range(self.n_features)
 
     @property

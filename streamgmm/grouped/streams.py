@@ -99,7 +99,7 @@ class KeyedStreams:
         return 1 << (share.bit_length() - 1)
 
     def _shrink(self, most_rows: int) -> None:
-        for same, (key, state) in self._groups.items():
+        for key_id, (key, state) in self._groups.items():
             if isinstance(state, StreamState):
                 smaller = state._replace(stream=state.stream.within(most_rows))
-                self._groups[same] = Group(key, smaller)
+                self._groups[key_id] = Group(key, smaller)

@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from streamgmm.access import grouped_state_of, models_of
 from streamgmm.core.exceptions import InputError
 from streamgmm.grouped import GroupedMixture
-from streamgmm.grouped.access import grouped_state_of, models_of
 from streamgmm.grouped.keyed_fit import N_SHOWN
 from streamgmm.inputs.columns.roles import places_of
 from streamgmm.mixture.classes import labels_of
@@ -28,12 +28,12 @@ def draw_groups(
     model: GroupedMixture, features: Sequence[str | int] | None, new_figure: NewFigure
 ) -> Figure:
     """Draw maps of one feature if the keys are two dimensions of a grid, or else panels."""
-    models_of(model)  # a lazy grid is fitted here, so that no progress is shown
+    models_of(model)  # this fits a lazy grid, without showing progress
     state, first = grouped_state_of(model), next(iter(model.models_.values()), None)
     if first is None:
         raise InputError("No group has a model yet, so there is nothing to draw.")
     labels = feature_labels(labels_of(first.mixture_), state.n_features)
-    is_map = state.grid is not None and len(state.by) == 2
+    is_map = state.coordinates is not None and len(state.by) == 2
     most = 1 if is_map else 2
     chosen = list(range(state.n_features)[:most])
     if features is not None:

@@ -13,12 +13,14 @@ from matplotlib.patches import Patch
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.exceptions import InputError
-from streamgmm.inputs.columns.keys import Key, identity, rows_of_each
+from streamgmm.inputs.columns.keys import Key, identity
 from streamgmm.inputs.columns.times import is_date, seconds
+from streamgmm.inputs.source import Block
 from streamgmm.mixture.text import printable, with_unit
 from streamgmm.monitor.events import key_text
 from streamgmm.monitor.state import MonitorState
 from streamgmm.monitor.verdicts import Event
+from streamgmm.online.group_by import GroupBy
 from streamgmm.sources.base import Batch
 
 _MOST_BINS, _MOST_VALUES = 2000, 2**23  # bins of one sensor, and values of all sensors
@@ -69,17 +71,18 @@ class Replay:
     def add_rows(self, batch: Batch, state: MonitorState) -> None:
         """Add a batch. ``state`` is the monitor's state after that batch."""
         self._names, self._by_time = state.names, batch.times is not None
-        codes, keys = (
-            batch.keys.distinct() if batch.keys else (np.zeros(len(batch.ids), int), [None])
-        )
-        codes = codes if batch.weights is None else np.where(batch.weights > 0, codes, -1)
         room = _MOST_VALUES // (max(len(state.watches), 1) * (len(self._names) + 1))
-        for same, own in zip(map(identity, keys), rows_of_each(codes, len(keys)), strict=True):
-            if len(own):
-                rows = state.watches[same].n_rows + np.arange(-len(own), 0)
-                places = rows if batch.times is None else batch.times[own]
-                table = np.column_stack([places, batch.locations[own]])
-                self._traces.setdefault(same, _Trace()).add(table, min(max(room, 2), _MOST_BINS))
+
+        def extend(key: Key, trace: _Trace | None, own: Block, _: Array) -> _Trace:
+            rows = state.watches[identity(key)].n_rows + np.arange(-len(own.locations), 0)
+            table = np.column_stack([rows if own.times is None else own.times, own.locations])
+            trace = trace or _Trace()
+            trace.add(table, min(max(room, 2), _MOST_BINS))
+            return trace
+
+        block = Block(batch.locations, None, keys=batch.keys, times=batch.times)
+        used = None if batch.weights is None else np.flatnonzero(batch.weights > 0)
+        GroupBy(self._traces, block, used).update(extend)
 
     def add_events(self, events: list[Event]) -> None:
         for event in events:
