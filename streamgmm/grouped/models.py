@@ -34,7 +34,7 @@ class RowMixtures(NamedTuple):
 
 
 class Models(ABC):
-    """The groups in the order of their keys. A subclass says only how they are stored and found."""
+    """The groups in the order of their keys. A subclass says how they are stored and found."""
 
     n_components: int  # the most that any group has
 
@@ -117,8 +117,15 @@ class KeyedModels(Models):
         states = (group.state for group in self.by_identity.values() if group.state)
         return max(map(_n_components, states), default=1)
 
+    @cached_property
+    def _sorted(self) -> list[Group]:
+        return [self.by_identity[key_id] for key_id in sorted(self.by_identity, key=key_order)]
+
+    def groups(self) -> Iterator[Group]:
+        return iter(self._sorted)
+
     def keys(self) -> Iterator[Key]:
-        return (self.by_identity[key_id].key for key_id in sorted(self.by_identity, key=key_order))
+        return (group.key for group in self._sorted)
 
     def find(self, key: Any) -> Group | None:
         return self.by_identity.get(identity(key))
