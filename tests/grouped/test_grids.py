@@ -7,10 +7,12 @@ import dask
 import numpy as np
 import pytest
 import xarray as xr
+import zarr
 from hypothesis import given
 from hypothesis import strategies as st
 
 from streamgmm import GaussianMixture, load, open_samples, plot
+from streamgmm.core.exceptions import InputError
 from streamgmm.grouped import tiles
 from streamgmm.grouped.alone import Recipe
 from tests.grouped.data import break_fits, field, grouped
@@ -246,6 +248,16 @@ def test_a_store_is_not_saved_over_data_and_one_half_written_is_refused(tmp_path
     grouped(BY).fit(FIELD.chunk()).to_xarray().to_zarr(tmp_path / "m.zarr", compute=False)
     with pytest.raises(ValueError, match=r"damaged.*never written"):
         load(tmp_path / "m.zarr")
+
+
+def test_a_store_with_an_unknown_status_or_a_broken_attribute_is_refused(tmp_path, fitted):
+    fitted.save(path := tmp_path / "m.zarr")
+    zarr.open_array(path / "status")[0, 0] = 99
+    with pytest.raises(InputError, match=r"damaged.*status has an unknown value"):
+        load(path)
+    zarr.open_group(path).attrs["streamgmm"] = "{"
+    with pytest.raises(InputError, match=r"damaged.*is not JSON"):
+        load(path)
 
 
 @pytest.mark.parametrize("method", ["fit", "partial_fit"])
