@@ -13,7 +13,6 @@ if TYPE_CHECKING:
     from streamgmm.grouped.state import GroupedState
     from streamgmm.inputs.samples import Samples
     from streamgmm.monitor.monitor import Monitor
-    from streamgmm.monitor.settings import Settings
     from streamgmm.monitor.state import MonitorState
 
 
@@ -27,10 +26,6 @@ def grouped_state_of(model: GroupedMixture) -> GroupedState:
 
 def monitor_state_of(monitor: Monitor) -> MonitorState:
     return monitor._state
-
-
-def settings_of(monitor: Monitor) -> Settings:
-    return monitor._settings
 
 
 def fit_showing_progress(model: GaussianMixture | GroupedMixture, X: Any, console: Any) -> None:

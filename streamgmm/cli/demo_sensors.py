@@ -1,4 +1,4 @@
-"""``streamgmm demo --sensors``: an hour of three simulated pumps, with a fault in each."""
+"""Simulates an hour of three pumps, with a fault in each, for ``streamgmm demo --sensors``."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""What the command prints of a monitor: a table of its sensors, and an event as a line."""
+"""Formats a monitor for the command: its sensors as a table or as JSON, and events as lines."""
 
 from __future__ import annotations
 
@@ -11,14 +11,13 @@ from rich.console import Group
 from rich.table import Table
 from rich.text import Text
 
-from streamgmm.access import monitor_state_of, settings_of
+from streamgmm.access import monitor_state_of
 from streamgmm.inputs.columns.keys import key_order
 from streamgmm.mixture.text import printable
 from streamgmm.monitor import Monitor
 from streamgmm.monitor.events import key_text
-from streamgmm.monitor.monitor import sensor_of
+from streamgmm.monitor.sensor import STATES
 from streamgmm.monitor.verdicts import Event
-from streamgmm.monitor.watch import STATES
 
 _COLOURS = {"alarm": "bold red", "silent": "yellow", "warming up": "dim", "normal": "green"}
 _WORDS = {
@@ -30,47 +29,49 @@ _WORDS = {
 
 
 def table(monitor: Monitor, most: int = 20) -> Group:
-    """Those that need attention come first."""
-    state, by = monitor_state_of(monitor), ",".join(map(str, settings_of(monitor).by))
-    watches = state.watches.values()
-    shown = heapq.nsmallest(most, watches, lambda w: (STATES.index(w.state), key_order(w.key)))
+    """Return a table of at ``most`` so many sensors. Those that need attention come first."""
+    state = monitor_state_of(monitor)
+    by, sensors = ",".join(map(str, state.settings.by)), state.watches.values()
+    shown = heapq.nsmallest(most, sensors, lambda s: (STATES.index(s.state), key_order(s.key)))
     rows = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     if by:
         rows.add_column(Text(printable(by)))
     for name in "state", "rows", "alarms", "by change", "cause":
         rows.add_column(Text(name), justify="right" if name in ("rows", "alarms") else "left")
-    for watch in shown:
-        sensor = sensor_of(watch, state.names)
-        cells = [
+    for sensor in shown:
+        summary = sensor.summary(state.names)
+        texts = [
             f"{sensor.n_rows:,}",
             f"{sensor.n_alarms:,}",
-            ", ".join(sensor.differences),
-            sensor.alarm["message"] if sensor.alarm else "",
+            ", ".join(summary.differences),
+            summary.alarm["message"] if summary.alarm else "",
         ]
-        key = [Text(printable(key_text(watch.key)))] if by else []
+        key = [Text(printable(key_text(sensor.key)))] if by else []
         condition = Text(sensor.state, _COLOURS[sensor.state])
-        rows.add_row(*key, condition, *(Text(printable(each)) for each in cells))
-    if len(watches) <= most:
+        rows.add_row(*key, condition, *(Text(printable(each)) for each in texts))
+    if len(sensors) <= most:
         return Group(rows)
-    counts = Counter(each.state for each in watches)
+    counts = Counter(each.state for each in sensors)
     totals = ", ".join(f"{counts[each]:,} {each}" for each in STATES if counts[each])
-    return Group(rows, Text(f"Of {len(watches):,} sensors: {totals}."))
+    return Group(rows, Text(f"Of {len(sensors):,} sensors: {totals}."))
 
 
 def settings_line(monitor: Monitor) -> str:
-    shown = {"-k": settings_of(monitor).model["n_components"]}
+    shown = {"-k": monitor_state_of(monitor).settings.model["n_components"]}
     shown |= {f"--{name.replace('_', '-')}": value for name, value in monitor.settings_.items()}
     flags = " ".join(f"{flag} {_as_typed(value)}" for flag, value in shown.items())
     return f"Settings: {flags}"
 
 
 def _as_typed(value: Any) -> str:
+    """Return a setting as it would be typed after its flag."""
     if isinstance(value, list):
         return ",".join(map(str, value)) or "none"
     return "never" if value is None else str(value)
 
 
 def description(monitor: Monitor) -> dict[str, Any]:
+    """Return what ``--json`` prints for a monitor."""
     state = monitor_state_of(monitor)
     sensors = []
     for key, sensor in monitor.sensors_.items():
@@ -80,7 +81,7 @@ def description(monitor: Monitor) -> dict[str, Any]:
         }
         sensors.append({"key": key, **sensor._asdict(), "mixture": model})
     return {
-        "by": settings_of(monitor).by,
+        "by": state.settings.by,
         "features": state.names,
         "settings": monitor.settings_,
         "n_rows": monitor.n_rows_,

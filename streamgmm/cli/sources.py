@@ -1,14 +1,20 @@
-"""Opens the state file of ``stream`` or ``monitor``, and its source where the last run stopped."""
+"""The steps that ``stream`` and ``monitor`` share: resume from a state file, and run the loop."""
 
 from __future__ import annotations
 
+import contextlib
+import signal
+from collections.abc import Iterator
 from typing import Any
 
+from rich.live import Live
+
 from streamgmm.cli.options import given
-from streamgmm.cli.terminal import Terminal
+from streamgmm.cli.terminal import Terminal, handling
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.selection import Selection
 from streamgmm.learners.base import split_arguments
+from streamgmm.learners.loop import Loop
 from streamgmm.learners.state_file import L, StateFile
 from streamgmm.sources.base import Reporter, Request, StreamSource
 from streamgmm.sources.schemes import open_source
@@ -49,3 +55,18 @@ def resume(
         line = source.mistaken["line"]
         screen.warn(f"Line {line:,} had no end when it was read. What was added to it is lost.")
     return state, source
+
+
+def live_display(screen: Terminal) -> Live | None:
+    """Return a display that is redrawn in place; None if there is no terminal for it."""
+    if screen.quiet or not screen.console.is_terminal:
+        return None
+    return Live(console=screen.console, transient=True, auto_refresh=False, redirect_stdout=False)
+
+
+@contextlib.contextmanager
+def running(loop: Loop, live: Live | None) -> Iterator[None]:
+    """Show the display, and let Ctrl-C or SIGTERM stop the loop after its current batch."""
+    stop = handling(lambda *_: loop.stop(), signal.SIGINT, signal.SIGTERM)
+    with stop, live or contextlib.nullcontext():
+        yield

@@ -1,4 +1,4 @@
-"""``GaussianMixture``, the scikit-learn face."""
+"""``GaussianMixture``, the public estimator with scikit-learn's interface."""
 
 from __future__ import annotations
 
@@ -14,6 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from rich.console import Console
 from sklearn.base import BaseEstimator, DensityMixin
+from sklearn.exceptions import NotFittedError
 
 from streamgmm.batch.fit import PassEvent
 from streamgmm.core.exceptions import InputError
@@ -57,8 +58,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         "full", "tied", "diag" or "spherical", as in scikit-learn; or one of mclust's 14 codes,
         such as "VEV". ``criterion`` chooses among a list, the four ("auto") or the 14 ("all").
     tol : float
-        On the weighted mean log-likelihood: the estimated gain that remains or, with
-        ``algorithm="em"``, the last gain.
+        A fit stops when the weighted mean log-likelihood is estimated to gain less than this or,
+        with ``algorithm="em"``, when the last gain was less.
     reg_covar : "auto" or float
         "auto" is a floor, set by ``resolution``, that leaves healthy components
         alone. A number is added to every variance, as in scikit-learn.
@@ -98,7 +99,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
     callback : callable, optional
         Given an event after every pass: the entry that ``history_`` keeps.
     output : {"labelled", "array"}
-        Results for a data frame or xarray: in the input's own kind or, as in scikit-learn, NumPy.
+        Whether results for a data frame or xarray have the input's type, or are NumPy arrays.
     sample_memory : int or str
         The most that ``fit`` keeps of the rows, over all workers: bytes, or a size such as "2GB".
         Data within it is read only once. Of larger data it keeps samples, which save passes.
@@ -140,7 +141,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
     lower_bound_ : float
         The weighted mean log-likelihood of this model.
     lower_bounds_ : list of float
-        The same at each iteration.
+        The weighted mean log-likelihood at each iteration.
     history_ : list
         An event for each pass.
     n_rows_, n_dropped_ : int
@@ -259,7 +260,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
 
     @property
     def _arguments(self) -> dict[str, Any]:
-        """This class's own: ``get_params`` gives only those of a subclass's ``__init__``."""
+        """The arguments of this class. In a subclass, ``get_params`` may give other ones."""
         return {name: getattr(self, name) for name in _ARGUMENTS}
 
     def _fit(self, X: Any, sample_weight: Any, console: Any) -> Self:
@@ -277,7 +278,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
     def partial_fit(
         self, X: Any, y: Any = None, sample_weight: Any = None, *, times: Any = None
     ) -> Self:
-        """Learn the next rows of a stream, from nothing or on from ``fit`` or :func:`load`.
+        """Learn the next rows of a stream. It may start empty, or after ``fit`` or :func:`load`.
 
         How calls cut the stream makes no difference. A batch that is refused or interrupted
         changes nothing.
@@ -309,7 +310,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         return self
 
     def score_and_learn(self, X: Any, sample_weight: Any = None, *, times: Any = None) -> RowScores:
-        """``partial_fit``, with each row scored before it is learned.
+        """Do as ``partial_fit``, and score each row before it is learned.
 
         Parameters
         ----------
@@ -355,15 +356,10 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
                 samples = _first_samples(X, sample_weight, times)
                 features, source = samples.features, source_of(samples)
             else:
+                features, source, reading = state.features, state.source, reading_in(state)
                 samples = as_samples(
-                    X,
-                    sample_weight,
-                    state.features,
-                    state.n_features,
-                    reading_in(state),
-                    times=times,
+                    X, sample_weight, features, state.n_features, reading, times=times
                 )
-                features, source = state.features, state.source
             if auxiliary_of(samples).has_labels:
                 check_streams(self._arguments, auxiliary_of(samples))
             stream = stream or stream_from(state, self._arguments, samples.n_features)
@@ -394,7 +390,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         >>> GaussianMixture(2).fit_predict([[0], [1], [2], [20], [21], [22]])
         array([0, 0, 0, 1, 1, 1])
         """
-        # Not ``fit``: in scikit-learn that calls this, and so do subclasses' own.
+        # A subclass's ``fit`` may call this method, as scikit-learn's does, so do not call ``fit``.
         self._fit(X, sample_weight, Console() if self.verbose else None)
         return self._predicted(X, "label", "drop" if self.missing == "raise" else self.missing)
 
@@ -479,8 +475,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         return estimator
 
     def __getstate__(self) -> dict[str, Any]:
-        """The arguments as they are, and the state as a model's document."""
-        with contextlib.suppress(ValueError):  # edits that are half done are kept as they are
+        """Return the arguments as they are, and the state as a model's document."""
+        with contextlib.suppress(InputError, NotFittedError):  # half-done edits stay as they are
             self._current_state()
         attributes = dict(super().__getstate__())
         attributes.pop("_writing", None)
@@ -513,7 +509,7 @@ def with_arguments(arguments: dict[str, Any]) -> GaussianMixture:
 
 
 def _first_samples(X: Any, sample_weight: Any, times: Any = None) -> Samples:
-    """The samples that set a model's features. scikit-learn insists that a 1-D array be refused."""
+    """Open the samples that set a model's features. Refuse a 1-D array, as scikit-learn does."""
     samples = as_samples(X, sample_weight, times=times)
     if (
         type(X) in (np.ndarray, list, tuple)

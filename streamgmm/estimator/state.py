@@ -1,4 +1,4 @@
-"""All that a fitted estimator holds: a batch result or a stream.
+"""The state of a fitted estimator, which is a batch result or a stream.
 
 A state never changes. The estimator replaces it in one assignment, so other threads and
 interruptions see the old state or the new one, and nothing in between.
@@ -28,7 +28,7 @@ NOMINAL_ROWS = 1000
 
 
 class BatchState(NamedTuple):
-    """``source`` is how the input was read. The survey's ``sample`` is never saved."""
+    """The result of ``fit``. ``source`` says how the input was read. ``sample`` is never saved."""
 
     mixture: Gaussians
     summary: Summary
@@ -46,7 +46,7 @@ class BatchState(NamedTuple):
 
 
 class StreamState(NamedTuple):
-    """``checked`` holds the estimator's arguments that the stream's settings came from."""
+    """The result of ``partial_fit``. ``checked`` has the arguments that its settings came from."""
 
     stream: Stream
     features: tuple[str, ...] | None
@@ -59,7 +59,7 @@ class StreamState(NamedTuple):
 
     @property
     def mixture(self) -> Gaussians | None:
-        """None while there are fewer distinct rows than components."""
+        """The model, or None while there are fewer distinct rows than components."""
         return self.stream.view()[0].mixture
 
     @property
@@ -87,18 +87,20 @@ State = BatchState | StreamState
 
 
 def reading_in(state: State) -> Reading:
+    """Return how the model's input was read."""
     reading: Reading = (state.source or {}).get("reading", {})
     return reading
 
 
 def source_of(samples: Samples) -> dict[str, Any] | None:
+    """Return the ``source`` of a state that was learned from these samples."""
     return {"reading": reading} if (reading := reading_of(samples)) else None
 
 
 def given(
     mixture: Gaussians, features: tuple[str, ...] | None, n_samples: int = NOMINAL_ROWS
 ) -> BatchState:
-    """For parameters that were not fitted here. ``partial_fit`` counts them as ``n_samples``."""
+    """Return a state for parameters that were not fitted here. They count as ``n_samples`` rows."""
     tally = Tally(n_samples, n_samples, 0, float(n_samples), float(n_samples))
     return BatchState(mixture, Summary(tally, -math.inf, float(n_samples), 0), features)
 
@@ -111,19 +113,19 @@ def unchanged_stream(state: State | None, arguments: tuple[Any, ...]) -> Stream 
 
 
 def stream_from(state: State | None, arguments: dict[str, Any], n_features: int) -> Stream:
-    """The stream that goes on from ``state``, under the estimator's ``arguments``."""
+    """Return the stream that goes on from ``state``, with the estimator's ``arguments``."""
     if state is None:
         return Stream.empty(*stream_settings(arguments, n_features, None))
     if isinstance(state, StreamState):
         settings, _ = stream_settings(arguments, n_features, state.stream.settings)
-        return state.stream.under(settings)
+        return state.stream.with_settings(settings)
     settings, _ = stream_settings(arguments, n_features, state.mixture)
     tally, score = state.summary.tally, state.summary.log_likelihood
     return Stream.after(state.mixture, tally, score, state.resolution, settings)
 
 
 def to_pickle(state: State) -> Document:
-    """A model's document, without the arguments and without what a stream can compute again."""
+    """Return a model's document, without the arguments and what a stream can compute again."""
     if isinstance(state, StreamState):
         snapshot = state.stream.snapshot()
         return to_document(Saved({}, state.features, None, None, snapshot, state.source))

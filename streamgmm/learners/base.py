@@ -10,6 +10,7 @@ import numpy as np
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.data.auxiliary import Auxiliary
+from streamgmm.estimator.arguments import check_times
 from streamgmm.estimator.gaussian_mixture import GaussianMixture
 from streamgmm.grouped.estimator import GroupedMixture
 from streamgmm.inputs.columns.keys import Key, Keys
@@ -23,8 +24,12 @@ GROUPING = "by", "max_groups"  # the arguments of a GroupedMixture
 
 
 class Learner(ABC):
-    """Drives a public ``model``, whose ``_state`` has ``features`` and ``source``."""
+    """Drives a public ``model``, whose ``_state`` has ``features``, ``n_features`` and ``source``.
 
+    The methods that are not abstract suit an estimator.
+    """
+
+    model_type: ClassVar[Any]  # has the methods ``_snapshot`` and ``_restore``
     format: ClassVar[str]  # of its snapshots
     takes_empty_rows = False  # rows in which every value is missing
     takes_new_features = False  # features that first appear in a later row
@@ -33,9 +38,9 @@ class Learner(ABC):
         self.model = model
 
     @classmethod
-    @abstractmethod
     def start(cls, arguments: Arguments) -> Self:
         """Return a learner that has seen no rows."""
+        return cls(new_estimator(arguments))
 
     @abstractmethod
     def update(self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool) -> Any:
@@ -48,22 +53,22 @@ class Learner(ABC):
         return snapshot
 
     @classmethod
-    @abstractmethod
     def restore(cls, snapshot: Document) -> Self:
         """Return a learner that goes on exactly as the one that gave the snapshot."""
+        return cls(cls.model_type._restore(snapshot))
 
     @abstractmethod
     def set_arguments(self, arguments: Arguments, path: str) -> None:
         """Change a learner that was restored from ``path``. Refuse what cannot change."""
 
-    @abstractmethod
     def check_times(self, has_times: bool) -> None:
         """Refuse settings that need the time of each row and lack it, or that would ignore it."""
+        check_times(self.model._arguments["half_life"], has_times)
 
     @property
-    @abstractmethod
     def allows_missing(self) -> bool:
         """Whether it can learn from a row that has missing values."""
+        return bool(self.model._arguments["missing"] == "marginalize")
 
     @property
     def by(self) -> tuple[str | int, ...]:

@@ -23,9 +23,8 @@ from streamgmm.learners.base import (
     split_arguments,
 )
 from streamgmm.monitor.monitor import Monitor
-from streamgmm.monitor.verdicts import Draft, Event
+from streamgmm.monitor.verdicts import Event, VerdictBuilder
 from streamgmm.storage import document
-from streamgmm.storage.migrations import Document
 
 _OWN = tuple(Monitor().settings_)
 _ADJUSTABLE = "threshold", "accept_after", "stuck_after", "silent_after", "warm_up", "half_life"
@@ -33,7 +32,7 @@ _ADJUSTABLE = "threshold", "accept_after", "stuck_after", "silent_after", "warm_
 
 class MonitorLearner(Learner):
     model: Monitor
-    format = document.MONITOR
+    model_type, format = Monitor, document.MONITOR
     takes_empty_rows = takes_new_features = allows_missing = True
 
     @classmethod
@@ -41,23 +40,21 @@ class MonitorLearner(Learner):
         own, others = split_arguments(arguments, _OWN)
         return cls(Monitor(new_estimator(others), **own))
 
-    def update(self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool) -> Draft:
-        state, settings, width = self.model._state, self.model._settings, block.locations.shape[1]
+    def update(
+        self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool
+    ) -> VerdictBuilder:
+        state, width = self.model._state, block.locations.shape[1]
         if features is None and state.n_features not in (None, width):
             raise InputError(f"The state has {state.n_features} features, and the source {width}.")
         if state.n_features != (n_features := len(features) if features else width):
-            state = state._replace(features=features, n_features=n_features)
-            settings.check_features(state.names)
+            state = state.with_features(features, n_features)
         used = None if block.weights is None else np.flatnonzero(block.weights)
-        self.model._state, verdicts = state.after(block, used, settings)
+        self.model._state, verdicts = state.after(block, used)
         return verdicts
 
-    @classmethod
-    def restore(cls, snapshot: Document) -> Self:
-        return cls(Monitor._restore(snapshot))
-
     def set_arguments(self, arguments: Arguments, path: str) -> None:
-        settings, (adjusted, fixed) = self.model._settings, split_arguments(arguments, _ADJUSTABLE)
+        settings = self.model._state.settings
+        adjusted, fixed = split_arguments(arguments, _ADJUSTABLE)
         max_groups = fixed.pop("max_groups", settings.max_groups)
         known = settings.model | settings.own | {"by": list(settings.by)}
         for name, value in fixed.items():
@@ -65,30 +62,29 @@ class MonitorLearner(Learner):
                 raise InputError(
                     f"{path} has {name}={known[name]!r}, which cannot change. Use a new state."
                 )
-        self.model._settings = replace(settings, own=settings.own | adjusted, max_groups=max_groups)
+        settings = replace(settings, own=settings.own | adjusted, max_groups=max_groups)
+        self.model._state = self.model._state._replace(settings=settings)
         for sensor in self.model._state.watches.values():
-            if sensor.normal:
-                sensor.normal.fade_by(self.model._settings)
+            sensor.baseline = sensor.baseline and sensor.baseline.with_settings(settings)
 
     def check_times(self, has_times: bool, is_live: bool = True) -> None:
-        self.model._settings.check_times(has_times, is_live)
+        self.model._state.settings.check_times(has_times, is_live)
 
     @property
     def by(self) -> tuple[str | int, ...]:
-        return self.model._settings.by
+        return self.model._state.settings.by
 
     def refusals(self, keys: Keys) -> dict[str, Array]:
-        sensors, most = self.model._state.watches, self.model._settings.max_groups
+        sensors, most = self.model._state.watches, self.model._state.settings.max_groups
         return refused_keys(keys, len(sensors), lambda key: identity(key) in sensors, most)
 
     def mark_silent(self, identities: Iterable[Key]) -> list[Event]:
         """Start a silence for each of these sensors that has none, and return the events."""
-        state = self.model._state
-        self.model._state, events = state.with_silent([k for k in identities if k in state.watches])
+        self.model._state, events = self.model._state.with_silent(identities)
         return events
 
     def mark_silent_at_the_end(self) -> list[Event]:
-        """Do the same for each sensor whose rows end well before the last row of a recording."""
+        """Start a silence for each sensor whose rows end well before the end of a recording."""
         times = [each.clock.latest for each in self.model._state.watches.values()]
         times = [each for each in times if not math.isnan(each)]
         return self.model.check(max(times)) if times else []

@@ -2,12 +2,11 @@
 
 from __future__ import annotations
 
-from typing import Any, Self
+from typing import Any
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.data.auxiliary import Auxiliary
 from streamgmm.core.exceptions import InputError
-from streamgmm.estimator.arguments import check_times
 from streamgmm.estimator.gaussian_mixture import GaussianMixture
 from streamgmm.estimator.state import stream_from
 from streamgmm.grouped.estimator import GroupedMixture
@@ -20,29 +19,14 @@ from streamgmm.learners.base import (
     Arguments,
     Features,
     Learner,
-    new_estimator,
     refused_keys,
     split_arguments,
 )
 from streamgmm.storage import document
-from streamgmm.storage.migrations import Document
 
 
-class _EstimatorLearner(Learner):
-    @classmethod
-    def start(cls, arguments: Arguments) -> Self:
-        return cls(new_estimator(arguments))
-
-    def check_times(self, has_times: bool) -> None:
-        check_times(self.model._arguments["half_life"], has_times)
-
-    @property
-    def allows_missing(self) -> bool:
-        return bool(self.model._arguments["missing"] == "marginalize")
-
-
-class StreamLearner(_EstimatorLearner):
-    format = document.MODEL
+class StreamLearner(Learner):
+    model_type, format = GaussianMixture, document.MODEL
 
     def update(self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool) -> Any:
         X: Any = auxiliary.locations(block.locations)
@@ -52,17 +36,13 @@ class StreamLearner(_EstimatorLearner):
         self.model._state = self.model._state._replace(features=features)
         return scores
 
-    @classmethod
-    def restore(cls, snapshot: Document) -> Self:
-        return cls(GaussianMixture._restore(snapshot))
-
     def set_arguments(self, arguments: Arguments, path: str) -> None:
         state = self.model.set_params(**split_arguments(arguments, GROUPING)[1])._fitted_state
         stream_from(state, self.model._arguments, state.n_features)  # refuses another K now
 
 
-class KeyedLearner(_EstimatorLearner):
-    format = document.GROUPS
+class KeyedLearner(Learner):
+    model_type, format = GroupedMixture, document.GROUPS
 
     def update(self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool) -> Any:
         model, arguments = self.model, self.model._arguments
@@ -71,10 +51,6 @@ class KeyedLearner(_EstimatorLearner):
         scores = streams.learn(block, (arguments["missing"], False, 0.0, auxiliary), scored)
         model._state = streams.state._replace(features=features)
         return scores
-
-    @classmethod
-    def restore(cls, snapshot: Document) -> Self:
-        return cls(GroupedMixture._restore(snapshot))
 
     def set_arguments(self, arguments: Arguments, path: str) -> None:
         grouping, others = split_arguments(arguments, GROUPING)

@@ -1,4 +1,4 @@
-"""Silence by the wall clock: the sensors of a live source whose rows have stopped arriving."""
+"""Finds, by the wall clock, the sensors of a live source whose rows have stopped arriving."""
 
 from __future__ import annotations
 
@@ -9,13 +9,13 @@ from typing import Any
 from streamgmm.inputs.columns.keys import Key, identity
 from streamgmm.monitor.rules import longest_after, longest_allowed
 
-_LEAST_SECONDS = 10.0  # networks and busy machines pause for less
+_LEAST_SECONDS = 10.0  # a shorter pause may be due to the network or a busy machine
 
 
 class Arrivals:
-    """Rows may come in bursts, so these pauses are not those of the rows' own times.
+    """The pauses between each sensor's arrivals. With bursts, they differ from the rows' own times.
 
-    A restart counts as an arrival: what was sent meanwhile is yet to be read.
+    A restart counts as an arrival, because the rows that were sent meanwhile are still unread.
     """
 
     def __init__(self, saved: list[Any], silent_after: float) -> None:

@@ -1,4 +1,4 @@
-"""Why a row is abnormal: which features are off, and what the others would lead one to expect."""
+"""Explains an abnormal row: which features are wrong, and what is expected from the others."""
 
 from __future__ import annotations
 
@@ -11,31 +11,27 @@ import numpy as np
 from streamgmm.core.arrays import Array, variances_of
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.monitor import rules
-from streamgmm.monitor.normal import Findings, Limits
+from streamgmm.monitor.baseline import AlarmLimits, Findings
 
-KINDS = {
-    rules.OUTLIER: "outlier",
-    rules.SHIFT: "shift",
-    rules.STUCK: "stuck",
-}
-_ORDINARY = 0.75  # of the limit, within which the other features need no explaining
-_MOST_NAMED = 3  # in a message
+KINDS = {rules.OUTLIER: "outlier", rules.SHIFT: "shift", rules.STUCK: "stuck"}
+_ORDINARY = 0.75  # within this share of the limit, the other features count as normal
+_MOST_NAMED = 3  # features in a message
 
 Cause = list[dict[str, Any]]
 
 
 class Evidence(NamedTuple):
-    """What was found of some rows, and the model that they were judged by."""
+    """The kernel's findings on some rows, with the model that judged them."""
 
     found: Findings
     rows: Array
-    limits: Limits
+    limits: AlarmLimits
     names: Sequence[str]
     differenced: Array
     window: int
 
     def plainly_wrong(self, rows: Array) -> Array:
-        """Which features of these rows are stuck, or would make an outlier by themselves."""
+        """Mark the features of these rows that are stuck, or that alone would make an outlier."""
         mixture, kinds = self.limits.mixture, self.found.kinds[rows, None]
         squares = (self.found.points[rows, None] - mixture.means) ** 2
         nearest = (squares / variances_of(mixture.covariances)).min(axis=1)
@@ -44,7 +40,7 @@ class Evidence(NamedTuple):
         return np.asarray(is_stuck | (is_far & (kinds == rules.OUTLIER)))
 
     def cause(self, i: int, features: list[int] | None = None) -> Cause:
-        """The ``features`` that are off in a row, the worst first. By default they are found."""
+        """Describe the wrong ``features`` of row ``i``, the worst first. By default, find them."""
         kind, point = self.kind(i, features), self.found.points[i]
         off = features or np.flatnonzero(self.found.off[i]).tolist()
         if kind == rules.STUCK:
@@ -77,11 +73,12 @@ class Evidence(NamedTuple):
 
 
 def number(value: float) -> float | None:
-    """For JSON."""
+    """Return a value as JSON can hold it: NaN becomes None."""
     return None if math.isnan(value) else float(value)
 
 
 def _phrase(each: dict[str, Any], kind: int, window: int) -> str:
+    """Return the words for one feature of a cause."""
     name, value = each["feature"], each["value"]
     if kind == rules.STUCK:
         return f"{name} has stopped reporting" if value is None else f"{name} is stuck at {value:g}"
@@ -97,15 +94,15 @@ def _phrase(each: dict[str, Any], kind: int, window: int) -> str:
 
 
 def _precisions(mixture: Gaussians, given: list[int]) -> Array:
-    """Inverted as correlations, since the columns' units may differ by many orders."""
+    """Invert the covariances of these features as correlations, since units may differ widely."""
     covariances = mixture.covariances[:, given][:, :, given]
     sds = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
     scales = sds[:, :, None] * sds[:, None, :]
     return np.asarray(np.linalg.inv(covariances / scales) / scales)
 
 
-def _culprits(point: Array, limits: Limits) -> list[int]:
-    """Leave out the feature that helps most, again and again, until the rest are ordinary."""
+def _culprits(point: Array, limits: AlarmLimits) -> list[int]:
+    """Return the features to blame: remove the worst, one by one, until the rest are normal."""
     mixture, given = limits.mixture, np.flatnonzero(~np.isnan(point)).tolist()
     culprits: list[int] = []
     while len(given) > 1:
@@ -120,14 +117,14 @@ def _culprits(point: Array, limits: Limits) -> list[int]:
     return culprits if culprits and squares.min() < _allowed(limits, 1) else culprits + given
 
 
-def _allowed(limits: Limits, n_values: int) -> float:
+def _allowed(limits: AlarmLimits, n_values: int) -> float:
     return float(_ORDINARY * limits.columns[rules.ROW_LIMIT, n_values - 1]) ** 2
 
 
 def _given_the_others(point: Array, off: list[int], mixture: Gaussians) -> tuple[Array, Array]:
-    """The means and sds of these features, in the component that the others point to.
+    """Return the means and sds of the features ``off``, given the other features.
 
-    If there are no others, it is the nearest.
+    They come from the component that is nearest in the other features, or in these if none is left.
     """
     given = [j for j in np.flatnonzero(~np.isnan(point)).tolist() if j not in off]
     by = given or off

@@ -1,4 +1,4 @@
-"""The start and the end of an episode, as JSON. docs/alarms.md lists the entries."""
+"""Builds the events that start and end an episode. docs/alarms.md lists the entries."""
 
 from __future__ import annotations
 
@@ -15,7 +15,7 @@ _MESSAGES = {"end": "back to normal", "accepted": "it has lasted, and is the new
 
 
 def key_text(key: Key) -> str:
-    """For a label or a line. The key of an event has its parts in a list."""
+    """Return a key as text. A key with several parts may be a tuple or a list."""
     if key is None:
         return ""
     return ",".join(map(str, key)) if isinstance(key, tuple | list) else str(key)
@@ -24,9 +24,10 @@ def key_text(key: Key) -> str:
 def start(
     key: Key, kind: str, row: int, time: float, message: str, values: dict[str, Any], cause: Cause
 ) -> Event:
-    """Its id depends on the row alone, so the same row gives the same id after a crash."""
+    """Return a start. Its id depends only on the row, so it is the same after a crash."""
     key = list(key) if isinstance(key, tuple) else key
-    mark = json.dumps([key, kind, row, written(time), sorted(filter(_is_there, values.items()))])
+    present = sorted(item for item in values.items() if item[1] is not None)
+    mark = json.dumps([key, kind, row, written(time), present])
     name = hashlib.sha256(mark.encode()).hexdigest()[:16]
     return {
         "id": name,
@@ -42,12 +43,8 @@ def start(
     }
 
 
-def _is_there(item: tuple[str, Any]) -> bool:
-    return item[1] is not None
-
-
 def end(started: Event, how: str, row: int, time: float) -> Event:
-    """``how`` is "end" or "accepted"."""
+    """Return the event that ends an episode. ``how`` is "end" or "accepted"."""
     return {
         "id": f"{started['id']}-{how}",
         "episode": started["id"],
@@ -63,6 +60,6 @@ def end(started: Event, how: str, row: int, time: float) -> Event:
 
 
 def spread(started: Event, event: Event) -> Event:
-    """What would have been the start of an episode, had none been open."""
+    """Turn a start into a report that the open episode has spread to another feature."""
     name = f"{started['id']}-{event['cause'][0]['feature']}"
     return event | {"id": name, "episode": started["id"], "event": "spread"}

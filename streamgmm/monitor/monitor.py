@@ -1,4 +1,4 @@
-"""``Monitor``."""
+"""``Monitor``, the public class that raises alarms on a stream."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Sequence
 from datetime import timedelta
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -17,32 +17,19 @@ from streamgmm.estimator.attributes import Locked
 from streamgmm.estimator.gaussian_mixture import GaussianMixture
 from streamgmm.estimator.state import source_of
 from streamgmm.grouped.estimator import GroupedMixture
-from streamgmm.grouped.outcomes import Group
 from streamgmm.inputs.columns.keys import Key, identity, key_order
 from streamgmm.inputs.columns.times import IS_NO_TIME, seconds
 from streamgmm.inputs.samples import as_samples, auxiliary_of, is_logarithmic
 from streamgmm.inputs.source import Block
-from streamgmm.mixture.classes import Mixture, mixture_of
 from streamgmm.monitor import saving
-from streamgmm.monitor.normal import Normal
-from streamgmm.monitor.settings import Settings
+from streamgmm.monitor.baseline import Baseline
+from streamgmm.monitor.sensor import Sensor, SensorState
+from streamgmm.monitor.settings import MonitorSettings
 from streamgmm.monitor.state import MonitorState
-from streamgmm.monitor.verdicts import Draft, Event, Verdicts
-from streamgmm.monitor.watch import Watch
+from streamgmm.monitor.verdicts import Event, Verdicts
 from streamgmm.online.learning import validated_blocks
 from streamgmm.storage import document, pickles
 from streamgmm.storage.migrations import Document
-
-
-class Sensor(NamedTuple):
-    """How one sensor stands."""
-
-    state: str  # "warming up", "normal", "alarm" or "silent"
-    n_rows: int
-    n_alarms: int
-    alarm: Event | None  # the start of the open episode
-    differences: tuple[str, ...]  # the features that are judged by their change
-    mixture: Mixture | None  # of what is normal, those features as changes
 
 
 class Monitor(Locked):
@@ -51,26 +38,26 @@ class Monitor(Locked):
     Parameters
     ----------
     estimator : GaussianMixture or GroupedMixture, optional
-        The model of normal rows: by default one Gaussian. Give a machine a component for each
-        of its states, and many sensors a ``GroupedMixture``. One that is fitted needs no
-        warm-up. It is not changed.
+        The model of normal rows: by default one Gaussian. Use a component for each state of a
+        machine, and a ``GroupedMixture`` for many sensors. A fitted estimator needs no warm-up.
+        The monitor does not change it.
     warm_up : int
         The first rows of a sensor, which show what is normal.
     threshold : float
         The tail probability below which a row is abnormal.
     window : int
-        The rows whose mean is judged too, which shows smaller shifts than one row can.
+        The mean of so many rows is judged too. It shows smaller shifts than one row can.
     differences : "auto", or names or positions of features
-        Those that are judged by their change from row to row. "auto" takes those that drift.
+        The features that are judged by their change from row to row. "auto" takes those that drift.
     half_life : int or duration, optional
-        The normal rows, or a time such as "6h", after which one counts half. By default the
-        estimator's, or else 5,000 rows.
+        A row counts half after so many normal rows, or after a time such as "6h". The default is
+        that of the estimator, or else 5,000 rows.
     accept_after : int, duration or None
-        An episode that lasts so many rows, or so long, is the new normal. None is never.
+        An episode that lasts so many rows, or so long, is the new normal. None means never.
     stuck_after : "auto", int or None
-        The rows that a feature may keep one value for. "auto" goes by its habit.
+        The rows that a feature may keep one value for. "auto" learns that from its past.
     silent_after : "auto", duration or None
-        How long a sensor may send nothing. "auto" goes by its habit.
+        How long a sensor may send nothing. "auto" learns that from its past.
 
     Attributes
     ----------
@@ -123,8 +110,7 @@ class Monitor(Locked):
         grouping: tuple[tuple[str | int, ...], int] = (), 1
         if isinstance(estimator, GroupedMixture):
             grouping = estimator._by, int(estimator._max_groups)
-        self._settings = Settings(own, estimator._arguments, *grouping)
-        self._state = _first_state(estimator, self._settings)
+        self._state = _first_state(estimator, MonitorSettings(own, estimator._arguments, *grouping))
 
     def update(self, X: Any, sample_weight: Any = None, times: Any = None) -> Verdicts:
         """Judge the next rows, each before it is learned.
@@ -155,36 +141,34 @@ class Monitor(Locked):
         >>> monitor.update({"volts": [230, 190]}).cause
         array(['', 'volts is 190, expected 230'], dtype=object)
         """
-        settings = self._settings
-        settings.check_times(times is not None)
+        self._state.settings.check_times(times is not None)
         if isinstance(X, dict) and all(each is None or np.isscalar(each) for each in X.values()):
             X = {name: [math.nan if each is None else each] for name, each in X.items()}
         with self._writer_lock:
-            state, drafts = self._state, []
-            reading = (state.source or {}).get("reading")
+            state, parts = self._state, []
+            reading, by = (state.source or {}).get("reading"), state.settings.by
             samples = as_samples(
-                X, sample_weight, state.features, state.n_features, reading, settings.by, times
+                X, sample_weight, state.features, state.n_features, reading, by, times
             )
             if is_logarithmic(samples):
                 raise InputError("A monitor takes weights, and not their logarithms.")
             if auxiliary_of(samples):
                 raise InputError("A monitor does not support errors or labels.")
             if state.n_features is None:
-                state = MonitorState({}, samples.features, samples.n_features, source_of(samples))
-                settings.check_features(state.names)
+                state = state.with_features(samples.features, samples.n_features)
+                state = state._replace(source=source_of(samples))
             reader = Reader(samples, "marginalize")
             for block, batch, positions in validated_blocks(reader):
                 if block.keys and len(keyless := block.keys.is_missing.nonzero()[0]):
-                    raise InputError(
-                        f"The key at {reader.where(positions(keyless)[0])} is missing."
-                    )
-                state, draft = state.after(block, _used(block, batch.kept), settings)
-                drafts.append(draft)
+                    where = reader.where(positions(keyless)[0])
+                    raise InputError(f"The key at {where} is missing.")
+                state, part = state.after(block, _used_rows(block, batch.kept))
+                parts.append(part)
             self._state = state
-        return Verdicts(Draft.joined(drafts))
+        return Verdicts(parts)
 
     def check(self, now: Any) -> list[Event]:
-        """Look for sensors that have fallen silent. Without this, their next row shows it.
+        """Look for sensors that have fallen silent. Otherwise only their next row shows that.
 
         Parameters
         ----------
@@ -207,22 +191,22 @@ class Monitor(Locked):
         if math.isnan(time := seconds([now])[0]):
             raise InputError(f"now {IS_NO_TIME}.")
         with self._writer_lock:
-            watches = self._state.watches.items()
-            overdue = [same for same, each in watches if each.is_overdue(time, self._settings)]
+            settings, sensors = self._state.settings, self._state.watches.items()
+            overdue = [same for same, each in sensors if each.is_overdue(time, settings)]
             self._state, events = self._state.with_silent(overdue)
         return events
 
     @property
     def sensors_(self) -> dict[Key, Sensor]:
-        """How each sensor stands, as of now."""
+        """The current condition of each sensor."""
         state = self._state
-        watches = sorted(state.watches.values(), key=lambda each: key_order(each.key))
-        return {each.key: sensor_of(each, state.names) for each in watches}
+        sensors = sorted(state.watches.values(), key=lambda each: key_order(each.key))
+        return {each.key: each.summary(state.names) for each in sensors}
 
     @property
     def settings_(self) -> dict[str, Any]:
         """The arguments other than ``estimator``."""
-        return self._settings.own | {"half_life": self._settings.half_life}
+        return self._state.settings.own | {"half_life": self._state.settings.half_life}
 
     @property
     def n_rows_(self) -> int:
@@ -230,7 +214,7 @@ class Monitor(Locked):
         return self._state.n_rows
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write all that it holds, as JSON. After :func:`load`, verdicts go on unchanged.
+        """Write the monitor as JSON. After :func:`load`, verdicts go on unchanged.
 
         Parameters
         ----------
@@ -249,12 +233,12 @@ class Monitor(Locked):
         document.write(path, self._snapshot())
 
     def _snapshot(self) -> Document:
-        return saving.to_document(self._settings, self._state)
+        return saving.to_document(self._state)
 
     @staticmethod
     def _restore(snapshot: Document) -> Monitor:
         monitor = Monitor()
-        monitor._settings, monitor._state = saving.from_document(snapshot)
+        monitor._state = saving.from_document(snapshot)
         return monitor
 
     def __repr__(self) -> str:
@@ -265,13 +249,12 @@ class Monitor(Locked):
         return {"_document": document.with_lists(self._snapshot())}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        self._settings, self._state = document.unwrap(
-            attributes["_document"], document.MONITOR, saving.from_document, pickles.NAME
-        )
+        pickled = attributes["_document"]
+        self._state = document.unwrap(pickled, document.MONITOR, saving.from_document, pickles.NAME)
 
 
-def _used(block: Block, kept: Array | None) -> Array | None:
-    """Also the rows that have no value: enough of those show a dead sensor."""
+def _used_rows(block: Block, kept: Array | None) -> Array | None:
+    """Return the ``kept`` rows and those with no value, as many of those show a dead sensor."""
     if kept is None:
         return None
     is_used = np.asarray(np.isnan(block.locations).all(axis=1))
@@ -283,31 +266,23 @@ def _used(block: Block, kept: Array | None) -> Array | None:
     return np.flatnonzero(is_used)
 
 
-def sensor_of(watch: Watch, names: Sequence[str]) -> Sensor:
-    differences, mixture = (), None
-    if (normal := watch.normal) and (gaussians := normal.stream.memory.mixture):
-        differences = tuple(names[j] for j in normal.columns[normal.differenced])
-        mixture = mixture_of(gaussians, tuple(names[j] for j in normal.columns))
-    alarm = watch.silence or watch.episode
-    return Sensor(watch.state, watch.n_rows, watch.n_alarms, alarm, differences, mixture)
-
-
-def _first_state(estimator: GaussianMixture | GroupedMixture, settings: Settings) -> MonitorState:
-    """With a watch for each model that is fitted already."""
+def _first_state(
+    estimator: GaussianMixture | GroupedMixture, settings: MonitorSettings
+) -> MonitorState:
+    """Return the state before any row. Each model that is already fitted becomes a baseline."""
     if not estimator.__sklearn_is_fitted__():
-        return MonitorState({})
-    fitted = estimator._fitted_state
-    state = MonitorState({}, fitted.features, fitted.n_features, fitted.source)
+        return MonitorState(settings, {})
+    fitted, sensors = estimator._fitted_state, dict[Key, SensorState]()
+    state = MonitorState(settings, sensors, fitted.features, fitted.n_features, fitted.source)
     if settings.differenced(state.names) is not None and settings.own["differences"]:
         raise InputError("A fitted model is of the values themselves, so it has no differences.")
     if isinstance(estimator, GroupedMixture):
-        groups = list(estimator._models.groups())
+        fits = [(each.key, each.state) for each in estimator._models.groups()]
     else:
-        groups = [Group(None, estimator._fitted_state)]
-    columns, watches = np.arange(fitted.n_features), {}
-    for each in groups:
-        if each.state and each.mixture:
-            differenced = np.zeros(len(columns), bool)
-            normal = Normal.of_fit(each.state, columns, differenced, settings)
-            watches[identity(each.key)] = Watch(each.key, normal)
-    return state._replace(watches=watches)
+        fits = [(None, estimator._fitted_state)]
+    columns, differenced = np.arange(fitted.n_features), np.zeros(fitted.n_features, bool)
+    for key, fit in fits:
+        if fit and fit.mixture:
+            baseline = Baseline.of_fit(fit, columns, differenced, settings)
+            sensors[identity(key)] = SensorState(key, baseline)
+    return state

@@ -1,7 +1,7 @@
-"""The rules that judge a sensor's rows one after another, as a kernel, and what they remember.
+"""The kernel that judges a sensor's rows one after another, and the layout of its arrays.
 
-A *gauge* follows one quantity on normal rows: the window's mean in a column, or the distance
-of whole rows. Its fourth moment shows how heavy the tails are.
+It keeps running moments, over normal rows, of each column's mean in the window and of the distance
+of whole rows from the model. The fourth moment shows how heavy the tails are.
 """
 
 from __future__ import annotations
@@ -21,7 +21,7 @@ RAN_OUT, HAS_LEARNED_ENOUGH, STARTED, ENDED, LASTED = range(5)
 # The lines of the table of what is remembered. It has a column for each feature, and a last one
 # for whole rows and their times. It is saved, so a line keeps its place.
 (
-    SQUARES, FOURTHS, COUNT,  # the gauge's mean powers, and over how many rows
+    SQUARES, FOURTHS, COUNT,  # the running moments, and how many rows they cover
     RECENT_PEAK, PEAK,  # of the episodes that have ended, and of the open one
     LAST_GOOD, ROWS_SINCE,  # the last value that was no outlier
     REACH,  # the most of those rows that a jump is spread over
@@ -29,7 +29,8 @@ RAN_OUT, HAS_LEARNED_ENOUGH, STARTED, ENDED, LASTED = range(5)
     WINDOW,  # and the lines after it: the residuals of the last rows that were no outliers
 ) = range(13)  # fmt: skip
 # The places of single numbers. They are saved too.
-N_IN_WINDOW, IS_SHIFTED, IS_OPEN, QUIET_ROWS, N_ABNORMAL, LENGTH, NORMAL_TIME, N_COUNTERS = range(8)
+# AGE adds up the rows, or the seconds, in which the sensor was normal.
+N_IN_WINDOW, IS_SHIFTED, IS_OPEN, QUIET_ROWS, N_ABNORMAL, LENGTH, AGE, N_COUNTERS = range(8)
 # The places of the settings, and the lines of those that each column has.
 HALF_LIFE, FADES_BY_TIME, ACCEPT_AFTER, ACCEPTS_BY_TIME = range(4)
 STUCK_AFTER, SILENT_AFTER, LEAST_COUNT = range(4, 7)  # the first two are 0 for "auto"
@@ -37,25 +38,25 @@ IS_DIFFERENCED, LEAST_VARIANCE, ROW_LIMIT, WINDOW_LIMIT = range(4)
 # The lines of the results for each row. A score is 1 at the limit.
 ROW_SCORE, WINDOW_SCORE, N_VALUES, ENDS_SILENCE, LEARNED_AT = range(5)
 
-FEWEST_ROWS = 20  # that can show what is normal
-_RELEASE = 0.6  # of its limit, below which a shift is over; or it would flicker
+FEWEST_ROWS = 20  # the fewest that can show what is normal
+_RELEASE = 0.6  # a shift ends only below this share of its limit, so that it does not flicker
 _ORDINARY = 3.0  # sds, within which a feature is not the cause of an outlier
-_QUIET_ROWS = 20  # that end an episode
-_BRIEF_ROWS = 20  # abnormal ones; a longer episode is a fault, and its peak is no habit
-_MARGIN = 1.25  # by which a peak must be beaten
-_STUCK_ROWS = 30  # at least
+_QUIET_ROWS = 20  # so many normal rows end an episode
+_BRIEF_ROWS = 20  # an episode with more abnormal rows is a fault, and its peak is not learned
+_MARGIN = 1.25  # the factor by which a value must exceed a recent peak
+_STUCK_ROWS = 30  # a feature may always keep its value for so many rows
 _PAUSES_SEEN = 10  # before a pause can be too long
-_PAUSE_FACTOR = 4.0  # times the longest pause of late
-_PAUSE_FADING = 0.5 ** (1 / 300)  # of that, with each further pause
+_PAUSE_FACTOR = 4.0  # a pause is too long at this multiple of the longest recent pause
+_PAUSE_FADING = 0.5 ** (1 / 300)  # each further pause shrinks that longest pause by this factor
 
 
 def longest_allowed(longest: float, count: float) -> float:
-    """The pause that is too long, after ``count`` others."""
+    """Return the longest pause that is allowed after ``count`` pauses have been seen."""
     return _PAUSE_FACTOR * longest if count >= _PAUSES_SEEN else math.inf
 
 
 def longest_after(longest: float, pause: float, allowed: float) -> float:
-    """A pause that was too long counts as what was allowed: only a habit is learned."""
+    """Return the longest recent pause after one more, which counts as ``allowed`` at most."""
     return max(longest * _PAUSE_FADING, min(pause, allowed))
 
 
@@ -70,6 +71,7 @@ def _end_pause(table: Any, j: int, allowed: float) -> None:
 
 @helper
 def _mark_stuck(row: Any, table: Any, stuck_after: float, off: Any) -> bool:
+    """Mark in ``off`` the features that have kept one value too long. Return whether any has."""
     is_stuck = False
     for j in range(len(row)):
         allowed = max(_longest_allowed(table[LONGEST_PAUSE, j], table[N_PAUSES, j]), _STUCK_ROWS)
@@ -86,7 +88,7 @@ def _mark_stuck(row: Any, table: Any, stuck_after: float, off: Any) -> bool:
 
 @helper
 def _nearest(point: Any, means: Any, matrices: Any, work: Any) -> tuple[int, float, int]:
-    """The nearest component, its squared Mahalanobis distance, and how many values there are.
+    """Return the nearest component, its squared Mahalanobis distance, and the number of values.
 
     ``matrices`` are the inverse Cholesky factors, and then the covariances.
     """
@@ -115,7 +117,7 @@ def _nearest(point: Any, means: Any, matrices: Any, work: Any) -> tuple[int, flo
 
 @helper
 def _next_whitened(i: int, point: Any, covariance: Any, work: Any) -> float:
-    """Line ``i`` of the Cholesky factor of the values that are there, and its forward step."""
+    """Compute row ``i`` of the Cholesky factor of the values present, and whiten value ``i``."""
     d = len(point)
     for j in range(i + 1):
         rest = covariance[i, j]
@@ -131,8 +133,8 @@ def _next_whitened(i: int, point: Any, covariance: Any, work: Any) -> float:
 
 
 @helper
-def _gauged(table: Any, j: int, value: float, floor: float, limit: float) -> float:
-    """A value over its limit, which is ``limit`` standard deviations if the tails are Gaussian.
+def _score(table: Any, j: int, value: float, floor: float, limit: float) -> float:
+    """Return a value divided by its limit, which is ``limit`` sds if the tails are Gaussian.
 
     Heavier tails raise that by a factor, and recent peaks by up to its fifth power. So a sensor
     that is spiky by nature must beat its own spikes, and one that is not stays as sensitive.
@@ -149,6 +151,7 @@ def _gauged(table: Any, j: int, value: float, floor: float, limit: float) -> flo
 
 @helper
 def _absorb(table: Any, j: int, square: float, fourth: float, fading: float) -> None:
+    """Fade the running moments of column ``j``, and add one value to them."""
     table[COUNT, j] = count = table[COUNT, j] * fading + 1
     table[SQUARES, j] += (square - table[SQUARES, j]) / count
     table[FOURTHS, j] += (fourth - table[FOURTHS, j]) / count
@@ -157,7 +160,7 @@ def _absorb(table: Any, j: int, square: float, fourth: float, fading: float) -> 
 
 @helper
 def _window_mean(table: Any, j: int) -> float:
-    """A missing value counts as the expected one."""
+    """Return the mean residual in the window. A missing value counts as the expected one."""
     total = 0.0
     for line in range(WINDOW, len(table)):
         total += table[line, j]
@@ -169,7 +172,7 @@ def _judge_window(
     point: Any, mean: Any, scale: Any,
     table: Any, counters: Any, columns: Any, least_count: float, off: Any,
 ) -> tuple[bool, float]:  # fmt: skip
-    """Take the row into the window. Returns whether that has shifted, and its highest score."""
+    """Add the row to the window. Return whether the window has shifted, and its highest score."""
     line = WINDOW + int(counters[N_IN_WINDOW]) % (len(table) - WINDOW)
     counters[N_IN_WINDOW] += 1
     highest, is_shifted = 0.0, False
@@ -177,7 +180,7 @@ def _judge_window(
         table[line, j] = 0.0 if math.isnan(point[j]) else (point[j] - mean[j]) / scale[j]
         if table[COUNT, j] >= least_count:
             limit, shift = columns[WINDOW_LIMIT, j], abs(_window_mean(table, j))
-            score = _gauged(table, j, shift, columns[LEAST_VARIANCE, j], limit)
+            score = _score(table, j, shift, columns[LEAST_VARIANCE, j], limit)
             off[j] = score > (_RELEASE if counters[IS_SHIFTED] else 1.0)
             highest, is_shifted = max(highest, score), is_shifted or off[j] > 0
     counters[IS_SHIFTED] = is_shifted
@@ -186,7 +189,7 @@ def _judge_window(
 
 @helper
 def _learn(point: Any, square: float, n: int, table: Any, counters: Any, fading: float) -> None:
-    """The gauges take in a normal row of ``n`` values, at this squared distance."""
+    """Add a normal row of ``n`` values, at this squared distance, to the running moments."""
     _absorb(table, len(point), 1.0, 3 * square * square / (n * (n + 2)), fading)
     for j in range(len(point) if counters[N_IN_WINDOW] >= len(table) - WINDOW else 0):
         if not math.isnan(point[j]):
@@ -196,6 +199,7 @@ def _learn(point: Any, square: float, n: int, table: Any, counters: Any, fading:
 
 @helper
 def _follow_episode(is_abnormal: bool, length: float, table: Any, counters: Any) -> int:
+    """Count one row. Return STARTED or ENDED if an episode does so here, or else RAN_OUT."""
     if not counters[IS_OPEN]:
         counters[IS_OPEN] = counters[N_ABNORMAL] = is_abnormal
         counters[QUIET_ROWS] = counters[LENGTH] = 0
@@ -215,7 +219,7 @@ def _follow_episode(is_abnormal: bool, length: float, table: Any, counters: Any)
 
 @helper
 def _time_passed(elapsed: float, table: Any, silent_after: float) -> tuple[float, bool]:
-    """How much of the time since the last row counts, and whether it was a silence."""
+    """Return how much of the time since the last row counts, and whether it was a silence."""
     j = table.shape[1] - 1
     allowed = silent_after or _longest_allowed(table[LONGEST_PAUSE, j], table[N_PAUSES, j])
     if elapsed > 0:
@@ -236,9 +240,9 @@ def judge(
     table: Any, counters: Any, work: Any,
     kinds: Any, off: Any, points: Any, results: Any,
 ) -> tuple[int, int]:  # fmt: skip
-    """Take rows from ``start`` on, until ``room`` of them are to be learned or something happens.
+    """Judge rows from ``start`` on, until ``room`` of them are to be learned or an event occurs.
 
-    Returns how far it got, and why. ``components`` holds the means, and their relative spreads.
+    Return where it stopped, and why. ``components`` holds the means, and their relative spreads.
     ``points`` are the rows as the model sees them; for a shift, the window's mean. ``off`` marks
     the columns that are stuck or have shifted.
     """
@@ -253,7 +257,7 @@ def judge(
             point[j] = rate if columns[IS_DIFFERENCED, j] else row[j]
         k, square, n = _nearest(point, means, matrices, work)
         limit = columns[ROW_LIMIT, max(n - 1, 0)]
-        score = _gauged(table, d, math.sqrt(square) / limit, 0.0, 1.0)
+        score = _score(table, d, math.sqrt(square) / limit, 0.0, 1.0)
         is_stuck = _mark_stuck(row, table, settings[STUCK_AFTER], off[i])
         kind = OUTLIER if score > 1 else STUCK if is_stuck else NORMAL
         results[ROW_SCORE, i], results[N_VALUES, i] = score, n
@@ -277,8 +281,8 @@ def judge(
         if n and not counters[IS_OPEN]:
             longest = settings[HALF_LIFE] / (FEWEST_ROWS + 2 * d)
             length = min(passed, longest) if settings[FADES_BY_TIME] else 1.0
-            counters[NORMAL_TIME] += length
-            results[LEARNED_AT, i], room = counters[NORMAL_TIME], room - 1
+            counters[AGE] += length
+            results[LEARNED_AT, i], room = counters[AGE], room - 1
             _learn(point, square, n, table, counters, 0.5 ** (length / settings[HALF_LIFE]))
             if not room:
                 return i + 1, HAS_LEARNED_ENOUGH

@@ -1,4 +1,4 @@
-"""A monitor as a document. docs/model-file.md describes it."""
+"""Turns a monitor's state into a document, and back. docs/model-file.md describes the format."""
 
 from __future__ import annotations
 
@@ -8,26 +8,36 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.gaussian_mixture import with_arguments
 from streamgmm.grouped.records import KEY
 from streamgmm.inputs.columns.keys import identity
-from streamgmm.monitor.normal import Normal
-from streamgmm.monitor.settings import Settings
+from streamgmm.monitor.baseline import Baseline
+from streamgmm.monitor.sensor import SensorState
+from streamgmm.monitor.settings import MonitorSettings
 from streamgmm.monitor.state import MonitorState
-from streamgmm.monitor.warm_up import Held
-from streamgmm.monitor.watch import Watch
+from streamgmm.monitor.warm_up import SensorRows
 from streamgmm.online.stream import Stream
 from streamgmm.storage import document, header, schema
-from streamgmm.storage.codec import ARRAY, DICT, FLOAT, INT, TEXT, Codec, optional, record, sequence
-from streamgmm.storage.document import decoded
+from streamgmm.storage.codec import (
+    ARRAY,
+    DICT,
+    FLOAT,
+    INT,
+    TEXT,
+    Codec,
+    Field,
+    optional,
+    record,
+    sequence,
+)
 from streamgmm.storage.migrations import Document
 
 
-def _decode_stream(value: Any, where: str) -> Stream:
-    snapshot = schema.SNAPSHOT.decode(value, where)
+def _decode_stream(saved: Any, where: str) -> Stream:
+    snapshot = schema.SNAPSHOT.decode(saved, where)
     snapshot.check()
     return Stream.of(snapshot)
 
 
-_NORMAL = record(
-    Normal,
+_BASELINE = record(
+    Baseline,
     columns=ARRAY,
     differenced=ARRAY,
     steps=ARRAY,
@@ -39,14 +49,14 @@ _NORMAL = record(
 )
 
 
-def _decode_normal(saved: Any, where: str) -> Any:
+def _decode_baseline(saved: Any, where: str) -> Any:
     """A file that lacks the entry "origin" has that value in the clock of its stream."""
-    return _NORMAL.decode({"origin": saved["stream"]["clock"]["origin"]} | saved, where)
+    return _BASELINE.decode({"origin": saved["stream"]["clock"]["origin"]} | saved, where)
 
 
-_HELD = record(Held, locations=ARRAY, weights=ARRAY, elapsed=ARRAY)
-_WATCH = record(
-    Watch,
+_ROWS = record(SensorRows, locations=ARRAY, weights=ARRAY, elapsed=ARRAY)
+_SENSOR = record(
+    SensorState,
     key=optional(KEY),
     n_rows=INT,
     n_alarms=INT,
@@ -57,38 +67,40 @@ _WATCH = record(
     abnormal_time=FLOAT,
     clock=schema.CLOCK,
     reported=sequence(TEXT, tuple),
-    held=_HELD,
-    wider=_HELD,
-    normal=optional(Codec(_NORMAL.encode, _decode_normal)),
+    held=Field(_ROWS, "recent"),
+    wider=_ROWS,
+    normal=Field(optional(Codec(_BASELINE.encode, _decode_baseline)), "baseline"),
 )
 
 
-def to_document(settings: Settings, state: MonitorState) -> Document:
+def to_document(state: MonitorState) -> Document:
     """Return the document. Its sensors are an iterator, so that they are encoded one at a time."""
     return header.build(
         document.MONITOR,
-        by=settings.by,
+        by=state.settings.by,
         features=state.features,
         n_features=state.n_features,
-        settings=settings.own,
-        arguments=settings.model,
-        max_groups=settings.max_groups,
+        settings=state.settings.own,
+        arguments=state.settings.model,
+        max_groups=state.settings.max_groups,
         n_rows=state.n_rows,
         source=state.source,
-        sensors=map(_WATCH.encode, state.watches.values()),
+        sensors=map(_SENSOR.encode, state.watches.values()),
     )
 
 
-def from_document(entries: Document) -> tuple[Settings, MonitorState]:
+def from_document(entries: Document) -> MonitorState:
     own, arguments, *grouping = header.read(entries, "settings", "arguments", "by", "max_groups")
-    settings = Settings(own, with_arguments(arguments)._arguments, *grouping)
+    sensors = document.decoded(entries, "sensors", sequence(_SENSOR))
     state = MonitorState(
-        {identity(each.key): each for each in decoded(entries, "sensors", sequence(_WATCH))},
+        MonitorSettings(own, with_arguments(arguments)._arguments, *grouping),
+        {identity(each.key): each for each in sensors},
         *header.read(entries, "features", "n_features", "source", "n_rows"),
     )
-    for watch in state.watches.values():
-        if not all(len(h.locations) == len(h.elapsed) == len(h) for h in (watch.held, watch.wider)):
-            raise InputError("the rows that a sensor holds do not fit together")
-        if watch.normal:
-            watch.normal.check(len(state.names), settings.window)
-    return settings, state
+    for sensor in sensors:
+        for rows in sensor.recent, sensor.wider:
+            if not len(rows.locations) == len(rows.elapsed) == len(rows):
+                raise InputError("the rows that a sensor holds do not fit together")
+        if sensor.baseline:
+            sensor.baseline.check(len(state.names), state.settings.window)
+    return state

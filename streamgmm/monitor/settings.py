@@ -1,4 +1,4 @@
-"""A monitor's arguments, once checked."""
+"""Checks a monitor's arguments, and puts them in the form that the kernel takes."""
 
 from __future__ import annotations
 
@@ -23,7 +23,7 @@ DEFAULT_HALF_LIFE = 5000  # rows
 
 
 @dataclass(frozen=True, eq=False)
-class Settings:
+class MonitorSettings:
     """``own`` are the monitor's arguments, and ``model`` those of its ``GaussianMixture``."""
 
     own: dict[str, Any]
@@ -38,7 +38,7 @@ class Settings:
             raise InputError(f"warm_up must be at least twice the window of {self.window} rows.")
         if not (isinstance(own["threshold"], Real) and 1e-100 <= self.threshold <= 0.1):
             raise InputError(f"threshold must be within 1e-100 and 0.1, not {own['threshold']!r}.")
-        if not is_duration(self.half_life) and self.for_kernel[rules.HALF_LIFE] < FEWEST_ROWS:
+        if not is_duration(self.half_life) and self.half_life_length < FEWEST_ROWS:
             raise InputError(f"half_life must be at least {FEWEST_ROWS} rows, or a duration.")
         check_streams(self.model)
         # Reading these checks the remaining arguments.
@@ -62,10 +62,15 @@ class Settings:
         given = self.own["half_life"], self.model["half_life"], DEFAULT_HALF_LIFE
         return next(each for each in given if each is not None)
 
+    @property
+    def half_life_length(self) -> float:
+        """The half-life as a number of rows or seconds."""
+        return extent({"half_life": self.half_life}, "half_life")
+
     @cached_property
     def for_kernel(self) -> Array:
-        own, values = self.own | {"half_life": self.half_life}, np.zeros(rules.LEAST_COUNT + 1)
-        values[rules.HALF_LIFE] = extent(own, "half_life")
+        own, values = self.own, np.zeros(rules.LEAST_COUNT + 1)
+        values[rules.HALF_LIFE] = self.half_life_length
         values[rules.FADES_BY_TIME] = is_duration(self.half_life)
         values[rules.ACCEPTS_BY_TIME] = is_duration(own["accept_after"])
         values[rules.LEAST_COUNT] = self.window
@@ -77,13 +82,13 @@ class Settings:
             if own[name] is None:
                 values[place] = math.inf
             elif own[name] == "auto" and place != rules.ACCEPT_AFTER:
-                values[place] = 0  # the kernel then goes by the sensor's habit
+                values[place] = 0  # the kernel then learns it from the sensor's past
             else:
                 values[place] = read(own, name)
         return values
 
     def check_times(self, has_times: bool, is_live: bool = False) -> None:
-        """A live source's silences show on the wall clock."""
+        """Refuse durations if rows have no times. A live source can time silences without them."""
         given = {"half_life": self.half_life, "accept_after": self.own["accept_after"]}
         timed = {name: value for name, value in given.items() if is_duration(value)}
         if 0 < self.for_kernel[rules.SILENT_AFTER] < math.inf and not is_live:
@@ -108,7 +113,7 @@ class Settings:
         return [each if isinstance(each, str) else int(each) for each in keys]
 
     def differenced(self, names: Sequence[str]) -> Array | None:
-        """Which of these features are; None if that is to be found out."""
+        """Mark the features that are judged by their change; None if the warm-up decides."""
         if self._differences is None:
             return None
         chosen = find_all(list(map(Column, names)), self._differences, "The monitor's input")

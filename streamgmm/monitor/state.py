@@ -1,8 +1,8 @@
-"""All that a monitor holds, and how a block of rows changes it."""
+"""Everything that a monitor holds, and how a block of rows changes it."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,60 +14,61 @@ from streamgmm.grouped.outcomes import check_count
 from streamgmm.inputs.columns.keys import Key
 from streamgmm.inputs.columns.selection import listing
 from streamgmm.inputs.source import Block
-from streamgmm.monitor.settings import Settings
-from streamgmm.monitor.verdicts import Draft, Event
-from streamgmm.monitor.watch import Watch
+from streamgmm.monitor.sensor import SensorState
+from streamgmm.monitor.settings import MonitorSettings
+from streamgmm.monitor.verdicts import Event, VerdictBuilder
 from streamgmm.online.group_by import GroupBy
 
 
 class MonitorState(NamedTuple):
-    """It never changes, nor do its ``watches``, which are by the identity of their keys.
+    """A monitor at one moment. Neither it nor its sensors ever change."""
 
-    Without ``by``, the one key is None. ``source`` is how the input was read.
-    """
-
-    watches: Mapping[Key, Watch]
+    settings: MonitorSettings
+    watches: Mapping[Key, SensorState]  # by the identity of the key, which is None without keys
     features: tuple[str, ...] | None = None
-    n_features: int | None = None
-    source: dict[str, Any] | None = None
+    n_features: int | None = None  # None until the first rows arrive
+    source: dict[str, Any] | None = None  # how the input was read
     n_rows: int = 0
 
     @property
     def names(self) -> tuple[str, ...]:
         return self.features or tuple(f"x{j}" for j in range(self.n_features or 0))
 
-    def after(
-        self, block: Block, used: Array | None, settings: Settings
-    ) -> tuple[MonitorState, Draft]:
+    def with_features(self, features: tuple[str, ...] | None, n_features: int) -> MonitorState:
+        """Return the state for these features. Refuse settings that do not suit them."""
+        state = self._replace(features=features, n_features=n_features)
+        self.settings.check_features(state.names)
+        return state
+
+    def after(self, block: Block, used: Array | None) -> tuple[MonitorState, VerdictBuilder]:
         """Return the state after a block, and the verdicts. Only the ``used`` rows count."""
-        draft, names, watches = Draft(len(block.locations)), self.names, dict(self.watches)
+        n_rows, names, sensors = len(block.locations), self.names, dict(self.watches)
+        verdicts = VerdictBuilder(n_rows)
 
-        def judge(key: Key, known: Watch | None, own: Block, places: Array) -> Watch:
-            watch = known.copy() if known else Watch(key)
-            watch.take(own, places, names, settings, draft)
-            _warn_of_unwatched(watch, own.locations, names)
-            return watch
+        def judge(key: Key, known: SensorState | None, own: Block, places: Array) -> SensorState:
+            sensor = known.copy() if known else SensorState(key)
+            sensor.update(own, places, names, self.settings, verdicts)
+            _warn_of_unjudged_features(sensor, own.locations[-1], names)
+            return sensor
 
-        group_by = GroupBy(watches, block, used)
-        check_count(group_by.n_keys, settings.max_groups)
+        group_by = GroupBy(sensors, block, used)
+        check_count(group_by.n_keys, self.settings.max_groups)
         with single_threaded_blas():
             group_by.update(judge)
-        return self._replace(watches=watches, n_rows=self.n_rows + len(block.locations)), draft
+        return self._replace(watches=sensors, n_rows=self.n_rows + n_rows), verdicts
 
-    def with_silent(self, keys: list[Key]) -> tuple[MonitorState, list[Event]]:
-        """The ``keys`` are identities."""
-        changed = {
-            same: self.watches[same].copy() for same in keys if not self.watches[same].silence
-        }
-        events = [each.fall_silent() for each in changed.values()]
+    def with_silent(self, identities: Iterable[Key]) -> tuple[MonitorState, list[Event]]:
+        """Start a silence for each of these sensors that has none. Return the state and events."""
+        known = ((same, self.watches[same]) for same in identities if same in self.watches)
+        changed = {same: each.copy() for same, each in known if not each.silence}
+        events = [each.start_silence(each.n_rows - 1, each.last_time) for each in changed.values()]
         return self._replace(watches={**self.watches, **changed}), events
 
 
-def _warn_of_unwatched(watch: Watch, locations: Array, names: tuple[str, ...]) -> None:
-    if watch.normal and len(watch.normal.columns) < len(names):
-        has_values = ~np.isnan(locations[-1])
-        has_values[watch.normal.columns] = False
-        if has_values.any():
-            whose = "" if watch.key is None else f" of {watch.key!r}"
-            unwatched = listing([names[j] for j in np.flatnonzero(has_values)])
-            warn(f"Not watched until they have had a warm-up{whose}: {unwatched}.")
+def _warn_of_unjudged_features(sensor: SensorState, row: Array, names: tuple[str, ...]) -> None:
+    if sensor.baseline and len(sensor.baseline.columns) < len(names):
+        unjudged = np.setdiff1d(np.flatnonzero(~np.isnan(row)), sensor.baseline.columns)
+        if len(unjudged):
+            whose = "" if sensor.key is None else f" of {sensor.key!r}"
+            features = listing([names[j] for j in unjudged])
+            warn(f"Not watched until they have had a warm-up{whose}: {features}.")

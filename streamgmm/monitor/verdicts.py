@@ -1,4 +1,4 @@
-"""What a monitor says of a batch of rows."""
+"""The results that a monitor gives for a batch of rows."""
 
 from __future__ import annotations
 
@@ -30,22 +30,17 @@ class Verdicts:
         The starts and ends of episodes, in order and ready for JSON.
     """
 
-    def __init__(self, draft: Draft) -> None:
-        self.anomaly, self.alarm = draft.anomaly, draft.alarm
-        self.tail_probability = draft.tail_probability
-        self.events = [event for _, event in draft.placed_events]
-        self._draft = draft
+    def __init__(self, parts: list[VerdictBuilder]) -> None:
+        self._parts = parts = parts or [VerdictBuilder(0)]
+        self.anomaly = np.concatenate([each.anomaly for each in parts])
+        self.alarm = np.concatenate([each.alarm for each in parts])
+        self.tail_probability = np.concatenate([each.tail_probability for each in parts])
+        self.events = [event for each in parts for _, event in each.sorted_events()]
 
     @cached_property
     def cause(self) -> Array:
-        """It is worked out when first asked for."""
-        causes = np.full(len(self), "", object)
-        for places, own, evidence in self._draft.evidence:
-            for place, i in zip(places.tolist(), own.tolist(), strict=True):
-                causes[place] = evidence.message(i, evidence.cause(i))
-        for place, message in self._draft.silences:
-            causes[place] = "; ".join(filter(None, [message, causes[place]]))
-        return causes
+        """The cause of each row, in words. It is computed when it is first used."""
+        return np.concatenate([each.causes() for each in self._parts])
 
     def __len__(self) -> int:
         return len(self.anomaly)
@@ -57,8 +52,8 @@ class Verdicts:
         )
 
 
-class Draft:
-    """Verdicts in the making. Each sensor fills in the *places* of its own rows."""
+class VerdictBuilder:
+    """Collects the verdicts on one block from its sensors. A *place* is a row's index in it."""
 
     def __init__(self, n_rows: int) -> None:
         self.anomaly, self.alarm = np.zeros((2, n_rows), bool)
@@ -67,21 +62,14 @@ class Draft:
         self.silences: list[tuple[int, str]] = []
         self.evidence: list[tuple[Array, Array, Evidence]] = []  # places, and rows in the evidence
 
-    @property
-    def placed_events(self) -> list[tuple[int, Event]]:
+    def sorted_events(self) -> list[tuple[int, Event]]:
         return sorted(self.events, key=lambda each: each[0])
 
-    @classmethod
-    def joined(cls, drafts: list[Draft]) -> Draft:
-        if len(drafts) == 1:
-            return drafts[0]
-        whole, start = cls(sum(len(each.alarm) for each in drafts)), 0
-        for each in drafts:
-            span = slice(start, start + len(each.alarm))
-            whole.anomaly[span], whole.alarm[span] = each.anomaly, each.alarm
-            whole.tail_probability[span] = each.tail_probability
-            whole.events += [(start + place, event) for place, event in each.events]
-            whole.silences += [(start + place, message) for place, message in each.silences]
-            whole.evidence += [(start + places, *rest) for places, *rest in each.evidence]  # type: ignore[misc]
-            start = span.stop
-        return whole
+    def causes(self) -> Array:
+        causes = np.full(len(self.alarm), "", object)
+        for places, own, evidence in self.evidence:
+            for place, i in zip(places.tolist(), own.tolist(), strict=True):
+                causes[place] = evidence.message(i, evidence.cause(i))
+        for place, message in self.silences:
+            causes[place] = "; ".join(filter(None, [message, causes[place]]))
+        return causes

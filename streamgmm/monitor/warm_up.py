@@ -1,10 +1,10 @@
-"""What a sensor's first rows show: their glitches, the columns that drift, and the model."""
+"""Fits a baseline to a sensor's first rows: it drops glitches, and finds the columns that drift."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -16,76 +16,74 @@ from streamgmm.estimator.state import BatchState
 from streamgmm.grouped.alone import Recipe
 from streamgmm.inputs.source import Block
 from streamgmm.monitor import rules
-from streamgmm.monitor.normal import Normal
-from streamgmm.monitor.settings import Settings
+from streamgmm.monitor.baseline import Baseline
+from streamgmm.monitor.settings import MonitorSettings
 from streamgmm.search.starts import Start
 
 _PARTS, _RECURRING = 10, 3  # a value that so many parts of the warm-up reach is no glitch
-_MOST_GLITCHES = 0.05  # of the rows, on each side
+_MOST_GLITCHES = 0.05  # the share of the rows that may be glitches, on each side
 _DRIFTING = 0.25  # von Neumann's ratio, which is 1 for white noise and 0 for a trend
-_SETTLED = 0.75  # the same in the second half, after a machine has started up
+_SETTLED = 0.75  # that ratio in the second half; above it, the machine has only started up
 _CODE = 10.0  # widths of the usual range, beyond which an extreme that repeats is an error code
 _JUMP = 0.5  # of a column's range: one that moves so far at once has states, and does not drift
-_SPARSEST = 0.1  # of the rows, that must have a value in a column
+_SPARSEST = 0.1  # the share of the rows that must have a value in a column
 
 
 @dataclass(frozen=True, eq=False)
-class Held:
-    """Rows that a model may be made of, with the time that had ``elapsed`` before each."""
+class SensorRows:
+    """Some rows of one sensor, with the seconds that had ``elapsed`` before each."""
 
-    locations: Array
-    weights: Array
-    elapsed: Array
-
-    @classmethod
-    def nothing(cls) -> Held:
-        return cls(np.empty((0, 0)), np.empty(0), np.empty(0))
+    locations: Array = field(default_factory=lambda: np.empty((0, 0)))
+    weights: Array = field(default_factory=lambda: np.empty(0))
+    elapsed: Array = field(default_factory=lambda: np.empty(0))
 
     def __len__(self) -> int:
         return len(self.weights)
 
-    def take(self, index: Array | slice) -> Held:
-        return Held(self.locations[index], self.weights[index], self.elapsed[index])
+    def take(self, index: Array | slice) -> SensorRows:
+        return SensorRows(self.locations[index], self.weights[index], self.elapsed[index])
 
-    def followed_by(self, later: Held, most: int) -> Held:
-        """The last ``most`` rows of both. The later may have more columns."""
+    def followed_by(self, later: SensorRows, most: int) -> SensorRows:
+        """Return the last ``most`` rows of both together. The later rows may have more columns."""
         later, (n, d) = later.take(slice(-most, None)), self.locations.shape
         locations = np.full((n + len(later), later.locations.shape[1]), np.nan)
         locations[:n, :d], locations[n:] = self.locations, later.locations
         weights = np.concatenate([self.weights, later.weights])
         elapsed = np.concatenate([self.elapsed, later.elapsed])
-        return Held(locations, weights, elapsed).take(slice(-most, None))
+        return SensorRows(locations, weights, elapsed).take(slice(-most, None))
 
 
-def normal_of(held: Held, names: Sequence[str], settings: Settings) -> Normal | None:
-    """None if no column has enough values."""
-    counts = (~np.isnan(held.locations)).sum(axis=0)
-    columns = np.flatnonzero(counts >= max(_SPARSEST * len(held), rules.FEWEST_ROWS / 2))
+def fit_baseline(
+    rows: SensorRows, names: Sequence[str], settings: MonitorSettings
+) -> Baseline | None:
+    """Return a baseline for the columns that have enough values; None if there are none."""
+    counts = (~np.isnan(rows.locations)).sum(axis=0)
+    columns = np.flatnonzero(counts >= max(_SPARSEST * len(rows), rules.FEWEST_ROWS / 2))
     if not len(columns):
         return None
-    values = held.locations[:, columns]
+    values = rows.locations[:, columns]
     values[np.column_stack(list(map(_is_glitch, values.T)))] = np.nan
     differenced = settings.differenced(names)
     if differenced is not None:
         differenced = differenced[columns]
     else:
-        has_start = settings.model["means_init"] is not None  # which is of the values themselves
+        has_start = settings.model["means_init"] is not None  # it describes values, not changes
         differenced = np.array([not has_start and _drifts(each) for each in values.T])
     points = values.copy()
     for j in np.flatnonzero(differenced):
         points[:, j] = _rates(values[:, j])
-    fit = _fitted(Block(points, held.weights), columns, len(names), settings)
-    normal = Normal.of_fit(fit, columns, differenced, settings)
+    fit = _fitted(Block(points, rows.weights), columns, len(names), settings)
+    baseline = Baseline.of_fit(fit, columns, differenced, settings)
     for j in np.flatnonzero(differenced):  # its changes add up to no more than its level varies
         of_level = np.nanvar(values[:, j])
         of_change = np.nanvar(points[:, j]) + fit.resolution[j] ** 2 / 12
-        normal.table[rules.REACH, j] = max(math.sqrt(2 * of_level / (of_change or math.inf)), 1)
-    normal.calibrate(values, held.elapsed, settings)
-    return normal
+        baseline.table[rules.REACH, j] = max(math.sqrt(2 * of_level / (of_change or math.inf)), 1)
+    baseline.calibrate(values, rows.elapsed, settings)
+    return baseline
 
 
 def _is_glitch(column: Array) -> Array:
-    """Beyond the range that recurs, by more than its width; or a code, however often it comes."""
+    """Mark error codes, and values that lie outside the usual range by more than its width."""
     values = column[~np.isnan(column)]
     ranked, most = np.sort(values), max(int(_MOST_GLITCHES * len(values)), 1)
     low, high = ranked[most], ranked[-1 - most]
@@ -102,6 +100,7 @@ def _is_beyond(column: Array, low: float, high: float, widths: float) -> Array:
 
 
 def _drifts(column: Array) -> bool:
+    """Return whether the column moves so smoothly that its change should be judged."""
     values = column[~np.isnan(column)]
     steps, half = np.abs(np.diff(values)), len(values) // 2
     is_smooth = (steps**2).mean() < _DRIFTING * 2 * values.var()
@@ -110,23 +109,22 @@ def _drifts(column: Array) -> bool:
 
 
 def _rates(column: Array) -> Array:
-    """The change since the value before, for each row that lies between."""
+    """Return the change of each value since the one before, divided by the rows between them."""
     rates, at = np.full(len(column), np.nan), np.flatnonzero(~np.isnan(column))
     rates[at[1:]] = np.diff(column[at]) / np.diff(at)
     return rates
 
 
-def _fitted(block: Block, columns: Array, n_features: int, settings: Settings) -> BatchState:
-    """One component, if there are too few distinct rows for more."""
+def _fitted(block: Block, columns: Array, n_features: int, settings: MonitorSettings) -> BatchState:
+    """Fit the model. It gets one component if there are too few distinct rows for more."""
     seed = settings.model["random_state"]
     arguments = settings.model | {
         "missing": "marginalize",
         "random_state": seed if isinstance(seed, int | np.integer) else 0,
     }
     asked = batch_settings(arguments, n_features, None)
-    steps = (
-        Spacing.of(block.locations).step if asked.resolution is None else asked.resolution[columns]
-    )
+    given = asked.resolution
+    steps = Spacing.of(block.locations).step if given is None else given[columns]
     start = asked.start if len(columns) == n_features else Start()
     asked = replace(asked, resolution=steps, start=start)
     for each in asked, replace(asked, sizes=(1,), start=Start()):

@@ -1,4 +1,4 @@
-"""The rows that wait for a stream's next update. Adjacent copies merge; zero weights vanish."""
+"""Holds rows until a stream's next update. It merges adjacent copies, and drops zero weights."""
 
 from __future__ import annotations
 
@@ -51,9 +51,9 @@ class Buffer(NamedTuple):
     def appended(
         self, locations: Array, weights: Array, done: int, limit: int
     ) -> tuple[Buffer, int]:
-        """With the rows from ``done`` on, up to a size of ``limit``; and how far that got.
+        """Append the rows from ``done`` on, until the size is ``limit``.
 
-        Empty ``weights`` are all one.
+        Return the new buffer, and the index of the next row. Empty ``weights`` mean all ones.
         """
         buffer = self
         while True:
@@ -77,7 +77,7 @@ def _append(
     locations: Any, weights: Any, start: int,
     buffer: Any, totals: Any, size: int, last_weight: float, room: int,
 ) -> tuple[int, int, float]:  # fmt: skip
-    """Buffer rows until one finds no room; returns its index, the size and the last weight."""
+    """Append rows until one finds no room. Return its index, the size and the last weight."""
     d = locations.shape[1]
     for i in range(start, len(locations)):
         weight = weights[i] if len(weights) else 1.0

@@ -1,4 +1,4 @@
-"""A stream's own time, which rows that are late or out of order cannot turn back."""
+"""Turns the times of rows into stamps. Late rows cannot turn the clock back."""
 
 from __future__ import annotations
 
@@ -12,24 +12,24 @@ from numba import float64, int64
 from streamgmm.core.arrays import Array
 from streamgmm.core.compile.jit import kernel, reads, writes
 
-# So many late rows on end show that the sensor's clock was set back, or had jumped ahead.
+# So many late rows in a row show that the sensor's clock was set back, or had jumped ahead.
 MOST_LATE = 100
 
 
 @dataclass(frozen=True)
 class Clock:
-    """The ``latest`` time that a row had. The stream's time is that less the ``origin``."""
+    """Holds the ``latest`` time of any row. A stamp is a time minus the ``origin``."""
 
     latest: float = math.nan
     origin: float = math.nan
-    n_late: int = 0  # on end
+    n_late: int = 0  # late rows in a row
 
     @property
     def now(self) -> float:
         return 0.0 if math.isnan(self.latest) else self.latest - self.origin
 
     def after(self, times: Array) -> tuple[Clock, Array]:
-        """The clock after rows of these times, and their stamps in the stream's time."""
+        """Return the clock after rows with these times, and the stamps of those rows."""
         stamps = np.empty(len(times))
         return Clock(*_stamp(times, self.latest, self.origin, self.n_late, stamps)), stamps
 

@@ -1,7 +1,7 @@
-"""How rows fade. One of weight α covers an interval of length α.
+"""Computes how much each row still counts under exponential forgetting.
 
-It counts for the integral of the decay over that interval, so splitting a row changes nothing.
-On clock time, a row fades by its age instead.
+A row of weight α covers an interval of length α. It counts for the integral of the decay over that
+interval, so splitting a row changes nothing. A row with a stamp fades by its age instead.
 """
 
 from __future__ import annotations
@@ -24,20 +24,20 @@ _OLDEST = 64.0  # half-lives; to fade further would only risk underflow
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class TimedRows(Rows):
-    """With their ``ages``, and the time ``elapsed`` since the rows before them, in seconds."""
+    """Rows with their ``ages``, and the time ``elapsed`` since the previous update."""
 
     ages: Array
     elapsed: float
 
 
 class Decayed(NamedTuple):
-    rows: Rows  # as they count after the last of them
-    factor: float  # by which all that came before has faded
-    half_lives: float  # that they cover
+    rows: Rows  # with the weights that they have after the last of them
+    factor: float  # multiplies the weight of all earlier rows
+    half_lives: float  # the length that the rows cover
 
 
 def decayed(rows: Rows, half_life: float | None, longest: float, rate: float = 1.0) -> Decayed:
-    """One row covers the ``longest`` half-lives at most. The decay is ``rate`` times as fast."""
+    """Fade the rows, ``rate`` times as fast. Each covers ``longest`` half-lives at most."""
     if half_life is None:
         return Decayed(rows, 1.0, 0.0)
     if isinstance(rows, TimedRows):
@@ -58,9 +58,10 @@ def decayed(rows: Rows, half_life: float | None, longest: float, rate: float = 1
 def _integrate(
     alpha: Any, first: float, second: float, longest: float, rate: float, capacity: float, out: Any
 ) -> tuple[float, float]:
-    """A weight times ``first`` and ``second`` is in half-lives; their product might overflow.
+    """Write the faded weights to ``out``, scaled by a power of two that brings them near 1.
 
-    Returns the sum of those, and the power of two that brought the results near one.
+    Return the half-lives that the rows cover, and that scale. A weight times ``first`` times
+    ``second`` is in half-lives; the two factors are separate because their product might overflow.
     """
     half_lives, largest, left = 0.0, 0.0, capacity
     for i in range(len(out) - 1, -1, -1):

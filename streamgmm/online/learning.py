@@ -1,4 +1,4 @@
-"""Batches of any kind into a stream, with each row scored before it is learned."""
+"""Feeds any input to a stream. It can score each row before that row is learned."""
 
 from __future__ import annotations
 
@@ -21,11 +21,11 @@ from streamgmm.inputs.samples import Samples, auxiliary_of, is_logarithmic, time
 from streamgmm.inputs.source import Block
 from streamgmm.online.stream import Stream
 
-_MOST_DIRECT = 2**22  # values
+_MOST_DIRECT = 2**22  # values in an array that is validated directly
 
 
 class RowScores(NamedTuple):
-    """Each row under the model as it was before the row. In the warm-up: -1, NaN and NaN."""
+    """The scores of each row under the model before it. In the warm-up they are -1, NaN and NaN."""
 
     label: Array
     log_density: Array
@@ -44,15 +44,15 @@ def learn_batch(
     scored: bool,
     times: Array | None = None,
 ) -> tuple[Stream, RowScores | None]:
-    """Learn a batch that has been screened; ``locations`` are its rows before that."""
+    """Learn a validated batch. ``locations`` has its rows as they were before validation."""
     stream, models = stream.add(batch, times)
     if not scored:
         return stream, None
     scores, start, auxiliary = unscored(len(locations)), 0, batch.rows.auxiliary
     if batch.kept is not None:  # a row of zero weight may hold anything
         locations = np.where(np.abs(locations) <= np.float64(MAX_MAGNITUDE), locations, np.nan)
-        for fault in problems_of(locations, auxiliary, allows_missing=True):
-            locations[fault.rows] = np.nan
+        for problem in problems_of(locations, auxiliary, allows_missing=True):
+            locations[problem.rows] = np.nan
     policy = "drop" if missing == "raise" else missing
     for done, mixture in models:
         stop = len(locations)
@@ -70,11 +70,13 @@ def learn_batch(
 def validated_directly(
     X: Any, weights: Any, stream: Stream, missing: str
 ) -> tuple[Array, ValidRows] | None:
-    """The short way, for a small and faultless NumPy batch. None sends a batch the long way."""
-    if type(X) is list and X and type(X[0]) in (list, tuple):
-        X = np.array(X) if all(len(row) == len(X[0]) for row in X) else None
-    if type(weights) is list:
-        weights = np.array(weights)
+    """Validate a small NumPy batch quickly. Return None for any other input, or for a bad value."""
+    try:
+        if type(X) is list and X and type(X[0]) in (list, tuple):
+            X = np.array(X)
+        weights = np.array(weights) if type(weights) is list else weights
+    except ValueError:  # the rows differ in length
+        return None
     if not _is_plain(X) or X.shape[1:] != (stream.settings.n_features,):
         return None
     if weights is not None and not (_is_plain(weights) and weights.shape == X.shape[:1]):
@@ -91,6 +93,7 @@ def _is_plain(array: Any) -> bool:
 
 
 def validation_options(reader: Reader) -> tuple[str, bool, float, Auxiliary]:
+    """Return the arguments of ``validate`` that follow the rows and their weights."""
     samples = reader.samples
     return (
         reader.missing,
@@ -111,7 +114,7 @@ def _validated(reader: Reader, block: Block, piece: Piece, start: int) -> ValidR
 
 
 def validated_blocks(reader: Reader) -> Iterator[tuple[Block, ValidRows, Callable[[Array], Array]]]:
-    """Each block in turn, with its usable rows and a way to the positions of any of its own."""
+    """Yield each block, its usable rows, and a function from its rows' indices to positions."""
     absent, current, start, n_rows = 0, None, 0, 0
     times = times_given(reader.samples)
     for piece, block in reader.blocks():
@@ -148,7 +151,7 @@ def joined(scores: Iterable[RowScores | None]) -> RowScores:
 def learn_samples(
     stream: Stream, samples: Samples, missing: str, scored: bool
 ) -> tuple[Stream, RowScores | None]:
-    """Learn a block at a time."""
+    """Learn the samples one block at a time."""
     scores = []
     for block, batch, _ in validated_blocks(Reader(samples, missing)):
         stream, part = learn_batch(stream, block.locations, batch, missing, scored, block.times)

@@ -1,4 +1,4 @@
-"""What a stream is asked to do, and the decay of its rows that follows from it."""
+"""A stream's settings, and the sizes and the decay that follow from them."""
 
 from __future__ import annotations
 
@@ -12,26 +12,29 @@ from streamgmm.online.decay import Decayed, decayed
 
 # A sensor stuck on one value would otherwise erase everything else.
 _LONGEST_REPEAT = 2.0  # half-lives that one location can count for
-# The reservoir decides which regimes get components, so it must let go of a dead one sooner.
+# The reservoir decides which regimes get components, so it must forget an ended one sooner.
 _RESERVOIR_RATE = 3.0
-LEAST_ROWS = 512  # in a reservoir
+LEAST_ROWS = 512  # the smallest size of a reservoir
 
 
 @dataclass(frozen=True, eq=False)
 class StreamSettings:
-    """Already validated. ``half_life`` is in units of weight, or in seconds if ``is_timed``."""
+    """Validated settings. ``half_life`` is in units of weight, unless ``is_timed``.
+
+    Then each row has a stamp, such as its time in seconds, and ``half_life`` is in those units.
+    """
 
     n_components: int
     n_features: int
     family: CovarianceType
     ridge: float | None
     half_life: float | None
-    update_every: int | None
-    seed: int
-    resolution: Array | None = None  # None: to be found
+    update_every: int | None = None  # None: it follows from the size of the memory
+    seed: int = 0
+    resolution: Array | None = None  # None: it is found from the rows
     most_rows: int = 2**14  # in the reservoir
     is_timed: bool = False
-    auxiliary: Auxiliary = NO_AUXILIARY  # a form for the errors of all rows so far
+    auxiliary: Auxiliary = NO_AUXILIARY  # a layout that fits the errors of all rows so far
 
     @property
     def width(self) -> int:
@@ -47,7 +50,7 @@ class StreamSettings:
 
     @property
     def warm_up(self) -> int:
-        """Distinct rows before the first model."""
+        """The number of distinct rows that the first model waits for."""
         return self.n_components * min(max(32, 4 * self.n_features), 256)
 
     def decayed(self, rows: Rows, rate: float = 1.0) -> Decayed:

@@ -1,4 +1,4 @@
-"""A long computation that several calls can share, so that none of them pauses for long."""
+"""Spreads a long computation over several calls, so that none of them pauses for long."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ Stages = Generator[None, None, Result]
 
 
 class Staged(Generic[Result]):
-    """``stages`` must be pure, as they begin again if one of them is interrupted."""
+    """Runs a generator stage by stage. It must be pure, as an interruption restarts it."""
 
     def __init__(self, stages: Callable[[], Stages[Result]]) -> None:
         self._stages = stages
@@ -20,7 +20,7 @@ class Staged(Generic[Result]):
         self._results: list[Result] = []
 
     def advance(self) -> None:
-        """One more stage, if any is left."""
+        """Run one more stage, if any is left."""
         if self._results:
             return
         running, self._running = self._running or self._stages(), None

@@ -1,9 +1,9 @@
-"""A model that depends on the stream alone, and not on how calls cut it.
+"""Learns a model from a stream. The result does not depend on how calls cut the stream.
 
 Rows wait in a buffer, where adjacent copies merge. When the buffer is full and another
 location arrives, the model is updated. Every update therefore sees the same rows.
-A review takes effect at the update after the one that called for it, and the calls in between
-each do a stage of it. On clock time, the buffer has one more column: the stamp of each row.
+A refit takes effect at the update after the one that asked for it, and each call in between does
+one stage of it. If the settings are timed, the buffer has one more column: each row's stamp.
 """
 
 from __future__ import annotations
@@ -31,11 +31,11 @@ from streamgmm.online.settings import StreamSettings
 from streamgmm.online.staged import Staged
 from streamgmm.search.starts import Start
 
-_ALL_ONE = np.empty(0)
+_ALL_ONE = np.empty(0)  # to the buffer, no weights mean that every weight is 1
 _PLAIN_OCTAVES = 900  # first weights within 2**±this are buffered as they are
 _HIGHEST_OCTAVE = 1010  # of a buffered weight: a float ends at 1024, and copies are summed
 
-Review = Staged[tuple[Memory, Schedule]]
+Refit = Staged[tuple[Memory, Schedule]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,16 +48,16 @@ class Snapshot:
     pending_weights: Array
     memory: Memory = field(default_factory=Memory)
     schedule: Schedule | None = None
-    learned: Tally = field(default_factory=Tally)  # of the points that updates have taken
+    learned: Tally = field(default_factory=Tally)  # counts the rows that updates have taken
     n_rows: int = 0
     n_dropped: int = 0
     dropped_weight: float = 0.0
     n_updates: int = 0
     exponent: int | None = None
-    under_review: bool = False
+    is_refitting: bool = False
     clock: Clock = field(default_factory=Clock)
     pending_stamps: Array | None = None
-    updated_at: float = 0.0  # by the clock
+    updated_at: float = 0.0  # the stamp of the last update
 
     def check(self) -> None:
         """Refuse arrays that do not fit together, as from a damaged file: kernels trust them."""
@@ -90,18 +90,18 @@ class Snapshot:
 
 
 class Stream:
-    """A stream at one moment. It never changes: learning returns another.
+    """A stream at one moment. It never changes: each method that learns returns a new stream.
 
     So a reader needs no lock, and a batch that fails or is interrupted leaves no trace.
     ``_base`` is current except for its pending rows and its count of rows.
     """
 
     def __init__(
-        self, base: Snapshot, buffer: Buffer, n_rows: int, interval: int, review: Review | None
+        self, base: Snapshot, buffer: Buffer, n_rows: int, interval: int, refit: Refit | None
     ) -> None:
         self.settings, self.n_updates = base.settings, base.n_updates
         self._base, self._buffer = base, buffer
-        self._n_rows, self._interval, self._review = n_rows, interval, review
+        self._n_rows, self._interval, self._refit = n_rows, interval, refit
         self._view: tuple[Memory, Tally] | None = None
 
     @classmethod
@@ -112,7 +112,7 @@ class Stream:
             locations = np.column_stack([locations, stamps])
         buffer = Buffer.of(locations, snapshot.pending_weights)
         interval = snapshot.memory.interval(snapshot.settings)
-        return cls(snapshot, buffer, snapshot.n_rows, interval, _review_of(snapshot))
+        return cls(snapshot, buffer, snapshot.n_rows, interval, _refit_of(snapshot))
 
     @classmethod
     def empty(cls, settings: StreamSettings, start: Start) -> Stream:
@@ -147,12 +147,12 @@ class Stream:
             n_rows=self._n_rows,
         )
 
-    def under(self, settings: StreamSettings) -> Stream:
-        """The same stream, going on under these settings."""
+    def with_settings(self, settings: StreamSettings) -> Stream:
+        """Return a stream that goes on from this one with other settings."""
         return Stream.of(replace(self.snapshot(), settings=settings))
 
     def within(self, most_rows: int) -> Stream:
-        """The same stream, with a reservoir of no more than so many rows from now on."""
+        """Return this stream with a reservoir of at most ``most_rows`` rows from now on."""
         if most_rows >= self.settings.most_rows:
             return self
         snapshot, settings = self.snapshot(), replace(self.settings, most_rows=most_rows)
@@ -163,19 +163,19 @@ class Stream:
     def add(
         self, batch: ValidRows, times: Array | None = None
     ) -> tuple[Stream, list[tuple[int, Gaussians | None]]]:
-        """The stream after these rows; and each model that was current, up to which of them.
+        """Return the stream after these rows, and the models that were current during them.
 
-        The ``times`` are of the rows before they were screened.
+        Each model comes with the index of the row at which it stopped being current.
+        ``times`` has the seconds of each row before validation.
         """
         rows, tally, auxiliary = batch.rows, batch.tally, self.settings.auxiliary
         table = rows.table
         if rows.auxiliary is not auxiliary:
-            if (
-                common := auxiliary.common_with(rows.auxiliary, self.settings.n_features)
-            ) != auxiliary:
+            common = auxiliary.common_with(rows.auxiliary, self.settings.n_features)
+            if common != auxiliary:
                 return self._with_auxiliary(common).add(batch, times)
             table = rows.auxiliary.converted(table, auxiliary)
-        buffer, interval, review = self._buffer, self._interval, self._review
+        buffer, interval, refit = self._buffer, self._interval, self._refit
         base, weights = _admitted(self._base, batch)
         locations, done, models = table.astype(float, copy=False), 0, []
         if self.settings.is_timed:
@@ -187,11 +187,11 @@ class Stream:
             models.append((done, base.memory.mixture))
             if done == len(rows):
                 break
-            base, buffer = _updated(base, buffer, review), buffer.emptied()
-            interval, review = base.memory.interval(self.settings), _review_of(base)
-        if review:
-            review.advance()
-        return Stream(base, buffer, self._n_rows + tally.n_rows, interval, review), models
+            base, buffer = _updated(base, buffer, refit), buffer.emptied()
+            interval, refit = base.memory.interval(self.settings), _refit_of(base)
+        if refit:
+            refit.advance()
+        return Stream(base, buffer, self._n_rows + tally.n_rows, interval, refit), models
 
     def _with_auxiliary(self, auxiliary: Auxiliary) -> Stream:
         snapshot, settings = self.snapshot(), replace(self.settings, auxiliary=auxiliary)
@@ -208,23 +208,23 @@ class Stream:
         stamps = stamps if batch.kept is None else stamps[batch.kept]
         table = np.column_stack([batch.rows.table, stamps])
         buffer, _ = self._buffer.appended(table, weights, 0, sys.maxsize)
-        if self._review:
-            self._review.advance()
-        return Stream(base, buffer, self._n_rows + batch.tally.n_rows, self._interval, self._review)
+        if self._refit:
+            self._refit.advance()
+        return Stream(base, buffer, self._n_rows + batch.tally.n_rows, self._interval, self._refit)
 
     def updated(self) -> Stream:
         """Return the stream after an update on the rows that are waiting."""
-        base = _updated(self._base, self._buffer, self._review)
+        base = _updated(self._base, self._buffer, self._refit)
         interval = base.memory.interval(self.settings)
-        return Stream(base, self._buffer.emptied(), self._n_rows, interval, _review_of(base))
+        return Stream(base, self._buffer.emptied(), self._n_rows, interval, _refit_of(base))
 
     @property
     def memory(self) -> Memory:
-        """As of the last update."""
+        """What the stream remembered at its last update."""
         return self._base.memory
 
     def view(self) -> tuple[Memory, Tally]:
-        """The model with the pending rows in it, and the account of all rows."""
+        """Return the memory as if the waiting rows were learned too, and the tally of all rows."""
         if self._view is None:
             self._view = self._with_pending_rows()
         return self._view
@@ -248,7 +248,7 @@ class Stream:
 
 
 def _admitted(base: Snapshot, batch: ValidRows) -> tuple[Snapshot, Array]:
-    """Count a batch's dropped rows in ``base``. Return that, and the weights for the buffer."""
+    """Return ``base`` with the dropped rows counted, and the weights in the buffer's units."""
     rows, _, tally = batch
     if tally.n_dropped:
         lost = base.dropped_weight + tally.in_user_units(tally.dropped_weight)
@@ -257,21 +257,15 @@ def _admitted(base: Snapshot, batch: ValidRows) -> tuple[Snapshot, Array]:
         return base, _ALL_ONE
     if base.exponent is None:  # the first rows set the unit, if floats need one
         base = replace(base, exponent=rows.exponent if abs(rows.exponent) > _PLAIN_OCTAVES else 0)
-    return base, _in_units(rows, base.exponent or 0)
-
-
-def _in_units(rows: Rows, exponent: int) -> Array:
-    """The rows' weights in units of 2**``exponent``; empty if they are all one."""
-    shift = rows.exponent - exponent
-    if not shift:
-        return _ALL_ONE if rows.weights is None else rows.weights
+    if not (shift := rows.exponent - (base.exponent or 0)):
+        return base, _ALL_ONE if rows.weights is None else rows.weights
     if shift + math.frexp(rows.alpha.max())[1] > _HIGHEST_OCTAVE:
         raise InputError("These weights are over 1e300 times those that the stream began with.")
-    return np.ldexp(rows.alpha, max(shift, -MOST_OCTAVES))
+    return base, np.ldexp(rows.alpha, max(shift, -MOST_OCTAVES))
 
 
 def _pending(base: Snapshot, buffer: Buffer) -> tuple[Rows, Tally]:
-    """The buffer's rows, and their tally."""
+    """Return the buffer's rows, and their tally."""
     d, auxiliary = base.settings.width, base.settings.auxiliary
     rows, kept, tally = validate(
         buffer.locations[:, :d], buffer.weights, "marginalize", auxiliary=auxiliary
@@ -287,20 +281,20 @@ def _pending(base: Snapshot, buffer: Buffer) -> tuple[Rows, Tally]:
 
 
 def _now(base: Snapshot, buffer: Buffer) -> float:
-    """The clock as of the buffer's rows."""
+    """Return the latest stamp, of the buffer or else of the last update."""
     stamps = buffer.locations[:, base.settings.width :]
     return float(stamps.max(initial=base.updated_at))
 
 
-def _review_of(base: Snapshot) -> Review | None:
-    if not (base.under_review and base.schedule):
+def _refit_of(base: Snapshot) -> Refit | None:
+    if not (base.is_refitting and base.schedule):
         return None
     return Staged(partial(refitting, base.memory, base.schedule, base.settings))
 
 
-def _updated(base: Snapshot, buffer: Buffer, review: Review | None) -> Snapshot:
-    """One update: the end of any review, an E-step on the buffer, decay and an M-step."""
-    memory, schedule = review.result() if review else (base.memory, base.schedule)
+def _updated(base: Snapshot, buffer: Buffer, refit: Refit | None) -> Snapshot:
+    """Do one update: finish any refit, run an E-step on the buffer, decay, and run an M-step."""
+    memory, schedule = refit.result() if refit else (base.memory, base.schedule)
     rows, tally = _pending(base, buffer)
     settings, is_due = base.settings, False
     memory = memory.sampled(rows, settings)
@@ -315,6 +309,6 @@ def _updated(base: Snapshot, buffer: Buffer, review: Review | None) -> Snapshot:
         schedule=schedule,
         learned=base.learned + tally,
         n_updates=base.n_updates + 1,
-        under_review=is_due,
+        is_refitting=is_due,
         updated_at=_now(base, buffer),
     )

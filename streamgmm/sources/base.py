@@ -1,4 +1,4 @@
-"""What every source of a stream provides, and the account of what it had to skip."""
+"""The interface of a stream's source, and the count of the messages that it had to skip."""
 
 from __future__ import annotations
 
@@ -59,6 +59,7 @@ class Reporter:
         self.sparingly(f"Skipped {where}: {why.rstrip('.')} ({self.n_skipped:,} skipped in all).")
 
     def sparingly(self, message: str) -> None:
+        """Give a warning, unless many were given and the last one was recent."""
         if self._reported < _FIRST_REPORTS or time.monotonic() > self._last + _REPORT_SECONDS:
             self._reported, self._last = self._reported + 1, time.monotonic()
             self.say(message)
@@ -78,11 +79,11 @@ class Request:
 
 
 class StreamSource(ABC):
-    """``features`` is known by the first row. ``id_name`` says what a batch's ``ids`` are."""
+    """Gives batches of rows. It sets ``features`` no later than it gives the first row."""
 
     features: tuple[str, ...] | None = None
     units: Mapping[str, str] = {}
-    id_name = "line"
+    id_name = "line"  # what the ``ids`` of a batch are
     is_live = True  # rows arrive as they are made
     is_next_in_doubt = False  # the next batch ends in a line that may be half written
     # The position that it resumed at, if the line before that may have been half written.
@@ -95,26 +96,26 @@ class StreamSource(ABC):
 
     @abstractmethod
     def poll(self) -> Batch | None:
-        """The next rows, a bounded number and maybe none; None at the end."""
+        """Return a bounded number of new rows, which may be zero. Return None at the end."""
 
     @abstractmethod
     def position(self) -> dict[str, Any] | None:
-        """JSON from which to go on after the rows polled so far; None if that cannot be done.
+        """Return JSON from which to resume after the rows polled so far, or None if it cannot.
 
         Its entry "source" names the source. It is saved, so later releases must understand it.
         """
 
     def keep(self) -> None:  # noqa: B027
-        """A save is put off. See that what was polled so far can be had again after a crash."""
+        """Make sure that the rows polled so far survive a crash. A postponed save calls this."""
 
     def saved(self) -> None:  # noqa: B027
-        """Everything polled so far is safely on disk."""
+        """Take note that all rows polled so far are safely on disk."""
 
     def close(self) -> None:  # noqa: B027
         pass
 
     def batch(self, rows: Array, ids: list[Any], texts: Sequence[Any]) -> Batch:
-        """``texts`` are the Arrow columns that the selection carries."""
+        """Return a batch. ``texts`` are the passthrough columns, in Arrow: keys, then the time."""
         n_keys = len(self.selection.by)
         batch = batch_of(rows, ids, weighted=self.selection.weights is not None)
         if not ids:
@@ -129,34 +130,34 @@ class StreamSource(ABC):
         return Auxiliary.of(d, batch.locations.shape[1] - d, has_labels=False)
 
     def usable(self, batch: Batch, allows_missing: bool, empty_allowed: bool) -> Batch:
-        """The batch without the rows that the model would refuse."""
+        """Return the batch without the rows that the model would refuse, and report those."""
         locations, weights = batch[:2]
         if codes := self.selection.numeric_codes:
             locations, weights = Block(locations, weights).masked(codes)[:2]
         auxiliary = self.auxiliary_of(batch)
         features = auxiliary.locations(locations)
         found = problems_of(locations, auxiliary, allows_missing)
-        faults: dict[str, Any] = {f"it {each.problem}": each.rows for each in found}
+        problems: dict[str, Any] = {f"it {each.problem}": each.rows for each in found}
         if not allows_missing:
-            faults[_MISSING] = np.isnan(features).any(axis=1)
+            problems[_MISSING] = np.isnan(features).any(axis=1)
         elif not empty_allowed:
-            faults[_ALL_MISSING] = np.isnan(features).all(axis=1)
-        faults[_TOO_LARGE] = (np.abs(features) > np.float64(MAX_MAGNITUDE)).any(axis=1)
+            problems[_ALL_MISSING] = np.isnan(features).all(axis=1)
+        problems[_TOO_LARGE] = (np.abs(features) > np.float64(MAX_MAGNITUDE)).any(axis=1)
         if batch.times is not None:
-            faults[f"the time {IS_NO_TIME}"] = np.isnan(batch.times)
+            problems[f"the time {IS_NO_TIME}"] = np.isnan(batch.times)
         if weights is not None:
-            faults = {why: rows & (weights != 0) for why, rows in faults.items()}
-            faults[_BAD_WEIGHT] = ~((weights >= 0) & (weights < _MAX_WEIGHT))
-        return self.without(batch._replace(locations=locations, weights=weights), faults)
+            problems = {why: rows & (weights != 0) for why, rows in problems.items()}
+            problems[_BAD_WEIGHT] = ~((weights >= 0) & (weights < _MAX_WEIGHT))
+        return self.without(batch._replace(locations=locations, weights=weights), problems)
 
-    def without(self, batch: Batch, faults: dict[str, Array]) -> Batch:
-        """Skip the rows that have any of these faults."""
+    def without(self, batch: Batch, problems: dict[str, Array]) -> Batch:
+        """Skip and report the rows that are marked in any of these masks, each under its reason."""
         locations, weights, ids, keys, times = batch
-        bad = np.logical_or.reduce(list(faults.values()))
+        bad = np.logical_or.reduce(list(problems.values()))
         if not bad.any():
             return batch
         for i in np.flatnonzero(bad):
-            reason = next(why for why, rows in faults.items() if rows[i])
+            reason = next(why for why, rows in problems.items() if rows[i])
             self.reporter.skip(f"{self.id_name} {ids[i]}", reason)
         good = np.flatnonzero(~bad)
         weights, times = (None if each is None else each[good] for each in (weights, times))
@@ -166,7 +167,7 @@ class StreamSource(ABC):
 
 
 def batch_of(rows: Array | list[list[float]], ids: list[Any], weighted: bool) -> Batch:
-    """From parsed records, which end with their weight if ``weighted``."""
+    """Return a batch of parsed records. If ``weighted``, each ends with its weight."""
     if not ids:
         return NOTHING
     table = np.asarray(rows, float)

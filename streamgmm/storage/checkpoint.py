@@ -1,4 +1,4 @@
-"""Checkpoints: the state of a batch fit, with what it takes to know that it is the same fit."""
+"""Saves the progress of a batch fit, with enough of its settings to recognise the same fit."""
 
 from __future__ import annotations
 
@@ -19,10 +19,7 @@ _DEFAULTS = {"criterion": "clusters", "resolution": "auto"}  # for a file that l
 
 
 class Checkpoint:
-    """Opens ``path`` if it exists.
-
-    ``settings`` then carries its seed, and ``state`` its progress.
-    """
+    """If ``path`` exists, ``settings`` gets the saved seed, and ``state`` the saved progress."""
 
     def __init__(
         self,
@@ -62,7 +59,7 @@ class Checkpoint:
         document.write(self.path, document.wrap(document.CHECKPOINT, entries))
 
     def _build(self, entries: dict[str, Any]) -> tuple[dict[str, Any], int, Any]:
-        """The state of another kind of fit has another form, so it is left unread."""
+        """Return the identity, seed and state. The state of a different fit is not decoded."""
         identity = _DEFAULTS | decoded(entries, "identity", DICT)
         is_alike = all(identity.get(name) == value for name, value in self._identity.items())
         state = decoded(entries, "state", self._codec) if is_alike else None
@@ -70,7 +67,7 @@ class Checkpoint:
 
 
 def _identity(settings: FitSettings, samples: Samples, random_state: int | None) -> dict[str, Any]:
-    """No path is among these, so data may move. Its content is compared on the first pass."""
+    """Return what identifies a fit. It has no path, so data may move; a pass checks the rows."""
     sizes = settings.sizes
     n_components: int | str = sizes[0]
     if len(sizes) > 1:

@@ -1,4 +1,4 @@
-"""The kinds of entry that a saved document is made of. ``schema.py`` puts them together."""
+"""Codecs turn values into the entries of a document, and back. ``schema.py`` combines them."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ _DTYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
 
 
 class Codec(NamedTuple):
-    """``decode(value, where)`` raises ``ValueError``, naming the place that does not fit."""
+    """If a value does not fit, ``decode(value, where)`` raises an ``InputError`` with its place."""
 
     encode: Callable[[Any], Any]
     decode: Callable[[Any, str], Any]
@@ -52,7 +52,7 @@ def _decode_float(value: Any, where: str) -> float:
 
 
 def array_as_json(array: Array) -> dict[str, Any]:
-    """An array stays an array in a document, and takes this form only in a file."""
+    """Return the form that an array has in a file. In a document it stays an array."""
     dtype = _DTYPES[array.dtype.kind]
     data = base64.b64encode(array.astype(dtype, copy=False).tobytes()).decode()
     return {"dtype": dtype, "shape": list(array.shape), "base64": data}
@@ -93,7 +93,7 @@ def sequence(codec: Codec, container: type = list) -> Codec:
 
 
 def mapping(codec: Codec) -> Codec:
-    """From text to values of one kind."""
+    """Return a codec for a dict whose keys are text, and whose values all use this codec."""
     return Codec(
         lambda values: {key: codec.encode(each) for key, each in values.items()},
         lambda values, where: {
@@ -118,7 +118,7 @@ class Field(NamedTuple):
 def record(
     dataclass_type: type, parts: dict[str, type] | None = None, /, **entries: Codec | Field
 ) -> Codec:
-    """A dataclass as a mapping with these keys. ``parts`` are the types of nested dataclasses."""
+    """Return a codec that saves a dataclass under these keys. ``parts`` has its nested classes."""
     parts = parts or {}
     fields = {
         key: each if isinstance(each, Field) else Field(each) for key, each in entries.items()
@@ -146,6 +146,7 @@ def record(
 
 
 def _attributes(dataclass_type: type, parts: dict[str, type]) -> Iterator[str]:
+    """Yield the name of each attribute that must be saved; a nested one as "a.b"."""
     for each in dataclasses.fields(dataclass_type):
         if each.name in parts:
             yield from (f"{each.name}.{name}" for name in _attributes(parts[each.name], {}))

@@ -1,4 +1,4 @@
-"""The envelope that every saved file and pickle shares, and its form as a file."""
+"""Reads and writes documents. A document is a dict that starts with its format and version."""
 
 from __future__ import annotations
 
@@ -34,12 +34,13 @@ _NOUNS = {
 
 
 def wrap(its_format: str, entries: dict[str, Any]) -> Document:
+    """Return a document with these entries, after its format and version."""
     envelope = {"format": its_format, "version": current_version(), "written_by": __version__}
     return envelope | entries
 
 
 def unwrap(document: Document, expected: str, build: Callable[[Document], T], name: object) -> T:
-    """Check the envelope, migrate, and ``build`` from the entries, naming whatever is wrong."""
+    """Check the format and version, migrate, and ``build`` a value. Errors name the file."""
     found, version = document.get("format"), document.get("version")
     if found != expected:
         other = f"a {_NOUNS[found]}, " if isinstance(found, str) and found in _NOUNS else ""
@@ -61,7 +62,7 @@ def with_lists(document: Document) -> Document:
 
 
 def decoded(document: Document, key: str, codec: Codec) -> Any:
-    """One top-level entry."""
+    """Return the value of one top-level entry."""
     return codec.decode(entry(document, key, "the file"), key)
 
 
@@ -70,7 +71,7 @@ def as_json(value: Any) -> str:
 
 
 def write(path: PathLike, document: Document) -> None:
-    """One top-level entry a line, so that the parameters can be read by eye."""
+    """Replace the file atomically. Each top-level entry has a line, so people can read it."""
     if Path(path).expanduser().is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
     with naming(path), replacing(path) as partial, open(partial, "w", encoding="ascii") as file:
@@ -83,7 +84,7 @@ def write(path: PathLike, document: Document) -> None:
 
 
 def _in_lines(items: Iterator[Any]) -> Iterator[str]:
-    """A long list, of which only one item is held at a time."""
+    """Yield a list as JSON with one item a line, and hold only one item at a time."""
     yield "["
     for i, item in enumerate(items):
         yield (",\n" if i else "\n") + as_json(item)
@@ -100,6 +101,7 @@ def model_format(path: PathLike) -> str | None:
 
 
 def read(path: PathLike, expected: str, build: Callable[[Document], T]) -> T:
+    """Return what ``build`` makes of a file that has the ``expected`` format."""
     noun, target = _NOUNS[expected], Path(path).expanduser()
     if not target.is_file():
         raise FileNotFoundError(f"There is no {noun} file at {path}.")

@@ -1,4 +1,4 @@
-"""The chain that brings a document of any released format version up to the current one."""
+"""Brings a document of any released format version up to the current one."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""The model file. docs/model-file.md describes the format."""
+"""Turns a model into a document, and back. docs/model-file.md describes the format."""
 
 from __future__ import annotations
 
@@ -22,9 +22,9 @@ from streamgmm.storage.migrations import Document
 
 @dataclass(frozen=True, eq=False)
 class Saved:
-    """A batch model has a ``mixture`` and a ``summary``; a stream's are only for other readers.
+    """The content of a model file. For a stream, only other programs read ``mixture``.
 
-    ``source`` is how the input was read, and where the command got to in it.
+    ``source`` says how the input was read, and how far the command has read it.
     """
 
     arguments: dict[str, Any]
@@ -48,7 +48,7 @@ def to_document(saved: Saved) -> Document:
 
 
 def parameter_entries(mixture: Gaussians | None) -> dict[str, Any]:
-    """The parameters as plain lists in scikit-learn's shapes, which other programs may read."""
+    """Return the parameters as lists in scikit-learn's shapes, which other programs may read."""
     if mixture is None:
         return dict.fromkeys(["covariance_type", "weights", "means", "covariances"])
     entries: dict[str, Any] = {
@@ -98,7 +98,7 @@ def from_document(entries: Document) -> Saved:
 
 
 def _completed(row: ModelScore, mixture: Gaussians) -> ModelScore:
-    """A row that names no covariance type is of the model's own."""
+    """Give a score that names no covariance type the type of the model."""
     if row.covariance_type:
         return row
     chosen_by = "clusters" if row.n_components == len(mixture) else None

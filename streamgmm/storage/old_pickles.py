@@ -1,4 +1,4 @@
-"""Pickles that hold the classes' own attributes, as those of format version 1 do.
+"""Reads the oldest pickles, which hold the attributes of the classes and not a document.
 
 Those attributes are the entries of a version 1 document, so such a pickle is turned into one.
 The objects inside it are only ever read as records, whichever class they were given.
@@ -39,7 +39,7 @@ _ESTIMATOR_STATE = "_result", "_stream", "_features", "_source", "_sample", "_va
 
 
 def _restore_old_names() -> None:
-    """A pickle imports its outermost class first, and that imports this module."""
+    """Make the old names importable. Loading the outermost class of a pickle runs this in time."""
     for old_name, moved in _MOVED.items():
         module_name, _, name = old_name.rpartition(".")
         try:
@@ -72,7 +72,7 @@ def mixture_document(slots: dict[str, Any]) -> Document:
 
 
 def statistics_document(slots: dict[str, Any]) -> Document:
-    """Its mixture has been restored already, and is a ``Mixture`` of today."""
+    """Return the document of old statistics. Pickle has already made their ``Mixture``."""
     mixture = slots["_mixture"]
     entries = {"mixture": schema.GAUSSIANS.encode(mixture._gaussians), "features": mixture.features}
     return _version_1(
@@ -95,6 +95,7 @@ def _version_1(its_format: str, entries: dict[str, Any]) -> Document:
 
 
 def _plain(value: Any) -> Any:
+    """Return a value with each object in it replaced by a dict of its attributes."""
     if isinstance(value, CovarianceType):
         return value.name
     if isinstance(value, np.generic):

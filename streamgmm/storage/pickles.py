@@ -1,4 +1,4 @@
-"""The documents that ``Mixture`` and ``Statistics`` pickle as. An estimator's is a model's."""
+"""Builds and reads the documents in the pickles of ``Mixture`` and ``Statistics``."""
 
 from __future__ import annotations
 
@@ -11,9 +11,9 @@ from streamgmm.storage.document import decoded
 from streamgmm.storage.migrations import Document
 
 Features = tuple[str, ...] | None
-Parts = tuple[Gaussians, Features, Reading]  # of a mixture
+Parts = tuple[Gaussians, Features, Reading]  # what a Mixture is made of
 
-NAME = "The pickle"  # in messages
+NAME = "The pickle"  # stands for the name of a file in messages
 
 
 def mixture_document(mixture: Gaussians, features: Features, reading: Reading) -> Document:

@@ -1,4 +1,4 @@
-"""Every entry of a saved document. The keys here are the format; the attributes are not.
+"""Names every entry of a saved document. The keys are the format, and must never change.
 
 To rename an attribute, give its entry ``Field(codec, "new_name")``. To add one, give its entry a
 ``default``. Only a change in what an entry means needs a migration.
@@ -228,7 +228,7 @@ SNAPSHOT = record(
     dropped_weight=FLOAT,
     n_ticks=Field(INT, "n_updates"),
     exponent=optional(INT),
-    under_review=Field(BOOL, default=False),
+    under_review=Field(BOOL, "is_refitting", default=False),
     clock=Field(CLOCK, default=CLOCK.encode(Clock())),
     pending_stamps=_ARRAY_OR_ABSENT,
     updated_at=Field(FLOAT, default=0.0),

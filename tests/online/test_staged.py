@@ -1,4 +1,4 @@
-"""A review is shared by the calls that fill the next update."""
+"""A refit is shared by the calls that fill the next update."""
 
 import numpy as np
 import pandas as pd

@@ -1,4 +1,4 @@
-"""Where alarms go. An outlet holds each event until it is sure to have arrived."""
+"""Sends alarms to files and brokers. A sink holds each event until it is known to have arrived."""
 
 from __future__ import annotations
 
@@ -25,7 +25,7 @@ _RETRY_SECONDS = 10.0  # after a refusal
 Say = Callable[[str], None]
 
 
-class Outlet(ABC):
+class AlarmSink(ABC):
     def __init__(self, address: str) -> None:
         self.address = address
         self.waiting: deque[Event] = deque()
@@ -36,23 +36,16 @@ class Outlet(ABC):
 
     @abstractmethod
     def send(self) -> None:
-        """What is waiting, as far as that can be done at once."""
+        """Send as many of the waiting events as can be sent without blocking."""
 
-    def secure(self) -> None:  # noqa: B027
-        """Before a save: see that what counts as delivered would survive a power cut."""
-
-    def finish(self, seconds: float) -> None:
-        """Wait at most so long for all to be delivered."""
-        until = time.monotonic() + seconds
-        while self.undelivered and time.monotonic() < until:
-            self.send()
-            time.sleep(0.01)
+    def sync(self) -> None:  # noqa: B027
+        """Make sure that the delivered events would survive a power cut. Each save calls this."""
 
     @abstractmethod
     def close(self) -> None: ...
 
 
-class _Lines(Outlet):
+class _FileSink(AlarmSink):
     def __init__(self, address: str) -> None:
         super().__init__(address)
         self._file, self._is_synced = sys.stdout if address == "-" else appending(address), True
@@ -65,7 +58,7 @@ class _Lines(Outlet):
             self.waiting.clear()
             self._is_synced = False
 
-    def secure(self) -> None:
+    def sync(self) -> None:
         if not self._is_synced:
             with contextlib.suppress(OSError):  # a pipe or a terminal cannot
                 system.sync(self._file)
@@ -77,8 +70,8 @@ class _Lines(Outlet):
                 self._file.close()
 
 
-class _Topic(Outlet):
-    """Its client keeps trying. It puts each receipt in ``_receipts``, with any refusal."""
+class _TopicSink(AlarmSink):
+    """A broker's topic. The client retries by itself, and adds each answer to ``_receipts``."""
 
     def __init__(self, address: str, say: Say) -> None:
         super().__init__(address)
@@ -92,16 +85,16 @@ class _Topic(Outlet):
 
     @abstractmethod
     def _publish(self, event: Event) -> Any:
-        """Returns what its receipt will be known by."""
+        """Hand an event to the client, and return the token that its receipt will have."""
 
-    def _trouble(self, problem: object) -> None:
+    def _warn(self, problem: object) -> None:
         self._say(f"Cannot send alarms to {self.address} ({problem}). They wait.")
 
     def send(self) -> None:
         while self._receipts:
             token, refusal = self._receipts.popleft()
             if (event := self._in_flight.pop(token, None)) and refusal:
-                self._trouble(refusal)
+                self._warn(refusal)
                 self.waiting.append(event)
                 self._refused_at = time.monotonic()
         is_free = time.monotonic() > self._refused_at + _RETRY_SECONDS
@@ -110,7 +103,7 @@ class _Topic(Outlet):
             self.waiting.popleft()
 
 
-class _MqttTopic(_Topic):
+class _MqttSink(_TopicSink):
     def __init__(self, address: str, say: Say) -> None:
         super().__init__(address, say)
         host, port, self._topic, _ = target = MqttAddress.of(address)
@@ -118,13 +111,13 @@ class _MqttTopic(_Topic):
             raise InputError(f"Alarms go to one topic, and {self._topic!r} has a wildcard.")
         self._client = client = target.client("")
         client.on_connect, client.on_publish = self._on_connect, self._on_publish
-        client.on_connect_fail = lambda *_: self._trouble("the broker cannot be reached")
+        client.on_connect_fail = lambda *_: self._warn("the broker cannot be reached")
         client.connect_async(host, port)
         client.loop_start()
 
     def _on_connect(self, _client: Any, _data: Any, _flags: Any, reason: Any, _more: Any) -> None:
         if reason.is_failure:
-            self._trouble(reason)
+            self._warn(reason)
 
     def _on_publish(self, _client: Any, _data: Any, mid: int, reason: Any, _more: Any) -> None:
         self._receipts.append((mid, str(reason) if reason.is_failure else None))
@@ -137,8 +130,8 @@ class _MqttTopic(_Topic):
         self._client.loop_stop()
 
 
-class _KafkaTopic(_Topic):
-    """A message's key is the sensor's, so that its events stay in order."""
+class _KafkaSink(_TopicSink):
+    """Each message has its sensor's key, so that the sensor's events stay in order."""
 
     def __init__(self, address: str, say: Say) -> None:
         super().__init__(address, say)
@@ -146,7 +139,7 @@ class _KafkaTopic(_Topic):
         settings = {
             "enable.idempotence": True,
             "message.timeout.ms": 0,
-            "error_cb": lambda error: self._trouble(error.str()),
+            "error_cb": lambda error: self._warn(error.str()),
         }
         self._producer = target.client("Producer", settings)
 
@@ -169,38 +162,47 @@ class _KafkaTopic(_Topic):
         self._producer.flush(0)
 
 
-_TOPICS = {"mqtt": _MqttTopic, "mqtts": _MqttTopic, "kafka": _KafkaTopic}
-
-
-class Outlets:
+class AlarmSinks:
     """Sends each event to every sink. ``saved`` has what earlier runs did not deliver."""
 
     def __init__(self, saved: dict[str, list[Event]]) -> None:
         self._left_over = dict(saved)
-        self.sinks: list[Outlet] = []
+        self._sinks: list[AlarmSink] = []
 
-    def add(self, sink: Outlet) -> None:
+    def add(self, sink: AlarmSink) -> None:
         sink.waiting += self._left_over.pop(sink.address, [])
-        self.sinks.append(sink)
+        self._sinks.append(sink)
 
     def send(self, events: list[Event]) -> None:
-        for sink in self.sinks:  # every sink holds the events before any can fail
+        for sink in self._sinks:  # every sink holds the events before any can fail
             sink.waiting += events
-        for sink in self.sinks:
+        for sink in self._sinks:
             sink.send()
+
+    def sync(self) -> None:
+        for sink in self._sinks:
+            sink.sync()
+
+    def finish(self, seconds: float) -> None:
+        """Wait until all events are delivered, but at most so long for each sink."""
+        for sink in self._sinks:
+            until = time.monotonic() + seconds
+            while sink.undelivered and time.monotonic() < until:
+                sink.send()
+                time.sleep(0.01)
 
     @property
     def undelivered(self) -> dict[str, list[Event]]:
-        waiting = {each.address: events for each in self.sinks if (events := each.undelivered)}
+        waiting = {each.address: events for each in self._sinks if (events := each.undelivered)}
         return self._left_over | waiting
 
 
-def open_outlet(address: str, source: str, say: Say) -> Outlet:
-    """Alarms must not go where the ``source`` would read them as rows."""
+def open_sink(address: str, source: str, say: Say) -> AlarmSink:
+    """Open a sink. Refuse an address from which the ``source`` would read alarms as rows."""
     if not is_url(address):
-        return _Lines(address if address == "-" else os.path.abspath(address))
+        return _FileSink(address if address == "-" else os.path.abspath(address))
     scheme = address.partition("://")[0]
-    if scheme not in _TOPICS:
+    if scheme not in ("mqtt", "mqtts", "kafka"):
         raise InputError("Alarms go to -, a file, mqtt://HOST/TOPIC or kafka://HOST:PORT/TOPIC.")
     is_read = address == source
     if scheme.startswith("mqtt") and source.startswith(("mqtt://", "mqtts://")):
@@ -208,4 +210,4 @@ def open_outlet(address: str, source: str, say: Say) -> Outlet:
         is_read = to.host == read.host and mqtt_library().topic_matches_sub(read.topic, to.topic)
     if is_read:
         raise InputError(f"Alarms sent to {address} would be read as rows. Use another topic.")
-    return _TOPICS[scheme](address, say)  # type: ignore[no-any-return]
+    return _KafkaSink(address, say) if scheme == "kafka" else _MqttSink(address, say)
