@@ -104,6 +104,7 @@ def test_a_live_sensor_that_falls_silent_shows_in_the_alarms_and_the_metrics(cli
     assert 'streamgmm_rows_total{key="1"} 150.0' in page
     assert f"http://127.0.0.1:{port}/metrics" in Path("log").read_text()
     cli("monitor", "d.csv", "--metrics", port).assert_mistake("Cannot serve metrics")
+    cli("monitor", "d.csv", "--metrics", "127.0..1:0").assert_mistake("not the name of a host")
 
 
 def test_a_terminal_shows_a_live_table_and_alarms_in_words(cli):

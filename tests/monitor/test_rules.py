@@ -78,13 +78,13 @@ def ordinary(name, rng, n):
         "a flag": (white > 1) * 1.0,
         "constant": np.full(n, 2.5),
         "tiny and far from zero": 1e6 + 1e-5 * white,
-        "with gaps": np.where(rng.random(n) < 0.3, np.nan, white),
+        "with missing values": np.where(rng.random(n) < 0.3, np.nan, white),
     }[name]
 
 
 NAMES = [
     *("white", "autocorrelated", "a random walk", "a trend", "a daily swing", "coarse steps"),
-    *("a flag", "constant", "tiny and far from zero", "with gaps"),
+    *("a flag", "constant", "tiny and far from zero", "with missing values"),
 ]
 
 
