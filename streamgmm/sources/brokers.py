@@ -1,4 +1,4 @@
-"""The addresses of MQTT and Kafka topics, and clients set up from the environment."""
+"""Parse the addresses of MQTT and Kafka topics, and set up their clients."""
 
 from __future__ import annotations
 
@@ -13,8 +13,8 @@ from streamgmm.io import remote
 
 MQTT_ENVIRONMENT, KAFKA_ENVIRONMENT = "STREAMGMM_MQTT_", "STREAMGMM_KAFKA_"
 
-_UNHEARD = logging.Logger("librdkafka")  # it would repeat each error on standard error
-_UNHEARD.addHandler(logging.NullHandler())
+_SILENT = logging.Logger("librdkafka")  # Otherwise it repeats each error on standard error.
+_SILENT.addHandler(logging.NullHandler())
 
 
 class MqttAddress(NamedTuple):
@@ -25,24 +25,29 @@ class MqttAddress(NamedTuple):
 
     @classmethod
     def of(cls, url: str) -> MqttAddress:
-        scheme, authority, topic = _parts(
-            url, f"{MQTT_ENVIRONMENT}USERNAME and {MQTT_ENVIRONMENT}PASSWORD"
-        )
-        address, levels = urlsplit(f"//{authority}"), unquote(topic).split("/")
-        if not address.hostname or not topic:
+        credentials = f"{MQTT_ENVIRONMENT}USERNAME and {MQTT_ENVIRONMENT}PASSWORD"
+        scheme, authority, topic = _split_url(url, credentials)
+        try:
+            address = urlsplit(f"//{authority}")
+            host, port = address.hostname or "", address.port
+            host.encode("idna")  # The socket would refuse a name that fails here.
+        except ValueError as error:
+            raise InputError(f"{authority!r} is not a valid host and port: {error}.") from None
+        if not host or not topic:
             raise InputError(f"Give a broker and a topic, as in {scheme}://host/sensors/#.")
+        levels, is_secure = unquote(topic).split("/"), scheme == "mqtts"
         if any(len(each) > 1 and set(each) & set("#+") for each in levels) or "#" in levels[:-1]:
             raise InputError(
                 f"The topic {topic!r} is not valid: + stands for a whole level, and # for the last."
             )
-        port = address.port or (8883 if scheme == "mqtts" else 1883)
-        return cls(address.hostname, port, unquote(topic), scheme == "mqtts")
+        return cls(host, port or (8883 if is_secure else 1883), unquote(topic), is_secure)
 
     @property
     def broker(self) -> str:
         return f"{self.host}:{self.port}"
 
     def client(self, client_id: str) -> Any:
+        """Return an MQTT 5 client, with the credentials and certificates from the environment."""
         paho = mqtt_library()
         client = paho.Client(
             paho.CallbackAPIVersion.VERSION2, client_id, protocol=paho.MQTTv5, manual_ack=True
@@ -57,18 +62,18 @@ class MqttAddress(NamedTuple):
 
 
 class KafkaAddress(NamedTuple):
-    broker: str  # or several, with commas
+    broker: str  # one broker, or several with commas between them
     topic: str
 
     @classmethod
     def of(cls, url: str) -> KafkaAddress:
-        _, broker, topic = _parts(url, f"{KAFKA_ENVIRONMENT}SASL_USERNAME and _SASL_PASSWORD")
+        _, broker, topic = _split_url(url, f"{KAFKA_ENVIRONMENT}SASL_USERNAME and _SASL_PASSWORD")
         if not (broker and re.fullmatch(r"[\w.-]+", topic, re.A)):
             raise InputError("Give a broker and one topic, as in kafka://host:9092/sensors.")
         return cls(broker, topic)
 
     def client(self, kind: str, settings: dict[str, Any]) -> Any:
-        """A "Consumer" or a "Producer". The environment adds any of librdkafka's settings."""
+        """Return a "Consumer" or a "Producer", with further settings from the environment."""
         kafka = kafka_library()
         given = {
             name.removeprefix(KAFKA_ENVIRONMENT).lower().replace("_", "."): value
@@ -76,7 +81,7 @@ class KafkaAddress(NamedTuple):
             if name.startswith(KAFKA_ENVIRONMENT)
         }
         defaults = {"client.id": "streamgmm", "group.id": "streamgmm"}
-        own = {"bootstrap.servers": self.broker, "logger": _UNHEARD}
+        own = {"bootstrap.servers": self.broker, "logger": _SILENT}
         try:
             return getattr(kafka, kind)(defaults | given | settings | own)
         except kafka.KafkaException as error:
@@ -92,9 +97,10 @@ def kafka_library() -> Any:
     return remote.require("confluent_kafka", "Kafka", "kafka")
 
 
-def _parts(url: str, credentials: str) -> tuple[str, str, str]:
+def _split_url(url: str, credentials: str) -> tuple[str, str, str]:
+    """Return the scheme, the broker and the topic. ``urlsplit`` would cut a topic at "#"."""
     scheme, _, rest = url.partition("://")
-    authority, _, topic = rest.partition("/")  # not urlsplit's path: "#" is a wildcard here
+    authority, _, topic = rest.partition("/")
     if "@" in authority:
         raise InputError(f"Keep credentials out of the URL. Set {credentials} instead.")
     return scheme, authority, topic

@@ -1,4 +1,4 @@
-"""Messages that their source will not give again, and that are not yet in the saved state."""
+"""Keep on disk the messages that are not in the saved state, and that will not come again."""
 
 from __future__ import annotations
 
@@ -20,38 +20,37 @@ _MOST_WAITING, _MOST_BYTES = 20_000, 2**26
 
 
 class Journal:
-    """One thread adds and another takes. An entry can be taken before it is written.
+    """A queue with a copy on disk. One thread adds entries, and another takes them.
 
-    The state keeps ``taken``, so nothing is learned twice.
+    An entry can be taken before it is written. The state saves the number of the last entry that
+    was ``taken``, so nothing is learned twice.
     """
 
     def __init__(self, state_path: str, source: str, taken: int) -> None:
         self._path = Path(os.path.realpath(state_path) + ".journal")
         self._source, self.taken = source, taken
         self._changed = threading.Condition()
-        self._waiting = [each for each in self._left_behind() if each[0] > taken]
+        self._waiting = [each for each in self._read_entries() if each[0] > taken]
         self._unwritten: list[Entry] = []
         self._last = self._waiting[-1][0] if self._waiting else taken
-        self._file = self._rewritten()
+        self._file = self._rewrite()
 
-    def _left_behind(self) -> list[Entry]:
-        """A last line that is cut short was never acknowledged, and will come again."""
+    def _read_entries(self) -> list[Entry]:
+        """Read what an earlier run left. An incomplete last line was never acknowledged."""
         lines = self._path.read_bytes().split(b"\n")[:-1] if self._path.exists() else []
         try:
-            entries = [
-                (source, number, topic, payload)
-                for source, number, topic, payload in map(json.loads, lines)
-            ]
+            records = list(map(json.loads, lines))
+            entries = [(number, topic, payload) for _, number, topic, payload in records]
         except (ValueError, TypeError):
             raise InputError(
                 f"{self._path} is damaged. Move it away to go on without its messages."
             ) from None
-        if entries and entries[0][0] != self._source:
+        if records and records[0][0] != self._source:
             raise InputError(
-                f"{self._path} holds unsaved messages from {entries[0][0]}. "
+                f"{self._path} holds unsaved messages from {records[0][0]}. "
                 "Stream from there once more first."
             )
-        return [entry[1:] for entry in entries]
+        return entries
 
     def _write(self, file: IO[str], entries: Iterable[Entry], sync: bool) -> None:
         file.write("".join(json.dumps([self._source, *each]) + "\n" for each in entries))
@@ -59,7 +58,8 @@ class Journal:
         if sync:
             system.sync(file)
 
-    def _rewritten(self) -> IO[str]:
+    def _rewrite(self) -> IO[str]:
+        """Replace the file by one without the entries that were taken, and open it to append."""
         written = self._last - len(self._unwritten)
         with naming(self._path), replacing(self._path) as partial, open(partial, "w") as file:
             self._write(file, (each for each in self._waiting if each[0] <= written), sync=True)
@@ -77,7 +77,7 @@ class Journal:
             )
 
     def add(self, messages: list[tuple[str, str]]) -> None:
-        """Each is a topic and a payload."""
+        """Add pairs of a topic and a payload to the queue."""
         with self._changed:
             entries = [(number, *each) for number, each in enumerate(messages, self._last + 1)]
             self._waiting += entries
@@ -86,13 +86,13 @@ class Journal:
             self._changed.notify_all()
 
     def write(self, sync: bool = True) -> None:
-        """All that was added then survives a kill; with ``sync``, a power cut too."""
+        """Write the new entries, so that they survive a kill, and with ``sync`` a power cut."""
         with self._changed, naming(self._path):
             self._write(self._file, self._unwritten, sync)
             self._unwritten = []
 
     def waiting(self, seconds: float, more_than: int = 0) -> list[Entry]:
-        """All that is, as soon as there are enough."""
+        """Return the entries not yet taken. Wait up to ``seconds`` until there are enough."""
         with self._changed:
             self._changed.wait_for(lambda: len(self._waiting) > more_than, seconds)
             return list(self._waiting)
@@ -104,15 +104,15 @@ class Journal:
             self._changed.notify_all()
 
     def forget_taken(self) -> None:
-        """What has been taken is in the saved state."""
+        """Remove the taken entries from the file, because the saved state now has them."""
         with self._changed:
             if self._file.tell():
                 self._file.close()
-                self._file = self._rewritten()
+                self._file = self._rewrite()
             self._changed.notify_all()
 
     def close(self) -> None:
-        with contextlib.suppress(OSError):  # a write that failed has been reported
+        with contextlib.suppress(OSError):  # A write that failed has already been reported.
             self._file.close()
             if not self._path.stat().st_size:
                 self._path.unlink()

@@ -1,4 +1,4 @@
-"""A Kafka topic, with all of its partitions. The offsets are in the state, and not the broker."""
+"""Stream all partitions of a Kafka topic. The offsets are saved in the state, not the broker."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ _LOOK_SECONDS = 30.0  # between looks for new partitions
 
 
 class KafkaSource(MessageSource):
-    """A state knows its topic by the cluster's id, so the address may change."""
+    """Recognises its topic by the cluster's id, so the broker's address may change."""
 
     id_name = "offset"
 
@@ -25,19 +25,20 @@ class KafkaSource(MessageSource):
         self._kafka, self._url = kafka_library(), request.address
         self._address = KafkaAddress.of(self._url)
         self._positions = [each for each in request.positions if "offsets" in each]
-        self._offsets: dict[int, int] = {}  # of the next message
+        self._was_read_before = any(each["source"] == self._url for each in self._positions)
+        self._offsets: dict[int, int] = {}  # the next offset in each partition
         self._assigned: set[int] = set()
-        self._held: list[Any] = []
+        self._held: list[Any] = []  # messages that wait until the features are known
         self._cluster, self._looked_at, self._last_error = "", -_LOOK_SECONDS, ""
         settings = {
             "enable.auto.commit": False,
-            "auto.offset.reset": "error",  # so that a loss is never silent
+            "auto.offset.reset": "error",  # Lost messages must never go unnoticed.
             "error_cb": self._on_error,
         }
         self._consumer = self._address.client("Consumer", settings)
         try:
-            self._look(must_answer=all(each["source"] != self._url for each in self._positions))
-        except (OSError, ValueError):
+            self._assign_new_partitions(must_answer=not self._was_read_before)
+        except (OSError, InputError):
             self.close()
             raise
 
@@ -47,14 +48,13 @@ class KafkaSource(MessageSource):
             if self._assigned:
                 self.reporter.sparingly(f"Lost a broker ({self._last_error}). Reconnecting.")
 
-    def _look(self, must_answer: bool = False) -> None:
-        """Take on the partitions that are new."""
+    def _assign_new_partitions(self, must_answer: bool = False) -> None:
         broker, topic = self._address
         try:
             found = self._consumer.list_topics(topic, _ANSWER_SECONDS)
         except self._kafka.KafkaException as error:
             if not self._assigned:
-                self._consumer.poll(0)  # for the errors that say why
+                self._consumer.poll(0)  # This delivers the errors that say why.
             problem = f"Cannot reach Kafka at {broker} ({self._last_error or error.args[0].str()})."
             if must_answer:
                 raise OSError(
@@ -64,13 +64,13 @@ class KafkaSource(MessageSource):
             return
         finally:
             self._looked_at = time.monotonic()
-        if (refusal := found.topics[topic].error) and not self._assigned:
-            raise InputError(f"Cannot read the topic {topic!r} at {broker}: {refusal.str()}.")
         if not self._assigned:
+            if refusal := found.topics[topic].error:
+                raise InputError(f"Cannot read the topic {topic!r} at {broker}: {refusal.str()}.")
             self._resume(found.cluster_id or broker)
         if new := sorted(set(found.topics[topic].partitions) - self._assigned):
             self._assigned.update(new)
-            self._consumer.incremental_assign(list(map(self._place, new)))
+            self._consumer.incremental_assign(list(map(self._next_offset, new)))
             count = len(self._assigned)
             self.reporter.inform(
                 f"Subscribed to {topic!r} at {broker}: {count} partition{'s' * (count != 1)}."
@@ -81,20 +81,20 @@ class KafkaSource(MessageSource):
         for each in self._positions:
             if (each["cluster"], each["topic"]) == (cluster, self._address.topic):
                 self._offsets = {int(number): at for number, at in each["offsets"].items()}
-        if not self._offsets and any(each["source"] == self._url for each in self._positions):
+        if not self._offsets and self._was_read_before:
             self.reporter.say(f"{self._url} is another cluster than before. Reading all of it.")
 
-    def _place(self, partition: int) -> Any:
+    def _next_offset(self, partition: int) -> Any:
         offset = self._offsets.get(partition, self._kafka.OFFSET_BEGINNING)
         return self._kafka.TopicPartition(self._address.topic, partition, offset)
 
     def poll(self) -> Batch | None:
         if not self._assigned or time.monotonic() > self._looked_at + _LOOK_SECONDS:
-            self._look()
+            self._assign_new_partitions()
         errors: list[Any] = []
         for each in self._consumer.consume(_MOST_MESSAGES, POLL_SECONDS):
             (errors if each.error() else self._held).append(each)
-        batch = self._rows(list(map(_message, self._held)))
+        batch = self._batch_of(list(map(_to_message, self._held)))
         if batch is not None:
             self._offsets |= {each.partition(): each.offset() + 1 for each in self._held}
             self._held = []
@@ -103,6 +103,7 @@ class KafkaSource(MessageSource):
         return batch or NOTHING
 
     def _recover(self, failure: Any) -> None:
+        """Report an error. If an offset no longer exists, go on from the oldest one."""
         error, partition = failure.error(), failure.partition()
         if error.code() != self._kafka.KafkaError._AUTO_OFFSET_RESET:
             self.reporter.sparingly(f"Kafka reports: {error.str()}.")
@@ -111,8 +112,8 @@ class KafkaSource(MessageSource):
             f"Partition {partition} no longer has offset {self._offsets.pop(partition, 0):,}: "
             "messages were deleted unread, or the topic is new. Going on from its oldest."
         )
-        self._consumer.incremental_unassign([self._place(partition)])
-        self._consumer.incremental_assign([self._place(partition)])
+        self._consumer.incremental_unassign([self._next_offset(partition)])
+        self._consumer.incremental_assign([self._next_offset(partition)])
 
     def position(self) -> dict[str, Any] | None:
         if not self._assigned:
@@ -124,14 +125,11 @@ class KafkaSource(MessageSource):
             "offsets": {str(number): at for number, at in sorted(self._offsets.items())},
         }
 
-    def saved(self) -> None:
-        self.has_unsaved = False
-
     def close(self) -> None:
         self._consumer.close()
 
 
-def _message(record: Any) -> Message:
+def _to_message(record: Any) -> Message:
     has_time, milliseconds = record.timestamp()
     envelope = {
         "topic": record.topic(),

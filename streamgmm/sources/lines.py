@@ -1,12 +1,17 @@
-"""Lines of a text table or of JSON, from anything that can be read."""
+"""Stream a text table or JSON Lines from a pipe. The source for files builds on this one."""
 
 from __future__ import annotations
 
+import json
 import sys
 from collections.abc import Sequence
 from functools import partial
 from typing import IO, Any
 
+import numpy as np
+
+from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.keys import Keys
 from streamgmm.inputs.columns.roles import find_all
 from streamgmm.inputs.text.decoding import Utf8Stream
 from streamgmm.inputs.text.dialect import Dialect
@@ -21,13 +26,15 @@ from streamgmm.inputs.text.reader import (
 )
 from streamgmm.io import system
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request, StreamSource
+from streamgmm.sources.journal import Journal
 
+_PIPE = "a pipe"  # the name of this source in a saved position
 _READ_BYTES = 2**18
-_KEYED_READ_BYTES = 2**22  # a batch costs a step for each key in it
+_KEYED_READ_BYTES = 2**22  # Each key in a batch costs time, so larger batches are faster.
 
 
 class LineSource(StreamSource):
-    """As it stands, a pipe. Reads are on demand, so a fast writer waits.
+    """Reads a pipe when it is polled, so a writer that is too fast has to wait.
 
     A pipe or a followed file is *live*: it cannot be corrected and read again.
     """
@@ -62,10 +69,10 @@ class LineSource(StreamSource):
             return NOTHING
         self._buffer.feed(data)
         if self._reader is None and (self.is_live or has_head(self._buffer, self.selection)):
-            self._find_form()
-        return self._rows(self._reader) if self._reader else NOTHING
+            self._find_format()
+        return self._read_rows(self._reader) if self._reader else NOTHING
 
-    def _rows(self, reader: TableReader | JsonReader) -> Batch:
+    def _read_rows(self, reader: TableReader | JsonReader) -> Batch:
         table, lines, text = reader.read(self._buffer, self._skip, self.is_live)
         if self._buffer.ended:
             for remark in reader.closing_remarks():
@@ -76,45 +83,96 @@ class LineSource(StreamSource):
         return self.batch(table, lines.tolist(), list(map(text, names)))
 
     def _read(self) -> bytes | None:
-        """Empty at the end; None if nothing has arrived yet."""
+        """Return more bytes. They are empty at the end, and None if nothing has arrived yet."""
         return self._pipe.read(POLL_SECONDS)
 
-    def _start(self, dialect: Dialect | None, head: Sequence[str] = ()) -> None:
-        if dialect is None:
+    def _start_reader(self, dialect: Dialect | None, head: Sequence[str] = ()) -> None:
+        if dialect is None:  # JSON Lines has no dialect.
             self._reader = JsonReader(self.selection, self._name, self.reporter.say, head)
         else:
             self._reader = TableReader(dialect, self.selection, self._name)
         for note in self._reader.choice.notes if self._reader.choice else ():
             self.reporter.say(note)
 
-    def _find_form(self) -> None:
-        """Start a reader, unless the lines so far do not show which, and more may come."""
+    def _find_format(self) -> None:
+        """Start a reader. If the lines so far do not show the format, wait for more."""
         head = head_lines(self._buffer, self.selection)
         lines = head[lines_to_skip(self.selection) : -1]
         if is_json(lines, self.is_live and not self._buffer.ended):
-            self._start(None, () if self.is_live else head)
+            self._start_reader(None, () if self.is_live else head)
             return
         dialect = None
         try:
             dialect = find_dialect(self._buffer, self.selection, self._name)
-            self._start(dialect)
-        except ValueError:
+            self._start_reader(dialect)
+        except InputError:
             is_blank = self._buffer.ended and not self._buffer.pending.strip()
             is_final = has_head(self._buffer, self.selection) or len(lines) > MOST_PREAMBLE
             if is_final and not is_blank:
                 raise
-            if dialect and dialect.named:  # a mistyped name need not wait
+            if dialect and dialect.named:  # A mistyped name can be reported at once.
                 asked = [*(self.selection.columns or ()), self.selection.weight_column]
                 find_all(dialect.columns(), list(filter(None, asked)), self._name)
 
     def _skip(self, faults: list[Fault]) -> None:
-        """Glitches are skipped. Another notation is refused, unless the source is live."""
-        if not self.is_live:
-            for fault in faults:
-                if fault.notation:
-                    raise fault.error(self._name)
+        """Skip faulty lines. But refuse a number in another notation, unless the source is live."""
+        if not self.is_live and (refused := [each for each in faults if each.notation]):
+            raise refused[0].error(self._name)
         for fault in faults:
             self.reporter.skip(f"line {fault.line}", fault.reason)
 
     def close(self) -> None:
         self._raw.close()
+
+
+class PipeSource(LineSource):
+    """A pipe gives its rows only once, so this source writes them to a journal between saves."""
+
+    def __init__(self, request: Request) -> None:
+        super().__init__(request)
+        saved = next((each for each in request.positions if each["source"] == _PIPE), {})
+        self._journal = Journal(request.state_path, _PIPE, saved.get("count", 0))
+        self._unkept: list[Batch] = []  # batches that are in neither the state nor the journal
+        self._left = self._journal.waiting(0)  # What a crash left is polled first.
+        if not saved:  # Those rows belong to a state that no longer exists.
+            self._journal.take(len(self._left))
+            self._left = []
+
+    def poll(self) -> Batch | None:
+        if self._left:
+            self._journal.take(1)
+            return _from_json(self._left.pop(0)[2])
+        batch = super().poll()
+        if batch and batch.ids:
+            self._unkept.append(batch)
+        return batch
+
+    def keep(self) -> None:
+        if self._unkept:
+            to_json = partial(json.dumps, default=np.ndarray.tolist, separators=(",", ":"))
+            self._journal.add([("", to_json(each._asdict())) for each in self._unkept])
+            self._journal.write()
+            self._journal.take(len(self._unkept))
+            self._unkept = []
+
+    def position(self) -> dict[str, Any]:
+        return {"source": _PIPE, "count": self._journal.taken}
+
+    def saved(self) -> None:
+        self._journal.forget_taken()
+        self._unkept = []
+
+    def close(self) -> None:
+        super().close()
+        self._journal.close()
+
+
+def _from_json(text: str) -> Batch:
+    try:
+        saved = json.loads(text)
+        for name in "locations", "weights", "times":
+            saved[name] = saved[name] and np.array(saved[name], float)
+    except ValueError:
+        raise InputError("The journal is damaged. Move it away to go on without it.") from None
+    keys = saved["keys"] and Keys(np.array(saved["keys"][0], np.int32), saved["keys"][1])
+    return Batch(saved["locations"], saved["weights"], saved["ids"], keys, saved["times"])

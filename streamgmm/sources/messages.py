@@ -1,4 +1,4 @@
-"""What the sources of brokers share: from payloads to rows."""
+"""The base class of sources that read messages from a broker. It turns payloads into rows."""
 
 from __future__ import annotations
 
@@ -6,23 +6,18 @@ import re
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
-import pyarrow as pa
-
 from streamgmm.core.exceptions import InputError
-from streamgmm.inputs.text.json_lines import as_text
-from streamgmm.inputs.text.records import JsonRecords, decoded
+from streamgmm.inputs.text.records import BadMessageError, Fields, JsonRecords, decode, text_column
 from streamgmm.sources.base import Batch, Request, StreamSource
 
 _MAX_PAYLOAD = 2**20  # bytes
-_OVERSIZED = "\0"  # stands in for such a payload
+_OVERSIZED = "\0"  # This text replaces a longer payload.
 
 
 class Message(NamedTuple):
-    """Its ``envelope`` is what the broker knows of it, which can serve as a key or a time."""
-
     id: Any
     payload: str
-    envelope: Mapping[str, Any]
+    envelope: Mapping[str, Any]  # what the broker adds, which can serve as a key or a time
 
 
 def text_of(payload: bytes) -> str:
@@ -34,50 +29,47 @@ class MessageSource(StreamSource):
         super().__init__(request)
         self._records = JsonRecords(self.selection, self.reporter.say, request.sequence)
 
-    def _id_of(self, message: Message, fields: dict[str, Any]) -> Any:
-        """None for a repeat. Raises ``ValueError`` for a message that is to be skipped."""
+    def _id_of(self, message: Message, fields: Fields) -> Any:
+        """Return the id of a message's row, or None for a repeat. An ``InputError`` skips it."""
         return message.id
 
-    def _where(self, message: Message) -> str:
+    def _describe(self, message: Message) -> str:
         return f"{self.id_name} {message.id}"
 
-    def _rows(self, messages: Sequence[Message]) -> Batch | None:
-        """None while these are too few to show the features. They must then be given again."""
-        parsed: list[dict[str, Any] | ValueError] = list(map(_fields, messages))
-        if not self._records.is_ready([each for each in parsed if isinstance(each, dict)]):
+    def _batch_of(self, messages: Sequence[Message]) -> Batch | None:
+        """Return the rows, or None if the caller must give these messages again with more."""
+        decoded: dict[int, Any] = dict(enumerate(_decode(each.payload) for each in messages))
+        if not self._records.is_ready(decoded):
             return None
-        rows, ids, texts = [], [], []
-        for message, fields in zip(messages, parsed, strict=True):
-            try:
-                if isinstance(fields, ValueError):
-                    raise fields
-                if (name := self._id_of(message, fields)) is None:
-                    continue
-                rows.append(self._records.values(fields))
-            except ValueError as error:
-                self.reporter.skip(self._where(message), str(error))
-                continue
-            ids.append(name)
-            texts.append([self._carried(message, fields, str(n)) for n in self.selection.carried])
-        self.features = self._records.features
+        ids = {}
+
+        def is_new(i: int, fields: Fields) -> bool:
+            ids[i] = self._id_of(messages[i], fields)
+            return ids[i] is not None
+
+        def skip(i: int, error: InputError) -> None:
+            self.reporter.skip(self._describe(messages[i]), str(error))
+
+        def passthrough(name: str, i: int) -> Any:
+            """The topic always comes from the broker. For other names, the payload comes first."""
+            is_in_payload = name in decoded[i] and name != "topic"
+            return decoded[i][name] if is_in_payload else messages[i].envelope.get(name)
+
+        rows = self._records.rows_of(decoded, skip, is_new)
+        self.features = self._records.choice.names if self._records.choice else None
         self.has_unsaved |= bool(messages)
-        columns = [pa.array(each, pa.string()) for each in zip(*texts, strict=True)]
-        return self.batch(self._records.table(rows), ids, columns)
+        texts = [text_column(passthrough(str(n), i) for i in rows) for n in self.selection.carried]
+        return self.batch(self._records.table_of(rows), [ids[i] for i in rows], texts)
 
-    def _carried(self, message: Message, fields: dict[str, Any], name: str) -> str:
-        """The topic is always the broker's. Any other name is the payload's, if it has it."""
-        is_own = name in fields and name != "topic"
-        return as_text(fields[name] if is_own else message.envelope.get(name))
+    def saved(self) -> None:
+        self.has_unsaved = self.needs_saving = False
 
 
-def _fields(message: Message) -> dict[str, Any] | ValueError:
-    """JSON, or bare numbers with commas, semicolons or blanks between them."""
-    if message.payload == _OVERSIZED:
-        return InputError(f"it is longer than the limit of {_MAX_PAYLOAD:,} bytes")
-    text = message.payload.strip()
+def _decode(payload: str) -> Fields | BadMessageError:
+    """Decode JSON, or bare numbers with commas, semicolons or blanks between them."""
+    if payload == _OVERSIZED:
+        return BadMessageError(f"is longer than the limit of {_MAX_PAYLOAD:,} bytes")
+    text = payload.strip()
     if not text.startswith(("{", "[")):
         text = "[" + re.sub(r"\s*[,;]\s*|\s+", ",", text) + "]"
-    try:
-        return decoded(text)
-    except ValueError as error:
-        return error
+    return decode(text)

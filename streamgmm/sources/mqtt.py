@@ -1,7 +1,7 @@
-"""MQTT 5, at QoS 1 in a lasting session. A message is acknowledged only once it is on disk.
+"""Stream an MQTT 5 topic at QoS 1. A message is acknowledged only once it is on disk.
 
-A broker queues only so much for a client that is away, and counts what is unacknowledged
-against that. So messages go to a journal, a few at a time, and do not wait for the next save.
+A broker queues a limited number of messages for a client, and unacknowledged ones count against
+that limit. So messages are written to a journal, a few at a time, and do not wait for a save.
 """
 
 from __future__ import annotations
@@ -17,31 +17,35 @@ import time
 from typing import Any, NamedTuple
 
 from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.text.records import Fields
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request
 from streamgmm.sources.brokers import MQTT_ENVIRONMENT, MqttAddress, mqtt_library
 from streamgmm.sources.journal import Journal
 from streamgmm.sources.messages import Message, MessageSource, text_of
 from streamgmm.sources.sequences import Sequences
 
-_WINDOW = 65_535  # messages in flight; with the default of 20, a broker drops bursts
-_QUEUE, _QUEUE_BYTES = 5_000, 2**26  # when either is reached, the socket is not read
+_WINDOW = 65_535  # messages in flight. With the default of 20, a broker drops bursts.
+_QUEUE, _QUEUE_BYTES = 5_000, 2**26  # At either limit, the socket is not read.
 # Each write to disk costs whole pages. These are within the limits that brokers have by default.
 _MOST_UNACKNOWLEDGED, _ACKNOWLEDGE_SECONDS = 16, 15.0
 _SESSION_SECONDS = 7 * 24 * 3600
-_FIRST_CONTACT_SECONDS = 5  # for a broker that this state has never reached
-_SHORT_SECONDS = 5  # connections that end so soon, twice on end, were taken over
+_FIRST_CONTACT_SECONDS = 5  # A broker that this state has never reached must answer so soon.
+_SHORT_SECONDS = 5  # If two connections in a row end so soon, another client took them over.
+# These are reason codes of MQTT 5: server unavailable, server busy, connection rate exceeded.
+_TEMPORARY_REFUSALS = 0x88, 0x89, 0x9F
+_SESSION_TAKEN_OVER = 0x8E
 
 
 class _Packet(NamedTuple):
-    connection: int
-    mid: int
+    connection: int  # how many connections had ended when it arrived
+    mid: int  # the packet id, which the broker reuses
     qos: int
     is_resent: bool
     content: tuple[str, str]  # the topic and the payload
 
 
 class MqttSource(MessageSource):
-    """A new state's session is named after its path; a saved state keeps its own."""
+    """Uses three threads: paho's fills the inbox, one writes the journal, and the caller polls."""
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
@@ -50,17 +54,18 @@ class MqttSource(MessageSource):
             raise InputError("MQTT needs --state, for the session and the journal.")
         self._home = os.path.realpath(request.state_path)
         saved = next((each for each in request.positions if each["source"] == self._url), {})
-        self._client_id = self._session(saved)
+        self._client_id = self._session_name(saved)
         self._sequences = request.sequence and Sequences(request.sequence, saved, self.reporter.say)
         self.id_name = "sequence" if request.sequence else "topic"
-        self._n_held = 0  # messages that were too few to show the features
+        self._n_held = 0  # messages that wait until the features are known
         self._inbox: queue.SimpleQueue[_Packet] = queue.SimpleQueue()
-        self._bytes_in = self._bytes_out = 0  # each is written by one thread
+        self._bytes_in = self._bytes_out = 0  # Only one thread writes each of these.
         self._connection, self._lock = 0, threading.RLock()
-        self._unacknowledged: dict[int, _Packet] = {}  # by their ids, of earlier connections too
-        self._acknowledged: list[_Packet] = []  # the last that were, which may yet come again
-        self._due: list[_Packet] = []  # to be acknowledged once they are on disk
-        self._closing, self._fault, self._has_warned_of_qos = False, "", False
+        self._unacknowledged: dict[int, _Packet] = {}  # by packet id, across connections
+        self._acknowledged: list[_Packet] = []  # the latest ones, which may still come again
+        self._due: list[_Packet] = []  # These are acknowledged once they are on disk.
+        self._closing = self._has_warned_of_qos = False
+        self._error: Exception | None = None  # Another thread sets this, and ``poll`` raises it.
         self._answered = self._client_id == saved.get("client_id")
         self._began = self._connected_at = self._written_at = time.monotonic()
         self._n_short = 0
@@ -69,14 +74,14 @@ class MqttSource(MessageSource):
             self.reporter.say("The last run stopped before it saved. Give the flags that it had.")
         try:
             self._client = self._connect(is_known=bool(saved))
-        except (OSError, ImportError):
+        except (InputError, OSError, ImportError):
             self._journal.close()
             raise
         self._keeper = threading.Thread(target=self._keep_journal, daemon=True)
         self._keeper.start()
 
-    def _session(self, saved: dict[str, Any]) -> str:
-        """Two clients of one name would take each other's messages."""
+    def _session_name(self, saved: dict[str, Any]) -> str:
+        """Return the client id. A copy of a state needs its own, or it would take messages away."""
         place = f"{socket.gethostname()} {self._home} {self._url}"
         fresh = f"streamgmm{hashlib.sha256(place.encode()).hexdigest()[:14]}"
         name, home = saved.get("client_id", fresh), saved.get("home")
@@ -112,12 +117,10 @@ class MqttSource(MessageSource):
         client.loop_start()
         return client
 
-    def _on_connect(
-        self, client: Any, _data: Any, flags: Any, reason: Any, _properties: Any
-    ) -> None:
+    def _on_connect(self, client: Any, _data: Any, flags: Any, reason: Any, *_: Any) -> None:
         if reason.is_failure:
-            if not any(word in str(reason).lower() for word in ("unavailable", "busy", "rate")):
-                self._fault = (
+            if reason.value not in _TEMPORARY_REFUSALS:
+                self._error = InputError(
                     f"The broker refused the connection: {reason}. Credentials come from "
                     f"{MQTT_ENVIRONMENT}USERNAME and {MQTT_ENVIRONMENT}PASSWORD."
                 )
@@ -132,14 +135,12 @@ class MqttSource(MessageSource):
         wanted = options(qos=1, retainHandling=options.RETAIN_DO_NOT_SEND)
         client.subscribe(self._address.topic, options=wanted)
 
-    def _on_subscribe(
-        self, _client: Any, _data: Any, _mid: int, reasons: list[Any], _properties: Any
-    ) -> None:
-        topic = self._address.topic
-        if reasons[0].is_failure:
-            self._fault = f"The broker refused the subscription to {topic!r}: {reasons[0]}."
+    def _on_subscribe(self, _client: Any, _data: Any, _mid: int, reasons: Any, *_: Any) -> None:
+        topic, reason = self._address.topic, reasons[0]
+        if reason.is_failure:
+            self._error = InputError(f"The broker refused the subscription to {topic!r}: {reason}.")
             return
-        if reasons[0].value == 0:
+        if reason.value == 0:
             self._warn_of_qos(f"The broker grants only QoS 0 on {topic!r}", "Raise its max_qos")
         self.reporter.inform(f"Subscribed to {topic!r} at {self._address.broker}.")
 
@@ -149,13 +150,13 @@ class MqttSource(MessageSource):
             self.reporter.say(f"{cause}, so messages are lost while this is down. {remedy}.")
 
     def _on_disconnect(self, _client: Any, _data: Any, _flags: Any, reason: Any, *_: Any) -> None:
-        with self._lock:  # packets of the old connection cannot be acknowledged on the next
+        with self._lock:  # Packets of the old connection cannot be acknowledged on the next.
             self._connection += 1
-        if not self._answered or self._closing or self._fault:
+        if not self._answered or self._closing or self._error:
             return
         is_short = time.monotonic() < self._connected_at + _SHORT_SECONDS
         self._n_short = self._n_short + 1 if is_short else 0
-        if "taken over" in str(reason) or self._n_short > 1:
+        if reason.value == _SESSION_TAKEN_OVER or self._n_short > 1:
             self.reporter.sparingly(
                 f"Lost the broker again and again. Is a copy of this state running? Then both have "
                 f"the session {self._client_id}, and take each other's messages. Stop one."
@@ -175,29 +176,29 @@ class MqttSource(MessageSource):
         self._inbox.put(_Packet(self._connection, message.mid, message.qos, message.dup, content))
 
     def _keep_journal(self) -> None:
-        """On a thread of its own, so that acknowledgements do not wait while the model learns."""
+        """Move packets from the inbox to the journal and acknowledge them, until closing."""
         try:
             while not self._closing:
                 if self._journal.has_room(POLL_SECONDS):
-                    self._add(self._arrived())
+                    self._add_to_journal(self._empty_inbox())
                 is_late = time.monotonic() > self._written_at + _ACKNOWLEDGE_SECONDS
                 if is_late or len(self._due) >= _MOST_UNACKNOWLEDGED:
                     self._acknowledge()
         except OSError as error:
-            self._fault = str(error)
+            self._error = error
 
-    def _arrived(self) -> list[_Packet]:
+    def _empty_inbox(self) -> list[_Packet]:
         try:
             packets = [self._inbox.get(timeout=POLL_SECONDS)]
         except queue.Empty:
             return []
-        time.sleep(0.003)  # lets a burst gather, for one write to disk
+        time.sleep(0.003)  # This lets a burst gather, for one write to disk.
         packets += [self._inbox.get() for _ in range(self._inbox.qsize())]
         self._bytes_out += sum(len(each.content[1]) for each in packets)
         return packets
 
-    def _add(self, packets: list[_Packet]) -> None:
-        """What is sent again after a lost connection is in the journal already."""
+    def _add_to_journal(self, packets: list[_Packet]) -> None:
+        """Add the packets, except those that the broker sent again after a lost connection."""
         with self._lock:
             new = []
             for each in packets:
@@ -208,16 +209,17 @@ class MqttSource(MessageSource):
                     self._unacknowledged[each.mid] = each
                     self._due.append(each)
             self._journal.add(new)
-            if not all(each.qos for each in packets):  # they will not come again
+            if not all(each.qos for each in packets):  # Messages at QoS 0 will not come again.
                 self._journal.write(sync=False)
 
     def _acknowledge(self) -> None:
+        """Write the journal, and then acknowledge the packets that are due."""
         with self._lock:
             if self._due:
                 self._journal.write()
-            for each in self._acknowledged if self._due else ():  # by now the broker has heard
-                if self._unacknowledged.get(each.mid) is each:
-                    del self._unacknowledged[each.mid]
+                for each in self._acknowledged:  # By now the broker has heard of these.
+                    if self._unacknowledged.get(each.mid) is each:
+                        del self._unacknowledged[each.mid]
             current = [each for each in self._due if each.connection == self._connection]
             for each in current:
                 self._client.ack(each.mid, each.qos)
@@ -225,33 +227,34 @@ class MqttSource(MessageSource):
             self._due, self._written_at = [], time.monotonic()
 
     def poll(self) -> Batch | None:
-        if self._fault:
-            raise InputError(self._fault)
+        if self._error:
+            raise self._error
         if not self._answered and time.monotonic() > self._began + _FIRST_CONTACT_SECONDS:
             raise OSError(
                 f"No MQTT 5 broker answers at {self._address.broker}. Does it need mqtts://?"
             )
         entries = self._journal.waiting(POLL_SECONDS, self._n_held)
-        batch = self._rows([Message(topic, text, {"topic": topic}) for _, topic, text in entries])
+        messages = [Message(topic, text, {"topic": topic}) for _, topic, text in entries]
+        batch = self._batch_of(messages)
         self._n_held = len(entries) if batch is None else 0
         self._journal.take(len(entries) - self._n_held)
         self.needs_saving = self._journal.is_large
         return batch or NOTHING
 
-    def _id_of(self, message: Message, fields: dict[str, Any]) -> Any:
+    def _id_of(self, message: Message, fields: Fields) -> Any:
         if not self._sequences:
             return message.id
         number = self._sequences.number_in(fields)
-        if why := self._sequences.repeat(message.id, number, message.payload):
+        if why := self._sequences.why_repeated(message.id, number, message.payload):
             self.reporter.sparingly(f"Ignored a repeat on {message.id!r}: {why}.")
             return None
         return number
 
-    def _where(self, message: Message) -> str:
+    def _describe(self, message: Message) -> str:
         return f"a message on {message.id!r}"
 
     def position(self) -> dict[str, Any]:
-        self._acknowledge()  # or the broker would send again what the state holds
+        self._acknowledge()  # Otherwise the broker would send again what the state holds.
         return {
             "source": self._url,
             "client_id": self._client_id,
@@ -262,7 +265,7 @@ class MqttSource(MessageSource):
 
     def saved(self) -> None:
         self._journal.forget_taken()
-        self.has_unsaved = self.needs_saving = False
+        super().saved()
 
     def close(self) -> None:
         self._closing = True

@@ -1,4 +1,4 @@
-"""Where the rows of a log go when it is rotated, and whether one was rewritten in place."""
+"""Find the files that a log was rotated to, and notice when a log is rewritten in place."""
 
 from __future__ import annotations
 
@@ -10,14 +10,14 @@ from typing import IO
 from streamgmm.io.system import folded
 
 _SAMPLE_BYTES = 1024
-_MOST_SIBLINGS = 200  # the newest, that are looked into
-_DATES_FROM = 10_000  # a smaller number in a name counts rotations
+_MOST_SIBLINGS = 200  # Only so many of the newest files are examined.
+_DATES_FROM = 10_000  # A smaller number in a name counts rotations, and is not a date.
 _PACKED = re.compile(r"\.(gz|bz2|xz)$")
 _NUMBER = re.compile(r"\d+")
 
 
 def siblings(path: str) -> list[str]:
-    """The files beside ``path`` whose names start as its own does, the oldest first."""
+    """Return the files beside ``path`` whose names start like its own, the oldest first."""
     folder, name = os.path.split(os.path.abspath(path))
     name = folded(name)
     stem = os.path.splitext(name)[0]
@@ -28,42 +28,42 @@ def siblings(path: str) -> list[str]:
                 other = folded(each.name)
                 if other != name and other.startswith(stem) and each.is_file():
                     # On Windows, a folder's entry has a stale time while its file is open.
-                    found.append((_age(each.name, os.stat(each.path)), each.path))
+                    found.append((_oldest_first(each.name, os.stat(each.path)), each.path))
     return [path for _, path in sorted(found)[-_MOST_SIBLINGS:]]
 
 
-def _age(name: str, status: os.stat_result) -> tuple[int, int]:
-    """Within one tick of the file system's clock, log.2 is older than log.1, but dates rise."""
+def _oldest_first(name: str, status: os.stat_result) -> tuple[int, int]:
+    """Return a sort key. If the times are equal, log.2 is older than log.1, but dates rise."""
     number = int("".join(_NUMBER.findall(name)) or 0)
     return status.st_mtime_ns, -number if number < _DATES_FROM else number
 
 
-def successor(path: str, held: IO[bytes]) -> str:
-    """The file that was written after the one ``held``: another rotated one, or else ``path``."""
-    status, names = os.fstat(held.fileno()), siblings(path)
+def successor(path: str, file: IO[bytes]) -> str:
+    """Return the file that was written after the open one: a rotated file, or else ``path``."""
+    status, names = os.fstat(file.fileno()), siblings(path)
     for i, name in enumerate(names):
         with contextlib.suppress(OSError):
             if os.path.samestat(os.stat(name), status):
-                return next((each for each in names[i + 1 :] if _is_like(each, name)), path)
+                later = (each for each in names[i + 1 :] if _pattern(each) == _pattern(name))
+                return next(later, path)
     return path
 
 
-def _is_like(one: str, other: str) -> bool:
-    patterns = {_NUMBER.sub("#", _PACKED.sub("", os.path.basename(each))) for each in (one, other)}
-    return len(patterns) == 1
+def _pattern(path: str) -> str:
+    return _NUMBER.sub("#", _PACKED.sub("", os.path.basename(path)))
 
 
-def is_superseded(path: str, held: IO[bytes]) -> bool:
-    """Whether ``path`` is now another file, which the writer has turned to."""
+def is_superseded(path: str, file: IO[bytes]) -> bool:
+    """Return whether ``path`` now names another file than the open one, and that file has data."""
     try:
         named = os.stat(path)
     except FileNotFoundError:
         return False
-    return named.st_size > 0 and not os.path.samestat(named, os.fstat(held.fileno()))
+    return named.st_size > 0 and not os.path.samestat(named, os.fstat(file.fileno()))
 
 
-def sample(file: IO[bytes], until: int) -> bytes:
-    """The first bytes, and the last before ``until``. Appending does not change them."""
+def end_bytes(file: IO[bytes], until: int) -> bytes:
+    """Return the first bytes, and the last before ``until``. Appending does not change them."""
     position, size, parts = file.tell(), min(until, _SAMPLE_BYTES), []
     for start in 0, until - size:
         file.seek(start)

@@ -1,4 +1,4 @@
-"""The table of a stream's sources, and which of them an address means."""
+"""Open the source of a stream that an address means."""
 
 from __future__ import annotations
 
@@ -15,19 +15,19 @@ from streamgmm.sources.base import Request, StreamSource
 
 
 class Scheme(NamedTuple):
-    """A subclass of ``StreamSource`` in a module of this folder, imported on first use."""
+    """Names a subclass of ``StreamSource`` in this folder, which is imported on first use."""
 
     module: str
     name: str
 
 
-# By a URL's scheme. Any other address is a file or a store, and goes by its input format.
+# The keys are schemes of URLs. Any other address is a file or a store, and its format decides.
 SCHEMES = {
     "mqtt": Scheme("mqtt", "MqttSource"),
     "mqtts": Scheme("mqtt", "MqttSource"),
     "kafka": Scheme("kafka", "KafkaSource"),
 }
-_LINES, _PIPE = Scheme("lines", "LineSource"), Scheme("pipes", "PipeSource")
+_LINES, _PIPE = Scheme("lines", "LineSource"), Scheme("lines", "PipeSource")
 _FILE, _ZARR = Scheme("files", "FileSource"), Scheme("zarr_tail", "ZarrTail")
 
 
@@ -35,13 +35,13 @@ def open_source(request: Request) -> StreamSource:
     address = request.address
     scheme = SCHEMES.get(address.partition("://")[0]) if remote.is_url(address) else None
     if scheme is None:
-        address, scheme = _stored_source(request)
+        address, scheme = _source_by_format(request)
     module = importlib.import_module(f"streamgmm.sources.{scheme.module}")
     source: StreamSource = getattr(module, scheme.name)(replace(request, address=address))
     return source
 
 
-def _stored_source(request: Request) -> tuple[str, Scheme]:
+def _source_by_format(request: Request) -> tuple[str, Scheme]:
     (path, found), *others = paths.expand(request.address, request.selection.storage_options)
     if not others and found is ZARR:
         return path, _ZARR

@@ -1,4 +1,4 @@
-"""Tells a message that comes again from a new one, by the number that its sensor gave it."""
+"""Tell a repeated message from a new one, by the sequence number that its sensor gave it."""
 
 from __future__ import annotations
 
@@ -11,17 +11,23 @@ import numpy as np
 
 from streamgmm.core.exceptions import InputError
 
-_MOST_TOPICS = 100_000  # whose numbers are kept; the least recent go first
-_MOST_DIGESTS = 2**14  # more than the messages that can be in the journal and unacknowledged
+_MOST_TOPICS = 100_000  # Beyond this, the least recent topics are forgotten.
+_MOST_DIGESTS = 2**14  # This exceeds the messages that can be journaled and not acknowledged.
 
 
 class Sequences:
-    """A number that falls below half of the last is a restart, unless the message is known."""
+    """Remembers the last number on each topic, and a checksum of each recent message.
+
+    If a number falls below half of the last, and its message is new, the counter has restarted.
+    """
 
     def __init__(self, field: str, saved: dict[str, Any], say: Callable[[str], None]) -> None:
         self._field, self._say = field, say
         self._last: dict[str, int] = dict(saved.get("sequences", {}))
-        digests = np.frombuffer(base64.b64decode(saved.get("digests", "")), "<u4")
+        try:
+            digests = np.frombuffer(base64.b64decode(saved.get("digests", "")), "<u4")
+        except ValueError as error:
+            raise InputError(f"The state's record of recent messages is damaged: {error}") from None
         self._digests = dict.fromkeys(digests.tolist())
 
     def number_in(self, fields: dict[str, Any]) -> int:
@@ -30,8 +36,8 @@ class Sequences:
             raise InputError(f"its sequence field {self._field!r} is not a whole number")
         return int(value)
 
-    def repeat(self, topic: str, number: int, payload: str) -> str | None:
-        """Why a message is one; None if it is new, and it is then remembered."""
+    def why_repeated(self, topic: str, number: int, payload: str) -> str | None:
+        """Return why a message is a repeat. If it is new, remember it and return None."""
         last, digest = self._last.get(topic, number - 1), zlib.crc32(f"{topic} {payload}".encode())
         if digest in self._digests and number != last + 1:
             return f"it repeats the message with sequence number {number}"
@@ -51,6 +57,6 @@ class Sequences:
 def _remember(recent: dict[Any, Any], key: Any, value: Any, most: int) -> None:
     recent.pop(key, None)
     recent[key] = value
-    if len(recent) > most + most // 8:  # one by one, finding a dict's first key grows slow
+    if len(recent) > most + most // 8:  # Removing the oldest keys one at a time is slow.
         for old in list(recent)[:-most]:
             del recent[old]

@@ -1,7 +1,7 @@
-"""A zarr store that another process appends to.
+"""Stream a zarr store that another process appends to.
 
-An append resizes first and writes afterwards, and unwritten rows read as the fill value.
-So a row of fill values is believed only once something later has been written.
+An append first resizes an array and then writes to it, and unwritten rows read as the fill value.
+So a row of fill values counts as data only once a later row has been written.
 """
 
 from __future__ import annotations
@@ -28,11 +28,11 @@ from streamgmm.inputs.zarr.stores import open_node
 from streamgmm.io import remote
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request, StreamSource
 
-# The chunks of one append land in any order. A gap before a later chunk is taken for real
-# fill values after this many seconds: when following, and when not.
+# The chunks of one append are written in any order. Fill values before a later chunk count as data
+# after this many seconds. The key says whether the store is followed.
 _SETTLE = {True: 10.0, False: 1.0}
 _STALL_SECONDS = 60.0
-_SCAN_ROWS = 2**16  # read at once in the search back for the last data
+_SCAN_ROWS = 2**16  # The search for the last data reads so many rows at once.
 
 
 class ZarrTail(StreamSource):
@@ -49,9 +49,10 @@ class ZarrTail(StreamSource):
             self.reporter.say(note)
         self._next, self._mark = 0, ""
         self._resume(request.positions)
-        # At what time the data was seen to reach which row.
+        # Each pair is a time, and the row up to which the data had been seen to reach by then.
         self._sightings: deque[tuple[float, int]] = deque()
-        self._settled, self._moved = 0, time.monotonic()
+        self._settled = 0  # Fill values before this row count as data.
+        self._advanced_at = time.monotonic()
 
     def _open(self) -> Grid:
         node = open_node(self._path, self.selection.storage_options)
@@ -62,8 +63,8 @@ class ZarrTail(StreamSource):
                 "along their first axis only."
             )
         sizes = dict(zip(grid.dims, grid.shape, strict=True))
-        self._key_variables = columns_of(grid.offered, sizes, self.selection.carried, self._name)
-        grid.shape = (min([*grid.shape, *(each.data.shape[0] for each in self._key_variables)]),)
+        self._passthrough = columns_of(grid.offered, sizes, self.selection.carried, self._name)
+        grid.shape = (min([*grid.shape, *(each.data.shape[0] for each in self._passthrough)]),)
         return grid
 
     def _batch(self, start: int, stop: int) -> Batch:
@@ -76,7 +77,7 @@ class ZarrTail(StreamSource):
         return Batch(block.locations, block.weights, list(range(start, stop)), keys, times)
 
     def _mark_at(self, row: int) -> str:
-        """Identifies the store by its first row and the last one read."""
+        """Return a fingerprint of the store: a hash of its first row and the one before ``row``."""
         rows = [self._grid.read_rows(at, at + 1).locations for at in (0, row - 1)]
         return hashlib.sha256(np.concatenate(rows).astype(float).tobytes()).hexdigest()[:32]
 
@@ -101,11 +102,11 @@ class ZarrTail(StreamSource):
             start, stop = self._next, self._written_until()
             if stop > start:
                 batch = self._batch(start, stop)
-                self._next, self._mark, self._moved = stop, "", time.monotonic()
+                self._next, self._mark, self._advanced_at = stop, "", time.monotonic()
                 return batch
             return self._wait()
-        except OSError as error:  # a writer that does not replace files atomically
-            is_stalled = time.monotonic() > self._moved + _STALL_SECONDS
+        except OSError as error:  # A writer may not replace its files atomically.
+            is_stalled = time.monotonic() > self._advanced_at + _STALL_SECONDS
             if not self.is_live or (is_stalled and self._grid.shape[0] > self._next):
                 raise
             self.reporter.sparingly(f"{error} Trying again.")
@@ -113,6 +114,7 @@ class ZarrTail(StreamSource):
             return NOTHING
 
     def _wait(self) -> Batch | None:
+        """Wait briefly, and open the store again. Return None if the stream has ended."""
         unread, now = self._grid.shape[0] - self._next, time.monotonic()
         written = min(map(self._last_data, self._arrays())) if unread > 0 else 0
         if written > max([self._settled, *(row for _, row in self._sightings)]):
@@ -120,7 +122,7 @@ class ZarrTail(StreamSource):
         while self._sightings and now > self._sightings[0][0] + _SETTLE[self.is_live]:
             self._settled = self._sightings.popleft()[1]
         ended = not self.is_live and written <= self._next
-        if unread > 0 and (ended or now > self._moved + _STALL_SECONDS):
+        if unread > 0 and (ended or now > self._advanced_at + _STALL_SECONDS):
             self.reporter.sparingly(
                 f"The last {unread:,} rows of {self._name} hold only the fill value in some array, "
                 "so they may not be written yet. They are left until later rows are; "
@@ -135,16 +137,16 @@ class ZarrTail(StreamSource):
                 f"{self._name} has shrunk to {grid.shape[0]:,} rows, but {self._next:,} were read."
             )
         self._grid = grid
-        if unread <= 0:  # an idle writer is no stall
-            self._moved = now
+        if unread <= 0:  # An idle writer has not stalled.
+            self._advanced_at = now
         return NOTHING
 
     def _arrays(self) -> list[ZarrArray]:
-        variables = *self._grid.variables, *self._key_variables
+        variables = *self._grid.variables, *self._passthrough
         return [each.data for each in variables if isinstance(each.data, ZarrArray)]
 
     def _written_until(self) -> int:
-        """Up to where, within one block from here, every array is known to be written."""
+        """Return the row up to which every array is known to be written, at most a block ahead."""
         step = max(each.chunks[0] for each in self._arrays())
         size = max(rows_per_block(0, self._grid.n_features) // step, 1) * step
         start, stop = self._next, min((self._next // size + 1) * size, self._grid.shape[0])
@@ -153,11 +155,11 @@ class ZarrTail(StreamSource):
         for array in self._arrays():
             if stop > start:
                 holds_data = array.holds_data(start, stop)
-                stop = start + _leading_trusted(holds_data, start, array.chunks[0])
+                stop = start + _count_written(holds_data, start, array.chunks[0])
         return stop
 
     def _last_data(self, array: ZarrArray) -> int:
-        """One past the last row up to which all of the array's columns of chunks have data."""
+        """Return the row after the last data, in the column of chunks where data ends first."""
         step, stop = max(array.chunks[0], _SCAN_ROWS), array.shape[0]
         ends = None
         while stop > self._next and (ends is None or not ends.all()):
@@ -169,11 +171,8 @@ class ZarrTail(StreamSource):
         return 0 if ends is None else int(ends.min())
 
 
-def _leading_trusted(holds_data: Array, start: int, chunk: int) -> int:
-    """How many rows from the top have data in their own chunk, at them or after.
-
-    A chunk is written whole.
-    """
+def _count_written(holds_data: Array, start: int, chunk: int) -> int:
+    """Count the leading rows that hold data, or come before data in the same chunk."""
     rows = np.arange(start, start + len(holds_data))[:, None]
     with_data = np.where(holds_data, rows, np.iinfo(np.int64).max)
     next_data = np.minimum.accumulate(with_data[::-1])[::-1]

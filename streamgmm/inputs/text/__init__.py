@@ -1,1 +1,1 @@
-"""The one reader of text tables, for fits and streams: bytes, lines, fields, numbers."""
+"""Reading of text tables and JSON Lines. Fits and streams both use it."""

@@ -1,4 +1,4 @@
-"""From bytes as people save them to UTF-8."""
+"""Convert the bytes of a text file to UTF-8, and refuse a file that is not text."""
 
 from __future__ import annotations
 
@@ -13,11 +13,11 @@ from streamgmm.core.exceptions import InputError
 
 LENIENT = "streamgmm-legacy"  # the name of the error handler below
 
-_SAMPLE_BYTES = 512  # that decide the encoding
-_LEAST_UNMARKED = 8  # bytes, to tell UTF-16 with no mark from a little noise
+_SAMPLE_BYTES = 512  # The encoding is found from so many bytes.
+_LEAST_UNMARKED = 8  # It takes so many bytes to tell noise from UTF-16 with no byte-order mark.
 _SKIP_BYTES = 2**20
-_IDLE_LINE = 0xFF  # the noise of a serial line
-# What a file that is no table may start with, and what to say of it.
+_IDLE_LINE = 0xFF  # An idle serial line sends this byte as noise.
+# These are the first bytes of files that are not text, each with the end of its message.
 _NOT_TEXT = {
     (b"\x1f\x8b", b"\xfd7zXZ", b"PK\x03\x04"): (
         "compressed, or a spreadsheet. Give it as a file of its own"
@@ -35,8 +35,8 @@ _NOT_TEXT = {
     ),
     (b"<!DOCTYPE", b"<!doctype", b"<html", b"<?xml"): "a web page or XML, and not a table",
 }
-_DAMAGE = EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile
-_MARKS = {
+_DAMAGE_ERRORS = EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, gzip.BadGzipFile
+_BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
@@ -44,32 +44,29 @@ _MARKS = {
 }
 
 
-def _as_legacy(error: UnicodeError) -> tuple[str, int]:
-    """Bytes that are not UTF-8 read as Windows-1252. Numbers are ASCII in every code page."""
+def _decode_as_cp1252(error: UnicodeError) -> tuple[str, int]:
+    """Read bytes that are not UTF-8 as Windows-1252. Numbers are ASCII in every code page."""
     assert isinstance(error, UnicodeDecodeError)
     return error.object[error.start : error.end].decode("cp1252", "replace"), error.end
 
 
-codecs.register_error(LENIENT, _as_legacy)
+codecs.register_error(LENIENT, _decode_as_cp1252)
 
 
 def _wide_encoding(head: bytes) -> str | None:
-    """UTF-16 or UTF-32, if the first bytes show it."""
-    for mark, encoding in _MARKS.items():
+    """Return the name of a UTF-16 or UTF-32 encoding, if the first bytes show one."""
+    for mark, encoding in _BYTE_ORDER_MARKS.items():
         if head.startswith(mark):
             return encoding
     even, odd = head[0::2].count(0), head[1::2].count(0)
-    if (
-        len(head) >= _LEAST_UNMARKED
-        and max(even, odd) > len(head) / 4
-        and min(even, odd) < len(head) / 50
-    ):
+    zeros_alternate = max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50
+    if zeros_alternate and len(head) >= _LEAST_UNMARKED:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
 
 def _is_binary(head: bytes) -> bool:
-    """A stray NUL or two, in a note or from a glitch, leave a table readable."""
+    """Return whether there are many control bytes. A table may have a stray NUL or two."""
     controls = sum(byte < 32 and byte not in b"\t\n\r" for byte in head)
     return b"\0" in head and controls > max(2, len(head) / 50)
 
@@ -82,18 +79,18 @@ class Utf8Stream:
 
     def __init__(self, stream: IO[bytes], name: str, live: bool = False) -> None:
         self._stream, self._name, self._live = stream, name, live
-        self._is_examined = False
+        self._knows_encoding = False
         self._ahead = b""  # transcoded, but not yet read
         self._decoder: codecs.IncrementalDecoder | None = None
 
     def read(self, size: int) -> bytes:
-        """What the next ``size`` stored bytes hold; empty only at the end."""
+        """Return the next ``size`` stored bytes as UTF-8. The result is empty only at the end."""
         if data := self._ahead:
             self._ahead = b""
             return data
-        while data := self._guarded(self._stream.read, size):
-            if not self._is_examined:
-                self._examine(data[:_SAMPLE_BYTES])
+        while data := self._checking_damage(self._stream.read, size):
+            if not self._knows_encoding:
+                self._find_encoding(data[:_SAMPLE_BYTES])
             if self._decoder is None:
                 return data
             if text := self._decoder.decode(data):
@@ -101,12 +98,12 @@ class Utf8Stream:
         return b""
 
     def read_at(self, start: int, size: int) -> bytes:
-        """``size`` bytes of the UTF-8 from ``start`` on. Reading then goes on after them."""
+        """Return ``size`` bytes of the UTF-8 from ``start``. The next read follows them."""
         self._stream.seek(0)
-        self._is_examined, self._ahead = False, b""
+        self._knows_encoding, self._ahead = False, b""
         data = self.read(_SAMPLE_BYTES)
         if self._decoder is None:
-            self._guarded(self._stream.seek, start)
+            self._checking_damage(self._stream.seek, start)
             return self.read(size)
         while len(data) < start + size and (more := self.read(_SKIP_BYTES)):
             passed = min(start, len(data))
@@ -114,7 +111,7 @@ class Utf8Stream:
         self._ahead = data[start + size :]
         return data[start : start + size]
 
-    def _examine(self, head: bytes) -> None:
+    def _find_encoding(self, head: bytes) -> None:
         for signatures, what in _NOT_TEXT.items():
             if head.startswith(signatures) and not (self._live and head[0] == _IDLE_LINE):
                 raise InputError(f"{self._name} is {what}.")
@@ -122,10 +119,10 @@ class Utf8Stream:
         if encoding is None and _is_binary(head) and not self._live:
             raise InputError(f"{self._name} is not text, nor in a binary format that is read.")
         self._decoder = codecs.getincrementaldecoder(encoding)(LENIENT) if encoding else None
-        self._is_examined = True
+        self._knows_encoding = True
 
-    def _guarded(self, action: Any, argument: int) -> Any:
+    def _checking_damage(self, action: Any, argument: int) -> Any:
         try:
             return action(argument)
-        except _DAMAGE as error:
+        except _DAMAGE_ERRORS as error:
             raise InputError(f"{self._name} is damaged or cut short: {error}") from error

@@ -1,4 +1,4 @@
-"""The form of a text table, and how it makes fields of a line and numbers of fields."""
+"""The format of a text table: how a line splits into fields, and how a field spells a number."""
 
 from __future__ import annotations
 
@@ -17,7 +17,7 @@ SPACES = " "  # the delimiter that stands for runs of blanks
 MISSING_WORDS = "", "na", "n/a", "#n/a", "nan", "-nan", "null", "none", "<na>"
 
 NUMBER = re.compile(r"[-+−]?((\d+([.,]\d*)?|[.,]\d+)([eEdD][-+]?\d+)?|inf(inity)?)", re.I | re.A)
-# With thousands separators, for each decimal mark. The second form is India's.
+# These match numbers with thousands separators, for each decimal mark. The second form is India's.
 GROUPED = {
     mark: re.compile(
         rf"[-+−]?[1-9](\d{{0,2}}([{other}' \xa0\u2009\u202f’])\d{{3}}(\2\d{{3}})*"
@@ -26,7 +26,7 @@ GROUPED = {
     )
     for mark, other in (".,", ",.")
 }
-ACCOUNTING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-", re.A)  # refused, but not taken for text
+ACCOUNTING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-", re.A)  # A negative such as (3.5) or 3.5-
 _IP_ADDRESS = re.compile(r"\d+(\.[12]\d\d){3}")
 IN_DOUBT = (
     "may have a decimal mark or a thousands separator. "
@@ -35,14 +35,22 @@ IN_DOUBT = (
 
 
 def is_number(field: str) -> bool:
-    """In any notation."""
+    """Return whether a field is a number in any notation, even in one that is refused."""
     forms = NUMBER, *GROUPED.values(), ACCOUNTING
     return any(form.fullmatch(field) for form in forms) and not _IP_ADDRESS.fullmatch(field)
 
 
-class Line(NamedTuple):
-    number: int  # from 0
+class SplitLine(NamedTuple):
+    number: int  # counted from 0
     fields: list[str]
+
+    @property
+    def has_number(self) -> bool:
+        return any(map(is_number, self.fields))
+
+    @property
+    def n_filled(self) -> int:
+        return sum(map(bool, self.fields))
 
 
 class NotationError(InputError):
@@ -51,27 +59,23 @@ class NotationError(InputError):
 
 @dataclass(frozen=True)
 class Dialect:
-    """The form of a table.
-
-    Its data starts after ``skip`` lines; a line has ``required`` fields or more. If it is
-    ``grouped``, a value such as 1,234 has a thousands separator; if not, that is in doubt.
-    """
+    """The format of one table. A stream's state saves all but ``notes``, under these names."""
 
     delimiter: str
     decimal: str
     names: list[str]
-    named: bool
-    numeric: list[bool]
-    blank: list[bool]
-    required: int
-    skip: int
-    missing: list[str]
-    grouped: bool = False
+    named: bool  # whether any column has a name
+    numeric: list[bool]  # whether each column holds numbers
+    blank: list[bool]  # whether each column is empty in the first lines
+    required: int  # the least number of fields in a row
+    skip: int  # the number of lines before the data
+    missing: list[str]  # the words for a missing value
+    grouped: bool = False  # whether a value such as 1,234 is known to have a thousands separator
     units: Sequence[str] = ()
-    notes: Sequence[str] = ()  # on how the form was found
+    notes: Sequence[str] = ()  # warnings about what was guessed
 
     def columns(self) -> list[Column]:
-        """A column that starts out blank, or alone has no name, is used only on request."""
+        """Describe the columns. A blank one, or an unnamed index, is used only on request."""
         return [
             Column(
                 name or str(i),
@@ -85,14 +89,14 @@ class Dialect:
         ]
 
     def is_comment(self, line: str) -> bool:
-        """A field may start with "#" too, as "#N/A" and "#ff0000" do."""
+        """Tell a comment from a row whose first field starts with "#", as "#N/A" does."""
         line = line.lstrip()
         return line[:1] == "#" and (
             line[1:2] in "# \t" or len(split(line, self.delimiter)) < self.required
         )
 
-    def number(self, field: str) -> float:
-        """A field's value, NaN if it is missing. The error continues "the value … "."""
+    def to_float(self, field: str) -> float:
+        """Return a field's value, or NaN if it is missing. An error completes "The value …"."""
         field = field.strip().translate(_FROM_FULL_WIDTH)
         if field.casefold() in self.missing:
             return math.nan
@@ -120,28 +124,24 @@ _TO_PYTHON = str.maketrans({",": ".", "−": "-", "d": "e", "D": "e"})
 
 
 def plain_number(field: str) -> float:
-    """The value of a ``NUMBER``."""
+    """Return the value of a field that matches ``NUMBER``."""
     return float(field.translate(_TO_PYTHON))
 
 
 def split(line: str, delimiter: str) -> list[str]:
-    """The fields of one line, unquoted and trimmed."""
-    if '"' not in line:
-        return (
-            line.split()
-            if delimiter == SPACES
-            else [each.strip() for each in line.split(delimiter)]
-        )
-    return [each.strip() for each in next(reader([line], delimiter, strict=False), [])]
+    """Return the fields of one line, without their quotes and the blanks around them."""
+    if '"' in line:
+        return [each.strip() for each in next(csv_reader([line], delimiter, strict=False), [])]
+    return [each.strip() for each in line.split(None if delimiter == SPACES else delimiter)]
 
 
-def reader(lines: Any, delimiter: str, strict: bool) -> Any:
-    """A CSV reader that takes lines without their ends, and forgives blanks around quotes."""
+def csv_reader(lines: Any, delimiter: str, strict: bool) -> Any:
+    """Return a reader for lines that have no line ends. It allows blanks around quotes."""
     csv.field_size_limit(max(csv.field_size_limit(), MAX_LINE))
     if delimiter == SPACES:
         tidy = (line.strip().replace("\t", " ") for line in lines)
     else:
         after_quote = re.compile(f'" +(?={re.escape(delimiter)}|$)')
         tidy = (after_quote.sub('"', line) if '" ' in line else line for line in lines)
-    ended = (line + "\n" for line in tidy)  # else a quoted line break would vanish
+    ended = (line + "\n" for line in tidy)  # This keeps a line break inside quotes.
     return csv.reader(ended, delimiter=delimiter, skipinitialspace=True, strict=strict)

@@ -1,4 +1,4 @@
-"""What stands above a table's data: titles, the names, and their units."""
+"""Find the column names and their units among the lines above a table's data."""
 
 from __future__ import annotations
 
@@ -6,267 +6,252 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress, takewhile
-from typing import NamedTuple
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.selection import listing
 from streamgmm.inputs.text import numeric_headers
-from streamgmm.inputs.text.dialect import MISSING_WORDS, SPACES, Line, is_number, split
+from streamgmm.inputs.text.dialect import MISSING_WORDS, SPACES, SplitLine, is_number, split
 from streamgmm.inputs.text.units import are_units, says_no_unit, unit_in
 
-_LONGEST_CODE = 7
-_COMPARED_ROWS = 200  # with a first row of numbers
-
-
-class Heading(NamedTuple):
-    """A name and a unit for each column, empty where it has none. Data follows ``skip`` lines."""
-
-    names: list[str]
-    units: list[str]
-    skip: int
-    notes: list[str]
+_LONGEST_CODE = 7  # characters in a code below the units, such as a logger's "Avg"
+_COMPARED_ROWS = 200  # A first row of numbers is compared with so many rows.
 
 
 @dataclass(frozen=True)
-class Table:
-    """The first ``rows`` of a file, and its ``comments``. ``asked`` are names it should have."""
+class HeaderFinder:
+    """The first lines of a table, and the rules that find its header.
+
+    A header is a list of lines: first the names, and then any units or other annotations.
+    A *word* is a field that is neither a number nor a missing value.
+    """
 
     source: str
-    rows: list[Line]
-    comments: list[tuple[int, str]]
+    rows: list[SplitLine]
+    comments: list[tuple[int, str]]  # the number and the text of each "#" line
     delimiter: str
-    numeric: list[bool]
-    cells: list[list[str]]  # of each column
+    numeric: list[bool]  # whether each column holds numbers
+    columns: list[list[str]]  # the fields of each column in the rows of data
     missing: list[str]
-    asked: Sequence[str]
+    asked: Sequence[str]  # the names that the user or the model expects
+    notes: list[str]  # Each guess that the user should hear of is added to this list.
 
     @property
     def width(self) -> int:
         return len(self.numeric)
 
-    def heading(self, header: bool | None) -> Heading:
-        """``header`` says whether the first row has the names, if the user has said."""
-        start = _first_data_line(self.rows, self.width)
-        if header is False:
-            worded = self._worded_header()
-            return Heading([""] * self.width, [], worded[-1].number + 1 if worded else start, [])
-        notes: list[str] = []
-        worded, commented = self._worded_header(), self._commented_header(start)
-        is_commented = any(self._names_all(row) for row in commented[:1])
-        found = self._given_header() if header and (worded or not is_commented) else worded
-        is_settled = header or (is_commented and not worded)
-        if not is_settled and (row := self._numeric_header(worded, start)):
-            below = (each for each in self.rows if each.number > row.number)
-            found = [row, *takewhile(self._holds_units, below)]
-            notes.append(
-                f"{self._line(row)} is taken for a header. "
+    def find(self, has_header: bool | None) -> tuple[list[str], list[str], int]:
+        """Return the names ("" for none), the units, and the number of lines before the data."""
+        start, worded = self._first_line_after_titles(), self._header_of_words()
+        after_words = worded[-1].number + 1 if worded else start
+        if has_header is False:
+            return [""] * self.width, [], after_words
+        commented = self._header_in_comments(start)
+        only_commented = not worded and any(map(self._names_all_columns, commented[:1]))
+        found = self._declared_header() if has_header and not only_commented else worded
+        is_settled = has_header or only_commented or any(map(self._names_all_columns, worded[:1]))
+        if not is_settled and (row := self._header_of_numbers(after_words)):
+            found = [row, *takewhile(self._holds_units, self._rows_below(row))]
+            self.notes.append(
+                f"{self._describe(row)} is taken for a header. "
                 "If it is data, give header=False (--no-header)."
             )
-        names, *notated = found or commented or [Line(0, [])]
-        units = [unit_in(each) for each in notated[0].fields] if notated else []
-        if notated:
-            notes.append(
-                f"{self._line(names)} is taken for the names, and line {notated[0].number + 1} "
-                "for their units. To start lower, give skip_rows (--skip-rows)."
+        names, *annotations = found or commented or [SplitLine(0, [])]
+        units = [unit_in(each) for each in annotations[0].fields] if annotations else []
+        if annotations:
+            self.notes.append(
+                f"{self._describe(names)} is taken for the names, and line "
+                f"{annotations[0].number + 1} for their units. "
+                "To start lower, give skip_rows (--skip-rows)."
             )
-        elif not header and found == worded != [] and (doubt := self._doubt_about(names)):
-            notes.append(doubt)
-        padding = self._padding(names, bool(found), notes)
+        elif not has_header and found == worded != [] and self._may_have_names_above(names):
+            self.notes.append(
+                f"{self._describe(names)} is taken for the names. If they are on the line above, "
+                "with their units on this one, give header=True (--header)."
+            )
+        padding = [""] if found and self._lacks_first_name(names) else []
         units = padding + units if len(units) == len(names.fields) else []
         fields = (padding + names.fields + [""] * self.width)[: self.width]
-        return Heading(fields, units, found[-1].number + 1 if found else start, notes)
+        return fields, units, found[-1].number + 1 if found else start
 
-    def _line(self, row: Line) -> str:
+    def _describe(self, row: SplitLine) -> str:
         return f"Line {row.number + 1} of {self.source}"
 
-    def _in_numeric(self, row: Line) -> list[str]:
-        """Its cells above numbers. A short row lacks its first cells, as R's header does."""
+    def _rows_below(self, row: SplitLine) -> list[SplitLine]:
+        return [each for each in self.rows if each.number > row.number]
+
+    def _in_numeric_columns(self, row: SplitLine) -> list[str]:
+        """Return a row's fields in those columns. A short row lacks its first fields, as in R."""
         fields = [""] * (self.width - len(row.fields)) + row.fields
         return list(compress(fields, self.numeric))
 
-    def _words(self, row: Line) -> list[str]:
-        cells = self._in_numeric(row)
-        return [f for f in cells if f.casefold() not in self.missing and not is_number(f)]
+    def _words(self, row: SplitLine) -> list[str]:
+        """Return the words that a row has in the numeric columns."""
+        fields = self._in_numeric_columns(row)
+        return [f for f in fields if f.casefold() not in self.missing and not is_number(f)]
 
-    def _fits(self, row: Line) -> bool:
+    def _has_header_width(self, row: SplitLine) -> bool:
         return len(row.fields) in (self.width, self.width - 1)
 
-    def _above_data(self) -> list[Line]:
-        """Settings such as "Year,2020" may stand above the names, and codes below them."""
+    def _names_all_columns(self, row: SplitLine) -> bool:
+        """Return whether a row has a distinct name for each numeric column, or an expected name."""
+        names = {each for each in self._in_numeric_columns(row) if each and not each.endswith(":")}
+        has_index = row.fields[:1] == [""]
+        is_complete = len(names) >= sum(self.numeric) - has_index
+        return (is_complete and self._has_header_width(row)) or bool(names & set(self.asked))
+
+    def _first_line_after_titles(self) -> int:
+        """A title is a line that has a word, and few numbers or none."""
+        for row in self.rows:
+            n_numbers = sum(map(is_number, row.fields))
+            if (
+                all(f.casefold() in MISSING_WORDS or is_number(f) for f in row.fields)
+                or 2 * n_numbers > row.n_filled
+                or (n_numbers and len(row.fields) == self.width)
+            ):
+                return row.number
+        return 0
+
+    def _rows_above_data(self) -> list[SplitLine]:
+        """Return the rows before the data. Settings such as "Year,2020" may precede the names."""
         has_names = False
         for i, row in enumerate(self.rows):
-            is_worded = bool(self._words(row))
-            if has_names and is_worded and self._is_row_of_codes(row):
+            if self._words(row):
+                if has_names and self._is_data_of_codes(row):
+                    return self.rows[:i]
+                has_names = has_names or self._names_all_columns(row)
+                continue
+            is_like_data = row.has_number and len(row.fields) >= self.width - 1
+            if is_like_data and (has_names or not self._starts_settings(i)):
                 return self.rows[:i]
-            is_data = any(map(is_number, row.fields)) and not is_worded
-            is_data = is_data and len(row.fields) >= self.width - 1
-            if is_data and (has_names or not self._is_setting(i)):
-                return self.rows[:i]
-            has_names = has_names or (is_worded and self._names_all(row))
         return self.rows
 
-    def _is_setting(self, i: int) -> bool:
-        """Whether row ``i`` starts a run of two-cell rows that ends in a row of names."""
-        full = (row for row in self.rows[i:] if sum(map(bool, row.fields)) > 2)
-        names = next(full, None)
-        return bool(names and self._names_all(names) and not any(map(is_number, names.fields)))
+    def _starts_settings(self, i: int) -> bool:
+        """Return whether only rows of at most two fields lie between row ``i`` and the names."""
+        names = next((row for row in self.rows[i:] if row.n_filled > 2), None)
+        return bool(names and self._names_all_columns(names) and not names.has_number)
 
-    def _is_row_of_codes(self, row: Line) -> bool:
-        """Data with no number in it: its text is dated like the rest, or its codes are no words."""
+    def _is_data_of_codes(self, row: SplitLine) -> bool:
+        """Return whether a row with words is data: it is dated like the rest, or has no letters."""
         if len(row.fields) != self.width or self._holds_units(row):
             return False
-        for cell, is_numeric, column in zip(row.fields, self.numeric, self.cells, strict=True):
-            if not is_numeric and _shape(cell) == _shape(column[-1]) and re.search(r"\d", cell):
+        for field, is_numeric, column in zip(row.fields, self.numeric, self.columns, strict=True):
+            pattern, usual = (re.sub(r"\d+", "0", each) for each in (field, column[-1]))
+            if not is_numeric and pattern == usual and "0" in pattern:
                 return True
-        return not any(re.search(r"[^\W\d]", cell) for cell in self._words(row))
+        return not any(re.search(r"[^\W\d]", word) for word in self._words(row))
 
-    def _worded_header(self) -> list[Line]:
-        """The last line of words above the data, unless that only annotates one before it."""
-        above = self._above_data()
-        least = self.width - 1 if self.delimiter == SPACES or self.width <= 2 else 2
-        named = [r for r in above if self._words(r) and sum(map(bool, r.fields)) >= max(least, 1)]
-        wordy = [row for row in named if not any(map(is_number, row.fields))]
-        candidates = list(filter(self._fits, wordy)) or wordy or named[:1]
-        return self._with_annotations(self.rows, candidates[-1]) if candidates else []
+    def _header_of_words(self) -> list[SplitLine]:
+        """Return the header that contains the last row of words above the data, if there is one."""
+        least = max(self.width - 1, 1) if self.delimiter == SPACES or self.width <= 2 else 2
+        named = [r for r in self._rows_above_data() if self._words(r) and r.n_filled >= least]
+        only_words = [row for row in named if not row.has_number]
+        candidates = list(filter(self._has_header_width, only_words)) or only_words or named[:1]
+        return self._header_around(self.rows, candidates[-1]) if candidates else []
 
-    def _with_annotations(self, rows: list[Line], row: Line) -> list[Line]:
-        """The names, and then the rows of units and the like, of which ``row`` is one."""
+    def _header_around(self, rows: list[SplitLine], row: SplitLine) -> list[SplitLine]:
+        """Return the header in which ``row`` is either the names or an annotation."""
         top = last = rows.index(row)
         while top and len(rows[top - 1].fields) == len(row.fields):
             top -= 1
         first = next((i for i in range(top, last) if self._annotates(rows[i + 1], rows[i])), last)
-        # Below the units there are only short codes, such as a logger's "Avg".
         has_long_words = max(map(len, self._words(row)), default=0) > _LONGEST_CODE
-        if self._is_asked_for(row, rows[first]) or (last > first + 1 and has_long_words):
+        if self._has_asked_name(row, unlike=rows[first]) or (last > first + 1 and has_long_words):
             first = last
-        while last + 1 < len(rows) and self._holds_units(rows[last + 1]):
-            last += 1
-        return rows[first : last + 1]
+        return [*rows[first : last + 1], *takewhile(self._holds_units, rows[last + 1 :])]
 
-    def _holds_units(self, row: Line) -> bool:
-        cells = [each for each in self._in_numeric(row) if each.casefold() not in self.missing]
+    def _holds_units(self, row: SplitLine) -> bool:
+        fields = [f for f in self._in_numeric_columns(row) if f.casefold() not in self.missing]
         if self._words(row):
-            return are_units(cells)
-        # Units such as 1 and 1e-3 look like data, but not beside the unit of a column of times.
-        texts = zip(row.fields, self.cells, strict=False)
-        is_timed = any(f == "UTC" and column[-1][:1].isdigit() for f, column in texts)
-        return is_timed and all(map(says_no_unit, cells))
+            return are_units(fields)
+        # Units such as 1 and 1e-3 look like data, unless the row has "UTC" above a column of times.
+        pairs = zip(row.fields, self.columns, strict=False)
+        has_time_unit = any(f == "UTC" and column[-1][:1].isdigit() for f, column in pairs)
+        return has_time_unit and all(map(says_no_unit, fields))
 
-    def _is_asked_for(self, row: Line, other: Line) -> bool:
-        return bool(set(self.asked) & set(row.fields) - set(other.fields))
+    def _has_asked_name(self, row: SplitLine, unlike: SplitLine) -> bool:
+        return bool(set(self.asked) & set(row.fields) - set(unlike.fields))
 
-    def _annotates(self, row: Line, upper: Line) -> bool:
-        """Names tell columns apart; units need not."""
-        if not self._names_all(upper) or 2 * len(self._words(upper)) < sum(self.numeric):
+    def _annotates(self, row: SplitLine, upper: SplitLine) -> bool:
+        """Return whether ``upper`` has the names, and ``row`` only says more about the columns."""
+        if not self._names_all_columns(upper) or 2 * len(self._words(upper)) < sum(self.numeric):
             return False
-        is_poorer = len(set(self._words(row))) < len(set(self._words(upper)))
-        return self._is_asked_for(upper, row) or self._holds_units(row) or is_poorer
+        has_fewer_words = len(set(self._words(row))) < len(set(self._words(upper)))
+        return self._has_asked_name(upper, unlike=row) or self._holds_units(row) or has_fewer_words
 
-    def _doubt_about(self, names: Line) -> str | None:
-        """Two rows that could both be the names."""
-        upper = next((row for row in self.rows if row.number == names.number - 1), Line(0, []))
-        if len(upper.fields) != self.width or self._is_asked_for(names, upper):
-            return None
-        if any(map(is_number, upper.fields)) or not self._names_all(upper):
-            return None
-        return (
-            f"{self._line(names)} is taken for the names. If they are on the line above, "
-            "with their units on this one, give header=True (--header)."
+    def _may_have_names_above(self, names: SplitLine) -> bool:
+        return any(
+            len(upper.fields) == self.width
+            and not (upper.has_number or self._has_asked_name(names, unlike=upper))
+            and self._names_all_columns(upper)
+            for upper in self.rows
+            if upper.number == names.number - 1
         )
 
-    def _given_header(self) -> list[Line]:
-        """The first row that is no title, and all rows of words below it."""
-        full = (
-            r for r in self.rows if self._fits(r) and 2 * len(set(r.fields) - {""}) > self.width - 1
-        )
-        names = next(full, self.rows[0])
-        above = self._above_data()
+    def _declared_header(self) -> list[SplitLine]:
+        """Return the header for ``header=True``. It starts at the first row that is not a title."""
+        wide = filter(self._has_header_width, self.rows)
+        names = next((r for r in wide if 2 * len(set(r.fields) - {""}) >= self.width), self.rows[0])
+        above = self._rows_above_data()
 
-        def annotates(row: Line) -> bool:
-            is_worded = row in above and self._words(row) and not any(map(is_number, row.fields))
-            return bool(is_worded) or self._holds_units(row)
+        def is_annotation(row: SplitLine) -> bool:
+            has_only_words = row in above and bool(self._words(row)) and not row.has_number
+            return has_only_words or self._holds_units(row)
 
-        return [names, *takewhile(annotates, (r for r in self.rows if r.number > names.number))]
+        return [names, *takewhile(is_annotation, self._rows_below(names))]
 
-    def _numeric_header(self, worded: list[Line], start: int) -> Line | None:
-        """The first row of numbers, if it has the names. The ``worded`` header is then a title."""
-        start = worded[-1].number + 1 if worded else start
+    def _header_of_numbers(self, start: int) -> SplitLine | None:
+        """Return the first full row from line ``start`` on, if its numbers are the names."""
         rows = [row for row in self.rows if row.number >= start and len(row.fields) == self.width]
-        if not rows or (worded and self._names_all(worded[0])):
+        if not rows:
             return None
         first, *below = rows[:_COMPARED_ROWS]
-        ends = {end for key in self.asked for end in key.split(":") if end}
-        no_positions = ends - set(map(str, range(-self.width, self.width)))
-        if no_positions and no_positions <= set(first.fields):
+        range_ends = {end for key in self.asked for end in key.split(":") if end}
+        asked_names = range_ends - set(map(str, range(-self.width, self.width)))
+        if asked_names and asked_names <= set(first.fields):
             return first
         if numeric_headers.is_pandas_header(first.fields, [row.fields for row in below]):
             return first
-        cells = [self._in_numeric(row) for row in (first, *below)]
+        names, *values = map(self._in_numeric_columns, (first, *below))
         has_labels = any(f and not is_number(f) for f in first.fields)
-        verdict = numeric_headers.is_header(cells[0], cells[1:], has_labels)
-        if verdict is None:
+        if (verdict := numeric_headers.is_header(names, values, has_labels)) is None:
             raise InputError(
-                f"{self._line(first)} is unlike the rows below it: {listing(first.fields[:8])}. "
-                "Is it a header? Give header=True (--header), or header=False (--no-header)."
+                f"{self._describe(first)} is unlike the rows below it: {listing(first.fields[:8])}."
+                " Is it a header? Give header=True (--header), or header=False (--no-header)."
             )
         return first if verdict else None
 
-    def _names_all(self, row: Line) -> bool:
-        """Whether it tells all numeric columns apart, or has a name that is asked for."""
-        names = {each for each in self._in_numeric(row) if each and not each.endswith(":")}
-        has_index = row.fields[:1] == [""]
-        is_whole = len(names) >= sum(self.numeric) - has_index
-        return (is_whole and self._fits(row)) or bool(names & set(self.asked))
-
-    def _commented_header(self, start: int) -> list[Line]:
-        """From "#" lines: one with a name for each column, or else one for the first few."""
+    def _header_in_comments(self, start: int) -> list[SplitLine]:
+        """Return a header from the "#" lines. It may name all columns, or only the first few."""
         options = [
-            Line(number, fields)
+            SplitLine(number, fields)
             for number, text in self.comments
             for delimiter in dict.fromkeys([SPACES, self.delimiter])
             if number < start and not all(map(is_number, fields := split(text, delimiter)))
         ]
-        exact = list({r.number: r for r in options if len(r.fields) == self.width}.values())
-        if exact:
-            return self._with_annotations(exact, exact[-1])
+        if exact := list({r.number: r for r in options if len(r.fields) == self.width}.values()):
+            return self._header_around(exact, exact[-1])
         if not options or len(options[-1].fields) > self.width:
             return []
-        return [Line(options[-1].number, options[-1].fields[:-1])]  # the last stands for the rest
+        number, fields = options[-1]
+        return [SplitLine(number, fields[:-1])]  # The last name describes all other columns.
 
-    def _padding(self, names: Line, is_header: bool, notes: list[str]) -> list[str]:
-        """An empty name for the first column if the header is one short, as R writes it."""
+    def _lacks_first_name(self, names: SplitLine) -> bool:
+        """Return whether the header is one name short, as R writes it. Refuse other mismatches."""
         count = len(names.fields)
         while count > self.width and not names.fields[count - 1]:
             count -= 1
-        used = max(j + 1 for j in range(self.width) if any(self.cells[j]))
-        if not is_header or used <= count <= self.width:
-            return []
+        used = max(j + 1 for j in range(self.width) if any(self.columns[j]))
+        if used <= count <= self.width:
+            return False
         problem = f"The header of {self.source} has {count} names but its rows have {used} fields."
-        if count != used - 1 or len(set(self.cells[0])) < len(self.cells[0]):
+        if count != used - 1 or len(set(self.columns[0])) < len(self.columns[0]):
             raise InputError(
                 f"{problem} Quote names that contain the delimiter, correct the header, "
                 "or go by position with header=False (--no-header)."
             )
-        notes.append(
+        self.notes.append(
             f"{problem} The names are matched to the last {count}, so {names.fields[0]!r} is "
             f"the second column, and the first labels the rows. If that is wrong, add the "
             "missing name, or go by position with header=False (--no-header)."
         )
-        return [""]
-
-
-def _shape(cell: str) -> str:
-    return re.sub(r"\d+", "0", cell)
-
-
-def _first_data_line(rows: list[Line], width: int) -> int:
-    """Past any title, which is a line with a word in it and no field that is a number."""
-    for row in rows:
-        is_title = any(f.casefold() not in MISSING_WORDS and not is_number(f) for f in row.fields)
-        if (
-            not is_title
-            or sum(map(is_number, row.fields)) > sum(map(bool, row.fields)) / 2
-            or (len(row.fields) == width and any(map(is_number, row.fields)))
-        ):
-            return row.number
-    return 0
+        return True

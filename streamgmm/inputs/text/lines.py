@@ -1,4 +1,4 @@
-"""Bytes that arrive in any portions, held until their lines are whole."""
+"""Collect bytes into whole lines, and describe the rows and the faults that lines give."""
 
 from __future__ import annotations
 
@@ -13,23 +13,19 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.text.decoding import LENIENT
 
 MAX_LINE = 2**22  # bytes
-KEPT_BYTES = 1024  # from both ends of what was consumed: enough to recognise a file by
+KEPT_BYTES = 1024  # A file is recognised by so many bytes from each end of what was consumed.
 
 _LINE_END = re.compile(rb"\r\n?|\n")
 
 
 class Fault(NamedTuple):
-    """A line that holds no usable row: it, or a ``subject`` in it, has a ``problem``.
-
-    A fault of ``notation`` is no glitch. Leaving such lines out would bias what is left.
-    One that ``is_prose`` is a footnote, if no row follows it.
-    """
+    """Says why a line gives no usable row."""
 
     line: int
-    problem: str
-    subject: str | None = None
-    notation: bool = False
-    is_prose: bool = False
+    problem: str  # This completes a sentence about the line, or about the subject.
+    subject: str | None = None  # the part of the line that has the problem
+    notation: bool = False  # A number has another notation. To skip such rows would bias the fit.
+    is_prose: bool = False  # The line is a footnote, unless a row follows it.
 
     def error(self, source: str) -> InputError:
         where = f"The {self.subject} on line" if self.subject else "Line"
@@ -40,28 +36,26 @@ class Fault(NamedTuple):
         return f"the {self.subject} {self.problem}" if self.subject else f"it {self.problem}"
 
 
-class Rows(NamedTuple):
-    """The chosen columns, each row's line, and a way to the text of any column by its name."""
-
-    table: Array
-    lines: Array
-    text: Callable[[str], Any]
+class TextRows(NamedTuple):
+    table: Array  # the values of the chosen columns
+    lines: Array  # the line number of each row
+    text: Callable[[str], Any]  # returns the column of a given name as Arrow strings
 
 
 @dataclass
 class LineBuffer:
-    """``n_lines`` lines are consumed. They took ``offset`` bytes, from ``head`` to ``tail``."""
+    """Holds the bytes that have arrived until a reader consumes their lines."""
 
-    offset: int = 0
-    n_lines: int = 0
-    mid_line: bool = False  # the last line was consumed without its end, so its rest is dropped
-    head: bytes = b""
-    tail: bytes = b""
+    offset: int = 0  # the number of bytes consumed
+    n_lines: int = 0  # the number of lines consumed
+    mid_line: bool = False  # The last line was consumed without its end, so its rest is dropped.
+    head: bytes = b""  # the first bytes that were consumed
+    tail: bytes = b""  # the last bytes that were consumed
     pending: bytes = b""
     ended: bool = False
 
     def feed(self, data: bytes) -> None:
-        """Take the next bytes of UTF-8. Empty ``data`` is the end."""
+        """Take the next bytes of UTF-8. Empty ``data`` marks the end of the input."""
         self.pending += data
         self.ended = not data
         if self.offset == 0 and self.pending.startswith(codecs.BOM_UTF8):
@@ -74,8 +68,8 @@ class LineBuffer:
             self._drop(1)
 
     def peek(self) -> tuple[str, list[Fault]]:
-        """The whole lines, each ending in a newline. One that is too long is blank, and a fault."""
-        data, faults = self._whole(), []
+        """Return the text of the whole lines. A line that is too long becomes blank and a fault."""
+        data, faults = self._whole_lines(), []
         if len(data) > MAX_LINE:
             lines = data.splitlines()
             problem = f"is longer than the limit of {MAX_LINE:,} bytes"
@@ -94,12 +88,12 @@ class LineBuffer:
         """Move past ``count`` of the whole lines, after which ``left`` of them remain."""
         if not count:
             return
-        data = self._whole()
+        data = self._whole_lines()
         self._drop(sum(map(len, data.splitlines(keepends=True)[:count])) if left else len(data))
         self.n_lines += count
         self.mid_line = not self.tail.endswith((b"\n", b"\r"))
 
-    def _whole(self) -> bytes:
+    def _whole_lines(self) -> bytes:
         """A line that is already too long counts as whole, so that memory stays bounded."""
         end = self.pending.rfind(b"\n") + 1
         end = max(end, self.pending.rfind(b"\r", end) + 1)

@@ -1,4 +1,4 @@
-"""Whether a first row of numbers is a header, as of years or wavelengths, or is data."""
+"""Decide whether a first row of numbers is data, or names such as years or wavelengths."""
 
 from __future__ import annotations
 
@@ -10,32 +10,28 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.inputs.text.dialect import NUMBER, plain_number
 
-_ROWS_TO_TELL = 3  # below the first: with fewer, it is data
-_ROWS_TO_DOUBT = 5  # with fewer, one sign of a header is too likely by chance
-_FAR = 10  # times the range of a column
-_LONG_RUN = 6  # so many rising values are regular even in uneven steps
+_ROWS_TO_TELL = 3  # With fewer rows below it, the first row is data.
+_ROWS_TO_DOUBT = 5  # With fewer rows, one sign of a header is too likely to be chance.
+_FAR = 10  # A name is far from a column's values if it is so many times their range away.
+_LONG_RUN = 6  # So many rising values count as regular, even if their steps are uneven.
 _YEARS = 1800, 2200
 
 
 def is_pandas_header(names: list[str], below: Sequence[list[str]]) -> bool:
-    """Whether the names are 0, 1, 2…, after an index column or above fractions."""
+    """Return whether the names are 0, 1, 2…, and follow an index or stand above fractions."""
     numbers = [name for name in names if name]
-    if (
-        len(names) < 2
-        or not numbers
-        or not below
-        or numbers != [str(i) for i in range(len(numbers))]
-    ):
+    is_counting = numbers and numbers == [str(i) for i in range(len(numbers))]
+    if len(names) < 2 or not below or not is_counting:
         return False
     return not names[0] or all(re.search(r"\d[.,]\d", " ".join(row)) for row in below[:3])
 
 
 def is_header(first: list[str], below: Sequence[list[str]], has_labels: bool) -> bool | None:
-    """Of the numeric columns' cells. None where it could be either.
+    """Return whether the ``first`` fields of the numeric columns are names, or None if unsure.
 
-    Names are in a regular order that the rows are not in. They are unlike the values: whole
-    numbers above fractions, or far from them. Both signs make a header, and one makes a doubt.
-    A table that ``has_labels`` seldom lacks a header, so it takes less there.
+    There are two signs of a header. Its numbers are in a regular order, and those of the rows are
+    not. And they are unlike the values: far from them, or whole numbers above fractions. One sign
+    alone leaves a doubt. A table with a column of labels seldom lacks a header, so it needs less.
     """
     if len(below) < _ROWS_TO_TELL or len(set(first)) < len(first):
         return False
@@ -55,11 +51,12 @@ def is_header(first: list[str], below: Sequence[list[str]], has_labels: bool) ->
     return None if (is_regular or is_unlike) and len(rows) >= _ROWS_TO_DOUBT else False
 
 
-def _values(cells: list[str]) -> Array:
-    return np.array([plain_number(each) if NUMBER.fullmatch(each) else np.nan for each in cells])
+def _values(fields: list[str]) -> Array:
+    return np.array([plain_number(each) if NUMBER.fullmatch(each) else np.nan for each in fields])
 
 
 def _is_regular(row: Array) -> bool:
+    """Return whether the values only rise or only fall, and are years, evenly spaced or many."""
     steps = np.diff(row)
     if not len(steps) or not ((steps > 0).all() or (steps < 0).all()):
         return False

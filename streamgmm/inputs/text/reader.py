@@ -1,4 +1,4 @@
-"""A table's rows out of a buffer of lines. Fits and streams differ only in what a fault does."""
+"""Read a table's rows from a buffer of lines. The caller decides what a faulty line leads to."""
 
 from __future__ import annotations
 
@@ -10,27 +10,28 @@ from typing import Any
 import numpy as np
 import pyarrow.compute as pc
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.roles import choose, find_all
 from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.text import totals
 from streamgmm.inputs.text.dialect import Dialect
-from streamgmm.inputs.text.lines import Fault, LineBuffer, Rows
+from streamgmm.inputs.text.lines import Fault, LineBuffer, TextRows
 from streamgmm.inputs.text.parsing import parse
 from streamgmm.inputs.text.sniffing import sniff
 
-HEAD_BYTES = 2**18  # that decide the dialect
+HEAD_BYTES = 2**18  # The dialect is found from so many bytes, which are called the head.
 _LEAST_HEAD_LINES = 20
-_MOST_LIVE_LINES = 64  # in a quoted field of a live source: a stray quote holds back as many
+_MOST_LIVE_LINES = 64  # A quoted field of a live source may span so many lines.
 _MOST_FOOTNOTES = 100
 
 
 def lines_to_skip(selection: Selection) -> int:
-    """At most."""
+    """Return the lines that the user asks to skip, or else those that the model's fit skipped."""
     return int(selection.skip_rows or selection.remembered.get("skip_rows") or 0)
 
 
 def has_head(buffer: LineBuffer, selection: Selection) -> bool:
-    """Whether more bytes would not change the dialect that is found."""
+    """Return whether the buffer holds all of the bytes that decide the dialect."""
     if buffer.ended or len(buffer.pending) <= HEAD_BYTES:
         return buffer.ended
     text, faults = buffer.peek()
@@ -39,7 +40,7 @@ def has_head(buffer: LineBuffer, selection: Selection) -> bool:
 
 
 def head_lines(buffer: LineBuffer, selection: Selection) -> list[str]:
-    """The first lines in the buffer, however many more it holds."""
+    """Return the lines of the head. They do not depend on how much more the buffer holds."""
     *skipped, text = buffer.peek()[0].split("\n", lines_to_skip(selection))
     count = max(text.count("\n", 0, HEAD_BYTES) + 1, _LEAST_HEAD_LINES)
     return skipped + text.split("\n", count)[:count]
@@ -48,8 +49,8 @@ def head_lines(buffer: LineBuffer, selection: Selection) -> list[str]:
 def find_dialect(buffer: LineBuffer, selection: Selection, name: str) -> Dialect:
     try:
         return sniff(head_lines(buffer, selection), name, selection)
-    except ValueError:
-        if faults := buffer.peek()[1]:
+    except InputError:
+        if faults := buffer.peek()[1]:  # A line that is too long is the likelier cause.
             raise faults[0].error(name) from None
         raise
 
@@ -73,39 +74,37 @@ class TableReader:
 
     def read(
         self, buffer: LineBuffer, on_fault: Callable[[list[Fault]], None], live: bool = False
-    ) -> Rows:
-        """Consume the whole records.
+    ) -> TextRows:
+        """Consume the complete records in the buffer, and return their rows.
 
-        ``on_fault`` gets the lines that are left out, in order. If it raises, none is consumed.
+        ``on_fault`` gets the lines that are left out, in order. If it raises, nothing is consumed.
         """
         text, too_long = buffer.peek()
         n_header = max(self.dialect.skip - buffer.n_lines, 0)
         *header, body = text.split("\n", n_header)
         first, most_left = buffer.n_lines + len(header) + 1, self._most_left(buffer, live)
         parsed = parse(body, first, self.dialect, self.choice.columns, most_left)
-        table, lines, fields = parsed.table, parsed.lines, parsed.fields
-        summed = self._totals.after(table, lines, parsed.labelled)
-        if not live and (closing := summed.closing_lines(table, lines)):
-            if not buffer.ended:
-                return Rows(table[:0], lines[:0], partial(self._text, fields[:0]))
+        summed = self._totals.after(parsed.table, parsed.lines, parsed.labelled)
+        if not live and (closing := summed.closing_lines(parsed.table, parsed.lines)):
+            if not buffer.ended:  # Wait to see whether more rows follow these summaries.
+                no_text = partial(self._text, parsed.fields[:0])
+                return TextRows(parsed.table[:0], parsed.lines[:0], no_text)
             summed = summed.without([line for line in closing if line >= first])
         dropped = {line for line in summed.dropped if line >= first}
-        if dropped:
-            kept = ~np.isin(lines, list(dropped))
-            table, lines, fields = table[kept], lines[kept], fields.filter(kept)
+        parsed.drop(dropped)
         faults = [each for each in too_long if each.line < first + parsed.n_lines]
         faults += [each for each in parsed.faults if each.line not in dropped]
-        if len(table):
-            self._last_row, self._last_line = table[-1].copy(), int(lines[-1])
+        if len(parsed.lines):
+            self._last_row, self._last_line = parsed.table[-1].copy(), int(parsed.lines[-1])
         self._report(sorted(faults, key=lambda fault: fault.line), on_fault, live)
         buffer.consume(len(header) + parsed.n_lines, parsed.n_left)
         self._totals = summed
-        return Rows(table, lines, partial(self._text, fields))
+        return TextRows(parsed.table, parsed.lines, partial(self._text, parsed.fields))
 
     def _report(
         self, faults: list[Fault], on_fault: Callable[[list[Fault]], None], live: bool
     ) -> None:
-        """Prose after the last row so far waits: it is a fault only if a row follows."""
+        """Report the faults, but hold back prose at the end. It is a fault if a row follows."""
         faults, self._footnotes = self._footnotes + faults, []
         while not live and faults and faults[-1].is_prose and faults[-1].line > self._last_line:
             if len(self._footnotes) == _MOST_FOOTNOTES:
@@ -116,23 +115,23 @@ class TableReader:
 
     def _text(self, fields: Any, name: str) -> Any:
         column = [each.name for each in self._offer].index(name)
-        cells = pc.list_slice(fields, column, column + 1, return_fixed_size_list=True)
-        return pc.utf8_trim_whitespace(cells.flatten())  # a short line has none
+        chosen = pc.list_slice(fields, column, column + 1, return_fixed_size_list=True)
+        return pc.utf8_trim_whitespace(chosen.flatten())  # A short line gives a null.
 
     def _most_left(self, buffer: LineBuffer, live: bool) -> float:
-        """How many lines an open quote may hold back. Only text can have line breaks in it."""
+        """Return how many lines may wait for a quote to close. Only text can span lines."""
         if buffer.ended or (live and all(self.dialect.numeric)):
             return 0
         return _MOST_LIVE_LINES if live else math.inf
 
     def closing_remarks(self) -> Iterator[str]:
-        """What only the whole table can show."""
+        """Yield the warnings about totals and footnotes, once the whole table has been read."""
         yield from self._totals.remarks(self._name)
-        if not self._totals.dropped and self._totals.ends_in_total(self._last_row):
+        if not self._totals.dropped and self._totals.is_sum_of_others(self._last_row):
             yield (
                 f"Line {self._last_line} of {self._name} is the sum of the others, and is used. "
                 "If it is a total, remove it."
             )
         if self._footnotes:
-            lines = totals.lines_named(tuple(each.line for each in self._footnotes))
+            lines = totals.name_lines(tuple(each.line for each in self._footnotes))
             yield f"Left out of {self._name}, as a footnote: {lines}."

@@ -1,4 +1,4 @@
-"""Columns of a text table that are kept beside its results, in a temporary file."""
+"""Hold the passthrough columns of a text table in a temporary file, and find their types."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.compute as pc
 
-# A column is of numbers only if that loses nothing: no padding zero, and no digit of a long key.
+# A column becomes numeric only if that loses nothing, such as a leading zero or a last digit.
 _TYPES = {
     pa.int64(): r"^(0|-?[1-9]\d{0,18})$",
     pa.float64(): r"^-?(0|[1-9]\d{0,14})(\.0|\.\d*[1-9])?([eE][-+]\d+)?$",
@@ -19,16 +19,18 @@ _TYPES = {
 
 class TextColumns:
     def __init__(self, names: list[str]) -> None:
-        self._types = {name: list(_TYPES) for name in names}  # that each could still have
+        self._types = {name: list(_TYPES) for name in names}  # the types that are still possible
         self._texts = pa.schema([(name, pa.string()) for name in self._types])
         self._file = tempfile.TemporaryFile(prefix="streamgmm-")  # noqa: SIM115
         self._batches: list[tuple[slice, int, int]] = []  # rows, offset and size
         self._lock = threading.Lock()
 
     def append(self, text_of: Callable[[str], Any]) -> None:
-        batch = pa.record_batch([_with_nulls(text_of(name)) for name in self._types], self._texts)
+        """Add rows. ``text_of`` returns their strings in the column of a given name."""
+        columns = [pc.if_else(pc.equal(text, ""), None, text) for text in map(text_of, self._types)]
+        batch = pa.record_batch(columns, self._texts)
         for name, types in self._types.items():
-            types[:] = [each for each in types if _suits(each, batch[name])]
+            types[:] = [each for each in types if _casts_without_loss(each, batch[name])]
         start, data = self._batches[-1][0].stop if self._batches else 0, batch.serialize()
         self._batches.append((slice(start, start + len(batch)), self._file.tell(), data.size))
         self._file.write(data)
@@ -51,13 +53,9 @@ class TextColumns:
         self._file.close()
 
 
-def _with_nulls(text: Any) -> Any:
-    return pc.if_else(pc.equal(text, ""), None, text)
-
-
-def _suits(kind: Any, text: Any) -> bool:
+def _casts_without_loss(arrow_type: Any, text: Any) -> bool:
     try:
-        text.cast(kind)
+        text.cast(arrow_type)
     except pa.ArrowInvalid:
         return False
-    return bool(pc.all(pc.match_substring_regex(text, _TYPES[kind]), min_count=0).as_py())
+    return bool(pc.all(pc.match_substring_regex(text, _TYPES[arrow_type]), min_count=0).as_py())

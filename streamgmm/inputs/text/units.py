@@ -1,4 +1,4 @@
-"""Telling a row of units from a row of names."""
+"""Tell a row of units from a row of names."""
 
 from __future__ import annotations
 
@@ -22,24 +22,24 @@ _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)")
 _NO_UNIT = re.compile(r"[-–=]*|1|1e-?\d+")
 
 
-def are_units(cells: Sequence[str]) -> bool:
-    """Whether most of these cells that say anything are units. A ruled line counts too."""
-    telling = [cell for cell in cells if not _NO_UNIT.fullmatch(cell)]
-    if not telling:
-        return any(cells) and not any(cell[:1].isdigit() for cell in cells)
-    return 2 * sum(map(is_unit, telling)) > len(telling)
+def are_units(fields: Sequence[str]) -> bool:
+    """Return whether most fields that say anything are units. A row of dashes counts too."""
+    stated = [field for field in fields if not _NO_UNIT.fullmatch(field)]
+    if not stated:
+        return any(fields) and not any(field[:1].isdigit() for field in fields)
+    return 2 * sum(map(_is_unit, stated)) > len(stated)
 
 
-def is_unit(cell: str) -> bool:
-    words = [each for each in _BETWEEN.split(cell) if each and not each.isdecimal()]
-    return bool(words) and bool(_BRACKETED.fullmatch(cell) or all(map(_TOKEN.fullmatch, words)))
+def _is_unit(field: str) -> bool:
+    words = [each for each in _BETWEEN.split(field) if each and not each.isdecimal()]
+    return bool(words) and bool(_BRACKETED.fullmatch(field) or all(map(_TOKEN.fullmatch, words)))
 
 
-def says_no_unit(cell: str) -> bool:
-    return bool(_NO_UNIT.fullmatch(cell))
+def says_no_unit(field: str) -> bool:
+    return bool(_NO_UNIT.fullmatch(field))
 
 
-def unit_in(cell: str) -> str:
-    """Without brackets; empty for a cell that says there is none."""
-    cell = cell[1:-1].strip() if _BRACKETED.fullmatch(cell) else cell
-    return "" if _NO_UNIT.fullmatch(cell) else cell
+def unit_in(field: str) -> str:
+    """Return the unit without its brackets, or "" if the field says that there is none."""
+    field = field[1:-1].strip() if _BRACKETED.fullmatch(field) else field
+    return "" if _NO_UNIT.fullmatch(field) else field

@@ -1,4 +1,4 @@
-"""The text in a compressed file, a zip archive or a spreadsheet."""
+"""Open the text inside a compressed file, a zip archive or a spreadsheet."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _ZIP = b"PK\x03\x04"
 
 
 def unpacked(stream: IO[bytes], name: str) -> IO[bytes]:
-    """A seekable ``stream``, unpacked if its first bytes say that it is packed."""
+    """Return the content of a seekable stream. Its first bytes show whether it is packed."""
     head = stream.read(16)
     stream.seek(0)
     for magic, opener in _COMPRESSIONS.items():
@@ -31,15 +31,17 @@ def unpacked(stream: IO[bytes], name: str) -> IO[bytes]:
     if not head.startswith(_ZIP):
         return stream
     try:
-        return _in_archive(stream, name)
-    except zipfile.BadZipFile as error:
+        return _open_archive(stream, name)
+    except InputError:
+        raise
+    except (zipfile.BadZipFile, ValueError) as error:
         raise InputError(f"{name} is damaged or cut short: {error}") from None
     except (RuntimeError, NotImplementedError) as error:  # a password, or a rare method
         raise InputError(f"{name} cannot be unpacked: {error}. Unpack it first.") from None
 
 
-def _in_archive(stream: IO[bytes], name: str) -> IO[bytes]:
-    """``zipfile`` gives no more than the sizes that an archive states, so those are checked."""
+def _open_archive(stream: IO[bytes], name: str) -> IO[bytes]:
+    """Open the one table in a zip file. ``zipfile`` never reads past the sizes checked here."""
     archive = zipfile.ZipFile(stream)
     size = sum(each.file_size for each in archive.infolist())
     check_expansion(stream.seek(0, 2), size, name)
