@@ -1,4 +1,4 @@
-"""The dask cluster that a command runs on."""
+"""Start or connect to the dask cluster that a command runs on."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ _CONNECT_SECONDS = 10
 
 @contextlib.contextmanager
 def cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
-    """An active ``Client``, if either flag asks for one."""
+    """Keep a ``Client`` active inside a ``with`` block, if either flag asks for one."""
     if scheduler and workers:
         raise InputError("Give --scheduler or --workers, not both.")
     if not (scheduler or workers):
@@ -36,4 +36,6 @@ def cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
             stack.enter_context(distributed.Client(address, timeout=_CONNECT_SECONDS))
         except OSError:
             raise OSError(f"No dask scheduler answers at {scheduler}. Check the address.") from None
+        except ValueError as error:
+            raise InputError(f"--scheduler {scheduler} is not a valid address: {error}") from None
         yield

@@ -1,4 +1,4 @@
-"""``streamgmm demo``: uniform points whose weights alone hold a known mixture."""
+"""``streamgmm demo``: fit uniform points whose weights follow a known mixture."""
 
 from __future__ import annotations
 
@@ -41,12 +41,8 @@ _MARK = {"made_by": "streamgmm demo"}
 def run(output: str, rows: int) -> None:
     folder = Path(output)
     store, model_path, picture = folder / "samples.zarr", folder / "model.json", folder / "fit.png"
-    is_store = (store / "zarr.json").exists()
-    is_ours = is_store and dict(zarr.open_group(store, mode="r").attrs) == _MARK
-    if not is_ours and any(path.exists() for path in (store, model_path, picture)):
-        raise InputError(
-            f"{folder} holds files that the demo would replace. Choose another with -o."
-        )
+    if not _is_demo_store(store) and any(path.exists() for path in (store, model_path, picture)):
+        raise InputError(f"{folder} has files that the demo would replace. Choose another with -o.")
     folder.mkdir(parents=True, exist_ok=True)
     check_model_target(str(model_path))
     with terminal() as screen:
@@ -62,6 +58,13 @@ def run(output: str, rows: int) -> None:
         pictures.save(str(picture), beside_truth(model, _TRUTH))
         say(report.output_console(), f"Saved {picture} and {model_path}. By hand:")
         print(f"  streamgmm fit {store} --weights weight -k {_TRUTH.n_components}")
+
+
+def _is_demo_store(path: Path) -> bool:
+    try:
+        return dict(zarr.open_group(path, mode="r").attrs) == _MARK
+    except (OSError, ValueError):
+        return False
 
 
 def _write_store(path: Path, rows: int) -> None:

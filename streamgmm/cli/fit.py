@@ -1,4 +1,4 @@
-"""``streamgmm fit``."""
+"""``streamgmm fit``: check the outputs, fit a model, and print and save it."""
 
 from __future__ import annotations
 
@@ -8,7 +8,7 @@ from typing import Any
 from streamgmm.access import fit_showing_progress, models_of
 from streamgmm.cli import pictures, report
 from streamgmm.cli.cluster import cluster
-from streamgmm.cli.locks import check_model_target, is_within
+from streamgmm.cli.locks import check_distinct, check_model_target
 from streamgmm.cli.options import given
 from streamgmm.cli.terminal import terminal
 from streamgmm.core.exceptions import InputError
@@ -39,30 +39,27 @@ def run(
     start: str | None,
     **flags: Any,
 ) -> None:
-    choosing = {name: flags.pop(name) for name in _SAMPLE_FLAGS}
-    density = choosing["density"]  # its features are its coordinates, so it needs no map
+    reading = {name: flags.pop(name) for name in _SAMPLE_FLAGS}
     targets = [path for path in (output, plot, flags["checkpoint"]) if path]
     for i, path in enumerate(targets):
-        if is_within(path, targets[:i]) or (path == plot and is_within(path, inputs)):
-            raise InputError(f"{path} is given for two purposes. Choose another path for one.")
+        check_distinct(path, targets[:i])
+    check_distinct(plot, inputs)
     if max_groups and not by:
         raise InputError("--max-groups is for --by.")
     if output:
         check_model_target(output)
     pictures.check(plot, plot_features)
     with terminal(quiet) as screen:
-        selection = selection_of(**choosing, by=by)
+        selection = selection_of(**reading, by=by)
         selection, arguments = _starting_from(start, selection, given(**flags))
         samples = Samples(list(inputs), selection)
-        if plot_features:  # a mistyped name need not wait for the fit
+        if plot_features:  # Report a mistyped name before the fit.
             places_of(plot_features, samples.features, samples.n_features)
         model: Any = GaussianMixture(**{"random_state": 0, **arguments})
         if by:
             model = GroupedMixture(model, by, **given(max_groups=max_groups))
             if output and is_store(output) and not are_cells(samples):
-                raise InputError(
-                    f"Only a grid's fit is saved as zarr. Give a file, and not {output}."
-                )
+                raise InputError(f"Only a grid's fit is saved as zarr. Give a file, not {output}.")
         elif (scheduler or workers) and not all(each.portable for each in sources_of(samples)):
             screen.warn(
                 "Workers cannot read this input, so it is fitted here. Use zarr or Parquet."
@@ -75,10 +72,11 @@ def run(
         try:
             if output:
                 model.save(output)
-        finally:  # a full disk must not cost the result
+        finally:  # Print the result even if the disk is full.
             report.print_model(model, as_json, screen.warned)
-        if plot:
-            pictures.save_overview(plot, model, plot_features, None if density else samples)
+        if plot:  # A density's features are its coordinates, so its picture needs no map.
+            mapped = None if reading["density"] else samples
+            pictures.save_overview(plot, model, plot_features, mapped)
         for path in filter(None, [output, plot]):
             screen.inform(f"Saved {path}")
 
@@ -86,20 +84,16 @@ def run(
 def _starting_from(
     path: str | None, selection: Selection, arguments: dict[str, Any]
 ) -> tuple[Selection, dict[str, Any]]:
-    """The input's columns are matched to the model's."""
+    """Return the selection and the estimator's arguments, adapted to the model of --start."""
     if not path:
         if "fixed" in arguments:
             raise InputError("--fixed needs --start, for the values.")
         return selection, arguments
     if not isinstance(model := load(path), GaussianMixture):
-        raise InputError(f"--start takes a single model, and {path} is none.")
+        raise InputError(f"--start takes a single model, and {path} is not one.")
     own = model.covariance_type_
     asked = arguments.get("covariance_type", own)
-    if (
-        isinstance(asked, str)
-        and asked in BY_NAME
-        and BY_NAME[asked].nearest != BY_NAME[own].nearest
-    ):
+    if BY_NAME.get(str(asked), BY_NAME[own]).nearest != BY_NAME[own].nearest:
         raise InputError(f"{path} has {own} covariances, which cannot start {asked} ones.")
     inits = {
         f"{name}_init": getattr(model, f"{name}_") for name in ("weights", "means", "precisions")

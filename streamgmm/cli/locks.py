@@ -1,10 +1,10 @@
-"""Keeps a command from writing over its inputs, or over a file that another is writing."""
+"""Keep a command from writing over its inputs, or over a file that another is writing."""
 
 from __future__ import annotations
 
 import contextlib
 import os
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 import filelock
@@ -34,7 +34,7 @@ def sole_writer(path: str) -> Iterator[None]:
 
 
 def check_model_target(path: str) -> None:
-    """A model may replace an earlier model, unless a stream is keeping that current."""
+    """Refuse a path that holds anything but an earlier model, or that a stream is writing."""
     files.check_writable(path)
     is_free = os.path.isfile(path) and (not os.path.getsize(path) or document.model_format(path))
     if os.path.exists(path) and not (is_free or holds_groups(path)):
@@ -50,21 +50,26 @@ def _lock_path(path: str) -> str:
     return os.path.realpath(path) + ".lock"
 
 
-def is_within(path: str, others: tuple[str, ...] | list[str]) -> bool:
-    """Whether writing ``path`` would change one of the ``others``, or remove it."""
-    mine, theirs = _places(path), map(_places, others)
+def check_distinct(path: str | None, others: Sequence[str]) -> None:
+    if path and is_within(path, others):
+        raise InputError(f"{path} is given for two purposes. Choose another path for one.")
+
+
+def is_within(path: str, others: Sequence[str]) -> bool:
+    """Return whether writing ``path`` would change one of the ``others``, or remove it."""
+    mine, theirs = _identities(path), map(_identities, others)
     return any(mine[-1] in each or each[-1] in mine for each in theirs)
 
 
-def _places(path: str) -> list[object]:
-    """What each folder down to ``path`` is. A file may have several spellings, so ask the disk."""
+def _identities(path: str) -> list[object]:
+    """Identify ``path`` and each folder above it. A file can have several names, so use inodes."""
     real = Path(os.path.realpath(system.without_file_scheme(path)))
-    places: list[object] = []
-    place: object = None
+    identities: list[object] = []
+    identity: object = None
     for step in *reversed(real.parents), real:
-        place = place, system.folded(step.name or step.anchor)
+        identity = identity, system.folded(step.name or step.anchor)
         with contextlib.suppress(OSError):
             status = step.stat()
-            place = (status.st_dev, status.st_ino) if status.st_ino else place
-        places.append(place)
-    return places
+            identity = (status.st_dev, status.st_ino) if status.st_ino else identity
+        identities.append(identity)
+    return identities

@@ -1,4 +1,4 @@
-"""Flags that commands share, and their parsing. Light imports only: --help must be quick."""
+"""The flags that commands share, and how they are parsed. Imports are light, for a quick --help."""
 
 from __future__ import annotations
 
@@ -12,238 +12,225 @@ import click
 
 Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
+POSITIVE, COUNT = click.FloatRange(0, min_open=True), click.IntRange(1)
+
+
+def option(flags: str, metavar: str | None, help: str, **settings: Any) -> Decorator:
+    """Declare an option. ``flags`` has its spellings, and any parameter name, between spaces."""
+    has_default = settings.get("default") is not None
+    return click.option(
+        *flags.split(), metavar=metavar, help=help, show_default=has_default, **settings
+    )
+
+
+def switch(flags: str, help: str, **settings: Any) -> Decorator:
+    return option(flags, None, help, is_flag=True, **settings)
+
+
+def choice(flag: str, choices: str, help: str) -> Decorator:
+    return option(flag, None, help, type=click.Choice(choices.split()))
+
+
+def parsed(
+    flags: str, metavar: str, help: str, parse: Callable[[Any], Any], advice: str = "", **more: Any
+) -> Decorator:
+    """Declare an option whose text goes through ``parse``. If that fails, show the ``advice``."""
+
+    def callback(_context: Any, _parameter: Any, text: Any) -> Any:
+        try:
+            return None if text in (None, ()) else parse(text)
+        except (ValueError, csv.Error):  # The text is not shown, because it may hold a secret.
+            raise click.BadParameter(advice) from None
+
+    return option(flags, metavar, help, callback=callback, **more)
+
+
+def names(
+    flag: str, help: str, convert: Callable[[list[str]], Any] = list, metavar: str = "A,B,…"
+) -> Decorator:
+    """Declare an option that takes names with commas between them, and may be repeated."""
+
+    def parse(texts: tuple[str, ...]) -> Any:
+        rows = (next(csv.reader([text], skipinitialspace=True)) for text in texts)
+        found = [name.strip() for row in rows for name in row]
+        return convert(found) if found else None
+
+    return parsed(flag, metavar, help, parse, "give names with commas between them.", multiple=True)
+
+
+def number(flag: str, metavar: str, help: str) -> Decorator:
+    """Declare an option that takes a number, or text such as "6h" that the library will check."""
+
+    def parse(text: str) -> float | str:
+        for number_type in int, float:
+            with contextlib.suppress(ValueError):
+                return number_type(text)
+        return text
+
+    return parsed(flag, metavar, help, parse)
+
+
+def sizes(metavar: str, help: str, required: bool = False) -> Decorator:
+    """Declare -k for a command that can choose the number of components."""
+
+    def parse(text: str) -> int | range | str:
+        if text == "auto":
+            return text
+        low, colon, high = text.partition(":")
+        if not (low + high).isdecimal() or not 1 <= int(low) <= int(high if colon else low):
+            raise ValueError
+        return range(int(low), int(high) + 1) if colon else int(low)
+
+    advice = "give a positive number, a range such as 2:12, or auto."
+    return parsed("-k --components n_components", metavar, help, parse, advice, required=required)
+
+
+def parse_fixed(texts: tuple[str, ...]) -> dict[str, Any]:
+    return {
+        name: "all" if which in ("", "all") else list(map(int, which.split(",")))
+        for name, _, which in (text.partition("=") for text in texts)
+    }
+
+
+def parse_differences(features: list[str]) -> list[str] | str:
+    return "auto" if features == ["auto"] else [] if features == ["none"] else features
+
+
+def _parse_errors(columns: list[str]) -> list[str] | float:
+    with contextlib.suppress(ValueError):
+        return float(",".join(columns))
+    return columns
+
+
+def _parse_json_object(text: str) -> dict[str, Any] | None:
+    if not isinstance(value := json.loads(text or "{}"), dict):
+        raise ValueError
+    return value or None
+
+
+def _parse_resolution(text: str) -> Any:
+    steps: list[Any] = [text] if text == "auto" else list(map(float, text.split(",")))
+    return steps if len(steps) > 1 else steps[0]
+
 
 def _together(*options: Decorator) -> Decorator:
     def apply(command: Callable[..., Any]) -> Callable[..., Any]:
-        for option in reversed(options):
-            command = option(command)
+        for each in reversed(options):
+            command = each(command)
         return command
 
     return apply
 
 
-def _names(_context: Any, _parameter: Any, values: tuple[str, ...]) -> list[str] | None:
-    return [
-        name.strip()
-        for value in values
-        for name in next(csv.reader([value], skipinitialspace=True))
-    ] or None
-
-
-def _errors(context: Any, parameter: Any, values: tuple[str, ...]) -> list[str] | float | None:
-    names = _names(context, parameter, values)
-    with contextlib.suppress(ValueError):
-        return float(",".join(names or ()))
-    return names
-
-
-def _storage_options(_context: Any, _parameter: Any, text: str | None) -> Any:
-    try:
-        options = json.loads(text or "{}")
-    except ValueError:
-        options = None
-    if not isinstance(options, dict):  # the text is not echoed: it may hold a secret
-        raise click.BadParameter("give a JSON object, such as '{\"anon\": true}'.")
-    return options or None
-
-
-def sizes(_context: Any, _parameter: Any, text: str | None) -> int | range | str | None:
-    if text is None or text == "auto":
-        return text
-    low, colon, high = text.partition(":")
-    if not (
-        low.isdecimal() and (high.isdecimal() or not colon) and 1 <= int(low) <= int(high or low)
-    ):
-        raise click.BadParameter("give a positive number, a range such as 2:12, or auto.")
-    return range(int(low), int(high) + 1) if colon else int(low)
-
-
-def _ridge(_context: Any, _parameter: Any, text: str | None) -> float | str | None:
-    if text is None or text == "auto":
-        return text
-    try:
-        return float(text)
-    except ValueError:
-        raise click.BadParameter("give a number, or auto.") from None
-
-
-def _resolution(_context: Any, _parameter: Any, text: str | None) -> Any:
-    if text is None or text == "auto":
-        return text
-    try:
-        steps = [float(each) for each in text.split(",")]
-    except ValueError:
-        raise click.BadParameter("give a number, one for each feature, or auto.") from None
-    return steps if len(steps) > 1 else steps[0]
-
-
-def _covariance_types(_context: Any, _parameter: Any, text: str | None) -> Any:
-    return [name.strip() for name in text.split(",")] if text and "," in text else text
-
-
-def extent(_context: Any, _parameter: Any, text: str | None) -> Any:
-    """A number, or else text such as a duration, which the library will check."""
-    for kind in int, float:
-        with contextlib.suppress(ValueError, TypeError):
-            return kind(text)  # type: ignore[arg-type]
-    return text
-
-
-def differences(context: Any, parameter: Any, values: tuple[str, ...]) -> Any:
-    names = _names(context, parameter, values)
-    if names == ["none"]:
-        return []
-    return "auto" if names == ["auto"] else names
-
-
-def fixed(_context: Any, _parameter: Any, values: tuple[str, ...]) -> Any:
-    held: dict[str, Any] = {}
-    for name, _, which in (each.partition("=") for each in values):
-        try:
-            held[name] = "all" if which in ("", "all") else list(map(int, which.split(",")))
-        except ValueError:
-            raise click.BadParameter("give it as means=0,2 or covariances=all.") from None
-    return held or None
-
-
-def list_option(flag: str, metavar: str, help: str) -> Decorator:
-    return click.option(flag, multiple=True, callback=_names, metavar=metavar, help=help)
-
-
-def missing(*choices: str, help: str) -> Decorator:
-    return click.option("--missing", type=click.Choice(choices), help=help)
-
-
 reading = _together(
-    list_option(
+    names(
         "--columns",
-        "A,B,…",
         "The features, by name, position from 0, or inclusive range such as a:f. "
         "Default: the numeric ones.",
     ),
-    list_option("--exclude", "A,B,…", "Columns that are not features, such as an id."),
-    click.option(
+    names("--exclude", "Columns that are not features, such as an id."),
+    switch(
         "--header/--no-header",
+        "Whether a table's first row has the names. Default: found out.",
         default=None,
-        help="Whether a table's first row has the names. Default: found out.",
     ),
-    click.option(
+    option(
         "--skip-rows",
+        "N",
+        "Skip the first N lines of a table, before any header.",
         type=click.IntRange(0),
-        metavar="N",
-        help="Pass over the first N lines of a table, before any header.",
     ),
-    list_option("--na-values", "A,B,…", "Further codes for a missing value, such as -200."),
-    click.option(
-        "--decimal",
-        type=click.Choice([".", ","]),
-        help="The decimal mark, where a text file leaves it in doubt.",
-    ),
-    click.option(
+    names("--na-values", "Further codes for a missing value, such as -200."),
+    choice("--decimal", ". ,", "The decimal mark, where a text file leaves it in doubt."),
+    parsed(
         "--storage-options",
-        callback=_storage_options,
-        metavar="JSON",
-        help="For a URL; passed to fsspec.",
+        "JSON",
+        "Settings for a URL, which are passed to fsspec.",
+        _parse_json_object,
+        "give a JSON object, such as '{\"anon\": true}'.",
     ),
 )
-sample_dims = list_option(
-    "--sample-dims", "A,B,…", "The dimensions of a grid that run over samples."
+batch_reading = _together(
+    switch(
+        "--density",
+        "Take a grid's or an image's coordinates as locations, and its values as weights.",
+    ),
+    reading,
+    names("--sample-dims", "The dimensions of a grid that run over samples."),
 )
-density = click.option(
-    "--density",
-    is_flag=True,
-    help="Take a grid's or an image's coordinates as locations, and its values as weights.",
-)
-errors = click.option(
+errors = names(
     "--errors",
-    multiple=True,
-    callback=_errors,
-    metavar="A,B,…",
-    help="The columns of measurement errors: standard deviations, or the lower triangle of a "
+    "The columns of measurement errors: standard deviations, or the lower triangle of a "
     "covariance. Or one number, for every value.",
+    _parse_errors,
 )
-labels = click.option(
-    "--labels", metavar="NAME", help="The column of each row's component; -1 or empty if unknown."
+auxiliary = _together(
+    errors,
+    option("--labels", "NAME", "The column of each row's component; -1 or empty if unknown."),
 )
-weights = click.option(
-    "--weights",
-    metavar="NAME",
-    help="The column of sample weights; on a grid also cos(NAME), in degrees.",
+weights = option(
+    "--weights", "NAME", "The column of sample weights; on a grid also cos(NAME), in degrees."
 )
 model = _together(
-    click.option(
+    parsed(
         "--covariance-type",
-        callback=_covariance_types,
-        metavar="TYPE[,…]",
-        help="full (default), tied, diag, spherical, or an mclust code such as VEV. "
+        "TYPE[,…]",
+        "full (default), tied, diag, spherical, or an mclust code such as VEV. "
         "fit can choose among several, the four (auto), or all.",
+        lambda text: [name.strip() for name in text.split(",")] if "," in text else text,
     ),
-    click.option(
+    parsed(
         "--resolution",
-        callback=_resolution,
-        metavar="auto|X[,…]",
-        help="The step in which each column was recorded; 0 for none. Default: auto.",
+        "auto|X[,…]",
+        "The step in which each column was recorded; 0 for none. Default: auto.",
+        _parse_resolution,
+        "give a number, one for each feature, or auto.",
     ),
-    click.option(
+    parsed(
         "--reg-covar",
-        callback=_ridge,
-        metavar="auto|X",
-        help="A number to add to every variance. Default: auto, a floor.",
+        "auto|X",
+        "A number to add to every variance. Default: auto, a floor.",
+        lambda text: text if text == "auto" else float(text),
+        "give a number, or auto.",
     ),
-    click.option("--seed", "random_state", type=click.IntRange(0, 2**32 - 1), help="Default: 0."),
+    option("--seed random_state", None, "Default: 0.", type=click.IntRange(0, 2**32 - 1)),
 )
 grouping = _together(
-    list_option(
+    names(
         "--by",
-        "A,B,…",
         "A model for each value of these columns or dimensions. Also: file; for MQTT, topic; "
         "for Kafka, key.",
     ),
-    click.option("--max-groups", type=click.IntRange(1), help="With --by. Default: 100000."),
+    option("--max-groups", None, "With --by. Default: 100000.", type=COUNT),
 )
 source = _together(
-    click.option("--follow", is_flag=True, help="Wait for a file or a store to grow."),
-    click.option(
-        "--time", metavar="NAME", help="The column of each row's time: a date, or seconds."
-    ),
-    click.option(
-        "--sequence",
-        metavar="NAME",
-        help="MQTT: a field that rises on each topic, for exactly-once learning.",
-    ),
+    switch("--follow", "Wait for a file or a store to grow."),
+    option("--time", "NAME", "The column of each row's time: a date, or seconds."),
+    option("--sequence", "NAME", "MQTT: a field that rises on each topic, to learn a row once."),
     weights,
     reading,
 )
 saving = _together(
-    click.option(
-        "--save-every",
-        type=click.IntRange(1),
-        default=250_000,
-        show_default=True,
-        help="Rows between saves.",
-    ),
-    click.option(
+    option("--save-every", None, "Rows between saves.", type=COUNT, default=250_000),
+    option(
         "--save-interval",
-        type=click.FloatRange(0, min_open=True),
-        help="Seconds between saves. Default: 5, or more to spare the disk if rows are few.",
+        None,
+        "Seconds between saves. Default: 5, or more to spare the disk if rows are few.",
+        type=POSITIVE,
     ),
 )
 cluster = _together(
-    click.option("--scheduler", metavar="ADDRESS", help="Run on this dask.distributed cluster."),
-    click.option(
-        "--workers", type=click.IntRange(1), help="Run on this many local worker processes."
-    ),
+    option("--scheduler", "ADDRESS", "Run on this dask.distributed cluster."),
+    option("--workers", None, "Run on this many local worker processes.", type=COUNT),
 )
-as_json = click.option(
-    "--json", "as_json", is_flag=True, help="Print one JSON object, not the table."
+as_json = switch("--json as_json", "Print one JSON object, not the table.")
+plot = option("--plot", "FILE", "Save a picture (.png, .pdf or .svg).")
+plotting = _together(
+    plot, names("--plot-features", "The features to draw, by name or position. Default: all.")
 )
-plot = click.option("--plot", metavar="FILE", help="Save a picture (.png, .pdf or .svg).")
-plot_features = list_option(
-    "--plot-features", "A,B,…", "The features to draw, by name or position. Default: all."
-)
-quiet = click.option("-q", "--quiet", is_flag=True, help="Show no progress.")
+quiet = switch("-q --quiet", "Show no progress.")
 
 
 def given(**flags: Any) -> dict[str, Any]:
-    """The flags that the user gave."""
+    """Return the flags that the user gave."""
     return {name: value for name, value in flags.items() if value is not None}

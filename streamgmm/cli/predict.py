@@ -1,10 +1,10 @@
-"""``streamgmm predict``."""
+"""``streamgmm predict``: apply a saved model to every row, and write the results."""
 
 from __future__ import annotations
 
-import importlib
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from rich.progress import Progress
@@ -12,12 +12,13 @@ from rich.progress import Progress
 from streamgmm.access import grouped_state_of, matched, predictor_of
 from streamgmm.cli import pictures
 from streamgmm.cli.cluster import cluster
-from streamgmm.cli.locks import is_within
+from streamgmm.cli.locks import check_distinct
 from streamgmm.cli.terminal import terminal
-from streamgmm.cli.writers.job import Job
-from streamgmm.cli.writers.kept import Kept
-from streamgmm.cli.writers.layout import Layout, extent_of
-from streamgmm.cli.writers.targets import Target
+from streamgmm.cli.writers.files import FILE_WRITERS
+from streamgmm.cli.writers.job import OutputJob
+from streamgmm.cli.writers.kept import KeptColumns
+from streamgmm.cli.writers.layout import OutputLayout
+from streamgmm.cli.writers.targets import OutputPath
 from streamgmm.core.exceptions import InputError
 from streamgmm.engine.predictions import DENOISED, BlockPredictor, Predictions, Predictor
 from streamgmm.estimator import GaussianMixture
@@ -29,13 +30,12 @@ from streamgmm.loading import load
 from streamgmm.mixture.classes import gaussians_of, reading_for, samples_for
 from streamgmm.monitor import Monitor
 
-# By suffix: a module of ``writers/``, and its function.
-_WRITERS = {
-    ".zarr": ("zarr", "zarr"),
-    ".nc": ("netcdf", "netcdf"),
-    ".parquet": ("tables", "parquet"),
-    ".pq": ("tables", "parquet"),
-    ".csv": ("tables", "csv"),
+# These flags ask for further results.
+_RESULTS = {
+    "probabilities": ["probability"],
+    "log_density": ["log_density"],
+    "tail_probability": ["tail_probability"],
+    "denoise": list(DENOISED),
 }
 
 
@@ -44,10 +44,6 @@ def run(
     inputs: tuple[str, ...],
     output: str,
     keep: list[str] | None,
-    probabilities: bool,
-    log_density: bool,
-    tail_probability: bool,
-    denoise: bool,
     plot: str | None,
     plot_features: list[str] | None,
     overwrite: bool,
@@ -57,52 +53,45 @@ def run(
     quiet: bool,
     **flags: Any,
 ) -> None:
-    if (suffix := system.suffix_of(output)) not in _WRITERS:
+    if (suffix := system.suffix_of(output)) not in (".zarr", *FILE_WRITERS):
         raise InputError(
             f"Cannot tell a format from {output}. End it with .zarr, .parquet, .csv or .nc."
         )
-    module, function = _WRITERS[suffix]
-    write = getattr(importlib.import_module(f"streamgmm.cli.writers.{module}"), function)
-    target = Target(system.without_file_scheme(output), overwrite, flags["storage_options"])
+    target = OutputPath(system.without_file_scheme(output), overwrite, flags["storage_options"])
     target.check([model])
     pictures.check(plot, plot_features)
-    if plot and is_within(plot, [model, output, *inputs]):
-        raise InputError(f"{plot} is given for two purposes. Choose another path for one.")
-    asked = {
-        "label": True,
-        "probability": probabilities,
-        "log_density": log_density,
-        "tail_probability": tail_probability,
-        **dict.fromkeys(DENOISED, denoise),
-    }
-    outputs = tuple(name for name, wanted in asked.items() if wanted)
-    if denoise and not missing:
+    check_distinct(plot, [model, output, *inputs])
+    if flags["denoise"] and not missing:
         missing = "marginalize"
+    outputs = "label", *(name for flag in _RESULTS if flags.pop(flag) for name in _RESULTS[flag])
     with terminal(quiet) as screen:
         if isinstance(loaded := load(model), Monitor):
             raise InputError(f"{model} is a monitor. It judges rows with: streamgmm monitor.")
-        selection = Selection.of(**flags)
-        samples, predictor = _prepared(loaded, list(inputs), selection, outputs, missing)
+        samples, predictor = _prepare(loaded, list(inputs), Selection.of(**flags), outputs, missing)
         if (fitted_with := reading_of(samples).get("errors")) and flags["errors"] is None:
             names = ",".join(map(str, fitted_with))
             screen.warn(f"The rows are taken as exact. The fit had --errors {names}.")
-        sources = sources_of(samples)
+        sources, is_table = sources_of(samples), suffix not in (".zarr", ".nc")
         target.check([source.name for source in sources])
-        layout = Layout() if module == "tables" else Layout.of(sources)
-        kept = Kept(sources, keep or [], layout, outputs, module == "tables")
+        layout = OutputLayout() if is_table else OutputLayout.of(sources)
+        kept = KeptColumns(sources, keep or [], layout, outputs, is_table)
         is_shown = not quiet and screen.console.is_terminal
         with (
             cluster(scheduler, workers),
-            target.replacing() as partial,
+            target.replacing() as path,
             Progress(console=screen.console, transient=True, disable=not is_shown) as bar,
         ):
-            task = bar.add_task("predicting", total=1)
-            predictions = Predictions(samples, predictor, kept)
-            job = Job(predictions, layout, kept, target.options, lambda by: bar.advance(task, by))
-            write(partial, job)
-        n_rows = math.prod(extent_of(job.boxes))
-        gaps = f"; {job.n_unlabelled:,} {_why_unlabelled(loaded)}" if job.n_unlabelled else ""
-        screen.inform(f"Wrote {n_rows:,} rows to {remote.redact(output)}{gaps}.")
+            advance = partial(bar.advance, bar.add_task("predicting", total=1))
+            job = OutputJob(Predictions(samples, predictor, kept), layout, kept, advance)
+            if suffix == ".zarr":
+                from streamgmm.cli.writers.zarr import write_zarr
+
+                write_zarr(path, job, target.options if remote.is_url(path) else None)
+            else:
+                FILE_WRITERS[suffix](path, job)
+        n_rows = math.prod(job.shape)
+        rest = f"; {job.n_unlabelled:,} {_why_unlabelled(loaded)}" if job.n_unlabelled else ""
+        screen.inform(f"Wrote {n_rows:,} rows to {remote.redact(output)}{rest}.")
         if plot:
             pictures.save_overview(plot, loaded, plot_features, samples)
             screen.inform(f"Saved {plot}")
@@ -117,18 +106,18 @@ def _why_unlabelled(model: GaussianMixture | GroupedMixture) -> str:
     return "have missing values and no label"
 
 
-def _prepared(
+def _prepare(
     model: GaussianMixture | GroupedMixture,
     inputs: list[str],
     asked: Selection,
     outputs: tuple[str, ...],
     missing: str | None,
 ) -> tuple[Samples, BlockPredictor]:
+    """Open the inputs as the model's fit did, and return them with the model's predictor."""
     if isinstance(model, GroupedMixture):
         state = grouped_state_of(model)
-        samples = Samples(
-            inputs, replace(asked.for_model(state.features, state.reading), by=state.by)
-        )
+        selection = replace(asked.for_model(state.features, state.reading), by=state.by)
+        samples = Samples(inputs, selection)
         return matched(model, samples), predictor_of(model, outputs, missing)
     mixture = model.mixture_
     samples = Samples(inputs, asked.for_model(mixture.features, reading_for(mixture)))

@@ -1,4 +1,4 @@
-"""A model on standard output, as a table or as JSON; and ``streamgmm show``."""
+"""Print a model as a table or as JSON. ``streamgmm show`` does this for a saved model."""
 
 from __future__ import annotations
 
@@ -27,31 +27,24 @@ from streamgmm.monitor import Monitor
 
 _PIPED_WIDTH = 120
 _MOST_SCORES = 30
-_MANY_TIMES = 10  # the rows: whole weights that sum to this may be no counts
+_MANY_TIMES = 10  # Whole weights that sum to so many times the rows may not be counts.
 
 
 def show(model: str, as_json: bool, plot: str | None, plot_features: list[str] | None) -> None:
     pictures.check(plot, plot_features)
     with terminal() as screen:
-        loaded = load(model)
-        if isinstance(loaded, Monitor):
+        if not isinstance(loaded := load(model), Monitor):
+            print_model(loaded, as_json)
             if plot:
-                raise InputError("A monitor keeps no rows to draw. Give --plot to monitor itself.")
-            _print_monitor(loaded, as_json)
-            return
-        print_model(loaded, as_json)
-        if plot:
-            pictures.save_overview(plot, loaded, plot_features)
-            screen.inform(f"Saved {plot}")
-
-
-def _print_monitor(monitor: Monitor, as_json: bool) -> None:
-    if as_json:
-        print(json.dumps(sensors.description(monitor)))
-        return
-    console = output_console()
-    console.print(sensors.table(monitor))
-    say(console, sensors.settings_line(monitor))
+                pictures.save_overview(plot, loaded, plot_features)
+                screen.inform(f"Saved {plot}")
+        elif plot:
+            raise InputError("A monitor keeps no rows to draw. Give --plot to monitor itself.")
+        elif as_json:
+            print(json.dumps(sensors.description(loaded)))
+        else:
+            output_console().print(sensors.table(loaded))
+            say(output_console(), sensors.settings_line(loaded))
 
 
 def output_console() -> Console:
@@ -64,45 +57,32 @@ def output_console() -> Console:
 def print_model(
     model: GaussianMixture | GroupedMixture, as_json: bool, warned: Collection[str] = ()
 ) -> None:
-    """Remarks that were ``warned`` of are not repeated."""
-    if isinstance(model, GroupedMixture):
-        _print_groups(model, as_json, warned)
-        return
+    """Print a model. Leave out each remark that was part of a warning already."""
     if as_json:
-        print(json.dumps(_strict(_description(model))))
+        print(json.dumps(_description(model)))
         return
     console = output_console()
-    state = state_of(model)
-    if (gaussians := state.mixture) is None:
-        rows = f"{model.n_rows_:,} rows"
-        say(console, f"No model yet: the stream's {rows} have too few distinct points.")
-        return
-    say(console, f"{text.title(gaussians)} (mean ± sd)", "bold")
-    print_table(console, text.component_table(gaussians, labels_of(model.mixture_)), n_keys=2)
-    if model.scores_:
-        _print_scores(console, model.scores_)
-    _say_unless_warned(console, [*_facts(model), *state.summary.remarks(state.features)], warned)
-
-
-def _print_groups(model: GroupedMixture, as_json: bool, warned: Collection[str]) -> None:
-    if as_json:
-        print(json.dumps(groups.description(model, lambda each: _strict(_description(each)))))
-        return
-    console, (rows, lines) = output_console(), groups.summary(model)
-    say(console, lines[0], "bold")
-    if rows:
-        print_table(console, rows, n_keys=len(grouped_state_of(model).by) + 2)
-    _say_unless_warned(console, lines[1:], warned)
-
-
-def _say_unless_warned(console: Console, lines: list[str], warned: Collection[str]) -> None:
-    """The warning of a grouped fit joins several remarks, so a line may be part of one."""
-    for line in lines:
-        if not any(line in warning for warning in warned):
-            say(console, line)
+    if isinstance(model, GroupedMixture):
+        rows, (title, *remarks) = groups.summary(model)
+        say(console, title, "bold")
+        if rows:
+            print_table(console, rows, n_keys=len(grouped_state_of(model).by) + 2)
+    elif (gaussians := (state := state_of(model)).mixture) is None:
+        count = f"{model.n_rows_:,} rows"
+        remarks = [f"No model yet: the stream's {count} have too few distinct points."]
+    else:
+        say(console, f"{text.title(gaussians)} (mean ± sd)", "bold")
+        print_table(console, text.component_table(gaussians, labels_of(model.mixture_)), n_keys=2)
+        if model.scores_:
+            _print_scores(console, model.scores_)
+        remarks = [*_facts(model), *state.summary.remarks(state.features)]
+    for remark in remarks:
+        if not any(remark in warning for warning in warned):
+            say(console, remark)
 
 
 def print_table(console: Console, rows: list[list[str]], n_keys: int) -> None:
+    """Print a header and rows within the width. The first ``n_keys`` columns identify a row."""
     rows = [list(map(text.printable, row)) for row in rows]
     header, *body = layout.within(rows, console.width, n_keys)
     rule = ("-" if console.options.ascii_only else "─") * min(cell_len(header), console.width)
@@ -110,7 +90,7 @@ def print_table(console: Console, rows: list[list[str]], n_keys: int) -> None:
 
 
 def _print_scores(console: Console, scores: list[ModelScore]) -> None:
-    count, scores = len(scores), _telling(scores)
+    count, scores = len(scores), _scores_to_show(scores)
     columns = {
         "K": [str(row.n_components) for row in scores],
         "type": [str(row.covariance_type) for row in scores],
@@ -132,8 +112,8 @@ def _print_scores(console: Console, scores: list[ModelScore]) -> None:
         say(console, f"Of the other types, these have the least BIC. --json prints all {count}.")
 
 
-def _telling(scores: list[ModelScore]) -> list[ModelScore]:
-    """All, if they are few; or else every size of the chosen type, and the best of each other."""
+def _scores_to_show(scores: list[ModelScore]) -> list[ModelScore]:
+    """Return all if they are few, or else those of the chosen type and the best of each other."""
     if len(scores) <= _MOST_SCORES:
         return scores
     chosen = next((row.covariance_type for row in scores if row.chosen_by), None)
@@ -150,6 +130,7 @@ def _remark(row: ModelScore) -> str:
 
 
 def _facts(model: GaussianMixture) -> Iterator[str]:
+    """Yield the lines about the data and the fit that follow a model's table."""
     state = state_of(model)
     summary, tally = state.summary, state.summary.tally
     total = model.total_weight_
@@ -164,21 +145,15 @@ def _facts(model: GaussianMixture) -> Iterator[str]:
             "If there were fewer, give --n-effective."
         )
     if isinstance(state, StreamState):
-        length = model.half_life
-        if isinstance(length, int | float):
-            length = f"{length:g}"
-        memory = f"half-life {length}" if model.half_life else "nothing forgotten"
+        spec = "g" if isinstance(model.half_life, int | float) else ""
+        memory = f"half-life {model.half_life:{spec}}" if model.half_life else "nothing forgotten"
         yield f"A stream, {memory}. Running mean log-likelihood: {summary.log_likelihood:.6f}."
         if skipped := (state.source or {}).get("n_skipped"):
             yield f"Skipped messages: {skipped:,}."
     else:
-        ending = (
-            f"Did not converge: {summary.stopped_short}" if summary.stopped_short else "Converged"
-        )
-        yield (
-            f"Mean log-likelihood: {summary.log_likelihood:.6f}.  Passes: {model.n_passes_}. "
-            f" {ending}."
-        )
+        why, mean = summary.stopped_short, summary.log_likelihood
+        ending = f"Did not converge: {why}" if why else "Converged"
+        yield f"Mean log-likelihood: {mean:.6f}.  Passes: {model.n_passes_}.  {ending}."
 
 
 def _log_total_weight(model: GaussianMixture) -> float:
@@ -186,16 +161,18 @@ def _log_total_weight(model: GaussianMixture) -> float:
     return math.log(tally.weight) + tally.exponent * math.log(2) if tally.weight else -math.inf
 
 
-def _description(model: GaussianMixture) -> dict[str, Any]:
+def _description(model: GaussianMixture | GroupedMixture) -> dict[str, Any]:
+    """Return the object that --json prints."""
+    if isinstance(model, GroupedMixture):
+        return groups.description(model, _description)
     state = state_of(model)
     summary = state.summary
     features = list(state.features or map(str, range(model.n_features_in_)))
     fitted = state.mixture is not None
-    return {
-        **{
-            name: getattr(model, f"{name}_").tolist() if fitted else None
-            for name in ("weights", "means", "covariances")
-        },
+    description = {
+        "weights": model.weights_.tolist() if fitted else None,
+        "means": model.means_.tolist() if fitted else None,
+        "covariances": model.covariances_.tolist() if fitted else None,
         "covariance_type": model.covariance_type_ if fitted else model.covariance_type,
         "background_weight": model.background_weight_ if fitted else None,
         "criterion": model.criterion,
@@ -217,12 +194,13 @@ def _description(model: GaussianMixture) -> dict[str, Any]:
         "collapsed": summary.collapsed,
         "starved": summary.starved,
         "constant_columns": [features[j] for j in summary.constant_columns],
-        "scores": [_strict(dataclasses.asdict(score)) for score in model.scores_],
+        "scores": [_finite(dataclasses.asdict(score)) for score in model.scores_],
     }
+    return _finite(description)
 
 
-def _strict(description: dict[str, Any]) -> dict[str, Any]:
-    """JSON has no infinity and no NaN."""
+def _finite(description: dict[str, Any]) -> dict[str, Any]:
+    """Replace infinity and NaN by None, because JSON has neither."""
     return {
         k: None if isinstance(v, float) and not math.isfinite(v) else v
         for k, v in description.items()

@@ -1,4 +1,4 @@
-"""Standard error and signals, while a command runs."""
+"""Show warnings and progress on standard error, and handle signals, while a command runs."""
 
 from __future__ import annotations
 
@@ -17,15 +17,16 @@ from streamgmm.mixture.text import printable
 
 
 def say(console: Console, message: str | Text, style: str | None = None) -> None:
-    """On a terminal, lines break between words. Elsewhere a message stays one line."""
+    """Print a message. On a terminal it breaks between words, and elsewhere it stays one line."""
     text = Text(printable(message)) if isinstance(message, str) else message
     console.print(text, style=style, soft_wrap=not console.is_terminal)
 
 
-class Terminal:
-    """Standard error: progress and warnings. Text from users' files is never taken as markup."""
+class Terminal(logging.Handler):
+    """Prints warnings, progress and logs. Text from a user's files is never taken as markup."""
 
     def __init__(self, quiet: bool) -> None:
+        super().__init__()
         self.console, self.quiet = Console(stderr=True, highlight=False), quiet
         self.warned: set[str] = set()
 
@@ -41,33 +42,27 @@ class Terminal:
         if not self.quiet:
             say(self.console, message)
 
-
-class _Notices(logging.Handler):
-    def __init__(self, terminal: Terminal) -> None:
-        super().__init__()
-        self._terminal = terminal
-
     def emit(self, record: logging.LogRecord) -> None:
-        self._terminal.inform(record.getMessage())
+        self.inform(record.getMessage())
 
 
 @contextlib.contextmanager
 def terminal(quiet: bool = False) -> Iterator[Terminal]:
-    """Each warning is said once. SIGTERM unwinds as Ctrl-C does, so that files are tidied."""
-    screen = Terminal(quiet)
-    notices, logger = _Notices(screen), logging.getLogger("streamgmm")
-    logger.addHandler(notices)
+    """Print each warning once, and treat SIGTERM like Ctrl-C so that partial files are removed."""
+    screen, logger = Terminal(quiet), logging.getLogger("streamgmm")
+    logger.addHandler(screen)
     try:
         with warnings.catch_warnings(), handling(signal.default_int_handler, signal.SIGTERM):
             warnings.showwarning = screen.warn_once
             warnings.simplefilter("default", UserWarning)
             yield screen
     finally:
-        logger.removeHandler(notices)
+        logger.removeHandler(screen)
 
 
 @contextlib.contextmanager
 def handling(handler: Any, *numbers: signal.Signals) -> Iterator[None]:
+    """Use ``handler`` for these signals inside a ``with`` block."""
     before = {number: signal.signal(number, handler) for number in numbers}
     try:
         yield

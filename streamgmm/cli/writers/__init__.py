@@ -1,1 +1,1 @@
-"""The output of ``streamgmm predict``: a module for each kind of file."""
+"""Writers for the output of ``streamgmm predict``."""

@@ -1,4 +1,4 @@
-"""What every writer is given."""
+"""Describe the output of one prediction, for whichever writer makes it."""
 
 from __future__ import annotations
 
@@ -9,15 +9,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamgmm.cli.writers.kept import Kept, stored_type
-from streamgmm.cli.writers.layout import Box, Layout, extent_of
+from streamgmm.cli.writers.kept import KeptColumns, stored_type
+from streamgmm.cli.writers.layout import Box, OutputLayout
 from streamgmm.core.data.auxiliary import NO_LABEL
 from streamgmm.engine.predictions import DENOISED, Predictions
 
 
-class Stored(NamedTuple):
-    """An array of a zarr or NetCDF output."""
-
+class OutputArray(NamedTuple):
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: Any
@@ -26,37 +24,39 @@ class Stored(NamedTuple):
 
 
 @dataclass
-class Job:
-    """``advance`` is told each fraction of the work that is done."""
-
+class OutputJob:
     predictions: Predictions
-    layout: Layout
-    kept: Kept
-    storage_options: dict[str, Any] | None
-    advance: Callable[[float], None]
+    layout: OutputLayout
+    kept: KeptColumns
+    advance: Callable[[float], None]  # is called with each fraction of the work that is done
     n_unlabelled: int = 0
 
     @cached_property
     def boxes(self) -> list[Box]:
         return self.layout.boxes(self.predictions.reader.pieces)
 
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(max(side.stop for side in sides) for sides in zip(*self.boxes, strict=True))
+
     def in_order(self) -> Iterator[tuple[Box, dict[str, Any]]]:
-        """The flat columns of each piece, brought to this process."""
+        """Bring the results of each piece to this process, and yield them with their box."""
         for box, (_, columns) in zip(self.boxes, self.predictions.in_order(), strict=True):
             self.n_unlabelled += int((columns["label"] < 0).sum())
             yield box, columns
             self.advance(1 / len(self.boxes))
 
-    def arrays(self) -> dict[str, Stored]:
-        dims, shape, tied = self.layout.dims, extent_of(self.boxes), self.layout.attributes
+    def arrays(self) -> dict[str, OutputArray]:
+        """Describe the arrays of a zarr or NetCDF output: the kept columns, and the results."""
+        dims, shape, common = self.layout.dims, self.shape, self.layout.attributes
         arrays = {}
-        for name, kind in self.kept.types.items():
-            dtype, attributes = stored_type(name, kind)
-            arrays[name] = Stored(dims, shape, dtype, None, attributes | tied)
+        for name, arrow_type in self.kept.types.items():
+            dtype, attributes = stored_type(name, arrow_type)
+            arrays[name] = OutputArray(dims, shape, dtype, None, attributes | common)
         predictor = self.predictions.predictor
         for name in predictor.outputs:
             trailing = predictor.blank(name, 0).shape[1:]
             dtype, fill = (np.int32, NO_LABEL) if name == "label" else (np.float64, np.nan)
             own_dims = dims + ("feature" if name in DENOISED else "component",) * len(trailing)
-            arrays[name] = Stored(own_dims, shape + trailing, dtype, fill, tied)
+            arrays[name] = OutputArray(own_dims, shape + trailing, dtype, fill, common)
         return arrays

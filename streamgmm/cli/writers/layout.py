@@ -1,4 +1,4 @@
-"""Where each input's results go in the output: on a grid, or in rows."""
+"""Work out where each input's results go in the output, which is a grid or a list of rows."""
 
 from __future__ import annotations
 
@@ -12,20 +12,20 @@ from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.grids.variables import ROWS
 from streamgmm.inputs.source import Source
 
-Box = tuple[slice, ...]
+Box = tuple[slice, ...]  # a part of an array, with a slice for each axis
 
 
 @dataclass(frozen=True)
-class Layout:
-    """With ``coordinates`` (a Dataset), the inputs are one grid, joined along an ``axis``."""
+class OutputLayout:
+    """If it has ``coordinates`` (a Dataset), the inputs form one grid, joined along ``axis``."""
 
     dims: tuple[str, ...] = (ROWS,)
     coordinates: Any = None
     axis: int = 0
 
     @classmethod
-    def of(cls, sources: Sequence[Source]) -> Layout:
-        """Grids join if they differ along one dimension. All else is rows."""
+    def of(cls, sources: Sequence[Source]) -> OutputLayout:
+        """Join grids that differ along only one dimension. Lay out any other inputs as rows."""
         grids = alike_grids(sources)
         if len({grid.dims for grid in grids}) != 1:
             return cls()
@@ -38,7 +38,7 @@ class Layout:
             dim
             for axis, dim in enumerate(dims)
             if len({each.shape[axis] for each in grids}) > 1
-            or (dim in first.coords and not all(_has_axis_of(o, first, dim) for o in others))
+            or (dim in first.coords and not all(_has_same_axis(o, first, dim) for o in others))
         ]
         dim, *more = differing or dims
         if more or any(set(each.coords) != set(first.coords) for each in others):
@@ -53,7 +53,7 @@ class Layout:
         return cls(dims, first.drop_vars(along).assign_coords(joined), dims.index(dim))
 
     def boxes(self, pieces: Sequence[Piece]) -> list[Box]:
-        """Of each piece. The lengths of files are always known."""
+        """Return the part of the output that each piece fills."""
         regions = [piece.part.region for piece in pieces if piece.part.region]
         if self.coordinates is None:
             stops = accumulate(region.n_rows for region in regions)
@@ -69,7 +69,7 @@ class Layout:
 
     @property
     def attributes(self) -> dict[str, Any]:
-        """Those that tie a variable to the coordinates."""
+        """Return the CF attribute that links a variable to coordinates that are not dimensions."""
         names = [] if self.coordinates is None else list(map(str, self.coordinates.coords))
         names = [name for name in names if name not in self.dims]
         return {"coordinates": " ".join(names)} if names else {}
@@ -79,17 +79,12 @@ def shape_of(box: Box) -> tuple[int, ...]:
     return tuple(side.stop - side.start for side in box)
 
 
-def extent_of(boxes: Sequence[Box]) -> tuple[int, ...]:
-    return tuple(max(side.stop for side in sides) for sides in zip(*boxes, strict=True))
-
-
 def alike_grids(sources: Sequence[Source]) -> list[Grid]:
-    """The inputs, if all have the same named dimensions."""
+    """Return the inputs if all are grids with the same named dimensions, or else nothing."""
     grids = [each for each in sources if isinstance(each, Grid) and each.coordinates]
-    return (
-        grids if len(grids) == len(sources) and len({frozenset(g.dims) for g in grids}) == 1 else []
-    )
+    have_same_dims = len({frozenset(grid.dims) for grid in grids}) == 1
+    return grids if have_same_dims and len(grids) == len(sources) else []
 
 
-def _has_axis_of(one: Any, other: Any, dim: str) -> bool:
+def _has_same_axis(one: Any, other: Any, dim: str) -> bool:
     return dim in one.coords and bool(one[dim].variable.equals(other[dim].variable))

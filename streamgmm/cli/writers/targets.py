@@ -1,4 +1,4 @@
-"""The place of an output, local or remote. It takes its name only when it is complete."""
+"""Check the path or URL of an output, and give the output that name only once it is complete."""
 
 from __future__ import annotations
 
@@ -20,25 +20,27 @@ _ROOT = "/zarr.json"
 
 
 @dataclass(frozen=True)
-class Target:
+class OutputPath:
     path: str
     overwrite: bool
     options: dict[str, Any] | None
 
     def check(self, inputs: Sequence[str]) -> None:
+        """Refuse a path that cannot be written, or where writing would destroy something."""
         is_store, is_remote = suffix_of(self.path) == ".zarr", remote.is_url(self.path)
         if is_remote and (not is_store or self.path.startswith("http")):
             raise InputError("Output to a URL must be a .zarr store in an object store.")
         if not is_remote:
             files.check_writable(self.path)
-        if is_within(self.path, list(inputs)):
+        if is_within(self.path, inputs):
             raise InputError(f"Writing {self.path} would change an input. Choose another path.")
         place = RemoteListing(self.path, self.options) if is_remote else Listing()
         path = place.path if isinstance(place, RemoteListing) else self.path
         if (place.exists(path) if is_remote else os.path.lexists(path)) and not self.overwrite:
             raise InputError(f"{self.path} exists. Choose another path, or give --overwrite.")
+        contents = place.files_under if is_remote else os.listdir
         if place.is_folder(path) and not (
-            is_store and (is_zarr_folder(path, place) or not _holds_anything(place, path))
+            is_store and (is_zarr_folder(path, place) or not contents(path))
         ):
             raise InputError(
                 f"{self.path} is a folder, and not a zarr store. It will not be replaced."
@@ -46,14 +48,14 @@ class Target:
 
     @contextlib.contextmanager
     def replacing(self) -> Iterator[str]:
-        """A hidden place to write at."""
+        """Yield a hidden path to write at. It replaces the output when the ``with`` block ends."""
         with self._remote() if remote.is_url(self.path) else files.replacing(self.path) as partial:
             yield str(partial)
             self.check([])
 
     @contextlib.contextmanager
     def _remote(self) -> Iterator[str]:
-        """Objects cannot be renamed, so the server copies them. The root goes last."""
+        """An object store cannot rename, so its server copies. The root's metadata goes last."""
         folder, _, name = self.path.rstrip("/").rpartition("/")
         address = f"{folder}/.{name}.{uuid.uuid4().hex[:8]}.partial"
         system, target = remote.filesystem(self.path.rstrip("/"), self.options)
@@ -72,7 +74,3 @@ class Target:
         for batch in [key for key in keys if key != _ROOT], [_ROOT]:
             system.copy([partial + key for key in batch], [target + key for key in batch])
         system.rm(partial, recursive=True)
-
-
-def _holds_anything(place: Listing, path: str) -> bool:
-    return bool(place.files_under(path) if place.is_remote else os.listdir(path))

@@ -1,4 +1,4 @@
-"""Results as zarr. Each chunk is written by one task, on whichever worker holds its rows."""
+"""Write predictions to a zarr store. One task writes each chunk, on the worker with its rows."""
 
 from __future__ import annotations
 
@@ -9,23 +9,23 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import zarr as library
+import zarr
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from streamgmm.cli.writers.job import Job
+from streamgmm.cli.writers.job import OutputJob
 from streamgmm.cli.writers.kept import as_stored
-from streamgmm.cli.writers.layout import Box, extent_of, shape_of
+from streamgmm.cli.writers.layout import Box, shape_of
 from streamgmm.core.data.auxiliary import NO_LABEL
 from streamgmm.engine.tasks import PieceError
 from streamgmm.inputs.zarr.arrays import chunks_in, shifted
 from streamgmm.io import remote
 
-_ROWS_IN_A_CHUNK = 2**17  # where the inputs have no one chunking to follow
+_ROWS_IN_A_CHUNK = 2**17  # This is used if the inputs have no common chunking.
 
 
 @dataclass(frozen=True, repr=False)
 class _WriteChunk:
-    """``pieces`` are the boxes of the results that it is given, each of which meets its ``box``."""
+    """Writes the chunk at ``box``, from the results of the ``pieces`` that meet it."""
 
     path: str
     options: dict[str, Any] | None
@@ -33,13 +33,13 @@ class _WriteChunk:
     pieces: list[Box]
 
     def __call__(self, *results: dict[str, Any]) -> int:
-        """Returns the number of rows with no label."""
-        chunks = {name: self._chunk([each[name] for each in results]) for name in results[0]}
+        """Write the chunk, and return how many of its rows have no label."""
+        chunks = {name: self._assemble([each[name] for each in results]) for name in results[0]}
         for name, values in chunks.items():
             remote.retrying(partial(self._write, name, values))
         return int((chunks["label"] < 0).sum())
 
-    def _chunk(self, columns: list[Any]) -> Any:
+    def _assemble(self, columns: list[Any]) -> Any:
         trailing = columns[0].shape[1:]
         chunk = np.empty(shape_of(self.box) + trailing, columns[0].dtype)
         for piece, column in zip(self.pieces, columns, strict=True):
@@ -53,9 +53,7 @@ class _WriteChunk:
 
     def _write(self, name: str, values: Any) -> None:
         try:
-            array = library.open_array(
-                self.path, path=name, mode="r+", storage_options=self.options
-            )
+            array = zarr.open_array(self.path, path=name, mode="r+", storage_options=self.options)
         except FileNotFoundError:
             raise FileNotFoundError(
                 "A worker cannot see the output. Write to a shared disk or an object store."
@@ -63,25 +61,24 @@ class _WriteChunk:
         array[self.box] = values
 
 
-def zarr(path: str, job: Job) -> None:
-    options = job.storage_options if remote.is_url(path) else None
+def write_zarr(path: str, job: OutputJob, options: dict[str, Any] | None) -> None:
     is_grid = job.layout.coordinates is not None or job.predictions.grid is not None
     chunks = tuple(max(n, 1) for n in shape_of(job.boxes[0])) if is_grid else (_ROWS_IN_A_CHUNK,)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # that format 3 has no settled text type, or consolidation
+    # zarr warns that format 3 has not settled its text type, or consolidated metadata.
+    with warnings.catch_warnings(action="ignore"):
         group = _create(path, options, job, chunks)
     job.n_unlabelled = _fill(path, options, job, chunks)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        library.consolidate_metadata(group.store)
+    with warnings.catch_warnings(action="ignore"):
+        zarr.consolidate_metadata(group.store)
 
 
-def _create(path: str, options: Any, job: Job, chunks: tuple[int, ...]) -> Any:
+def _create(path: str, options: Any, job: OutputJob, chunks: tuple[int, ...]) -> Any:
+    """Create the store, with its coordinates and with empty arrays."""
     if (coordinates := job.layout.coordinates) is not None:
         sizes = dict(zip(job.layout.dims, chunks, strict=True))
         lazy = coordinates.chunk({dim: sizes[dim] for dim in coordinates.dims})
         lazy.to_zarr(path, consolidated=False, storage_options=options)
-    group = library.open_group(path, mode="a", storage_options=options)
+    group = zarr.open_group(path, mode="a", storage_options=options)
     for name, array in job.arrays().items():
         masked = {"_FillValue": NO_LABEL} if name == "label" and coordinates is not None else {}
         group.create_array(
@@ -96,8 +93,9 @@ def _create(path: str, options: Any, job: Job, chunks: tuple[int, ...]) -> Any:
     return group
 
 
-def _fill(path: str, options: Any, job: Job, chunks: tuple[int, ...]) -> int:
-    reader, token, extent = job.predictions.reader, uuid.uuid4().hex, extent_of(job.boxes)
+def _fill(path: str, options: Any, job: OutputJob, chunks: tuple[int, ...]) -> int:
+    """Predict and write all chunks, and return how many rows have no label."""
+    reader, token = job.predictions.reader, uuid.uuid4().hex
     shared = f"parameters-{token}"
     graph = reader.graph | {shared: DataNode(shared, job.predictions.predictor)}
     sources: dict[tuple[int, ...], list[tuple[Any, Box]]] = {}
@@ -107,12 +105,9 @@ def _fill(path: str, options: Any, job: Job, chunks: tuple[int, ...]) -> int:
         for index, _ in chunks_in(box, chunks) if all(shape_of(box)) else ():
             sources.setdefault(index, []).append((key, box))
     writes: list[Any] = []
+    chunk_boxes = dict(chunks_in(tuple(slice(0, size) for size in job.shape), chunks))
     for index, pieces in sources.items():
-        box = tuple(
-            slice(i * step, min((i + 1) * step, size))
-            for i, step, size in zip(index, chunks, extent, strict=True)
-        )
-        write = _WriteChunk(path, options, box, [each for _, each in pieces])
+        write = _WriteChunk(path, options, chunk_boxes[index], [each for _, each in pieces])
         writes.append(key := (f"write-{token}", len(writes)))
         graph[key] = Task(key, write, *(TaskRef(each) for each, _ in pieces))
     total = f"unlabelled-{token}"
