@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pyarrow.csv
+import pyarrow.parquet
 import pytest
 import xarray as xr
 import zarr
@@ -82,6 +83,8 @@ def test_standard_input_is_a_table():
         ("stream d.csv --state model.json --columns a,w", "The state is of 'a', 'b'"),
         ("stream d.csv --state new.json -k 2 --columns a,z", "'a', 'b', 'w'"),
         ("stream mqtt://me:secret@127.0.0.1/t --state new.json -k 2", "STREAMGMM_MQTT_PASSWORD"),
+        ("stream mqtt://127.0.0.1:port/t --state new.json -k 2", "not a valid host and port"),
+        ("stream mqtt://[/t --state new.json -k 2", "not a valid host and port"),
     ],
 )
 def test_a_mistake_is_one_line_and_harms_no_file(cli, table, arguments, words):
@@ -129,6 +132,34 @@ def test_no_scheduler_at_the_address(cli, table, monkeypatch):
     cli("fit", "d.csv", "-k", 2, "--scheduler", f"tcp://127.0.0.1:{free_port()}").assert_mistake(
         "No dask scheduler"
     )
+
+
+def test_an_address_of_a_scheduler_with_a_bad_scheme(table):
+    arguments = "fit d.csv -k 2 --scheduler foo://127.0.0.1:1".split()
+    done = subprocess.run([*COMMAND, *arguments], capture_output=True, text=True)
+    assert done.returncode == 2
+    assert "is not a valid address" in done.stderr
+
+
+@pytest.mark.parametrize(
+    ("name", "column", "output", "words"),
+    [
+        ("c", pyarrow.array([b"\xff"]), "o.csv", "'c' cannot be kept as string"),
+        ("c", pyarrow.array([b"\xff"]), "o.zarr", "'c' cannot be kept as string"),
+        ("c", pyarrow.array([1], pyarrow.timestamp("s", "No/Zone")), "o.csv", "CSV cannot hold"),
+        ("..", [1], "o.zarr", "zarr cannot hold"),
+    ],
+)
+def test_a_kept_column_that_the_format_refuses(cli, table, name, column, output, words):
+    pyarrow.parquet.write_table(pyarrow.table({"a": [1.0], "b": [2.0], name: column}), "d.parquet")
+    cli("predict", "model.json", "d.parquet", "-o", output, "--keep", name).assert_mistake(words)
+
+
+@pytest.mark.parametrize("dim", ["component", "label", "x/y"])
+def test_a_dimension_that_netcdf_refuses(cli, table, dim):
+    xr.Dataset({"a": (dim, X[:, 0]), "b": (dim, X[:, 1])}).to_zarr("d.zarr", zarr_format=2)
+    done = cli("predict", "model.json", "d.zarr", "-o", "o.nc", "--probabilities")
+    done.assert_mistake("NetCDF cannot hold")
 
 
 @pytest.mark.parametrize(

@@ -16,7 +16,7 @@ from streamgmm import open_samples
 from streamgmm.inputs.columns.selection import Selection
 from streamgmm.sources import files, lines
 from streamgmm.sources.base import Reporter, Request
-from tests.helpers import read_all
+from tests.helpers import read_all, zipped
 
 ROWS = [[i / 4, -i] for i in range(1, 301)]
 NOTES = ['"two\nlines"', "é€𝄞", '"a ""b"", c"', '"\n\n"', "plain"]
@@ -46,6 +46,7 @@ def spreadsheet():
         (b"a;b\n1,234;5\n2,345;6\n", "thousands"),
         (b"a,b\n1.5,2\n(3.5),4\n5,6\n", "accounting"),
         (spreadsheet(), "spreadsheet"),
+        (zipped({"é.csv": "1,2\n"}).replace("é".encode(), b"\xff\xff"), "damaged"),
         (b"1,2\n3,4\n\x00\x01\x02\x00" * 9, "is not text"),
         (gzip.compress(b"1,2\n3,4\n" * 999)[:-20], "cut short"),
     ],
@@ -105,6 +106,18 @@ def test_a_live_source_goes_on_past_noise_and_a_number_in_another_notation(tmp_p
         rows += reader.poll().locations.tolist()
     os.close(writer)
     assert (rows, reader.reporter.n_skipped) == ([[1, 2], [3, 4], [7, 8]], 3)
+
+
+def test_a_line_with_only_a_form_feed_is_a_faulty_line(cli):
+    Path("data").write_text("1,2\n3,4\n\f\n5,6\n")
+    cli("fit", "data", "-k", 1).assert_mistake("Line 3 of", "has 1 fields, not 2")
+    assert cli("stream", "data", "-k", 1, "--state", "s", "--json").json["n_skipped"] == 1
+
+
+def test_half_of_a_surrogate_pair_in_a_key_does_not_stop_a_stream(cli):
+    Path("data").write_text('{"a": 1, "k": "\\ud800"}\n{"a": 2, "k": "\\ud800"}\n')
+    groups = cli("stream", "data", "-k", 1, "--by", "k", "--state", "s", "--json").json["groups"]
+    assert [(each["key"], each["n_rows"]) for each in groups] == [("\\ud800", 2)]
 
 
 def test_a_column_of_json_does_not_make_a_table_json_lines(tmp_path):

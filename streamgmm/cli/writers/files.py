@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from streamgmm.cli.writers.job import OutputJob
+from streamgmm.cli.writers.job import OutputJob, refusals_of
 from streamgmm.cli.writers.kept import as_stored, cast
 from streamgmm.cli.writers.layout import shape_of
 from streamgmm.core.exceptions import InputError
@@ -27,7 +27,7 @@ _CONTROL = re.compile("[\\x00-\\x1f\\x7f-\\x9f\u202a-\u202e\u2066-\u2069]")
 def _write_parquet(path: str, job: OutputJob) -> None:
     from pyarrow.parquet import ParquetWriter
 
-    _write_tables(ParquetWriter, path, _tables(job))
+    _write_tables("Parquet", ParquetWriter, path, _tables(job))
 
 
 def _write_csv(path: str, job: OutputJob) -> None:
@@ -35,7 +35,7 @@ def _write_csv(path: str, job: OutputJob) -> None:
 
     if nested := [name for name, each in job.kept.types.items() if pa.types.is_nested(each)]:
         raise InputError(f"CSV cannot hold the lists in {nested[0]!r}. Write .parquet to keep it.")
-    _write_tables(CSVWriter, path, map(_escape_table, _tables(job)))
+    _write_tables("CSV", CSVWriter, path, map(_escape_table, _tables(job)))
 
 
 def _write_netcdf(path: str, job: OutputJob) -> None:
@@ -45,14 +45,16 @@ def _write_netcdf(path: str, job: OutputJob) -> None:
             "NetCDF output is for inputs with named dimensions that form one grid. "
             "Write .zarr, .parquet or .csv."
         )
-    job.layout.coordinates.to_netcdf(path, engine="netcdf4")
+    with refusals_of("NetCDF", RuntimeError, TypeError):
+        job.layout.coordinates.to_netcdf(path, engine="netcdf4")
     with library.Dataset(path, "a") as file:
         for name, array in job.arrays().items():
-            for dim, size in zip(array.dims, array.shape, strict=True):
-                if dim not in file.dimensions:
-                    file.createDimension(dim, size)
-            variable = file.createVariable(name, array.dtype, array.dims, fill_value=array.fill)
-            variable.setncatts(array.attributes)
+            with refusals_of("NetCDF", RuntimeError, TypeError):
+                for dim, size in zip(array.dims, array.shape, strict=True):
+                    if dim not in file.dimensions or len(file.dimensions[dim]) != size:
+                        file.createDimension(dim, size)
+                variable = file.createVariable(name, array.dtype, array.dims, fill_value=array.fill)
+                variable.setncatts(array.attributes)
         for box, columns in job.in_order():
             for name, column in columns.items():
                 if len(values := as_stored(name, column)):
@@ -67,11 +69,12 @@ FILE_WRITERS = {
 }
 
 
-def _write_tables(writer_class: Any, path: str, tables: Iterator[Any]) -> None:
+def _write_tables(format_name: str, writer_class: Any, path: str, tables: Iterator[Any]) -> None:
     first = next(tables)
     with writer_class(path, first.schema) as writer:
         for table in itertools.chain([first], tables):
-            writer.write_table(table)
+            with refusals_of(format_name):
+                writer.write_table(table)
 
 
 def _tables(job: OutputJob) -> Iterator[Any]:

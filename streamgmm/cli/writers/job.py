@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,6 +13,7 @@ import numpy as np
 from streamgmm.cli.writers.kept import KeptColumns, stored_type
 from streamgmm.cli.writers.layout import Box, OutputLayout
 from streamgmm.core.data.auxiliary import NO_LABEL
+from streamgmm.core.exceptions import InputError
 from streamgmm.engine.predictions import DENOISED, Predictions
 
 
@@ -60,3 +62,14 @@ class OutputJob:
             own_dims = dims + ("feature" if name in DENOISED else "component",) * len(trailing)
             arrays[name] = OutputArray(own_dims, shape + trailing, dtype, fill, common)
         return arrays
+
+
+@contextlib.contextmanager
+def refusals_of(format_name: str, *error_types: type[Exception]) -> Iterator[None]:
+    """Raise ``InputError`` if a library refuses a name, a type or an attribute from the input."""
+    try:
+        yield
+    except InputError:
+        raise
+    except (ValueError, *error_types) as error:
+        raise InputError(f"{format_name} cannot hold a part of this input: {error}") from None

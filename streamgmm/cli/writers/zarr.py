@@ -12,7 +12,7 @@ import numpy as np
 import zarr
 from dask.task_spec import DataNode, List, Task, TaskRef
 
-from streamgmm.cli.writers.job import OutputJob
+from streamgmm.cli.writers.job import OutputJob, refusals_of
 from streamgmm.cli.writers.kept import as_stored
 from streamgmm.cli.writers.layout import Box, shape_of
 from streamgmm.core.data.auxiliary import NO_LABEL
@@ -30,7 +30,7 @@ class _WriteChunk:
     path: str
     options: dict[str, Any] | None
     box: Box
-    pieces: list[Box]
+    pieces: list[tuple[Box, Box]]  # the box of each piece, and the part of it in this chunk
 
     def __call__(self, *results: dict[str, Any]) -> int:
         """Write the chunk, and return how many of its rows have no label."""
@@ -42,11 +42,7 @@ class _WriteChunk:
     def _assemble(self, columns: list[Any]) -> Any:
         trailing = columns[0].shape[1:]
         chunk = np.empty(shape_of(self.box) + trailing, columns[0].dtype)
-        for piece, column in zip(self.pieces, columns, strict=True):
-            shared = tuple(
-                slice(max(a.start, b.start), min(a.stop, b.stop))
-                for a, b in zip(piece, self.box, strict=True)
-            )
+        for (piece, shared), column in zip(self.pieces, columns, strict=True):
             values = column.reshape(shape_of(piece) + trailing)
             chunk[shifted(shared, self.box)] = values[shifted(shared, piece)]
         return chunk
@@ -65,7 +61,7 @@ def write_zarr(path: str, job: OutputJob, options: dict[str, Any] | None) -> Non
     is_grid = job.layout.coordinates is not None or job.predictions.grid is not None
     chunks = tuple(max(n, 1) for n in shape_of(job.boxes[0])) if is_grid else (_ROWS_IN_A_CHUNK,)
     # zarr warns that format 3 has not settled its text type, or consolidated metadata.
-    with warnings.catch_warnings(action="ignore"):
+    with warnings.catch_warnings(action="ignore"), refusals_of("zarr"):
         group = _create(path, options, job, chunks)
     job.n_unlabelled = _fill(path, options, job, chunks)
     with warnings.catch_warnings(action="ignore"):
@@ -96,20 +92,20 @@ def _create(path: str, options: Any, job: OutputJob, chunks: tuple[int, ...]) ->
 def _fill(path: str, options: Any, job: OutputJob, chunks: tuple[int, ...]) -> int:
     """Predict and write all chunks, and return how many rows have no label."""
     reader, token = job.predictions.reader, uuid.uuid4().hex
-    shared = f"parameters-{token}"
-    graph = reader.graph | {shared: DataNode(shared, job.predictions.predictor)}
-    sources: dict[tuple[int, ...], list[tuple[Any, Box]]] = {}
+    predictor = f"parameters-{token}"
+    graph = reader.graph | {predictor: DataNode(predictor, job.predictions.predictor)}
+    sources: dict[tuple[int, ...], dict[Any, tuple[Box, Box]]] = {}
     for piece, box in zip(reader.pieces, job.boxes, strict=True):
         key: Any = f"predict-{token}", piece.number
-        graph[key] = Task(key, _as_stored, job.predictions.task(piece, None, TaskRef(shared)))
-        for index, _ in chunks_in(box, chunks) if all(shape_of(box)) else ():
-            sources.setdefault(index, []).append((key, box))
+        graph[key] = Task(key, _as_stored, job.predictions.task(piece, None, TaskRef(predictor)))
+        for index, shared in chunks_in(box, chunks) if all(shape_of(box)) else ():
+            sources.setdefault(index, {})[key] = box, shared
     writes: list[Any] = []
     chunk_boxes = dict(chunks_in(tuple(slice(0, size) for size in job.shape), chunks))
     for index, pieces in sources.items():
-        write = _WriteChunk(path, options, chunk_boxes[index], [each for _, each in pieces])
+        write = _WriteChunk(path, options, chunk_boxes[index], list(pieces.values()))
         writes.append(key := (f"write-{token}", len(writes)))
-        graph[key] = Task(key, write, *(TaskRef(each) for each, _ in pieces))
+        graph[key] = Task(key, write, *map(TaskRef, pieces))
     total = f"unlabelled-{token}"
     graph[total] = Task(total, sum, List(*map(TaskRef, writes)))
     try:

@@ -74,6 +74,10 @@ class Dialect:
     units: Sequence[str] = ()
     notes: Sequence[str] = ()  # warnings about what was guessed
 
+    def __post_init__(self) -> None:
+        if not len(self.names) == len(self.numeric) == len(self.blank):
+            raise InputError("The state's description of the table's columns is damaged.")
+
     def columns(self) -> list[Column]:
         """Describe the columns. A blank one, or an unnamed index, is used only on request."""
         return [
