@@ -135,7 +135,7 @@ def test_no_scheduler_at_the_address(cli, table, monkeypatch):
 
 
 def test_an_address_of_a_scheduler_with_a_bad_scheme(table):
-    arguments = "fit d.csv -k 2 --scheduler foo://127.0.0.1:1".split()
+    arguments = ["fit", "d.csv", "-k", "2", "--scheduler", "foo://127.0.0.1:1"]
     done = subprocess.run([*COMMAND, *arguments], capture_output=True, text=True)
     assert done.returncode == 2
     assert "is not a valid address" in done.stderr
@@ -157,7 +157,9 @@ def test_a_kept_column_that_the_format_refuses(cli, table, name, column, output,
 
 @pytest.mark.parametrize("dim", ["component", "label", "x/y"])
 def test_a_dimension_that_netcdf_refuses(cli, table, dim):
-    xr.Dataset({"a": (dim, X[:, 0]), "b": (dim, X[:, 1])}).to_zarr("d.zarr", zarr_format=2)
+    coordinates = {} if "/" in dim else {dim: range(len(X))}
+    grid = xr.Dataset({"a": (dim, X[:, 0]), "b": (dim, X[:, 1])}, coordinates)
+    grid.to_zarr("d.zarr", zarr_format=2)
     done = cli("predict", "model.json", "d.zarr", "-o", "o.nc", "--probabilities")
     done.assert_mistake("NetCDF cannot hold")
 

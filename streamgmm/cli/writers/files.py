@@ -19,6 +19,7 @@ from streamgmm.engine.predictions import DENOISED
 from streamgmm.io import remote
 from streamgmm.mixture.text import printable
 
+_NETCDF_ERRORS = ValueError, TypeError, RuntimeError
 _FORMULA = r"^( *([=@]|[-+]($|[^\d.]|.*[^\d.])))"  # A signed number is not a formula.
 # This matches control characters, and those that reverse the direction of text.
 _CONTROL = re.compile("[\\x00-\\x1f\\x7f-\\x9f\u202a-\u202e\u2066-\u2069]")
@@ -45,11 +46,11 @@ def _write_netcdf(path: str, job: OutputJob) -> None:
             "NetCDF output is for inputs with named dimensions that form one grid. "
             "Write .zarr, .parquet or .csv."
         )
-    with refusals_of("NetCDF", RuntimeError, TypeError):
+    with refusals_of("NetCDF", _NETCDF_ERRORS):
         job.layout.coordinates.to_netcdf(path, engine="netcdf4")
     with library.Dataset(path, "a") as file:
         for name, array in job.arrays().items():
-            with refusals_of("NetCDF", RuntimeError, TypeError):
+            with refusals_of("NetCDF", _NETCDF_ERRORS):
                 for dim, size in zip(array.dims, array.shape, strict=True):
                     if dim not in file.dimensions or len(file.dimensions[dim]) != size:
                         file.createDimension(dim, size)

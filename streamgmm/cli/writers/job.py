@@ -65,11 +65,11 @@ class OutputJob:
 
 
 @contextlib.contextmanager
-def refusals_of(format_name: str, *error_types: type[Exception]) -> Iterator[None]:
+def refusals_of(format_name: str, error_types: Any = ValueError) -> Iterator[None]:
     """Raise ``InputError`` if a library refuses a name, a type or an attribute from the input."""
     try:
         yield
     except InputError:
         raise
-    except (ValueError, *error_types) as error:
+    except error_types as error:
         raise InputError(f"{format_name} cannot hold a part of this input: {error}") from None
