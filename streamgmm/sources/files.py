@@ -36,6 +36,7 @@ class FileSource(LineSource):
         self._resume(request.positions, "is not the file that was read before")
 
     def _content(self) -> IO[bytes]:
+        """Unpack the file that was just opened, and start to watch it for changes."""
         self._read_until, self._end_bytes = 0, b""
         self._grew_at, self._rewritten_at = time.monotonic(), 0.0
         return unpacked(self._raw, self._name)
@@ -104,7 +105,7 @@ class FileSource(LineSource):
         return NOTHING
 
     def _read_rows(self, reader: TableReader | JsonReader) -> Batch:
-        """A last line with no line end may be half written, so it gets a batch of its own."""
+        """Give a last line with no line end in a batch of its own, as it may be half written."""
         buffer = self._buffer
         is_cut = buffer.ended and buffer.pending and not buffer.pending.endswith(_LINE_ENDS)
         self.is_next_in_doubt = bool(is_cut) and not self.is_next_in_doubt

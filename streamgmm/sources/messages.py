@@ -51,7 +51,7 @@ class MessageSource(StreamSource):
             self.reporter.skip(self._describe(messages[i]), str(error))
 
         def passthrough(name: str, i: int) -> Any:
-            """The topic always comes from the broker. For other names, the payload comes first."""
+            """Return a key or a time. The payload comes before the broker, except for a topic."""
             is_in_payload = name in decoded[i] and name != "topic"
             return decoded[i][name] if is_in_payload else messages[i].envelope.get(name)
 

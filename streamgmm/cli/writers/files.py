@@ -101,7 +101,7 @@ def _escape_table(table: Any) -> Any:
 
 
 def _is_text(arrow_type: Any) -> bool:
-    """The name of a dictionary type includes that of its values, so this covers it too."""
+    """Return whether a type holds strings or bytes, plainly or as a dictionary's values."""
     return "string" in str(arrow_type) or "binary" in str(arrow_type)
 
 

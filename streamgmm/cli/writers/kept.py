@@ -51,9 +51,7 @@ class KeptColumns:
             ):
                 own = f"input_{own}"
             self._places[own] = i
-            self.types[own] = _common_type(
-                [each.schema.field(i).type for each in self._passthrough]
-            )
+            self.types[own] = _common_type([p.schema.field(i).type for p in self._passthrough])
 
     def __call__(self, piece: Piece) -> Callable[[], dict[str, Any]]:
         """Return a function that reads these columns for one piece, on any worker."""
@@ -100,10 +98,8 @@ def stored_type(name: str, arrow_type: Any) -> tuple[Any, dict[str, Any]]:
         unit = _TIME_UNITS[getattr(arrow_type, "unit", "s")]
         return np.int64, {"units": f"{unit} since 1970-01-01", "calendar": "proleptic_gregorian"}
     if pa.types.is_duration(arrow_type):
-        return np.int64, {
-            "units": _TIME_UNITS[arrow_type.unit],
-            "dtype": f"timedelta64[{arrow_type.unit}]",
-        }
+        unit = arrow_type.unit
+        return np.int64, {"units": _TIME_UNITS[unit], "dtype": f"timedelta64[{unit}]"}
     if pa.types.is_boolean(arrow_type):
         return np.int8, {"dtype": "bool"}
     if pa.types.is_integer(arrow_type) or pa.types.is_floating(arrow_type):

@@ -49,13 +49,14 @@ class OutputPath:
     @contextlib.contextmanager
     def replacing(self) -> Iterator[str]:
         """Yield a hidden path to write at. It replaces the output when the ``with`` block ends."""
-        with self._remote() if remote.is_url(self.path) else files.replacing(self.path) as partial:
+        is_url = remote.is_url(self.path)
+        with self._replacing_url() if is_url else files.replacing(self.path) as partial:
             yield str(partial)
             self.check([])
 
     @contextlib.contextmanager
-    def _remote(self) -> Iterator[str]:
-        """An object store cannot rename, so its server copies. The root's metadata goes last."""
+    def _replacing_url(self) -> Iterator[str]:
+        """Yield a hidden URL, and then copy its objects into place, the root's metadata last."""
         folder, _, name = self.path.rstrip("/").rpartition("/")
         address = f"{folder}/.{name}.{uuid.uuid4().hex[:8]}.partial"
         system, target = remote.filesystem(self.path.rstrip("/"), self.options)

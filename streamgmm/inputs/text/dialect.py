@@ -36,7 +36,9 @@ IN_DOUBT = (
 
 def is_number(field: str) -> bool:
     """Return whether a field is a number in any notation, even in one that is refused."""
-    forms = NUMBER, *GROUPED.values(), ACCOUNTING
+    if NUMBER.fullmatch(field):
+        return True
+    forms = *GROUPED.values(), ACCOUNTING
     return any(form.fullmatch(field) for form in forms) and not _IP_ADDRESS.fullmatch(field)
 
 

@@ -100,7 +100,7 @@ class HeaderFinder:
         return (is_complete and self._has_header_width(row)) or bool(names & set(self.asked))
 
     def _first_line_after_titles(self) -> int:
-        """A title is a line that has a word, and few numbers or none."""
+        """Return the number of that line. A title has a word, and few numbers or none."""
         for row in self.rows:
             n_numbers = sum(map(is_number, row.fields))
             if (

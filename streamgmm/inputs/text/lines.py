@@ -94,7 +94,7 @@ class LineBuffer:
         self.mid_line = not self.tail.endswith((b"\n", b"\r"))
 
     def _whole_lines(self) -> bytes:
-        """A line that is already too long counts as whole, so that memory stays bounded."""
+        """Return the complete lines. A line that is too long counts too, to limit memory."""
         end = self.pending.rfind(b"\n") + 1
         end = max(end, self.pending.rfind(b"\r", end) + 1)
         is_all = self.ended or len(self.pending) - end > MAX_LINE
