@@ -1,4 +1,4 @@
-"""K and the family both chosen, beside mclust's default: held-out scores on the clustering sets."""
+"""K and the covariance type both chosen, beside mclust's default: held-out scores on the clustering sets."""
 
 from __future__ import annotations
 

@@ -20,7 +20,7 @@ from hypothesis import strategies as st
 from sklearn.exceptions import ConvergenceWarning
 
 from streamgmm import GaussianMixture, Mixture, load
-from streamgmm.core.model.covariance import covariance_type_named
+from streamgmm.core.model.registry import family_named
 from streamgmm.core.mstep.floor import Floor
 from streamgmm.engine.passes import Reader
 from tests import oracle
@@ -78,7 +78,7 @@ def assert_same(actual, expected, tol=1e-9):
 
 
 def starting_at(start):
-    full = not covariance_type_named(start.covariance_type).diagonal
+    full = not family_named(start.covariance_type).diagonal
     return {
         "n_components": start.n_components,
         "covariance_type": start.covariance_type,

@@ -22,7 +22,7 @@ from sklearn.mixture import GaussianMixture as Sklearn
 import streamgmm
 from streamgmm import GaussianMixture, GroupedMixture, Mixture, Monitor, Statistics, baselines, plot
 from streamgmm.cli.main import cli as commands
-from tests.helpers import COMMAND, ROOT
+from tests.helpers import COMMAND, ROOT, run_python
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -139,7 +139,7 @@ def test_an_estimator_lists_its_attributes(owner):
 
 
 @pytest.mark.slow
-def test_a_new_format_and_a_new_source_take_the_file_and_the_line_that_the_guide_shows(tmp_path):
+def test_a_new_format_source_or_family_takes_the_file_and_the_line_that_the_guide_shows(tmp_path):
     ignored = shutil.ignore_patterns("*.pyc")
     shutil.copytree(ROOT / "streamgmm", tmp_path / "streamgmm", ignore=ignored)
     guide = (ROOT / "docs" / "development.md").read_text()
@@ -155,3 +155,6 @@ def test_a_new_format_and_a_new_source_take_the_file_and_the_line_that_the_guide
         done = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
         assert done.returncode == 0, done.stderr
         assert json.loads(done.stdout)["means"] == [[mean]]
+    fit = "GaussianMixture(covariance_type='poisson').fit([[1], [2], [9]])"
+    done = run_python(f"from streamgmm import *; print({fit}.covariances_.round(9))", cwd=tmp_path)
+    assert done.stdout == "[[4.]]\n"

@@ -148,20 +148,38 @@ def test_sparks_crossing_ellipses(seed):
     assert model.lower_bound_ * model.n_rows_ > -6403.4
 
 
-@pytest.mark.parametrize(
-    ("name", "expected"),
-    [("s1", -25.9996), ("s2", -26.3951), ("a3", -21.1945), ("unbalance", -20.5088)],
-)
-def test_every_cluster_is_found_on_every_seed(name, expected):
+def franti_set(name):
+    """Return the path of the rows, and the centres of their labelled clusters."""
     path = public_file(f"sipu_{name}.data.gz")
     X, labels = np.loadtxt(path), np.loadtxt(public_file(f"sipu_{name}.labels0.gz"))
-    centres = np.array([X[labels == each].mean(axis=0) for each in np.unique(labels)])
+    return path, np.array([X[labels == each].mean(axis=0) for each in np.unique(labels)])
+
+
+def n_found(model, centres):
+    return len(set(cdist(model.means_, centres).argmin(axis=1)))
+
+
+@pytest.mark.parametrize(
+    ("name", "expected"), [("s1", -25.9996), ("a3", -21.1945), ("unbalance", -20.5088)]
+)
+def test_every_cluster_is_found_on_every_seed(name, expected):
+    path, centres = franti_set(name)
     for seed in range(10):
         model = GaussianMixture(len(centres), random_state=seed).fit(path)
-        found = len(set(cdist(model.means_, centres).argmin(axis=1)))
-        # On s2 a component for a dense core is more likely than one for the last cluster.
-        assert found == len(centres) or (name == "s2" and model.lower_bound_ > expected + 0.002)
+        assert n_found(model, centres) == len(centres)
         assert model.lower_bound_ > expected - 0.002
+
+
+def test_on_s2_one_cluster_gives_way_to_a_fit_that_is_more_likely_than_the_labelled_one():
+    """A second component for a dense core gains more than one for the last cluster."""
+    path, centres = franti_set("s2")
+    labelled = GaussianMixture(15, means_init=centres).fit(path)
+    assert n_found(labelled, centres) == 15
+    assert labelled.lower_bound_ > -26.3951
+    for seed in range(10):
+        model = GaussianMixture(15, random_state=seed).fit(path)
+        assert n_found(model, centres) == 14
+        assert model.lower_bound_ > labelled.lower_bound_ + 0.002
 
 
 @pytest.mark.parametrize(("name", "expected"), [("s1", 15), ("unbalance", 8)])

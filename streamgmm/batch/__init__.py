@@ -1,1 +1,1 @@
-"""Private. Fits by passes over all of the data: survey, search and refine, or plain EM."""
+"""Private. Fits by passes over all of the data: a survey, a search and refinement, or plain EM."""

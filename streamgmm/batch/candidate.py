@@ -1,4 +1,4 @@
-"""One mixture on its way to a fixed point, and how a pass evaluates several at once."""
+"""A candidate is a mixture that the passes refine. One pass evaluates several of them at once."""
 
 from __future__ import annotations
 
@@ -11,9 +11,8 @@ import numpy as np
 from streamgmm.batch.survey import SurveyJob, SurveyTotals
 from streamgmm.core.arrays import Array
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep.outputs import Outputs
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import Moments
+from streamgmm.core.estep.sweeps import e_step, sweep, totals
+from streamgmm.core.model.family import Components
 from streamgmm.search.sampling import RankedRows, TopK, highest
 
 _MOST_WORST_FIT = 1024
@@ -23,10 +22,10 @@ _MOST_WORST_FIT = 1024
 class StepControl:
     """How the trial was proposed, and how boldly the next one may be."""
 
-    plain: bool = True  # the trial is a plain EM step or a start, and cannot be rejected
+    plain: bool = True  # The trial is a plain EM step or a start, and cannot be rejected.
     expected_gain: float = np.inf
-    remaining_gain: float = np.inf  # the expected gain, and all that should follow it
-    previous: Gaussians | None = None  # the best mixture before the last accepted trial
+    remaining_gain: float = np.inf  # This is the expected gain plus all that should follow it.
+    previous: Components | None = None  # This was the best before the last accepted trial.
     last_gain: float = np.inf
     momentum: float = 0.0
     damping: float = 0.1
@@ -39,21 +38,21 @@ class Diagnostics:
 
     collapsed: list[int] = field(default_factory=list)
     lower_bounds: list[float] = field(default_factory=list)
-    accepted: bool = True  # whether the last trial became the best
+    accepted: bool = True  # The last trial became the best.
     converged: bool = False
-    entropy: float = np.nan  # of the best, on all of the data
+    entropy: float = np.nan  # This is that of the best, on all of the data.
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """``best`` is the answer so far. ``trial`` is what the next pass evaluates; None at the end."""
+    """``best`` is the answer so far. The next pass evaluates ``trial``, until it is None."""
 
-    trial: Gaussians | None
-    best: Gaussians | None = None
-    log_likelihood: float = -np.inf  # of best, on all of the data
-    stepped: Gaussians | None = None  # the averages of the plain EM step from best
-    paused: bool = False  # too far behind to be worth a pass, for now
-    only_score: bool = False  # the trial is final, and needs just its likelihood
+    trial: Components | None
+    best: Components | None = None
+    log_likelihood: float = -np.inf  # This is that of the best, on all of the data.
+    stepped: Components | None = None  # These are the averages of the plain EM step from the best.
+    paused: bool = False  # For now, it is too far behind to be worth a pass.
+    only_score: bool = False  # The trial is final, and needs only its likelihood.
     step: StepControl = field(default_factory=StepControl)
     diagnostics: Diagnostics = field(default_factory=Diagnostics)
 
@@ -64,12 +63,12 @@ class Candidate:
         return replace(self, diagnostics=replace(self.diagnostics, **changes))
 
     @property
-    def due(self) -> Gaussians | None:
-        """What the next pass is to evaluate."""
+    def due(self) -> Components | None:
+        """The mixture that the next pass is to evaluate, if there is one."""
         return None if self.paused else self.trial
 
     @property
-    def current(self) -> Gaussians:
+    def current(self) -> Components:
         mixture = self.best or self.trial
         assert mixture is not None
         return mixture
@@ -77,39 +76,43 @@ class Candidate:
 
 @dataclass(frozen=True, eq=False)
 class Evaluation:
-    moments: list[Moments]
+    """What a pass found: the statistics of each trial, and whatever else the job asked for."""
+
+    statistics: list[Any]
     worst_fit: TopK | None
     survey: SurveyTotals | None = None
 
     def __add__(self, other: Evaluation) -> Evaluation:
-        moments = [a + b for a, b in zip(self.moments, other.moments, strict=True)]
+        statistics = [a + b for a, b in zip(self.statistics, other.statistics, strict=True)]
         worst_fit = self.worst_fit + other.worst_fit if self.worst_fit and other.worst_fit else None
         survey = self.survey + other.survey if self.survey and other.survey else None
-        return Evaluation(moments, worst_fit, survey)
+        return Evaluation(statistics, worst_fit, survey)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class EvaluateJob:
-    """The E-step of each trial.
+    """Runs the E-step of each trial, or only scores it.
 
-    Given ``poor_fit_level``, also the rows that the first explains worst. Given a
-    ``survey``, also its totals.
+    With a ``poor_fit_level``, it also collects the rows that the first trial explains worst. With a
+    ``survey``, it also runs that.
     """
 
-    trials: list[tuple[Gaussians, bool]]
+    trials: list[tuple[Components, bool]]
     poor_fit_level: float | None = None
     survey: SurveyJob | None = None
 
     def __call__(self, rows: Rows, positions: Callable[[], Array]) -> Evaluation:
-        moments, worst_fit = [], None
+        statistics, worst_fit = [], None
         for mixture, only_score in self.trials:
             if self.poor_fit_level is not None and worst_fit is None:
-                swept = rows.sweep(mixture, Outputs(moments=True, log_density=True))
+                swept = sweep(rows, mixture, statistics=True, log_density=True)
                 deficits = rows.alpha * (self.poor_fit_level - swept.log_density)
                 index = np.flatnonzero(deficits > 0)
                 index = index[highest(deficits[index], _MOST_WORST_FIT)]
                 worst_fit = TopK(RankedRows.of(rows, positions(), deficits, index), _MOST_WORST_FIT)
-                moments.append(swept.moments)
+                statistics.append(swept.statistics)
             else:
-                moments.append(rows.totals(mixture) if only_score else rows.moments(mixture))
-        return Evaluation(moments, worst_fit, self.survey(rows, positions) if self.survey else None)
+                statistics.append((totals if only_score else e_step)(rows, mixture))
+        return Evaluation(
+            statistics, worst_fit, self.survey(rows, positions) if self.survey else None
+        )

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Generator, Sequence
-from dataclasses import astuple, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -21,6 +21,7 @@ from streamgmm.batch.subsamples import LEAST_RISE, Subsamples
 from streamgmm.batch.survey import Survey, SurveyJob, SurveyTotals, sample_size
 from streamgmm.core.data.validation import Tally
 from streamgmm.core.exceptions import NoDataError
+from streamgmm.core.executor import THREADS, Executor
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.mstep.constraints import FREE
 from streamgmm.core.mstep.floor import Floor
@@ -29,7 +30,7 @@ from streamgmm.engine.tasks import Job
 from streamgmm.search.columns import floor_for
 from streamgmm.search.optimum import SHORT_STEPS
 
-_WORTH_A_SEARCH = 1e-4  # mean log-likelihood lost on rows that the sample lacks
+_WORTH_A_SEARCH = 1e-4  # Losing this mean log-likelihood on unsampled rows starts another search.
 
 
 @dataclass(frozen=True)
@@ -62,15 +63,15 @@ class FitState:
 
 
 class ProgressListener:
-    """Told how a fit is going. This one does nothing with it."""
+    """Is told how a fit is going. This base class does nothing with that."""
 
-    advance: Callable[[float], None] | None = None  # by a fraction of the current pass
+    advance: Callable[[float], None] | None = None  # It is told each fraction of a pass that ends.
 
     def begin(self, stage: str, number: int | None) -> None:
-        """A pass starts or, with no ``number``, work on rows that are held."""
+        """Note that a pass starts or, if there is no ``number``, work on the rows in memory."""
 
     def passed(self, event: PassEvent) -> None:
-        """A pass has ended, and the state after it is saved."""
+        """Note that a pass has ended, and that the state after it is saved."""
 
 
 def survey_job(settings: FitSettings, n_features: int, seed: int) -> SurveyJob:
@@ -81,7 +82,7 @@ Steps = Generator[tuple[str, Job], Any, None]
 
 
 class BatchFit:
-    """``save`` is given the state after each pass."""
+    """One fit. ``save`` is given the state after each pass, and ``executor`` runs searches."""
 
     def __init__(
         self,
@@ -90,18 +91,20 @@ class BatchFit:
         listener: ProgressListener,
         save: Callable[[FitState], None] | None = None,
         state: FitState | None = None,
+        executor: Executor = THREADS,
     ) -> None:
         self._given, self._features, self.listener, self._save = settings, features, listener, save
-        self.state = state or FitState()
+        self.state, self._executor = state or FitState(), executor
         self._selection: ModelSelection | None = None
-        self.retained: Retained | None = None  # no checkpoint has it: the next read draws it again
+        self.retained: Retained | None = None  # No checkpoint holds this. The next read redraws it.
         self._seconds = 0.0
 
     @property
     def settings(self) -> FitSettings:
-        """Where the sample is all of the data, a search's steps are iterations on all of it.
+        """The settings in force, which may ask for plain EM although the user did not.
 
-        So a ``max_iter`` that is below even one of its short runs asks for the plain iteration.
+        If the sample is all of the data, the search's steps are iterations on all of it. So a
+        ``max_iter`` that is below even one of its short runs rules the search out.
         """
         given, survey = self._given, self.state.survey
         is_one_model = len(given.sizes) == len(given.families) == 1
@@ -110,11 +113,11 @@ class BatchFit:
         return given
 
     def steps(self) -> Steps:
-        """Yields each pass's stage and job. Once ``has_counted``, it is sent the job's result."""
+        """Yield each pass's stage and job. After ``has_counted``, it is sent the result."""
         settings, start = self.settings, self.settings.start
         if not self.state.history:
             if settings.algorithm == "em" and all(start.parts) and not settings.is_constrained:
-                given = Gaussians(settings.families[0], *astuple(start))
+                given = start.as_mixture(settings.families[0])
                 self.state = FitState(candidates=[Candidate(given)])
             else:
                 self._surveyed((yield "survey", self.survey_job(settings.seed)))
@@ -125,7 +128,7 @@ class BatchFit:
             self.state = replace(self.state, candidates=list(map(Candidate, mixtures)))
         while any(each.due for each in self.state.candidates):
             yield from self._evaluate()
-        if self._table:  # the survey was the last pass too, so it has the result
+        if self._table:  # The survey was also the last pass, so its event gets the result.
             best, (event, *_) = self.best_candidate, self.state.history
             event = replace(
                 event, log_likelihood=best.log_likelihood, n_components=len(best.current)
@@ -133,11 +136,11 @@ class BatchFit:
             self.state = replace(self.state, history=[event])
 
     def has_counted(self, tally: Tally, seconds: float) -> None:
-        """A pass has taken so long, over these rows."""
+        """Record which rows a pass has seen, and how long it took."""
         self.state, self._seconds = replace(self.state, tally=tally), seconds
 
     def retain(self, retained: Retained | None) -> None:
-        """The rows that the ladder is made of."""
+        """Take the rows that a read has kept, from which the subsamples are drawn."""
         self.retained, self._selection = retained, None
 
     @property
@@ -151,7 +154,9 @@ class BatchFit:
         if survey and floor and not (self._selection and self._selection.survey is survey):
             assert self.state.tally is not None
             subsamples = Subsamples(survey, self.state.tally, self.room, self.retained)
-            self._selection = ModelSelection(subsamples, floor, self.settings, self.n_effective)
+            self._selection = ModelSelection(
+                subsamples, floor, self.settings, self.n_effective, self._executor
+            )
         return self._selection
 
     @property
@@ -161,16 +166,18 @@ class BatchFit:
 
     @property
     def _table(self) -> Survey | None:
-        """What stands in for the data after the survey. Plain EM, if asked for, reads it anyway."""
+        """The table of distinct rows, if it replaces further passes. Plain EM always reads the
+        data.
+        """
         survey = self.state.survey
         return survey if survey and survey.is_table and self._given.algorithm == "auto" else None
 
     @property
     def room(self) -> float:
-        """For rows that are retained."""
+        """How many rows may be kept in memory."""
         n_bytes = self._given.sample_memory
         if self._given.missing == "marginalize" or self._given.auxiliary.has_labels:
-            n_bytes //= 2  # a sweep keeps a copy, sorted by gaps or labels
+            n_bytes //= 2  # The E-step keeps a copy, sorted by missing values or by label.
         return room_for(n_bytes, len(self._features) + self._given.auxiliary.width)
 
     @property
@@ -179,13 +186,14 @@ class BatchFit:
         return not self._table and (not candidates or any(each.due for each in candidates))
 
     def makes_a_level(self, n_retained: float) -> bool:
-        """Whether so many rows would make a rung."""
+        """Return whether this many retained rows are enough for a level of subsamples."""
         is_enough = n_retained >= LEAST_RISE * self.survey_job(0).size
         return is_enough and self._given.algorithm == "auto"
 
     def _record(
         self, stage: str, best_candidate: Candidate | None = None, accepted: bool = True
     ) -> None:
+        """Add a pass to the history, save the state, and tell the listener."""
         assert self.state.tally is not None
         event = PassEvent(
             len(self.state.history) + 1,
@@ -220,6 +228,7 @@ class BatchFit:
         return replace(floor, exact_single=False) if settings.background else floor
 
     def _evaluate(self) -> Steps:
+        """Ask for one pass over the trials that are due, and advance their candidates."""
         settings, candidates = self.settings, list(self.state.candidates)
         running = {i: each.due for i, each in enumerate(candidates) if each.due}
         only_scores = [candidates[i].only_score for i in running]
@@ -235,13 +244,13 @@ class BatchFit:
             self.state = replace(self.state, floor=self._floor(totals, Survey.of(totals)))
         assert self.state.floor is not None
         constraints = self.selection.constraints if self.selection else FREE
-        for (i, trial), moments in zip(running.items(), evaluation.moments, strict=True):
-            if settings.algorithm == "auto" and self.selection:
+        for (i, trial), statistics in zip(running.items(), evaluation.statistics, strict=True):
+            if settings.algorithm == "auto" and self.selection and isinstance(trial, Gaussians):
                 refiner = self.selection.starters[trial.family].refiner
-                candidates[i] = refiner.advance(candidates[i], moments)
+                candidates[i] = refiner.advance(candidates[i], statistics)
             else:
                 m_step = MStep(trial.family, self.state.floor, False, constraints)
-                candidates[i] = plain.advance(candidates[i], moments, m_step, settings)
+                candidates[i] = plain.advance(candidates[i], statistics, m_step, settings)
         candidates += self._after_second_search(evaluation, candidates)
         updated = self.selection.updated(candidates) if self.selection else candidates
         self.state = replace(self.state, candidates=updated)
@@ -252,7 +261,7 @@ class BatchFit:
         self._record(stage, leader, was_evaluated and leader.diagnostics.accepted)
 
     def _poor_fit_level(self) -> float | None:
-        """The first pass after a search also looks for small clusters that the sample missed."""
+        """Return the level for the first pass after a search, which looks for missed clusters."""
         settings, selection = self.settings, self.selection
         searched = (
             settings.algorithm == "auto"
@@ -268,6 +277,7 @@ class BatchFit:
     def _after_second_search(
         self, evaluation: Evaluation, candidates: list[Candidate]
     ) -> list[Candidate]:
+        """Search again if the pass found rows that fit badly and that the sample lacks."""
         survey, tally = self.state.survey, self.state.tally
         if not (evaluation.worst_fit and survey and tally):
             return []

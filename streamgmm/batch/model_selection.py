@@ -1,4 +1,4 @@
-"""Which candidates the passes start with, which are paused or added, and which is chosen."""
+"""Model selection: which candidates the passes refine, and which of them is chosen."""
 
 from __future__ import annotations
 
@@ -9,30 +9,29 @@ from functools import cached_property
 
 from streamgmm.batch.candidate import Candidate
 from streamgmm.batch.settings import FitSettings
-from streamgmm.batch.starting import Starter
+from streamgmm.batch.starting import Searcher, Starter
 from streamgmm.batch.subsamples import Subsamples
-from streamgmm.core.estep.subsets import too_few_for
-from streamgmm.core.exceptions import LabelError, TooFewRowsError
-from streamgmm.core.executor import parallel_map
-from streamgmm.core.model.covariance import CovarianceType
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.mstep.constraints import n_free
+from streamgmm.core.data.auxiliary import check_label
+from streamgmm.core.exceptions import TooFewRowsError
+from streamgmm.core.executor import Executor, parallel_map
+from streamgmm.core.model.family import Components, Family
+from streamgmm.core.mstep.constraints import n_not_fixed
 from streamgmm.core.mstep.floor import Floor
 from streamgmm.search.criteria import Assessment, bic, choose
 from streamgmm.search.objective import MARGIN, Fit
-from streamgmm.search.optimum import Search
-from streamgmm.search.sizing import Leader, SizeSearch
+from streamgmm.search.problem import SearchProblem, SearchTask, Sizes, resize, search_sizes
+from streamgmm.search.sizing import Leader
 from streamgmm.search.support import most_components
 
-_OPTIMISM = 2  # times its predicted gain, that a candidate is credited with before it is paused
-_TYPICAL_SIZE = 20  # of mixture, for sizing the sample when choosing K
-_TABLE_EFFORT, _ROUGH_EFFORT = 0.04, 0.2  # to finish a fit for the table, and one for the passes
-_LONGEST_JUMP = 1.5  # times the largest size so far, when that is the best
+_OPTIMISM = 2  # A candidate is paused only if this many times its predicted gain would not win.
+_TYPICAL_SIZE = 20  # When K is to be chosen, the search has enough rows for this many components.
+_TABLE_EFFORT, _ROUGH_EFFORT = 0.04, 0.2  # These finish a fit for ``scores_``, and for the passes.
+_LONGEST_JUMP = 1.5  # If the largest size so far is the best, one this many times larger is tried.
 
-Model = tuple[CovarianceType, int]
+Model = tuple[Family, int]
 
 
-def _model_of(mixture: Gaussians) -> Model:
+def _model_of(mixture: Components) -> Model:
     return mixture.family, len(mixture)
 
 
@@ -55,27 +54,37 @@ class ModelScore:
 
 
 class ModelSelection:
-    """The work on the sample before and between passes. ``n`` is the data's effective size."""
+    """The work on the sample before and between the passes. ``n`` is the data's effective size."""
 
     def __init__(
-        self, subsamples: Subsamples, floor: Floor, settings: FitSettings, n: float
+        self,
+        subsamples: Subsamples,
+        floor: Floor,
+        settings: FitSettings,
+        n: float,
+        executor: Executor,
     ) -> None:
-        self.survey, self._settings, self._n = subsamples.survey, settings, n
-        self.constraints = settings.constraints(self.survey.rows, floor, n)
+        survey = self.survey = subsamples.survey
+        self._settings, self._n = settings, n
+        self.constraints = settings.constraints(survey.rows, floor, n)
+        problem = SearchProblem(
+            survey.rows, survey.is_worst_fit, survey.complete, floor, self.constraints,
+            settings.start, settings.init_params, settings.seed,
+        )  # fmt: skip
+        self._searcher = Searcher(problem, executor)
         self.starters = {
-            family: Starter(subsamples, floor, settings, family, self.constraints)
+            family: Starter(self._searcher, subsamples, settings, family)
             for family in settings.families
         }
-        self._assessed: dict[Gaussians, Assessment] = {}
+        self._assessed: dict[Components, Assessment] = {}
 
-    def _sizes(self, family: CovarianceType) -> list[int]:
-        """The numbers of components that the rows can support."""
+    def _sizes(self, family: Family) -> list[int]:
+        """Return the numbers of components that the rows can support."""
         label, sizes = self.survey.rows.labels.max(initial=-1), self._settings.sizes
-        if label >= sizes[-1]:
-            raise LabelError(too_few_for(label, sizes[-1]))
+        check_label(label, sizes[-1])
         distinct, least = len(self.survey.rows), next(k for k in sizes if k > label)
         if all(self._settings.start.parts) and self._settings.keeps_start:
-            return [least]  # nothing need be drawn from the rows
+            return [least]  # Nothing need be drawn from the rows.
         if distinct < least:
             where = "The data has" if self.survey.complete else "A sample of the data has"
             raise TooFewRowsError(
@@ -85,8 +94,8 @@ class ModelSelection:
         most = min(distinct, most_components(self._n, self.survey.rows.locations.shape[1], family))
         return [k for k in sizes if least <= k <= max(most, least)]
 
-    def initial_candidates(self, to_beat: Mapping[Model, Gaussians]) -> list[Gaussians]:
-        """The mixtures for the first pass, the likeliest choice first."""
+    def initial_candidates(self, to_beat: Mapping[Model, Components]) -> list[Components]:
+        """Return the mixtures for the first pass, with the likeliest choice first."""
         if len(self._settings.sizes) == 1:
             (k,) = self._sizes(self._settings.families[0])
             return [
@@ -95,27 +104,27 @@ class ModelSelection:
                 for each in starter.candidates(k, to_beat.get((family, k)))
             ]
         family, k = _model_of(self._choose(self._estimates({}).values()).mixture)
-        starter, (search, fit) = self.starters[family], self._found[family, k]
+        starter, (task, fit) = self.starters[family], self._found[family, k]
         if not self._settings.max_iter:
             return starter.candidates(k)
-        mixtures = [starter.strongest(fit, search)]
+        mixtures = [starter.with_restarts(task, fit.mixture)]
         # More data can only justify more components, so most of the others are on that side.
         sizes = self._sizes(family)
-        at, is_all = sizes.index(k), self._search_size(search) == self._n
+        at, is_all = sizes.index(k), self._search_size(task) == self._n
         for size in sizes[max(at - 1, 0) : at + (2 if is_all else 3)]:
             if size != k and (family, size) in self._found:
                 _, other = self._found[family, size]
                 mixtures.append(starter.for_the_passes(other.mixture, effort=_ROUGH_EFFORT))
         return mixtures
 
-    def after_second_search(self, candidates: list[Candidate]) -> list[Gaussians]:
-        """What beats the ``candidates`` on the sample, now that it has gained rows."""
+    def after_second_search(self, candidates: list[Candidate]) -> list[Components]:
+        """Search the sample again, now that it has more rows. Return what beats the candidates."""
         held = {_model_of(each.current): each.current for each in candidates}
         return [
             mixture
             for mixture in self.initial_candidates(held)
-            if not (rival := held.get(_model_of(mixture)))
-            or self._assess(mixture).objective > self._assess(rival).objective + MARGIN
+            if not (earlier := held.get(_model_of(mixture)))
+            or self._assess(mixture).objective > self._assess(earlier).objective + MARGIN
         ]
 
     def best_candidate(self, candidates: list[Candidate]) -> Candidate:
@@ -141,13 +150,13 @@ class ModelSelection:
         return candidates + [Candidate(each) for each in self._untried(best.current, candidates)]
 
     def table(self, candidates: list[Candidate]) -> list[ModelScore]:
-        """A row for each model that was compared."""
+        """Return a row of ``scores_`` for each model that was compared."""
         if not self._settings.has_choice:
             return []
         standing, chosen = self._standing(candidates), self.best_candidate(candidates).best
         rows = []
         for model, fit in self._estimates(standing).items():
-            n_parameters = n_free(fit.mixture, self._settings.fixed)
+            n_parameters = n_not_fixed(fit.mixture, self._settings.fixed)
             row = ModelScore(
                 n_components=len(fit.mixture),
                 log_likelihood=fit.log_likelihood,
@@ -164,7 +173,7 @@ class ModelSelection:
     def _choose(self, fits: Iterable[Assessment]) -> Assessment:
         return choose(list(fits), self._settings.criterion, self._n)
 
-    def _assess(self, mixture: Gaussians) -> Assessment:
+    def _assess(self, mixture: Components) -> Assessment:
         if mixture not in self._assessed:
             self._assessed[mixture] = Assessment.of(
                 mixture, self.starters[mixture.family].objective
@@ -172,10 +181,10 @@ class ModelSelection:
         return self._assessed[mixture]
 
     def _standing(self, candidates: list[Candidate]) -> dict[Model, Assessment]:
-        """Each model's best candidate, on all of the data.
+        """Return the assessment of each model's best candidate, on all of the data.
 
-        A later one must be higher in both the objective and the likelihood. So more effort
-        never lowers either.
+        A later candidate must be higher in both the objective and the likelihood, so that more
+        effort never lowers either.
         """
         standing: dict[Model, Assessment] = {}
         for each in candidates:
@@ -190,17 +199,18 @@ class ModelSelection:
         return standing
 
     def _is_behind(self, candidate: Candidate, candidates: list[Candidate]) -> bool:
-        """Whether it would lose even if it gained much more than is expected of it."""
+        """Return whether a candidate would lose even if it gained much more than is expected."""
         if not (candidate.trial and candidate.best):
             return False
-        if math.isinf(candidate.step.expected_gain):  # plain EM predicts nothing
+        if math.isinf(candidate.step.expected_gain):  # Plain EM predicts nothing.
             return False
         # A sample may hide gain in a flat valley. That must not hand the choice to a larger model.
         best, leader = candidate.best, self.best_candidate(candidates).current
         variance = self.starters[best.family].refiner.variance
-        hidden = best.n_parameters * variance if best.n_parameters < leader.n_parameters else 0.0
+        hidden = best.n_free * variance if best.n_free < leader.n_free else 0.0
 
         def hopeful(each: Candidate) -> Candidate:
+            """Add the expected gain to the likelihood, and more for the candidate in question."""
             gain = abs(each.step.expected_gain) if each.trial and each.best else 0.0
             if each is candidate:
                 gain = _OPTIMISM * gain + hidden
@@ -210,44 +220,49 @@ class ModelSelection:
 
         return self.best_candidate(list(map(hopeful, candidates))).best is not candidate.best
 
-    def _search_size(self, search: Search) -> float:
-        return self.survey.effective_size(search.objective.rows, self._n)
+    def _search_size(self, task: SearchTask) -> float:
+        """Return how many observations the rows of a search are worth."""
+        return self.survey.effective_size(self._searcher.problem.rows_of(task), self._n)
 
     @cached_property
-    def _found(self) -> dict[Model, tuple[Search, Fit]]:
-        """The search's best for each model that it tried. A resumed fit finds the same again."""
+    def _found(self) -> dict[Model, tuple[SearchTask, Fit]]:
+        """The search's best fit for each model that it tried. A resumed fit finds the same."""
         if len(self._settings.sizes) == 1:
             return {}
-        found: dict[Model, tuple[Search, Fit]] = {}
+        found: dict[Model, tuple[SearchTask, Fit]] = {}
         best: Leader | None = None
-        for family, starter in self.starters.items():
+        for family in self.starters:
             sizes = self._sizes(family)
-            search = starter.search(min(sizes[-1], max(sizes[0], _TYPICAL_SIZE)), 0)
-            growth = SizeSearch(search, sizes, self._search_size(search), self._settings.n_init)
-            found |= {(family, k): (search, fit) for k, fit in growth.run(best).items()}
-            best = best if best and best.bic <= growth.best.bic else growth.best
+            k = min(sizes[-1], max(sizes[0], _TYPICAL_SIZE))
+            task = SearchTask(family, k, (0,), k)
+            job = Sizes(task, sizes, self._search_size(task), self._settings.n_init, best)
+            ((fits, leader),) = self._searcher.map(search_sizes, [job])
+            found |= {(family, k): (task, fit) for k, fit in fits.items()}
+            best = best if best and best.bic <= leader.bic else leader
         return found
 
     @cached_property
     def _on_sample(self) -> dict[Model, Assessment]:
-        def assessed(mixture: Gaussians) -> Assessment:
+        """The assessment, on the sample, of each model that the search tried."""
+
+        def assessed(mixture: Components) -> Assessment:
             return self._assess(self.starters[mixture.family].finished(mixture, _TABLE_EFFORT))
 
         mixtures = [fit.mixture for _, fit in self._found.values()]
         return dict(zip(self._found, parallel_map(assessed, mixtures), strict=True))
 
     def _estimates(self, standing: dict[Model, Assessment]) -> dict[Model, Assessment]:
-        """The ``standing`` models, and the others that the search tried, as on all of the data."""
+        """Return the ``standing`` models, and the others with their likelihoods estimated."""
         if self.survey.complete:
             return self._on_sample | standing
         size = self.survey.effective_size(self.survey.rows, self._n)
 
         def expected(fit: Assessment) -> float:
-            """The sample's likelihood, less what BIC allows for fitting its noise."""
-            return -bic(fit.log_likelihood, fit.mixture.n_parameters, size) / (2 * size)
+            """Return the sample's likelihood, less what BIC allows for fitting its noise."""
+            return -bic(fit.log_likelihood, fit.mixture.n_free, size) / (2 * size)
 
         offset = 0.0
-        if standing:  # the sample's error is much the same for similar models
+        if standing:  # The sample's error is much the same for similar models.
             best = self._choose(standing.values())
             offset = best.log_likelihood - expected(self._assess(best.mixture))
         estimates = {
@@ -256,8 +271,8 @@ class ModelSelection:
         }
         return estimates | standing
 
-    def _untried(self, best: Gaussians, candidates: list[Candidate]) -> list[Gaussians]:
-        """The model that the table favours if no pass has seen it, or else the next sizes."""
+    def _untried(self, best: Components, candidates: list[Candidate]) -> list[Components]:
+        """Return the model that is favoured if no pass has seen it, or else the next sizes."""
         standing = self._standing(candidates)
         favoured = self._choose(self._estimates(standing).values()).mixture
         if _model_of(favoured) not in standing:
@@ -265,16 +280,11 @@ class ModelSelection:
         sizes, k, starter = self._sizes(best.family), len(best), self.starters[best.family]
         at, tried = sizes.index(k), {size for family, size in standing if family == best.family}
         wanted = set(sizes[max(at - 1, 0) : at + 2]) - tried
-        if wanted and k == max(tried) and not self.survey.complete:  # the best may be far beyond
+        if wanted and k == max(tried) and not self.survey.complete:  # The best may be far beyond.
             farthest = max(size for size in sizes if size <= _LONGEST_JUMP * k)
             wanted |= {*sizes[at + 2 : at + 3], farthest} - tried
         if not wanted:
             return []
-        search, found = starter.search(max(wanted), len(tried), 2, everything=True), []
-        for step, count in (search.grown, max(wanted) - k), (search.shrunk, k - min(wanted)):
-            fit = search.objective.unfinished(best)
-            for _ in range(count):
-                fit = step(fit)
-                if len(fit.mixture) in wanted:
-                    found.append(starter.for_the_passes(fit.mixture, effort=_ROUGH_EFFORT))
-        return found
+        task = SearchTask(best.family, max(wanted), (len(tried), 2), None)
+        (resized,) = self._searcher.map(resize, [(task, best, wanted)])
+        return [starter.for_the_passes(each, effort=_ROUGH_EFFORT) for each in resized]

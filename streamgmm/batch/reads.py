@@ -15,7 +15,7 @@ from streamgmm.engine.tasks import Job, Keeper, Outcome
 
 
 class Readable(Protocol):
-    """As much of a ``Reader`` as a fit needs."""
+    """The part of a ``Reader`` that a fit needs."""
 
     in_memory: bool
 
@@ -31,12 +31,12 @@ class Readable(Protocol):
 
 
 def next_request(steps: Steps, result: Any) -> tuple[str, Job] | None:
-    """Give a fit the ``result`` of its last pass; None if it needs no other."""
+    """Give a fit the ``result`` of its last pass, and return its next request, if it has one."""
     try:
         return steps.send(result)
     except StopIteration:
         return None
-    except RuntimeError as error:  # what a generator makes of a callback's StopIteration
+    except RuntimeError as error:  # A generator turns a callback's StopIteration into this.
         if isinstance(error.__cause__, StopIteration):
             raise error.__cause__ from None
         raise
@@ -50,7 +50,7 @@ def check_unchanged(before: Tally | None, now: Tally) -> None:
 
 
 class Reads:
-    """Data in memory is ``fingerprinted`` only on request, as it cannot change during a fit."""
+    """Runs a fit. Data in memory cannot change, so it is ``fingerprinted`` only on request."""
 
     def __init__(self, reader: Readable, fit: BatchFit, fingerprinted: bool = False) -> None:
         self._reader, self._fit = reader, fit
@@ -59,12 +59,14 @@ class Reads:
 
     def run(self) -> None:
         state = self._fit.state
-        if state.history and not state.candidates and self._keeping:  # resumed before its search
+        if (
+            state.history and not state.candidates and self._keeping
+        ):  # It resumes before its search.
             self._pass("check", None)
         steps, result = self._fit.steps(), None
         while request := next_request(steps, result):
             result = self._pass(*request)
-        if not self.has_read:  # a finished checkpoint: make sure that it is of this data
+        if not self.has_read:  # The checkpoint was finished. Make sure that it is of this data.
             self._pass("check", None)
 
     @property
@@ -83,6 +85,7 @@ class Reads:
         return keeping if fit.makes_a_level(keeping.fraction * (n_rows or 0)) else None
 
     def _pass(self, stage: str, job: Job | None) -> Any:
+        """Run one job, over the retained rows if they are all of the data."""
         fit, began = self._fit, time.perf_counter()
         fit.listener.begin(stage, len(fit.state.history) + 1)
         if job and fit.state.tally and fit.retained and fit.retained.fraction == 1:
@@ -93,6 +96,7 @@ class Reads:
         return result
 
     def _read(self, job: Job | None) -> Outcome:
+        """Run one job over the input, check that it has not changed, and keep some rows."""
         fit, keeping = self._fit, self._keeping
         if keeping:
             fit.retain(None)

@@ -1,4 +1,4 @@
-"""Refinement: which trial the next pass is to evaluate, and whether the last one is kept."""
+"""Refines a Gaussian mixture in few passes: it judges the last trial, and proposes the next."""
 
 from __future__ import annotations
 
@@ -10,31 +10,37 @@ from streamgmm.batch.candidate import Candidate, StepControl
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.subsamples import LEVEL_STEPS, Subsamples
 from streamgmm.batch.surrogate import Proposal, Surrogate
+from streamgmm.core.estep.sweeps import mean_log_likelihood
+from streamgmm.core.model.family import Components
 from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import Moments
-from streamgmm.core.optimize.solver import AcceleratedEM
+from streamgmm.core.model.statistics import Moments
+from streamgmm.core.optimize.solver import Solver
 from streamgmm.search.objective import MOST_FINAL_STEPS, SampleObjective
 
 # The damping λ follows Levenberg and Marquardt's rule, on the ratio of gain to predicted gain.
 _SHRINK, _GROW = 5.0, 4.0
 _GOOD_RATIO, _POOR_RATIO = 0.7, 0.25
-_SLOW_PROGRESS = 0.3  # of the gain before: above it, steps are following a long valley
-_SLOWEST = 0.95  # the highest ratio of successive gains that is extrapolated
-_LEAST_DAMPING = 1e-4  # below it, the inner solve crawls as plain EM does
-_MOST_DAMPING = 4.0  # beyond it, a plain step does as well
+_SLOW_PROGRESS = 0.3  # A gain above this fraction of the last one shows a long valley.
+_SLOWEST = 0.95  # No higher ratio of successive gains is extrapolated.
+_LEAST_DAMPING = 1e-4  # Below this, the solve on the sample is as slow as plain EM.
+_MOST_DAMPING = 4.0  # Above this, a plain step does as well.
 _DAMPING_ROWS, _MOST_FIRST_DAMPING = 4096, 0.1
-_SOLVE_EFFORT = 1.0  # modelled seconds, on the survey's sample
-_INNER_FRACTION = 1e-2  # of tol, to which the sample's problem is solved
+_SOLVE_EFFORT = 1.0  # A solve on the survey's sample may take these modelled seconds.
+_INNER_FRACTION = 1e-2  # The sample's problem is solved to this fraction of tol.
 _ITERATIONS_A_PASS, _FEWEST_PASSES = 100, 10
 
 
 def rounding(log_likelihood: float) -> float:
-    """Differences in mean log-likelihood below this are noise."""
+    """Return the difference in mean log-likelihood that rounding alone can cause."""
     return 4 * float(np.finfo(float).eps) * (1 + abs(log_likelihood))
 
 
 def _inner_tolerance(settings: FitSettings, plain_gain: float) -> float:
-    """At a maximum, gains go as a step's square. Off it, as by a ridge, they go as the step."""
+    """Return the tolerance for a solve on the sample.
+
+    At a maximum the gain is quadratic in the step. A ridge or a prior makes it linear, so it needs
+    more.
+    """
     least = max(settings.tol, 1e-13)
     if settings.prior:
         return _INNER_FRACTION * max(least, abs(plain_gain)) ** 2
@@ -42,7 +48,7 @@ def _inner_tolerance(settings: FitSettings, plain_gain: float) -> float:
 
 
 def exact_tolerance(settings: FitSettings) -> float:
-    """For a solve on rows that are all of the data."""
+    """Return the tolerance for a solve on rows that are all of the data."""
     return _inner_tolerance(settings, 0.0) / 10
 
 
@@ -67,7 +73,7 @@ class Refiner:
 
     @property
     def variance(self) -> float:
-        """Of the largest sample's statistics about the data's, in units of one row's."""
+        """The variance of the largest sample's statistics about the data's, over one row's."""
         n_rows = (
             self.subsamples.levels[-1].n_rows
             if self.subsamples.levels
@@ -75,11 +81,11 @@ class Refiner:
         )
         return 0.0 if self.complete else max(1 / n_rows - 1 / self.subsamples.tally.n_used, 0.0)
 
-    def polish(self, mixture: Gaussians, effort: float = _SOLVE_EFFORT) -> Gaussians:
-        """The sample's own optimum: exact if it is the answer, else within its sampling error."""
+    def polish(self, mixture: Components, effort: float = _SOLVE_EFFORT) -> Components:
+        """Return the sample's optimum: exactly if it is the answer, and else within its noise."""
         tol = exact_tolerance(self.settings) if self.complete else self.objective.tolerance(mixture)
         steps = self.objective.steps_within(effort, len(mixture), 10, MOST_FINAL_STEPS)
-        solver = AcceleratedEM(self.objective.for_sweeps(len(mixture)), self.objective.final_step)
+        solver = Solver(self.objective.for_sweeps(len(mixture)), self.objective.final_step)
         return solver.solve(mixture, tol, steps).mixture
 
     def advance(self, candidate: Candidate, moments: Moments) -> Candidate:
@@ -88,11 +94,13 @@ class Refiner:
             candidate = self._accepted(candidate, moments)
         else:
             candidate = self._rejected(candidate)
-        assert candidate.best is not None and candidate.stepped is not None
+        assert isinstance(candidate.best, Gaussians) and isinstance(candidate.stepped, Gaussians)
         last, foreseen = abs(candidate.step.last_gain), abs(candidate.step.expected_gain)
         candidate = self._propose(candidate, candidate.best, candidate.stepped)
         expected, noise = abs(candidate.step.expected_gain), rounding(candidate.log_likelihood)
-        if candidate.diagnostics.accepted and last < foreseen:  # predictions run high
+        if (
+            candidate.diagnostics.accepted and last < foreseen
+        ):  # The predictions have been too high.
             expected *= max(last / foreseen, _POOR_RATIO)
         # Gains that shrink slowly add up to many times the next one.
         rate = min(expected / last, _SLOWEST) if expected > noise and last else 0
@@ -101,7 +109,7 @@ class Refiner:
         converged = candidate.step.remaining_gain < tol
         n_passes = len(candidate.diagnostics.lower_bounds)
         # One plain step makes a single Gaussian exact, which is worth a pass.
-        is_single = len(candidate.current.packed) == 1
+        is_single = len(candidate.current.all_weights) == 1
         unfinished = is_single and n_passes == 1 and candidate.step.expected_gain > 1e-14
         if (converged and not unfinished) or n_passes > self._most_passes:
             return replace(candidate, trial=None).with_diagnostics(converged=converged)
@@ -109,7 +117,7 @@ class Refiner:
 
     @property
     def _most_passes(self) -> int:
-        """Common axes can creep for ever, so for them one pass counts as many iterations."""
+        """The limit on passes. Common axes can converge very slowly, so they get fewer."""
         most = self.settings.max_iter
         if self.complete and self.objective.family.code in ("VVE", "EVE"):
             return max(most // _ITERATIONS_A_PASS, min(most, _FEWEST_PASSES))
@@ -117,19 +125,21 @@ class Refiner:
 
     def _is_acceptable(self, candidate: Candidate, score: float) -> bool:
         allowance = rounding(score)
-        if self.objective.final_step.is_off_maximum:  # so a foreseen loss is no fault
+        if self.objective.final_step.is_off_maximum:  # A loss that was predicted is then no fault.
             allowance += 2 * max(-candidate.step.expected_gain, 0)
         return candidate.step.plain or score - candidate.log_likelihood >= -allowance
 
     def _rejected(self, candidate: Candidate) -> Candidate:
+        """Keep the best mixture, and damp the next trial more."""
         damping = candidate.step.damping * _GROW
         bounds = [*candidate.diagnostics.lower_bounds, candidate.log_likelihood]
         candidate = candidate.with_step(momentum=0.0, damping=damping, least_damping=damping)
         return candidate.with_diagnostics(accepted=False, lower_bounds=bounds)
 
     def _accepted(self, candidate: Candidate, moments: Moments) -> Candidate:
+        """Make the trial the best mixture, and adjust the damping to how well it was predicted."""
         trial, step, m_step = candidate.trial, candidate.step, self.objective.final_step
-        assert trial is not None
+        assert isinstance(trial, Gaussians)
         score = moments.mean_log_likelihood
         gain, damping = score - candidate.log_likelihood, step.damping
         if candidate.best is None:
@@ -155,17 +165,18 @@ class Refiner:
         return replace(candidate, best=trial, log_likelihood=score, stepped=stepped)
 
     def _propose(self, candidate: Candidate, best: Gaussians, stepped: Gaussians) -> Candidate:
+        """Choose the next trial: a plain EM step, or the optimum of the surrogate."""
         rows, m_step = self.objective.rows, self.objective.final_step
         following = m_step.constrained(stepped, best)
         plain_gain = following.q(stepped) - best.q(stepped)
         plain = replace(candidate, trial=following)
         plain = plain.with_step(plain=True, expected_gain=plain_gain, momentum=0.0)
         was_rejected = not candidate.diagnostics.accepted
-        if (len(best.packed) == 1 and rows.is_exact) or (self.complete and was_rejected):
+        if (len(best.all_weights) == 1 and rows.is_exact) or (self.complete and was_rejected):
             return plain
         if self.complete:
             trial = self.polish(following)
-            gain = rows.score(trial) - rows.score(best)
+            gain = mean_log_likelihood(rows, trial) - mean_log_likelihood(rows, best)
             return Proposal(trial, gain, plain.step.damping).applied_to(plain)
         levels = self.subsamples.levels
         steps = self.objective.steps_within(_SOLVE_EFFORT, len(best), 20, 400)
@@ -187,8 +198,8 @@ class Refiner:
         return proposal.applied_to(plain)
 
     def _with_momentum(self, step: StepControl, surrogate: Surrogate) -> Proposal | None:
-        """Along a valley, damp towards a point beyond S, as Nesterov's method does."""
-        if not (step.momentum and step.previous):
+        """In a long valley, damp towards a point beyond the EM step, as Nesterov's method does."""
+        if not (step.momentum and isinstance(step.previous, Gaussians)):
             return None
         ahead = [
             (1.0, surrogate.stepped),
@@ -202,6 +213,7 @@ class Refiner:
         return None
 
     def _least_damped(self, step: StepControl, surrogate: Surrogate) -> Proposal | None:
+        """Return the proposal with the least damping that gives a valid mixture, if any does."""
         damping, tol = step.damping, self.settings.tol
         while not (proposal := surrogate.solve(damping)):
             if (damping := damping * _GROW) > _MOST_DAMPING:

@@ -16,21 +16,21 @@ from streamgmm.engine.persisted import Persisted
 from streamgmm.engine.tasks import Job, Outcome, combine
 from streamgmm.search.sampling import is_drawn
 
-_ALL_WITHIN = 0.9  # of the room, so that some is left for the ladder
-_RUNGS = 8 / 7  # the ladder's rows, over those of its top rung
-# That rung has this fraction of the data, so that a solve on it computes as much as a pass or two.
-# It has no fewer rows than this if there is room, and all of them if they are at most double.
+_ALL_WITHIN = 0.9  # All rows are kept if they fit in this fraction of the room.
+_LEVELS = 8 / 7  # All levels together have this many times the rows of the top level.
+# The top level has this fraction of the data, so that a solve on it costs as much as a pass or two.
+# If there is room, it has at least this many rows, and all of them if they are at most twice that.
 _TOP_FRACTION, _TOP_ROWS = 1 / 16, 2**19
 
 
 def room_for(n_bytes: int, n_features: int) -> float:
-    """So many rows, each with its weight and position."""
+    """Return how many rows fit in these bytes, each with its weight and position."""
     return n_bytes / (8 * (n_features + 2))
 
 
 def top_fraction(n_rows: int, room: float) -> float:
-    """Of the data, for the ladder's top rung. The rungs are copies of what is retained."""
-    most = (room - n_rows) / _RUNGS if n_rows <= _ALL_WITHIN * room else room / (1 + _RUNGS)
+    """Return the fraction of the data in the top level. The levels are copies of retained rows."""
+    most = (room - n_rows) / _LEVELS if n_rows <= _ALL_WITHIN * room else room / (1 + _LEVELS)
     wanted = 1.0 if n_rows <= 2 * _TOP_ROWS else max(_TOP_FRACTION, _TOP_ROWS / n_rows)
     return min(wanted, most / n_rows)
 
@@ -61,6 +61,7 @@ class Keeping:
     def within(
         cls, room: float, n_rows: int | None, n_tasks: int, in_memory: bool, seed: int
     ) -> Keeping:
+        """Return how much to keep, for data whose length may be unknown."""
         if n_rows is None:
             return cls(1.0, _ALL_WITHIN * room / max(n_tasks, 1), seed)
         if n_rows <= _ALL_WITHIN * room and not in_memory:
@@ -68,19 +69,20 @@ class Keeping:
         return cls(top_fraction(max(n_rows, 1), room), np.inf, seed)
 
     def of(self, share: Share | None) -> Share | None:
-        """This fraction, from a share that has more."""
+        """Thin a share down to this fraction, if it has more."""
         if share and share.fraction > self.fraction:
             return share.thinned(self.fraction, self.seed)
         return share
 
     def __call__(self, kept: Share | None, rows: Rows, positions: Array) -> Share:
         # Taking copies the rows. A block may be a view of far more than it shows.
+        """Add a part of one more block to what a task has kept."""
         fraction = kept.fraction if kept else self.fraction
         new = Share([(rows, positions)], 1).thinned(fraction, self.seed)
         return self.joined([kept, new] if kept else [new])
 
     def joined(self, shares: list[Share]) -> Share:
-        """One share of the rows of several."""
+        """Return one share with the rows of several."""
         fraction = min(each.fraction for each in shares)
         alike = (s if s.fraction == fraction else s.thinned(fraction, self.seed) for s in shares)
         kept = Share([block for each in alike for block in each.blocks], fraction)
@@ -98,7 +100,7 @@ class Retained:
 
     @cached_property
     def fraction(self) -> float:
-        """Of all rows, that every task has."""
+        """The fraction of its rows that every task has kept."""
         if self.keeping.most == np.inf:
             return self.keeping.fraction
         return float(min(self.shares.gather(_fraction_of)))
@@ -109,14 +111,14 @@ class Retained:
         return np.array(list(self.shares.gather(_span_of)))
 
     def thinned(self, fraction: float) -> Retained:
-        """Without the rows that no rung needs."""
+        """Drop the rows that no level needs."""
         if self.fraction == 1 or self.keeping.most == np.inf:
             return self
         keeping = Keeping(min(fraction, self.fraction), np.inf, self.keeping.seed)
         return Retained(self.shares.mapped(keeping.of), keeping)
 
     def apply(self, job: Job, progress: Progress | None) -> Any:
-        """What a pass would give, bit for bit, if all rows are here."""
+        """Return what a pass would give, bit for bit. All rows must have been kept."""
         outcomes = []
         for outcome in self.shares.gather(partial(_outcome_of, job)):
             outcomes.append(outcome)
@@ -135,6 +137,7 @@ def _span_of(share: Share | None) -> tuple[int, int]:
 
 
 def _outcome_of(job: Job, share: Share | None) -> Outcome:
+    """Run a job over the blocks of one share, and add up the results."""
     total = Outcome(Tally(), None)
     for rows, positions in share.blocks if share else ():
         # A fresh object, so that what a job caches on it is not kept too.

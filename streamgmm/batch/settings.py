@@ -10,8 +10,9 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary
 from streamgmm.core.data.rows import Rows
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.model.covariance import FULL, CovarianceType
-from streamgmm.core.model.uniform import Background
+from streamgmm.core.model.family import Family
+from streamgmm.core.model.gaussians import FULL, require_gaussians
+from streamgmm.core.model.uniform import Uniform
 from streamgmm.core.mstep.clipping import AXES
 from streamgmm.core.mstep.constraints import Constraints, Fixed
 from streamgmm.core.mstep.floor import Floor
@@ -22,12 +23,12 @@ from streamgmm.search.support import rows_needed
 
 @dataclass(frozen=True, eq=False)
 class FitSettings:
-    """``sizes``, ascending, and ``families`` are what there is to choose from."""
+    """The fit chooses among the ascending ``sizes`` and the ``families``."""
 
     sizes: tuple[int, ...]
-    families: tuple[CovarianceType, ...]
+    families: tuple[Family, ...]
     criterion: str
-    resolution: Array | None  # None: to be found
+    resolution: Array | None  # If None, it is found from the data.
     algorithm: str
     tol: float
     ridge: float | None
@@ -38,13 +39,15 @@ class FitSettings:
     missing: str
     n_effective: float | None
     seed: int
-    sample_memory: int  # bytes
-    prior: float = 0.0  # rows
+    sample_memory: int  # This is in bytes.
+    prior: float = 0.0  # The prior is worth this many rows.
     background: bool = False
     fixed: Fixed | None = None
-    auxiliary: Auxiliary = NO_AUXILIARY  # that the rows have
+    auxiliary: Auxiliary = NO_AUXILIARY
 
     def __post_init__(self) -> None:
+        for family in self.families if self.prior or self.fixed else ():
+            require_gaussians(family, "A prior" if self.prior else "A fixed parameter")
         if not (self.background and self.fixed) or self.start.weights is None:
             return
         if self.start.weights[self.fixed.marks[:, 0]].sum() > 1 - LEAST_BACKGROUND:
@@ -57,29 +60,34 @@ class FitSettings:
     @property
     def is_constrained(self) -> bool:
         return bool(
-            self.prior or self.background or self.fixed or any(k.curved for k in self.families)
+            self.prior
+            or self.background
+            or self.fixed
+            or any(k.partly_shared for k in self.families)
         )
 
     @property
     def keeps_start(self) -> bool:
-        """Whether there is no search. Values that are given to be fixed rule none out."""
+        """Whether the given start replaces the search. Values to be fixed do not do so."""
         is_searched = self.fixed and self.algorithm == "auto" and self.max_iter
         return any(self.start.parts) and not is_searched
 
     def constraints(self, sample: Rows, floor: Floor, n: float) -> Constraints:
-        """For ``n`` observations. The survey's ``sample`` has the ends of each column."""
+        """Return the constraints for ``n`` observations. The ``sample`` has each column's ends."""
         background, d = None, len(floor.scale)
         if self.background:
             low, high = _range_of(sample)
-            as_gaussians = np.sqrt(2 * np.pi * floor.limits(FULL)[AXES])  # so that it cancels
+            as_gaussians = np.sqrt(
+                2 * np.pi * floor.limits(FULL)[AXES]
+            )  # A constant column cancels.
             widths = np.where(floor.constant | (low == high), as_gaussians, high - low)
-            background = Background(0.0, (low + high) / 2, widths)
+            background = Uniform.of(0.0, (low + high) / 2, widths)
         scarcity = max(1 - n / rows_needed(d, FULL), 0.0)
         return Constraints(self.prior / n, scarcity, self.fixed, background)
 
 
 def _range_of(rows: Rows) -> tuple[Array, Array]:
-    """Of each column. Rows too light to change any sum count only where it has no others."""
+    """Return the ends of each column. Rows of negligible weight count only if it has no others."""
     is_seen = ~np.isnan(rows.locations)
     counts = is_seen & (rows.alpha > np.finfo(float).eps * rows.total)[:, None]
     values = np.where(np.where(counts.any(axis=0), counts, is_seen), rows.locations, np.nan)

@@ -1,147 +1,101 @@
-"""The work on the survey's sample that gives the passes candidates of one covariance type."""
+"""Runs the searches on the survey's sample, and turns what they find into candidates."""
 
 from __future__ import annotations
 
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property, partial
-
-import numpy as np
+from typing import Any, TypeVar
 
 from streamgmm.batch.refine import Refiner
 from streamgmm.batch.settings import FitSettings
-from streamgmm.batch.subsamples import Subsamples, in_the_running
-from streamgmm.batch.survey import Survey
-from streamgmm.core.data.rows import Rows
-from streamgmm.core.executor import parallel_map
-from streamgmm.core.model.covariance import CovarianceType
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.mstep.constraints import Constraints
-from streamgmm.core.mstep.floor import Floor
-from streamgmm.search import starts
-from streamgmm.search.objective import Fit, SampleObjective
-from streamgmm.search.optimum import Search, in_standard_order, search_size
+from streamgmm.batch.subsamples import Subsamples, near_the_best
+from streamgmm.core.executor import Executor, parallel_map
+from streamgmm.core.model.family import Components, Family
+from streamgmm.search import problem as searches
+from streamgmm.search.objective import SampleObjective
+from streamgmm.search.optimum import Search, in_standard_order
+from streamgmm.search.problem import SearchProblem, SearchTask
 
-_ROWS_A_RIVAL, _MOST_RIVALS = 64, 15  # one more search for so many times the sample's rows
-_RIVAL_STREAM, _RIVAL_STEPS = 3, 50
+# Data gets one restart for each time that it has this many times the sample's rows. The searches
+# then take about as long as a few passes would on one machine.
+_ROWS_FOR_A_RESTART, _MOST_RESTARTS = 64, 15
+_RESTART_STREAM, _RESTART_STEPS = 3, 50
+
+Result = TypeVar("Result")
+
+
+class Searcher:
+    """Runs the functions of ``search/problem.py`` on an executor, which gets the sample once."""
+
+    def __init__(self, problem: SearchProblem, executor: Executor) -> None:
+        self.problem, self._executor, self._shared = problem, executor, executor.scatter(problem)
+
+    def map(self, function: Callable[[Any, Any], Result], jobs: Iterable[Any]) -> list[Result]:
+        return list(self._executor.map(function, self._shared, jobs))
 
 
 @dataclass(frozen=True)
 class Starter:
-    subsamples: Subsamples
-    floor: Floor
-    settings: FitSettings
-    family: CovarianceType
-    constraints: Constraints
+    """Finds the candidates of one family."""
 
-    @property
-    def survey(self) -> Survey:
-        return self.subsamples.survey
+    searcher: Searcher
+    subsamples: Subsamples
+    settings: FitSettings
+    family: Family
 
     @cached_property
     def objective(self) -> SampleObjective:
-        """On the whole sample."""
-        return self._objective_on(self.survey.rows)
+        """The objective on the whole sample."""
+        return self.searcher.problem.objective(self.family)
 
     @cached_property
     def refiner(self) -> Refiner:
         return Refiner(self.objective, self.subsamples, self.settings)
 
-    def _objective_on(self, rows: Rows) -> SampleObjective:
-        is_partial = len(rows) < len(self.survey.rows) or not self.survey.complete
-        return SampleObjective(
-            rows, self.family, self.floor, is_partial, constraints=self.constraints
-        )
-
-    def search(self, k: int, *stream: int, everything: bool = False) -> Search:
-        """A search on enough rows for ``k`` components, with its own ``stream`` of randomness."""
-        rows = self.survey.rows
-        size = search_size(k, rows.locations.shape[1], self.family.diagonal)
-        if everything:
-            size = len(rows)
-        elif not rows.is_exact:  # such rows cost more
-            size //= 2
-        objective = self._objective_on(self.survey.for_search(max(size, 2 * k)))
-        rng = np.random.default_rng([self.settings.seed, *stream])
-        return Search(objective, rng, self.settings.init_params)
-
-    def candidates(self, k: int, to_beat: Gaussians | None = None) -> list[Gaussians]:
-        """What ``n_init`` searches find. A larger ``n_init`` only adds to the list."""
-        settings = self.settings
+    def candidates(self, k: int, to_beat: Components | None = None) -> list[Components]:
+        """Return each of the ``n_init`` results that beats the earlier ones and ``to_beat``."""
+        settings, searcher = self.settings, self.searcher
+        tasks = [SearchTask(self.family, k, (i,), k) for i in range(settings.n_init)]
         if settings.keeps_start:
-            return [self._given(self.search(k, 0), k)]
+            return searcher.map(searches.complete_start, tasks[:1])
         if settings.algorithm == "em" or not settings.max_iter:
-            return [self._drawn(self.search(k, i), k) for i in range(settings.n_init)]
-        best, found = None, []
-        for i in range(settings.n_init):
-            search = self.search(k, i)
-            fit = search.best(k, self._known(search, k))
-            if best is None and to_beat is not None:
-                best = search.run_em(to_beat)
-            if best is None or search.objective.better(best, fit) is fit:
+            return searcher.map(searches.draw_start, tasks)
+        judge: Search | None = searcher.problem.search(tasks[0]) if to_beat or tasks[1:] else None
+        best, found = judge.run_em(to_beat) if judge and to_beat else None, []
+        for task, fit in zip(tasks, searcher.map(searches.search_one_size, tasks), strict=True):
+            if not (judge and best) or judge.objective.better(best, fit) is fit:
                 best = fit
-                found.append(self.strongest(fit, search, i))
+                found.append(self.with_restarts(task, fit.mixture))
         return found
 
-    def strongest(self, fit: Fit, search: Search, stream: int = 0) -> Gaussians:
-        """What a ``search`` found or, where passes are dear, the best of several searches."""
-        k = len(fit.mixture)
+    def with_restarts(self, task: SearchTask, found: Components) -> Components:
+        """Return the best of what a task ``found`` and, if passes are costly, of more searches."""
+        k, subsamples, n_restarts = len(found), self.subsamples, 0
+        if k > 1 and not subsamples.survey.complete:
+            n_restarts = subsamples.tally.n_used // (
+                _ROWS_FOR_A_RESTART * len(subsamples.survey.sample)
+            )
+        restarts = [
+            (SearchTask(self.family, k, (*task.stream, _RESTART_STREAM, number), k), None)
+            for number in range(1, 1 + min(n_restarts, _MOST_RESTARTS))
+        ]
+        jobs = [(task._replace(k=k), found), *restarts]
+        mixtures = self.searcher.map(searches.search_whole_sample, jobs)
+        if restarts:
+            fits = list(self.objective.run_each(mixtures, k, _RESTART_STEPS))
+            mixtures = near_the_best(fits, found.n_free / len(self.objective.rows))
+        return self.for_the_passes(*mixtures)
 
-        def rival(number: int) -> Gaussians:
-            if not number:
-                return self._on_whole_sample(fit, search, stream)
-            other = self.search(k, stream, _RIVAL_STREAM, number)
-            return self._on_whole_sample(other.best(k), other, stream, _RIVAL_STREAM, number)
-
-        rivals = list(parallel_map(rival, range(1 + self._n_rivals if k > 1 else 1)))
-        if len(rivals) > 1:
-            fits = list(self.objective.run_each(rivals, k, _RIVAL_STEPS))
-            rivals = in_the_running(fits, fit.mixture.n_parameters / len(self.survey.rows))
-        return self.for_the_passes(*rivals)
-
-    @property
-    def _n_rivals(self) -> int:
-        """The search takes about as long as a few passes would on one machine."""
-        if self.survey.complete:
-            return 0
-        return min(
-            self.subsamples.tally.n_used // (_ROWS_A_RIVAL * len(self.survey.sample)), _MOST_RIVALS
-        )
-
-    def _given(self, search: Search, k: int) -> Gaussians:
-        return self.settings.start.completed(search.objective, lambda: self._drawn(search, k))
-
-    def _known(self, search: Search, k: int) -> Gaussians | None:
-        """A start from what the user knows, to try beside those that are drawn."""
-        if self.settings.fixed:
-            return self._given(search, k)
-        labels = search.objective.rows.labels
-        return starts.from_labels(search.objective, labels, k) if (labels >= 0).any() else None
-
-    def _drawn(self, search: Search, k: int) -> Gaussians:
-        method = self.settings.init_params
-        if method == "auto":
-            start = search.best_start(k)
-        else:
-            start = starts.draw(search.objective, k, method, search.rng)
-        return in_standard_order(start, self.objective)
-
-    def _on_whole_sample(self, fit: Fit, search: Search, *stream: int) -> Gaussians:
-        """With more rows than the ``search`` had, overlapping components may part another way."""
-        mixture, k = fit.mixture, len(fit.mixture)
-        if len(search.objective.rows) == len(self.survey.rows) or not search.has_overlap(mixture):
-            return mixture
-        return self.search(k, *stream, 1, everything=True).best(k, mixture, patience=2).mixture
-
-    def finished(self, mixture: Gaussians, effort: float = 1.0) -> Gaussians:
-        """From an optimum of the search to the paper's optimum on the sample."""
+    def finished(self, mixture: Components, effort: float = 1.0) -> Components:
+        """Take an optimum of the search's objective to an optimum of the paper's, on the sample."""
         polished = self.refiner.polish(self.objective.finished(mixture), effort)
         return in_standard_order(polished, self.objective)
 
-    def for_the_passes(self, *rivals: Gaussians, effort: float = 1.0) -> Gaussians:
-        """The same, and on up the ladder."""
-        finished = list(parallel_map(partial(self.finished, effort=effort), rivals))
+    def for_the_passes(self, *mixtures: Components, effort: float = 1.0) -> Components:
+        """Run EM on each mixture, on the sample and then on larger subsamples. Return the best."""
+        finished = list(parallel_map(partial(self.finished, effort=effort), mixtures))
         if not self.subsamples.levels:
             return finished[0]
-        return in_standard_order(
-            self.subsamples.refit(finished, self.objective, effort), self.objective
-        )
+        best = self.subsamples.refit(finished, self.objective, effort)
+        return in_standard_order(best, self.objective)

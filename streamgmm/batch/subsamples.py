@@ -1,4 +1,7 @@
-"""Nested samples between the survey's and the data. A mixture climbs them before the next pass."""
+"""Nested subsamples, larger than the survey's sample, on which a mixture is refitted.
+
+Each level brings the mixture nearer to the optimum on all of the data, which saves passes.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -16,22 +19,24 @@ from streamgmm.batch.survey import Survey
 from streamgmm.core.arrays import in_user_units
 from streamgmm.core.data.rows import Rows
 from streamgmm.core.data.validation import Tally
-from streamgmm.core.estep.blocks import Blocks
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import Moments
-from streamgmm.core.optimize.solver import AcceleratedEM
+from streamgmm.core.estep.sweeps import Blocks
+from streamgmm.core.model.family import Components
+from streamgmm.core.optimize.solver import Solver
 from streamgmm.engine.persisted import Persisted
 from streamgmm.search.objective import Fit, SampleObjective
+from streamgmm.search.redundant import with_redundant_moved
 from streamgmm.search.sampling import RankedRows, is_drawn
-from streamgmm.search.spare import with_spare_moved
 
-LEAST_RISE, _RISE = 2, 8  # of a rung over the survey's sample, and over the rung below
-LEVEL_STEPS = 150  # the most, for one solve
-_SOLVED = 1e-3  # of what a mixture gains by fitting a rung's noise
-_IN_REACH, _DISTINCT, _MOST_RUNNING = 0.5, 0.005, 4  # the first two are of that too
-_MOST_MOVES = 3  # of spare components, on the top rung
+LEAST_RISE = 2  # The lowest level has at least this many times the rows of the survey's sample.
+_RISE = 8  # Each level has this many times the rows of the level below.
+LEVEL_STEPS = 150  # This bounds one solve on a level.
+# These are fractions of what a mixture gains by fitting a level's noise: the tolerance of a solve,
+# how far behind the best a mixture may be, and how far apart two must be to count as distinct.
+_SOLVED, _IN_REACH, _DISTINCT = 1e-3, 0.5, 0.005
+_MOST_KEPT = 4  # This many mixtures at most go on to the next level.
+_MOST_MOVES = 3  # This many redundant components at most are moved, on the top level.
 _BLOCK_ROWS, _MOST_BLOCKS = 2**14, 64
-_FEW_VALUES = 2**21  # the client sweeps so many sooner than a cluster answers
+_FEW_VALUES = 2**21  # The client sweeps this many values sooner than a cluster answers.
 
 
 class Level(NamedTuple):
@@ -41,9 +46,9 @@ class Level(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Subsamples:
-    """A rung is the survey's sample together with a uniform one, from the rows ``retained``.
+    """Each level is the survey's sample together with a uniform sample of the ``retained`` rows.
 
-    The two are drawn by the same random numbers, so a row's chance is the greater of its two.
+    The two are drawn with the same random numbers, so a row's chance is the greater of its two.
     Heavy rows and rare ones therefore count as well as they do in the survey.
     """
 
@@ -54,7 +59,7 @@ class Subsamples:
 
     @cached_property
     def levels(self) -> list[Level]:
-        """From the lowest up. There are none unless the data is far larger than the sample."""
+        """The levels from the smallest up. Only data far larger than the sample has any."""
         retained, sample, n_rows = self.retained, self.survey.sample, self.tally.n_used
         if retained is None or self.survey.complete:
             return []
@@ -78,21 +83,21 @@ class Subsamples:
         return levels[::-1]
 
     def refit(
-        self, rivals: list[Gaussians], objective: SampleObjective, effort: float
-    ) -> Gaussians:
-        """Take optima of the sample to those of each rung in turn; the one that ends highest.
+        self, mixtures: list[Components], objective: SampleObjective, effort: float
+    ) -> Components:
+        """Refit optima of the sample on each level in turn, and return the one that ends highest.
 
-        A rival is left behind once it is lower than a rung's noise can explain. The top rung
-        may tell apart what the sample could not, so it is offered the components that are spare.
+        A mixture is dropped once it is lower than noise can explain. The top level may separate
+        clusters that the sample could not, so redundant components are moved there.
         """
         for level in self.levels:
-            noise = rivals[0].n_parameters / level.n_rows
+            noise = mixtures[0].n_free / level.n_rows
             solve = partial(_solved, level, objective, _SOLVED * noise, int(effort * LEVEL_STEPS))
-            fits = list(map(solve, rivals))
-            rivals = in_the_running(fits, noise)
-        best = next(fit for fit in fits if fit.mixture is rivals[0])
+            fits = list(map(solve, mixtures))
+            mixtures = near_the_best(fits, noise)
+        best = next(fit for fit in fits if fit.mixture is mixtures[0])
         for _ in range(_MOST_MOVES):
-            moved = with_spare_moved(best.mixture, objective)
+            moved = with_redundant_moved(best.mixture, objective)
             if not moved or (fit := solve(moved)).score < best.score + _DISTINCT * noise:
                 break
             best = fit
@@ -100,26 +105,27 @@ class Subsamples:
 
 
 def _solved(
-    level: Level, objective: SampleObjective, tol: float, steps: int, start: Gaussians
+    level: Level, objective: SampleObjective, tol: float, steps: int, start: Components
 ) -> Fit:
-    mixture = AcceleratedEM(level.rows, objective.final_step).solve(start, tol, steps).mixture
+    """Run EM on one level, and score the result by the search's objective."""
+    mixture = Solver(level.rows, objective.final_step).solve(start, tol, steps).mixture
     return Fit(mixture, objective.unfinished(mixture, level.rows).score)
 
 
-def in_the_running(fits: list[Fit], noise: float) -> list[Gaussians]:
-    """The distinct optima that are about as high as any, the highest first."""
+def near_the_best(fits: list[Fit], noise: float) -> list[Components]:
+    """Return the distinct optima that are within the noise of the best, the highest first."""
     fits = sorted(fits, key=lambda fit: -round(fit.score, 8))
     lowest, kept = fits[0].score - _IN_REACH * noise, fits[:1]
     for fit in fits:
         if lowest < fit.score < kept[-1].score - _DISTINCT * noise:
             kept.append(fit)
-    return [fit.mixture for fit in kept[:_MOST_RUNNING]]
+    return [fit.mixture for fit in kept[:_MOST_KEPT]]
 
 
 def _block(shared: RankedRows, start: int, stop: int, *shares: Share) -> Rows:
-    """The uniform sample's rows in a range of positions, each weighted by one over its chance.
+    """Return the uniform sample's rows in a range of positions, weighted by one over their chance.
 
-    They are in order, so that no bit of a sweep depends on the chunks of the data.
+    They are put in order, so that no bit of a sweep depends on the chunks of the data.
     """
     tables, weights = [shared.table[:0].astype(np.float32)], [shared.weights[:0]]
     places = [shared.positions[:0]]
@@ -140,5 +146,6 @@ def _block(shared: RankedRows, start: int, stop: int, *shares: Share) -> Rows:
     return rows.take(positions.argsort(kind="stable"))
 
 
-def _apply(held: Persisted, rest: Rows, function: Callable[[Rows], Moments]) -> list[Moments]:
+def _apply(held: Persisted, rest: Rows, function: Callable[[Rows], Any]) -> list[Any]:
+    """Apply a function to a level's blocks, and then to the rest of the survey's sample."""
     return [*held.gather(function), function(rest)]

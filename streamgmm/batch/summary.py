@@ -10,17 +10,15 @@ import numpy as np
 from streamgmm.batch.fit import BatchFit, PassEvent
 from streamgmm.batch.model_selection import ModelScore
 from streamgmm.core.data.validation import Tally
-from streamgmm.inputs.columns.selection import listing
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.inputs.columns.selection import join_names
 
-_STARVED_ROWS = 0.01  # a component that holds less than this many rows
+_STARVED_ROWS = 0.01  # A component that holds fewer rows than this is starved.
 
 
 @dataclass(frozen=True)
 class Summary:
-    """``stopped_short`` says why a fit did not converge.
-
-    Lists hold indices of components or columns.
-    """
+    """``stopped_short`` says why a fit did not converge. Lists of integers are indices."""
 
     tally: Tally
     log_likelihood: float
@@ -33,7 +31,7 @@ class Summary:
     collapsed: list[int] = field(default_factory=list)
     starved: list[int] = field(default_factory=list)
     constant_columns: list[int] = field(default_factory=list)
-    resolution: list[float] = field(default_factory=list)  # empty if it is not known
+    resolution: list[float] = field(default_factory=list)  # It is empty if not known.
 
     @classmethod
     def of(cls, fit: BatchFit) -> Summary:
@@ -42,7 +40,7 @@ class Summary:
         n_iter = len(chosen.diagnostics.lower_bounds)
         reason = None
         if not chosen.diagnostics.converged:
-            is_forecast = settings.algorithm == "auto"
+            is_forecast = settings.algorithm == "auto" and isinstance(chosen.current, Gaussians)
             gain = "the next is expected to gain" if is_forecast else "the last gained"
             reason = (
                 f"it reached max_iter={settings.max_iter} iterations, and {gain} "
@@ -65,7 +63,7 @@ class Summary:
         )
 
     def remarks(self, features: Sequence[str] | None) -> Iterator[str]:
-        """Whatever about the data or the components deserves a second look."""
+        """Yield a warning for each thing about the data or the components that needs a look."""
         tally = self.tally
         if tally.n_dropped:
             fraction = tally.dropped_weight / (tally.dropped_weight + tally.weight or 1)
@@ -79,7 +77,7 @@ class Summary:
             names = [features[j] if features else str(j) for j in self.constant_columns]
             yield (
                 "Constant columns, which say nothing about the components: "
-                f"{listing(names, bool(features))}. Leave them out with columns (--columns)."
+                f"{join_names(names, bool(features))}. Leave them out with columns (--columns)."
             )
         if self.collapsed:
             yield (
@@ -97,7 +95,7 @@ class Summary:
 
 
 def _components(indices: list[int], singular: str, plural: str) -> str:
-    names = listing([str(k) for k in indices], quote=False)
+    names = join_names([str(k) for k in indices], quote=False)
     return f"Component {names} {singular}" if len(indices) == 1 else f"Components {names} {plural}"
 
 

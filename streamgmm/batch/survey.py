@@ -1,4 +1,4 @@
-"""The first pass: column moments, and a bounded sample that stands in for the data."""
+"""The survey: the first pass, which finds the moments of the columns and draws a sample."""
 
 from __future__ import annotations
 
@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from streamgmm.core.arrays import Array, coarsened
+from streamgmm.core.arrays import Array
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep.outputs import Outputs
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import Moments
+from streamgmm.core.estep.sweeps import sweep
+from streamgmm.core.model.family import Components
+from streamgmm.core.model.statistics import Moments
 from streamgmm.engine.tasks import Job
 from streamgmm.search.columns import column_moments
 from streamgmm.search.distinct import Distinct
@@ -24,14 +24,14 @@ from streamgmm.search.sampling import (
     estimated,
     merged,
     priority_sample,
-    thinned,
 )
 
-_POOR_FIT_QUANTILE, _POOR_FIT_DEPTH = 1e-3, 10.0  # a poorly fitted row scores this far below it
+# A row is poorly fitted if it scores this many nats below this quantile of the sample's scores.
+_POOR_FIT_DEPTH, _POOR_FIT_QUANTILE = 10.0, 1e-3
 
 
 def sample_size(n_features: int, n_components: int) -> int:
-    """65,536 rows, or 32 MB of them if that is fewer, but enough to start every component."""
+    """Return 65,536 rows, or 32 MB of them if that is fewer, but enough for every component."""
     return max(min(2**16, 2**22 // n_features), 512, 20 * n_components)
 
 
@@ -53,7 +53,7 @@ class SurveyTotals:
         )
 
     def cut(self, size: int) -> SurveyTotals:
-        """What a survey for a sample of no more than this would have found."""
+        """Return what a survey for a sample of at most this size would have found."""
         table, most = self.distinct.table, min(size, self.distinct.most)
         distinct = Distinct(table if table is not None and len(table) <= most else None, most)
         return SurveyTotals(self.columns, self.sample.cut(size + 1), self.extremes, distinct)
@@ -75,12 +75,12 @@ class SurveyJob:
 class Survey:
     """The sample, with weights that make its sums unbiased. If ``complete``, it is the data.
 
-    If it ``is_table``, it is so because the data's many rows have few distinct locations.
+    If it ``is_table``, it is complete because the data has many rows but few distinct ones.
     """
 
     sample: RankedRows
     complete: bool
-    worst_fit: Array  # the positions of rows that a later pass added
+    worst_fit: Array  # These are the positions of the rows that a later pass added.
     is_table: bool = False
 
     @classmethod
@@ -92,6 +92,7 @@ class Survey:
         return cls(sample, complete, np.empty(0, np.int64))
 
     def with_worst_fit(self, worst_fit: RankedRows) -> Survey:
+        """Return the survey with these rows added to its sample."""
         both = self.sample.without(worst_fit).joined(worst_fit)
         return Survey(both.with_weight(), self.complete, worst_fit.positions)
 
@@ -104,25 +105,24 @@ class Survey:
         """The distinct rows, sorted."""
         return self._merged[0]
 
+    @property
+    def is_worst_fit(self) -> Array:
+        """Which of the distinct rows a later pass added."""
+        return self._merged[1]
+
     def apply(self, job: Job) -> Any:
-        """What a pass would give, if the sample is complete."""
+        """Return what a pass would give, for a sample that is complete."""
         return job(self.sample.rows, lambda: self.sample.positions)
 
-    def for_search(self, size: int) -> Rows:
-        """About ``size`` of the rows, with weights that rounding cannot have touched."""
-        return thinned(
-            self.rows.take(slice(None), coarsened(self.rows.alpha)), size, self._merged[1]
-        )
-
-    def poor_fit_level(self, mixture: Gaussians) -> float:
-        """The log-density below which a row is unlike anything in the sample."""
-        log_density = self.rows.sweep(mixture, Outputs(log_density=True)).log_density
+    def poor_fit_level(self, mixture: Components) -> float:
+        """Return the log-density below which a row is unlike anything in the sample."""
+        log_density = sweep(self.rows, mixture, log_density=True).log_density
         order = log_density.argsort()
         at = self.rows.alpha[order].cumsum().searchsorted(_POOR_FIT_QUANTILE * self.rows.total)
         return float(log_density[order[at]] - _POOR_FIT_DEPTH)
 
     def effective_size(self, rows: Rows, of_data: float) -> float:
-        """How many observations ``rows``, drawn from the sample, are worth."""
+        """Return how many observations some ``rows`` drawn from the sample are worth."""
         if len(rows) < len(self.rows):
             return min(of_data, rows.effective_size)
         return of_data if self.complete else min(of_data, self.sample.rows.effective_size)

@@ -12,12 +12,12 @@ from streamgmm.cli.locks import check_distinct, check_model_target
 from streamgmm.cli.options import given
 from streamgmm.cli.terminal import terminal
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.model.covariance import BY_NAME
+from streamgmm.core.model.registry import FAMILIES
 from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.saving import is_store
 from streamgmm.grouped.tiles import are_cells
-from streamgmm.inputs.columns.roles import places_of
+from streamgmm.inputs.columns.roles import feature_indices
 from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.samples import Samples, open_samples, selection_of, sources_of
 from streamgmm.loading import load
@@ -54,7 +54,7 @@ def run(
         selection, arguments = _starting_from(start, selection, given(**flags))
         samples = Samples(list(inputs), selection)
         if plot_features:  # Report a mistyped name before the fit.
-            places_of(plot_features, samples.features, samples.n_features)
+            feature_indices(plot_features, samples.features, samples.n_features)
         model: Any = GaussianMixture(**{"random_state": 0, **arguments})
         if by:
             model = GroupedMixture(model, by, **given(max_groups=max_groups))
@@ -93,7 +93,7 @@ def _starting_from(
         raise InputError(f"--start takes a single model, and {path} is not one.")
     own = model.covariance_type_
     asked = arguments.get("covariance_type", own)
-    if BY_NAME.get(str(asked), BY_NAME[own]).nearest != BY_NAME[own].nearest:
+    if FAMILIES.get(str(asked), FAMILIES[own]).nearest != FAMILIES[own].nearest:
         raise InputError(f"{path} has {own} covariances, which cannot start {asked} ones.")
     inits = {
         f"{name}_init": getattr(model, f"{name}_") for name in ("weights", "means", "precisions")

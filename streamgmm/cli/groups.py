@@ -11,7 +11,7 @@ from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.outcomes import failures_remark
 from streamgmm.mixture import text
-from streamgmm.mixture.classes import gaussians_of, labels_of
+from streamgmm.mixture.classes import components_of, labels_of
 
 _MOST_SHOWN = 12
 
@@ -23,7 +23,7 @@ def summary(model: GroupedMixture) -> tuple[list[list[str]], list[str]]:
     rows: list[list[str]] = []
     for key, estimator in itertools.islice(model.models_.items(), _MOST_SHOWN):
         mixture, n_rows = estimator.mixture_, estimator.n_rows_
-        header, *body = text.component_table(gaussians_of(mixture), labels_of(mixture))
+        header, *body = text.component_table(components_of(mixture), labels_of(mixture))
         parts = [text.shortened(str(part)) for part in (key if isinstance(key, tuple) else [key])]
         rows = rows or [[*map(text.shortened, state.key_names), *header, "rows"]]
         rows.append([*parts, *body[0], f"{n_rows:,}"])

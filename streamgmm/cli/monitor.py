@@ -144,7 +144,7 @@ class _MonitorRun:
             f"Watched {self._loop.n_rows:,} rows ({n_skipped:,} skipped in all): "
             f"{self._n_alarms:,} alarm{'s' * (self._n_alarms != 1)}.{saved}"
         )
-        if state.watches and not any(s.baseline or s.n_alarms for s in state.watches.values()):
+        if state.sensors and not any(s.baseline or s.n_alarms for s in state.sensors.values()):
             length = state.settings.warm_up
             screen.warn(f"No row was judged: a sensor's first {length:,} are its --warm-up.")
         if self._plot and self._replay:

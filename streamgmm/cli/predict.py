@@ -27,7 +27,7 @@ from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.samples import Samples, reading_of, sources_of
 from streamgmm.io import remote, system
 from streamgmm.loading import load
-from streamgmm.mixture.classes import gaussians_of, reading_for, samples_for
+from streamgmm.mixture.classes import components_of, reading_for, samples_for
 from streamgmm.monitor import Monitor
 
 # These flags ask for further results.
@@ -121,5 +121,5 @@ def _prepare(
         return matched(model, samples), predictor_of(model, outputs, missing)
     mixture = model.mixture_
     samples = Samples(inputs, asked.for_model(mixture.features, reading_for(mixture)))
-    predictor = Predictor(outputs, missing or model.missing, gaussians_of(mixture))
+    predictor = Predictor(outputs, missing or model.missing, components_of(mixture))
     return samples_for(mixture, samples), predictor

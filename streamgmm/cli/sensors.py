@@ -31,7 +31,7 @@ _WORDS = {
 def table(monitor: Monitor, most: int = 20) -> Group:
     """Return a table of at ``most`` so many sensors. Those that need attention come first."""
     state = monitor_state_of(monitor)
-    by, sensors = ",".join(map(str, state.settings.by)), state.watches.values()
+    by, sensors = ",".join(map(str, state.settings.by)), state.sensors.values()
     shown = heapq.nsmallest(most, sensors, lambda s: (STATES.index(s.state), key_order(s.key)))
     rows = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
     if by:

@@ -1,4 +1,7 @@
-"""Work side by side on this machine's cores. No result may depend on how many there are."""
+"""Where the tasks of a search run, and the threads that share the work within a task.
+
+No result may depend on the number of workers, or on the order in which they finish.
+"""
 
 from __future__ import annotations
 
@@ -8,20 +11,58 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import ContextVar
+from functools import partial
 from itertools import chain, islice
-from typing import TypeVar
+from typing import Any, Protocol, TypeVar
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
-# The pool's own threads see no pool, so work within their work stays with them.
+# The pool's own threads see no pool, so a task that calls ``parallel_map`` does that work itself.
 _pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
-_WORTH_A_THREAD = 2e-4  # modelled seconds in kernels; below it, threads queue for the interpreter
+# An item that spends fewer seconds in kernels gains nothing, as threads wait for the interpreter.
+_WORTH_A_THREAD = 2e-4
+
+
+class Executor(Protocol):
+    """Runs whole searches as tasks. Each is a pure function, and all of its arguments pickle."""
+
+    @property
+    def n_workers(self) -> int:
+        """How many tasks can run at once."""
+
+    def scatter(self, value: Any) -> Any:
+        """Send a value that many tasks share to the workers once, and return a handle to it."""
+
+    def map(
+        self, function: Callable[[Any, Item], Result], shared: Any, items: Iterable[Item]
+    ) -> Iterator[Result]:
+        """Yield ``function(value, item)`` for each item in order, where ``shared`` is a handle."""
+
+
+class Threads:
+    """The executor on this machine. It uses the pool that ``threads`` has opened, if any."""
+
+    @property
+    def n_workers(self) -> int:
+        available = _pool.get()
+        return available[1] if available else 1
+
+    def scatter(self, value: Any) -> Any:
+        return value
+
+    def map(
+        self, function: Callable[[Any, Item], Result], shared: Any, items: Iterable[Item]
+    ) -> Iterator[Result]:
+        return parallel_map(partial(function, shared), items)
+
+
+THREADS = Threads()
 
 
 @contextlib.contextmanager
 def threads(count: int) -> Iterator[None]:
-    """Within this, ``parallel_map`` may use so many. They start only when they are needed."""
+    """Open a pool of this many threads for ``parallel_map``. They start when first needed."""
     pool = ThreadPoolExecutor(count, "streamgmm")
     token = _pool.set((pool, count) if count > 1 else None)
     try:
@@ -37,7 +78,7 @@ def parallel_map(
     seconds: float = math.inf,
     may_stop: bool = False,
 ) -> Iterator[Result]:
-    """As ``map``, for items that take about so many ``seconds`` each.
+    """Do what ``map`` does, on the open pool if each item takes enough ``seconds`` to gain by it.
 
     If the caller ``may_stop`` early, no more items are begun than there are threads.
     """

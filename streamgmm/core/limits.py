@@ -1,16 +1,15 @@
-"""Sizes past which work is refused before anything is allocated."""
+"""The limits on sizes. Work that exceeds one is refused before anything is allocated."""
 
 from __future__ import annotations
 
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.model.covariance import CovarianceType
 
 MAX_FEATURES = 20_000
 MAX_COMPONENTS = 10_000
-MAX_COVARIANCE_ENTRIES = 2**26  # half a gigabyte for each copy of the statistics
-MAX_MAGNITUDE = 1e100  # squares, times weights, must stay finite
-MAX_HELD_BYTES = 2**30  # of a file, or a piece of one, that can only be read whole
-MAX_EXPANSION = 100  # of an archive; tables shrink some 3 to 20 times
+MAX_COVARIANCE_ENTRIES = 2**26  # Each copy of the statistics then takes half a gigabyte.
+MAX_MAGNITUDE = 1e100  # Squares, multiplied by weights, must stay finite.
+MAX_HELD_BYTES = 2**30  # This bounds a file, or a part of one, that can only be read whole.
+MAX_EXPANSION = 100  # An archive of a table is usually 3 to 20 times smaller than the table.
 _ANY_EXPANSION_BYTES = 2**28
 
 
@@ -37,18 +36,4 @@ def check_features(n_features: int) -> None:
         raise InputError(
             f"The data has {n_features:,} features; the limit is {MAX_FEATURES:,}. "
             "Are its rows and columns swapped?"
-        )
-
-
-def check_model_size(n_components: int, n_features: int, family: CovarianceType) -> None:
-    """Refuse a model that is too large."""
-    check_features(n_features)
-    if n_components > MAX_COMPONENTS:
-        raise InputError(f"{n_components:,} components are over the limit of {MAX_COMPONENTS:,}.")
-    entries = n_components * n_features ** (1 if family.diagonal else 2)
-    if entries > MAX_COVARIANCE_ENTRIES:
-        raise InputError(
-            f"{n_components:,} {family.name} covariances of {n_features:,} features hold "
-            f"{entries:,} numbers; the limit is {MAX_COVARIANCE_ENTRIES:,}. "
-            "Use fewer components or features, or the covariance type 'diag'."
         )

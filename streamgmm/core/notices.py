@@ -1,4 +1,4 @@
-"""Warnings that point at the user's own line, however deep they arise."""
+"""Warnings that point at the user's own line, however deep in the package they arise."""
 
 from __future__ import annotations
 

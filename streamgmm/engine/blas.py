@@ -12,7 +12,7 @@ from threadpoolctl import ThreadpoolController
 
 
 class _BlasLimit:
-    """The limit is the whole process's, so the first thread in sets it and the last lifts it."""
+    """The limit holds for the whole process, so the first user sets it and the last lifts it."""
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0
@@ -35,7 +35,7 @@ class _BlasLimit:
 
 @cache
 def _controller() -> Any:
-    """Finding the libraries takes milliseconds; NumPy and SciPy are loaded by now."""
+    """Find the BLAS libraries once, because that takes milliseconds."""
     return ThreadpoolController()
 
 

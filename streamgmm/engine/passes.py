@@ -1,4 +1,4 @@
-"""Passes over the data: one map and one fixed-tree reduce each."""
+"""Passes over the data. Each maps a job over the blocks, and reduces in a fixed tree."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from typing import Any
 from dask.task_spec import DataNode, List, Task, TaskRef
 
 from streamgmm.core.data.auxiliary import WHOLE_ROW
-from streamgmm.core.exceptions import InputError
+from streamgmm.core.data.validation import NegativeWeightError
+from streamgmm.core.exceptions import InputError, NoDataError
 from streamgmm.core.notices import warn
 from streamgmm.engine.persisted import Persisted
 from streamgmm.engine.scheduling import Graph, Scheduler
@@ -21,11 +22,13 @@ from streamgmm.inputs.grids.dask_arrays import graph_for
 from streamgmm.inputs.samples import Samples, auxiliary_of, is_logarithmic, plans_of, sources_of
 from streamgmm.inputs.source import Block
 
-_FAN_IN = 4  # fixed, where dask's own follows its configuration
-_MOST_TASKS = 1536  # the scheduler's cost a pass stays at seconds, however large the data
-_RUN = 4  # stored parts to a task: less for dask to do, and a next one to read ahead
-_TASKS_TO_BALANCE = 128  # with fewer, workers idle while the last one finishes
-_UNKNOWN_STRIDE = 2**36  # between the positions of parts of unknown length
+_FAN_IN = 4  # This is fixed, whereas dask's own depends on its configuration.
+_MOST_TASKS = (
+    1536  # With no more tasks, a pass costs the scheduler seconds, however large the data.
+)
+_RUN = 4  # A task reads this many stored parts, so dask has less to do and it can read ahead.
+_TASKS_TO_BALANCE = 128  # With fewer tasks, workers are idle while the last one finishes.
+_UNKNOWN_STRIDE = 2**36  # The positions of parts of unknown length start this far apart.
 
 Progress = Callable[[float], None]
 
@@ -52,13 +55,13 @@ class Reader:
         self._remote = any(source.remote for source in self.sources)
 
     def run(self, job: Job | None, progress: Progress | None = None) -> Outcome:
-        """One pass. ``progress`` is told the fraction of each task that finishes."""
+        """Make one pass. ``progress`` is told the fraction of each task that finishes."""
         return self.run_and_keep(job, None, progress, fingerprinted=False)[0]
 
     def run_and_keep(
         self, job: Job | None, keeper: Keeper | None, progress: Progress | None, fingerprinted: bool
     ) -> tuple[Outcome, Persisted]:
-        """With a ``keeper``, also what each task kept."""
+        """Make one pass, and also return the rows that the ``keeper`` chose in each task."""
         work = replace(self._work(job, fingerprinted, self._remote), keeper=keeper)
         try:
             return self._reduce(self.pieces, work, progress)
@@ -68,7 +71,7 @@ class Reader:
             raise self.explain(error) from None
 
     def run_work(self, work: Work, progress: Progress | None = None) -> Outcome:
-        """One pass, for work that screens the blocks itself."""
+        """Make one pass, for work that validates the blocks itself."""
         return self._reduce(self.pieces, replace(work, read_ahead=self._remote), progress)[0]
 
     @property
@@ -85,11 +88,12 @@ class Reader:
         return Work(job, self.missing, logarithmic, fingerprinted, read_ahead, largest, auxiliary)
 
     def reconsiders(self, error: PieceError) -> bool:
-        """Whether a weight that is negative beside its own block's may be rounding beside all.
+        """Return whether to try again, because a negative weight may be only rounding.
 
-        Finding the largest takes a pass, which is made at most once.
+        That depends on the largest weight in all of the data. Finding it takes a pass, which is
+        made at most once.
         """
-        if self.largest_weight is not None or not error.problem.startswith("is negative"):
+        if self.largest_weight is not None or not isinstance(error.bad, NegativeWeightError):
             return False
         found = self.in_order(lambda p: Task(None, _largest, p.part.read, *p.part.dependencies))
         self.largest_weight = max(found)
@@ -98,6 +102,7 @@ class Reader:
     def _reduce(
         self, pieces: Sequence[Piece], work: Work, progress: Progress | None = None
     ) -> tuple[Outcome, Persisted]:
+        """Build and run the graph of one pass over these pieces."""
         if not pieces or (len(pieces) == 1 and self.in_memory and self.scheduler.is_default):
             outcome = Reduce.of(pieces)(work)
             return combine(outcome), Persisted([outcome.kept])
@@ -112,7 +117,7 @@ class Reader:
             parameters = DataNode(None, work) if List(*nodes).dependencies else TaskRef(shared)
             read = (f"read-{token}", i) if work.keeper else key
             graph[read] = Task(read, Reduce.of(run), parameters, *nodes)
-            if work.keeper:  # parted where it was made, so that the rows do not go up the tree
+            if work.keeper:  # The kept rows are split off here, so that they do not go up the tree.
                 held.append(kept := (f"kept-{token}", i))
                 graph[kept] = Task(kept, attrgetter("tally.fingerprint", "kept"), TaskRef(read))
                 graph[key] = Task(key, combine, TaskRef(read))
@@ -131,10 +136,7 @@ class Reader:
         )
 
     def _runs(self, pieces: Sequence[Piece]) -> list[Sequence[Piece]]:
-        """The pieces of each task.
-
-        Those fed by dask go singly, as their data arrives all at once.
-        """
+        """Return the pieces of each task. A piece that dask supplies gets a task of its own."""
         length = -(-len(pieces) // _MOST_TASKS)
         if not self.in_memory:
             least_tasks = _RUN if self._remote else _TASKS_TO_BALANCE
@@ -144,10 +146,7 @@ class Reader:
         return [pieces[i : i + length] for i in range(0, len(pieces), length)]
 
     def explain(self, error: PieceError) -> InputError:
-        """The error for the very first bad value.
-
-        Tasks race, so earlier pieces are checked again.
-        """
+        """Return the error for the first bad value. Tasks race, so earlier pieces are reread."""
         check = self._work(None, False, False)
         while True:
             piece = self.pieces[error.piece]
@@ -159,22 +158,22 @@ class Reader:
                 error = earlier
 
     def describe(self, error: PieceError, row: int) -> InputError:
-        """The message for a bad value in this row of its input."""
+        """Return the error for a bad value in this row of its input."""
         piece = self.pieces[error.piece]
         return self._bad_value(
-            piece, self._place(piece, error.row, row), error.column, error.problem
+            piece, self._place(piece, error.row, row), error.bad.column, error.bad.problem
         )
 
     def describe_at(self, position: int, column: int | None, problem: str) -> InputError:
-        """The same for the row at this position."""
+        """Return the error for a bad value in the row at this position."""
         return self._bad_value(self._at(position)[0], self.where(position), column, problem)
 
     def where(self, position: int) -> str:
-        """Where a user would look for the row at this position."""
+        """Return the place where a user would look for the row at this position."""
         return self._place(*self._at(position))
 
     def _at(self, position: int) -> tuple[Piece, int, int | str]:
-        """The piece, and the row in it and in its input."""
+        """Return the piece that holds a position, and the row within the piece and its input."""
         for piece in reversed(self.pieces):
             row, region = position - piece.origin, piece.part.region
             if row >= 0 and not region:
@@ -198,7 +197,7 @@ class Reader:
         return InputError(f"The value in column {name} at {where} {problem}")
 
     def in_order(self, task: Callable[[Piece], Task]) -> Iterator[Any]:
-        """Each piece's result in turn, with only a few held at once."""
+        """Yield the result of each piece's task in order, with only a few held at once."""
         wave = 2 * self.scheduler.n_threads
         for start in range(0, len(self.pieces), wave):
             pieces = self.pieces[start : start + wave]
@@ -211,7 +210,7 @@ class Reader:
             yield from self.scheduler.compute(graph, keys)
 
     def blocks(self) -> Iterator[tuple[Piece, Block]]:
-        """Every block in order, brought to this process."""
+        """Yield every block in order, in this process."""
         if any(piece.part.dependencies for piece in self.pieces):
             listed = self.in_order(
                 lambda piece: Task(None, _listed, piece.part.read, *piece.part.dependencies)
@@ -243,13 +242,13 @@ def check_usable(outcome: Outcome) -> None:
     """Refuse data that has nothing to fit or score."""
     tally = outcome.tally
     if not tally.n_rows:
-        raise InputError(
+        raise NoDataError(
             "Found 0 sample(s) while a minimum of 1 is required: the data has no rows."
         )
     if not tally.n_used and tally.n_dropped:
-        raise InputError("Every row with a positive weight has missing values, so none is left.")
+        raise NoDataError("Every row with a positive weight has missing values, so none is left.")
     if not tally.n_used:
-        raise InputError("All sample weights are zero. At least one weight must be positive.")
+        raise NoDataError("All sample weights are zero. At least one weight must be positive.")
 
 
 def warn_of_absent_chunks(count: int) -> None:

@@ -14,7 +14,7 @@ from streamgmm.engine.scheduling import off_the_workers_pool
 
 
 class Persisted:
-    """With a ``client``, the ``values`` are futures. What a lost worker held is computed again."""
+    """With a ``client``, the ``values`` are futures, and dask recomputes what a worker loses."""
 
     def __init__(self, values: Sequence[Any], client: Any = None) -> None:
         self._values, self._client = values, client
@@ -24,7 +24,7 @@ class Persisted:
         return len(self._values)
 
     def mapped(self, function: Callable[[Any], Any]) -> Persisted:
-        """The ``function`` of each value, which stays where that is."""
+        """Apply a function to each value, and keep the results where the values are."""
         if self._client is None:
             return Persisted(list(self.gather(function)))
         return Persisted(self._client.map(function, self._values, pure=False), self._client)
@@ -32,8 +32,8 @@ class Persisted:
     def joined(
         self, each: Callable[[Any], Any], groups: Sequence[tuple[Callable[..., Any], list[int]]]
     ) -> Persisted:
-        """Each group's function, of what ``each`` makes of the values at its indices."""
-        if self._client is None:  # one group at a time, so that little is held twice
+        """Apply ``each`` to the values, and then each group's function to those at its indices."""
+        if self._client is None:  # It makes one group at a time, so that little is held twice.
 
             def of_group(group: tuple[Callable[..., Any], list[int]]) -> Any:
                 return group[0](*(each(self._values[i]) for i in group[1]))
@@ -46,7 +46,7 @@ class Persisted:
         )
 
     def verified(self) -> Persisted:
-        """From pairs of a fingerprint and a value: values that are the same if read again."""
+        """Take the values out of (fingerprint, value) pairs. A recomputed one must match."""
         if self._client is None:
             return self.mapped(itemgetter(1))
         marks = list(self.gather(itemgetter(0)))
@@ -55,11 +55,11 @@ class Persisted:
         )
 
     def here(self) -> Persisted:
-        """The same values in this process."""
+        """Bring the values to this process."""
         return Persisted(list(self.gather(_itself)))
 
     def gather(self, function: Callable[[Any], Any]) -> Iterator[Any]:
-        """The ``function`` of each value in turn."""
+        """Yield a function's result for each value in order."""
         if self._client is None:
             return parallel_map(function, self._values)
         with off_the_workers_pool():
@@ -75,9 +75,9 @@ class Persisted:
         return (results[i] for i in range(len(self)))
 
     def _by_thread(self) -> list[list[int]]:
-        """A task for each thread of each worker, as the scheduler takes milliseconds for one."""
+        """Divide the values into one task for each worker thread, as a task costs milliseconds."""
         for value in self._values:
-            value.exception()  # waits, with no need for a default client
+            value.exception()  # This waits, and needs no default client.
         holders, n_threads = self._client.who_has(self._values), self._client.nthreads()
         by_worker = defaultdict(list)
         for i, value in enumerate(self._values):

@@ -1,4 +1,4 @@
-"""Results for each row: eager for data in memory, lazy for the rest."""
+"""Results for each row. They are computed at once for data in memory, and lazily for the rest."""
 
 from __future__ import annotations
 
@@ -17,10 +17,13 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.data.auxiliary import NO_AUXILIARY, NO_LABEL, WHOLE_ROW, Auxiliary
 from streamgmm.core.data.rows import Rows
 from streamgmm.core.data.validation import BadValueError, validate
-from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.estep.base import Outputs
+from streamgmm.core.estep.denoising import denoised
+from streamgmm.core.estep.sweeps import sweep
 from streamgmm.core.estep.tails import tail_probabilities
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.family import Components
+from streamgmm.core.model.gaussians import only_gaussians
 from streamgmm.engine.passes import Reader, warn_of_absent_chunks
 from streamgmm.engine.tasks import Piece, PieceError
 from streamgmm.inputs.grids.dask_arrays import graph_for
@@ -46,7 +49,7 @@ class BlockPredictor(ABC):
     @property
     @abstractmethod
     def shape(self) -> tuple[int, int]:
-        """The components and the features."""
+        """The number of components and the number of features."""
 
     @abstractmethod
     def on_block(self, block: Block) -> dict[str, Array]: ...
@@ -60,19 +63,21 @@ class BlockPredictor(ABC):
         )
 
     def blank(self, name: str, n_rows: int) -> Array:
+        """Return an output for rows that have no result: NaN, or the label -1."""
         k, d = self.shape
         widths = {"probability": (k,), "denoised": (2 * d,), **dict.fromkeys(DENOISED, (d,))}
         shape = n_rows, *widths.get(name, ())
         return np.full(shape, NO_LABEL if name == "label" else np.nan)
 
     def on_blocks(self, piece: int, blocks: Iterable[Block]) -> dict[str, Array]:
+        """Return the outputs for the blocks of one piece, joined together."""
         parts, start = [], 0
         for block in blocks:
             warn_of_absent_chunks(block.absent_chunks)
             try:
                 parts.append(self.on_block(block))
             except BadValueError as error:
-                raise PieceError(piece, start + error.row, error.column, error.problem) from None
+                raise PieceError(piece, start, error) from None
             start += len(block.locations)
         if len(parts) == 1:
             return parts[0]
@@ -84,7 +89,7 @@ class BlockPredictor(ABC):
 
 @dataclass(frozen=True, repr=False)
 class Predictor(BlockPredictor):
-    mixture: Gaussians
+    mixture: Components
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -94,18 +99,19 @@ class Predictor(BlockPredictor):
         return self.on_locations(block.locations)
 
     def on_locations(self, locations: Array) -> dict[str, Array]:
-        """Rows that the ``missing`` policy drops get NaN, or the label -1."""
+        """Return the outputs for some rows. Those that the ``missing`` policy drops are blank."""
         rows, kept, _ = validate(locations, None, self.missing, auxiliary=self.auxiliary)
         if self.outputs == ("denoised",):
             return {"denoised": self._denoised(rows, kept, len(locations))}
-        swept = rows.sweep(self.mixture, self.wanted)
+        swept = sweep(rows, self.mixture, **self.wanted._asdict())
         results = {
             "label": swept.label,
             "probability": swept.responsibility,
             "log_density": swept.log_density,
         }
         if "tail_probability" in self.outputs:
-            results["tail_probability"] = tail_probabilities(self.mixture, rows, swept.log_density)
+            gaussians = only_gaussians(self.mixture, "A tail probability")
+            results["tail_probability"] = tail_probabilities(gaussians, rows, swept.log_density)
         if kept is not None:
             for name in set(results) & set(self.outputs):
                 whole = self.blank(name, len(locations))
@@ -117,34 +123,31 @@ class Predictor(BlockPredictor):
         return {name: results[name] for name in self.outputs}
 
     def _denoised(self, rows: Rows, kept: Array | None, n_rows: int) -> Array:
-        """Of a row that has no values, only the mixture is known."""
-        from streamgmm.core.estep.denoising import (
-            denoised,  # its kernel is compiled only if it is used
-        )
-
+        """Return the means and sds side by side. A row with no values gets the whole mixture's."""
+        gaussians = only_gaussians(self.mixture, "Denoising")
         if kept is None:
-            return np.hstack(denoised(rows, self.mixture))
+            return np.hstack(denoised(rows, gaussians))
         whole = self.blank("denoised", n_rows)
         if self.missing == "marginalize":
             mean, covariance = self.mixture.overall()
             whole[:] = np.r_[mean, np.sqrt(covariance.diagonal())]
-        whole[kept] = np.hstack(denoised(rows, self.mixture))
+        whole[kept] = np.hstack(denoised(rows, gaussians))
         return whole
 
 
 @dataclass(frozen=True, repr=False)
 class _PredictPiece:
     piece: Piece
-    carried: Callable[[], dict[str, Any]] = dict  # further columns, for the same rows
+    passthrough: Callable[[], dict[str, Any]] = dict  # It reads further columns..
 
     def __call__(self, predictor: BlockPredictor, *supplied: Any) -> dict[str, Any]:
         results = predictor.on_blocks(self.piece.number, self.piece.part.read(*supplied))
-        return self.carried() | results
+        return self.passthrough() | results
 
 
 @dataclass(frozen=True, repr=False)
 class _LazyChunk:
-    """One chunk of a lazy result. No driver stands by to explain its errors, so it does."""
+    """Computes one chunk of a lazy result. It words its own errors, as no ``Reader`` sees them."""
 
     piece: Piece
     source_name: str
@@ -163,61 +166,60 @@ class _LazyChunk:
                 row = region.positions(np.array([error.row]))[0]
             else:
                 row = f"{error.row} of chunk {error.piece}"
-            what = "sample" if error.column == WHOLE_ROW else f"value in column {error.column}"
-            raise InputError(
-                f"The {what} at row {row} of {self.source_name} {error.problem}"
-            ) from None
+            column, problem = error.bad.column, error.bad.problem
+            what = "sample" if column == WHOLE_ROW else f"value in column {column}"
+            raise InputError(f"The {what} at row {row} of {self.source_name} {problem}") from None
         return values.reshape(region.shape + values.shape[1:]) if region else values
 
 
 class Predictions:
-    """A predictor applied to samples. Gaps in a labelled grid are masked, whatever the policy.
+    """A predictor applied to samples. Missing values in a labelled grid are always masked.
 
-    ``carrying`` gives a read of further columns for a piece, to set beside its results.
+    ``passthrough_for`` returns a function that reads a piece's passthrough columns.
     """
 
     def __init__(
         self,
         samples: Samples,
         predictor: BlockPredictor,
-        carrying: Callable[[Piece], Callable[[], dict[str, Any]]] = lambda _: dict,
+        passthrough_for: Callable[[Piece], Callable[[], dict[str, Any]]] = lambda _: dict,
     ) -> None:
         first, *others = sources_of(samples)
         self.grid = first if isinstance(first, Grid) and not others else None
         are_grids = all(getattr(each, "coordinates", None) for each in (first, *others))
         if predictor.missing == "raise" and are_grids:
             predictor = replace(predictor, missing="drop")
-        self.carrying, self.predictor = (
-            carrying,
-            replace(predictor, auxiliary=auxiliary_of(samples)),
-        )
+        self.passthrough_for = passthrough_for
+        self.predictor = replace(predictor, auxiliary=auxiliary_of(samples))
         width = max(predictor.blank(name, 1).size for name in predictor.outputs)
         self.reader = Reader(samples, predictor.missing, width)
 
     def task(self, piece: Piece, key: Any = None, predictor: Any = None) -> Task:
-        """For the flat results of a piece. ``predictor`` may refer to a node that tasks share."""
-        compute = _PredictPiece(piece.detached(), self.carrying(piece))
+        """Return the task for one piece. ``predictor`` may refer to a node that tasks share."""
+        compute = _PredictPiece(piece.detached(), self.passthrough_for(piece))
         return Task(key, compute, predictor or self.predictor, *piece.part.dependencies)
 
     def in_order(self) -> Iterator[tuple[Piece, dict[str, Any]]]:
-        """The flat results of each piece in turn, in bounded memory."""
+        """Yield the flat results of each piece in order, in bounded memory."""
         reader = self.reader
         results = reader.in_order(self.task)
         if len(reader.pieces) == 1 and reader.in_memory:
-            results = (_PredictPiece(p, self.carrying(p))(self.predictor) for p in reader.pieces)
+            results = (
+                _PredictPiece(p, self.passthrough_for(p))(self.predictor) for p in reader.pieces
+            )
         try:
             yield from zip(reader.pieces, results, strict=True)
         except PieceError as error:
             raise reader.explain(error) from None
 
     def result(self, labelled: bool = True) -> Any:
-        """The one output, like the input if ``labelled``. Those of several inputs are flat."""
+        """Return the one output, in the container of the input if ``labelled`` and there is one."""
         (name,), (source, *others) = self.predictor.outputs, self.reader.sources
         values = self._eager(name) if self.reader.in_memory else self._lazy(name)
         return source.label(values, name) if labelled and not others else values
 
     def of_first_input(self) -> Any:
-        """The one output for that input alone, lazy and like it."""
+        """Return the one output for the first input alone, lazily and in its container."""
         (name,), pieces = self.predictor.outputs, [p for p in self.reader.pieces if not p.source]
         return self.reader.sources[0].label(self._lazy_array(name, pieces), name)
 
@@ -257,7 +259,7 @@ class Predictions:
         return da.concatenate(flat)
 
     def _lazy_array(self, name: str, pieces: list[Piece]) -> Any:
-        """For the pieces of one input, in the shape of its grid."""
+        """Return a dask array for the pieces of one input, in the shape of its grid."""
         import dask.array as da
 
         like, regions = self.predictor.blank(name, 0), [piece.part.region for piece in pieces]

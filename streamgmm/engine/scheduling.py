@@ -21,11 +21,11 @@ from streamgmm._version import __version__
 
 Graph = dict[Any, Any]
 
-_MOST_MARKERS = 200  # progress markers in one pass on a cluster
+_MOST_MARKERS = 200  # A pass on a cluster reports its progress at most this many times.
 
 
 class Scheduler:
-    """Dask's own choice, except that data which only this process can read stays here."""
+    """Dask's current scheduler, except that data which only this process can read stays here."""
 
     def __init__(self, portable: bool) -> None:
         # dask would import distributed to look for a client, which cannot exist without it.
@@ -59,9 +59,9 @@ class Scheduler:
         advance: Callable[[float], None] | None,
         held: Sequence[Any] = (),
     ) -> tuple[Any, list[Any]]:
-        """The value of ``key``, and those of the ``held`` keys: on a cluster, as futures.
+        """Return the value of ``key``, and the values or the futures of the ``held`` keys.
 
-        As a key of ``fractions`` finishes, ``advance`` gets its value.
+        When a key of ``fractions`` finishes, ``advance`` is called with its fraction.
         """
         if self.client is not None:
             return self._reduce_on_cluster(graph, key, list(held), fractions, advance)
@@ -84,7 +84,7 @@ class Scheduler:
         fractions: Mapping[Any, float],
         advance: Callable[[float], None] | None,
     ) -> tuple[Any, list[Any]]:
-        """Empty marker tasks show the progress: futures of the real ones would pin results."""
+        """Empty marker tasks show the progress, as futures of the real ones would hold memory."""
         from distributed import as_completed
 
         watched = list(fractions)[:: -(-len(fractions) // _MOST_MARKERS)] if advance else []
@@ -109,10 +109,10 @@ class Scheduler:
 
 
 def _shares_memory(get: Any) -> bool:
-    """Whether a scheduler is known to run its tasks in this process."""
+    """Return whether a scheduler is known to run its tasks in this process."""
     if get is dask.threaded.get:
         return isinstance(dask.config.get("pool", None), ThreadPoolExecutor | None)
-    if isinstance(get, partial) and get.args:  # dask's wrapper around an executor's submit
+    if isinstance(get, partial) and get.args:  # This is dask's wrapper for an executor.
         return isinstance(getattr(get.args[0], "__self__", None), ThreadPoolExecutor)
     return get is dask.local.get_sync
 
@@ -128,7 +128,7 @@ def _on_own_threads(graph: Graph, keys: Any, **options: Any) -> Any:
 
 @contextlib.contextmanager
 def off_the_workers_pool() -> Iterator[None]:
-    """Inside a task, free its thread while it waits: the tasks it waits for may need that."""
+    """Inside a task, free the worker's thread while it waits, as other tasks may need it."""
     from distributed import rejoin, secede
 
     with contextlib.ExitStack() as stack:
@@ -156,13 +156,13 @@ def version_mismatch(found: str | None, where: str, wanted: str = __version__) -
 
 
 def _check_versions(client: Any) -> None:
-    def installed() -> str | None:  # nested, so that it is pickled by value
+    def installed() -> str | None:  # A nested function is pickled by value.
         try:
             return str(importlib.import_module("streamgmm").__version__)
         except (ImportError, AttributeError):
             return None
 
-    answers = client.run(installed, on_error="ignore")  # a worker may be leaving
+    answers = client.run(installed, on_error="ignore")  # A worker may be leaving.
     versions = {f"The worker {address}": found for address, found in answers.items()}
     versions["The scheduler"] = client.run_on_scheduler(installed)
     for where, found in versions.items():

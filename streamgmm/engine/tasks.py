@@ -1,4 +1,4 @@
-"""What one task does: read its parts, screen each block, apply the job and add up."""
+"""What one task does: it reads its parts, validates each block, applies the job and adds up."""
 
 from __future__ import annotations
 
@@ -28,11 +28,14 @@ class Keeper(Protocol):
     """Chooses what a task keeps of the rows that it reads."""
 
     def __call__(self, kept: Any, rows: Rows, positions: Array) -> Any:
-        """What it has ``kept`` so far, at first None, with some of one more block."""
+        """Add some rows of one more block to what is ``kept`` so far, which is at first None."""
 
 
 class Piece(NamedTuple):
-    """A part of the ``source``-th input, ``number``-th of all. ``origin`` offsets its positions."""
+    """A part of input number ``source``, with its ``number`` among the parts of all inputs.
+
+    The positions of its rows start at ``origin``.
+    """
 
     number: int
     source: int
@@ -40,28 +43,28 @@ class Piece(NamedTuple):
     origin: int
 
     def positions(self, rows: Array) -> Array:
-        """Where some of its rows are in the whole input."""
+        """Return the positions of some of its rows in the whole input."""
         return self.origin + (self.part.region.positions(rows) if self.part.region else rows)
 
     def detached(self) -> Piece:
-        """Without its dask dependencies, to go inside a task that takes them as arguments."""
+        """Return it without its dask dependencies, for a task that takes them as arguments."""
         return self._replace(part=self.part._replace(dependencies=()))
 
 
 class PieceError(InputError):
-    """A bad value, with its row counted from the start of a piece."""
+    """A ``bad`` value, in a block that begins at the row ``start`` of a piece."""
 
-    def __init__(self, piece: int, row: int, column: int | None, problem: str) -> None:
-        super().__init__(piece, row, column, problem)
-        self.piece, self.row, self.column, self.problem = piece, row, column, problem
+    def __init__(self, piece: int, start: int, bad: BadValueError) -> None:
+        super().__init__(piece, start, bad)
+        self.piece, self.row, self.bad = piece, start + bad.row, bad
 
 
 class Outcome(NamedTuple):
-    """A job's result, None until a block has a usable row."""
+    """The rows that were counted, and a job's result, which is None until a row is usable."""
 
     tally: Tally
     result: Any
-    kept: Any = None  # by one task; it is never combined
+    kept: Any = None  # This belongs to one task, and is never combined.
 
 
 def combine(*outcomes: Outcome) -> Outcome:
@@ -89,12 +92,12 @@ class Work:
     version: str = __version__
 
     def on_block(self, block: Block, piece: Piece, start: int, before: Outcome) -> Outcome:
-        """The outcome of the blocks ``before``, and this one."""
+        """Add one block to the outcome of the blocks ``before`` it."""
         try:
             options = self.missing, self.logarithmic, self.largest_weight, self.auxiliary
             rows, kept, tally = validate(block.locations, block.weights, *options)
         except BadValueError as error:
-            raise PieceError(piece.number, start + error.row, error.column, error.problem) from None
+            raise PieceError(piece.number, start, error) from None
 
         @cache
         def positions() -> Array:
@@ -122,13 +125,13 @@ class Reduce:
         return cls([piece.detached() for piece in pieces], counts)
 
     def __call__(self, work: Work, *supplied: Any) -> Outcome:
-        if work.version != __version__:  # the worker joined after the client's check
+        if work.version != __version__:  # The worker joined after the client's check.
             raise version_mismatch(__version__, "A worker", work.version)
         blocks = self._blocks(supplied)
         total = Outcome(Tally(), None)
         for block, piece, start in _read_ahead(blocks) if work.read_ahead else blocks:
             total = work.on_block(block, piece, start, total)
-            del block  # before the next is read
+            del block  # This frees it before the next is read.
         return total
 
     def _blocks(self, supplied: Sequence[Any]) -> Iterator[tuple[Block, Piece, int]]:
@@ -141,7 +144,7 @@ class Reduce:
 
 
 def _read_ahead(items: Iterator[Any]) -> Iterator[Any]:
-    """The same items, each fetched while the one before is in use."""
+    """Yield the same items, and fetch each while the one before is in use."""
     with ThreadPoolExecutor(1, "streamgmm-read") as pool:
         coming = pool.submit(next, items, None)
         while (item := coming.result()) is not None:

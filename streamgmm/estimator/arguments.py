@@ -1,4 +1,4 @@
-"""From the estimator's arguments to validated settings."""
+"""Turns the estimator's arguments into validated settings."""
 
 from __future__ import annotations
 
@@ -20,16 +20,18 @@ from streamgmm.batch.settings import FitSettings
 from streamgmm.core.arrays import Array
 from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.limits import MAX_COMPONENTS, MAX_MAGNITUDE, check_model_size
+from streamgmm.core.limits import MAX_COMPONENTS, MAX_MAGNITUDE
 from streamgmm.core.model.checks import (
+    check_model_size,
     checked_array,
     checked_covariances,
     checked_policy,
     checked_ridge,
     checked_weights,
 )
-from streamgmm.core.model.covariance import BY_NAME, COVARIANCE_TYPES, MCLUST_TYPES, CovarianceType
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.family import Components, Family
+from streamgmm.core.model.gaussians import COVARIANCE_TYPES, MCLUST_TYPES, require_gaussians
+from streamgmm.core.model.registry import FAMILIES
 from streamgmm.core.mstep.constraints import Fixed
 from streamgmm.estimator.fixed import checked_fixed
 from streamgmm.inputs.columns.times import duration, is_duration
@@ -38,7 +40,7 @@ from streamgmm.search.criteria import CRITERIA
 from streamgmm.search.starts import METHODS, Start
 
 AUTO_RANGE = range(1, 65)
-# Those that a stream's settings come from.
+# A stream's settings come from these arguments.
 STREAM_ARGUMENTS = (
     "n_components", "covariance_type", "reg_covar", "resolution", "half_life", "update_every",
     "missing", "prior", "background", "fixed",
@@ -47,19 +49,21 @@ stream_arguments = operator.itemgetter(*STREAM_ARGUMENTS)
 
 
 def are_unchanged(arguments: tuple[Any, ...], before: tuple[Any, ...]) -> bool:
-    """By identity, which is quick and suits arrays."""
+    """Compare the arguments by identity, which is quick and also works for arrays."""
     return len(arguments) == len(before) and all(map(operator.is_, arguments, before))
 
 
 def batch_settings(
     arguments: dict[str, Any],
     n_features: int,
-    warm: Gaussians | None,
+    warm: Components | None,
     auxiliary: Auxiliary = NO_AUXILIARY,
 ) -> FitSettings:
-    """``warm`` is the model to start from, under ``warm_start``."""
+    """Return the settings of a fit. ``warm`` is the model to start from, under ``warm_start``."""
     sizes, families = _sizes(arguments["n_components"]), _families(arguments["covariance_type"])
-    if n_features == 1 and families == tuple(MCLUST_TYPES.values()):  # they come to two
+    if n_features == 1 and families == tuple(
+        MCLUST_TYPES.values()
+    ):  # With one feature, only two of them differ.
         families = families[:2]
     for family in families:
         check_model_size(
@@ -79,7 +83,7 @@ def batch_settings(
     _choice(arguments, "warm_start", (True, False))
     if not isinstance(arguments["verbose"], bool | np.bool_):
         whole(arguments, "verbose", 0)
-    _stream_options(arguments)  # unused by fit, which still refuses bad values
+    _stream_options(arguments)  # fit does not use them, but it refuses bad values.
     checked_output(arguments["output"])
     return FitSettings(
         sizes,
@@ -122,13 +126,19 @@ def check_streams(arguments: dict[str, Any], auxiliary: Auxiliary = NO_AUXILIARY
         raise InputError(f"A stream does not support {asked[0]}. Use fit, or leave it out.")
 
 
+def check_gaussian(arguments: dict[str, Any], what: str) -> None:
+    """Refuse any other component family for ``what`` needs Gaussians."""
+    for family in _families(arguments["covariance_type"]):
+        require_gaussians(family, what)
+
+
 def stream_settings(
-    arguments: dict[str, Any], n_features: int, ongoing: StreamSettings | Gaussians | None
+    arguments: dict[str, Any], n_features: int, ongoing: StreamSettings | Components | None
 ) -> tuple[StreamSettings, Start]:
-    """``ongoing`` is the stream or the fit to go on from."""
+    """Return the settings and the start of a stream. ``ongoing`` is what it goes on from."""
     sizes, families = _sizes(arguments["n_components"]), _families(arguments["covariance_type"])
     checked_policy(arguments["missing"])
-    if isinstance(ongoing, Gaussians) and ongoing.background:
+    if isinstance(ongoing, Components) and ongoing.background:
         arguments = arguments | {"background": True}
     check_streams(arguments)
     start = Start()
@@ -145,7 +155,7 @@ def stream_settings(
     if isinstance(ongoing, StreamSettings):
         seed = ongoing.seed
     elif arguments["random_state"] is None:
-        seed = 0  # the model is to depend on the stream alone
+        seed = 0  # The model must depend on the stream alone.
     else:
         seed = _seed(arguments["random_state"])
     ridge = checked_ridge(arguments["reg_covar"])
@@ -169,7 +179,7 @@ def effective_size(arguments: dict[str, Any]) -> float | None:
 
 
 def extent(arguments: dict[str, Any], name: str) -> float:
-    """A positive number, or the seconds of a duration."""
+    """Return an argument that is a positive number, or a duration in seconds."""
     value = arguments[name]
     return duration(value, name) if is_duration(value) else _real(arguments, name)
 
@@ -194,11 +204,12 @@ def _stream_options(arguments: dict[str, Any]) -> tuple[float | None, int | None
 
 
 def _check_continues(
-    model: StreamSettings | Gaussians,
+    model: StreamSettings | Components,
     sizes: Collection[int],
-    families: Collection[CovarianceType],
+    families: Collection[Family],
     what: str,
 ) -> int:
+    """Refuse arguments that would change the model's size or type, and return its size."""
     k = model.n_components if isinstance(model, StreamSettings) else len(model)
     if k not in sizes or model.family not in families:
         raise InputError(
@@ -221,21 +232,21 @@ def _sizes(value: Any) -> tuple[int, ...]:
     return tuple(sorted(sizes))
 
 
-def _families(value: Any) -> tuple[CovarianceType, ...]:
-    """In one order, however they are listed; an alias and its code are one."""
+def _families(value: Any) -> tuple[Family, ...]:
+    """Return the families in one fixed order, and only once if both name and code are given."""
     sets = {"auto": list(COVARIANCE_TYPES), "all": list(MCLUST_TYPES)}
     names = sets.get(value, value) if isinstance(value, str) else value
     names = list(names) if isinstance(names, list | tuple | np.ndarray) else [names]
-    if not names or not all(isinstance(name, str) and name in BY_NAME for name in names):
+    if not names or not all(isinstance(name, str) and name in FAMILIES for name in names):
         raise InputError(
             f"covariance_type must be one of {list(COVARIANCE_TYPES)}, one of mclust's codes "
             f"({', '.join(sorted(MCLUST_TYPES))}), a list of them, 'auto' or 'all', not {value!r}."
         )
-    return tuple(dict.fromkeys(family for name, family in BY_NAME.items() if name in names))
+    return tuple(dict.fromkeys(family for name, family in FAMILIES.items() if name in names))
 
 
 def _resolution(value: Any, d: int) -> Array | None:
-    """None for "auto"."""
+    """Return a step for each feature, or None for "auto"."""
     if isinstance(value, str) and value == "auto":
         return None
     steps = checked_array(value, "resolution")
@@ -248,7 +259,7 @@ def _resolution(value: Any, d: int) -> Array | None:
 
 
 def _start(
-    arguments: dict[str, Any], sizes: tuple[int, ...], families: tuple[CovarianceType, ...], d: int
+    arguments: dict[str, Any], sizes: tuple[int, ...], families: tuple[Family, ...], d: int
 ) -> Start:
     weights, means, precisions = (
         arguments[f"{name}_init"] for name in ("weights", "means", "precisions")
@@ -286,6 +297,7 @@ def _choice(arguments: dict[str, Any], name: str, options: Collection[Any]) -> A
 
 
 def whole(arguments: dict[str, Any], name: str, least: int) -> int:
+    """Return an argument that must be an integer of at least this value."""
     value = arguments[name]
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
@@ -294,7 +306,7 @@ def whole(arguments: dict[str, Any], name: str, least: int) -> int:
 
 def size_in_bytes(arguments: dict[str, Any], name: str) -> int:
     value = size = arguments[name]
-    if isinstance(value, str) and re.match(r"\s*[\d.]", value):  # dask would read "MB" as one
+    if isinstance(value, str) and re.match(r"\s*[\d.]", value):  # dask would read "MB" as 1 MB.
         with contextlib.suppress(ValueError, OverflowError):
             size = parse_bytes(value)
     if not isinstance(size, Real) or isinstance(size, bool) or size < 0 or not size < 1e30:

@@ -24,7 +24,7 @@ _NO_MODEL = "The stream has had fewer distinct rows than components, so there is
 
 
 def _assignable(getter: Callable[[Any], Any]) -> Any:
-    """A property that gives what was assigned to it, until that is part of the state."""
+    """Make a property that returns what was assigned to it, until that is part of the state."""
     name = getter.__name__
 
     def get(self: FittedAttributes) -> Any:
@@ -43,7 +43,7 @@ def _assignable(getter: Callable[[Any], Any]) -> Any:
 class Locked:
     @property
     def _writer_lock(self) -> threading.RLock:
-        """Held by a writer from reading the state to replacing it. It is made on first use."""
+        """The lock that a writer holds from reading the state to replacing it."""
         attributes = self.__dict__
         lock: threading.RLock = attributes.get("_writing") or attributes.setdefault(
             "_writing", threading.RLock()
@@ -52,7 +52,7 @@ class Locked:
 
 
 class FittedAttributes(Locked):
-    """Each attribute reads ``_state`` once, so it is of one moment whatever other threads do."""
+    """Each attribute reads ``_state`` once, so it is consistent whatever other threads do."""
 
     n_effective: Any
     covariance_type: Any
@@ -72,7 +72,7 @@ class FittedAttributes(Locked):
         return edits
 
     def _current_state(self) -> State | None:
-        """With any edits made part of it."""
+        """Return the state, after any assigned attributes have been made part of it."""
         state, edits = self._state, self._edits
         if edits is None or edits.state is not state or not edits.changes():
             return state
@@ -94,7 +94,7 @@ class FittedAttributes(Locked):
 
     @property
     def _unedited_state(self) -> State:
-        """For reading attributes. Edits may be half done, so they wait if there is a state."""
+        """The state to read attributes from. Edits may be half done, so they are not applied."""
         state = self._state
         return self._fitted_state if state is None else state
 

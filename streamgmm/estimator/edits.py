@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.model.covariance import BY_NAME, FULL
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.family import Components
+from streamgmm.core.model.gaussians import FULL, Gaussians, moment_matched, require_gaussians
+from streamgmm.core.model.registry import FAMILIES
 from streamgmm.estimator.state import BatchState, State, given
 from streamgmm.mixture import conversion
 
@@ -41,8 +42,9 @@ class Edits:
         self.values: dict[str, Any] = {}
         self._originals: dict[str, Any] = {}  # as the state has them
 
-    def hand_out(self, name: str, mixture: Gaussians) -> Any:
-        original = self._originals.setdefault(name, PARAMETERS[name](mixture))
+    def hand_out(self, name: str, mixture: Components) -> Any:
+        """Return a copy of a parameter, and remember it, as the user may change it in place."""
+        original = self._originals.setdefault(name, PARAMETERS[name](moment_matched(mixture)))
         return self.values.setdefault(name, original.copy())
 
     def assign(self, name: str, value: Any) -> None:
@@ -50,6 +52,7 @@ class Edits:
         self.values[name] = np.require(value, float, ["W", "E"]) if name in PARAMETERS else value
 
     def changes(self) -> dict[str, Any]:
+        """Return the attributes that were assigned or changed in place."""
         return {
             name: value
             for name, value in list(self.values.items())
@@ -57,16 +60,17 @@ class Edits:
         }
 
     def applied(self, covariance_type: Any) -> BatchState:
-        """A stream's sums would contradict the new parameters, so it goes on as after ``fit``."""
+        """Return the edited state. It is a batch result, as a stream's sums would contradict it."""
         changes, old = self.changes(), self.state and self.state.mixture
         attributes = {name: changes[name] for name in PARAMETERS if name in changes}
         family = old.family if old else FULL
         if set(conversion.SHAPES) & set(attributes):
-            family = BY_NAME.get(str(covariance_type), family)
+            family = FAMILIES.get(str(covariance_type), family)
         elif old:
-            attributes["covariances_"] = PARAMETERS["covariances_"](old)
+            attributes["covariances_"] = old.family.compact(old.covariances)
         if old:
             attributes = {"weights_": old.weights, "means_": old.means} | attributes
+        require_gaussians(family, "Assigning parameters")
         mixture = conversion.from_attributes(attributes, family, old.background if old else None)
         state = given(mixture, None)
         if old and self.state and old.n_features == mixture.n_features:
@@ -76,9 +80,11 @@ class Edits:
         return _described(state, changes)
 
     def settle_on(self, state: BatchState) -> None:
-        """The arrays that are still true of the model stay live. None is written to."""
+        """Move on to the edited state, and keep watching the arrays that still agree with it."""
         current = {
-            name: PARAMETERS[name](state.mixture) for name in self.values if name in PARAMETERS
+            name: PARAMETERS[name](moment_matched(state.mixture))
+            for name in self.values
+            if name in PARAMETERS
         }
         self.values = {
             name: self.values[name]
@@ -91,6 +97,7 @@ class Edits:
 
 
 def _described(state: BatchState, changes: dict[str, Any]) -> BatchState:
+    """Apply the edits to attributes that are not parameters."""
     facts = {field: changes[name] for name, field in _SUMMARY_FIELDS.items() if name in changes}
     if "converged_" in changes:
         facts["stopped_short"] = None if changes["converged_"] else "converged_ was set to False"

@@ -1,4 +1,4 @@
-"""One call of ``fit``: checkpoint, progress, passes and warnings, put together."""
+"""One call of ``fit``. It brings together the checkpoint, progress, passes and warnings."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.summary import Summary, range_end_remark
 from streamgmm.core.exceptions import DataChangedError, InputError
 from streamgmm.core.executor import threads
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.family import Components
 from streamgmm.core.notices import warn
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.engine.passes import Reader
@@ -28,9 +28,9 @@ from streamgmm.storage.codec import Codec
 
 
 def fit(
-    samples: Samples, arguments: dict[str, Any], warm: Gaussians | None, console: Any
+    samples: Samples, arguments: dict[str, Any], warm: Components | None, console: Any
 ) -> BatchState:
-    """Progress goes to the rich ``console``, if there is one."""
+    """Run a batch fit. Progress goes to the rich ``console``, if there is one."""
     settings = batch_settings(arguments, samples.n_features, warm, auxiliary_of(samples))
     if checkpoint := checkpoint_for(arguments, settings, samples, schema.FIT_STATE):
         settings = checkpoint.settings
@@ -78,7 +78,7 @@ def checkpoint_for(
 
 
 def changed(change: DataChangedError, since: Checkpoint | None) -> InputError:
-    """The error for data that differs from what a checkpoint, or else an earlier pass, has seen."""
+    """Return the error for data that differs from what a checkpoint or an earlier pass saw."""
     if since:
         return since.refusal(str(change))
-    return InputError(f"The data changed between passes: {change}. Fit a copy that holds still.")
+    return InputError(f"The data changed between passes: {change}. Fit a copy that stays the same.")

@@ -1,4 +1,4 @@
-"""The argument ``fixed``."""
+"""Checks the argument ``fixed``."""
 
 from __future__ import annotations
 
@@ -8,15 +8,15 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.model.covariance import CovarianceType
+from streamgmm.core.model.family import Family
 from streamgmm.core.mstep.constraints import Fixed
 from streamgmm.search.starts import Start
 
 _STARTS = {"weights": "weights_init", "means": "means_init", "covariances": "precisions_init"}
 
 
-def checked_fixed(asked: Any, start: Start, family: CovarianceType) -> Fixed | None:
-    """None if it names nothing."""
+def checked_fixed(asked: Any, start: Start, family: Family) -> Fixed | None:
+    """Return which parameters are fixed and at what values, or None if none is."""
     if not isinstance(asked, Mapping) or not set(asked) <= set(_STARTS):
         raise InputError(
             f"fixed must map some of {list(_STARTS)} to components or 'all', not {asked!r}."

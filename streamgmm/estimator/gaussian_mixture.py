@@ -38,7 +38,7 @@ from streamgmm.estimator.state import (
     unchanged_stream,
 )
 from streamgmm.inputs.samples import Samples, as_samples, auxiliary_of
-from streamgmm.mixture.classes import Mixture, gaussians_of, samples_for
+from streamgmm.mixture.classes import Mixture, components_of, samples_for
 from streamgmm.online.learning import RowScores, learn_batch, learn_samples, validated_directly
 from streamgmm.storage import document, model, old_pickles, pickles
 from streamgmm.storage.migrations import Document
@@ -269,7 +269,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         with self._writer_lock:
             warm = self.mixture_ if self.warm_start and self.__sklearn_is_fitted__() else None
             if warm:
-                samples, start = samples_for(warm, X, sample_weight), gaussians_of(warm)
+                samples, start = samples_for(warm, X, sample_weight), components_of(warm)
             else:
                 samples, start = _first_samples(X, sample_weight), None
             self._state = fitting.fit(samples, self._arguments, start, console)
@@ -425,7 +425,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
             covariance_type=mixture.covariance_type,
             random_state=fitted.random_state,
         )
-        state = given(gaussians_of(mixture), mixture.features, n_samples)
+        state = given(components_of(mixture), mixture.features, n_samples)
         has_converged = getattr(fitted, "converged_", True)
         summary = replace(
             state.summary,

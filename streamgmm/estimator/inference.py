@@ -11,13 +11,13 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.data.auxiliary import NO_LABEL
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.model.checks import checked_policy
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.mstep.constraints import n_free
+from streamgmm.core.model.family import Components
+from streamgmm.core.mstep.constraints import n_not_fixed
 from streamgmm.engine import jobs
 from streamgmm.estimator.arguments import checked_output, effective_size, fixed_of
 from streamgmm.estimator.attributes import FittedAttributes
 from streamgmm.inputs.arrays import is_instance
-from streamgmm.mixture.classes import gaussians_of, predicted, samples_for
+from streamgmm.mixture.classes import components_of, predicted, samples_for
 from streamgmm.mixture.denoised import Denoised, halves
 from streamgmm.search.criteria import bic
 
@@ -34,15 +34,17 @@ class Inference(FittedAttributes):
     def _predicted(self, X: Any, name: str, missing: str) -> Any:
         is_labelled = checked_output(self.output) == "labelled"
         values = predicted(self.mixture_, X, name, missing, is_labelled)
-        is_xarray = is_instance(X, "xarray", "Dataset", "DataArray")  # it may be lazy unawares
+        is_xarray = is_instance(
+            X, "xarray", "Dataset", "DataArray"
+        )  # It may be lazy without the user knowing.
         return np.asarray(values) if is_xarray and not is_labelled else values
 
     def _n_parameters(self) -> int:
-        """Private in scikit-learn too, but people call it."""
-        return self._n_free(gaussians_of(self.mixture_))
+        """Count the free parameters. This is private in scikit-learn too, but people call it."""
+        return self._n_free(components_of(self.mixture_))
 
-    def _n_free(self, mixture: Gaussians) -> int:
-        return n_free(mixture, fixed_of(self._arguments, mixture.n_features))
+    def _n_free(self, mixture: Components) -> int:
+        return n_not_fixed(mixture, fixed_of(self._arguments, mixture.n_features))
 
     def predict(self, X: Any) -> Any:
         """The most probable component of each row.
@@ -233,12 +235,12 @@ class Inference(FittedAttributes):
         return -2 * n * score + 2 * n_parameters
 
     def _score(self, X: Any, sample_weight: Any) -> tuple[float, float, int]:
-        """The mean log-density, the n of the criteria, and the number of free parameters."""
+        """Return the mean log-density, the n of the criteria, and the number of free parameters."""
         mixture = self.mixture_
-        samples, gaussians = samples_for(mixture, X, sample_weight), gaussians_of(mixture)
-        score, tally = jobs.score(samples, gaussians, checked_policy(self.missing))
+        samples, components = samples_for(mixture, X, sample_weight), components_of(mixture)
+        score, tally = jobs.score(samples, components, checked_policy(self.missing))
         n = effective_size({"n_effective": self.n_effective}) or tally.effective_size
-        return score, n, self._n_free(gaussians)
+        return score, n, self._n_free(components)
 
     def sample(self, n_samples: int = 1) -> tuple[Array, Array]:
         """Draw random rows, seeded by ``random_state``.
@@ -263,13 +265,13 @@ class Inference(FittedAttributes):
         >>> X.shape, labels.shape
         ((5, 1), (5,))
         """
-        gaussians, state = gaussians_of(self.mixture_), self.random_state
+        components, state = components_of(self.mixture_), self.random_state
         if n_samples < 1:
             raise InputError(f"n_samples must be at least 1, not {n_samples}.")
         rng = state if isinstance(state, np.random.Generator) else check_random_state(state)
-        counts = rng.multinomial(n_samples, gaussians.all_weights / gaussians.all_weights.sum())
-        labels = [*range(len(gaussians)), NO_LABEL][: len(counts)]  # the last is a background's
-        return gaussians.draw(counts, rng), np.repeat(labels, counts)
+        counts = rng.multinomial(n_samples, components.all_weights / components.all_weights.sum())
+        labels = [*range(len(components)), NO_LABEL][: len(counts)]  # The last is a background's.
+        return components.draw(counts, rng), np.repeat(labels, counts)
 
     def to_sklearn(self) -> Any:
         """The same model in scikit-learn.
@@ -286,7 +288,7 @@ class Inference(FittedAttributes):
         >>> gm.to_sklearn().predict([[9]])
         array([1])
         """
-        now = FittedAttributes()  # of one moment, though a stream may go on
+        now = FittedAttributes()  # This keeps one state, though a stream may go on.
         now.n_effective, now._state = self.n_effective, self._fitted_state
         converted = now.mixture_.to_sklearn()
         converted.converged_, converted.n_iter_ = now.converged_, now.n_iter_

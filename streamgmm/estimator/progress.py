@@ -9,11 +9,11 @@ from typing import Any
 
 from streamgmm.batch.fit import PassEvent, ProgressListener
 
-_QUIET_SECONDS = 10  # after which a pass gets a line whatever the interval
-_LONG_SECONDS = 30  # after which a pass that is still running gets one
+_QUIET_SECONDS = 10  # After this long without a line, a pass gets one whatever the interval.
+_LONG_SECONDS = 30  # After this long, a pass that is still running gets a line.
 
 
-class _Reporter(ProgressListener):
+class _CallbackListener(ProgressListener):
     def __init__(self, callback: Callable[[PassEvent], object] | None) -> None:
         self._callback = callback
 
@@ -22,7 +22,7 @@ class _Reporter(ProgressListener):
             self._callback(event)
 
 
-class _Lines(_Reporter):
+class _LineListener(_CallbackListener):
     def __init__(self, callback: Any, console: Any, interval: int) -> None:
         super().__init__(callback)
         self._console, self._interval = console, interval
@@ -51,7 +51,7 @@ class _Lines(_Reporter):
         self._last = time.monotonic()
 
 
-class _Bar(_Reporter):
+class _BarListener(_CallbackListener):
     def __init__(self, callback: Any, bar: Any, n_rows: int | None) -> None:
         super().__init__(callback)
         self._bar, self._n_rows = bar, n_rows
@@ -103,11 +103,11 @@ def _figures(event: PassEvent) -> str:
 def reporting(
     callback: Any, console: Any, interval: int, n_rows: int | None
 ) -> Iterator[ProgressListener]:
-    """A listener that calls ``callback`` and, given a rich ``console``, shows progress on it."""
+    """Yield a listener that calls ``callback``, and shows progress on any rich ``console``."""
     if console is None:
-        yield _Reporter(callback)
+        yield _CallbackListener(callback)
     elif not (console.is_terminal or console.is_jupyter):
-        yield _Lines(callback, console, interval)
+        yield _LineListener(callback, console, interval)
     else:
         from rich.progress import BarColumn, Progress, TextColumn, TimeRemainingColumn
 
@@ -118,4 +118,4 @@ def reporting(
             TextColumn("{task.fields[figures]}"),
         )
         with Progress(*columns, console=console, transient=True, redirect_stdout=False) as bar:
-            yield _Bar(callback, bar, n_rows)
+            yield _BarListener(callback, bar, n_rows)

@@ -15,7 +15,7 @@ from streamgmm.batch.summary import Summary
 from streamgmm.core.arrays import Array
 from streamgmm.core.data.rows import Rows
 from streamgmm.core.data.validation import Tally
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.family import Components
 from streamgmm.estimator.arguments import are_unchanged, stream_settings
 from streamgmm.inputs.columns.selection import Reading
 from streamgmm.inputs.samples import Samples, reading_of
@@ -30,7 +30,7 @@ NOMINAL_ROWS = 1000
 class BatchState(NamedTuple):
     """The result of ``fit``. ``source`` says how the input was read. ``sample`` is never saved."""
 
-    mixture: Gaussians
+    mixture: Components
     summary: Summary
     features: tuple[str, ...] | None
     source: dict[str, Any] | None = None
@@ -58,7 +58,7 @@ class StreamState(NamedTuple):
         return self.stream.settings.n_features
 
     @property
-    def mixture(self) -> Gaussians | None:
+    def mixture(self) -> Components | None:
         """The model, or None while there are fewer distinct rows than components."""
         return self.stream.view()[0].mixture
 
@@ -98,7 +98,7 @@ def source_of(samples: Samples) -> dict[str, Any] | None:
 
 
 def given(
-    mixture: Gaussians, features: tuple[str, ...] | None, n_samples: int = NOMINAL_ROWS
+    mixture: Components, features: tuple[str, ...] | None, n_samples: int = NOMINAL_ROWS
 ) -> BatchState:
     """Return a state for parameters that were not fitted here. They count as ``n_samples`` rows."""
     tally = Tally(n_samples, n_samples, 0, float(n_samples), float(n_samples))

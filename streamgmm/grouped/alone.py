@@ -12,9 +12,14 @@ from streamgmm.batch.fit import BatchFit, ProgressListener
 from streamgmm.batch.reads import Reads
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.summary import Summary
-from streamgmm.core.data.auxiliary import WHOLE_ROW
-from streamgmm.core.data.validation import BadValueError, Tally, ValidRows, validate
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.data.validation import (
+    BadValueError,
+    MissingValueError,
+    Tally,
+    ValidRows,
+    validate,
+)
+from streamgmm.core.model.family import Components
 from streamgmm.engine.passes import Progress
 from streamgmm.engine.persisted import Persisted
 from streamgmm.engine.tasks import Job, Keeper, Outcome
@@ -36,14 +41,14 @@ class BadValue(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Recipe:
+class GroupSettings:
     """The settings that all groups share. The ``features`` are names, or else positions."""
 
     settings: FitSettings
     features: Sequence[str | int]
     logarithmic: bool  # whether the weights are given as logarithms
 
-    def starting_from(self, mixture: Gaussians | None) -> Recipe:
+    def starting_from(self, mixture: Components | None) -> GroupSettings:
         """Return the settings for a warm start from ``mixture``, if there is one."""
         if mixture is None:
             return self
@@ -61,9 +66,7 @@ class Recipe:
         try:
             return validate(table, block.weights, missing, self.logarithmic, auxiliary=auxiliary)
         except BadValueError as error:
-            values = block.weights if error.column is None else table[:, error.column]
-            assert values is not None
-            is_missing = error.column != WHOLE_ROW and np.isnan(values[error.row])
+            is_missing = isinstance(error, MissingValueError)
             status = Status.MISSING_VALUES if is_missing else Status.BAD_VALUE
             return BadValue(error.row, status, error.column, error.problem)
 

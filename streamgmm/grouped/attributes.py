@@ -13,6 +13,7 @@ from sklearn.exceptions import NotFittedError
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.exceptions import InputError
+from streamgmm.estimator.arguments import check_gaussian
 from streamgmm.estimator.attributes import Locked
 from streamgmm.estimator.gaussian_mixture import GaussianMixture
 from streamgmm.estimator.state import StreamState
@@ -44,7 +45,8 @@ class GroupedAttributes(Locked):
             raise TypeError(
                 f"estimator must be such as streamgmm.GaussianMixture(2), and is a {name}."
             )
-        return self.estimator._arguments
+        check_gaussian(arguments := self.estimator._arguments, "A model for each group")
+        return arguments
 
     @property
     def _console(self) -> Console | None:

@@ -12,24 +12,24 @@ from streamgmm.batch.refine import exact_tolerance
 from streamgmm.core.arrays import Array, matrices_of
 from streamgmm.core.data.validation import all_usable
 from streamgmm.core.limits import MAX_MAGNITUDE
-from streamgmm.core.model.covariance import DIAG, FULL, TIED
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.packed import MEAN, WEIGHT
+from streamgmm.core.model.gaussians import DIAG, FULL, TIED, Gaussians
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.grouped import maps as mapping
-from streamgmm.grouped.alone import BadValue, Recipe
+from streamgmm.grouped.alone import BadValue, GroupSettings
 from streamgmm.grouped.maps import Maps
 from streamgmm.grouped.outcomes import FAILURES, Group, Status
 from streamgmm.grouped.tiles import Tile
 from streamgmm.search.agreement import n_agreeing
+from streamgmm.search.easy import easy_fits
 from streamgmm.search.optimum import SHORT_STEPS
+from streamgmm.search.tables import Tables
 
 
 @dataclass(frozen=True, repr=False)
 class FitCells:
     """The task that fits a ``span`` of a tile's cells, and returns their maps."""
 
-    recipe: Recipe
+    group_settings: GroupSettings
     span: slice
     n_components: int  # that the maps have room for
     starts: Sequence[Gaussians | None] = ()  # each cell's mixture, for a warm start
@@ -37,14 +37,16 @@ class FitCells:
     def __call__(self, tile: Tile) -> Maps:
         weights = None if tile.weights is None else tile.weights[self.span]
         cells = Tile(tile.locations[self.span], weights, 0)
-        (count, n, _), d = cells.locations.shape, len(self.recipe.features)
+        (count, n, _), d = cells.locations.shape, len(self.group_settings.features)
         maps = mapping.blank(count, self.n_components, d)
         with single_threaded_blas():
             if self._may_be_easy(n, d):
                 self._put_easy(maps, cells)
             for i in np.flatnonzero(maps["status"]).tolist():
-                recipe = self.recipe.starting_from(self.starts[i] if self.starts else None)
-                outcome = recipe.fit(cells.block(i))
+                group_settings = self.group_settings.starting_from(
+                    self.starts[i] if self.starts else None
+                )
+                outcome = group_settings.fit(cells.block(i))
                 if isinstance(outcome, BadValue):
                     outcome = FAILURES[outcome.status]
                 mapping.put(maps, i, Group(i, outcome))
@@ -52,10 +54,12 @@ class FitCells:
 
     def _may_be_easy(self, n: int, d: int) -> bool:
         """Return whether a separate fit of a cell would run the default search on all its rows."""
-        settings = self.recipe.settings
+        settings = self.group_settings.settings
         return (
             not (settings.has_choice or any(settings.start.parts) or self.starts)
-            and not (settings.is_constrained or settings.auxiliary or self.recipe.logarithmic)
+            and not (
+                settings.is_constrained or settings.auxiliary or self.group_settings.logarithmic
+            )
             and settings.families[0] in (FULL, TIED, DIAG)
             and (settings.algorithm, settings.init_params, settings.n_init) == ("auto", "auto", 1)
             and n_agreeing(settings.sizes[0]) == n_agreeing(1)  # a fourth start is not k-means
@@ -66,40 +70,30 @@ class FitCells:
 
     def _put_easy(self, maps: Maps, cells: Tile) -> None:
         """Fit all cells in one compiled loop. Write the results of those that prove to be easy."""
-        # These imports are here because a first fit compiles every kernel that has been imported.
-        from streamgmm.search.easy import easy_fits
-        from streamgmm.search.tables import Tables
-
-        settings, weights = self.recipe.settings, self._usable_weights(cells)
+        settings, weights = self.group_settings.settings, self._usable_weights(cells)
         (k,), (family,), d = settings.sizes, settings.families, cells.locations.shape[2]
         tables, rng = Tables.of(cells.locations, weights), np.random.default_rng([settings.seed, 0])
         tol = exact_tolerance(settings)
         found = easy_fits(tables, k, family, settings.ridge, settings.resolution, rng, tol)
-        easy = np.flatnonzero(np.isfinite(found.log_likelihood))
-        packed = found.packed[easy]
-        if len(easy) < len(weights):  # otherwise no copy is needed
+        easy, covariances = found.index, found.covariances
+        if len(easy) < len(weights):  # Otherwise there is no need for a copy.
             weights = weights[easy]
-        offsets = packed[..., MEAN : MEAN + d] - tables.means[easy, None]
-        keys = np.round(offsets / np.sqrt(tables.variances[easy, None]), 6)
-        order = np.lexsort(np.moveaxis(keys, 2, 0)[::-1])  # the same as ``in_standard_order``
-        packed = np.take_along_axis(packed, order[..., None], axis=1)
-        covariances = packed[..., MEAN + d : MEAN + d + (d if family.diagonal else d * d)]
         covariances = matrices_of(covariances.reshape(-1, d)) if family.diagonal else covariances
         total, squares = weights.sum(axis=1), np.einsum("ij,ij->i", weights, weights)
         are_counts = cells.weights is None or (weights == np.floor(weights)).all(axis=1)
         facts = {
-            "weights": packed[..., WEIGHT],
-            "means": packed[..., MEAN : MEAN + d],
+            "weights": found.weights,
+            "means": found.means,
             "covariances": covariances.reshape(-1, k, d, d),
             "n_components": k,
             "covariance_type": mapping.COVARIANCE_TYPES.index(family),
-            "log_likelihood": found.log_likelihood[easy],
+            "log_likelihood": found.log_likelihood,
             "converged": True,
             "status": Status.FITTED,
             "n_rows": np.count_nonzero(weights, axis=1),
             "total_weight": total,
             "n_effective": settings.n_effective or np.where(are_counts, total, total**2 / squares),
-            "resolution": found.resolution[easy],
+            "resolution": found.resolution,
         }
         for name, values in facts.items():
             maps[name][easy] = values
@@ -110,7 +104,7 @@ class FitCells:
         if weights is None and all_usable(locations):
             return np.broadcast_to(1.0, locations.shape[:2])
         weights = np.ones(locations.shape[:2]) if weights is None else weights
-        is_nan, missing = np.isnan(locations), self.recipe.settings.missing
+        is_nan, missing = np.isnan(locations), self.group_settings.settings.missing
         is_dropped = np.isnan(weights) | is_nan.any(axis=2)
         is_unusual = (np.abs(locations) > MAX_MAGNITUDE).any(axis=2) | (weights > MAX_MAGNITUDE)
         is_unusual |= (weights < 1 / MAX_MAGNITUDE) & (weights != 0)

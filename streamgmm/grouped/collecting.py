@@ -16,7 +16,7 @@ from streamgmm.batch.survey import SurveyJob, SurveyTotals
 from streamgmm.core.arrays import Array
 from streamgmm.core.data.validation import IS_MISSING, Tally, fingerprint
 from streamgmm.engine.tasks import Outcome, Piece, Work, combine
-from streamgmm.grouped.alone import BadValue, Recipe
+from streamgmm.grouped.alone import BadValue, GroupSettings
 from streamgmm.grouped.outcomes import Status, check_count
 from streamgmm.inputs.columns.keys import Key, identity, rows_of_each
 from streamgmm.inputs.source import Block
@@ -88,7 +88,7 @@ Collected = GroupRows | GroupSurvey
 class CollectJob:
     """The job of the first pass. A group that has more rows than the cap is surveyed."""
 
-    recipe: Recipe
+    group_settings: GroupSettings
     max_groups: int
 
     def __call__(self, rows: KeyedRows) -> Collection:
@@ -99,8 +99,8 @@ class CollectJob:
     @property
     def capacity(self) -> float:
         """The number of rows that fit in ``sample_memory``."""
-        n_columns = len(self.recipe.features) + self.recipe.settings.auxiliary.width
-        return room_for(self.recipe.settings.sample_memory, n_columns)
+        n_columns = len(self.group_settings.features) + self.group_settings.settings.auxiliary.width
+        return room_for(self.group_settings.settings.sample_memory, n_columns)
 
     def cap(self, counts: Array) -> int:
         """Return the most rows that a group may keep. A surveyed group takes twice as many."""
@@ -117,8 +117,8 @@ class CollectJob:
         rows = GroupRows(collected[0].key, sum(each.n_rows for each in whole), parts)
         if rows.n_rows <= cap and not surveys:
             return rows
-        settings = self.recipe.settings
-        job = survey_job(settings, len(self.recipe.features), settings.seed)
+        settings = self.group_settings.settings
+        job = survey_job(settings, len(self.group_settings.features), settings.seed)
         keeps_subsample = cap >= 2 * LEAST_RISE * job.size
         job = replace(job, size=min(job.size, max(cap, _LEAST_SURVEYED * settings.sizes[-1])))
         surveys += [self._survey(rows, job)] if whole else []
@@ -134,12 +134,12 @@ class CollectJob:
 
     def _survey(self, group: GroupRows, job: SurveyJob) -> GroupSurvey:
         block, positions = group.joined()
-        validated = self.recipe.validated(block)
+        validated = self.group_settings.validated(block)
         if isinstance(validated, BadValue):
             bad_value = validated._replace(row=int(positions[validated.row]))
             return GroupSurvey(group.key, Tally(group.n_rows, group.n_rows), bad_value=bad_value)
         rows, kept, tally = validated
-        if tally.n_dropped and self.recipe.settings.missing == "raise":
+        if tally.n_dropped and self.group_settings.settings.missing == "raise":
             # These rows have no values. That is an error only if other rows of the group have some.
             bad_value = BadValue(int(positions[0]), Status.MISSING_VALUES, 0, IS_MISSING)
             return GroupSurvey(group.key, tally, bad_value=bad_value)

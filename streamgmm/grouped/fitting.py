@@ -19,7 +19,7 @@ from streamgmm.estimator.arguments import batch_settings
 from streamgmm.estimator.fitting import changed, checkpoint_for
 from streamgmm.estimator.progress import reporting
 from streamgmm.estimator.state import source_of
-from streamgmm.grouped.alone import Recipe
+from streamgmm.grouped.alone import GroupSettings
 from streamgmm.grouped.grid_fit import GridFit
 from streamgmm.grouped.keyed_fit import KeyedFit
 from streamgmm.grouped.models import CellModels, KeyedModels, Models
@@ -40,7 +40,7 @@ def fit(
         settings, progress = checkpoint.settings, checkpoint.state or progress
         progress.checkpoint = checkpoint
     features = samples.features or range(samples.n_features)
-    recipe = Recipe(settings, features, is_logarithmic(samples))
+    group_settings = GroupSettings(settings, features, is_logarithmic(samples))
     coordinates, keyed = grid_of(samples), None
     models: Models | GridFit
     try:
@@ -49,7 +49,7 @@ def fit(
                 name = "background" if settings.background else "labels"
                 raise InputError(f"The cells of a grid do not support {name}. Fit them as a table.")
             tiling = Tiling(samples, coordinates, settings.sample_memory)
-            models, n_rows, n_passes = GridFit(tiling, recipe, previous), tiling.n_rows, 1
+            models, n_rows, n_passes = GridFit(tiling, group_settings, previous), tiling.n_rows, 1
             coordinates = tiling.grid.coordinates
             if tiling.in_memory or checkpoint:
                 models = compute_cells(models, arguments, console, progress)
@@ -60,7 +60,7 @@ def fit(
                 _listening(arguments, console) as listener,
             ):
                 reader = Reader(samples, settings.missing)
-                keyed = KeyedFit(reader, recipe, previous, listener, progress)
+                keyed = KeyedFit(reader, group_settings, previous, listener, progress)
                 models = keyed.run(max_groups)
             assert progress.tally is not None
             n_rows, n_passes = progress.tally.n_rows, keyed.n_passes

@@ -17,7 +17,7 @@ from streamgmm.core.notices import warn
 from streamgmm.engine.passes import Progress, warn_of_absent_chunks
 from streamgmm.engine.scheduling import Graph, Scheduler
 from streamgmm.grouped import maps as mapping
-from streamgmm.grouped.alone import Recipe
+from streamgmm.grouped.alone import GroupSettings
 from streamgmm.grouped.cell_grid import Box, CellGrid
 from streamgmm.grouped.cells import FitCells
 from streamgmm.grouped.maps import Maps
@@ -34,9 +34,18 @@ _TILES_A_THREAD = 2  # between two saves of a checkpoint
 class GridFit:
     """A fit that has not run yet. ``previous`` has the models for a warm start."""
 
-    def __init__(self, tiling: Tiling, recipe: Recipe, previous: Models) -> None:
-        self.tiling, self.grid, self._recipe, self._previous = tiling, tiling.grid, recipe, previous
-        self._token, settings, d = uuid.uuid4().hex, recipe.settings, len(recipe.features)
+    def __init__(self, tiling: Tiling, group_settings: GroupSettings, previous: Models) -> None:
+        self.tiling, self.grid, self._recipe, self._previous = (
+            tiling,
+            tiling.grid,
+            group_settings,
+            previous,
+        )
+        self._token, settings, d = (
+            uuid.uuid4().hex,
+            group_settings.settings,
+            len(group_settings.features),
+        )
         self._n_components = settings.sizes[-1]
         if not settings.n_effective and not tiling.is_weighted:
             most = max(most_components(tiling.cell_length, d, each) for each in settings.families)

@@ -23,7 +23,7 @@ from streamgmm.engine.persisted import Persisted
 from streamgmm.engine.scheduling import Scheduler
 from streamgmm.engine.tasks import Job
 from streamgmm.estimator.state import BatchState
-from streamgmm.grouped.alone import BadValue, Recipe, result_of
+from streamgmm.grouped.alone import BadValue, GroupSettings, result_of
 from streamgmm.grouped.collecting import (
     Collected,
     CollectJob,
@@ -48,7 +48,7 @@ class KeyedFit:
     """One fit of all groups. ``previous`` has the models for a warm start."""
 
     reader: Reader
-    recipe: Recipe
+    group_settings: GroupSettings
     previous: Models
     listener: ProgressListener
     progress: GroupProgress
@@ -79,7 +79,7 @@ class KeyedFit:
         reader, progress, began = self.reader, self.progress, time.perf_counter()
         self.listener.begin(stage, self.n_passes + 1)
         fingerprinted = progress.checkpoint is not None or not reader.in_memory
-        work = KeyedWork(job, reader.missing, self.recipe.logarithmic, fingerprinted, False)
+        work = KeyedWork(job, reader.missing, self.group_settings.logarithmic, fingerprinted, False)
         outcome = reader.run_work(work, self.listener.advance)
         check_unchanged(progress.tally, outcome.tally)
         if not (n_rows := outcome.tally.n_rows):
@@ -90,7 +90,9 @@ class KeyedFit:
         return outcome.result, seconds
 
     def _collect(self, max_groups: int) -> dict[Key, Collected]:
-        collection = self._run_pass("survey", CollectJob(self.recipe, max_groups))[0].split({})
+        collection = self._run_pass("survey", CollectJob(self.group_settings, max_groups))[0].split(
+            {}
+        )
         assert self.progress.tally is not None
         warn_of_absent_chunks(self.progress.tally.absent_chunks)
         self.n_keyless = collection.n_keyless
@@ -129,12 +131,12 @@ class KeyedFit:
         saved = dict(zip(self.progress.running_keys, self.progress.running, strict=True))
         running: dict[Key, _RunningFit] = {}
         for group in groups:
-            recipe, key_id = self._recipe_for(group.key), identity(group.key)
+            group_settings, key_id = self._recipe_for(group.key), identity(group.key)
             bad_value = group.bad_value if group.tally.n_used else None
-            if failure := bad_value or recipe.lack_of_rows(group.tally):
+            if failure := bad_value or group_settings.lack_of_rows(group.tally):
                 self._finish(group.key, failure)
             else:
-                running[key_id] = _RunningFit(recipe, group, saved.get(key_id))
+                running[key_id] = _RunningFit(group_settings, group, saved.get(key_id))
         results: dict[Key, Any] = {}
         while running:
             self.listener.begin("search", None)
@@ -148,12 +150,12 @@ class KeyedFit:
             self.progress.running = [each.fit.state for each in running.values()]
             self.progress.save()
             if jobs:
-                results, seconds = self._run_pass("refine", _GroupJobs(self.recipe, jobs))
+                results, seconds = self._run_pass("refine", _GroupJobs(self.group_settings, jobs))
                 for each in running.values():
                     each.fit.has_counted(each.group.tally, seconds)
 
-    def _recipe_for(self, key: Key) -> Recipe:
-        return self.recipe.starting_from(self.previous.mixture_of(key))
+    def _recipe_for(self, key: Key) -> GroupSettings:
+        return self.group_settings.starting_from(self.previous.mixture_of(key))
 
     def _finish(self, key: Key, outcome: BatchState | Failure | BadValue) -> None:
         """Record a group's outcome. The row of a ``BadValue`` must be its position in the input."""
@@ -180,7 +182,7 @@ def _take_batch(groups: list[GroupRows], size: int) -> list[tuple[Key, Block, Ar
 class _FitGroups:
     """A task that fits some groups, one after another."""
 
-    groups: list[tuple[Recipe, Block]]
+    groups: list[tuple[GroupSettings, Block]]
     name: str = field(default_factory=lambda: f"groups-{uuid.uuid4().hex}")
 
     def __dask_tokenize__(self) -> str:
@@ -188,18 +190,22 @@ class _FitGroups:
 
     def __call__(self) -> list[BatchState | Failure | BadValue]:
         with single_threaded_blas():
-            return [recipe.fit(block) for recipe, block in self.groups]
+            return [group_settings.fit(block) for group_settings, block in self.groups]
 
 
 class _RunningFit:
     """The fit of a surveyed group. It goes on from the ``state`` in a checkpoint, if any."""
 
-    def __init__(self, recipe: Recipe, group: GroupSurvey, state: FitState | None) -> None:
+    def __init__(
+        self, group_settings: GroupSettings, group: GroupSurvey, state: FitState | None
+    ) -> None:
         self.group, subsample = group, group.subsample
-        self.fit = BatchFit(recipe.settings, recipe.features, ProgressListener(), None, state)
+        self.fit = BatchFit(
+            group_settings.settings, group_settings.features, ProgressListener(), None, state
+        )
         self.fit.has_counted(group.tally, 0.0)
         if subsample and self.fit.makes_a_level(subsample.fraction * group.tally.n_used):
-            keeping = Keeping(subsample.fraction, np.inf, recipe.settings.seed)
+            keeping = Keeping(subsample.fraction, np.inf, group_settings.settings.seed)
             self.fit.retain(Retained(Persisted([subsample]), keeping))
         self._steps = self.fit.steps()
 
@@ -231,7 +237,7 @@ class _GroupResults(dict[Key, Any]):
 class _GroupJobs:
     """The job of a shared pass: it runs each group's own job on that group's rows."""
 
-    recipe: Recipe
+    group_settings: GroupSettings
     jobs: dict[Key, Job]
 
     def __call__(self, keyed: KeyedRows) -> _GroupResults:
@@ -239,7 +245,7 @@ class _GroupJobs:
         for key_id, rows in zip(map(identity, keyed.keys), split, strict=True):
             if key_id not in self.jobs:
                 continue
-            if isinstance(valid := self.recipe.validated(keyed.block.take(rows)), BadValue):
+            if isinstance(valid := self.group_settings.validated(keyed.block.take(rows)), BadValue):
                 raise DataChangedError("the values differ")
             positions = keyed.positions[rows if valid.kept is None else rows[valid.kept]]
             try:

@@ -11,14 +11,14 @@ import numpy as np
 from streamgmm.batch.summary import Summary
 from streamgmm.core.arrays import Array, matrices_of, variances_of
 from streamgmm.core.data.validation import Tally
-from streamgmm.core.model.covariance import BY_NAME
 from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.registry import FAMILIES
 from streamgmm.estimator.state import BatchState
 from streamgmm.grouped.cell_grid import CellGrid
 from streamgmm.grouped.outcomes import FAILURES, Failure, Group, Status
 
 Maps = dict[str, Array]
-COVARIANCE_TYPES = list(dict.fromkeys(BY_NAME.values()))  # a map holds indices of these
+COVARIANCE_TYPES = list(dict.fromkeys(FAMILIES.values()))  # a map holds indices of these
 
 
 class MapForm(NamedTuple):

@@ -9,7 +9,7 @@ from typing import NamedTuple
 from numpy.linalg import LinAlgError
 
 from streamgmm.core.exceptions import InputError, LabelError, NoDataError, TooFewRowsError
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.gaussians import Gaussians, moment_matched
 from streamgmm.estimator.state import State
 from streamgmm.inputs.columns.keys import Key
 
@@ -65,7 +65,8 @@ class Group(NamedTuple):
 
     @property
     def mixture(self) -> Gaussians | None:
-        return self.state and self.state.mixture
+        mixture = self.state and self.state.mixture
+        return moment_matched(mixture) if mixture else None
 
     @property
     def failure(self) -> Failure | None:

@@ -18,8 +18,8 @@ from streamgmm.grouped.models import CellModels, KeyedModels, Models
 from streamgmm.grouped.outcomes import Status
 from streamgmm.grouped.records import COORDINATES, GROUPS, MAPS, encode_group
 from streamgmm.grouped.state import GroupedState
-from streamgmm.inputs.paths import is_zarr_folder
 from streamgmm.io import files
+from streamgmm.io.listings import is_zarr_folder
 from streamgmm.io.system import suffix_of
 from streamgmm.storage import document, header
 from streamgmm.storage.codec import INT, optional

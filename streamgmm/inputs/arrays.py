@@ -134,8 +134,10 @@ def source(value: Any, selection: Selection, name: str = "X") -> Grid:
     table = Variable(name, (ROWS, COLUMNS)[: len(shape)], data)
     weight, names = weight_variable(selection, (ROWS,)), None
     has_weight_column = selection.weight_column is not None
-    by_name = selection.columns or selection.exclude or selection.extra_columns or has_weight_column
-    if len(shape) == 2 and (by_name or selection.carried or selection.expected_names):
+    by_name = (
+        selection.columns or selection.exclude or selection.auxiliary_columns or has_weight_column
+    )
+    if len(shape) == 2 and (by_name or selection.keys_and_time or selection.expected_names):
         offer = [Column(str(i)) for i in range(shape[1])]
         choice = choose(offer, selection, name, named=False)
         if choice.weight is not None:

@@ -21,7 +21,7 @@ from streamgmm.inputs import arrays
 from streamgmm.inputs.columns.keys import Keys
 from streamgmm.inputs.columns.pairing import last_axis_labels, order_by_names
 from streamgmm.inputs.columns.roles import keys_in_path
-from streamgmm.inputs.columns.selection import Selection, listing
+from streamgmm.inputs.columns.selection import Selection, join_names
 from streamgmm.inputs.columns.times import seconds
 from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.grids.variables import ROWS, Variable
@@ -36,8 +36,10 @@ class BlockPlanner:
         self._add_auxiliary_arrays()
         self.path_keys = keys_in_path(selection.by, source.name, self._has_column)
         self._passthrough: Passthrough | None = None
-        if columns := [key for i, key in enumerate(selection.carried) if i not in self.path_keys]:
-            self._passthrough = source.carried(columns)
+        if columns := [
+            key for i, key in enumerate(selection.keys_and_time) if i not in self.path_keys
+        ]:
+            self._passthrough = source.passthrough(columns)
             if len(self._passthrough.schema) != len(columns):
                 raise InputError(
                     f"Each key, and the time, must be one column of {source.name}, and no two "
@@ -46,7 +48,7 @@ class BlockPlanner:
 
     def _has_column(self, key: str | int) -> bool:
         try:
-            self.source.carried([key])
+            self.source.passthrough([key])
         except InputError:
             return False
         return True
@@ -91,7 +93,7 @@ class BlockPlanner:
             return Auxiliary.of(self.n_features, math.prod(shape), has_labels, len(shape) == 2)
         except InputError as error:
             features = self.source.features
-            hint = f" The features are {listing(features)}." if features else ""
+            hint = f" The features are {join_names(features)}." if features else ""
             raise InputError(f"{error}{hint}") from None
 
     @cached_property
@@ -111,7 +113,7 @@ class BlockPlanner:
     def plan(self, output_width: int | None) -> Plan:
         plan, selection = self.source.plan(output_width), self._selection
         adds_arrays = self._arrays or self._label_at is not None or self._weights is not None
-        if not (adds_arrays or selection.carried or selection.na_values):
+        if not (adds_arrays or selection.keys_and_time or selection.na_values):
             return plan
         return Plan([each._replace(read=self._reader(each)) for each in plan.parts], plan.graph)
 

@@ -16,7 +16,7 @@ from streamgmm.core.limits import check_features
 from streamgmm.inputs import arrays
 from streamgmm.inputs.columns.pairing import order_by_names
 from streamgmm.inputs.columns.roles import Column, choose, find
-from streamgmm.inputs.columns.selection import Selection, listing
+from streamgmm.inputs.columns.selection import Selection, join_names
 from streamgmm.inputs.grids import cf
 from streamgmm.inputs.grids.dimensions import Dimensions, check_dims
 from streamgmm.inputs.grids.grid import Grid
@@ -43,7 +43,10 @@ class Dataset:
         errors = self._auxiliary(selection.error_columns, selection.errors, "errors")
         labels = self._auxiliary(selection.label_columns, selection.labels, "labels")
         # Errors and labels are added as whole variables, so they take no part in the choice.
-        apart = *selection.exclude, *(self._variable(key).name for key in selection.extra_columns)
+        apart = (
+            *selection.exclude,
+            *(self._variable(key).name for key in selection.auxiliary_columns),
+        )
         selection = replace(selection, by=tuple(by), exclude=apart)
         selection = replace(selection, errors=None if selection.errors is None else (), labels=None)
         weight = self._named_weight(selection) or self._aligned(selection.weights, "sample_weight")
@@ -53,8 +56,8 @@ class Dataset:
             weight = arrays.weight_variable(selection, dims)
         elif strange := set(weight.dims) - set(dims):
             raise InputError(
-                f"The weights {weight.name!r} vary along {listing(sorted(strange))}, "
-                f"but the samples run over {listing(dims)} only."
+                f"The weights {weight.name!r} vary along {join_names(sorted(strange))}, "
+                f"but the samples run over {join_names(dims)} only."
             )
         offer, places = self._offer(dims, wanted, weight, selection)
         absent = {each.name for each in self.variables} - {c.group or c.name for c in offer}
@@ -88,8 +91,8 @@ class Dataset:
         if len(errors) > 1 and not is_ordered:
             raise InputError(
                 f"The variables of {self.name} have no order, so it is unclear which of "
-                f"{listing(names)} belongs to which of {listing(features)}. Name the features "
-                "with columns (--columns), in the order of their errors."
+                f"{join_names(names)} belongs to which of {join_names(features)}. Name the "
+                "features with columns (--columns), in the order of their errors."
             )
         return errors
 
@@ -156,7 +159,7 @@ class Dataset:
         names |= {str(key).casefold() for key in asked}
         if named := [each for each in self.variables if each.name.casefold() in names]:
             return named
-        excluded = {str(key).casefold() for key in (*selection.exclude, *selection.carried)}
+        excluded = {str(key).casefold() for key in (*selection.exclude, *selection.keys_and_time)}
         data = [
             each
             for each in self.variables
@@ -167,7 +170,7 @@ class Dataset:
             and (not weight or each.name != weight.name)
         ]
         if not data:
-            offered = listing([each.name for each in self.variables])
+            offered = join_names([each.name for each in self.variables])
             raise InputError(
                 f"{self.name} has no numeric variable to use as a feature. It has: {offered}."
             )
@@ -175,7 +178,7 @@ class Dataset:
         tables = [each.name for each in data if len(each.dims) == 2 and each.dims[0] == ROWS]
         if len(widest.dims) == 2 and len(tables) > 1 and not asked:
             raise InputError(
-                f"{self.name} holds several tables: {listing(tables)}. "
+                f"{self.name} holds several tables: {join_names(tables)}. "
                 "Choose with columns (--columns)."
             )
         return [each for each in data if set(each.dims) == set(widest.dims)]
@@ -197,7 +200,7 @@ class Dataset:
             if default and len(own) > 1:
                 raise InputError(
                     f"{each.name!r} has {len(own)} dimensions that are not sample dimensions: "
-                    f"{listing(own)}. At most one can hold features."
+                    f"{join_names(own)}. At most one can hold features."
                 )
             is_weight = weight and each.name == weight.name
             if not (explicit or default) and (is_weight or each.name in self.coordinates):
@@ -221,7 +224,7 @@ class Dataset:
         if len(values) > 1:
             raise InputError(
                 f"A density is one variable, but {self.name} offers "
-                f"{listing([each.name for each in values])}. Choose with columns (--columns)."
+                f"{join_names([each.name for each in values])}. Choose with columns (--columns)."
             )
         density, by_name = values[0], {each.name: each for each in self.variables}
         dims = selection.sample_dims or density.dims

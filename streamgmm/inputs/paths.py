@@ -12,7 +12,7 @@ from typing import Any
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
-from streamgmm.inputs.columns.selection import listing
+from streamgmm.inputs.columns.selection import join_names
 from streamgmm.inputs.dispatch import (
     PARQUET,
     TEXT,
@@ -89,7 +89,7 @@ def _matching(place: Listing, pattern: str) -> Found:
     matches = place.glob(pattern)
     markers = [each for each in matches if _is_marker(each, pattern)]
     if hidden := [each for each in markers if format_by_suffix(each)]:
-        warn(f"Left out of {place.name(pattern)}, as a writer's own files: {listing(hidden)}.")
+        warn(f"Left out of {place.name(pattern)}, as a writer's own files: {join_names(hidden)}.")
     for each in markers:
         del matches[each]
     stores = {each for each in matches if matches[each] and is_zarr_folder(each, place)}
@@ -143,7 +143,7 @@ def _in_folder(place: Listing, folder: str) -> Found:
             "For other files give a pattern, such as 'folder/*.csv'."
         )
     if others := [each[len(folder) + 1 :] for each in files if each not in tables]:
-        warn(f"Left out of {place.name(folder)}, for not being Parquet: {listing(others)}.")
+        warn(f"Left out of {place.name(folder)}, for not being Parquet: {join_names(others)}.")
     return tables
 
 

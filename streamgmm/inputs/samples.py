@@ -19,7 +19,7 @@ from streamgmm.inputs import arrays, paths
 from streamgmm.inputs.arrays import is_instance
 from streamgmm.inputs.blocks import BlockPlanner, check_file_names
 from streamgmm.inputs.columns.pairing import check_paired
-from streamgmm.inputs.columns.selection import Reading, Selection, listing
+from streamgmm.inputs.columns.selection import Reading, Selection, join_names
 from streamgmm.inputs.columns.times import seconds
 from streamgmm.inputs.dispatch import Format, format_of_object
 from streamgmm.inputs.source import Plan, Source
@@ -68,7 +68,7 @@ class Samples:
 
     def __repr__(self) -> str:
         more = f" and {len(self._sources) - 1} more" if len(self._sources) > 1 else ""
-        features = listing(self.features) if self.features else f"{self.n_features} features"
+        features = join_names(self.features) if self.features else f"{self.n_features} features"
         return f"<Samples of {self._sources[0].name}{more}: {features}>"
 
 

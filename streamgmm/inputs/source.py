@@ -195,7 +195,7 @@ class Source(ABC):
         """Plan the parts for a pass, or for results of ``output_width`` numbers in each row."""
 
     @abstractmethod
-    def carried(self, keys: Sequence[str | int]) -> Passthrough:
+    def passthrough(self, keys: Sequence[str | int]) -> Passthrough:
         """Return the columns with these names or positions, as passthrough columns."""
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:

@@ -64,7 +64,7 @@ class MonitorLearner(Learner):
                 )
         settings = replace(settings, own=settings.own | adjusted, max_groups=max_groups)
         self.model._state = self.model._state._replace(settings=settings)
-        for sensor in self.model._state.watches.values():
+        for sensor in self.model._state.sensors.values():
             sensor.baseline = sensor.baseline and sensor.baseline.with_settings(settings)
 
     def check_times(self, has_times: bool, is_live: bool = True) -> None:
@@ -75,7 +75,7 @@ class MonitorLearner(Learner):
         return self.model._state.settings.by
 
     def refusals(self, keys: Keys) -> dict[str, Array]:
-        sensors, most = self.model._state.watches, self.model._state.settings.max_groups
+        sensors, most = self.model._state.sensors, self.model._state.settings.max_groups
         return refused_keys(keys, len(sensors), lambda key: identity(key) in sensors, most)
 
     def mark_silent(self, identities: Iterable[Key]) -> list[Event]:
@@ -85,6 +85,6 @@ class MonitorLearner(Learner):
 
     def mark_silent_at_the_end(self) -> list[Event]:
         """Start a silence for each sensor whose rows end well before the end of a recording."""
-        times = [each.clock.latest for each in self.model._state.watches.values()]
+        times = [each.clock.latest for each in self.model._state.sensors.values()]
         times = [each for each in times if not math.isnan(each)]
         return self.model.check(max(times)) if times else []

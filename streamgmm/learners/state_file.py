@@ -12,7 +12,7 @@ from typing import Any, Generic, TypeVar
 import numpy as np
 
 from streamgmm.core.exceptions import InputError
-from streamgmm.inputs.columns.selection import Selection, listing
+from streamgmm.inputs.columns.selection import Selection, join_names
 from streamgmm.inputs.source import Block
 from streamgmm.learners.base import Arguments, Learner
 from streamgmm.sources.base import Batch, StreamSource
@@ -74,7 +74,7 @@ class StateFile(Generic[L]):
             self.reading.setdefault("units", dict(source.units))
         if known and features and features[: len(known) if may_grow else None] != known:
             raise InputError(
-                f"The state is of {listing(known)}, but the source gives {listing(features)}."
+                f"The state is of {join_names(known)}, but the source gives {join_names(features)}."
             )
         # Rows from a pipe's journal may be older than the last features.
         if may_grow and features and (n_absent := len(features) - locations.shape[1]) > 0:

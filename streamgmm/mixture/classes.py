@@ -15,16 +15,17 @@ from numpy.typing import ArrayLike
 from streamgmm.core.arrays import Array, in_user_units
 from streamgmm.core.data.validation import Tally
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.model import algebra as conditioning
+from streamgmm.core.model.algebra import conditional
 from streamgmm.core.model.checks import (
     checked_array,
     checked_gaussians,
     checked_policy,
     checked_ridge,
 )
-from streamgmm.core.model.covariance import covariance_type_named
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import Moments
+from streamgmm.core.model.family import Components
+from streamgmm.core.model.gaussians import Gaussians, only_gaussians
+from streamgmm.core.model.registry import family_named
+from streamgmm.core.model.statistics import Moments
 from streamgmm.core.mstep.constraints import Constraints
 from streamgmm.core.mstep.floor import Floor
 from streamgmm.core.mstep.maximize import MStep
@@ -74,7 +75,7 @@ class Mixture:
     1  0.7500  10.00 ± 2.00
     """
 
-    __slots__ = ("_features", "_gaussians", "_reading")
+    __slots__ = ("_components", "_features", "_reading")
 
     def __init__(
         self,
@@ -84,8 +85,8 @@ class Mixture:
         covariance_type: str | None = None,
         features: Sequence[str] | None = None,
     ) -> None:
-        family = None if covariance_type is None else covariance_type_named(covariance_type)
-        self._gaussians = checked_gaussians(weights, means, covariances, family)
+        family = None if covariance_type is None else family_named(covariance_type)
+        self._components: Components = checked_gaussians(weights, means, covariances, family)
         self._features = None if features is None else tuple(map(str, features))
         self._reading: Reading = {}
         if self._features is not None and len(self._features) != self.n_features:
@@ -96,27 +97,27 @@ class Mixture:
     @property
     def weights(self) -> Array:
         """The mixing weights, of shape (n_components,)."""
-        return _frozen(self._gaussians.weights)
+        return _frozen(self._components.weights)
 
     @property
     def background_weight(self) -> float:
         """What the weights leave to a uniform background; 0 without one."""
-        return box.weight if (box := self._gaussians.background) else 0.0
+        return box.weight if (box := self._components.background) else 0.0
 
     @property
     def means(self) -> Array:
         """The means, of shape (n_components, n_features)."""
-        return _frozen(self._gaussians.means)
+        return _frozen(self._components.means)
 
     @property
     def covariances(self) -> Array:
         """The covariances, in scikit-learn's shape for the covariance type."""
-        return _frozen(self._gaussians.family.compact(self._gaussians.covariances))
+        return _frozen(self._components.family.compact(self._components.covariances))
 
     @property
     def covariance_type(self) -> str:
         """One of "full", "tied", "diag" and "spherical", or one of mclust's codes."""
-        return self._gaussians.family.name
+        return self._components.family.name
 
     @property
     def features(self) -> tuple[str, ...] | None:
@@ -126,12 +127,12 @@ class Mixture:
     @property
     def n_components(self) -> int:
         """The number of components."""
-        return len(self._gaussians)
+        return len(self._components)
 
     @property
     def n_features(self) -> int:
         """The number of features."""
-        return self._gaussians.n_features
+        return self._components.n_features
 
     def mean(self) -> Array:
         """The mean of the whole mixture.
@@ -148,7 +149,7 @@ class Mixture:
         >>> mixture.mean()
         array([5.])
         """
-        return self._gaussians.overall()[0]
+        return self._components.overall()[0]
 
     def covariance(self) -> Array:
         """The covariance of the whole mixture.
@@ -165,7 +166,7 @@ class Mixture:
         >>> mixture.covariance()
         array([[26.]])
         """
-        return self._gaussians.overall()[1]
+        return self._components.overall()[1]
 
     def logpdf(self, X: Any, *, missing: str = "raise") -> Any:
         """The log-density of each row.
@@ -260,9 +261,7 @@ class Mixture:
         indices, k = np.asarray(order), self.n_components
         if indices.dtype.kind not in "iu" or indices.ndim != 1 or sorted(indices) != [*range(k)]:
             raise InputError(f"order must have each of 0 to {k - 1} once, not {order!r}.")
-        old = self._gaussians
-        parts = old.weights[indices], old.means[indices], old.covariances[indices]
-        return self._with(Gaussians(old.family, *parts, old.background), self._features)
+        return self._with(self._components.reordered(indices), self._features)
 
     def statistics(
         self, X: Any, sample_weight: Any = None, *, missing: str = "raise"
@@ -291,9 +290,9 @@ class Mixture:
         array([1., 3.])
         """
         samples = samples_for(self, X, sample_weight)
-        moments, tally = jobs.moments(samples, self._gaussians, checked_policy(missing))
+        moments, tally = jobs.statistics(samples, self._components, checked_policy(missing))
         return Statistics._of(
-            self._with(self._gaussians, self._features or samples.features), moments, tally
+            self._with(self._components, self._features or samples.features), moments, tally
         )
 
     def sample(self, n: int, rng: np.random.Generator | int | None = None) -> Array:
@@ -321,9 +320,9 @@ class Mixture:
         if n < 0:
             raise InputError(f"The number of samples must not be negative, but is {n}.")
         generator = np.random.default_rng(rng)
-        weights = self._gaussians.all_weights
+        weights = self._components.all_weights
         counts = generator.multinomial(n, weights / weights.sum())
-        return generator.permutation(self._gaussians.draw(counts, generator))
+        return generator.permutation(self._components.draw(counts, generator))
 
     def marginal(self, features: str | int | Sequence[str | int]) -> Mixture:
         """The distribution of some of the features.
@@ -348,7 +347,7 @@ class Mixture:
         indices = _feature_indices(
             self, [features] if isinstance(features, str | int | np.integer) else features
         )
-        return self._with(self._gaussians.marginal(indices), self._names(indices))
+        return self._with(self._components.marginal(indices), self._names(indices))
 
     def condition(self, given: Mapping[Any, float]) -> Mixture:
         """The distribution of the other features, given values for some.
@@ -378,7 +377,7 @@ class Mixture:
         values = checked_array(list(given.values()), "The given values", indices.shape)
         others = np.setdiff1d(np.arange(self.n_features), indices)
         return self._with(
-            conditioning.conditional(self._gaussians, indices, values), self._names(others)
+            conditional(gaussians_of(self, "Conditioning"), indices, values), self._names(others)
         )
 
     def to_xarray(self) -> xarray.Dataset:
@@ -396,7 +395,7 @@ class Mixture:
         >>> mixture.to_xarray().covariances.sel(feature="a", feature_2="b").item()
         0.8
         """
-        dataset: xarray.Dataset = conversion.as_xarray(self._gaussians, self._features)
+        dataset: xarray.Dataset = conversion.as_xarray(self._components, self._features)
         return dataset
 
     def to_sklearn(self) -> SklearnMixture:
@@ -414,7 +413,7 @@ class Mixture:
         >>> mixture.to_sklearn().predict([[9]])
         array([1])
         """
-        return conversion.as_sklearn(self._gaussians, self._features)
+        return conversion.as_sklearn(gaussians_of(self, "to_sklearn"), self._features)
 
     @classmethod
     def from_sklearn(cls, model: SklearnMixture) -> Mixture:
@@ -444,12 +443,12 @@ class Mixture:
         given = {
             name: getattr(model, name) for name in conversion.PARAMETERS if hasattr(model, name)
         }
-        found = conversion.from_attributes(given, covariance_type_named(model.covariance_type))
+        found = conversion.from_attributes(given, family_named(model.covariance_type))
         covariances = found.family.compact(found.covariances)
         return cls(found.weights, found.means, covariances, found.family.name, names)
 
-    def _with(self, gaussians: Gaussians, features: tuple[str, ...] | None) -> Mixture:
-        return mixture_of(gaussians, features, self._reading)
+    def _with(self, components: Components, features: tuple[str, ...] | None) -> Mixture:
+        return mixture_of(components, features, self._reading)
 
     def _names(self, indices: Array) -> tuple[str, ...] | None:
         return self._features and tuple(self._features[j] for j in indices)
@@ -457,36 +456,25 @@ class Mixture:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Mixture):
             return NotImplemented
-        return self._features == other._features and self._has_parameters_of(other)
-
-    def _has_parameters_of(self, other: Mixture) -> bool:
-        # The packed lines after the components' are those of a background.
-        backgrounds = [each._gaussians.packed[each.n_components :] for each in (self, other)]
-        pairs = (
-            backgrounds,
-            (self.weights, other.weights),
-            (self.means, other.means),
-            (self.covariances, other.covariances),
-        )
-        return self.covariance_type == other.covariance_type and all(
-            np.array_equal(a, b) for a, b in pairs
+        return self._features == other._features and self._components.has_parameters_of(
+            other._components
         )
 
     def __hash__(self) -> int:
         return hash((self.covariance_type, self.weights.tobytes()))
 
     def __getstate__(self) -> dict[str, Any]:
-        return pickles.mixture_document(self._gaussians, self._features, self._reading)
+        return pickles.mixture_document(self._components, self._features, self._reading)
 
     def __setstate__(self, state: Any) -> None:
         document = old_pickles.mixture_document(state[1]) if type(state) is tuple else state
-        self._gaussians, self._features, self._reading = pickles.mixture_from(document)
+        self._components, self._features, self._reading = pickles.mixture_from(document)
 
     def __repr__(self) -> str:
-        return text.as_text(self._gaussians, labels_of(self))
+        return text.as_text(self._components, labels_of(self))
 
     def _repr_html_(self) -> str:
-        return text.as_html(self._gaussians, labels_of(self))
+        return text.as_html(self._components, labels_of(self))
 
 
 class Statistics:
@@ -570,8 +558,8 @@ class Statistics:
         """
         if not self._tally.n_used:
             raise InputError("All sample weights are zero, so there is nothing to maximise.")
-        previous = self._mixture._gaussians
-        floor = Floor.of_columns(*self._moments.column_moments(), checked_ridge(reg_covar))
+        previous = self._mixture._components
+        floor = Floor.of_columns(*previous.column_moments(self._moments), checked_ridge(reg_covar))
         with single_threaded_blas():
             constraints = Constraints(background=previous.background)
             stepped = MStep(previous.family, floor, False, constraints)(self._moments, previous)
@@ -584,7 +572,7 @@ class Statistics:
         if not isinstance(other, Statistics):
             return NotImplemented
         mine, theirs = self._mixture, other._mixture
-        if not mine._has_parameters_of(theirs):
+        if not mine._components.has_parameters_of(theirs._components):
             raise InputError(
                 "These statistics were computed under different mixtures, so they do not add."
             )
@@ -619,15 +607,20 @@ class Statistics:
 
 
 def mixture_of(
-    gaussians: Gaussians, features: tuple[str, ...] | None, reading: Reading | None = None
+    components: Components, features: tuple[str, ...] | None, reading: Reading | None = None
 ) -> Mixture:
     mixture = Mixture.__new__(Mixture)
-    mixture._gaussians, mixture._features, mixture._reading = gaussians, features, reading or {}
+    mixture._components, mixture._features, mixture._reading = components, features, reading or {}
     return mixture
 
 
-def gaussians_of(mixture: Mixture) -> Gaussians:
-    return mixture._gaussians
+def components_of(mixture: Mixture) -> Components:
+    return mixture._components
+
+
+def gaussians_of(mixture: Mixture, purpose: str = "A plot") -> Gaussians:
+    """Return the parameters, for a ``purpose`` that needs them to be Gaussians."""
+    return only_gaussians(mixture._components, purpose)
 
 
 def reading_for(mixture: Mixture) -> Reading:
@@ -635,7 +628,7 @@ def reading_for(mixture: Mixture) -> Reading:
 
 
 def labels_of(mixture: Mixture) -> list[str] | None:
-    """The features' names with their units, for tables and plots."""
+    """Return the features' names with their units, for tables and plots."""
     units = mixture._reading.get("units", {})
     labels = [
         f"{name} ({units[name]})" if name in units else name for name in mixture.features or ()
@@ -644,13 +637,14 @@ def labels_of(mixture: Mixture) -> list[str] | None:
 
 
 def samples_for(mixture: Mixture, X: Any, sample_weight: Any = None) -> Samples:
-    """``X`` with its columns matched to the mixture's features."""
+    """Open ``X``, with its columns matched to the mixture's features."""
     return as_samples(X, sample_weight, mixture.features, mixture.n_features, mixture._reading)
 
 
 def predicted(mixture: Mixture, X: Any, output: str, missing: str, labelled: bool = True) -> Any:
+    """Return one output of ``BlockPredictor`` for each row of ``X``."""
     samples = samples_for(mixture, X)
-    predictor = Predictor((output,), checked_policy(missing), mixture._gaussians)
+    predictor = Predictor((output,), checked_policy(missing), mixture._components)
     return Predictions(samples, predictor).result(labelled)
 
 

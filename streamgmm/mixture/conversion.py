@@ -1,4 +1,4 @@
-"""A mixture's parameters as scikit-learn and xarray hold them."""
+"""Converts a mixture's parameters to and from the forms of scikit-learn and xarray."""
 
 from __future__ import annotations
 
@@ -10,14 +10,18 @@ import numpy as np
 from streamgmm.core.arrays import Array, matrices_of, outer, variances_of
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.model.checks import checked_array, checked_covariances, checked_gaussians
-from streamgmm.core.model.covariance import CovarianceType
+from streamgmm.core.model.family import Components, Family
 from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.uniform import Background
+from streamgmm.core.model.uniform import Uniform
 from streamgmm.core.notices import warn
 
-SHAPES = "covariances_", "precisions_", "precisions_cholesky_"  # three forms of one thing
+SHAPES = (
+    "covariances_",
+    "precisions_",
+    "precisions_cholesky_",
+)  # These are three forms of one thing.
 PARAMETERS = "weights_", "means_", *SHAPES
-_AGREEMENT = 1e-3  # between two forms, which may have been through float32
+_AGREEMENT = 1e-3  # Two forms must agree this well. They may once have been float32.
 
 
 def precisions_cholesky(mixture: Gaussians) -> Array:
@@ -31,9 +35,9 @@ def precisions(mixture: Gaussians) -> Array:
 
 
 def from_attributes(
-    given: Mapping[str, Any], family: CovarianceType, background: Background | None = None
+    given: Mapping[str, Any], family: Family, background: Uniform | None = None
 ) -> Gaussians:
-    """From scikit-learn's attributes, as people assign them. One of the ``SHAPES`` is enough."""
+    """Build a mixture from scikit-learn's attributes. One of the ``SHAPES`` is enough."""
     forms = [name for name in SHAPES if name in given]
     absent = [name for name in ("weights_", "means_") if name not in given]
     if not forms:
@@ -69,8 +73,8 @@ def from_attributes(
     return first
 
 
-def _covariances(value: Any, name: str, family: CovarianceType, k: int, d: int) -> Array:
-    """In the public shape. Any root of a precision will do, whether upper or lower."""
+def _covariances(value: Any, name: str, family: Family, k: int, d: int) -> Array:
+    """Return covariances in the public shape. A root of a precision may be upper or lower."""
     values = checked_array(value, name, family.public_shape(k, d))
     if name != "precisions_cholesky_":
         values = family.compact(checked_covariances(values, name, family, k, d))
@@ -110,7 +114,7 @@ def as_sklearn(mixture: Gaussians, features: tuple[str, ...] | None) -> Any:
     return model
 
 
-def as_xarray(mixture: Gaussians, features: tuple[str, ...] | None) -> Any:
+def as_xarray(mixture: Components, features: tuple[str, ...] | None) -> Any:
     import xarray
 
     names = list(features or range(mixture.n_features))

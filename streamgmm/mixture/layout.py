@@ -1,4 +1,4 @@
-"""A table of text as lines of a given width, always as one table. Its first row is the header."""
+"""Lays out a table of text as lines of a given width. The first row of a table is its header."""
 
 from __future__ import annotations
 
@@ -8,38 +8,40 @@ from collections.abc import Iterable, Iterator
 from rich.cells import cell_len
 
 Table = list[list[str]]
-_BREAK = re.compile(r" (?=(?:±|to|by) )")  # where a cell may go on in a second line
+_BREAK = re.compile(r" (?=(?:±|to|by) )")  # A field may continue on a second line here.
 
 
 def within(table: Table, width: int, n_keys: int) -> list[str]:
-    """The first form that fits. The first ``n_keys`` columns say whose a row is."""
+    """Return the lines of the first layout that fits. The first ``n_keys`` columns name a row."""
     stacked = map(_stacked, either_way(table))
     lines = fitting(either_way(table), width) or fitting(stacked, width)
     return lines or aligned(_long(table, n_keys))
 
 
 def either_way(table: Table) -> Iterator[Table]:
+    """Yield the table, and then its transpose."""
     yield table
     yield list(map(list, zip(*table, strict=True)))
 
 
 def fitting(tables: Iterable[Table], width: int) -> list[str] | None:
+    """Return the lines of the first table that fits, or None."""
     return next((each for each in map(aligned, tables) if max(map(cell_len, each)) <= width), None)
 
 
 def aligned(table: Table) -> list[str]:
     widths = [max(map(cell_len, column)) for column in zip(*table, strict=True)]
     return [
-        "  ".join(" " * (n - cell_len(cell)) + cell for cell, n in zip(row, widths, strict=True))
+        "  ".join(" " * (n - cell_len(field)) + field for field, n in zip(row, widths, strict=True))
         for row in table
     ]
 
 
 def _stacked(table: Table) -> Table:
-    """With each sd under its mean."""
+    """Put each sd on a line under its mean."""
     lines = table[:1]
-    for key, *cells in table[1:]:
-        parts = ([*_BREAK.split(cell, 1), ""][:2] for cell in cells)
+    for key, *fields in table[1:]:
+        parts = ([*_BREAK.split(field, 1), ""][:2] for field in fields)
         upper, lower = zip(*parts, strict=True)
         lines.append([key, *upper])
         if any(lower):
@@ -48,7 +50,7 @@ def _stacked(table: Table) -> Table:
 
 
 def _long(table: Table, n_keys: int) -> Table:
-    """A line for each of the other cells."""
+    """Give each field a line of its own, apart from the keys."""
     header, *body = table
     lines = [[*header[:n_keys], "", ""]]
     for row in body:

@@ -1,4 +1,4 @@
-"""Components as text, for terminals, reprs and notebooks."""
+"""Shows components as text, for terminals, reprs and notebooks."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from streamgmm.core.arrays import variances_of
+from streamgmm.core.model.family import Components
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.mixture.layout import aligned, either_way, fitting
 
@@ -18,14 +19,14 @@ _MOST_HTML_COMPONENTS, _MOST_HTML_FEATURES = 64, 12
 
 
 def printable(text: str) -> str:
-    """``text`` with control characters spelled out, so that a terminal cannot act on them."""
+    """Spell out control characters, so that a terminal cannot act on them."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def shortened(name: str) -> str:
-    """A name from the data, made fit for a table or a label."""
+    """Make a name from the data fit for a table or a label."""
     name = printable(name)
-    half = _LONGEST_NAME // 2  # names that are alike often differ at their ends
+    half = _LONGEST_NAME // 2  # Names that are alike often differ at their ends.
     return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
 
 
@@ -38,7 +39,7 @@ def feature_labels(features: Sequence[str] | None, n_features: int) -> list[str]
 
 
 def mean_and_sd(mean: float, sd: float) -> str:
-    """The mean to the digit that three figures of the sd reach."""
+    """Format the mean to the digit that three figures of the sd reach."""
     place = math.floor(math.log10(sd)) - 2
     figures = max(math.floor(math.log10(max(abs(mean), sd))) - place + 1, 3)
     if figures > 11 or (mean == 0 and place < -7):
@@ -48,8 +49,8 @@ def mean_and_sd(mean: float, sd: float) -> str:
     return f"{mean:.{figures - 1}e} ± {sd:.2e}"
 
 
-def component_table(mixture: Gaussians, features: Sequence[str] | None) -> list[list[str]]:
-    """A header, then each component's index, mixing weight and mean ± sd of every feature."""
+def component_table(mixture: Components, features: Sequence[str] | None) -> list[list[str]]:
+    """Return a header, and each component's index, weight, and mean ± sd of every feature."""
     sds = np.sqrt(variances_of(mixture.covariances))
     table = [["", "weight", *feature_labels(features, mixture.n_features)]]
     for k, weight in enumerate(mixture.weights):
@@ -65,9 +66,11 @@ def _span(centre: float, width: float) -> str:
     return f"{low} to {high}"
 
 
-def title(mixture: Gaussians) -> str:
+def title(mixture: Components) -> str:
     k, d = mixture.means.shape
     background = ", and a background" if mixture.background else ""
+    if not isinstance(mixture, Gaussians):
+        return f"Mixture of {k} {mixture.family.name!r} in {d} feature{'s' * (d > 1)}{background}"
     return (
         f"Mixture of {k} Gaussian{'s' * (k > 1)} in {d} feature{'s' * (d > 1)}, "
         f"{mixture.family.name} covariance{background}"
@@ -75,7 +78,7 @@ def title(mixture: Gaussians) -> str:
 
 
 def _abridged(table: list[list[str]], rows: int, columns: int) -> list[list[str]]:
-    """To so many components and features. The header, the index and the weight are extra."""
+    """Cut a table to this many components and features."""
     if len(table[0]) > columns + 2:
         table = [[*row[: columns + 2], "…"] for row in table]
     if len(table) > rows + 1:
@@ -83,8 +86,8 @@ def _abridged(table: list[list[str]], rows: int, columns: int) -> list[list[str]
     return table
 
 
-def as_text(mixture: Gaussians, features: Sequence[str] | None) -> str:
-    """With as many features as a screen can show."""
+def as_text(mixture: Components, features: Sequence[str] | None) -> str:
+    """Return the table with as many features as a screen can show."""
     whole = component_table(mixture, features)
     for n_features in range(min(mixture.n_features, _MOST_FEATURES), 0, -1):
         table = _abridged(whole, _MOST_COMPONENTS, n_features)
@@ -93,15 +96,17 @@ def as_text(mixture: Gaussians, features: Sequence[str] | None) -> str:
     return "\n".join([title(mixture), *(lines or aligned(table))])
 
 
-def as_html(mixture: Gaussians, features: Sequence[str] | None) -> str:
+def as_html(mixture: Components, features: Sequence[str] | None) -> str:
     whole = component_table(mixture, features)
     header, *body = _abridged(whole, _MOST_HTML_COMPONENTS, _MOST_HTML_FEATURES)
 
-    def line(cells: list[str], tag: str) -> str:
-        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+    def line(fields: list[str], tag: str) -> str:
+        return (
+            "<tr>" + "".join(f"<{tag}>{html.escape(field)}</{tag}>" for field in fields) + "</tr>"
+        )
 
-    rows = "".join(line(cells, "td") for cells in body)
-    return (  # the classes keep MathJax off names with dollar signs
+    rows = "".join(line(fields, "td") for fields in body)
+    return (  # The classes keep MathJax away from names with dollar signs.
         f'<table class="tex2jax_ignore mathjax_ignore">'
         f"<caption>{title(mixture)} (mean ± sd)</caption>"
         f"<thead>{line(header, 'th')}</thead><tbody>{rows}</tbody></table>"

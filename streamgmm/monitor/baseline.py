@@ -14,8 +14,7 @@ from streamgmm.core.arrays import Array, matrices_of, variances_of
 from streamgmm.core.data.validation import validate
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.model.checks import checked_ridge
-from streamgmm.core.model.covariance import FULL
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.gaussians import FULL, Gaussians
 from streamgmm.estimator.arguments import check_streams
 from streamgmm.estimator.state import State
 from streamgmm.monitor import rules
@@ -105,7 +104,7 @@ class Baseline:
     @property
     def mixture(self) -> Gaussians:
         """The model as of the stream's last update."""
-        assert self.stream.memory.mixture is not None
+        assert isinstance(self.stream.memory.mixture, Gaussians)
         return self.stream.memory.mixture
 
     def copy(self) -> Baseline:

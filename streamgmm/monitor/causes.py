@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array, variances_of
+from streamgmm.core.model.algebra import Regression
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.monitor import rules
 from streamgmm.monitor.baseline import AlarmLimits, Findings
@@ -93,32 +94,20 @@ def _phrase(each: dict[str, Any], kind: int, window: int) -> str:
     return f"{name} {verb}{span}, expected {expected}"
 
 
-def _precisions(mixture: Gaussians, given: list[int]) -> Array:
-    """Invert the covariances of these features as correlations, since units may differ widely."""
-    covariances = mixture.covariances[:, given][:, :, given]
-    sds = np.sqrt(covariances.diagonal(axis1=1, axis2=2))
-    scales = sds[:, :, None] * sds[:, None, :]
-    return np.asarray(np.linalg.inv(covariances / scales) / scales)
-
-
 def _culprits(point: Array, limits: AlarmLimits) -> list[int]:
     """Return the features to blame: remove the worst, one by one, until the rest are normal."""
-    mixture, given = limits.mixture, np.flatnonzero(~np.isnan(point)).tolist()
-    culprits: list[int] = []
-    while len(given) > 1:
-        offsets, precisions = point[given] - mixture.means[:, given], _precisions(mixture, given)
-        pulls = (precisions @ offsets[:, :, None])[:, :, 0]
-        gains = pulls**2 / precisions.diagonal(axis1=1, axis2=2)
-        squares = (pulls * offsets).sum(axis=1)
-        if culprits and squares.min() < _allowed(limits, len(given)):
-            return culprits
+    given, culprits = np.flatnonzero(~np.isnan(point)).tolist(), list[int]()
+    while given:
+        known = limits.mixture.marginal(np.array(given))
+        squares, factors = known.distances(point[given]), known.factors
+        allowed = (_ORDINARY * limits.columns[rules.ROW_LIMIT, len(given) - 1]) ** 2
+        if culprits and squares.min() < allowed:
+            break
+        precisions = factors.swapaxes(1, 2) @ factors
+        pulls = (precisions @ (point[given] - known.means)[:, :, None])[:, :, 0]
+        gains = pulls**2 / variances_of(precisions)
         culprits.append(given.pop(int((squares[:, None] - gains).min(axis=0).argmin())))
-    squares = (point[given] - mixture.means[:, given]) ** 2 * _precisions(mixture, given)[:, 0]
-    return culprits if culprits and squares.min() < _allowed(limits, 1) else culprits + given
-
-
-def _allowed(limits: AlarmLimits, n_values: int) -> float:
-    return float(_ORDINARY * limits.columns[rules.ROW_LIMIT, n_values - 1]) ** 2
+    return culprits
 
 
 def _given_the_others(point: Array, off: list[int], mixture: Gaussians) -> tuple[Array, Array]:
@@ -126,14 +115,9 @@ def _given_the_others(point: Array, off: list[int], mixture: Gaussians) -> tuple
 
     They come from the component that is nearest in the other features, or in these if none is left.
     """
-    given = [j for j in np.flatnonzero(~np.isnan(point)).tolist() if j not in off]
-    by = given or off
-    offsets, precisions = point[by] - mixture.means[:, by], _precisions(mixture, by)
-    k = int(np.einsum("ki,kij,kj->k", offsets, precisions, offsets).argmin())
-    means, variances = mixture.means[k, off], mixture.covariances[k, off, off]
-    if not given:
-        return means, np.sqrt(variances)
-    between = mixture.covariances[k][off][:, given]
-    slopes = between @ precisions[k]
-    rest = np.maximum(variances - (slopes * between).sum(axis=1), 1e-12 * variances)
-    return means + slopes @ offsets[k], np.sqrt(rest)
+    given = np.setdiff1d(np.flatnonzero(~np.isnan(point)), off)
+    by = given if len(given) else np.array(off)
+    k = mixture.marginal(by).distances(point[by]).argmin()
+    regression = Regression.of(mixture, given, np.array(off, int))
+    shifts = regression.shifts(point[given] - mixture.means[:, given])
+    return mixture.means[k, off] + shifts[k], np.sqrt(regression.residual[k].diagonal())

@@ -23,7 +23,7 @@ def _collect(state: MonitorState, skipped: int, unsaved: int, undelivered: int) 
     rows = Counter("streamgmm_rows", "Rows that a sensor has sent.", labels=["key"])
     alarms = Counter("streamgmm_alarms", "Episodes that have started.", labels=["key"])
     states = Gauge("streamgmm_state", "1 for the state a sensor is in.", labels=["key", "state"])
-    for sensor in state.watches.values():
+    for sensor in state.sensors.values():
         key = key_text(sensor.key)
         rows.add_metric([key], sensor.n_rows)
         alarms.add_metric([key], sensor.n_alarms)

@@ -191,7 +191,7 @@ class Monitor(Locked):
         if math.isnan(time := seconds([now])[0]):
             raise InputError(f"now {IS_NO_TIME}.")
         with self._writer_lock:
-            settings, sensors = self._state.settings, self._state.watches.items()
+            settings, sensors = self._state.settings, self._state.sensors.items()
             overdue = [same for same, each in sensors if each.is_overdue(time, settings)]
             self._state, events = self._state.with_silent(overdue)
         return events
@@ -200,7 +200,7 @@ class Monitor(Locked):
     def sensors_(self) -> dict[Key, Sensor]:
         """The current condition of each sensor."""
         state = self._state
-        sensors = sorted(state.watches.values(), key=lambda each: key_order(each.key))
+        sensors = sorted(state.sensors.values(), key=lambda each: key_order(each.key))
         return {each.key: each.summary(state.names) for each in sensors}
 
     @property
@@ -242,7 +242,7 @@ class Monitor(Locked):
         return monitor
 
     def __repr__(self) -> str:
-        count = len(self._state.watches)
+        count = len(self._state.sensors)
         return f"<Monitor of {count:,} sensor{'s' * (count != 1)}, after {self.n_rows_:,} rows>"
 
     def __getstate__(self) -> dict[str, Any]:

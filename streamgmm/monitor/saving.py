@@ -85,7 +85,7 @@ def to_document(state: MonitorState) -> Document:
         max_groups=state.settings.max_groups,
         n_rows=state.n_rows,
         source=state.source,
-        sensors=map(_SENSOR.encode, state.watches.values()),
+        sensors=map(_SENSOR.encode, state.sensors.values()),
     )
 
 

@@ -13,7 +13,13 @@ import numpy as np
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.exceptions import InputError
-from streamgmm.estimator.arguments import batch_settings, check_streams, extent, whole
+from streamgmm.estimator.arguments import (
+    batch_settings,
+    check_gaussian,
+    check_streams,
+    extent,
+    whole,
+)
 from streamgmm.inputs.columns.roles import Column, find_all
 from streamgmm.inputs.columns.times import is_duration
 from streamgmm.monitor import rules
@@ -41,6 +47,7 @@ class MonitorSettings:
         if not is_duration(self.half_life) and self.half_life_length < FEWEST_ROWS:
             raise InputError(f"half_life must be at least {FEWEST_ROWS} rows, or a duration.")
         check_streams(self.model)
+        check_gaussian(self.model, "A monitor")
         # Reading these checks the remaining arguments.
         self.for_kernel  # noqa: B018
         self._differences  # noqa: B018

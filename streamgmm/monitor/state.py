@@ -12,7 +12,7 @@ from streamgmm.core.notices import warn
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.grouped.outcomes import check_count
 from streamgmm.inputs.columns.keys import Key
-from streamgmm.inputs.columns.selection import listing
+from streamgmm.inputs.columns.selection import join_names
 from streamgmm.inputs.source import Block
 from streamgmm.monitor.sensor import SensorState
 from streamgmm.monitor.settings import MonitorSettings
@@ -24,7 +24,7 @@ class MonitorState(NamedTuple):
     """A monitor at one moment. Neither it nor its sensors ever change."""
 
     settings: MonitorSettings
-    watches: Mapping[Key, SensorState]  # by the identity of the key, which is None without keys
+    sensors: Mapping[Key, SensorState]  # by the identity of the key, which is None without keys
     features: tuple[str, ...] | None = None
     n_features: int | None = None  # None until the first rows arrive
     source: dict[str, Any] | None = None  # how the input was read
@@ -42,7 +42,7 @@ class MonitorState(NamedTuple):
 
     def after(self, block: Block, used: Array | None) -> tuple[MonitorState, VerdictBuilder]:
         """Return the state after a block, and the verdicts. Only the ``used`` rows count."""
-        n_rows, names, sensors = len(block.locations), self.names, dict(self.watches)
+        n_rows, names, sensors = len(block.locations), self.names, dict(self.sensors)
         verdicts = VerdictBuilder(n_rows)
 
         def judge(key: Key, known: SensorState | None, own: Block, places: Array) -> SensorState:
@@ -55,14 +55,14 @@ class MonitorState(NamedTuple):
         check_count(group_by.n_keys, self.settings.max_groups)
         with single_threaded_blas():
             group_by.update(judge)
-        return self._replace(watches=sensors, n_rows=self.n_rows + n_rows), verdicts
+        return self._replace(sensors=sensors, n_rows=self.n_rows + n_rows), verdicts
 
     def with_silent(self, identities: Iterable[Key]) -> tuple[MonitorState, list[Event]]:
         """Start a silence for each of these sensors that has none. Return the state and events."""
-        known = ((same, self.watches[same]) for same in identities if same in self.watches)
+        known = ((same, self.sensors[same]) for same in identities if same in self.sensors)
         changed = {same: each.copy() for same, each in known if not each.silence}
         events = [each.start_silence(each.n_rows - 1, each.last_time) for each in changed.values()]
-        return self._replace(watches={**self.watches, **changed}), events
+        return self._replace(sensors={**self.sensors, **changed}), events
 
 
 def _warn_of_unjudged_features(sensor: SensorState, row: Array, names: tuple[str, ...]) -> None:
@@ -70,5 +70,5 @@ def _warn_of_unjudged_features(sensor: SensorState, row: Array, names: tuple[str
         unjudged = np.setdiff1d(np.flatnonzero(~np.isnan(row)), sensor.baseline.columns)
         if len(unjudged):
             whose = "" if sensor.key is None else f" of {sensor.key!r}"
-            features = listing([names[j] for j in unjudged])
+            features = join_names([names[j] for j in unjudged])
             warn(f"Not watched until they have had a warm-up{whose}: {features}.")

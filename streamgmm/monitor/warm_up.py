@@ -13,7 +13,7 @@ from streamgmm.core.data.resolution import Spacing
 from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.arguments import batch_settings
 from streamgmm.estimator.state import BatchState
-from streamgmm.grouped.alone import Recipe
+from streamgmm.grouped.alone import GroupSettings
 from streamgmm.inputs.source import Block
 from streamgmm.monitor import rules
 from streamgmm.monitor.baseline import Baseline
@@ -128,6 +128,6 @@ def _fitted(block: Block, columns: Array, n_features: int, settings: MonitorSett
     start = asked.start if len(columns) == n_features else Start()
     asked = replace(asked, resolution=steps, start=start)
     for each in asked, replace(asked, sizes=(1,), start=Start()):
-        if isinstance(fit := Recipe(each, columns.tolist(), False).fit(block), BatchState):
+        if isinstance(fit := GroupSettings(each, columns.tolist(), False).fit(block), BatchState):
             return fit
     raise InputError(f"The warm-up gives no model: {fit[-1]}")

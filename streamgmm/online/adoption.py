@@ -1,4 +1,4 @@
-"""Putting what a review found into the running statistics, with the components' indices kept."""
+"""Puts what a refit found into the running statistics, and keeps the components' indices."""
 
 from __future__ import annotations
 
@@ -7,17 +7,17 @@ from scipy.optimize import linear_sum_assignment
 
 from streamgmm.core.arrays import Array, broadcastable
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.estep.sweeps import e_step, sweep
 from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import Moments
+from streamgmm.core.model.statistics import Moments
 from streamgmm.core.mstep.maximize import MStep
 from streamgmm.online.memory import Memory
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.objective import SampleObjective
 
-_LAGGING = 0.5  # nats from its recent rows, at which a component starts afresh on them
-_APART = 4.0  # nats between components that are plainly different regimes
-_LEAST_FRACTION = 0.25  # of its weight in the reservoir, that a new component starts with
+_LAGGING = 0.5  # A component this many nats from its recent rows starts again from them.
+_APART = 4.0  # Components this many nats apart are plainly different regimes.
+_LEAST_FRACTION = 0.25  # A new component starts with at least this part of its reservoir weight.
 
 
 def with_adopted(
@@ -28,20 +28,20 @@ def with_adopted(
     settings: StreamSettings,
     wholly: bool = False,
 ) -> Memory:
-    """Unless ``wholly``, components that the search left alone keep their own statistics."""
+    """Adopt a new mixture. Unless ``wholly``, unchanged components keep their own statistics."""
     current, size = memory.mixture, objective.rows.effective_size
-    assert current is not None
+    assert isinstance(current, Gaussians)
     distances = np.minimum(_divergences(identities, new), _divergences(new, identities).T)
-    costs = np.log1p(distances) * current.weights[:, None]  # heavy components keep their index
+    costs = np.log1p(distances) * current.weights[:, None]  # Heavy components keep their index.
     new = new.take(linear_sum_assignment(costs.round(9))[1])
-    noise = 2 * new.n_parameters / len(new) / np.maximum(size * new.weights, 1)
+    noise = 2 * new.n_free / len(new) / np.maximum(size * new.weights, 1)
     changed = wholly | (_divergences(current, new).diagonal() > np.minimum(noise, _LAGGING))
     if not memory.is_forgetting(settings):
         changed |= np.abs(new.weights - current.weights) > 4 * np.sqrt(new.weights / size)
     if not changed.any():
         return memory
     weights = np.where(changed, new.weights, current.weights)
-    if memory.is_forgetting(settings):  # the reservoir's weights are too recent for the model
+    if memory.is_forgetting(settings):  # The reservoir's weights are too recent for the model.
         held = current.weights[changed].sum() / new.weights[changed].sum()
         weights[changed] *= max(held, _LEAST_FRACTION)
     return _with_components(
@@ -58,11 +58,11 @@ def with_lagging_restarted(
 ) -> Memory:
     """Restart the components that are still stretched over a regime that has ended."""
     current = memory.mixture
-    assert current is not None
+    assert isinstance(current, Gaussians)
     new = refitted.take(np.minimum(live.searchsorted(np.arange(len(current))), len(live) - 1))
     rows = objective.rows.effective_size * refitted.weights
     enough = np.zeros(len(current), bool)
-    enough[live] = rows > 4 * current.n_parameters / len(current)
+    enough[live] = rows > 4 * current.n_free / len(current)
     behind = enough & (_divergences(current, new).diagonal() > _LAGGING)
     if not behind.any():
         return memory
@@ -77,6 +77,7 @@ def _with_components(
     m_step: MStep,
     settings: StreamSettings,
 ) -> Memory:
+    """Replace the statistics of the ``changed`` components by those that ``new`` implies."""
     old, current = memory.moments, memory.mixture
     assert old is not None and current is not None
     mass = weights * old.mass.sum()
@@ -89,18 +90,18 @@ def _with_components(
 
 
 def merges_live_regimes(new: Gaussians, reference: Gaussians, rows: Rows) -> bool:
-    """Whether two distinct components that both still get rows would become one.
+    """Return whether two distinct components that both still get rows would become one.
 
-    Just after a regime has moved, that looks cheapest. Soon its old component will be free.
+    Just after a regime has moved, that looks cheapest, but soon its old component will be free.
     """
-    live = rows.moments(reference).mass / rows.total > reference.weights / 2
-    homes = Rows(reference.means).sweep(new, Outputs(label=True)).label
+    live = e_step(rows, reference).mass / rows.total > reference.weights / 2
+    homes = sweep(Rows(reference.means), new, label=True).label
     apart = _divergences(reference, reference) > _APART
     return bool((np.outer(live, live) & (homes[:, None] == homes) & apart & apart.T).any())
 
 
 def _divergences(models: Gaussians, truths: Gaussians) -> Array:
-    """KL(truth j ‖ model i) at [i, j], leaving the mixing weights aside."""
+    """Return KL(truth j ‖ model i) at [i, j], without the mixing weights."""
     scores = np.array([models.expected_scores(truths, j) for j in range(len(truths))]).T
     scores -= (models.log_peaks - models.log_heights)[:, None]
     return np.maximum(truths.log_heights - models.n_features / 2 - scores, 0)

@@ -107,7 +107,7 @@ def _validated(reader: Reader, block: Block, piece: Piece, start: int) -> ValidR
     try:
         return validate(block.locations, block.weights, *validation_options(reader))
     except BadValueError as bad:
-        error = PieceError(piece.number, start + bad.row, bad.column, bad.problem)
+        error = PieceError(piece.number, start, bad)
     if reader.reconsiders(error):
         return _validated(reader, block, piece, start)
     raise reader.explain(error)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,46 +13,54 @@ from streamgmm.core.arrays import Array, variances_of
 from streamgmm.core.data.resolution import Spacing
 from streamgmm.core.data.rows import Rows
 from streamgmm.core.data.validation import Tally
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import Moments
+from streamgmm.core.estep.sweeps import e_step
+from streamgmm.core.model.family import Components
+from streamgmm.core.model.gaussians import Gaussians, only_gaussians
+from streamgmm.core.model.statistics import FamilySums, Moments
 from streamgmm.core.mstep.floor import CONSTANT_VARIANCE, Floor
 from streamgmm.core.mstep.maximize import MStep
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.columns import beyond_errors
 from streamgmm.search.sampling import RankedRows, TopK, priority_sample
 
-_UPDATES_IN_MEMORY = 8.15  # offset so that a count cannot land exactly on a boundary
+_UPDATES_IN_MEMORY = 8  # The model is updated this many times within the rows that it remembers.
 _SHORTEST_INTERVAL = 16
-_MOSTLY = 0.72  # of its rows, that a stream remembers after one half-life
-_SCALE_ROWS = 2048  # are enough for a rough scale
-_RECENT_ROWS = 256  # of an update, that are looked at for finer steps
+_MOSTLY = 0.72  # After one half-life, a stream remembers this fraction of its rows.
+_SCALE_ROWS = 2048  # This many rows are enough for a rough scale.
+_RECENT_ROWS = 256  # This many rows of an update are examined for finer steps.
+
+
+def without_noise(amount: float) -> float:
+    """Round a sum before it meets a threshold, so that how the rows were split cannot decide."""
+    return round(amount, 6)
 
 
 @dataclass(frozen=True, eq=False)
 class Memory:
     """``mixture`` is the M-step of ``moments``; both are None until the warm-up ends."""
 
-    moments: Moments | None = None
-    mixture: Gaussians | None = None
+    moments: Any = None  # These are the sufficient statistics.
+    mixture: Components | None = None
     reservoir: TopK | None = None
-    new_rows: TopK | None = None  # kept apart until they are many, as merging copies the reservoir
-    faded: float = 1.0  # the decay since the last merge, which the reservoir has yet to be given
-    n_points: int = 0  # adjacent rows at one location count once
-    n_remembered: float = 0.0  # about how many of them are remembered
-    age: float = 0.0  # of the stream, in half-lives
+    new_rows: TopK | None = None  # These wait until they are many, as a merge copies the reservoir.
+    faded: float = 1.0  # The reservoir has not yet been given this decay since the last merge.
+    n_points: int = 0  # Adjacent rows that are equal count as one point.
+    n_remembered: float = 0.0  # About this many of the points are remembered.
+    age: float = 0.0  # This is in half-lives.
     robust_variances: Array | None = None
-    resolution: Array | None = None  # the finest steps seen so far; 0 where none has been
+    resolution: Array | None = None  # These are the finest steps seen so far, or 0.
 
     @classmethod
     def of_fit(
         cls,
-        mixture: Gaussians,
+        fitted: Components,
         tally: Tally,
         log_likelihood: float,
         resolution: Array,
         settings: StreamSettings,
     ) -> Memory:
-        """A batch fit's. Draws from the model stand in for its rows, at negative positions."""
+        """Start from a batch fit. Draws from it stand in for its rows, at negative positions."""
+        mixture = only_gaussians(fitted, "Continuing a batch fit as a stream")
         mass, exponent, n_remembered = tally.weight, tally.exponent, float(tally.n_used)
         half_life = None if settings.is_timed else settings.half_life
         capacity = half_life / math.log(2) if half_life else math.inf
@@ -79,12 +88,12 @@ class Memory:
         )
 
     def interval(self, settings: StreamSettings) -> int:
-        """Points until the next update: a fraction of the memory, cut to two binary digits."""
+        """Return the points until the next update: a part of the memory, to two binary digits."""
         if self.mixture is None:
             return max(settings.warm_up, min(self.n_points, settings.reservoir_size))
         if settings.update_every:
             return settings.update_every
-        points = max(self.n_remembered / _UPDATES_IN_MEMORY, _SHORTEST_INTERVAL)
+        points = max(without_noise(self.n_remembered) / _UPDATES_IN_MEMORY, _SHORTEST_INTERVAL)
         unit = 1 << (int(points).bit_length() - 2)
         return min(int(points) // unit * unit, settings.reservoir_size)
 
@@ -95,40 +104,49 @@ class Memory:
         return held + self.new_rows if held and self.new_rows else held or self.new_rows
 
     def is_forgetting(self, settings: StreamSettings) -> bool:
-        """Until it is, no old component is about to be freed, so a review need not wait for one."""
+        """Return whether old rows are fading. Until they are, no component will be freed."""
         return bool(settings.half_life) and self.n_remembered < _MOSTLY * self.n_points
 
     def needs_refits(self, settings: StreamSettings) -> bool:
-        """The sums of one component are exact, unless errors make them depend on the model."""
+        """Return whether refits can help. Other families than the Gaussian get plain online EM.
+
+        The sums of one component are exact, unless errors make them depend on the model.
+        """
+        if settings.family.components is not Gaussians:
+            return False
         has_sample = bool(self.reservoir or self.new_rows)
         return settings.n_components > 1 or (has_sample and bool(settings.auxiliary))
 
     def steps(self, settings: StreamSettings) -> Array:
-        """The resolution in force."""
+        """Return the resolution in force."""
         steps = self.resolution if settings.resolution is None else settings.resolution
         return np.zeros(settings.n_features) if steps is None else steps
 
     def with_columns_of(self, sample: RankedRows) -> Memory:
-        """With the scales and steps that a sample shows. A stuck column keeps those it had."""
+        """Take the scales and steps that a sample shows. A stuck column keeps those that it had."""
         robust = Spacing.of(sample.locations[:: len(sample) // _SCALE_ROWS + 1]).robust_variance
         if self.robust_variances is not None:
             robust = np.where(robust > 0, robust, self.robust_variances)
-        steps = Spacing.of(sample.locations[sample.positions >= 0]).step  # stand-ins have none
+        steps = Spacing.of(
+            sample.locations[sample.positions >= 0]
+        ).step  # The stand-ins have no steps.
         steps = beyond_errors(steps, sample.rows) if sample.auxiliary else steps
         if (known := self.resolution) is not None:
             steps = np.where((known > 0) & ((known < steps) | (steps == 0)), known, steps)
         return replace(self, robust_variances=robust, resolution=steps)
 
     def with_moments(
-        self, moments: Moments, previous: Gaussians, settings: StreamSettings
+        self, moments: Moments | FamilySums, previous: Components, settings: StreamSettings
     ) -> Memory:
-        """With these statistics, and their M-step."""
+        """Take these statistics, and the mixture that is their M-step."""
         m_step = MStep(settings.family, self._floor(moments, previous, settings))
         return replace(self, moments=moments, mixture=m_step(moments, previous))
 
-    def _floor(self, moments: Moments, previous: Gaussians, settings: StreamSettings) -> Floor:
-        """A batch fit's, except that it does not follow a stuck column's variance down."""
-        (means, variances), steps = moments.column_moments(), self.steps(settings)
+    def _floor(
+        self, moments: Moments | FamilySums, previous: Components, settings: StreamSettings
+    ) -> Floor:
+        """Return a batch fit's floor, but do not follow a stuck column's variance down."""
+        (means, variances), steps = previous.column_moments(moments), self.steps(settings)
         floor = Floor.of_columns(means, variances, settings.ridge, self.robust_variances)
         if settings.n_components == 1 and settings.half_life:
             floor = floor.with_resolution(steps, CONSTANT_VARIANCE * steps**2)
@@ -138,14 +156,14 @@ class Memory:
         return floor.with_resolution(steps, np.maximum(held, variances - held))
 
     def learned(self, rows: Rows, settings: StreamSettings) -> Memory:
-        """After the E-step on ``rows`` under the current parameters, and an M-step."""
+        """Run the E-step on ``rows`` under the current parameters, and then an M-step."""
         assert self.moments is not None and self.mixture is not None
         counted, decay, _ = settings.decayed(rows)
-        moments = self.moments.scaled(decay) + counted.moments(self.mixture)
+        moments = self.moments * decay + e_step(counted, self.mixture)
         return self._with_finer_steps(rows).with_moments(moments, self.mixture, settings)
 
     def _with_finer_steps(self, rows: Rows) -> Memory:
-        """A floor that is too high would hide the very change that calls for a review."""
+        """Look for finer steps, as a floor that is too high would hide the need for a refit."""
         if self.resolution is None or self.mixture is None:
             return self
         narrowest = variances_of(self.mixture.covariances).min(axis=0)
@@ -156,7 +174,7 @@ class Memory:
         return replace(self, resolution=steps)
 
     def sampled(self, rows: Rows, settings: StreamSettings) -> Memory:
-        """With ``rows`` offered to the reservoir, and the stream that much older."""
+        """Offer ``rows`` to the reservoir, and make the stream that much older."""
         counted, decay, elapsed = settings.decayed(rows, settings.reservoir_rate)
         lost = math.exp(-elapsed * math.log(2))
         kept = -math.expm1(-elapsed * math.log(2)) / (elapsed * math.log(2)) if elapsed else 1

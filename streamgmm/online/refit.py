@@ -1,7 +1,7 @@
-"""Reviews: what running sums cannot do. A search on the reservoir gives births and merges.
+"""Refits a stream's model on its reservoir, since running sums cannot add or merge components.
 
-The search sees only coarsened weights and hard labels. Streams that differ by rounding,
-as when a row is split, therefore take the same decisions.
+The search sees only coarsened weights and hard labels. So streams that differ only by rounding, as
+when a row is split in two, take the same decisions.
 """
 
 from __future__ import annotations
@@ -12,8 +12,9 @@ import numpy as np
 
 from streamgmm.core.arrays import Array, coarsened
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep.outputs import Outputs
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.estep.sweeps import e_step, sweep
+from streamgmm.core.model.family import Components
+from streamgmm.core.model.gaussians import moment_matched
 from streamgmm.online import adoption
 from streamgmm.online.memory import Memory
 from streamgmm.online.schedule import Schedule
@@ -26,19 +27,19 @@ from streamgmm.search.optimum import Search, in_standard_order, search_size
 from streamgmm.search.sampling import RankedRows, estimated, merged, thinned
 from streamgmm.search.starts import Start
 
-_EFFORT = 0.25  # of a batch search
+_EFFORT = 0.25  # A refit makes this fraction of the effort of a batch search.
 _PATIENCE, _FINISHING_STEPS = 3, 10
-_BEYOND_CHANCE = 1.0  # times a component's parameters over the rows, that a move must gain
-_WORTH_ADOPTING = 0.005  # nats, beyond what overfitting the reservoir would gain
-_FADED = 2.0**-12  # the fraction of the reservoir, oldest first, that a review ignores
+_BEYOND_CHANCE = 1.0  # A move must gain this many nats for each parameter of a component.
+_WORTH_ADOPTING = 0.005  # A refit must gain these nats a row, beyond what overfitting would.
+_FADED = 2.0**-12  # A refit ignores the oldest rows, up to this fraction of the reservoir's weight.
 
 
 def first_model(
     memory: Memory, rows: Rows, settings: StreamSettings, start: Start
 ) -> tuple[Memory, Schedule] | None:
-    """End the warm-up with a search; None while there are too few distinct points.
+    """End the warm-up with a search, or return None while there are too few distinct points.
 
-    ``rows`` are the last update's, and already in the reservoir.
+    ``rows`` are those of the last update, and are already in the reservoir.
     """
     assert memory.sample is not None
     sample = estimated(memory.sample)
@@ -55,9 +56,9 @@ def first_model(
         mixture = search.run_em(mixture).mixture
     mixture = objective.finished(mixture, _FINISHING_STEPS)
     counted = settings.decayed(rows).rows
-    if memory.n_points > len(rows):  # earlier updates found too few distinct points
+    if memory.n_points > len(rows):  # Earlier updates found too few distinct points.
         counted = sample.rows
-    memory = memory.with_moments(counted.moments(mixture), mixture, settings)
+    memory = memory.with_moments(e_step(counted, mixture), mixture, settings)
     return memory, Schedule.first(memory, settings)
 
 
@@ -71,30 +72,30 @@ def refitting(
     objective = _objective(sample, memory, settings)
     if len(objective.rows) <= 2 * settings.n_components:
         return before, schedule.concluded(before, before, settings)
-    labels = objective.rows.sweep(current, Outputs(label=True)).label
+    labels = sweep(objective.rows, current, label=True).label
     yield
     same, best = yield from _proposals(
         objective, labels, memory, settings, schedule.is_routine(memory)
     )
+    found = moment_matched(best.mixture)
     # With errors, sums that were taken under an early model hold the later ones back.
     if not memory.is_forgetting(settings) or (settings.auxiliary and schedule.is_routine(memory)):
         memory = _adopt_if_better(memory, objective, best, schedule, settings)
     elif best.score < same.score + _threshold(objective, current):
         memory = adoption.with_lagging_restarted(
-            memory, same.mixture, np.unique(labels), objective, settings
+            memory, moment_matched(same.mixture), np.unique(labels), objective, settings
         )
     elif schedule.may_wait(memory) and adoption.merges_live_regimes(
-        best.mixture, schedule.identities, objective.rows
+        found, schedule.identities, objective.rows
     ):
         return memory, schedule.postponed(memory)
     else:
-        memory = adoption.with_adopted(
-            memory, best.mixture, schedule.identities, objective, settings
-        )
+        memory = adoption.with_adopted(memory, found, schedule.identities, objective, settings)
     return memory, schedule.concluded(before, memory, settings)
 
 
 def _recent(memory: Memory, settings: StreamSettings) -> RankedRows:
+    """Return the rows of the reservoir that have not faded away."""
     assert memory.sample is not None
     sample = estimated(memory.sample)
     if not settings.half_life:
@@ -126,7 +127,7 @@ def _proposals(
     settings: StreamSettings,
     afresh: bool,
 ) -> Stages[tuple[Fit, Fit]]:
-    """The components that have rows, refitted; and the best arrangement of all of them."""
+    """Return the components that have rows, refitted, and the best mixture of the full size."""
     search = _search(objective, memory, settings)
     live, dense = np.unique(labels, return_inverse=True)
     same = objective.run_em(starts.from_labels(objective, dense, len(live)), steps=30)
@@ -150,8 +151,9 @@ def _finished(fit: Fit, objective: SampleObjective) -> Fit:
     return Fit(objective.finished(fit.mixture), fit.score)
 
 
-def _threshold(objective: SampleObjective, mixture: Gaussians) -> float:
-    return _WORTH_ADOPTING + 1.5 * mixture.n_parameters / objective.rows.effective_size
+def _threshold(objective: SampleObjective, mixture: Components) -> float:
+    """Return how much a refit must gain to be adopted."""
+    return _WORTH_ADOPTING + 1.5 * mixture.n_free / objective.rows.effective_size
 
 
 def _adopt_if_better(
@@ -161,12 +163,15 @@ def _adopt_if_better(
     schedule: Schedule,
     settings: StreamSettings,
 ) -> Memory:
-    """With nothing forgotten. While the reservoir holds every row, any gain on it is real."""
+    """Adopt a better fit in a stream that forgets nothing.
+
+    While the reservoir still holds every row, any gain on it is real.
+    """
     assert memory.mixture is not None and memory.sample is not None
     exact = len(memory.sample.ranked) < memory.sample.size and schedule.routine_at is not None
     margin = MARGIN if exact else _threshold(objective, best.mixture)
     if best.score < objective.unfinished(memory.mixture).score + margin:
         return memory
     return adoption.with_adopted(
-        memory, best.mixture, schedule.identities, objective, settings, wholly=exact
+        memory, moment_matched(best.mixture), schedule.identities, objective, settings, wholly=exact
     )

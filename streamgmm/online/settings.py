@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from streamgmm.core.arrays import Array
 from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.model.covariance import CovarianceType
+from streamgmm.core.model.family import Family
 from streamgmm.online.decay import Decayed, decayed
 
 # A sensor stuck on one value would otherwise erase everything else.
@@ -26,7 +26,7 @@ class StreamSettings:
 
     n_components: int
     n_features: int
-    family: CovarianceType
+    family: Family
     ridge: float | None
     half_life: float | None
     update_every: int | None = None  # None: it follows from the size of the memory

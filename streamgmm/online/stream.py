@@ -20,7 +20,9 @@ from streamgmm.core.data.auxiliary import Auxiliary
 from streamgmm.core.data.rows import Rows
 from streamgmm.core.data.validation import Tally, ValidRows, validate
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.family import Components
+from streamgmm.core.model.gaussians import moment_matched
+from streamgmm.core.model.statistics import Moments
 from streamgmm.online.buffer import Buffer
 from streamgmm.online.clock import Clock
 from streamgmm.online.decay import TimedRows
@@ -75,7 +77,7 @@ class Snapshot:
             ]
         for columns in memory.robust_variances, memory.resolution, self.settings.resolution:
             shapes += [] if columns is None else [(columns, (d,))]
-        if memory.moments is not None:
+        if isinstance(memory.moments, Moments):
             shapes += [(memory.moments.means, (k, d)), (memory.moments.scatter, spreads)]
         earlier = (self.schedule.reference, self.schedule.identities) if self.schedule else ()
         for mixture in memory.mixture, *earlier:
@@ -121,7 +123,7 @@ class Stream:
     @classmethod
     def after(
         cls,
-        mixture: Gaussians,
+        mixture: Components,
         tally: Tally,
         log_likelihood: float,
         resolution: Array,
@@ -129,9 +131,9 @@ class Stream:
     ) -> Stream:
         """Return a stream that goes on from a batch fit."""
         if not math.isfinite(log_likelihood):  # the parameters were given: score their own draws
-            log_likelihood = mixture.q(mixture)
+            log_likelihood = (gaussians := moment_matched(mixture)).q(gaussians)
         memory = Memory.of_fit(mixture, tally, log_likelihood, resolution, settings)
-        schedule = Schedule(mixture, mixture, memory.n_points, 0.0, None)
+        schedule = replace(Schedule.first(memory, settings), routine_at=None)
         empty = cls.empty(settings, Start()).snapshot()
         return cls.of(
             replace(empty, memory=memory, schedule=schedule, learned=tally, n_rows=tally.n_rows)
@@ -162,7 +164,7 @@ class Stream:
 
     def add(
         self, batch: ValidRows, times: Array | None = None
-    ) -> tuple[Stream, list[tuple[int, Gaussians | None]]]:
+    ) -> tuple[Stream, list[tuple[int, Components | None]]]:
         """Return the stream after these rows, and the models that were current during them.
 
         Each model comes with the index of the row at which it stopped being current.

@@ -13,7 +13,7 @@ from streamgmm.access import grouped_state_of, models_of
 from streamgmm.core.exceptions import InputError
 from streamgmm.grouped import GroupedMixture
 from streamgmm.grouped.keyed_fit import N_SHOWN
-from streamgmm.inputs.columns.roles import places_of
+from streamgmm.inputs.columns.roles import feature_indices
 from streamgmm.mixture.classes import labels_of
 from streamgmm.mixture.text import feature_labels, printable, shortened
 from streamgmm.plot.maps import draw_cells, map_dimensions
@@ -37,7 +37,7 @@ def draw_groups(
     most = 1 if is_map else 2
     chosen = list(range(state.n_features)[:most])
     if features is not None:
-        chosen = places_of(features, state.features, state.n_features)
+        chosen = feature_indices(features, state.features, state.n_features)
     if len(chosen) > most:
         raise InputError(f"These groups can be drawn with at most {most} of their features.")
     if is_map:

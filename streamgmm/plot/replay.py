@@ -71,10 +71,10 @@ class Replay:
     def add_rows(self, batch: Batch, state: MonitorState) -> None:
         """Add a batch. ``state`` is the monitor's state after that batch."""
         self._names, self._by_time = state.names, batch.times is not None
-        room = _MOST_VALUES // (max(len(state.watches), 1) * (len(self._names) + 1))
+        room = _MOST_VALUES // (max(len(state.sensors), 1) * (len(self._names) + 1))
 
         def extend(key: Key, trace: _Trace | None, own: Block, _: Array) -> _Trace:
-            rows = state.watches[identity(key)].n_rows + np.arange(-len(own.locations), 0)
+            rows = state.sensors[identity(key)].n_rows + np.arange(-len(own.locations), 0)
             table = np.column_stack([rows if own.times is None else own.times, own.locations])
             trace = trace or _Trace()
             trace.add(table, min(max(room, 2), _MOST_BINS))

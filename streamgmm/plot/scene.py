@@ -11,7 +11,7 @@ from streamgmm.core.data.rows import Rows
 from streamgmm.core.exceptions import InputError
 from streamgmm.engine.passes import Reader, check_usable
 from streamgmm.estimator import GaussianMixture
-from streamgmm.inputs.columns.roles import places_of
+from streamgmm.inputs.columns.roles import feature_indices
 from streamgmm.mixture.classes import Mixture, gaussians_of, reading_for, samples_for
 from streamgmm.mixture.text import printable, with_unit
 from streamgmm.plot.marginals import MarginalPanels
@@ -57,7 +57,7 @@ class Scene:
         names = fitted.features or [f"x{j}" for j in range(fitted.n_features)]
         chosen = list(range(len(names)))
         if features is not None:
-            chosen = places_of(features, fitted.features, len(names))
+            chosen = feature_indices(features, fitted.features, len(names))
         self.picture: MarginalPanels | ProfilePanels
         if len(chosen) > _MOST_IN_A_CORNER or profiles_of(names, chosen):
             self.picture = ProfilePanels(gaussians, chosen, names, units)

@@ -1,4 +1,4 @@
-"""The scale and the step of each column, from which the covariance floor is set."""
+"""What the search needs to know about each column: its moments, its step and its floor."""
 
 from __future__ import annotations
 
@@ -9,31 +9,33 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.core.data.resolution import Spacing
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.model.covariance import DIAG
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import Moments
+from streamgmm.core.estep.sweeps import e_step
+from streamgmm.core.model.gaussians import DIAG, Gaussians
+from streamgmm.core.model.statistics import Moments
 from streamgmm.core.mstep.floor import Floor
+
+_SHRINKING_ROUNDS = 10  # Each round can discount errors that are about ten times larger.
 
 
 def column_moments(rows: Rows) -> Moments:
-    """Each column as a component of one feature, its mass the weight of the values it has."""
+    """Return the moments of each column, as if it were a component with one feature."""
     if not rows.incomplete:
         rows = Rows(rows.locations, rows.weights, rows.exponent) if rows.auxiliary else rows
-        one = rows.moments(Gaussians.unit(DIAG, rows.locations[[rows.alpha.argmax()]]))
+        one = e_step(rows, Gaussians.unit(DIAG, rows.locations[[rows.alpha.argmax()]]))
         mass = np.repeat(one.mass, one.means.shape[1])
         return Moments(mass, one.means.T, one.scatter.T, 0.0, rows.exponent)
     seen = ~np.isnan(rows.locations)
     weights = rows.alpha[:, None] * seen
     heaviest = rows.locations[weights.argmax(axis=0), np.arange(seen.shape[1])]
-    anchor = np.nan_to_num(heaviest).astype(float)  # keeps a constant column exactly constant
-    mass, offsets = weights.sum(axis=0), rows.filled(anchor) - anchor
+    origin = np.nan_to_num(heaviest).astype(float)  # This keeps a constant column constant.
+    mass, offsets = weights.sum(axis=0), rows.filled(origin) - origin
     shift = (weights * offsets).sum(axis=0) / np.where(mass > 0, mass, 1)
     scatter = (weights * (offsets - shift) ** 2).sum(axis=0)
-    return Moments(mass, (anchor + shift)[:, None], scatter[:, None], 0.0, rows.exponent)
+    return Moments(mass, (origin + shift)[:, None], scatter[:, None], 0.0, rows.exponent)
 
 
 def beyond_errors(steps: Array, sample: Rows) -> Array:
-    """As much of the steps as the least errors do not blur already."""
+    """Return the part of each step that the smallest measurement errors do not already blur."""
     if not sample.is_noisy:
         return steps
     variances = np.where(
@@ -49,15 +51,34 @@ def floor_for(
     resolution: Array | None,
     robust: Array | None = None,
 ) -> Floor:
-    """The floor for data with these ``columns``. The sample shows what is not given.
+    """Return the floor for data with these ``columns``. What is not given is read off the sample.
 
-    No column's floor is above its own variance, so that a rare flag costs a mixture no more than
-    it costs a single Gaussian. With gaps or errors, not even that has exact moments to keep.
+    No column gets a floor above its own variance, so that a rare flag costs a mixture no more than
+    it costs a single Gaussian.
     """
     means, variances = columns.means[:, 0], columns.covariances()[:, 0]
     if robust is None or resolution is None:
-        gaps = Spacing.of(sample.locations)
-        robust = gaps.robust_variance if robust is None else robust
-        resolution = beyond_errors(gaps.step, sample) if resolution is None else resolution
+        spacing = Spacing.of(sample.locations)
+        robust = spacing.robust_variance if robust is None else robust
+        resolution = beyond_errors(spacing.step, sample) if resolution is None else resolution
     floor = Floor.of_columns(means, variances, ridge, robust)
     return replace(floor.with_resolution(resolution, variances), exact_single=sample.is_exact)
+
+
+def shrunk_by_errors(rows: Rows) -> Array:
+    """Draw each value toward its column's centre, as far as its error exceeds the column's spread.
+
+    k-means knows nothing of errors, and would follow the worst values. The centre and the spread
+    are estimated from the values that are precise enough.
+    """
+    is_seen = ~np.isnan(rows.locations)
+    values, noise = np.where(is_seen, rows.locations, 0), rows.auxiliary.variances(rows.table)
+    trust, tiny = is_seen.astype(float), np.finfo(float).tiny
+    for _ in range(_SHRINKING_ROUNDS):
+        weights = rows.alpha[:, None] * trust**2
+        weights /= np.maximum(weights.sum(axis=0), tiny)
+        centre = (weights * values).sum(axis=0)
+        spread = np.maximum((weights * (values - centre) ** 2).sum(axis=0), tiny)
+        trust = is_seen * spread / (spread + noise)
+        trust /= np.maximum(trust.max(axis=0), tiny)
+    return np.where(is_seen, centre + trust * (values - centre), np.nan)

@@ -1,4 +1,4 @@
-"""How finished fits of different sizes and covariance types are compared."""
+"""The criteria that compare finished fits of different sizes and covariance types."""
 
 from __future__ import annotations
 
@@ -9,17 +9,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.estep.outputs import Outputs
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.estep.sweeps import sweep, totals
+from streamgmm.core.model.family import Components
 from streamgmm.search.objective import SampleObjective
 from streamgmm.search.peaks import peak_gain
 
 CRITERIA = "clusters", "bic", "icl"
-_BEYOND_CHANCE = 100  # times the probability of its cell, that a row's share of the weight is
+_BEYOND_CHANCE = 100  # A row this many times heavier than its bin is likely has been repeated.
 
 
 def bic(log_likelihood: float, n_parameters: int, n: float) -> float:
-    """The Bayesian information criterion, from a mean log-likelihood; lower is better."""
+    """Return the Bayesian information criterion for a mean log-likelihood. Lower is better."""
     return -2 * n * log_likelihood + n_parameters * math.log(n)
 
 
@@ -27,23 +27,23 @@ def bic(log_likelihood: float, n_parameters: int, n: float) -> float:
 class Assessment:
     """A finished fit. Its figures are weighted means over the rows."""
 
-    mixture: Gaussians
+    mixture: Components
     log_likelihood: float
-    entropy: float  # -log η of the likeliest component, as in ICL
-    penalty: float  # for components on too few rows
-    bin_loss: float  # by which the search's objective is below the log-likelihood
-    peak_gain: float  # of the objective, from giving peaked clusters several components
-    lone_shares: Array  # of the rows whose repeats, if they have any, chance cannot explain
+    entropy: float  # This is -log η of the likeliest component, as in ICL.
+    penalty: float  # This is charged for components that have too few rows.
+    bin_loss: float  # The search's objective is this much below the log-likelihood.
+    peak_gain: float  # The objective gains this by giving peaked clusters several components.
+    lone_shares: Array  # These are the shares of the rows that are heavier than chance explains.
 
     @classmethod
-    def of(cls, mixture: Gaussians, objective: SampleObjective) -> Assessment:
-        totals, over_bins = objective.rows.totals(mixture), objective.unfinished(mixture)
+    def of(cls, mixture: Components, objective: SampleObjective) -> Assessment:
+        plain, over_bins = totals(objective.rows, mixture), objective.unfinished(mixture)
         return cls(
             mixture,
-            totals.mean_log_likelihood,
-            totals.mean_entropy,
+            plain.mean_log_likelihood,
+            plain.mean_entropy,
             objective.penalty(over_bins.mixture),
-            totals.mean_log_likelihood - over_bins.score,
+            plain.mean_log_likelihood - over_bins.score,
             peak_gain(over_bins.mixture, objective),
             _lone_shares(mixture, objective),
         )
@@ -53,30 +53,32 @@ class Assessment:
         return self.log_likelihood - self.bin_loss
 
     def value(self, criterion: str, n: float) -> float:
-        """Lower is better. "bic" and "icl" are the published ones, unless there is a penalty."""
+        """Return a criterion; lower is better. With no penalty, BIC and ICL are the usual ones."""
         score = {
             "bic": self.log_likelihood - self.penalty,
             "icl": self.log_likelihood - self.penalty - self.entropy,
             "clusters": self.objective - self.peak_gain,
         }[criterion]
-        return bic(score, self.mixture.n_parameters, n)
+        return bic(score, self.mixture.n_free, n)
 
 
-def _lone_shares(mixture: Gaussians, objective: SampleObjective) -> Array:
+def _lone_shares(mixture: Components, objective: SampleObjective) -> Array:
+    """Return the weight shares of rows that are far heavier than the model's density predicts."""
     rows, steps = objective.rows, objective.floor.resolution
     if objective.partial or steps is None:
         return np.empty(0)
-    log_cells = ~np.isnan(rows.locations) @ np.log(np.where(steps > 0, steps, 1))
-    log_chances = rows.sweep(mixture, Outputs(log_density=True)).log_density + log_cells
+    log_bins = ~np.isnan(rows.locations) @ np.log(np.where(steps > 0, steps, 1))
+    log_chances = sweep(rows, mixture, log_density=True).log_density + log_bins
     shares: Array = rows.alpha / rows.total
     return shares[shares > _BEYOND_CHANCE * np.exp(np.minimum(log_chances, 0))]
 
 
 def choose(fits: Sequence[Assessment], criterion: str, n: float) -> Assessment:
+    """Return the best fit. "clusters" never chooses more components than BIC does."""
     if criterion == "clusters":
         densest = choose(fits, "bic", n)
         fits = [each for each in fits if len(each.mixture) <= len(densest.mixture)]
-        # Copies of a continuous row are one observation. As more, they make planes of chance.
+        # Copies of a continuous row count as one observation, or chance planes would count too.
         shares = densest.lone_shares
         n /= math.exp(max(float(shares @ np.log(n * shares)), 0))
     return min(fits, key=lambda each: each.value(criterion, n))

@@ -1,4 +1,4 @@
-"""Rows at one location merge exactly, so data with few distinct rows is a small weighted table."""
+"""Merges equal rows, so that data with few distinct rows becomes a small weighted table."""
 
 from __future__ import annotations
 
@@ -16,14 +16,14 @@ from streamgmm.search.sampling import RankedRows
 
 @dataclass(frozen=True, eq=False)
 class Distinct:
-    """Each location with its summed weight and first position; None past ``most`` of them."""
+    """Each distinct row with its summed weight and first position; None if more than ``most``."""
 
     table: RankedRows | None
     most: int
 
     @classmethod
     def of(cls, rows: Rows, positions: Array, most: int) -> Distinct:
-        """Locations are compared bit for bit."""
+        """Tabulate a block. Rows are compared bit for bit."""
         size, locations = min(len(rows), most), rows.table
         slots = np.zeros(1 << (2 * size).bit_length(), np.uint32)
         firsts, weights = np.empty(size, np.int64), np.zeros((size, 2))
@@ -45,7 +45,7 @@ class Distinct:
 
 @helper
 def _slot_of(bits: Any, i: int, slots: Any, firsts: Any) -> int:
-    """Where row ``i`` is or goes in a hash table, whose entries are 1 + an index of ``firsts``."""
+    """Return row ``i``'s slot in a hash table whose entries are 1 + an index of ``firsts``."""
     odd, mask, mixed = uint64(0x9E3779B97F4A7C15), len(slots) - 1, uint64(0)
     for j in range(bits.shape[1]):
         mixed = (mixed + uint64(bits[i, j])) * odd
@@ -66,9 +66,9 @@ def _slot_of(bits: Any, i: int, slots: Any, firsts: Any) -> int:
     writes(uint32, 1), writes(int64, 1), writes(float64, 2),
 )  # fmt: skip
 def _tabulate(doubles: Any, singles: Any, alpha: Any, slots: Any, firsts: Any, sums: Any) -> int:
-    """The number of distinct rows, or -1 if ``firsts`` cannot hold them.
+    """Return the number of distinct rows, or -1 if ``firsts`` cannot hold them.
 
-    Each sum has its rounding error beside it (Knuth's two-sum), as it may have a million terms.
+    A sum may have a million terms, so its rounding error is kept beside it (Knuth's two-sum).
     """
     count = 0
     for i in range(len(alpha)):

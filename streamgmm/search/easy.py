@@ -1,8 +1,8 @@
-"""The easy fits of many small data sets, with no Python between one and the next.
+"""Fits many small data sets in one kernel, with no Python between one and the next.
 
-Each takes the course that ``Search.best`` takes when its first starts agree, from the same random
-numbers, and is then finished. With one feature and two components, rows that are close to
-Gaussian will do, if no move helps. Any other set is left for the whole search.
+For each set it runs the first stage of ``Search.best``, with the same kernels and random numbers:
+a few k-means starts, and a short run of EM from each. If they agree, the fit is finished. Any other
+set is left for the whole search.
 """
 
 from __future__ import annotations
@@ -11,32 +11,22 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import float32, float64, int64, types
+from numba import float64, int64, types
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.compile.jit import helper, kernel, reads, writes
+from streamgmm.core.compile.pointers import copy, line_of
 from streamgmm.core.compile.simd import address, matrix_at
-from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep.complete import SWEEP, sweep
-from streamgmm.core.estep.outputs import Outputs
-from streamgmm.core.model.covariance import CovarianceType
-from streamgmm.core.model.gaussians import unfilled
-from streamgmm.core.model.packed import MEAN, WEIGHT, copy, line_of
-from streamgmm.core.mstep.clipping import OVER_BINS, WORK, work_for
+from streamgmm.core.estep.base import Outputs
+from streamgmm.core.estep.complete import BUFFERS, buffers, sweep_complete
+from streamgmm.core.estep.driver import INPUTS, inputs_of
+from streamgmm.core.model.family import Family
+from streamgmm.core.model.packed import MEAN, WEIGHT, empty_lines, factorize, unpack
+from streamgmm.core.mstep.clipping import OVER_BINS
 from streamgmm.core.mstep.floor import Floor
-from streamgmm.core.mstep.maximize import MStep, add_log_priors, maximize
-from streamgmm.core.optimize.correction import CORRECTION, summed
-from streamgmm.core.optimize.lbfgs import (
-    BEST,
-    MOST_STEPS,
-    OBJECTIVE,
-    SETTLED,
-    STATE,
-    TOLERANCE,
-    TRIAL,
-)
-from streamgmm.core.optimize.solver import run, solver_state
-from streamgmm.search import objective
+from streamgmm.core.mstep.maximize import MStep, maximize
+from streamgmm.core.optimize.lbfgs import BEST, SETTLED, STATE, TRIAL
+from streamgmm.core.optimize.solver import solve_complete, solver_state
 from streamgmm.search.agreement import (
     ROWS_FOR_EACH_PARAMETER,
     SAME,
@@ -45,43 +35,40 @@ from streamgmm.search.agreement import (
     n_agreeing,
 )
 from streamgmm.search.kmeans import TILE, draws_for, lloyd_kernel, seed_kernel
-from streamgmm.search.objective import MARGIN, MOST_FINAL_STEPS
-from streamgmm.search.optimum import AUTO_METHODS, MOST_RUN_STEPS, SHORT_STEPS
+from streamgmm.search.objective import MARGIN, MOST_FINAL_STEPS, TOLERANCE
+from streamgmm.search.optimum import AUTO_METHODS, MOST_RUN_STEPS, SHORT_STEPS, standard_order
 from streamgmm.search.starts import LLOYD_STEPS, start_from
 from streamgmm.search.support import rows_needed
 from streamgmm.search.tables import Tables
 
 _N_STARTS = n_agreeing(1)
 _LLOYD_STEPS = tuple(LLOYD_STEPS[method] for method in AUTO_METHODS[:_N_STARTS])
-_LOOSE = objective.TOLERANCE
 _N_CUTS, _N_BINS = 5, 32
-_CLOSE = 0.1  # nats; with more misfit, the data may have narrow bands that no cut would find
+_CLOSE = 0.1  # With more nats of misfit, the data may have narrow bands that no cut would find.
 
 
 class EasyFits(NamedTuple):
-    """For each set. Its mean log-likelihood is NaN if it is left for the whole search."""
+    """The ``index`` of the sets that were easy, and the results for those, in standard order."""
 
-    packed: Array
+    index: Array  # type: ignore[assignment]
+    weights: Array
+    means: Array
+    covariances: Array
     log_likelihood: Array
     resolution: Array
 
 
 def easy_fits(
-    tables: Tables,
-    k: int,
-    family: CovarianceType,
-    ridge: float | None,
-    resolution: Array | None,
-    rng: np.random.Generator,
-    tol: float,
-) -> EasyFits:
-    """``rng`` is the search's, and ``tol`` that of the last solve. No kind may be spherical."""
-    (count, n, d), variances, gaps = tables.rows.shape, tables.variances.ravel(), tables.gaps
-    steps = gaps.step if resolution is None else np.tile(resolution, count)
-    # The floor treats each column on its own, so one serves all sets.
-    floor = Floor.of_columns(tables.means.ravel(), variances, ridge, gaps.robust_variance)
+    tables: Tables, k: int, family: Family, ridge: float | None, resolution: Array | None,
+    rng: np.random.Generator, tol: float,
+) -> EasyFits:  # fmt: skip
+    """Fit the sets that are easy. ``rng`` is the search's, and the type may not be spherical."""
+    (count, n, d), variances, spacing = tables.rows.shape, tables.variances.ravel(), tables.spacing
+    steps = spacing.step if resolution is None else np.tile(resolution, count)
+    # The floor treats each column on its own, so one floor serves all sets.
+    floor = Floor.of_columns(tables.means.ravel(), variances, ridge, spacing.robust_variance)
     m_steps = [
-        MStep(family, floor.with_resolution(steps, variances), over) for over in (True, False)
+        MStep(family, floor.with_resolution(steps, variances), each) for each in (True, False)
     ]
     limits = np.array([each.limits for each in m_steps]).reshape(2, -1, count, d)
     sds = np.sqrt(np.where(floor.constant, 1, variances)).reshape(count, d)
@@ -89,65 +76,44 @@ def easy_fits(
     seed = int(rng.integers(2**62))
     draws = np.array([draws_for(k, np.random.default_rng([seed, i])) for i in range(_N_STARTS)])
     lengths = np.where(floor.constant.reshape(count, d).any(axis=1), 0, tables.lengths)
-    one = unfilled(k, d, family.diagonal)
-    found = EasyFits(np.zeros((count, *one.shape)), np.full(count, np.nan), steps.reshape(count, d))
-    swept = Rows(tables.rows[0]).for_kernel(one, d, Outputs(moments=True))
+    one = empty_lines(k, d, family.diagonal)
+    packed, scores = np.zeros((count, *one.shape)), np.full(count, np.nan)
+    lines, flat = np.empty((4, n + TILE)), np.empty((2, n * max(k, d)))
+    room = lines, flat, np.zeros(k, np.int64), np.empty((k, d))
     _fit_each(
         tables.rows, tables.weights, lengths, tables.means, units, draws,
         limits.transpose(2, 0, 1, 3).copy(), m_steps[1].flags,
         ROWS_FOR_EACH_PARAMETER * family.n_parameters(k, d), rows_needed(d, family), tol,
-        (swept[1], swept[3], swept[4:], (*solver_state(one, d), summed(())), work_for(one, d)),
-        np.empty((4, n + TILE)), np.empty((2, n * max(k, d))), np.zeros(k, np.int64),
-        np.empty((k, d)), np.zeros((2, *one.shape)), found.packed, found.log_likelihood,
+        inputs_of(tables.rows[0], None), buffers(n, one, d, Outputs(True)), solver_state(one, d),
+        room, np.zeros((2, *one.shape)), packed, scores,
     )  # fmt: skip
-    return found
-
-
-# What the kernels need besides the rows: no singles, no responsibilities, the rest of a sweep's
-# arguments, the solver's state with no correction, and room to work.
-_ROOM = types.Tuple(
-    (
-        reads(float32, 2),
-        reads(float64, 2),
-        types.Tuple(SWEEP[4:]),
-        types.Tuple((*STATE[:3], CORRECTION)),
-        WORK,
-    )
-)
+    easy = np.flatnonzero(np.isfinite(scores))
+    offsets = packed[easy, :, MEAN : MEAN + d] - tables.means[easy, None]
+    order = standard_order(offsets / sds[easy, None])
+    parameters = unpack(np.take_along_axis(packed[easy], order[..., None], axis=1), d, family)
+    return EasyFits(easy, *parameters, scores[easy], steps.reshape(count, d)[easy])
 
 
 @helper
-def _solve(
-    x: Any, w: Any, total: float, room: Any, limits: Any, flags: int, tol: float, steps: int
-) -> float:
-    """From the trial to the best, in the solver's state; the objective there."""
-    singles, none, rest, state, work = room
-    _, vectors, numbers, _ = state
-    for at in range(vectors.size):
-        address(vectors)[at] = 0.0
-    for at in range(len(numbers)):
-        numbers[at] = 0.0
-    numbers[TOLERANCE], numbers[MOST_STEPS] = tol, steps
-    run(total, x, singles, w, none, *rest, *state, limits, flags, work)
-    return numbers[OBJECTIVE]  # type: ignore[no-any-return]
+def _solve(problem: Any, steps: int) -> float:
+    """Run EM on the search's objective from the solver's trial, and return that objective."""
+    total, inputs, allocated, state, limits, flags = problem
+    return solve_complete(total, inputs, allocated, state, limits, flags, TOLERANCE, steps)  # type: ignore[no-any-return]
 
 
 @helper
-def _short_run(x: Any, w: Any, total: float, eta: Any, room: Any, limits: Any, flags: int) -> float:
-    """From these responsibilities; NaN if they give no mixture."""
-    singles, _, rest, state, work = room
-    if not start_from(eta, x, singles, w, eta, *rest, limits, flags, work, state[0][TRIAL]):
+def _short_run(problem: Any, eta: Any) -> float:
+    """Run a few steps from these responsibilities. Return the objective, or NaN if that fails."""
+    _, inputs, allocated, state, limits, flags = problem
+    if not start_from(eta, inputs, allocated, limits, flags, state[4], state[0][TRIAL]):
         return math.nan
-    add_log_priors(state[0][TRIAL], limits)
-    return _solve(x, w, total, room, limits, flags, _LOOSE, SHORT_STEPS)  # type: ignore[no-any-return]
+    return _solve(problem, SHORT_STEPS)  # type: ignore[no-any-return]
 
 
 @helper
-def _k_means(
-    x: Any, w: Any, centre: Any, units: Any, draws: Any, steps: int, flat: Any, clusters: Any
-) -> None:
-    """Its labels become responsibilities in the second line of ``flat``."""
-    (n, d), (lines, seeds, means) = x.shape, clusters
+def _k_means(x: Any, w: Any, centre: Any, units: Any, draws: Any, steps: int, room: Any) -> None:
+    """Cluster the rows, and write their labels as responsibilities to the second flat line."""
+    (n, d), (lines, flat, seeds, means) = x.shape, room
     points = matrix_at(line_of(flat, 0), d, n)
     for j in range(d):
         line, origin, scale = line_of(points, j), centre[j], 1 / units[j]
@@ -162,7 +128,7 @@ def _k_means(
 
 @helper
 def _cut(x: Any, centre: float, sd: float, number: int, eta: Any) -> None:
-    """With one feature and two components, every move parts all of the rows in some such way.
+    """Divide sorted values in two, as a move of the search would for two components.
 
     Cuts 0 to 2 are at -1, 0 and 1 sd, 3 is halfway to the farthest row, and 4 takes out the core.
     """
@@ -176,7 +142,7 @@ def _cut(x: Any, centre: float, sd: float, number: int, eta: Any) -> None:
 
 @helper
 def _misfit(x: Any, w: Any, total: float, mixture: Any) -> float:
-    """By how many nats a histogram of sorted values beats the mixture, over its bins."""
+    """Return by how many nats a histogram of sorted values beats the mixture, over its bins."""
     misfit = held = below = 0.0
     for t in range(len(x)):
         held += w[t] / total
@@ -199,38 +165,37 @@ def _lightest(mixture: Any) -> float:
     return lightest
 
 
+# k-means needs some lines, two flat lines for its points and its result, the seeds and the centres.
+_ROOM = types.Tuple((writes(float64, 2), writes(float64, 2), writes(int64, 1), writes(float64, 2)))
+
+
 @kernel(
     reads(float64, 3), reads(float64, 2), reads(int64, 1), reads(float64, 2), reads(float64, 3),
-    reads(float64, 3), reads(float64, 4), int64, float64, float64, float64, _ROOM,
-    writes(float64, 2), writes(float64, 2), writes(int64, 1), writes(float64, 2),
-    writes(float64, 3), writes(float64, 3), writes(float64, 1),
+    reads(float64, 3), reads(float64, 4), int64, float64, float64, float64, INPUTS, BUFFERS, STATE,
+    _ROOM, writes(float64, 3), writes(float64, 3), writes(float64, 1), on_demand=True,
 )  # fmt: skip
 def _fit_each(
-    rows: Any, weights: Any, lengths: Any, centres: Any, units: Any,
-    draws: Any, limits: Any, flags: int, enough: float, needed: float, tol: float, room: Any,
-    lines: Any, flat: Any, seeds: Any, means: Any,
-    held: Any, out: Any, out_log_likelihood: Any,
+    rows: Any, weights: Any, lengths: Any, centres: Any, units: Any, draws: Any, limits: Any,
+    flags: int, enough: float, needed: float, tol: float, like: Any, allocated: Any, state: Any,
+    room: Any, held: Any, out: Any, out_log_likelihood: Any,
 ) -> None:  # fmt: skip
-    k, d, size = len(seeds), rows.shape[2], out[0].size
-    singles, none, rest, (mixtures, _, numbers, _), work = room
-    tiles, sparse_below, mass, sums, scatter, no_vector, no_labels, _ = rest
-    clusters = lines, seeds, means
+    """Write the fit of each easy set. ``held`` keeps the chosen short run, and the highest."""
+    k, d, size, mixtures = out.shape[1], rows.shape[2], out[0].size, state[0]
+    mass, sums, scatter, _, no_labels, _ = allocated[2]
     for g in range(len(rows)):
         n = lengths[g]
-        x, w, searching, over_bins = rows[g][:n], weights[g][:n], limits[g][0], flags | OVER_BINS
-        total = squares = 0.0
+        x, w, total, squares = rows[g][:n], weights[g][:n], 0.0, 0.0
         for t in range(n):
             total, squares = total + w[t], squares + w[t] * w[t]
         if not n or total * total < enough * squares:
             continue
-        n_effective, least_weight = total * total / squares, needed / total  # the heaviest is 1
-        eta = matrix_at(line_of(flat, 1), k, n)
+        inputs, eta = (x, like[1], w, like[3]), matrix_at(line_of(room[1], 1), k, n)
+        problem = total, inputs, allocated, state, limits[g][0], flags | OVER_BINS
+        n_effective, least_weight = total * total / squares, needed / total  # The largest w is 1.
         highest, lowest, chosen, is_easy = -math.inf, math.inf, -math.inf, True
         for start in range(_N_STARTS if k > 1 else 1):
-            _k_means(
-                x, w, centres[g], units[g, start], draws[start], _LLOYD_STEPS[start], flat, clusters
-            )
-            score = _short_run(x, w, total, eta, room, searching, over_bins)
+            _k_means(x, w, centres[g], units[g, start], draws[start], _LLOYD_STEPS[start], room)
+            score = _short_run(problem, eta)
             is_easy &= math.isfinite(score) and _lightest(mixtures[BEST]) >= least_weight
             if score > chosen + MARGIN:
                 chosen = score
@@ -240,26 +205,28 @@ def _fit_each(
             highest, lowest = max(highest, score), min(lowest, score)
         if not (is_easy and lowest > highest - min(SAME / n_effective, SAME_A_ROW)):
             continue
-        log_density, shares = lines[0][:n], matrix_at(line_of(flat, 0), n, k)
-        no_sums = no_vector, sums[:0], scatter[:0]
-        sweep(
-            held[1], x, singles, w, none, tiles, sparse_below,
-            *no_sums, log_density, no_labels, shares,
-        )  # fmt: skip
+        log_density, shares = room[0][0][:n], matrix_at(line_of(room[1], 0), n, k)
+        per_row = mass[:0], sums[:0], scatter[:0], log_density, no_labels, shares
+        sweep_complete(held[1], inputs, (allocated[0], allocated[1], per_row))
         is_gaussian = k == 1 or looks_gaussian(held[1], d, w, n_effective, log_density, shares)
+        # Two components in one feature have so few moves that all of them can be tried here.
         if not (is_gaussian or (k == 2 and d == 1 and _misfit(x, w, total, held[1]) < _CLOSE)):
             continue
         copy(address(held[0]), address(mixtures[TRIAL]), size)
-        score = _solve(x, w, total, room, searching, over_bins, _LOOSE, MOST_RUN_STEPS)
+        factorize(mixtures[TRIAL], d, 0, k)  # This drops the offsets, which the solver adds again.
+        score = _solve(problem, MOST_RUN_STEPS)
         copy(address(mixtures[BEST]), address(held[0]), size)
         for number in range(0 if is_gaussian else _N_CUTS):
             _cut(x, centres[g, 0], units[g, 0, 0], number, eta)
-            is_easy &= _short_run(x, w, total, eta, room, searching, over_bins) < score + MARGIN
-        sweep(held[0], x, singles, w, none, *rest)
+            is_easy &= _short_run(problem, eta) < score + MARGIN
+        sweep_complete(held[0], inputs, allocated)
+        final = limits[g][1]
         if is_easy and maximize(
-            mass, sums, scatter, held[0], limits[g][1], flags, work, mixtures[TRIAL]
+            mass, sums, scatter, held[0], final, flags, state[4], mixtures[TRIAL]
         ):
-            score = _solve(x, w, total, room, limits[g][1], flags, tol, MOST_FINAL_STEPS)
-            if numbers[SETTLED] and _lightest(mixtures[BEST]) >= least_weight:
+            score = solve_complete(
+                total, inputs, allocated, state, final, flags, tol, MOST_FINAL_STEPS
+            )
+            if state[2][SETTLED] and _lightest(mixtures[BEST]) >= least_weight:
                 copy(address(mixtures[BEST]), address(out[g]), size)
                 out_log_likelihood[g] = score

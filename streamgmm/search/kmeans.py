@@ -1,4 +1,4 @@
-"""Weighted k-means, for starts. Points come with a line for each feature."""
+"""Weighted k-means, for starts. The points are given with one line for each feature."""
 
 from __future__ import annotations
 
@@ -10,8 +10,8 @@ from numba import float64, int64
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.compile.jit import Pointer, helper, kernel, reads, writes
+from streamgmm.core.compile.pointers import line_of
 from streamgmm.core.compile.simd import STRIP, address, advance, fill_strip, fma, load_strip, total
-from streamgmm.core.model.packed import line_of
 
 TILE = 256
 # Rows on a lattice are often as near to one centre as to another. The first then wins, and not
@@ -20,25 +20,26 @@ _NEARER, _CHEAPER = 1 - 1e-9, 1 - 1e-6
 
 
 def nearest(points: Array, centres: Array) -> Array:
+    """Return the index of the nearest centre to each point."""
     labels = np.empty(points.shape[1])
     _assign(points, centres, labels, np.empty(points.shape[1] + TILE))
     return labels.astype(int)
 
 
 def draws_for(k: int, rng: np.random.Generator) -> Array:
-    """The random numbers that choose ``k`` seeds."""
+    """Return the random numbers that choose ``k`` seeds."""
     return rng.random((k, 2 + int(math.log(k))))
 
 
 def spread_out(points: Array, weights: Array, k: int, rng: np.random.Generator) -> Array:
-    """The indices of distinct seeds, by greedy k-means++ (Arthur & Vassilvitskii, 2007)."""
+    """Return the indices of seeds, by greedy k-means++ (Arthur and Vassilvitskii, 2007)."""
     seeds, work = np.zeros(k, np.int64), np.empty((4, len(weights) + TILE))
     seed_kernel(points, weights, draws_for(k, rng), work, seeds)
     return seeds
 
 
 def lloyd(points: Array, weights: Array, seeds: Array, steps: int) -> Array:
-    """The labels after up to so many steps. No cluster is left empty."""
+    """Return the labels after at most this many of Lloyd's steps. No cluster is left empty."""
     work = np.empty((3, len(weights) + TILE))
     lloyd_kernel(points, weights, seeds, steps, np.empty((len(seeds), len(points))), work)
     return work[0, : len(weights)].astype(int)
@@ -46,7 +47,7 @@ def lloyd(points: Array, weights: Array, seeds: Array, steps: int) -> Array:
 
 @kernel(reads(float64, 2), reads(float64, 2, "A"), writes(float64, 1), writes(float64, 1))
 def _assign(points: Any, centres: Any, out_labels: Any, out_distances: Any) -> None:
-    """The distances are squared, and have room for a tile at their end."""
+    """Write each point's nearest centre and squared distance. The distances need a spare tile."""
     d, n = points.shape
     own = advance(address(out_distances), n)
     for start in range(0, n, TILE):
@@ -68,7 +69,7 @@ def _assign(points: Any, centres: Any, out_labels: Any, out_distances: Any) -> N
     reads(float64, 2), reads(float64, 1), reads(float64, 2), writes(float64, 2), writes(int64, 1)
 )  # fmt: skip
 def seed_kernel(points: Any, weights: Any, draws: Any, work: Any, seeds: Any) -> None:
-    """Each row's chance is its weight times its squared distance, which is 0 only for a seed."""
+    """Choose the seeds. A row's chance is its weight times its squared distance from the others."""
     n, alpha, rows = len(weights), address(weights), points.T
     chances, tried, kept = line_of(work, 0), line_of(work, 1), line_of(work, 2)
     whole = 0.0
@@ -99,7 +100,7 @@ def seed_kernel(points: Any, weights: Any, draws: Any, work: Any, seeds: Any) ->
 
 @helper
 def _unpadded_dot(a: Pointer, b: Pointer, n: int) -> float:
-    """Of any length: unlike the solver's vectors, these do not end on a whole register."""
+    """Return the dot product of two vectors whose length need not fill a whole register."""
     sums, whole = fill_strip(0.0), n // STRIP * STRIP
     for t in range(0, whole, STRIP):
         sums = fma(load_strip(a, t), load_strip(b, t), sums)
@@ -116,7 +117,7 @@ def _unpadded_dot(a: Pointer, b: Pointer, n: int) -> float:
 def lloyd_kernel(
     points: Any, weights: Any, seeds: Any, steps: int, centres: Any, work: Any
 ) -> None:
-    """The labels end in the first line of ``work``."""
+    """Run Lloyd's steps, and leave the labels in the first line of ``work``."""
     (d, n), labels, moved = points.shape, line_of(work, 0), line_of(work, 1)
     own = line_of(work, 2)
     for m in range(len(seeds)):

@@ -1,4 +1,7 @@
-"""Moves between optima: splitting a component, and merging two."""
+"""The moves from one optimum towards another: splitting a component, and merging two.
+
+They are proposed in terms of means and covariances, so they serve every component family.
+"""
 
 from __future__ import annotations
 
@@ -8,31 +11,33 @@ from typing import NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array, coarsened
-from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.estep.sweeps import sweep
 from streamgmm.core.executor import parallel_map
-from streamgmm.core.model.gaussians import Gaussians, pool
+from streamgmm.core.model.family import Components, pool
+from streamgmm.core.model.gaussians import Gaussians, moment_matched
 from streamgmm.core.model.packed import LEAST_WEIGHT
 from streamgmm.search import starts
 from streamgmm.search.objective import SampleObjective
 from streamgmm.search.sampling import thinned
 
-_LEAST_ETA = 1e-3  # of responsibility, for a row to take part in a split
+_LEAST_ETA = 1e-3  # A row needs this responsibility to take part in a split.
 _MOST_SPLIT_ROWS = 4096
 _TRIAL_STEPS, _SPLIT_STEPS = 2, 10
-# A component that has moved less keeps its split: in squared sds, and in the log of its peak.
+# A component keeps its split if its mean (in squared sds) and its log-peak changed less than this.
 _SAME_PLACE, _SAME_PEAK = 0.01, 0.05
-_MOST_LOG_RATIO = 600  # keeps its exponential finite
+_OFF_EDGE = 1e-6  # A cut is moved by this, as symmetric data may have a row exactly on it.
+_MOST_LOG_RATIO = 600  # This keeps the exponential finite.
 
 
 class Split(NamedTuple):
-    """Two components in the place of one, and the gain in mean log-likelihood, roughly."""
+    """Two components that could replace one, and roughly their gain in mean log-likelihood."""
 
     gain: float
-    halves: Gaussians
+    halves: Components
 
 
 class Merge(NamedTuple):
-    """Two components to make one of, and the loss in mean log-likelihood before any further EM."""
+    """Two components that could become one, and the loss in mean log-likelihood before more EM."""
 
     loss: float
     pair: tuple[int, int]
@@ -44,43 +49,48 @@ class Neighbourhood:
     def __init__(
         self,
         objective: SampleObjective,
-        mixture: Gaussians,
+        mixture: Components,
         seed: int,
         inherited: Neighbourhood | None = None,
     ) -> None:
         self.objective, self.mixture, self._seed = objective.free, mixture, seed
-        self._placed = objective.placed
-        wanted = Outputs(log_density=True, responsibility=True)
-        scored = objective.m_step.for_e_step(mixture).shifted(-objective.penalties(mixture))
-        swept = self.objective.rows.sweep(scored, wanted)
+        self._placed, self._gaussians = objective.placed, moment_matched(mixture)
+        scored = objective.m_step.for_e_step(mixture)
+        if isinstance(scored, Gaussians):
+            scored = scored.shifted(-objective.penalties(mixture))
+        swept = sweep(self.objective.rows, scored, log_density=True, responsibility=True)
         self._log_density = swept.log_density
         self._eta = np.ascontiguousarray(swept.responsibility.T)
-        self._splits = inherited._unchanged_splits(mixture) if inherited else {}
+        self._splits = inherited._unchanged_splits(self._gaussians) if inherited else {}
         self._merges: list[Merge] | None = None
 
     def _unchanged_splits(self, other: Gaussians) -> dict[int, Split | None]:
+        """Return the splits already found, for those components that are much the same in
+        ``other``.
+        """
         kept = {}
         for k, split in self._splits.items():
-            distances = (other.whiten(self.mixture.means[k] - other.means) ** 2).sum(axis=1)
-            changes = np.abs(other.log_peaks - self.mixture.log_peaks[k])
+            distances = other.distances(self.mixture.means[k])
+            changes = np.abs(other.log_peaks - self._gaussians.log_peaks[k])
             same = (distances < _SAME_PLACE) & (changes < _SAME_PEAK)
             if same.any():
                 kept[int(same.argmax())] = split
         return kept
 
     def splits(self) -> list[tuple[int, Split]]:
-        """Each component that can be split, the most promising first."""
+        """Return each component that can be split with its split, the most promising first."""
         unknown = [k for k in range(len(self.mixture)) if k not in self._splits]
         self._splits.update(zip(unknown, self.split_each([[k] for k in unknown]), strict=True))
         found = [(k, split) for k, split in sorted(self._splits.items()) if split]
         return sorted(found, key=lambda item: -round(item[1].gain, 7))
 
     def split_each(self, groups: list[list[int]]) -> Iterator[Split | None]:
+        """Yield the best split of each group of components, or None if it has too few rows."""
         n_rows = min(len(self.objective.rows) / len(self.mixture), _MOST_SPLIT_ROWS)
         return parallel_map(self._split, groups, _SPLIT_STEPS * n_rows * self.objective.row_cost(2))
 
     def _split(self, components: list[int]) -> Split | None:
-        """The best fit of two components to the rows of these."""
+        """Return the best fit of two components to the rows of these."""
         rows, eta = self.objective.rows, self._eta[components].sum(axis=0)
         own = np.flatnonzero(eta > _LEAST_ETA)
         weights = rows.alpha[own] * eta[own]
@@ -94,54 +104,47 @@ class Neighbourhood:
         single = local.score(whole) if local.rows.is_exact else local.run_em(whole, 5)
         trials = [
             local.run_em(starts.from_responsibilities(local, np.array([side, ~side])), _TRIAL_STEPS)
-            for side in self._cuts(local, whole, np.random.default_rng([self._seed, *components]))
+            for side in self._cuts(
+                local, moment_matched(whole), np.random.default_rng([self._seed, *components])
+            )
             if side.any() and not side.all()
         ]
         splits: list[Split] = []
         for trial in sorted(trials, key=lambda trial: -round(trial.score, 6)):
             fit = local.run_em(trial.mixture, _SPLIT_STEPS)
             splits.append(Split((fit.score - single.score) * fraction, fit.mixture))
-            if fit.score >= trial.score:  # else it ran into the support penalty
+            if fit.score >= trial.score:  # Otherwise it ran into the support penalty.
                 break
         return max(splits, key=lambda split: round(split.gain, 7), default=None)
 
     def _cuts(
         self, local: SampleObjective, whole: Gaussians, rng: np.random.Generator
     ) -> Iterator[Array]:
-        """Ways to part the rows in two, each aimed at one thing a single Gaussian may be hiding."""
-        weights, offsets = local.rows.alpha, local.apparent.filled(whole.means[0]) - whole.means[0]
-        white = (
-            offsets * whole.factors[0] if whole.family.diagonal else offsets @ whole.factors[0].T
-        )
-        radii = (white**2).sum(axis=1)
-        d, edge = white.shape[1], 1e-6  # off zero, where symmetric data has a row
-        plain = offsets / self.objective.units
-        longest = _principal_axis(plain, weights, rng)
-        yield plain @ longest > edge * np.abs(plain).max()  # side by side
-        if d > 1:  # side by side along a short axis: the direction of least kurtosis
-            yield white @ _flattest_axis(white, weights, radii, whole.family.diagonal) > edge
-        # Tilted, so that of rows equally far the first wins, and not whichever rounding favours.
+        """Yield masks that divide the rows in two. Each aims at one pattern of clusters."""
+        weights, points = local.rows.alpha, local.apparent.filled(whole.means[0])
+        white, plain = whole.whitened(0, points), (points - whole.means[0]) / self.objective.units
+        radii, d = (white**2).sum(axis=1), white.shape[1]
+        # Two clusters may lie side by side along the longest axis, or along that of least kurtosis.
+        yield plain @ _principal_axis(plain, weights, rng) > _OFF_EDGE * np.abs(plain).max()
+        if d > 1:
+            yield white @ _flattest_axis(white, weights, radii, whole.family.diagonal) > _OFF_EDGE
+        # A small group may lie far out. Of rows that are equally far, the first is taken.
         farthest = white[(radii * (1 + 1e-9 * np.linspace(1, 0, len(radii)))).argmax()]
-        yield white @ farthest > 0.5001 * (farthest @ farthest)  # a small group far out
-        if whole.family.tied:
-            return
-        yield radii > d + edge  # a core within a halo
-        if d > 1 and not whole.family.spherical:  # two that cross
-            a, b = np.linalg.qr(rng.standard_normal((d, 2)))[0].T
-            yield np.abs(white @ a) > np.abs(white @ b) + edge
+        yield white @ farthest > (0.5 + _OFF_EDGE) * (farthest @ farthest)
+        if not whole.family.tied:  # A dense core may lie within a wide cluster.
+            yield radii > d + _OFF_EDGE
 
     @property
     def merges(self) -> list[Merge]:
-        """Each component with its most alike neighbour, the cheapest first."""
-        if self._merges is None:  # not cached_property: in Python 3.11 all instances share its lock
+        """The merge of each component with its nearest neighbour, the cheapest first."""
+        if self._merges is None:  # In Python 3.11, all instances share a cached_property's lock.
             self._merges = self._find_merges()
         return self._merges
 
     def _find_merges(self) -> list[Merge]:
-        mixture = self.mixture
-        if len(mixture) < 2:
+        if len(self.mixture) < 2:
             return []
-        distances = mixture.distances_between_means()
+        distances = self._gaussians.distances_between_means()
         np.fill_diagonal(distances, np.inf)
         partners = [
             *enumerate(distances.argmin(axis=1)),
@@ -152,24 +155,28 @@ class Neighbourhood:
         return sorted(merges, key=lambda merge: round(merge.loss, 7))
 
     def _merge(self, pair: tuple[int, int]) -> Merge:
+        """Return the merge of this pair, with its loss on the rows."""
         rows, (i, j) = self.objective.rows, pair
-        merged = self.objective.m_step.for_e_step(self._merged(self.mixture, pair))
-        log_density = rows.sweep(merged, Outputs(log_density=True)).log_density
+        merged = self.objective.m_step.for_e_step(self._merged(pair))
+        log_density = sweep(rows, merged, log_density=True).log_density
         relative = np.exp(np.minimum(log_density - self._log_density, _MOST_LOG_RATIO))
         rest = np.maximum(1 - self._eta[i] - self._eta[j], 1e-12)
         ratio = rest + self.mixture.weights[[i, j]].sum() * relative
         return Merge(float(-rows.alpha @ np.log(ratio) / rows.total), pair)
 
-    def _merged(self, mixture: Gaussians, pair: tuple[int, int]) -> Gaussians:
-        both, family = list(pair), mixture.family.untied
+    def _merged(self, pair: tuple[int, int]) -> Components:
+        """Return the one component that has the pair's mean and covariance."""
+        both, mixture, family = list(pair), self.mixture, self.mixture.family.untied
         weights = np.maximum(mixture.weights[both], LEAST_WEIGHT)
         mean, covariance = pool(weights, mixture.means[both], mixture.covariances[both])
         return self.objective.m_step.bound.build(family, np.ones(1), mean[None], covariance[None])
 
-    def after(self, merge: Merge | None, *splits: tuple[list[int], Split]) -> Gaussians:
-        """The mixture with a pair merged, and other components replaced by splits."""
+    def after(self, merge: Merge | None, *splits: tuple[list[int], Split]) -> Components:
+        """Return the mixture with a pair merged, and with other components replaced by their
+        splits.
+        """
         mixture = self.mixture
-        swaps = [(list(merge.pair), self._merged(mixture, merge.pair))] if merge else []
+        swaps = [(list(merge.pair), self._merged(merge.pair))] if merge else []
         swaps += [(old, split.halves) for old, split in splits]
         kept = np.setdiff1d(np.arange(len(mixture)), [k for old, _ in swaps for k in old])
         new_weights = (new.weights * mixture.weights[old].sum() for old, new in swaps)
@@ -184,7 +191,7 @@ class Neighbourhood:
 
 
 def _principal_axis(points: Array, weights: Array, rng: np.random.Generator) -> Array:
-    """By a few power iterations, which suit any number of features."""
+    """Return the longest axis, roughly, by a few power iterations."""
     axis: Array = np.asarray(rng.standard_normal(points.shape[1]))
     for _ in range(6):
         axis = (weights * (points @ axis)) @ points
@@ -193,7 +200,8 @@ def _principal_axis(points: Array, weights: Array, rng: np.random.Generator) -> 
 
 
 def _flattest_axis(white: Array, weights: Array, radii: Array, diagonal: bool) -> Array:
-    live = weights @ white**2 > 0.5 * weights.sum()  # floored directions have no spread
+    """Return the direction in which the whitened rows have the least kurtosis."""
+    live = weights @ white**2 > 0.5 * weights.sum()  # A direction at the floor has no spread.
     if diagonal or not live.all():
         kurtosis = np.where(live, weights @ (white**2) ** 2, np.inf)
         return np.arange(white.shape[1]) == kurtosis.argmin()

@@ -1,4 +1,4 @@
-"""What the search maximises on a sample, and the effort that it may spend on that."""
+"""The objective that the search maximizes on a sample, and a model of what EM costs on it."""
 
 from __future__ import annotations
 
@@ -12,56 +12,57 @@ import numpy as np
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep.blocks import Blocks
+from streamgmm.core.estep.sweeps import Blocks, e_step, mean_log_likelihood
 from streamgmm.core.executor import parallel_map
-from streamgmm.core.model.covariance import CovarianceType
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.family import Components, Family
+from streamgmm.core.model.gaussians import Gaussians, gaussian_family
 from streamgmm.core.model.packed import LEAST_WEIGHT
 from streamgmm.core.mstep.constraints import FREE, Constraints
 from streamgmm.core.mstep.floor import Floor
 from streamgmm.core.mstep.maximize import MStep
-from streamgmm.core.optimize.solver import AcceleratedEM
+from streamgmm.core.optimize.solver import Solver
 from streamgmm.search import pinning
-from streamgmm.search.shrinking import shrunk
+from streamgmm.search.columns import shrunk_by_errors
 from streamgmm.search.support import Support
 
-# On the mean log-likelihood.
-MARGIN = 1e-4
-TOLERANCE = 1e-5
-_NOISE_FRACTION = 0.01
-MOST_FINAL_STEPS = 3000  # of the paper's EM on a sample, however cheap they are
-_SINGLE_STEPS = 10  # one is enough unless values are missing
+MARGIN = 1e-4  # One solution must beat another by this much in mean log-likelihood.
+TOLERANCE = 1e-5  # A run of EM in the search ends when its steps gain less than this.
+_NOISE_FRACTION = 0.01  # On a sample, it also ends at this fraction of what overfitting gains.
+MOST_FINAL_STEPS = 3000  # This bounds the paper's EM on a sample, however cheap a step is.
+_SINGLE_STEPS = 10  # One Gaussian needs more than one step only if values are missing.
 
-# Effort is counted in modelled seconds of one core, never read off a clock,
-# so that a search takes the same course on every machine.
+# Effort is counted in modelled seconds of one core, and never read from a clock, so that a search
+# takes the same course on every machine.
 _STEP_OVERHEAD = 1e-4
 _SECONDS_PER_PRODUCT = 5e-11
-_GAP_PENALTY = 8  # a row with gaps or errors has a factorisation of its own
-_AXES_PENALTY = 30  # a family with a shared part finds its axes at every step
-_MOST_DOUBLINGS = 5  # of the number of blocks
+_INEXACT_PENALTY = 8  # A row with missing values or errors has a factorization of its own.
+_AXES_PENALTY = 30  # A partly shared covariance needs its eigenvectors at every step.
+_MOST_DOUBLINGS = 5  # The rows are split into at most 2**this blocks.
 
 
 class Fit(NamedTuple):
-    mixture: Gaussians
+    """A mixture, and the value of the objective for it."""
+
+    mixture: Components
     score: float
 
 
 @dataclass(frozen=True, eq=False)
 class SampleObjective:
-    """The mean log-density of distinct weighted rows over their cells, less the support penalty.
+    """The mean log-density of distinct weighted rows over their bins, less the support penalty.
 
-    ``partial`` rows are a sample of the data.
+    The rows are ``partial`` if they are only a sample of the data.
     """
 
     rows: Rows
-    family: CovarianceType
+    family: Family
     floor: Floor
     partial: bool = False
-    portion: float = 1.0  # of all weight, that the rows hold
+    portion: float = 1.0  # The rows hold this fraction of all weight.
     constraints: Constraints = FREE
 
     def on(self, rows: Rows, thinned: bool, fraction: float = 1.0) -> SampleObjective:
-        """The same on other rows, which stand for this ``fraction`` of the weight."""
+        """Return this objective on other rows, which stand for this ``fraction`` of the weight."""
         partial = self.partial or thinned
         other = replace(self, rows=rows, partial=partial, portion=self.portion * fraction)
         if not (strength := self.constraints.strength):
@@ -70,12 +71,11 @@ class SampleObjective:
 
     @property
     def has_pinned_components(self) -> bool:
-        """Whether components have an index that matters."""
         return bool(self.constraints.fixed or self.rows.auxiliary.has_labels)
 
     @property
     def free(self) -> SampleObjective:
-        """For proposing moves: with nothing fixed, no labels and no background."""
+        """This objective with nothing fixed, no labels and no background, for proposing moves."""
         return self._free if self.has_pinned_components or self.constraints.background else self
 
     @cached_property
@@ -83,8 +83,8 @@ class SampleObjective:
         constraints = replace(self.constraints, fixed=None, background=None)
         return replace(self, rows=self.rows.unlabelled, constraints=constraints)
 
-    def placed(self, proposal: Gaussians) -> Gaussians:
-        """A start, from a proposal whose components are in any order."""
+    def placed(self, proposal: Components) -> Components:
+        """Turn a proposal, whose components may be in any order, into a valid start."""
         if self.has_pinned_components:
             proposal = pinning.arranged(proposal, self.rows, self.constraints.fixed)
         return self.m_step.imposed(proposal)
@@ -100,9 +100,13 @@ class SampleObjective:
 
     @cached_property
     def apparent(self) -> Rows:
-        """The rows with no errors, for whatever proposes a start."""
+        """The rows with their errors taken out, for the methods that propose a start."""
         rows = self.rows
-        return Rows(shrunk(rows), rows.weights, 0, rows.incomplete) if rows.is_noisy else rows
+        return (
+            Rows(shrunk_by_errors(rows), rows.weights, 0, rows.incomplete)
+            if rows.is_noisy
+            else rows
+        )
 
     @cached_property
     def centre(self) -> Array:
@@ -111,7 +115,7 @@ class SampleObjective:
 
     @cached_property
     def units(self) -> Array:
-        """The scale of each column; one for all if the components are spherical."""
+        """The standard deviation of each column, or one for all if the components are spherical."""
         variances = self._column_average((self.apparent.locations - self.centre) ** 2)
         variances = np.where(self.floor.constant, 0, variances)
         if self.family.spherical:
@@ -120,22 +124,23 @@ class SampleObjective:
 
     @cached_property
     def filled(self) -> Rows:
-        """With the centre's values where any are missing."""
+        """The rows with the column's mean wherever a value is missing."""
         return Rows(self.apparent.filled(self.centre), self.rows.weights)
 
     @cached_property
     def standardized(self) -> Array:
-        """With a line for each feature."""
+        """The filled rows with mean 0 and in ``units``, with one line for each feature."""
         return (self.filled.locations.T.copy() - self.centre[:, None]) / self.units[:, None]
 
     @cached_property
     def single_score(self) -> float:
-        """That of the best single Gaussian."""
-        start, free = Gaussians.unit(self.family, self.centre[None]), self.free
-        start = free.m_step.build(start.weights, start.means, start.covariances * self.units**2)
-        return free.run_em(start, _SINGLE_STEPS).score
+        """The objective for the best mixture of one component."""
+        start, free = Gaussians.unit(gaussian_family(self.family), self.centre[None]), self.free
+        scaled = free.m_step.build(start.weights, start.means, start.covariances * self.units**2)
+        return free.run_em(scaled, _SINGLE_STEPS).score
 
     def _column_average(self, values: Array) -> Array:
+        """Return the weighted mean of each column, over the values that are not NaN."""
         if not self.rows.incomplete:
             return self.rows.alpha @ values / self.rows.total
         seen = ~np.isnan(values)
@@ -143,70 +148,78 @@ class SampleObjective:
         return self.rows.alpha @ np.where(seen, values, 0) / totals
 
     def sweep_cost(self, n_components: int) -> float:
-        """The effort of the kernel in one EM step."""
+        """Return the modelled seconds that the E-step takes on all of the rows."""
         return len(self.rows) * self.row_cost(n_components)
 
     def row_cost(self, n_components: int) -> float:
+        """Return the modelled seconds that the E-step takes on one row."""
         d = self.rows.locations.shape[1]
         products = 30 + (2 * d if self.family.diagonal else d * (d + 3) // 2)
-        gaps = 1 if self.rows.is_exact else _GAP_PENALTY
-        return n_components * gaps * products * _SECONDS_PER_PRODUCT
+        penalty = 1 if self.rows.is_exact else _INEXACT_PENALTY
+        return n_components * penalty * products * _SECONDS_PER_PRODUCT
 
     def steps_within(self, seconds: float, n_components: int, least: int, most: int) -> int:
+        """Return how many EM steps fit in these modelled seconds, from ``least`` to ``most``."""
         factorizing = 0 if self.family.diagonal else 10 * self.rows.locations.shape[1] ** 3
-        factorizing *= _AXES_PENALTY if self.family.curved else 1
+        factorizing *= _AXES_PENALTY if self.family.partly_shared else 1
         overhead = _STEP_OVERHEAD + n_components * factorizing * _SECONDS_PER_PRODUCT
         return min(max(int(seconds / (overhead + self.sweep_cost(n_components))), least), most)
 
     def for_sweeps(self, n_components: int) -> Rows | Blocks:
-        """The rows, in as many blocks as are worth threads of their own."""
+        """Return the rows, in as many blocks as are worth threads of their own."""
         doublings = int(math.log(max(self.sweep_cost(n_components) / _STEP_OVERHEAD, 1), 4))
         count = 2 ** min(doublings, _MOST_DOUBLINGS)
         return Blocks.of(self.rows, count) if 1 < count <= len(self.rows) else self.rows
 
-    def margin(self, mixture: Gaussians) -> float:
-        """By how much a solution must win, so that neither rounding nor sampling noise decides."""
-        noise = 2 * math.sqrt(mixture.n_parameters / len(mixture)) / self.rows.effective_size
+    def margin(self, mixture: Components) -> float:
+        """Return by how much a solution must win, so that neither rounding nor noise decides."""
+        noise = 2 * math.sqrt(mixture.n_free / len(mixture)) / self.rows.effective_size
         return max(MARGIN, noise if self.partial else 0)
 
-    def tolerance(self, mixture: Gaussians) -> float:
-        """On a sample, the last gains only fit its noise."""
-        noise = _NOISE_FRACTION * mixture.n_parameters / self.rows.effective_size
+    def tolerance(self, mixture: Components) -> float:
+        """Return the gain at which EM stops. On a sample, the last gains only fit its noise."""
+        noise = _NOISE_FRACTION * mixture.n_free / self.rows.effective_size
         return max(TOLERANCE, noise if self.partial else 0)
 
-    def run_em(self, start: Gaussians, steps: int) -> Fit:
-        solver = AcceleratedEM(self.for_sweeps(len(start)), self.m_step)
+    def run_em(self, start: Components, steps: int) -> Fit:
+        solver = Solver(self.for_sweeps(len(start)), self.m_step)
         solution = solver.solve(start, self.tolerance(start), steps)
         return Fit(solution.mixture, solution.objective - self.penalty(solution.mixture))
 
     def run_each(
-        self, starts: Iterable[Gaussians], k: int, steps: int, may_stop: bool = False
+        self, starts: Iterable[Components], k: int, steps: int, may_stop: bool = False
     ) -> Iterator[Fit]:
-        """``run_em`` from several starts of ``k`` components, side by side."""
+        """Run EM from several starts of ``k`` components in parallel, and yield the fits."""
         seconds = steps * self.sweep_cost(k)
         return parallel_map(lambda start: self.run_em(start, steps), starts, seconds, may_stop)
 
-    def finished(self, mixture: Gaussians, steps: int = 0) -> Gaussians:
-        """From an optimum of the objective towards the paper's: its M-step, and more ``steps``."""
-        start = self.final_step(self.rows.moments(self.m_step.for_e_step(mixture)), mixture)
+    def finished(self, mixture: Components, steps: int = 0) -> Components:
+        """Convert an optimum of this objective by the paper's M-step, and then ``steps`` more."""
+        start = self.final_step(e_step(self.rows, self.m_step.for_e_step(mixture)), mixture)
         if not steps:
             return start
-        solver = AcceleratedEM(self.for_sweeps(len(start)), self.final_step)
+        solver = Solver(self.for_sweeps(len(start)), self.final_step)
         return solver.solve(start, self.tolerance(start), steps).mixture
 
-    def unfinished(self, mixture: Gaussians, rows: Rows | Blocks | None = None) -> Fit:
-        """A finished mixture as the objective, or that on more ``rows``, has it: with its cells."""
+    def unfinished(self, mixture: Components, rows: Rows | Blocks | None = None) -> Fit:
+        """Convert a finished mixture back to this objective, and score it here or on other
+        ``rows``.
+        """
         rows = self.rows if rows is None else rows
-        return self.score(self.m_step(rows.moments(mixture), mixture), rows)
+        return self.score(self.m_step(e_step(rows, mixture), mixture), rows)
 
-    def score(self, mixture: Gaussians, rows: Rows | Blocks | None = None) -> Fit:
+    def score(self, mixture: Components, rows: Rows | Blocks | None = None) -> Fit:
         rows = self.rows if rows is None else rows
-        return Fit(mixture, rows.score(self.m_step.for_e_step(mixture)) - self.penalty(mixture))
+        return Fit(
+            mixture,
+            mean_log_likelihood(rows, self.m_step.for_e_step(mixture)) - self.penalty(mixture),
+        )
 
-    def penalty(self, mixture: Gaussians) -> float:
+    def penalty(self, mixture: Components) -> float:
         return float(mixture.weights @ self.penalties(mixture))
 
-    def penalties(self, mixture: Gaussians) -> Array:
+    def penalties(self, mixture: Components) -> Array:
+        """Return the support penalty of each component, for each unit of its weight."""
         return self._support.penalties(mixture)
 
     @cached_property
@@ -214,7 +227,7 @@ class SampleObjective:
         return Support(self.rows, self.m_step, self.portion)
 
     def better(self, first: Fit, *others: Fit) -> Fit:
-        """The best fit; among near equals, the first."""
+        """Return the best fit. A later one must win by the margin."""
         for other in others:
             if other.score > first.score + self.margin(other.mixture):
                 first = other

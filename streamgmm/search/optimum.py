@@ -1,4 +1,7 @@
-"""The search for one size of mixture: short runs from many starts, then repairs of the best."""
+"""The search for a mixture of one size: short runs of EM from many starts, and then moves.
+
+The moves are those of split-and-merge EM (Ueda et al., 2000).
+"""
 
 from __future__ import annotations
 
@@ -8,31 +11,32 @@ from itertools import chain, islice
 
 import numpy as np
 
+from streamgmm.core.arrays import Array
 from streamgmm.core.executor import parallel_map
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.optimize.solver import AcceleratedEM
+from streamgmm.core.model.family import Components
+from streamgmm.core.optimize.solver import Solver
 from streamgmm.search import pinning, starts
 from streamgmm.search.agreement import have_agreed
 from streamgmm.search.moves import Neighbourhood
-from streamgmm.search.objective import MARGIN, Fit, SampleObjective
+from streamgmm.search.objective import Fit, SampleObjective
 from streamgmm.search.support import rows_needed
 
-# Modelled seconds (see objective.py) for all starts, one run of EM, all repairs, all resamplings.
+# These are the modelled seconds for all starts, one run of EM, all repairs and all resamplings.
 _STARTS_EFFORT, _EM_EFFORT, _REPAIR_EFFORT, _RESAMPLING_EFFORT = 0.06, 0.1, 3.0, 0.5
 SHORT_STEPS, _TRIAL_STEPS, _RESAMPLED_STEPS = 10, 30, 4
-MOST_RUN_STEPS = 300  # of a run to its end, however cheap they are
-_PATIENCE = 6  # moves that may fail in a row
-_RESAMPLING_PATIENCE = 64  # misses in a row
-_LED_BACK = 8  # what a miss counts if it ends where it began, as it does when rows are many
-_NEARLY_EQUAL = 10.0  # nats over all rows: resampling goes on from an optimum this near the best
-_TIE = 0.25  # nats over all distinct rows
-_RUNNER_UP = 0.1  # nats a row: the second of the short runs goes on if it is this near the first
+MOST_RUN_STEPS = 300  # This bounds a run to convergence, however cheap a step is.
+_PATIENCE = 6  # The repairs end when this many moves in a row have failed.
+_RESAMPLING_PATIENCE = 64  # The resampling ends after this many failures in a row.
+_LED_BACK = 8  # A failure that ends where it began counts this many times.
+_NEARLY_EQUAL = 10.0  # Resampling goes on from an optimum within this many nats of the best.
 AUTO_METHODS = "auto", "ranges", "kmeans", "random", "random_from_data"
-_APART = 0.2  # loss a unit of weight on merging two Gaussians some four to five sds apart
+_APART = (
+    0.2  # Merging Gaussians that are four to five sds apart loses this for each unit of weight.
+)
 
 
 def search_size(k: int, d: int, diagonal: bool) -> int:
-    """Rows enough to tell a good optimum from a poor one."""
+    """Return how many rows are enough to tell a good optimum from a poor one."""
     return max(8192, 50 * k * (3 if diagonal else d + 1))
 
 
@@ -51,52 +55,36 @@ class Search:
         self._least_gain = least_gain
         self._last: Neighbourhood | None = None
 
-    def best(self, k: int, other: Gaussians | None = None, patience: int | None = None) -> Fit:
-        """The best mixture of ``k`` components that can be found, also trying an ``other``.
+    def best(self, k: int, other: Components | None = None, patience: int | None = None) -> Fit:
+        """Return the best mixture of ``k`` components that it can find, also trying an ``other``.
 
-        A ``patience`` asks for a quick search: swaps alone, until so many have failed in a row.
+        A ``patience`` asks for a quick search, with swaps alone, until so many have failed in a
+        row.
         """
         fits: list[Fit] = []
+        others = [other] if other else []
         for _, fit in self._short_runs(k):
             fits.append(fit)
             if self._effort <= 1 and have_agreed(fits, self.objective):
-                rivals = [self.objective.better(*fits).mixture, *([other] if other else [])]
-                return self._best_run(rivals)
-        fits.sort(key=_most_promising)
-        leading = [fit.mixture for fit in fits[:2] if fit.score > fits[0].score - _RUNNER_UP]
-        if other is not None:
-            leading[1:] = [other]
+                return self._best_run([self.objective.better(*fits).mixture, *others])
+        leading = [min(fits, key=_most_promising).mixture, *others]
         fit = self.repair(self._best_run(leading), patience)
         if k > 1 and patience is None and (moved := self._resampled(fit)) is not fit:
             fit = self.repair(moved)
-        return self._likeliest_of_equals(fit, fits)
+        return fit
 
-    def best_start(self, k: int) -> Gaussians:
-        """The start that a few steps take highest."""
+    def best_start(self, k: int) -> Components:
+        """Return the start from which a few steps of EM reach the highest objective."""
         return min(self._short_runs(k), key=lambda run: _most_promising(run[1]))[0]
 
-    def _likeliest_of_equals(self, best: Fit, others: list[Fit]) -> Fit:
-        """On a handful of rows the objective is all but tied. The plain likelihood then decides."""
-        objective = self.objective
-        equals = [each for each in others if each.score > best.score - _TIE / len(objective.rows)]
-        if _TIE / len(objective.rows) < MARGIN or len(best.mixture) == 1 or not equals:
-            return best
-
-        def likelihood(fit: Fit) -> Fit:
-            plain = objective.rows.score(objective.finished(fit.mixture))
-            return Fit(fit.mixture, plain - objective.penalty(fit.mixture))
-
-        likeliest = objective.better(*map(likelihood, [best, *equals])).mixture
-        return next(each for each in (best, *equals) if each.mixture is likeliest)
-
-    def _short_runs(self, k: int) -> Iterator[tuple[Gaussians, Fit]]:
-        """Starts, each with where a few steps take it."""
+    def _short_runs(self, k: int) -> Iterator[tuple[Components, Fit]]:
+        """Yield starts, each with the fit that a few steps of EM reach from it."""
         objective, effort = self.objective, _STARTS_EFFORT * self._effort / (2 * SHORT_STEPS)
         count = objective.steps_within(effort, k, 2, 16) if k > 1 else 1
         methods = AUTO_METHODS if self._method == "auto" else [self._method]
         seed = self._seed()
 
-        def run(number: int) -> tuple[Gaussians, Fit]:
+        def run(number: int) -> tuple[Components, Fit]:
             rng = np.random.default_rng([seed, number])
             start = starts.draw(objective, k, methods[number % len(methods)], rng)
             return start, objective.run_em(start, SHORT_STEPS)
@@ -104,14 +92,14 @@ class Search:
         return parallel_map(run, range(count), SHORT_STEPS * objective.sweep_cost(k), may_stop=True)
 
     def _seed(self) -> int:
-        """For work that has randomness of its own, as it may be done in any order or in vain."""
+        """Draw a seed for work that may be done in any order, or not at all."""
         return int(self.rng.integers(2**62))
 
     def _resampled(self, fit: Fit) -> Fit:
         """Refit on a random half of the rows and then on all, for as long as that helps.
 
-        Where rows are few, each holds its own component in place and EM cannot move it.
-        Left out for a few steps, it goes where the other rows say it belongs.
+        Where rows are few, each row holds its own component in place, and EM cannot move it. When
+        it is left out for a few steps, it goes where the other rows say that it belongs.
         """
         objective, current, misses = self.objective, fit, 0
         effort = _RESAMPLING_EFFORT * self._effort / _TRIAL_STEPS
@@ -119,7 +107,7 @@ class Search:
             half = np.flatnonzero(self.rng.random(len(objective.rows)) < 0.5)
             if misses >= _RESAMPLING_PATIENCE or not len(half):
                 break
-            solver = AcceleratedEM(objective.rows.take(half), objective.m_step)
+            solver = Solver(objective.rows.take(half), objective.m_step)
             start = solver.solve(current.mixture, 0.0, _RESAMPLED_STEPS).mixture
             trial, margin = objective.run_em(start, _TRIAL_STEPS), objective.margin(start)
             misses += _LED_BACK if abs(trial.score - current.score) < 10 * margin else 1
@@ -130,37 +118,37 @@ class Search:
         return fit
 
     def _confirmed(self, trial: Fit, fit: Fit) -> Fit | None:
-        """``trial`` run to its end, if it beats ``fit`` both before and after."""
+        """Run ``trial`` to convergence and return it, if it beats ``fit`` both before and after."""
         needed = fit.score + max(self.objective.margin(trial.mixture), self._least_gain)
         if trial.score > needed and (trial := self.run_em(trial.mixture)).score > needed:
             return trial
         return None
 
-    def run_em(self, start: Gaussians) -> Fit:
+    def run_em(self, start: Components) -> Fit:
         return self._best_run([start])
 
-    def _best_run(self, rivals: list[Gaussians], steps: int | None = None) -> Fit:
-        objective, k = self.objective, len(rivals[0])
+    def _best_run(self, mixtures: list[Components], steps: int | None = None) -> Fit:
+        """Run EM from each mixture, and return the best fit."""
+        objective, k = self.objective, len(mixtures[0])
         steps = steps or objective.steps_within(_EM_EFFORT * self._effort, k, 30, MOST_RUN_STEPS)
-        return objective.better(*objective.run_each(rivals, k, steps))
+        return objective.better(*objective.run_each(mixtures, k, steps))
 
     def repair(self, fit: Fit, patience: int | None = None) -> Fit:
-        """Merge two components and split another, for as long as that helps."""
+        """Merge two components and split another (a swap), for as long as that helps."""
         *_, fit = self.repairs(fit, patience)
         return fit
 
     def repairs(self, fit: Fit, patience: int | None) -> Iterator[Fit]:
-        """The best so far, before and after each piece of the work."""
+        """Do what ``repair`` does in stages, and yield the best fit so far after each."""
         yield fit
         k = len(fit.mixture)
-        effort = _REPAIR_EFFORT * self._effort / _TRIAL_STEPS
+        effort, least = _REPAIR_EFFORT * self._effort / _TRIAL_STEPS, 4
         if (
             len(self.objective.rows)
             < k * rows_needed(fit.mixture.n_features, fit.mixture.family) / 2
         ):
-            allowance = self.objective.steps_within(effort / k, k, 0, 20 + 2 * k)  # all singular
-        else:
-            allowance = self.objective.steps_within(effort, k, 4, 20 + 2 * k)
+            effort, least = effort / k, 0  # Every component is singular, so moves mean little.
+        allowance = self.objective.steps_within(effort, k, least, 20 + 2 * k)
         while k > 1 and allowance > 0 and patience != 0:
             around, objective = self._around(fit.mixture), self.objective
             around.splits()
@@ -181,31 +169,32 @@ class Search:
                 break
 
     def grown(self, fit: Fit, tries: int = 2) -> Fit:
-        """One component more."""
+        """Return a fit with one component more, from the most promising splits."""
         around = self._around(fit.mixture)
         options = [around.after(None, ([k], split)) for k, split in around.splits()[:tries]]
         options = options or [starts.draw(self.objective, len(fit.mixture) + 1, "auto", self.rng)]
         return self._best_run(options, _TRIAL_STEPS)
 
     def shrunk(self, fit: Fit) -> Fit:
-        """One component fewer."""
+        """Return a fit with one component fewer, from the cheapest merges."""
         around = self._around(fit.mixture)
         return self._best_run([around.after(merge) for merge in around.merges[:2]], _TRIAL_STEPS)
 
-    def has_overlap(self, mixture: Gaussians) -> bool:
-        """Whether components overlap enough that more rows might favour another arrangement."""
+    def has_overlap(self, mixture: Components) -> bool:
+        """Return whether components overlap so much that more rows might favour another fit."""
         merges = self._around(mixture).merges
         return any(
             merge.loss < _APART * mixture.weights[list(merge.pair)].sum() for merge in merges
         )
 
-    def _around(self, mixture: Gaussians) -> Neighbourhood:
+    def _around(self, mixture: Components) -> Neighbourhood:
+        """Return the moves around a mixture, reusing those of the last one where possible."""
         if self._last is None or self._last.mixture is not mixture:
             self._last = Neighbourhood(self.objective, mixture, self._seed(), self._last)
         return self._last
 
-    def _swaps(self, around: Neighbourhood) -> Iterator[Gaussians]:
-        """Starts that may lead higher, the most promising first."""
+    def _swaps(self, around: Neighbourhood) -> Iterator[Components]:
+        """Yield the starts that one merge and one split give, the most promising first."""
         mixture = around.mixture
         merges, splits = around.merges[:4], around.splits()[:4]
         options = [
@@ -214,7 +203,7 @@ class Search:
             for k, split in splits
             if k not in merge.pair
         ]
-        pairs = [list(merge.pair) for merge in merges[:2]]  # the same two, parted another way
+        pairs = [list(merge.pair) for merge in merges[:2]]  # A pair may be divided anew.
         for merge, split in zip(merges, around.split_each(pairs), strict=False):
             if split:
                 options.append((split.gain, merge, list(merge.pair), split))
@@ -225,8 +214,8 @@ class Search:
             if gain > self._least_gain and merge.loss < most_loss:
                 yield around.after(merge if len(old) == 1 else None, (old, split))
 
-    def _wider_moves(self, around: Neighbourhood) -> Iterator[tuple[Gaussians, int]]:
-        """Several components more, and how many: a way out where no single swap is."""
+    def _wider_moves(self, around: Neighbourhood) -> Iterator[tuple[Components, int]]:
+        """Yield mixtures with several components split, and how many. They go beyond swaps."""
         mixture = around.mixture
         if len(mixture) < 3 or not self.has_overlap(mixture):
             return
@@ -236,7 +225,8 @@ class Search:
         for chosen in heaviest[:count], splits[:count]:
             yield around.after(None, *(([k], split) for k, split in chosen)), len(chosen)
 
-    def _merged_back(self, move: tuple[Gaussians, int]) -> Fit:
+    def _merged_back(self, move: tuple[Components, int]) -> Fit:
+        """Merge the cheapest pair as often as components were split, and run EM."""
         (mixture, count), objective = move, self.objective
         for _ in range(count):
             around = Neighbourhood(objective, objective.run_em(mixture, SHORT_STEPS).mixture, 0)
@@ -245,14 +235,18 @@ class Search:
 
 
 def _most_promising(fit: Fit) -> float:
-    """A key to sort by. It is rounded, so that among near equals the first stays first."""
+    """Return a key to sort by. It is rounded, so that the first of nearly equal fits wins."""
     return -round(fit.score, 5)
 
 
-def in_standard_order(mixture: Gaussians, objective: SampleObjective) -> Gaussians:
-    """Components by their means, first feature first, so that labels do not depend on the seed."""
-    keys = np.round((mixture.means - objective.centre) / objective.units, 6)
-    order = np.lexsort(keys.T[::-1])
+def standard_order(means: Array) -> Array:
+    """Return the order of standardized (..., K, D) means: by the first feature, then the next."""
+    return np.lexsort(np.moveaxis(np.round(means, 6), -1, 0)[::-1])
+
+
+def in_standard_order(mixture: Components, objective: SampleObjective) -> Components:
+    """Order the components by their means, so that the labels do not depend on the seed."""
+    order = standard_order((mixture.means - objective.centre) / objective.units)
     if objective.has_pinned_components:
         return pinning.in_order(mixture, order, objective.rows, objective.constraints.fixed)
     return mixture.take(order)

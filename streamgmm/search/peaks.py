@@ -1,7 +1,7 @@
-"""Tells a cluster that has several components because it is peaked from several clusters.
+"""Tells whether several components are several clusters, or one cluster with a sharp peak.
 
-Real clusters are more peaked than a Gaussian. With enough rows BIC gives each a second and a
-third component, and so stops counting them.
+Real clusters are more peaked than a Gaussian. With enough rows, BIC gives each of them a second and
+a third component, and its choice is then no count of the clusters.
 """
 
 from __future__ import annotations
@@ -12,21 +12,24 @@ from dataclasses import replace
 import numpy as np
 
 from streamgmm.core.arrays import Array, variances_of
-from streamgmm.core.model.covariance import DIAG, FULL
-from streamgmm.core.model.gaussians import Gaussians, pool
+from streamgmm.core.estep.sweeps import mean_log_likelihood
+from streamgmm.core.model.family import Components, pool
+from streamgmm.core.model.gaussians import DIAG, FULL, Gaussians
 from streamgmm.search.objective import SampleObjective
 
-# What makes several components one peak: each mean within so many sds of another's and of
-# their common mean, and a kurtosis that is this many times a Gaussian's.
+# Several components are one peak if each mean is within so many sds of another's and of their
+# common mean, if their kurtosis is this many times a Gaussian's, and if they are few.
 _OVERLAPPING, _OFF_CENTRE, _HEAVY_TAILS, _MOST_PIECES = 3.5, 2.0, 1.15, 4
 # Two shapes cross if each has this many times the other's variance in some direction.
 _CROSSING = 4.0
-# Of all that a mixture gains over one Gaussian. A peak that gains more is the data's structure.
+# A peak is minor if it gives less than this fraction of what the mixture gains over one Gaussian.
 _MINOR = 0.05
 
 
-def peak_gain(mixture: Gaussians, objective: SampleObjective) -> float:
-    """What the objective would lose if each minor peak were one Gaussian."""
+def peak_gain(mixture: Components, objective: SampleObjective) -> float:
+    """Return what the objective would lose if each minor peak of Gaussians were one Gaussian."""
+    if not isinstance(mixture, Gaussians):
+        return 0.0
     distances = mixture.distances_between_means()
     distances = np.minimum(distances, distances.T)
     neighbours = [np.flatnonzero(row).tolist() for row in distances < _OVERLAPPING**2]
@@ -36,8 +39,8 @@ def peak_gain(mixture: Gaussians, objective: SampleObjective) -> float:
     if not groups:
         return 0.0
 
-    def score(each: Gaussians) -> float:
-        return objective.rows.score(objective.m_step.for_e_step(each))
+    def score(each: Components) -> float:
+        return mean_log_likelihood(objective.rows, objective.m_step.for_e_step(each))
 
     whole = current = score(mixture)
     minor = _MINOR * (whole - objective.single_score)
@@ -46,18 +49,18 @@ def peak_gain(mixture: Gaussians, objective: SampleObjective) -> float:
         means[group], covariances[group] = pool(
             mixture.weights[group], means[group], covariances[group]
         )
-        bound = objective.m_step.bound  # a merged peak may be outside of a family
-        merged = bound.build(mixture.family, mixture.weights, means, covariances)
+        merged = objective.m_step.bound.build(mixture.family, mixture.weights, means, covariances)
         merged = replace(merged, background=mixture.background) if mixture.background else merged
         if (lower := score(merged)) > current - minor:
             mixture, current = merged, lower
     return whole - current
 
 
-def _is_one_peak(mixture: Gaussians, group: list[int]) -> bool:
-    """Whether these components share a centre, and have clearly more kurtosis than a Gaussian.
+def _is_one_peak(mixture: Components, group: list[int]) -> bool:
+    """Return whether these components share a centre, and have more kurtosis than a Gaussian.
 
-    A core within a halo has more, by Mardia's measure. Clusters side by side have less.
+    By Mardia's measure, a dense core within a wide cluster has more, and clusters side by side have
+    less.
     """
     weights, means = mixture.weights[group], mixture.means[group]
     covariances, d = mixture.covariances[group], mixture.n_features
@@ -83,5 +86,6 @@ def _is_one_peak(mixture: Gaussians, group: list[int]) -> bool:
 
 
 def _cross(a: Array, b: Array) -> bool:
+    """Return whether each of two covariances is much wider than the other in some direction."""
     ratios = a / b if a.ndim == 1 else np.linalg.eigvals(np.linalg.solve(b, a)).real
     return bool(ratios.max() > _CROSSING and ratios.min() < 1 / _CROSSING)

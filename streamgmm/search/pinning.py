@@ -1,29 +1,29 @@
-"""Components whose index matters, as they have labelled rows or fixed parameters.
+"""Pinned components: those whose index matters, as they have labelled rows or fixed parameters.
 
-The search proposes mixtures as ever. Each anchor then goes to the component that suits it best,
-so a move can only change what is free.
+The search proposes mixtures without regard to them. Each pinned index then goes to the proposed
+component that suits it best, so a move can change only what is free.
 """
 
 from __future__ import annotations
-
-from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from streamgmm.core.arrays import Array, variances_of
+from streamgmm.core.data.auxiliary import places_of_each
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep.subsets import by_label
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.family import Components
+from streamgmm.core.model.gaussians import moment_matched
 from streamgmm.core.mstep.constraints import Fixed
 
-_PLACE = 100.0  # a location tells components apart far better than a weight or a covariance
+_PLACE = 100.0  # A location tells components apart far better than a weight or a covariance does.
 
 
-def arranged(proposal: Gaussians, rows: Rows, fixed: Fixed | None) -> Gaussians:
-    costs = np.zeros((len(proposal), len(proposal)))  # of each index, for each component
-    for own, label, _ in by_label(rows.labels):
-        if label >= 0:
+def arranged(proposal: Components, rows: Rows, fixed: Fixed | None) -> Components:
+    """Reorder a proposal so that each pinned index gets the component that is most like it."""
+    costs, labels = np.zeros((len(proposal), len(proposal))), rows.labels
+    for own in places_of_each(labels):
+        if (label := labels[own[0]]) >= 0:
             part = rows.take(own)
             values = part.filled(proposal.overall()[0])
             costs[label] += _PLACE * _distances(proposal, part.alpha @ values / part.total)
@@ -36,13 +36,13 @@ def arranged(proposal: Gaussians, rows: Rows, fixed: Fixed | None) -> Gaussians:
         if marks[2] and covariances is not None:
             ratios = variances_of(proposal.covariances) / variances_of(covariances)[k]
             costs[k] += np.abs(np.log(ratios)).mean(axis=1)
-    return _reordered(proposal, linear_sum_assignment(costs.round(9))[1])
+    return proposal.reordered(linear_sum_assignment(costs.round(9))[1])
 
 
-def in_order(mixture: Gaussians, ranked: Array, rows: Rows, fixed: Fixed | None) -> Gaussians:
-    """Of components that could swap, each goes to its starting mean, or else as ``ranked``."""
+def in_order(mixture: Components, ranked: Array, rows: Rows, fixed: Fixed | None) -> Components:
+    """Order the components that could swap: by their starting means, or else as ``ranked``."""
     order = np.arange(len(mixture))
-    alike: dict[tuple[object, ...], list[int]] = {}  # by the values that are fixed
+    alike: dict[tuple[object, ...], list[int]] = {}  # The key is the values that are fixed.
     for k in set(range(len(mixture))) - set(rows.labels.tolist()):
         held = zip(fixed.marks[k], fixed.values, strict=True) if fixed else ()
         alike.setdefault(tuple(mark and v[k].tobytes() for mark, v in held), []).append(k)  # type: ignore[index]
@@ -51,16 +51,8 @@ def in_order(mixture: Gaussians, ranked: Array, rows: Rows, fixed: Fixed | None)
         if fixed and (means := fixed.values[1]) is not None:
             costs = np.array([_distances(mixture, means[k])[order[group]] for k in group])
             order[group] = order[group][linear_sum_assignment(costs.round(9))[1]]
-    return _reordered(mixture, order)
+    return mixture.reordered(order)
 
 
-def _distances(mixture: Gaussians, point: Array) -> Array:
-    return np.asarray(np.log1p((mixture.whiten(point - mixture.means) ** 2).sum(axis=1)))
-
-
-def _reordered(mixture: Gaussians, order: Array) -> Gaussians:
-    """No weight changes by a bit."""
-    weights, means, covariances = mixture.weights, mixture.means, mixture.covariances
-    return replace(
-        mixture, weights=weights[order], means=means[order], covariances=covariances[order]
-    )
+def _distances(mixture: Components, point: Array) -> Array:
+    return np.asarray(np.log1p(moment_matched(mixture).distances(point)))

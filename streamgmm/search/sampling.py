@@ -1,4 +1,4 @@
-"""Mergeable weighted samples that do not depend on how the rows were chunked."""
+"""Weighted samples that can be merged, and that do not depend on how the rows were chunked."""
 
 from __future__ import annotations
 
@@ -11,16 +11,15 @@ from numba import float64, int64, uint64
 
 from streamgmm.core.arrays import Array, in_user_units, rows_at
 from streamgmm.core.compile.jit import helper, kernel, reads, writes
-from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary
+from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary, places_of_each
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep.subsets import by_label
 
-_OF_EACH_LABEL = 64  # rows that a sample keeps, however rare labels are
+_OF_EACH_LABEL = 64  # A sample keeps this many rows of each label, however rare labels are.
 
 
 @dataclass(frozen=True, eq=False)
 class RankedRows:
-    """Rows with their positions in the input and a rank, higher for those more worth keeping.
+    """Rows with their positions in the input, and ranks that say which are most worth keeping.
 
     Weights and ranks are in units of 2**``exponent``.
     """
@@ -47,19 +46,19 @@ class RankedRows:
 
     @property
     def rows(self) -> Rows:
-        has_gaps = bool(np.isnan(self.table).any())
-        return Rows(self.table, self.weights, self.exponent, has_gaps, self.auxiliary)
+        is_incomplete = bool(np.isnan(self.table).any())
+        return Rows(self.table, self.weights, self.exponent, is_incomplete, self.auxiliary)
 
     def take(self, index: Array) -> RankedRows:
         chosen = self.weights[index], self.positions[index], self.ranks[index]
         return RankedRows(self.table.take(index, axis=0), *chosen, self.exponent, self.auxiliary)
 
     def without(self, other: RankedRows) -> RankedRows:
-        """Those at positions that the ``other`` lacks."""
+        """Return the rows whose positions are not among those of the ``other``."""
         return self.take(np.flatnonzero(~np.isin(self.positions, other.positions)))
 
     def with_weight(self) -> RankedRows:
-        """Those whose weight has not underflowed to zero."""
+        """Return the rows whose weight has not underflowed to zero."""
         return self.take(np.flatnonzero(self.weights > 0))
 
     def scaled(self, factor: float) -> RankedRows:
@@ -68,6 +67,7 @@ class RankedRows:
         return replace(self, weights=self.weights * factor, ranks=self.ranks * factor)
 
     def joined(self, other: RankedRows) -> RankedRows:
+        """Return these rows and then the others, with common units and auxiliary columns."""
         if not len(other) or not len(self):
             return self if len(self) else other
         exponent = max(self.exponent, other.exponent)
@@ -82,7 +82,7 @@ class RankedRows:
 
 
 def highest(ranks: Array, count: int) -> Array:
-    """The indices, in order, of the ``count`` highest ranks; the earliest wins a tie."""
+    """Return the ascending indices of the ``count`` highest ranks. The earliest wins a tie."""
     if len(ranks) <= count:
         return np.arange(len(ranks))
     least = np.partition(ranks, -count)[-count]
@@ -102,7 +102,7 @@ class TopK:
         return TopK(self.ranked.scaled(factor), self.size)
 
     def threshold(self, exponent: int) -> float:
-        """The rank that a newcomer must beat, in units of 2**``exponent``."""
+        """Return the rank that a new row must beat, in units of 2**``exponent``."""
         return float(in_user_units(self._least_rank, self.ranked.exponent - exponent))
 
     @cached_property
@@ -110,7 +110,7 @@ class TopK:
         return 0.0 if len(self.ranked) < self.size else float(self.ranked.ranks.min())
 
     def cut(self, size: int) -> TopK:
-        """No larger than this."""
+        """Return the same sample, reduced to at most this size."""
         ranked, size = self.ranked, min(size, self.size)
         return TopK(
             ranked if len(ranked) <= size else ranked.take(highest(ranked.ranks, size)), size
@@ -121,9 +121,9 @@ class TopK:
 
 
 def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: float = 0.0) -> TopK:
-    """Priority sampling (Duffield, Lund & Thorup, 2007), its randomness keyed on position.
+    """Draw a priority sample (Duffield, Lund and Thorup, 2007), with randomness keyed on position.
 
-    Rows whose priority is not ``above`` that of a sample already held are passed over.
+    Rows whose priority is not ``above`` the threshold of an earlier sample are left out.
     """
     priorities = np.empty(len(rows))
     _prioritize(rows.alpha, positions, seed, priorities)
@@ -134,14 +134,17 @@ def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: f
 
 
 def is_drawn(positions: Array, seed: int, fraction: float) -> Array:
-    """A uniform sample, by the random numbers of the priority sample. Smaller ones nest in it."""
+    """Return a mask for a uniform sample of this ``fraction``, which contains all smaller ones.
+
+    It uses the same random numbers as the priority sample.
+    """
     priorities = np.empty(len(positions))
     _prioritize(np.broadcast_to(fraction, positions.shape), positions, seed, priorities)
     return priorities >= 1
 
 
 def estimated(sample: TopK, certain: RankedRows | None = None) -> RankedRows:
-    """A priority sample, weighted so that its sums are unbiased, plus the ``certain`` rows."""
+    """Weight a priority sample so that its sums are unbiased, and add the ``certain`` rows."""
     ranked = sample.ranked
     if len(ranked) == sample.size:
         threshold = ranked.ranks.min()
@@ -154,7 +157,7 @@ def estimated(sample: TopK, certain: RankedRows | None = None) -> RankedRows:
 
 @dataclass(frozen=True, eq=False)
 class Extremes:
-    """The rows at either end of each column: where a tiny far cluster will be."""
+    """The rows at either end of each column, where a tiny and distant cluster would be."""
 
     ranked: RankedRows
 
@@ -169,23 +172,24 @@ class Extremes:
 
 
 def extreme_rows(rows: Rows) -> Array:
-    """The indices of up to about 2,000 rows, and of some of each label; the earliest wins a tie."""
+    """Return the indices of up to about 2,000 extreme rows, and of some rows of each label."""
     d = rows.locations.shape[1]
     count = min(max(1024 // d, 1), 128)
     values, found = np.full((2 * d, count), -np.inf), np.full((2 * d, count), -1)
     _find_extremes(rows.locations.astype(float, copy=False), values, found)
-    labelled = [each.rows[:_OF_EACH_LABEL] for each in by_label(rows.labels)]
+    labelled = [each[:_OF_EACH_LABEL] for each in places_of_each(rows.labels)]
     return np.unique(np.concatenate([found[found >= 0], *labelled]))
 
 
 def merged(rows: Rows, marks: Array | None = None) -> tuple[Rows, Array]:
-    """The distinct rows, sorted, with their summed weights over the largest; and which are marked.
+    """Merge equal rows and sort them. Return them, and which of them had one of the ``marks``.
 
-    In this form a data set is the same however it was ordered or its weights were split.
+    The summed weights are divided by the largest. In this form a data set is the same however it
+    was ordered, and however its weights were split.
     """
     table, weights = rows.table, rows.alpha
-    gaps = np.isnan(table)
-    keys = np.where(gaps, np.inf, table) if gaps.any() else table
+    is_missing = np.isnan(table)
+    keys = np.where(is_missing, np.inf, table) if is_missing.any() else table
     order = keys[:, 0].argsort()
     starts = np.arange(len(order))
     if not np.diff(keys[order, 0].clip(max=1e300)).all():
@@ -195,12 +199,12 @@ def merged(rows: Rows, marks: Array | None = None) -> tuple[Rows, Array]:
     marked = np.zeros(len(starts), bool)
     if marks is not None:
         marked = np.logical_or.reduceat(marks[order], starts)
-    distinct = table[order[starts]] + 0.0  # which makes -0.0 into 0.0
-    return Rows(distinct, totals / totals.max(), 0, bool(gaps.any()), rows.auxiliary), marked
+    distinct = table[order[starts]] + 0.0  # Adding 0 turns -0.0 into 0.0.
+    return Rows(distinct, totals / totals.max(), 0, bool(is_missing.any()), rows.auxiliary), marked
 
 
 def thinned(rows: Rows, size: int, keep: Array | None = None) -> Rows:
-    """A smaller sample of a sample, still with its extreme rows and those marked to ``keep``."""
+    """Return a smaller sample of a sample, with its extreme rows and those marked to ``keep``."""
     if len(rows) <= size:
         return rows
     positions = np.arange(len(rows))
@@ -214,7 +218,7 @@ def thinned(rows: Rows, size: int, keep: Array | None = None) -> Rows:
 
 @kernel(reads(float64, 1, "A"), reads(int64, 1), int64, writes(float64, 1))
 def _prioritize(weights: Any, positions: Any, seed: int, out: Any) -> None:
-    """Weight over a uniform number, the SplitMix64 hash of the position."""
+    """Write each weight divided by a uniform number, which is its position's SplitMix64 hash."""
     for i in range(len(out)):
         bits = uint64(positions[i]) + uint64(seed) * uint64(0xD1342543DE82EF95)
         bits *= uint64(0x9E3779B97F4A7C15)
@@ -226,7 +230,7 @@ def _prioritize(weights: Any, positions: Any, seed: int, out: Any) -> None:
 
 @helper
 def _replace_root(values: Any, rows: Any, heap: int, value: float, row: int) -> None:
-    """Sift into a heap whose root is the lowest value and, among equals, the latest row."""
+    """Put a value into a heap in place of its root, the lowest value and latest among equals."""
     at, size = 0, values.shape[1]
     while 2 * at + 1 < size:
         child = 2 * at + 1
@@ -241,6 +245,7 @@ def _replace_root(values: Any, rows: Any, heap: int, value: float, row: int) -> 
 
 @kernel(reads(float64, 2, "A"), writes(float64, 2), writes(int64, 2))
 def _find_extremes(locations: Any, values: Any, rows: Any) -> None:
+    """Keep the highest and the lowest values of each column, in two heaps for each."""
     for i in range(len(locations)):
         for j in range(locations.shape[1]):
             value = locations[i, j]

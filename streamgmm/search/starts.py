@@ -1,4 +1,4 @@
-"""Starting parameters. Every method respects the weights."""
+"""Starting parameters for EM. Every method respects the weights."""
 
 from __future__ import annotations
 
@@ -11,11 +11,14 @@ from numba import float64, int64
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.compile.jit import kernel, writes
+from streamgmm.core.compile.pointers import line_of
 from streamgmm.core.compile.simd import address
-from streamgmm.core.estep.complete import SWEEP, sweep
-from streamgmm.core.estep.outputs import Outputs
-from streamgmm.core.model.gaussians import Gaussians, unfilled
-from streamgmm.core.model.packed import MEAN, PACKED_OUT, WEIGHT, line_of
+from streamgmm.core.estep.base import Outputs
+from streamgmm.core.estep.complete import BUFFERS, buffers, sweep_complete
+from streamgmm.core.estep.driver import INPUTS, inputs_of
+from streamgmm.core.model.family import Components, Family
+from streamgmm.core.model.gaussians import Gaussians, as_family, gaussian_family
+from streamgmm.core.model.packed import MEAN, PACKED_OUT, WEIGHT, empty_lines
 from streamgmm.core.mstep.clipping import LIMITS, WORK, work_for
 from streamgmm.core.mstep.maximize import maximize
 from streamgmm.search import kmeans
@@ -24,16 +27,13 @@ from streamgmm.search.objective import SampleObjective
 METHODS = "auto", "kmeans", "k-means++", "random", "random_from_data"
 
 LLOYD_STEPS = {"auto": 4, "ranges": 8, "kmeans": 50}
-_SHRINKAGE = 0.02  # towards the pooled covariance, so that no component starts as a spike
-_FAINTLY = 1e-6
+_SHRINKAGE = 0.02  # A start moves this far towards the pooled covariance, so that it is no spike.
+_FAINTLY = 1e-6  # A component with no rows starts with this responsibility for all of them.
 
 
 @dataclass(frozen=True, eq=False)
 class Start:
-    """Given starting parameters, any of which may be absent.
-
-    Covariances have the internal shape.
-    """
+    """The starting parameters that a user gave, with covariances in the internal shape."""
 
     weights: Array | None = None
     means: Array | None = None
@@ -41,31 +41,31 @@ class Start:
 
     @property
     def parts(self) -> list[bool]:
+        """Whether the weights, the means and the covariances are each given."""
         return [each is not None for each in (self.weights, self.means, self.covariances)]
 
     def completed(
-        self, objective: SampleObjective, otherwise: Callable[[], Gaussians]
-    ) -> Gaussians:
-        """The rest comes from the rows nearest each given mean, or else from ``otherwise``."""
+        self, objective: SampleObjective, otherwise: Callable[[], Components]
+    ) -> Components:
+        """Fill in what is not given: from the rows nearest each given mean, or ``otherwise``."""
         if self.means is None:
             base = otherwise()
         else:
             centres = (self.means - objective.centre) / objective.units
             labels = kmeans.nearest(objective.standardized, centres)
             base = from_labels(objective.free, labels, len(centres))
-        start = Gaussians(
-            base.family,
-            base.weights if self.weights is None else self.weights,
-            base.means if self.means is None else self.means,
-            base.covariances if self.covariances is None else self.covariances,
-        )
-        return objective.final_step.imposed(start)
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        return objective.final_step.imposed(replace(base, background=None, **given))
+
+    def as_mixture(self, family: Family) -> Components:
+        """Return the mixture that a start with all of its parts describes."""
+        return family.components(family, **vars(self))
 
 
-def draw(objective: SampleObjective, k: int, method: str, rng: np.random.Generator) -> Gaussians:
-    """One start by one of scikit-learn's methods, or by a short k-means that is free of units.
+def draw(objective: SampleObjective, k: int, method: str, rng: np.random.Generator) -> Components:
+    """Draw one start by one of scikit-learn's methods, or by a short k-means that is free of units.
 
-    For that, "auto" scales each column by its sd, and "ranges" by its range, which does not
+    For that, "auto" divides each column by its sd, and "ranges" by its range, which does not
     magnify a column that is nearly constant.
     """
     weights = objective.rows.alpha
@@ -88,29 +88,28 @@ def draw(objective: SampleObjective, k: int, method: str, rng: np.random.Generat
     return objective.placed(replace(start, means=objective.filled.locations[seeds]))
 
 
-def from_labels(objective: SampleObjective, labels: Array, k: int) -> Gaussians:
+def from_labels(objective: SampleObjective, labels: Array, k: int) -> Components:
     return from_responsibilities(objective, labels == np.arange(k)[:, None])
 
 
-def from_responsibilities(objective: SampleObjective, eta: Array) -> Gaussians:
-    """The M-step from (K, n) responsibilities.
-
-    A component with none takes all of the rows, faintly.
-    """
+def from_responsibilities(objective: SampleObjective, eta: Array) -> Components:
+    """Return the start that has the weights, means and covariances of (K, n) responsibilities."""
     rows, m_step, d = objective.filled, objective.free.m_step, objective.rows.locations.shape[1]
-    eta, packed = eta.astype(float, order="C"), unfilled(len(eta), d, objective.family.diagonal)
-    swept = rows.for_kernel(packed, d, Outputs(moments=True), eta)
-    is_valid = start_from(eta, *swept, m_step.limits, m_step.flags, work_for(packed, d), packed)
-    return objective.placed(Gaussians.of_packed(objective.family, packed, d, is_valid))
+    family = gaussian_family(objective.family)
+    packed = empty_lines(len(eta), d, family.diagonal)
+    eta, allocated = eta.astype(float, order="C"), buffers(len(rows), packed, d, Outputs(True))
+    rules = m_step.limits, m_step.flags, work_for(packed, d)
+    is_valid = start_from(eta, inputs_of(rows.locations, rows.weights), allocated, *rules, packed)
+    start = Gaussians.of_packed(family, packed, d, is_valid)
+    return objective.placed(as_family(objective.family, start))
 
 
-@kernel(writes(float64, 2), *SWEEP, LIMITS, int64, WORK, PACKED_OUT)
+@kernel(writes(float64, 2), INPUTS, BUFFERS, LIMITS, int64, WORK, PACKED_OUT)
 def start_from(
-    eta: Any, doubles: Any, singles: Any, weights: Any, given: Any, tiles: Any, sparse_below: int,
-    mass: Any, means: Any, scatter: Any, log_density: Any, label: Any, responsibility: Any,
-    limits: Any, flags: int, work: Any, out: Any,
-) -> bool:  # fmt: skip
-    """``given`` is ``eta``. A component's sums are taken about its heaviest row."""
+    eta: Any, inputs: Any, allocated: Any, limits: Any, flags: int, work: Any, out: Any
+) -> bool:
+    """Write the start to ``out``, and return if it is valid. Sums are taken about a heavy row."""
+    (doubles, singles, weights, _), (mass, means, scatter) = inputs, allocated[2][:3]
     for m in range(len(eta)):
         shares, heaviest, most = line_of(eta, m), -1, -1.0
         for t in range(len(doubles)):
@@ -122,10 +121,7 @@ def start_from(
         line_of(out, m)[WEIGHT] = 0.0
         for j in range(doubles.shape[1]):
             line_of(out, m)[MEAN + j] = doubles[max(heaviest, 0), j]
-    sweep(
-        out, doubles, singles, weights, given, tiles, sparse_below,
-        mass, means, scatter, log_density, label, responsibility,
-    )  # fmt: skip
+    sweep_complete(out, (doubles, singles, weights, eta), allocated)
     size = scatter.size // len(mass)
     for at in range(size):
         pooled = total = 0.0

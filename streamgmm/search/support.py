@@ -1,7 +1,7 @@
-"""The one rule beside the objective: a component needs enough distinct rows to have a shape.
+"""The support penalty: a Gaussian component needs enough distinct rows to have a shape.
 
-Steps bound what a narrow component can gain. But those of continuous data are tiny, and a
-component on a few rows, or on one heavy row, gains much that no other rows would confirm.
+The recording steps bound what a narrow component can gain. But continuous data has tiny steps, and
+a component on a few rows, or on one heavy row, then gains much that no other rows would confirm.
 """
 
 from __future__ import annotations
@@ -15,36 +15,38 @@ from numba import float64, int64
 from streamgmm.core.arrays import Array
 from streamgmm.core.compile.jit import Pointer, helper, kernel, reads, writes
 from streamgmm.core.compile.lapack import NO, UPPER, dsyevd
+from streamgmm.core.compile.pointers import line_of
 from streamgmm.core.compile.simd import address, advance
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep.outputs import Outputs
-from streamgmm.core.model.covariance import TIED, CovarianceType
+from streamgmm.core.estep.sweeps import sweep
+from streamgmm.core.model.family import Components, Family
 from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.packed import LEAST_WEIGHT, MEAN, PACKED, WEIGHT, line_of, size_of, whiten
+from streamgmm.core.model.packed import LEAST_WEIGHT, MEAN, PACKED, WEIGHT, size_of, whiten
 from streamgmm.core.mstep.clipping import WORK, work_for
 from streamgmm.core.mstep.maximize import MStep
 
-# One location is a point mass, and needs no shape, from this fraction of all weight. The more
-# unequal the other weights are, the less a heavy row means, and the nearer to the second it takes.
+# A row with this fraction of all weight is a point mass, and needs no shape. The more unequal the
+# other weights are, the less a heavy row means, and the nearer to the second fraction it must be.
 _POINT_MASS = 0.1, 1 / 3
-_STANDS_OUT = 1.5  # times the lightest row: among equal rows, none is a point mass
+_STANDS_OUT = 1.5  # A point mass must also weigh this many times the lightest row.
 
 
-def rows_needed(n_features: int, family: CovarianceType) -> int:
-    """Twice as many as make a covariance invertible."""
-    return 2 * (n_features + 1 if family.code[2] == "V" or family == TIED else 2)
+def rows_needed(n_features: int, family: Family) -> int:
+    """Return twice the number of rows that make a covariance of this type invertible."""
+    return 2 * (n_features + 1 if family.code[2] == "V" or family.code == "EEE" else 2)
 
 
-def most_components(n: float, n_features: int, family: CovarianceType) -> int:
-    """How many ``n`` observations can be asked to choose among: each needs a few to spare."""
+def most_components(n: float, n_features: int, family: Family) -> int:
+    """Return the most components that ``n`` observations are asked to choose among."""
     return int(n / max(4, n_features + 2 if family.code[2] == "V" else 0))
 
 
 class Support:
-    """The rule on some ``rows``, which hold this ``portion`` of all weight.
+    """The penalty on some ``rows``, which hold this ``portion`` of all weight.
 
-    The typical weight of some rows is the weighted geometric mean of their weights f, from sums of
-    the terms f and f log f. Their total over it is the number of equal rows that they are worth.
+    The typical weight of some rows is the weighted geometric mean of their weights f, found from
+    the sums of f and of f log f. Their total divided by it is the number of equal rows they are
+    worth.
     """
 
     def __init__(self, rows: Rows, m_step: MStep, portion: float) -> None:
@@ -54,17 +56,18 @@ class Support:
         self._terms = np.array([fractions, fractions * np.log(fractions)])
         self._point_mass = _point_mass(self._terms, portion)
 
-    def penalties(self, mixture: Gaussians) -> Array:
-        """What each component is charged, for each unit of its weight.
+    def penalties(self, mixture: Components) -> Array:
+        """Return what each component is charged, for each unit of its weight.
 
-        If it lacks a fraction of the rows needed, it is credited with no less than that fraction
-        of the pooled covariance. It pays what that costs, for the rows it has and those it lacks.
+        If it lacks a fraction of the rows needed, it is scored as if it had at least that fraction
+        of the pooled covariance. It pays that loss both for the rows that it has and for those that
+        it lacks.
         """
         needed, penalties = rows_needed(mixture.n_features, mixture.family), np.zeros(len(mixture))
-        if mixture.family.tied or len(mixture) == 1:
+        if mixture.family.tied or len(mixture) == 1 or not isinstance(mixture, Gaussians):
             return penalties
         if mixture.weights.min() < needed * self._heaviest:
-            swept = self._rows.sweep(self._m_step.for_e_step(mixture), Outputs(responsibility=True))
+            swept = sweep(self._rows, self._m_step.for_e_step(mixture), responsibility=True)
             sums, d = self._terms @ swept.responsibility, mixture.n_features
             work = work_for(mixture.packed, d)
             _charge(
@@ -76,7 +79,7 @@ class Support:
 
 
 def _point_mass(terms: Array, portion: float) -> tuple[float, float]:
-    """The least weight of a point mass, and the typical weight of the rows that are none."""
+    """Return the least weight of a point mass, and the typical weight of the other rows."""
     fractions = terms[0]
     least, most = (each / max(portion, LEAST_WEIGHT) for each in _POINT_MASS)
     standing_out = _STANDS_OUT * fractions.min()
@@ -92,7 +95,7 @@ def _charge(
     mixture: Any, d: int, sums: Any, needed: float, point_mass: float, ordinary: float,
     work: Any, out: Any,
 ) -> None:  # fmt: skip
-    """The ``sums`` are those of the terms over each component's rows."""
+    """Write the penalties. ``sums`` has the sums of f and f log f over each component's rows."""
     size, least = size_of(mixture, d), address(work)
     for m in range(len(mixture)):
         weight = max(line_of(mixture, m)[WEIGHT], LEAST_WEIGHT)
@@ -112,7 +115,7 @@ def _charge(
 
 @helper
 def _cost_of_widening(factor: Pointer, d: int, size: int, least: Pointer) -> float:
-    """The divergence of a Gaussian from itself raised to a ``least`` covariance, which is lost."""
+    """Return the divergence of a Gaussian from itself widened to ``least`` (overwritten)."""
     whiten(factor, d, size, least, False)
     ratios, cost = least, 0.0
     if size > d:

@@ -1,4 +1,4 @@
-"""Many small data sets at once, each in the form that ``merged`` gives one."""
+"""Prepares many small data sets at once, each as ``sampling.merged`` prepares one."""
 
 from __future__ import annotations
 
@@ -14,9 +14,9 @@ from streamgmm.core.data.resolution import Spacing
 
 
 class Tables(NamedTuple):
-    """Each set's distinct ``rows``, sorted, and their ``weights`` over the largest.
+    """Each set's distinct ``rows``, sorted, and their ``weights`` divided by the largest.
 
-    Beyond a set's length they are padding. The rest describes each column of each set.
+    Beyond the set's length they are padding. The other fields describe each column of each set.
     """
 
     rows: Array
@@ -25,11 +25,13 @@ class Tables(NamedTuple):
     means: Array
     variances: Array
     ranges: Array
-    gaps: Spacing
+    spacing: Spacing
 
     @classmethod
     def of(cls, locations: Array, weights: Array) -> Tables:
-        """From (sets, n, D) and (sets, n). Rows of zero weight may hold anything."""
+        """Prepare (sets, n, D) values with (sets, n) weights. A row of zero weight may hold
+        anything.
+        """
         count, n, d = locations.shape
         keys = np.where(weights > 0, locations[..., 0], np.inf)
         order = keys.argsort(axis=1)
@@ -44,17 +46,18 @@ class Tables(NamedTuple):
         lines = rows.transpose(0, 2, 1).copy() if d > 1 else rows.reshape(count, 1, n)
         lines[:, 1:].sort()
         means, variances, ranges = columns
-        gaps = Spacing.of_ascending(lines.reshape(-1, n))
-        return cls(rows, summed, lengths, means, variances, ranges, gaps)
+        spacing = Spacing.of_ascending(lines.reshape(-1, n))
+        return cls(rows, summed, lengths, means, variances, ranges, spacing)
 
 
 @kernel(
     reads(float64, 3, "A"), reads(float64, 2, "A"), reads(int64, 2),
-    writes(float64, 3), writes(float64, 2), writes(int64, 1), writes(float64, 3),
+    writes(float64, 3), writes(float64, 2), writes(int64, 1), writes(float64, 3), on_demand=True,
 )  # fmt: skip
 def _merge(
     locations: Any, weights: Any, order: Any, rows: Any, summed: Any, lengths: Any, columns: Any
 ) -> None:
+    """Merge the equal rows of each set, and write its columns' means, variances and ranges."""
     _, n, d = rows.shape
     for g in range(len(rows)):
         x, w, length, largest, total = rows[g], summed[g], 0, 0.0, 0.0

@@ -79,7 +79,7 @@ class LineSource(StreamSource):
                 self.reporter.say(remark)
         if reader.choice:
             self.features, self.units = reader.choice.names, reader.choice.units
-        names = reader.names_of(self.selection.carried) if len(lines) else []
+        names = reader.names_of(self.selection.keys_and_time) if len(lines) else []
         return self.batch(table, lines.tolist(), list(map(text, names)))
 
     def _read(self) -> bytes | None:

@@ -58,7 +58,9 @@ class MessageSource(StreamSource):
         rows = self._records.rows_of(decoded, skip, is_new)
         self.features = self._records.choice.names if self._records.choice else None
         self.has_unsaved |= bool(messages)
-        texts = [text_column(passthrough(str(n), i) for i in rows) for n in self.selection.carried]
+        texts = [
+            text_column(passthrough(str(n), i) for i in rows) for n in self.selection.keys_and_time
+        ]
         return self.batch(self._records.table_of(rows), [ids[i] for i in rows], texts)
 
     def saved(self) -> None:

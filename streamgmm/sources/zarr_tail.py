@@ -63,15 +63,19 @@ class ZarrTail(StreamSource):
                 "along their first axis only."
             )
         sizes = dict(zip(grid.dims, grid.shape, strict=True))
-        self._passthrough = columns_of(grid.offered, sizes, self.selection.carried, self._name)
+        self._passthrough = columns_of(
+            grid.offered, sizes, self.selection.keys_and_time, self._name
+        )
         grid.shape = (min([*grid.shape, *(each.data.shape[0] for each in self._passthrough)]),)
         return grid
 
     def _batch(self, start: int, stop: int) -> Batch:
-        carried, n_keys = self.selection.carried, len(self.selection.by)
+        passthrough, n_keys = self.selection.keys_and_time, len(self.selection.by)
         block = self._grid.read_rows(start, stop)
         region = Region(self._grid.shape, (slice(start, stop),))
-        columns = self._grid.carried(carried).reader(region)().columns if carried else []
+        columns = (
+            self._grid.passthrough(passthrough).reader(region)().columns if passthrough else []
+        )
         keys = Keys.of(columns[:n_keys]) if n_keys else None
         times = seconds(columns[-1]) if columns[n_keys:] else None
         return Batch(block.locations, block.weights, list(range(start, stop)), keys, times)

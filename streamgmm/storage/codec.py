@@ -116,9 +116,17 @@ class Field(NamedTuple):
 
 
 def record(
-    dataclass_type: type, parts: dict[str, type] | None = None, /, **entries: Codec | Field
+    dataclass_type: type,
+    parts: dict[str, type] | None = None,
+    /,
+    build: Callable[..., Any] | None = None,
+    **entries: Codec | Field,
 ) -> Codec:
-    """Return a codec that saves a dataclass under these keys. ``parts`` has its nested classes."""
+    """Return the codec that saves a dataclass as a mapping with these keys.
+
+    ``parts`` are the types of nested dataclasses. If given, ``build`` is called in place of the
+    class.
+    """
     parts = parts or {}
     fields = {
         key: each if isinstance(each, Field) else Field(each) for key, each in entries.items()
@@ -140,7 +148,7 @@ def record(
             part, _, name = paths[key].rpartition(".")
             values[part][name] = each.codec.decode(saved, f"{where}.{key}")
         nested = {name: part(**values[name]) for name, part in parts.items()}
-        return dataclass_type(**values[""], **nested)
+        return (build or dataclass_type)(**values[""], **nested)
 
     return Codec(encode, decode)
 

@@ -11,11 +11,12 @@ from streamgmm.batch.model_selection import ModelScore
 from streamgmm.batch.summary import Summary
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.model.checks import checked_gaussians
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.uniform import Background
+from streamgmm.core.model.family import Components
+from streamgmm.core.model.gaussians import gaussian_family
+from streamgmm.core.model.uniform import Uniform
 from streamgmm.online.stream import Snapshot
 from streamgmm.storage import document, header, schema
-from streamgmm.storage.codec import FLOAT, LIST, optional
+from streamgmm.storage.codec import ARRAY, FLOAT, LIST, mapping, optional
 from streamgmm.storage.document import decoded
 from streamgmm.storage.migrations import Document
 
@@ -29,7 +30,7 @@ class Saved:
 
     arguments: dict[str, Any]
     features: tuple[str, ...] | None
-    mixture: Gaussians | None
+    mixture: Components | None
     summary: Summary | None
     stream: Snapshot | None = None
     source: dict[str, Any] | None = None
@@ -47,7 +48,7 @@ def to_document(saved: Saved) -> Document:
     )
 
 
-def parameter_entries(mixture: Gaussians | None) -> dict[str, Any]:
+def parameter_entries(mixture: Components | None) -> dict[str, Any]:
     """Return the parameters as lists in scikit-learn's shapes, which other programs may read."""
     if mixture is None:
         return dict.fromkeys(["covariance_type", "weights", "means", "covariances"])
@@ -57,6 +58,8 @@ def parameter_entries(mixture: Gaussians | None) -> dict[str, Any]:
         "means": mixture.means.tolist(),
         "covariances": mixture.family.compact(mixture.covariances).tolist(),
     }
+    if mixture.parameters:
+        entries["parameters"] = dict(mixture.parameters)
     if box := mixture.background:
         entries["background"] = {
             "weight": box.weight,
@@ -66,19 +69,21 @@ def parameter_entries(mixture: Gaussians | None) -> dict[str, Any]:
     return entries
 
 
-def _parameters(entries: Document) -> Gaussians:
+def _parameters(entries: Document) -> Components:
     weights, means, covariances = (
         decoded(entries, key, LIST) for key in ("weights", "means", "covariances")
     )
-    family = decoded(entries, "covariance_type", schema.COVARIANCE_TYPE)
+    family = decoded(entries, "covariance_type", schema.FAMILY)
     background = None
     if box := entries.get("background"):
         centre, widths = (np.array(decoded(box, key, LIST)) for key in ("centre", "widths"))
-        background = Background(decoded(box, "weight", FLOAT), centre, widths)
-    mixture = checked_gaussians(weights, means, covariances, family, background)
+        background = Uniform.of(decoded(box, "weight", FLOAT), centre, widths)
+    mixture = checked_gaussians(weights, means, covariances, gaussian_family(family), background)
     # The check averages each matrix with its transpose, which may move a last bit.
     as_saved = family.expand(np.array(covariances, float), *mixture.means.shape)
-    return replace(mixture, covariances=as_saved)
+    further = mapping(ARRAY).decode(entries.get("parameters", {}), "parameters")
+    parts = mixture.weights, mixture.means, as_saved, mixture.background, further
+    return family.components(family, *parts)  # type: ignore[no-any-return]
 
 
 def from_document(entries: Document) -> Saved:
@@ -97,7 +102,7 @@ def from_document(entries: Document) -> Saved:
     return Saved(arguments, features, mixture, summary, stream, source)
 
 
-def _completed(row: ModelScore, mixture: Gaussians) -> ModelScore:
+def _completed(row: ModelScore, mixture: Components) -> ModelScore:
     """Give a score that names no covariance type the type of the model."""
     if row.covariance_type:
         return row

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from streamgmm.batch.model_selection import ModelScore
-from streamgmm.core.model.covariance import CovarianceType, covariance_type_named
+from streamgmm.core.model.family import Family
 from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.registry import family_named
 from streamgmm.online.learning import RowScores
 from streamgmm.storage import document, schema
 from streamgmm.storage.migrations import Document
@@ -24,7 +25,7 @@ from streamgmm.storage.model import parameter_entries
 # The classes that those pickles name, and that have since been moved, renamed or removed.
 _MOVED = {
     "streamgmm.batch.contest.Score": ModelScore,
-    "streamgmm.core.covariance.CovarianceType": CovarianceType,
+    "streamgmm.core.covariance.CovarianceType": Family,
     "streamgmm.core.gaussians.Gaussians": SimpleNamespace,
     "streamgmm.core.marginal.Patterns": SimpleNamespace,
     "streamgmm.core.moments.Moments": SimpleNamespace,
@@ -60,7 +61,7 @@ def model_document(attributes: dict[str, Any]) -> Document | None:
     mixture, summary = result or (None, None)
     if mixture is not None:
         parts = mixture.weights, mixture.means, mixture.covariances
-        mixture = Gaussians(covariance_type_named(mixture.kind.name), *parts)
+        mixture = Gaussians(family_named(mixture.kind.name), *parts)
     entries = {"features": features, "summary": summary, "source": source, "arguments": {}}
     entries |= parameter_entries(mixture) | {"stream": stream and _snapshot(_plain(stream))}
     return _version_1(document.MODEL, entries)
@@ -74,7 +75,10 @@ def mixture_document(slots: dict[str, Any]) -> Document:
 def statistics_document(slots: dict[str, Any]) -> Document:
     """Return the document of old statistics. Pickle has already made their ``Mixture``."""
     mixture = slots["_mixture"]
-    entries = {"mixture": schema.GAUSSIANS.encode(mixture._gaussians), "features": mixture.features}
+    entries = {
+        "mixture": schema.COMPONENTS.encode(mixture._components),
+        "features": mixture.features,
+    }
     return _version_1(
         document.STATISTICS, entries | {"moments": slots["_moments"], "tally": slots["_tally"]}
     )
@@ -96,7 +100,7 @@ def _version_1(its_format: str, entries: dict[str, Any]) -> Document:
 
 def _plain(value: Any) -> Any:
     """Return a value with each object in it replaced by a dict of its attributes."""
-    if isinstance(value, CovarianceType):
+    if isinstance(value, Family):
         return value.name
     if isinstance(value, np.generic):
         return value.item()

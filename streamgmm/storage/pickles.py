@@ -3,22 +3,22 @@
 from __future__ import annotations
 
 from streamgmm.core.data.validation import Tally
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import Moments
+from streamgmm.core.model.family import Components
+from streamgmm.core.model.statistics import Moments
 from streamgmm.inputs.columns.selection import Reading
 from streamgmm.storage import document, schema
 from streamgmm.storage.document import decoded
 from streamgmm.storage.migrations import Document
 
 Features = tuple[str, ...] | None
-Parts = tuple[Gaussians, Features, Reading]  # what a Mixture is made of
+Parts = tuple[Components, Features, Reading]  # what a Mixture is made of
 
 NAME = "The pickle"  # stands for the name of a file in messages
 
 
-def mixture_document(mixture: Gaussians, features: Features, reading: Reading) -> Document:
+def mixture_document(mixture: Components, features: Features, reading: Reading) -> Document:
     entries = {
-        "mixture": schema.GAUSSIANS.encode(mixture),
+        "mixture": schema.COMPONENTS.encode(mixture),
         "features": schema.FEATURES.encode(features),
         "reading": dict(reading),
     }
@@ -26,7 +26,7 @@ def mixture_document(mixture: Gaussians, features: Features, reading: Reading) -
 
 
 def statistics_document(mixture: Document, moments: Moments, tally: Tally) -> Document:
-    entries = {"moments": schema.MOMENTS.encode(moments), "tally": schema.TALLY.encode(tally)}
+    entries = {"moments": schema.STATISTICS.encode(moments), "tally": schema.TALLY.encode(tally)}
     return mixture | document.wrap(document.STATISTICS, entries)
 
 
@@ -40,9 +40,9 @@ def statistics_from(pickled: Document) -> tuple[Parts, Moments, Tally]:
 
 def _mixture(entries: Document) -> Parts:
     features = decoded(entries, "features", schema.FEATURES)
-    return decoded(entries, "mixture", schema.GAUSSIANS), features, entries.get("reading", {})
+    return decoded(entries, "mixture", schema.COMPONENTS), features, entries.get("reading", {})
 
 
 def _statistics(entries: Document) -> tuple[Parts, Moments, Tally]:
-    moments = decoded(entries, "moments", schema.MOMENTS)
+    moments = decoded(entries, "moments", schema.STATISTICS)
     return _mixture(entries), moments, decoded(entries, "tally", schema.TALLY)

@@ -13,10 +13,10 @@ from streamgmm.batch.summary import Summary
 from streamgmm.batch.survey import Survey
 from streamgmm.core.data.auxiliary import Auxiliary
 from streamgmm.core.data.validation import Tally
-from streamgmm.core.model.covariance import covariance_type_named
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import Moments
-from streamgmm.core.model.uniform import Background
+from streamgmm.core.model.family import Components
+from streamgmm.core.model.registry import family_named
+from streamgmm.core.model.statistics import FamilySums, Moments
+from streamgmm.core.model.uniform import Uniform
 from streamgmm.core.mstep.floor import Floor
 from streamgmm.online.clock import Clock
 from streamgmm.online.memory import Memory
@@ -33,6 +33,8 @@ from streamgmm.storage.codec import (
     TEXT,
     Codec,
     Field,
+    entry,
+    mapping,
     optional,
     record,
     sequence,
@@ -41,20 +43,28 @@ from streamgmm.storage.codec import (
 _ARRAY_OR_ABSENT = Field(optional(ARRAY), default=None)
 
 FEATURES = optional(sequence(TEXT, tuple))
-COVARIANCE_TYPE = Codec(lambda kind: kind.name, lambda name, _: covariance_type_named(name))
+FAMILY = Codec(lambda family: family.name, lambda name, _: family_named(name))
 
-BACKGROUND = optional(record(Background, weight=FLOAT, centre=ARRAY, widths=ARRAY))
-GAUSSIANS = record(
-    Gaussians,
-    kind=Field(COVARIANCE_TYPE, "family"),
+_BACKGROUND = Codec(
+    lambda box: {"weight": box.weight, "centre": box.centre, "widths": box.widths},
+    lambda saved, where: Uniform.of(
+        FLOAT.decode(entry(saved, "weight", where), f"{where}.weight"),
+        *(ARRAY.decode(entry(saved, key, where), f"{where}.{key}") for key in ("centre", "widths")),
+    ),
+)
+COMPONENTS = record(
+    Components,
+    build=lambda family, **parts: family.components(family, **parts),
+    kind=Field(FAMILY, "family"),
     weights=ARRAY,
     means=ARRAY,
     covariances=ARRAY,
-    background=Field(BACKGROUND, default=None),
+    background=Field(optional(_BACKGROUND), default=None),
+    parameters=Field(mapping(ARRAY), default={}),
 )
 _AUXILIARY = record(Auxiliary, n_errors=INT, are_covariances=BOOL, has_labels=BOOL)
 _AUXILIARY_OR_ABSENT = Field(_AUXILIARY, "auxiliary", default=_AUXILIARY.encode(Auxiliary()))
-MOMENTS = record(
+_MOMENTS = record(
     Moments,
     mass=ARRAY,
     means=ARRAY,
@@ -62,6 +72,18 @@ MOMENTS = record(
     log_likelihood=FLOAT,
     exponent=INT,
     entropy=Field(FLOAT, default=0.0),
+)
+_FAMILY_SUMS = record(
+    FamilySums,
+    mass=ARRAY,
+    sums=sequence(ARRAY, tuple),
+    log_likelihood=FLOAT,
+    exponent=INT,
+    entropy=FLOAT,
+)
+STATISTICS = Codec(
+    lambda sums: (_MOMENTS if isinstance(sums, Moments) else _FAMILY_SUMS).encode(sums),
+    lambda saved, where: (_FAMILY_SUMS if "sums" in saved else _MOMENTS).decode(saved, where),
 )
 START = record(Start, weights=optional(ARRAY), means=optional(ARRAY), covariances=optional(ARRAY))
 TALLY = record(
@@ -128,10 +150,10 @@ SUMMARY = record(
 _CANDIDATE = record(
     Candidate,
     {"step": StepControl, "diagnostics": Diagnostics},
-    trial=optional(GAUSSIANS),
-    best=optional(GAUSSIANS),
+    trial=optional(COMPONENTS),
+    best=optional(COMPONENTS),
     log_likelihood=FLOAT,
-    stepped=optional(GAUSSIANS),
+    stepped=optional(COMPONENTS),
     collapsed=Field(sequence(INT), "diagnostics.collapsed"),
     lower_bounds=Field(sequence(FLOAT), "diagnostics.lower_bounds"),
     accepted=Field(BOOL, "diagnostics.accepted"),
@@ -142,7 +164,7 @@ _CANDIDATE = record(
     plain=Field(BOOL, "step.plain"),
     expected_gain=Field(FLOAT, "step.expected_gain"),
     remaining_gain=Field(FLOAT, "step.remaining_gain"),
-    previous=Field(optional(GAUSSIANS), "step.previous"),
+    previous=Field(optional(COMPONENTS), "step.previous"),
     last_gain=Field(FLOAT, "step.last_gain"),
     momentum=Field(FLOAT, "step.momentum"),
     damping=Field(FLOAT, "step.damping"),
@@ -179,7 +201,7 @@ _STREAM_SETTINGS = record(
     StreamSettings,
     n_components=INT,
     n_features=INT,
-    kind=Field(COVARIANCE_TYPE, "family"),
+    kind=Field(FAMILY, "family"),
     ridge=optional(FLOAT),
     half_life=optional(FLOAT),
     update_every=optional(INT),
@@ -193,8 +215,8 @@ CLOCK = record(Clock, latest=FLOAT, origin=FLOAT, n_late=INT)
 _TOP_K = record(TopK, picked=Field(_RANKED_ROWS, "ranked"), size=INT)
 _MEMORY = record(
     Memory,
-    moments=optional(MOMENTS),
-    mixture=optional(GAUSSIANS),
+    moments=optional(STATISTICS),
+    mixture=optional(COMPONENTS),
     reservoir=optional(_TOP_K),
     arrivals=Field(optional(_TOP_K), "new_rows"),
     faded=Field(FLOAT, default=1.0),
@@ -206,8 +228,8 @@ _MEMORY = record(
 )
 _SCHEDULE = record(
     Schedule,
-    reference=GAUSSIANS,
-    anchors=Field(GAUSSIANS, "identities"),
+    reference=COMPONENTS,
+    anchors=Field(COMPONENTS, "identities"),
     n_points=INT,
     clock=Field(FLOAT, "age"),
     routine_at=optional(INT),

@@ -10,6 +10,8 @@ from hypothesis import example, given
 from sklearn.exceptions import ConvergenceWarning
 
 from streamgmm import GaussianMixture, plot
+from streamgmm.batch import fit
+from streamgmm.batch.model_selection import ModelSelection
 from streamgmm.batch.survey import Survey, SurveyJob
 from streamgmm.engine.passes import Reader
 from streamgmm.inputs.samples import open_samples
@@ -91,6 +93,22 @@ def test_two_hundred_far_rows_among_twenty_million_get_a_component(place, k):
     assert model.n_components_ == 5
     assert model.weights_.min() == pytest.approx(1e-5)
     np.testing.assert_allclose(model.means_[model.weights_.argmin()], place, atol=0.3)
+
+
+@pytest.mark.parametrize("n_hidden", [0, 20])
+def test_a_second_search_runs_only_if_the_sample_missed_a_cluster(monkeypatch, n_hidden):
+    found, search = [], ModelSelection.initial_candidates
+    monkeypatch.setattr(fit, "sample_size", lambda *_: 1000)
+    monkeypatch.setattr(
+        ModelSelection, "initial_candidates", lambda *a: found.append(search(*a)) or found[-1]
+    )
+    rng, corners = np.random.default_rng(0), 71 * np.array([[-1, -1], [-1, 1], [1, -1], [1, 1]])
+    X = rng.normal(size=(400_000, 2))
+    X[n_hidden:] += corners[rng.integers(4, size=len(X) - n_hidden)]
+    model = GaussianMixture(5, random_state=0, sample_memory=0).fit(X)
+    has_it = [np.abs(each[0].means).max(axis=1).min() < 5 for each in found]
+    assert has_it == ([False, True] if n_hidden else [False])
+    assert not n_hidden or model.weights_.min() == pytest.approx(n_hidden / len(X))
 
 
 @pytest.mark.parametrize("total", [1.0, 1e9])

@@ -8,14 +8,16 @@ import pytest
 from streamgmm import GaussianMixture
 from streamgmm.batch import fit
 from streamgmm.batch.candidate import Candidate
-from streamgmm.batch.starting import Starter
+from streamgmm.batch.refine import Refiner
 from streamgmm.batch.subsamples import Subsamples
 from streamgmm.batch.survey import Survey, SurveyJob
 from streamgmm.core.data.rows import Rows
 from streamgmm.core.data.validation import Tally
-from streamgmm.core.mstep.constraints import FREE
+from streamgmm.core.estep.sweeps import e_step, mean_log_likelihood
+from streamgmm.core.model.gaussians import FULL
 from streamgmm.estimator.arguments import batch_settings
 from streamgmm.mixture.classes import gaussians_of, mixture_of
+from streamgmm.search.objective import SampleObjective
 from tests import oracle
 from tests.helpers import assert_same, every_kind, floor_of, parameters, problem, starting_at
 
@@ -30,29 +32,24 @@ def refining():
     X, w, truth = problem(n=20_000, spread=1.0)
     rows, settings = Rows(X, w), batch_settings(GaussianMixture(3).get_params(), 2, None)
     survey = Survey.of(SurveyJob(2000, 0)(rows, lambda: np.arange(len(X))))
-    refiner = Starter(
-        Subsamples(survey, Tally(n_used=len(X)), 0, None),
-        floor_of(X),
-        settings,
-        *settings.families,
-        FREE,
-    ).refiner
+    objective = SampleObjective(survey.rows, FULL, floor_of(X), partial=True)
+    refiner = Refiner(objective, Subsamples(survey, Tally(n_used=len(X)), 0, None), settings)
     start = gaussians_of(truth)
-    return refiner, rows, refiner.advance(Candidate(start), rows.moments(start))
+    return refiner, rows, refiner.advance(Candidate(start), e_step(rows, start))
 
 
 def test_a_corrected_step_gains_more_than_a_plain_one_and_about_what_it_predicts(refining):
     _, rows, candidate = refining
-    gain = rows.score(candidate.trial) - candidate.log_likelihood
+    gain = mean_log_likelihood(rows, candidate.trial) - candidate.log_likelihood
     assert not candidate.step.plain
-    assert gain > 1.2 * (rows.score(candidate.stepped) - candidate.log_likelihood)
+    assert gain > 1.2 * (mean_log_likelihood(rows, candidate.stepped) - candidate.log_likelihood)
     assert gain == pytest.approx(candidate.step.expected_gain, rel=0.3)
 
 
 def test_a_trial_that_loses_is_rejected_and_the_damping_rises(refining):
     refiner, rows, candidate = refining
     worse = gaussians_of(problem(seed=1)[2])
-    after = refiner.advance(replace(candidate, trial=worse), rows.moments(worse))
+    after = refiner.advance(replace(candidate, trial=worse), e_step(rows, worse))
     assert (after.best, after.log_likelihood) == (candidate.best, candidate.log_likelihood)
     assert not after.diagnostics.accepted
     assert after.step.damping > candidate.step.damping
@@ -61,7 +58,7 @@ def test_a_trial_that_loses_is_rejected_and_the_damping_rises(refining):
 def test_it_ends_at_a_fixed_point_of_all_rows_and_not_of_the_sample(refining):
     refiner, rows, candidate = refining
     while candidate.trial:
-        candidate = refiner.advance(candidate, rows.moments(candidate.trial))
+        candidate = refiner.advance(candidate, e_step(rows, candidate.trial))
     best = mixture_of(candidate.best, None)
     assert_same(best, oracle.em_step(rows.locations, rows.weights, *parameters(best), "full"), 1e-3)
     assert np.abs(refiner.polish(candidate.best).means - best.means).max() > 1e-2

@@ -10,16 +10,17 @@ from tests.helpers import ROOT, run_python
 
 CHECK = """
 import numpy as np
-from streamgmm.core.model.covariance import FULL
+from streamgmm.core.model.gaussians import FULL
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep.sweeps import e_step
 from tests import oracle
 
 rng, shapes = np.random.default_rng(0), np.tile(np.eye(14) + 0.3, (9, 1, 1))
 for spread in 0.3, 8.0:
     start = np.full(9, 1 / 9), rng.normal(size=(9, 14)) * spread, shapes
     X, w = rng.normal(size=(3000, 14)) + start[1][rng.integers(9, size=3000)], rng.random(3000)
-    moments = Rows(X, w).moments(Gaussians(FULL, *start))
+    moments = e_step(Rows(X, w), Gaussians(FULL, *start))
     found = moments.mass / w.sum(), moments.means, moments.covariances()
     for mine, theirs in zip(found, oracle.em_step(X, w, *start, "full")):
         np.testing.assert_allclose(mine, theirs, rtol=1e-11, atol=1e-11)

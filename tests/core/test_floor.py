@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from streamgmm.core.model.covariance import FULL
+from streamgmm.core.model.gaussians import FULL
 from streamgmm.mixture.classes import gaussians_of
 from tests.helpers import every_kind, floor_of, problem
 

@@ -5,8 +5,7 @@ import pytest
 from scipy.stats import multivariate_normal
 
 from streamgmm.core.arrays import matrices_of
-from streamgmm.core.model.covariance import DIAG, FULL
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.gaussians import DIAG, FULL, Gaussians
 from streamgmm.mixture.classes import gaussians_of
 from tests.helpers import every_kind, random_mixture
 

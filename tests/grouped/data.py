@@ -5,7 +5,7 @@ import pandas as pd
 import xarray as xr
 
 from streamgmm import GaussianMixture, GroupedMixture
-from streamgmm.batch.fit import EvaluateJob
+from streamgmm.batch.candidate import EvaluateJob
 from streamgmm.batch.model_selection import ModelSelection
 from tests.helpers import problem
 

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 from streamgmm import GaussianMixture, load, open_samples, plot
 from streamgmm.core.exceptions import InputError
 from streamgmm.grouped import tiles
-from streamgmm.grouped.alone import Recipe
+from streamgmm.grouped.alone import GroupSettings
 from tests.grouped.data import break_fits, field, grouped
 from tests.helpers import KINDS, SAVED, assert_same, seeds
 
@@ -32,8 +32,10 @@ def fitted():
 @pytest.fixture
 def one_by_one(monkeypatch):
     """The blocks that were not fitted all at once."""
-    blocks, fit = [], Recipe.fit
-    monkeypatch.setattr(Recipe, "fit", lambda self, block: blocks.append(block) or fit(self, block))
+    blocks, fit = [], GroupSettings.fit
+    monkeypatch.setattr(
+        GroupSettings, "fit", lambda self, block: blocks.append(block) or fit(self, block)
+    )
     return blocks
 
 
@@ -85,7 +87,8 @@ def test_cells_that_are_not_easy_get_the_whole_search(one_by_one):
     ]
     values = np.array(easy + hard)[..., None]
     model = grouped("cell").fit(cells_of(values, None)[0])
-    assert not any(np.array_equal(block.locations[:, 0], e) for block in one_by_one for e in easy)
+    searched = [block.locations[:, 0].tolist() for block in one_by_one]
+    assert searched == [each.tolist() for each in hard]
     assert_each_cell_is_as_alone(model, values, None, 1e-4)
 
 

@@ -33,7 +33,7 @@ class ToyTable(Table):
     def reader(self, span, block_rows):
         return lambda: [[COLUMNS[each.name][span, None] for each in self.chosen]]
 
-    def carried(self, keys):
+    def passthrough(self, keys):
         return passthrough_of(pa.table(COLUMNS).select(keys))
 
 

@@ -5,8 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from streamgmm.core.model.covariance import FULL
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.gaussians import FULL, Gaussians
 from streamgmm.online.memory import Memory
 from streamgmm.online.schedule import Schedule
 from streamgmm.online.settings import StreamSettings

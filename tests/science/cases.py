@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from streamgmm import Mixture, open_samples
-from streamgmm.core.model.covariance import MCLUST_TYPES
+from streamgmm.core.model.gaussians import MCLUST_TYPES
 from tests import helpers
 from tests.science import oracle
 

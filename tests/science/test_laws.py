@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 from streamgmm import GaussianMixture
 from streamgmm.access import state_of
-from streamgmm.core.model.covariance import MCLUST_TYPES
+from streamgmm.core.model.gaussians import MCLUST_TYPES
 from tests.helpers import assert_same, draw_lengths, seeds, starting_at
 from tests.science import oracle
 from tests.science.cases import FEATURES, N_EFFECTIVE, Case, every_feature, matrices, mixture_of
@@ -90,7 +90,11 @@ def test_the_likelihood_never_falls(name, algorithm, seed, d):
     model = GaussianMixture(**starting_at(start), **case.arguments, algorithm=algorithm)
     with mock.patch("streamgmm.batch.fit.sample_size", return_value=100):
         model.set_params(max_iter=12, random_state=0).fit(case.samples())
-    assume(not (MCLUST_TYPES[model.covariance_type].curved and state_of(model).summary.collapsed))
+    assume(
+        not (
+            MCLUST_TYPES[model.covariance_type].partly_shared and state_of(model).summary.collapsed
+        )
+    )
     gains = np.diff([*model.lower_bounds_, model.lower_bound_])
     assert (gains > -1e-6).all()  # a component on arithmetic's floor has 7 digits
     assert model.lower_bound_ == pytest.approx(model.score(case.samples()))

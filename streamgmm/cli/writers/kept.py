@@ -36,7 +36,7 @@ class KeptColumns:
     ) -> None:
         if layout.coordinates is None and (grids := alike_grids(sources)):
             keys = [*_scalar_coordinates(grids), *grids[0].dims, *keys]
-        self._passthrough = [each.carried(keys) for each in sources] if keys else []
+        self._passthrough = [each.passthrough(keys) for each in sources] if keys else []
         self._places: dict[str, int] = {}
         self.types: dict[str, Any] = {}
         names = self._passthrough[0].schema.names if keys else []

@@ -11,9 +11,8 @@ from typing import Any
 
 from streamgmm.cli.locks import is_within
 from streamgmm.core.exceptions import InputError
-from streamgmm.inputs.listings import Listing, RemoteListing
-from streamgmm.inputs.paths import is_zarr_folder
 from streamgmm.io import files, remote
+from streamgmm.io.listings import Listing, RemoteListing, is_zarr_folder
 from streamgmm.io.system import suffix_of
 
 _ROOT = "/zarr.json"

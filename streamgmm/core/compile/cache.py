@@ -27,7 +27,7 @@ _CORE = Path(__file__).parents[1]
 
 
 def cpu_features() -> str:
-    """The instruction sets that kernels are compiled for, as LLVM lists them."""
+    """Return the instruction sets that kernels are compiled for, as LLVM lists them."""
     chosen = config.CPU_FEATURES
     return str(codegen.get_host_cpu_features() if chosen is None else chosen)
 
@@ -44,6 +44,7 @@ def cache_name(function: Callable[..., Any]) -> str:
 
 @cache
 def _digest(folder: Path) -> str:
+    """Return a hash of the machine, the compiler, and the source in core/ and in this folder."""
     machine = platform.machine(), config.CPU_NAME or binding.get_host_cpu_name(), cpu_features()
     tools = sys.version, numba.__version__, llvmlite.__version__, np.__version__
     options = int(config.OPT), config.BOUNDSCHECK
@@ -67,7 +68,7 @@ class CacheEntry:
                 path.unlink(missing_ok=True)
 
     def seal(self) -> None:
-        """Record the files as sound. If that fails, the cost is one more compilation."""
+        """Record the checksum of the files. If that fails, the cost is one more compilation."""
         if not self._is_sealed():
             with contextlib.suppress(OSError):
                 self._checksum_path.write_bytes(self._checksum())

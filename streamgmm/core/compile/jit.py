@@ -1,4 +1,4 @@
-"""How kernels are compiled: the flags, the cache, and the one signature each has."""
+"""How kernels are compiled: the flags, the cache, and the one signature that each has."""
 
 from __future__ import annotations
 
@@ -20,9 +20,9 @@ Pointer = Any  # to doubles
 
 _log = logging.getLogger("streamgmm")
 _compiling = threading.Lock()
-_kernels: list[Kernel] = []
+_common_kernels: list[Kernel] = []
 
-# nogil: dask's threads run kernels side by side.
+# nogil: dask's threads run kernels in parallel.
 # fastmath off: it would make isnan() false; vector code is explicit (see simd.py).
 # error_model: no zero-division checks in the loops.
 # _nrt off: callers allocate, so arrays need no reference counts.
@@ -35,17 +35,17 @@ def helper(function: Callable[..., Any], **options: bool) -> Any:
 
 
 def inlined(function: Callable[..., Any]) -> Any:
-    """A helper whose vectors must stay in registers."""
+    """Compile a helper into the code of its caller, so that its vectors stay in registers."""
     return helper(function, forceinline=True)
 
 
 def reads(dtype: Any, ndim: int, layout: str = "C") -> Any:
-    """The type of an array argument that is only read; writable arrays pass too."""
+    """Return the type of an array argument that is only read. A writable array passes too."""
     return types.Array(dtype, ndim, layout, readonly=True)
 
 
 def writes(dtype: Any, ndim: int) -> Any:
-    """The type of an array argument that is written."""
+    """Return the type of an array argument that is written."""
     return types.Array(dtype, ndim, "C")
 
 
@@ -59,7 +59,6 @@ class Kernel:
         self._function = function
         self._signature = signature
         self._compiled: Any = None
-        _kernels.append(self)
         members = {"key": self, "generic": self._type_of_call}
         templates.infer_global(
             self, types.Function(type("Call", (templates.AbstractTemplate,), members))
@@ -70,11 +69,12 @@ class Kernel:
         if self._compiled is None:
             with _compiling:
                 self._load()
-                for other in _kernels if _NOTICE.said else ():  # so that there is only one wait
+                for other in _common_kernels if _NOTICE.said else ():
                     other._load()
         return self._compiled(*arguments)
 
     def _load(self) -> None:
+        """Compile this kernel and those that it calls, or load them from the cache."""
         if self._compiled is not None:
             return
         for callee in _callees(self._function):
@@ -106,7 +106,7 @@ class Kernel:
         return self._compiled.nopython_signatures[0]
 
     def _emit_call(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        """Kernels raise nothing, so the status is not looked at."""
+        """Emit a call from another kernel. Kernels raise nothing, so the status is ignored."""
         convention, shape = context.call_conv, (signature.return_type, signature.args)
         callee = cgutils.get_or_insert_function(
             builder.module, convention.get_function_type(*shape), self._function.__qualname__
@@ -115,7 +115,7 @@ class Kernel:
 
 
 def _callees(function: Callable[..., Any]) -> Iterator[Kernel]:
-    """The kernels that a function names, itself or through its helpers."""
+    """Yield the kernels that a function calls, directly or through its helpers."""
     for named in map(function.__globals__.get, function.__code__.co_names):
         if isinstance(named, Kernel):
             yield named
@@ -123,13 +123,24 @@ def _callees(function: Callable[..., Any]) -> Iterator[Kernel]:
             yield from _callees(named.py_func)  # type: ignore[union-attr]
 
 
-def kernel(*signature: Any) -> Callable[[Callable[..., Any]], Kernel]:
-    """Declare a kernel by the types of its arguments."""
-    return lambda function: Kernel(function, signature)
+def kernel(*signature: Any, on_demand: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
+    """Declare a kernel by the types of its arguments.
+
+    When one kernel must be compiled, all that have been imported are, so that the user waits only
+    once. A kernel that few fits need is compiled only ``on_demand``.
+    """
+
+    def declare(function: Callable[..., Any]) -> Kernel:
+        declared = Kernel(function, signature)
+        if not on_demand:
+            _common_kernels.append(declared)
+        return declared
+
+    return declare
 
 
 class _CompileNotice(numba.core.event.Listener):
-    """Explains the wait, once a process. A cache hit raises no event."""
+    """Tells the user why they wait, once in each process. A cache hit raises no event."""
 
     said = False
 

@@ -20,6 +20,7 @@ LEFT, RIGHT, UPPER, NO, TRANSPOSED, VECTORS = b"LRUNTV"
 
 
 def _routine(library: str, name: str) -> Any:
+    """Return a function that kernels can call, for one of the routines that SciPy exports."""
     symbol = f"streamgmm_{name}"
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
 
@@ -43,8 +44,8 @@ dpotrf, dtrtri, dsyevd = (_routine("lapack", name) for name in ("dpotrf", "dtrtr
 
 @helper
 def eigendecompose(matrix: Pointer, d: int, values: Pointer, work: Pointer) -> bool:
-    """The rows of ``matrix`` become its eigenvectors, by ascending value; whether that worked."""
-    n_reals, n_integers = 1 + 6 * d + 2 * d * d, 3 + 5 * d  # the least that LAPACK accepts
+    """Replace the rows of ``matrix`` by its eigenvectors, by ascending value. Return success."""
+    n_reals, n_integers = 1 + 6 * d + 2 * d * d, 3 + 5 * d  # LAPACK needs at least these.
     integers = advance(work, n_reals)
     return not dsyevd(
         (VECTORS, UPPER, d, matrix, d, values, work, n_reals, integers, n_integers, 0)

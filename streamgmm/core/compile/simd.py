@@ -22,19 +22,19 @@ from streamgmm.core.compile.cache import cpu_features
 MANY_REGISTERS = "+avx512f" in cpu_features()
 LANES = 8 if MANY_REGISTERS else 4
 STRIP = 32 if MANY_REGISTERS else 8
-BAND = 32  # for loops that are short and hold one sum, which would otherwise wait for itself
-TEAM = 8  # components that go through a row together
+BAND = 32  # Short loops with one sum take this many rows at once, to keep the CPU busy.
+TEAM = 8  # This many components go through a row together.
 
 _DOUBLE, _I32, _I64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _POINTER = types.CPointer(types.float64)
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
-_ROUNDER = 1.5 * 2.0**52  # adding it leaves the nearest integer in the low bits
+_ROUNDER = 1.5 * 2.0**52  # Adding this leaves the nearest integer in the low bits.
 _ATANH_SERIES = [2 / (2 * power + 1) for power in range(10)]
-_EXP_UNDERFLOW = -700.0  # below it exp() gives zero rather than slow subnormals
+_EXP_UNDERFLOW = -700.0  # Below this, exp() gives zero and not slow subnormal numbers.
 
 
 def _exp_series() -> list[float]:
-    """Eleventh degree on ±ln(2)/2: Taylor's series, its higher terms folded in by Chebyshev's."""
+    """Return a polynomial of degree 11 for exp on ±ln(2)/2, by Chebyshev economization."""
     reach = math.log(2) / 2
     higher = [0.0] * 12 + [reach**power / math.factorial(power) for power in range(12, 16)]
     folded = chebyshev.cheb2poly(chebyshev.poly2cheb(higher)[:12])
@@ -96,7 +96,7 @@ def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    """Horner's rule in x², over pairs of terms: half as long a chain to wait for."""
+    """Evaluate by Horner's rule in x², which halves the chain of dependent operations."""
     square, value = builder.fmul(x, x), None
     for even, odd in reversed(list(zip(coefficients[::2], coefficients[1::2], strict=True))):
         pair = _multiply_add(builder, x, _constant(x, odd), _constant(x, even))
@@ -119,6 +119,8 @@ def _add_neighbours(builder: Any, a: Any, b: Any, step: int) -> Any:
 
 
 def _makers(width: int) -> tuple[Any, Any]:
+    """Return the functions that load and that fill a vector of this width."""
+
     def load(context: Any, pointer: Any, index: Any) -> Any:
         def build(builder: Any, pointer: Any, index: Any) -> Any:
             return builder.load(_slot(builder, pointer, index, width), align=8)
@@ -140,12 +142,12 @@ load, fill = _makers(LANES)
 load_strip, fill_strip = _makers(STRIP)
 load_band, fill_band = _makers(BAND)
 load_team, fill_team = _makers(TEAM)
-_operation: Callable[[Callable[..., Any]], Any] = intrinsic  # callers omit the context argument
+_operation: Callable[[Callable[..., Any]], Any] = intrinsic  # Callers omit the context.
 
 
 @_operation
 def address(context: Any, array: Any) -> Any:
-    """A pointer to a float64 array's data. The array must be an argument of the kernel."""
+    """Return a pointer to a float64 array's data. The array must be an argument of the kernel."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return context.make_array(array)(context, builder, arguments[0]).data
@@ -155,13 +157,13 @@ def address(context: Any, array: Any) -> Any:
 
 @_operation
 def advance(context: Any, pointer: Any, count: Any) -> Any:
-    """The pointer ``count`` doubles further on."""
+    """Return the pointer that is ``count`` doubles further on."""
     return _emit(_POINTER(_POINTER, types.intp), lambda b, p, i: b.gep(p, [i], inbounds=True))
 
 
 @_operation
 def matrix_at(context: Any, pointer: Any, n_rows: Any, n_columns: Any) -> Any:
-    """The doubles from there on as a matrix. Numba's ``carray`` needs reference counts."""
+    """View the doubles at a pointer as a matrix. Numba's ``carray`` needs reference counts."""
     kind = types.Array(types.float64, 2, "C")
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -177,7 +179,7 @@ def matrix_at(context: Any, pointer: Any, n_rows: Any, n_columns: Any) -> Any:
 
 @_operation
 def load_column(context: Any, matrix: Any, row: Any, column: Any) -> Any:
-    """``LANES`` values down a column of a float32 or float64 matrix of any layout."""
+    """Load ``LANES`` values down a column of a float32 or float64 matrix of any layout."""
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array = context.make_array(matrix)(context, builder, arguments[0])
@@ -208,13 +210,13 @@ def store(context: Any, pointer: Any, index: Any, vector: Any) -> Any:
 
 @_operation
 def fma(context: Any, a: Any, b: Any, c: Any) -> Any:
-    """``a * b + c``, fused where the CPU can."""
+    """Return ``a * b + c``, as one operation where the CPU has it."""
     return _emit(a(a, a, a), _multiply_add)
 
 
 @_operation
 def where_greater(context: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
-    """``yes`` in the lanes where ``a > b``, else ``no`` (also for NaN)."""
+    """Return ``yes`` in the lanes where ``a > b``, and ``no`` in the others, NaN included."""
 
     def build(builder: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
         return builder.select(builder.fcmp_ordered(">", a, b), yes, no)
@@ -224,7 +226,7 @@ def where_greater(context: Any, a: Any, b: Any, yes: Any, no: Any) -> Any:
 
 @_operation
 def lanes_greater(context: Any, a: Any, b: Any) -> Any:
-    """A bit for each lane in which ``a > b``."""
+    """Return an integer with a bit set for each lane in which ``a > b``."""
 
     def build(builder: Any, x: Any, y: Any) -> Any:
         bits = builder.bitcast(builder.fcmp_ordered(">", x, y), ir.IntType(a.width))
@@ -235,13 +237,13 @@ def lanes_greater(context: Any, a: Any, b: Any) -> Any:
 
 @_operation
 def count_bits(context: Any, bits: Any) -> Any:
-    """The number of set bits."""
+    """Return the number of bits that are set."""
     return _emit(types.int64(types.int64), lambda builder, bits: builder.ctpop(bits))
 
 
 @_operation
 def total(context: Any, vector: Any) -> Any:
-    """The sum of the lanes."""
+    """Return the sum of the lanes."""
 
     def build(builder: Any, value: Any) -> Any:
         while value.type.count > 1:
@@ -268,7 +270,7 @@ def add_totals(context: Any, pointer: Any, index: Any, a: Any, b: Any, c: Any, d
 
 @_operation
 def exp(context: Any, vector: Any) -> Any:
-    """The exponential of values up to zero, to within two ulp."""
+    """Return the exponential of values up to zero, to within two units in the last place."""
 
     def build(builder: Any, x: Any) -> Any:
         rounder = _constant(x, _ROUNDER)
@@ -289,7 +291,7 @@ def exp(context: Any, vector: Any) -> Any:
 
 @_operation
 def log(context: Any, vector: Any) -> Any:
-    """The logarithm of finite values from one upward, to within four ulp."""
+    """Return the logarithm of finite values from one upward, to four units in the last place."""
 
     def build(builder: Any, x: Any) -> Any:
         integers = ir.VectorType(_I64, vector.width)

@@ -1,6 +1,6 @@
-"""What a row may carry after its features: measurement errors, and then a known label.
+"""The auxiliary columns that may follow a row's features: measurement errors, and then a label.
 
-They are further columns of one table, so whatever stores, samples or merges rows keeps them.
+They are further columns of one table, so any code that stores, samples or merges rows keeps them.
 """
 
 from __future__ import annotations
@@ -12,18 +12,20 @@ from typing import NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.exceptions import InputError
+from streamgmm.core.data.semidefinite import are_covariances
+from streamgmm.core.exceptions import InputError, LabelError
 from streamgmm.core.limits import MAX_MAGNITUDE
 
 NO_LABEL = -1
-WHOLE_ROW = -1  # as the column of a fault
+WHOLE_ROW = -1  # This is the column of a problem that is not in any one value.
 
 
 @dataclass(frozen=True)
 class Auxiliary:
-    """The errors are an sd for each feature, or one for all.
+    """Describes the auxiliary columns of a table.
 
-    If they ``are_covariances``, they are a matrix or its lower triangle, row by row.
+    The errors are a standard deviation for each feature, or one for all. If they
+    ``are_covariances``, they are a matrix or its lower triangle, row by row.
     """
 
     n_errors: int = 0
@@ -32,11 +34,12 @@ class Auxiliary:
 
     def __post_init__(self) -> None:
         least = 1 if self.are_covariances else 0
-        if self.n_errors < least:  # as from a damaged file: kernels trust it
+        if self.n_errors < least:  # A damaged file could say so, and kernels trust it.
             raise InputError("the errors of its rows do not fit together")
 
     @classmethod
     def of(cls, d: int, n_errors: int, has_labels: bool, is_matrix: bool = False) -> Auxiliary:
+        """Describe those of ``d`` features, or refuse a count of errors that cannot fit."""
         if n_errors not in (0, 1, d, d * (d + 1) // 2, d * d):
             raise InputError(
                 f"There are {n_errors} errors for {d} feature{'s' * (d > 1)}. Give a standard "
@@ -62,13 +65,13 @@ class Auxiliary:
         return table[:, table.shape[1] - self.width : table.shape[1] - self.has_labels]
 
     def _places(self, d: int) -> Array:
-        """Where each entry of a covariance is among the errors."""
+        """Return the index among the errors of each entry of a covariance matrix."""
         i, j = np.indices((d, d))
         low, high = np.minimum(i, j), np.maximum(i, j)
         return np.asarray(i * d + j if self.n_errors == d * d else high * (high + 1) // 2 + low)
 
     def own_errors(self, table: Array) -> Array:
-        """Each value's error, as it is held: an sd or, if they are covariances, a variance."""
+        """Return each value's error: a variance if they are covariances, and else an sd."""
         errors, d = self.errors(table), table.shape[1] - self.width
         if self.are_covariances:
             return errors[:, self._places(d).diagonal()]
@@ -84,14 +87,14 @@ class Auxiliary:
         return self.variances(table)[:, :, None] * np.eye(d)
 
     def common_with(self, other: Auxiliary, d: int) -> Auxiliary:
-        """A form that holds the errors of both."""
+        """Return a description that can hold the errors of both."""
         if other == self or not (self and other):
             return self or other
         is_matrix = self.are_covariances or other.are_covariances
         return Auxiliary(d * d if is_matrix else d, is_matrix)
 
     def converted(self, table: Array, to: Auxiliary) -> Array:
-        """To a form that it has in common with another."""
+        """Convert a table to the form that ``common_with`` returned."""
         if to == self:
             return table
         errors = self.covariances(table) if to.are_covariances else self.own_errors(table)
@@ -103,7 +106,7 @@ NO_AUXILIARY = Auxiliary()
 
 
 class RowProblem(NamedTuple):
-    """Which values, or else which rows, have a ``problem``."""
+    """A ``problem``, and a mask of the values or of the rows that have it."""
 
     where: Array
     problem: str
@@ -117,7 +120,7 @@ class RowProblem(NamedTuple):
 
 
 def problems_of(table: Array, auxiliary: Auxiliary, allows_missing: bool) -> Iterator[RowProblem]:
-    """The error of a value that is missing may be anything."""
+    """Yield what can be wrong with errors and labels. A missing value may have any error."""
     if auxiliary.has_labels:
         labels = table[:, -1]
         is_whole = (labels == np.floor(labels)) & (labels >= NO_LABEL) & (labels < 2**31)
@@ -135,14 +138,12 @@ def problems_of(table: Array, auxiliary: Auxiliary, allows_missing: bool) -> Ite
         yield RowProblem(is_there & ~is_known, f"{problem}Set missing (--missing) to accept that.")
     if auxiliary.are_covariances:
         problem = "has errors whose covariance is not symmetric and positive semi-definite."
-        from streamgmm.core.data.semidefinite import are_covariances  # compiled only if it is used
-
         places = auxiliary._places(is_known.shape[1])
         yield RowProblem(~are_covariances(auxiliary.errors(table), places, is_known), problem)
 
 
-def with_gaps_settled(table: Array, auxiliary: Auxiliary) -> Array:
-    """A copy in which NaN is left only for values, and those of unknown error are missing too."""
+def with_missing_as_nan(table: Array, auxiliary: Auxiliary) -> Array:
+    """Return a copy in which only features are NaN. A value of unknown error is missing too."""
     is_missing = np.isnan(auxiliary.locations(table)) | ~(auxiliary.own_errors(table) < np.inf)
     table, d = table.copy(), is_missing.shape[1]
     locations, rest = table[:, :d], table[:, d:]
@@ -154,3 +155,18 @@ def with_gaps_settled(table: Array, auxiliary: Auxiliary) -> Array:
     locations[is_missing] = np.nan
     rest[~np.isfinite(rest)] = NO_LABEL
     return table
+
+
+def check_label(label: int, n_components: int) -> None:
+    if label >= n_components:
+        raise LabelError(
+            f"A row has the label {label}, but with {n_components} components the highest is "
+            f"{n_components - 1}. Labels count from 0."
+        )
+
+
+def places_of_each(codes: Array, fewest: float = 0) -> list[Array]:
+    """Return the indices of the rows of each code, if more rows than the ``fewest`` have it."""
+    order = codes.argsort(kind="stable")
+    edges = np.r_[0, np.flatnonzero(np.diff(codes[order])) + 1, len(codes)]
+    return [order[edges[i] : edges[i + 1]] for i in np.flatnonzero(np.diff(edges) > fewest)]

@@ -1,4 +1,4 @@
-"""Whether each row's errors are a covariance."""
+"""Checks that each row's errors form a symmetric, positive semi-definite matrix."""
 
 from __future__ import annotations
 
@@ -10,11 +10,14 @@ from numba import boolean, float64, int64
 from streamgmm.core.arrays import Array
 from streamgmm.core.compile.jit import kernel, reads, writes
 
-_ROUNDING = 1e-6  # of a correlation, which may have been through float32
+_ROUNDING = 1e-6  # This much is allowed in a correlation, which may have been a float32.
 
 
 def are_covariances(errors: Array, places: Array, is_known: Array) -> Array:
-    """``places`` are those of a matrix's entries among the ``errors``. Only known values count."""
+    """Return which rows pass. Only the features that are known in a row are checked.
+
+    ``places`` has the index among the ``errors`` of each entry of the matrix.
+    """
     d, found = len(places), np.ones(len(errors), bool)
     _check(errors.astype(float, copy=False), places, is_known, np.empty((d, d)), np.empty(d), found)
     return found
@@ -22,10 +25,10 @@ def are_covariances(errors: Array, places: Array, is_known: Array) -> Array:
 
 @kernel(
     reads(float64, 2, "A"), reads(int64, 2), reads(boolean, 2, "A"),
-    writes(float64, 2), writes(float64, 1), writes(boolean, 1),
+    writes(float64, 2), writes(float64, 1), writes(boolean, 1), on_demand=True,
 )  # fmt: skip
 def _check(errors: Any, places: Any, is_known: Any, rests: Any, reciprocals: Any, out: Any) -> None:
-    """By elimination. Beside a variance of zero, every covariance must be zero too."""
+    """Check by Gaussian elimination. Beside a variance of zero, every covariance must be zero."""
     for t in range(len(errors)):
         is_sound = True
         for i in range(len(places)):

@@ -1,4 +1,4 @@
-"""From raw values to rows that the kernel can trust, with an account of what was seen."""
+"""Turns raw values and weights into rows that kernels can trust, and counts what it saw."""
 
 from __future__ import annotations
 
@@ -12,33 +12,44 @@ from numba import float32, float64, uint32, uint64
 
 from streamgmm.core.arrays import Array, as_bits, in_user_units
 from streamgmm.core.compile.jit import kernel, reads
-from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary, problems_of, with_gaps_settled
+from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary, problems_of, with_missing_as_nan
 from streamgmm.core.data.rows import Rows
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import MAX_MAGNITUDE
 
 MISSING_POLICIES = "raise", "drop", "marginalize"
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436")
-_PLAIN_OCTAVES = 200  # weights within 2**±this are used as they are
-_ROUNDING = 2.0**-23  # of the largest weight: float32's, through which many weights have passed
-_WHOLE_BELOW = 2.0**53  # larger floats are whole by accident
+_PLAIN_OCTAVES = 200  # Weights within 2**±this are not rescaled.
+_ROUNDING = 2.0**-23  # Many weights were once float32, which is this precise.
+_WHOLE_BELOW = 2.0**53  # Every larger float is a whole number, so it need not be a count.
 _NO_DOUBLES, _NO_SINGLES = np.empty(0), np.empty(0, np.float32)
 
 
-IS_MISSING = "is missing (NaN). Set missing (--missing) to 'drop' or 'marginalize' to accept gaps."
+IS_MISSING = "is missing (NaN). Set missing (--missing) to 'drop' or 'marginalize' to accept it."
 
 
 class BadValueError(InputError):
-    """A value that cannot be used, by ``row`` and ``column`` (None for the weight)."""
+    """A value cannot be used. Its ``column`` is None if it is the weight of the ``row``."""
 
     def __init__(self, row: int, column: int | None, problem: str) -> None:
         super().__init__(row, column, problem)
         self.row, self.column, self.problem = row, column, problem
 
 
+class MissingValueError(BadValueError):
+    """A value or a weight is NaN, and the ``missing`` policy does not accept that."""
+
+
+class NegativeWeightError(BadValueError):
+    """A weight is negative. Beside the larger weights of other blocks, that may be rounding."""
+
+
 @dataclass(frozen=True)
 class Tally:
-    """Counts that add. Weights are in units of 2**``exponent``."""
+    """Counts of rows and sums of weights, which add. Weights are in units of 2**``exponent``.
+
+    ``whole`` says whether every weight is a whole number.
+    """
 
     n_rows: int = 0
     n_used: int = 0
@@ -69,7 +80,7 @@ class Tally:
         )
 
     def in_user_units(self, weight: float) -> float:
-        """A weight as a plain float, which may be 0 or infinite."""
+        """Return a weight as a plain float, which may be 0 or infinite."""
         return float(in_user_units(weight, self.exponent))
 
     @property
@@ -78,12 +89,12 @@ class Tally:
 
     @property
     def effective_size(self) -> float:
-        """Σα when the weights are counts, else Kish's (Σα)²/Σα²."""
+        """Σα if the weights are counts, and otherwise Kish's (Σα)²/Σα²."""
         return self.in_user_units(self.weight) if self.whole else self.kish_size
 
 
 class _WeightSummary(NamedTuple):
-    n_unusual: int  # not finite and positive
+    n_unusual: int  # These are not finite and positive.
     largest: float
     total: float
     squares: float
@@ -95,7 +106,7 @@ class _WeightSummary(NamedTuple):
 
 
 class ValidRows(NamedTuple):
-    """The usable rows; ``kept`` holds their positions, unless they are all of them."""
+    """The usable rows of a block. ``kept`` has their indices, or is None if all were usable."""
 
     rows: Rows
     kept: Array | None
@@ -103,7 +114,7 @@ class ValidRows(NamedTuple):
 
 
 def as_floats(values: Array) -> Array:
-    """Native, aligned float32 or float64, with masked entries as NaN."""
+    """Return the values as native, aligned float32 or float64, with NaN for masked entries."""
     if isinstance(values, np.ma.MaskedArray):
         return np.ma.filled(values.astype(np.float64), np.nan)
     values = np.asarray(values)
@@ -120,9 +131,10 @@ def validate(
     largest_weight: float = 0.0,
     auxiliary: Auxiliary = NO_AUXILIARY,
 ) -> ValidRows:
-    """Drop rows of zero weight and apply the ``missing`` policy; the first fault is raised.
+    """Drop the rows of zero weight, apply the ``missing`` policy, and raise the first bad value.
 
-    The ``largest_weight`` of other rows says what is within rounding of zero, if these do not.
+    A negative weight counts as zero if it is only rounding beside the largest weight. That is the
+    largest here, or the ``largest_weight`` of other blocks.
     """
     n = len(table)
     if weights is not None:
@@ -132,7 +144,7 @@ def validate(
     if weights is not None and summary and summary.n_unusual:
         weights = without_rounding(weights, max(summary.largest, largest_weight))
     if auxiliary.n_errors or auxiliary.has_labels:
-        table = _with_sound_extras(table, weights, missing, logarithmic, auxiliary)
+        table = _with_checked_auxiliary(table, weights, missing, logarithmic, auxiliary)
     if logarithmic or (summary and summary.n_unusual) or not all_usable(table):
         locations = auxiliary.locations(table)
         keep, dropped, incomplete = _classify_rows(locations, weights, missing, logarithmic)
@@ -163,7 +175,7 @@ def validate(
     return ValidRows(rows, kept, tally)
 
 
-def _with_sound_extras(
+def _with_checked_auxiliary(
     table: Array, weights: Array | None, missing: str, logarithmic: bool, auxiliary: Auxiliary
 ) -> Array:
     is_finite, is_simple = (
@@ -179,17 +191,17 @@ def _with_sound_extras(
     if firsts := [(int(rows.argmax()), each) for rows, each in found if rows.any()]:
         row, fault = min(firsts, key=lambda each: each[0])
         raise BadValueError(row, fault.column(row), fault.problem)
-    return table if is_finite else with_gaps_settled(table, auxiliary)
+    return table if is_finite else with_missing_as_nan(table, auxiliary)
 
 
 def without_rounding(weights: Array, largest: float) -> Array:
-    """With zero for a negative weight such as a float32 cos(90°). A whole number is no rounding."""
+    """Set to zero a weight that is negative only by rounding, such as a float32 cos(90°)."""
     tiny = (weights < 0) & (weights >= -_ROUNDING * largest) & (weights != np.floor(weights))
     return np.where(tiny, 0.0, weights) if tiny.any() and math.isfinite(largest) else weights
 
 
 def all_usable(values: Array) -> bool:
-    """Whether every value is finite and of usable size."""
+    """Return whether every value is finite and of usable size."""
     if not values.flags.forc:
         return bool((np.abs(values) <= np.float64(MAX_MAGNITUDE)).all())
     flat = values.reshape(-1, order="A")
@@ -200,9 +212,9 @@ def all_usable(values: Array) -> bool:
 def _classify_rows(
     locations: Array, weights: Array | None, missing: str, logarithmic: bool
 ) -> tuple[Array, Array, bool]:
-    """Which rows to keep, which are dropped for gaps, and whether those kept have gaps."""
-    gaps, every = np.isnan(locations), np.ones(locations.shape[1], np.float32)
-    n_gaps = gaps @ every  # far quicker than a sum along short rows
+    """Return which rows to keep, which to drop for missing values, and whether any kept has one."""
+    is_missing, every = np.isnan(locations), np.ones(locations.shape[1], np.float32)
+    n_missing = is_missing @ every  # This is far quicker than a sum along short rows.
     wrong = np.abs(locations) > np.float64(MAX_MAGNITUDE)
     counts = np.ones(len(locations), bool)
     no_weight = bad_weight = ~counts
@@ -211,33 +223,34 @@ def _classify_rows(
         no_weight = np.isnan(weights)
         bad_weight = np.isposinf(weights) | ((weights < 0) & (not logarithmic))
     if missing == "raise":
-        wrong, bad_weight = wrong | gaps, bad_weight | no_weight
-    unusable = no_weight | (n_gaps == len(every) if missing == "marginalize" else n_gaps > 0)
+        wrong, bad_weight = wrong | is_missing, bad_weight | no_weight
+    unusable = no_weight | (n_missing == len(every) if missing == "marginalize" else n_missing > 0)
     faults = bad_weight | (counts & wrong.any(axis=1) if wrong.any() else False)
     if faults.any():
         row = int(faults.argmax())
         if weights is not None and bad_weight[row]:
-            raise BadValueError(row, None, _describe(weights[row], is_weight=True))
+            raise _error_for(weights[row], row, None)
         column = int(wrong[row].argmax())
-        raise BadValueError(row, column, _describe(locations[row, column], is_weight=False))
+        raise _error_for(locations[row, column], row, column)
     keep = counts & ~unusable
-    return keep, counts & unusable, bool(n_gaps[keep].any())
+    return keep, counts & unusable, bool(n_missing[keep].any())
 
 
-def _describe(value: float, is_weight: bool) -> str:
-    if math.isinf(value):
-        return f"is infinite ({'-Inf' if value < 0 else 'Inf'}). Correct or remove it."
-    if is_weight:
-        fault = "NaN" if math.isnan(value) else f"negative ({value:g})"
-        return f"is {fault}. Weights must be finite and not negative."
+def _error_for(value: float, row: int, column: int | None) -> BadValueError:
+    rule = "Weights must be finite and not negative."
     if math.isnan(value):
-        return IS_MISSING
-    return (
-        f"is {value:g}, beyond the limit of ±{MAX_MAGNITUDE:g}. Is it a code for a missing value?"
-    )
+        return MissingValueError(row, column, f"is NaN. {rule}" if column is None else IS_MISSING)
+    if math.isinf(value):
+        problem = f"is infinite ({'-Inf' if value < 0 else 'Inf'}). Correct or remove it."
+        return BadValueError(row, column, problem)
+    if column is None:
+        return NegativeWeightError(row, column, f"is negative ({value:g}). {rule}")
+    problem = f"is {value:g}, beyond the limit of ±{MAX_MAGNITUDE:g}."
+    return BadValueError(row, column, f"{problem} Is it a code for a missing value?")
 
 
 def _rescale(weights: Array, summary: _WeightSummary | None) -> tuple[Array, int]:
+    """Return the weights and their binary exponent, which is 0 unless they are extreme."""
     exponent = math.frexp(summary.largest if summary else weights.max())[1]
     if abs(exponent) < _PLAIN_OCTAVES:
         return weights, 0
@@ -245,7 +258,10 @@ def _rescale(weights: Array, summary: _WeightSummary | None) -> tuple[Array, int
 
 
 def _exponentiate(log_weights: Array) -> tuple[Array, int]:
-    """Weights and their binary exponent. Exact fractions keep blocks consistent near -1e6."""
+    """Return the weights and their binary exponent.
+
+    Exact fractions keep the blocks consistent, even for log-weights near -1e6.
+    """
     largest = float(log_weights.max())
     if largest == -math.inf:
         return np.zeros(len(log_weights)), 0
@@ -254,7 +270,7 @@ def _exponentiate(log_weights: Array) -> tuple[Array, int]:
 
 
 def fingerprint(locations: Array, weights: Array | None) -> int:
-    """A hash of the rows that adds over blocks, whatever their order and chunking."""
+    """Return a hash of the rows that adds over blocks, whatever their order and their chunks."""
     alpha = _NO_DOUBLES if weights is None else weights.astype(float, copy=False)
     return int(_hash_rows(*as_bits(locations), alpha.view(np.uint64)))
 
@@ -271,7 +287,7 @@ def _count_unusable(doubles: Any, singles: Any) -> int:
 
 @kernel(reads(float64, 1, "A"))
 def _summarize(weights: Any) -> tuple[int, float, float, float, int]:
-    """The fields of a ``_WeightSummary``."""
+    """Return the fields of a ``_WeightSummary``."""
     unusual = fractional = 0
     largest = total = squares = 0.0
     for i in range(len(weights)):

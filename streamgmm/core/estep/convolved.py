@@ -1,10 +1,11 @@
-"""One component as a band of rows sees it, each through its own errors: T = Σ + S = L P Lᵀ.
+"""A Gaussian component convolved with each row's measurement errors: T = Σ + S = L P Lᵀ.
 
-Rows lie along the lanes, so each has a factorisation of its own. A missing value is an infinite
-error: the reciprocal of its pivot is zero, and it then touches nothing else.
+The rows lie along the vector lanes, so each has a factorization of its own. A missing value counts
+as an infinite error: the reciprocal of its pivot is zero, and it then affects nothing else.
 
-A *band* has a line for each column of the table, and then one for each feature that is 1 where
-its value is there. A *slot* has lines for 1/P, for L⁻¹(x - μ), and for L below its diagonal.
+A *band* is a tile of ``BAND`` rows. After the table's columns, it has a line for each feature that
+is 1 where the value is present. A *slot* has lines for 1/P, for L⁻¹(x - μ), and for the entries of
+L below its diagonal.
 """
 
 from __future__ import annotations
@@ -12,9 +13,9 @@ from __future__ import annotations
 import math
 from typing import Any
 
-from numba import float32, float64
+from numba import int64, types
 
-from streamgmm.core.compile.jit import Pointer, helper, inlined, reads
+from streamgmm.core.compile.jit import Pointer, helper, inlined
 from streamgmm.core.compile.simd import (
     BAND,
     LANES,
@@ -27,40 +28,44 @@ from streamgmm.core.compile.simd import (
     store,
     where_greater,
 )
-from streamgmm.core.estep.complete import transpose
-from streamgmm.core.model.packed import LOG_PEAK, MEAN, on_diagonal
+from streamgmm.core.model.packed import MEAN, on_diagonal
 
-STRIDE = BAND + LANES  # as ``absorb`` appends a row
-TABLE = reads(float64, 2, "A"), reads(float32, 2, "A")  # of which one is empty
-_LARGE, _LARGEST = 1e100, 1e200  # a product of ratios, and one ratio, that cannot overflow
+STRIDE = BAND + LANES  # ``absorb`` needs room to append a row.
+_LARGE, _LARGEST = 1e100, 1e200  # A product and a ratio below these cannot overflow.
 
-# The features, the numbers in a covariance, the columns of errors, and 1 if those are covariances.
+# The number of features, of entries in a covariance and of columns of errors; and 1 if the errors
+# are covariances, or 0 if they are standard deviations.
 Shape = tuple[int, int, int, int]
+SHAPE = types.UniTuple(int64, 4)
 
 
 @inlined
 def at(lines: Pointer, i: int) -> Any:
+    """Return line ``i`` of a band."""
     return load_band(lines, i * STRIDE)
 
 
 @inlined
 def put(lines: Pointer, i: int, values: Any) -> None:
+    """Write line ``i`` of a band."""
     store(lines, i * STRIDE, values)
 
 
 @inlined
 def after(lines: Pointer, count: int) -> Pointer:
+    """Return a pointer that is ``count`` lines further on."""
     return advance(lines, count * STRIDE)
 
 
 @inlined
 def line_of_factor(slot: Pointer, d: int, i: int) -> Pointer:
+    """Return a pointer to the entries of row ``i`` of L in a slot."""
     return after(slot, 2 * d + i * (i - 1) // 2)
 
 
 @inlined
 def error_at(band: Pointer, shape: Shape, i: int, j: int) -> Any:
-    """An entry of S, on or below its diagonal."""
+    """Return an entry of S, on or below its diagonal."""
     d, _, n_errors, are_covariances = shape
     if are_covariances:
         return at(band, d + (i * d if n_errors == d * d else i * (i + 1) // 2) + j)
@@ -68,12 +73,9 @@ def error_at(band: Pointer, shape: Shape, i: int, j: int) -> Any:
 
 
 @helper
-def load(doubles: Any, singles: Any, start: int, n: int, shape: Shape, band: Pointer) -> None:
+def mark_missing(band: Pointer, shape: Shape) -> None:
+    """Record which values are present, set the others to zero, and square standard deviations."""
     d, _, n_errors, are_covariances = shape
-    if len(doubles):
-        transpose(doubles, start, n, BAND, band, STRIDE)
-    else:
-        transpose(singles, start, n, BAND, band, STRIDE)
     zero, least = fill_band(0.0), fill_band(-math.inf)
     for j in range(d):
         put(band, d + n_errors + j, where_greater(at(band, j), least, fill_band(1.0), zero))
@@ -83,12 +85,13 @@ def load(doubles: Any, singles: Any, start: int, n: int, shape: Shape, band: Poi
 
 
 @helper
-def factorize(
+def convolve(
     line: Pointer, shape: Shape, band: Pointer, slot: Pointer, spare: Pointer, out: Pointer
 ) -> None:
-    """Fill the slot, and ``out`` with log w·N(x | μ, T), as if each gap had the density's peak.
+    """Fill the slot, and write -2 log(N(x | μ, T) / N(μ | μ, Σ)) to ``out``.
 
-    Each pivot is taken over that of Σ, which it cannot be below.
+    A missing value counts as if it lay at the peak of the density. Each pivot is computed as a
+    ratio to that of Σ, which is at least 1.
     """
     d, size, n_errors, _ = shape
     covariance, factor = advance(line, MEAN + d), advance(line, MEAN + d + size)
@@ -103,7 +106,7 @@ def factorize(
             other = line_of_factor(slot, d, j)
             for p in range(j):
                 entry = fma(at(spare, p), at(other, p), entry)
-            lower = entry * at(slot, j)  # the factor is held negated, so that sums only add
+            lower = entry * at(slot, j)  # The factor is held negated, so that sums only add.
             put(spare, j, entry)
             put(own, j, lower)
             pivot, rest = pivot - entry * lower, fma(lower, at(slot, d + j), rest)
@@ -117,4 +120,4 @@ def factorize(
         distance, product = fma(rest * reciprocal, rest, distance), product * ratio
         if lanes_greater(product, fill_band(_LARGE)):
             distance, product = distance + log(product), one
-    put(out, 0, fma(distance + log(product), fill_band(-0.5), fill_band(line[LOG_PEAK])))
+    put(out, 0, distance + log(product))

@@ -1,23 +1,23 @@
-"""The E-step for rows with errors or gaps: extreme deconvolution (Bovy, Hogg and Roweis, 2011).
+"""The E-step for rows with measurement errors: extreme deconvolution (Bovy, Hogg and Roweis, 2011).
 
 Under a component, a row's true value has the mean μ + ΣT⁻¹(x - μ) and the covariance Σ - ΣT⁻¹Σ.
-The kernel sums the moments of the first, and T⁻¹ for the second.
+The kernel sums the moments of the first, and T⁻¹ for the second. It also takes missing values.
 """
 
 from __future__ import annotations
 
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from numba import float64, int64, types
+from numba import float64, types
 
 from streamgmm.core.arrays import Array, broadcastable, matrices_of, outer, variances_of
 from streamgmm.core.compile.jit import Pointer, helper, kernel, reads, writes
+from streamgmm.core.compile.pointers import line_of
 from streamgmm.core.compile.simd import (
     BAND,
-    address,
     advance,
     fill_band,
     fma,
@@ -25,75 +25,85 @@ from streamgmm.core.compile.simd import (
     total,
     where_greater,
 )
-from streamgmm.core.data.auxiliary import Auxiliary
-from streamgmm.core.estep import outputs as sweeps
-from streamgmm.core.estep.complete import (
-    LOWEST_SCORE,
-    load_weights,
-    normalize,
-    start_sums,
-    to_masses,
-)
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep import driver
+from streamgmm.core.estep.base import EStep, Outputs, SweepResult
 from streamgmm.core.estep.convolved import (
+    SHAPE,
     STRIDE,
-    TABLE,
     Shape,
     after,
     at,
+    convolve,
     error_at,
-    factorize,
     line_of_factor,
-    load,
+    mark_missing,
     put,
 )
-from streamgmm.core.estep.outputs import Outputs, SweepResult
-from streamgmm.core.estep.scatter import absorb
-from streamgmm.core.model.covariance import FULL
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.packed import LOG_PEAK, MEAN, PACKED, line_of
+from streamgmm.core.estep.driver import INPUTS, OUTPUTS, drive
+from streamgmm.core.model.family import Components
+from streamgmm.core.model.gaussians import FULL, Gaussians
+from streamgmm.core.model.packed import MEAN, PACKED
 
-_MOST_KEPT = 2**14  # lines of factors; beyond them, each is found a second time for the sums
-
-SHAPE = types.UniTuple(int64, 4)
+_MOST_KEPT = 2**14  # If the slots of all components need more lines, each is computed twice.
 
 
-def prepared(mixture: Gaussians, auxiliary: Auxiliary) -> tuple[Gaussians, Shape, int]:
-    """The mixture as the kernels take it, their shape, and the lines in a slot."""
-    d = mixture.n_features
-    if auxiliary.are_covariances and auxiliary.n_errors not in (d * d, d * (d + 1) // 2):
-        raise ValueError("The shapes of the errors and the mixture differ.")
-    if mixture.family.diagonal and auxiliary.are_covariances:
-        full = replace(mixture, family=FULL, covariances=matrices_of(mixture.covariances))
-        mixture = full.with_offsets_of(mixture)
-    shape = d, mixture.covariances[0].size, auxiliary.n_errors, int(auxiliary.are_covariances)
-    return mixture, shape, 2 * d + (0 if mixture.family.diagonal else d * (d - 1) // 2)
+@dataclass
+class DeconvolutionEStep(EStep):
+    """If the errors are matrices, a diagonal ``mixture`` is held with full covariances."""
 
+    shape: Shape
+    slot_lines: int
+    was_diagonal: bool
 
-def sweep(rows: Any, given: Gaussians, wanted: Outputs) -> SweepResult:
-    """Of ``Rows`` that have no labels."""
-    mixture, shape, slot_lines = prepared(given, rows.auxiliary)
-    (k, d), n_lines, diagonal = mixture.means.shape, len(mixture.packed), mixture.family.diagonal
-    gaps = 0.5 * math.log(2 * math.pi) - np.log(variances_of(mixture.factors))
-    if mixture.background:
-        gaps = np.vstack([gaps, np.log(mixture.background.widths)])
-    n_slots = k if wanted.moments and k * slot_lines <= _MOST_KEPT else 1
-    work = sweeps.aligned_zeros(5 * d + shape[2] + n_lines + 16 + n_slots * slot_lines, STRIDE)
-    filled = sweeps.outputs(len(rows), n_lines, d, shape[1] < d * d, wanted)
-    precisions, doubts = np.zeros((k if wanted.moments else 0, shape[1])), np.zeros(d)
-    arguments = *sweeps.inputs(rows.table, rows.weights), shape, gaps, k, n_slots, slot_lines, work
-    sums = _sweep(mixture.packed, *arguments, precisions, doubts, *filled)
-    swept = sweeps.result_of(filled, sums, rows, d, diagonal)
-    if not wanted.moments:
-        return swept
-    scatter = swept.moments.scatter.copy()
-    unknown = _uncertainty(mixture.covariances, swept.moments.mass[:k], precisions)
-    scatter[:k] += unknown * outer(doubts, diagonal)  # so an exact column stays exact
-    scatter = np.ascontiguousarray(variances_of(scatter)) if given.family.diagonal else scatter
-    return swept._replace(moments=replace(swept.moments, scatter=scatter))
+    @staticmethod
+    def supports(rows: Rows, mixture: Components) -> bool:
+        return isinstance(mixture, Gaussians) and not rows.labels.size
+
+    @staticmethod
+    def cost(rows: Rows, mixture: Gaussians) -> float:
+        return mixture.covariances.size * mixture.n_features
+
+    @classmethod
+    def prepare(cls, rows: Rows, mixture: Gaussians) -> DeconvolutionEStep:
+        d, auxiliary, was_diagonal = mixture.n_features, rows.auxiliary, mixture.family.diagonal
+        if auxiliary.are_covariances and auxiliary.n_errors not in (d * d, d * (d + 1) // 2):
+            raise ValueError("The shapes of the errors and the mixture differ.")
+        if was_diagonal and auxiliary.are_covariances:
+            full = replace(mixture, family=FULL, covariances=matrices_of(mixture.covariances))
+            mixture = full.with_offsets_of(mixture)
+        shape = d, mixture.covariances[0].size, auxiliary.n_errors, int(auxiliary.are_covariances)
+        slot_lines = 2 * d + (0 if mixture.family.diagonal else d * (d - 1) // 2)
+        return cls(rows, mixture, shape, slot_lines, was_diagonal)
+
+    def sweep(self, wanted: Outputs) -> SweepResult:
+        rows, mixture, (d, size, n_errors, _) = self.rows, self.mixture, self.shape
+        k, n_lines, diagonal = len(mixture), len(mixture.packed), mixture.family.diagonal
+        if_missing = 2 * np.log(variances_of(mixture.factors)) - math.log(2 * math.pi)
+        if mixture.background:
+            if_missing = np.vstack([if_missing, -2 * np.log(mixture.background.widths)])
+        n_slots = k if wanted.statistics and k * self.slot_lines <= _MOST_KEPT else 1
+        slots = driver.aligned_zeros(n_slots, self.slot_lines * STRIDE)
+        precisions, is_inexact = np.zeros((k, size * wanted.statistics)), np.zeros(d)
+        outputs = driver.outputs_for(len(rows), n_lines, d, size < d * d, wanted)
+        totals = _sweep(
+            (mixture.packed, self.shape, if_missing, slots, precisions, is_inexact),
+            driver.inputs_of(rows.table, rows.weights),
+            driver.work_area(n_lines, d, STRIDE, 4 * d + n_errors + 4),
+            outputs,
+        )
+        swept = driver.result_of(outputs, totals, rows, d, diagonal)
+        if not wanted.statistics:
+            return swept
+        scatter = swept.statistics.scatter.copy()
+        unknown = _uncertainty(mixture.covariances, swept.statistics.mass[:k], precisions)
+        scatter[:k] += unknown * outer(is_inexact, diagonal)  # An exact column stays exact.
+        scatter = np.ascontiguousarray(variances_of(scatter)) if self.was_diagonal else scatter
+        return swept._replace(statistics=replace(swept.statistics, scatter=scatter))
 
 
 def _uncertainty(covariances: Array, mass: Array, precisions: Array) -> Array:
-    """Σηα(Σ - ΣT⁻¹Σ), from the sums of T⁻¹."""
+    """Return Σηα(Σ - ΣT⁻¹Σ), from the sums of T⁻¹."""
     precisions, whole = precisions.reshape(covariances.shape), broadcastable(mass, covariances)
     if covariances.ndim == 2:
         return np.asarray(covariances * np.maximum(whole - precisions * covariances, 0))
@@ -101,9 +111,56 @@ def _uncertainty(covariances: Array, mass: Array, precisions: Array) -> Array:
     return np.asarray(whole * covariances - (explained + explained.swapaxes(1, 2)) / 2)
 
 
+# The mixture; the shape; what a missing value adds to a distance; the slots; the sums of T⁻¹; and
+# which features have an error or a missing value.
+_CONTEXT = types.Tuple(
+    (PACKED, SHAPE, reads(float64, 2), writes(float64, 2), writes(float64, 2), writes(float64, 1))
+)
+
+
+@kernel(_CONTEXT, INPUTS, writes(float64, 2), OUTPUTS, on_demand=True)
+def _sweep(context: Any, inputs: Any, work: Any, outputs: Any) -> tuple[float, float]:
+    mixture, k, d = context[0], len(context[4]), context[1][0]
+    return drive(_distances, _true_values, context, mixture, k, d, BAND, inputs, work, outputs)  # type: ignore[no-any-return]
+
+
+@helper
+def _distances(context: Any, band: Pointer, n: int, _: int, alpha: Pointer, out: Pointer) -> None:
+    mixture, shape, if_missing, slots, precisions, is_inexact = context
+    d, zero, any_missing = shape[0], fill_band(0.0), False
+    seen, spare = after(band, d + shape[2]), after(band, 2 * d + shape[2])
+    mark_missing(band, shape)
+    for j in range(d):
+        is_missing = lanes_greater(fill_band(1.0), at(seen, j)) != 0
+        if is_missing or lanes_greater(error_at(band, shape, j, j), zero):
+            any_missing, is_inexact[j] = any_missing or is_missing, 1.0
+    for m in range(len(mixture)):
+        put(out, m, zero)
+        if m < len(precisions):  # The other line is a background's.
+            slot = line_of(slots, m % len(slots))
+            convolve(line_of(mixture, m), shape, band, slot, spare, after(out, m))
+        for j in range(d if any_missing else 0):
+            put(out, m, fma(fill_band(1.0) - at(seen, j), fill_band(if_missing[m, j]), at(out, m)))
+
+
+@helper
+def _true_values(
+    context: Any, m: int, band: Pointer, n: int, mass: Pointer, count: int
+) -> tuple[Pointer, int]:
+    """Return the posterior means under component ``m``, and add to its sum of T⁻¹."""
+    mixture, shape, _, slots, precisions, _ = context
+    line, slot = line_of(mixture, m), line_of(slots, m % len(slots))
+    spare, values = after(band, 2 * shape[0] + shape[2]), after(band, 3 * shape[0] + shape[2])
+    if len(slots) < len(precisions):
+        convolve(line, shape, band, slot, spare, values)
+    _posterior_means(line, shape, band, slot, mass, spare, values)
+    _add_precision(slot, shape, mass, spare, line_of(precisions, m))
+    return values, n
+
+
 @helper
 def _add_precision(slot: Pointer, shape: Shape, mass: Any, spare: Pointer, out: Pointer) -> None:
-    """L gives way to its inverse W, and T⁻¹ is Wᵀ P⁻¹ W."""
+    """Add Σηα T⁻¹ to ``out``. L is replaced by its inverse W, and T⁻¹ is Wᵀ P⁻¹ W."""
     d, size = shape[0], shape[1]
     for i in range(d if size == d else 0):
         out[i] += total(at(mass, 0) * at(slot, i))
@@ -132,11 +189,11 @@ def _add_precision(slot: Pointer, shape: Shape, mass: Any, spare: Pointer, out: 
 
 
 @helper
-def _true_values(
+def _posterior_means(
     line: Pointer, shape: Shape, band: Pointer, slot: Pointer, mass: Pointer,
     spare: Pointer, out: Pointer,
 ) -> None:  # fmt: skip
-    """Their means under the component. A value that has no error is kept bit for bit."""
+    """Write the expected true values to ``out``. A value without error is kept bit for bit."""
     d, size, n_errors, _ = shape
     covariance, zero = advance(line, MEAN + d), fill_band(0.0)
     for i in range(d - 1, -1, -1):
@@ -151,76 +208,3 @@ def _true_values(
         found = fill_band(line[MEAN + i]) + shift
         exact = where_greater(error_at(band, shape, i, i), zero, zero, at(band, d + n_errors + i))
         put(out, i, where_greater(exact, zero, at(band, i), found))
-
-
-@kernel(
-    PACKED, *TABLE, reads(float64, 1, "A"), SHAPE, reads(float64, 2), int64, int64, int64,
-    writes(float64, 2), writes(float64, 2), writes(float64, 1),
-    writes(float64, 1), writes(float64, 2), writes(float64, 3),
-    writes(float64, 1), writes(int64, 1), writes(float64, 2),
-)  # fmt: skip
-def _sweep(
-    mixture: Any, doubles: Any, singles: Any, weights: Any, shape: Shape, gaps: Any,
-    k: int, n_slots: int, slot_lines: int, work: Any, out_precision: Any, out_doubts: Any,
-    out_mass: Any, out_mean: Any, out_scatter: Any,
-    out_log_density: Any, out_label: Any, out_responsibility: Any,
-) -> tuple[float, float]:  # fmt: skip
-    """As the fused kernel, for ``k`` Gaussians and any background.
-
-    ``gaps`` is what a missing value adds to a score. ``out_doubts`` marks the inexact features.
-    """
-    d, size, n_errors, _ = shape
-    width, n_rows, zero = (d + 3) // 4 * 4, len(doubles) + len(singles), fill_band(0.0)
-    band = address(work)
-    seen, values = after(band, d + n_errors), after(band, 2 * d + n_errors)
-    scale, scores = after(values, width), after(values, width + 4)
-    log_density, label, normalizer = after(scale, 1), after(scale, 2), after(scale, 3)
-    slots = after(scores, len(mixture))
-    spare = after(slots, n_slots * slot_lines)
-    start_sums(mixture, d, out_mass, out_mean, out_scatter)
-    log_likelihood = entropy = 0.0
-    for start in range(0, n_rows, BAND):
-        n, has_gaps = min(BAND, n_rows - start), False
-        load(doubles, singles, start, n, shape, band)
-        load_weights(weights, start, n, BAND, scale)
-        for j in range(d):
-            has_gap = lanes_greater(fill_band(1.0), at(seen, j)) != 0
-            if has_gap or lanes_greater(error_at(band, shape, j, j), zero):
-                has_gaps, out_doubts[j] = has_gaps or has_gap, 1.0
-        top, top_at = fill_band(LOWEST_SCORE), zero
-        for m in range(len(mixture)):
-            line, score = line_of(mixture, m), fill_band(line_of(mixture, m)[LOG_PEAK])
-            if m < k:
-                factorize(line, shape, band, after(slots, m % n_slots * slot_lines), spare, label)
-                score = at(label, 0)
-            for j in range(d if has_gaps else 0):
-                score = fma(fill_band(1.0) - at(seen, j), fill_band(gaps[m, j]), score)
-            score = where_greater(score, fill_band(LOWEST_SCORE), score, fill_band(LOWEST_SCORE))
-            put(scores, m, score)
-            top_at = where_greater(score, top, fill_band(float(m)), top_at)
-            top = where_greater(score, top, score, top)
-        put(log_density, 0, top)
-        put(label, 0, top_at)
-        sums = normalize(scores, STRIDE, BAND, len(mixture), scale, log_density, normalizer)
-        log_likelihood, entropy = log_likelihood + sums[0], entropy + sums[1]
-        for t in range(n if len(out_log_density) else 0):
-            out_log_density[start + t] = log_density[t]
-        for t in range(n if len(out_label) else 0):
-            out_label[start + t] = int(label[t])
-        for t in range(n if len(out_responsibility) else 0):
-            for m in range(len(mixture)):
-                out_responsibility[start + t, m] = scores[m * STRIDE + t] * normalizer[t]
-        for m in range(len(out_mass)):
-            line, mass, held = line_of(mixture, m), after(scores, m), out_mass[m]
-            added, count = to_masses(mass, scale, BAND, held)
-            out_mass[m], slot = held + added, after(slots, m % n_slots * slot_lines)
-            if count == 0 or m == k:
-                continue
-            if n_slots < k:
-                factorize(line, shape, band, slot, spare, label)
-            _true_values(line, shape, band, slot, mass, spare, values)
-            _add_precision(slot, shape, mass, spare, line_of(out_precision, m))
-            scatter = advance(address(out_scatter), m * width * out_scatter.shape[1])
-            mean, diagonal = line_of(out_mean, m), size < d * d
-            absorb(values, STRIDE, BAND, d, mass, held, added, mean, scatter, diagonal, spare)
-    return log_likelihood, entropy

@@ -1,4 +1,4 @@
-"""Each row's true values, given its errors and its gaps: their posterior means and sds."""
+"""The posterior mean and standard deviation of each row's true values, given their errors."""
 
 from __future__ import annotations
 
@@ -11,56 +11,55 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.compile.jit import kernel, reads, writes
 from streamgmm.core.compile.simd import BAND, address, advance, fill_band, fma, where_greater
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep import deconvolution as noisy
-from streamgmm.core.estep import outputs as sweeps
+from streamgmm.core.estep.base import Outputs
 from streamgmm.core.estep.convolved import (
+    SHAPE,
     STRIDE,
-    TABLE,
     Shape,
     after,
     at,
+    convolve,
     error_at,
-    factorize,
     line_of_factor,
-    load,
+    mark_missing,
     put,
 )
-from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.estep.deconvolution import DeconvolutionEStep
+from streamgmm.core.estep.driver import INPUTS, aligned_zeros, inputs_of, load_tile
+from streamgmm.core.estep.sweeps import sweep_all
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.model.packed import MEAN, on_diagonal
 
 
-def denoised(rows: Rows, given: Gaussians) -> tuple[Array, Array]:
-    """A background leaves a value as it was measured."""
-    eta = rows.sweep_lines(given, Outputs(responsibility=True)).responsibility
-    rows, (k, d) = rows.unlabelled, given.means.shape
-    mixture, shape, slot_lines = noisy.prepared(given, rows.auxiliary)
+def denoised(rows: Rows, mixture: Gaussians) -> tuple[Array, Array]:
+    """Return the means and standard deviations. A background leaves a value as measured."""
+    eta = sweep_all(rows, mixture, Outputs(responsibility=True)).responsibility
+    rows, (k, d) = rows.unlabelled, mixture.means.shape
+    step = DeconvolutionEStep.prepare(rows, mixture)
     held, means, spread = np.zeros(len(rows)), *np.zeros((2, len(rows), d))
     if box := mixture.background:
         held, means = eta[:, k].copy(), np.array(rows.filled(box.centre), float, order="C")
-        own = np.where(
-            np.isnan(rows.locations), box.variances, rows.auxiliary.variances(rows.table)
-        )
-        spread[:] = held[:, None] * own
-    table = sweeps.inputs(rows.table, None)[:2]
-    work = sweeps.aligned_zeros(3 * d + shape[2] + slot_lines + 2, STRIDE)
-    for m in range(k):
-        _add_component(mixture.packed[m], *table, shape, eta[:, m], work, held, means, spread)
+        errors = rows.auxiliary.variances(rows.table)
+        spread[:] = held[:, None] * np.where(np.isnan(rows.locations), box.covariances, errors)
+    inputs = inputs_of(rows.table, None)
+    work = aligned_zeros(3 * d + rows.auxiliary.n_errors + step.slot_lines + 2, STRIDE)
+    for m, line in enumerate(step.mixture.packed[:k]):
+        _add_component(line, inputs, step.shape, eta[:, m], work, held, means, spread)
     return means, np.sqrt(np.maximum(spread, 0))
 
 
 @kernel(
-    reads(float64, 1), *TABLE, noisy.SHAPE, reads(float64, 1, "A"),
-    writes(float64, 2), writes(float64, 1), writes(float64, 2), writes(float64, 2),
+    reads(float64, 1), INPUTS, SHAPE, reads(float64, 1, "A"),
+    writes(float64, 2), writes(float64, 1), writes(float64, 2), writes(float64, 2), on_demand=True,
 )  # fmt: skip
 def _add_component(
-    component: Any, doubles: Any, singles: Any, shape: Shape, eta: Any,
+    component: Any, inputs: Any, shape: Shape, eta: Any,
     work: Any, held: Any, means: Any, spread: Any,
 ) -> None:  # fmt: skip
-    """Merge its posterior into those so far, by Welford's update.
+    """Merge one component's posterior into that of the components before, by Welford's update.
 
-    A value is found from the mean or from its measurement, whichever is the surer, so that
-    nothing cancels: μ + ΣT⁻¹(x - μ), or x - ST⁻¹(x - μ).
+    A value is found as μ + ΣT⁻¹(x - μ) or as x - ST⁻¹(x - μ). The one that starts from the more
+    certain of μ and x is used, so that nothing cancels.
     """
     d, size, n_errors, _ = shape
     line, band, zero = address(component), address(work), fill_band(0.0)
@@ -68,8 +67,9 @@ def _add_component(
     spare, slot = after(found, 2), after(found, 2 + d)
     for start in range(0, len(eta), BAND):
         n = min(BAND, len(eta) - start)
-        load(doubles, singles, start, n, shape, band)
-        factorize(line, shape, band, slot, spare, found)
+        load_tile(inputs, start, n, BAND, band, STRIDE)
+        mark_missing(band, shape)
+        convolve(line, shape, band, slot, spare, found)
         for j in range(d):
             prior = fill_band(covariance[on_diagonal(j, d, size)])
             error = error_at(band, shape, j, j)
@@ -90,8 +90,10 @@ def _add_component(
             for t in range(n):
                 row, share = start + t, eta[start + t]
                 if share > 0:
-                    gap, fraction = found[t] - means[row, j], share / (held[row] + share)
-                    means[row, j] = means[row, j] + fraction * gap if held[row] else found[t]
-                    spread[row, j] += share * found[STRIDE + t] + held[row] * fraction * gap * gap
+                    offset, fraction = found[t] - means[row, j], share / (held[row] + share)
+                    means[row, j] = means[row, j] + fraction * offset if held[row] else found[t]
+                    spread[row, j] += (
+                        share * found[STRIDE + t] + held[row] * fraction * offset * offset
+                    )
         for row in range(start, start + n):
             held[row] += eta[row]

@@ -13,7 +13,7 @@ from streamgmm.core.compile.simd import STRIP, advance, fill_strip, fma, load_st
 def full_distances(
     x: Pointer, stride: int, n: int, d: int, mean: Pointer, factor: Pointer, out: Pointer
 ) -> None:
-    """|factor (x - mean)|², where ``factor`` is lower triangular."""
+    """Write |factor (x - mean)|² to ``out``, where ``factor`` is lower triangular."""
     first = (d - 1) % 4 + 1
     for t in range(0, n, STRIP):
         d0 = load_strip(x, t) - fill_strip(mean[0])
@@ -35,7 +35,7 @@ def full_distances(
                     z = fma(fill_strip(factor[3 * d + 3]), d3, z)
                     distance = fma(z, z, distance)
         store(out, t, distance)
-    for i in range(first, d, 4):  # four more lines of the factor
+    for i in range(first, d, 4):  # Each turn takes four more lines of the factor.
         f0, f1 = advance(factor, i * d), advance(factor, (i + 1) * d)
         f2, f3 = advance(factor, (i + 2) * d), advance(factor, (i + 3) * d)
         for t in range(0, n, STRIP):
@@ -62,9 +62,10 @@ def full_distances(
 def diagonal_distances(
     x: Pointer, stride: int, n: int, d: int, mean: Pointer, factor: Pointer, out: Pointer
 ) -> None:
+    """Write |factor (x - mean)|² to ``out``, where ``factor`` is diagonal."""
     for t in range(0, n, STRIP):
         strip = advance(x, t)
-        even = odd = fill_strip(0.0)  # two sums, so that neither waits for itself
+        even = odd = fill_strip(0.0)  # The CPU can work on two sums at once.
         for j in range(d % 2, d, 2):
             z = (load_strip(strip, j * stride) - fill_strip(mean[j])) * fill_strip(factor[j])
             even = fma(z, z, even)

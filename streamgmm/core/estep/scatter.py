@@ -1,7 +1,7 @@
-"""The M-step's sums over a tile's rows, for one component.
+"""The sums that the M-step needs, over the rows of one tile and for one component.
 
-Features are taken four at a time, and the tile is padded with zero lines. No loop needs more than
-sixteen registers, unless there are more.
+Features are taken four at a time, and the tile is padded with lines of zeros. A loop uses more than
+sixteen vector registers only on a CPU that has them.
 """
 
 from __future__ import annotations
@@ -27,7 +27,10 @@ def _squares(
     x: Pointer, stride: int, n: int, mass: Pointer, mean: Pointer,
     shift: Pointer, out: Pointer, y: Pointer, keep: bool,
 ) -> None:  # fmt: skip
-    """For four features, with y = mass·(x - mean): Σy into ``shift``, Σy(x - mean) into ``out``."""
+    """For four features and y = mass·(x - mean), add Σy to ``shift`` and Σy(x - mean) to ``out``.
+
+    If ``keep`` is set, y is stored for the products between features.
+    """
     m0, m1, m2, m3 = fill(mean[0]), fill(mean[1]), fill(mean[2]), fill(mean[3])
     f0 = f1 = f2 = f3 = s0 = s1 = s2 = s3 = fill(0.0)
     for t in range(0, n, LANES):
@@ -68,7 +71,7 @@ def _among_four(
 def _with_others(
     x: Pointer, stride: int, n: int, mean: Pointer, y: Pointer, out: Pointer, width: int
 ) -> None:
-    """Add their scatter with the next ``_BLOCK`` features of ``x``."""
+    """Add the scatter of the four features in ``y`` with the next ``_BLOCK`` features of ``x``."""
     a0 = a1 = a2 = a3 = b0 = b1 = b2 = b3 = c0 = c1 = c2 = c3 = e0 = e1 = e2 = e3 = fill(0.0)
     for t in range(0, n, LANES):
         y0, y1 = load(y, t), load(y, stride + t)
@@ -94,7 +97,7 @@ def _last_three(
     x: Pointer, stride: int, n: int, mass: Pointer, mean: Pointer,
     shift: Pointer, out: Pointer, width: int,
 ) -> None:  # fmt: skip
-    """All of the sums for up to three features that are left over."""
+    """Add all of the sums for the last one, two or three features."""
     m0, m1, m2 = fill(mean[0]), fill(mean[1]), fill(mean[2])
     s00 = s10 = s11 = s20 = s21 = s22 = f0 = f1 = f2 = zero = fill(0.0)
     for t in range(0, n, LANES):
@@ -114,9 +117,9 @@ def _last_three(
 def _recentre(
     x: Pointer, stride: int, n: int, d: int, mass: Pointer, held: float, added: float, mean: Pointer
 ) -> None:
-    """Move ``mean`` to where the tile takes it.
+    """Move ``mean`` to what it will be once the tile is added.
 
-    What was held joins the tile, as a row at the old mean.
+    The mass already ``held`` joins the tile as one more row, which lies at the old mean.
     """
     for j in range(d):
         moment, centre = fill(0.0), fill(mean[j])

@@ -1,4 +1,4 @@
-"""Many mixtures, and a sweep that takes each row to its own."""
+"""Many Gaussian mixtures in one array, and a sweep that scores each row under its own mixture."""
 
 from __future__ import annotations
 
@@ -10,12 +10,12 @@ from numba import int64
 
 from streamgmm.core.arrays import Array, matrices_of
 from streamgmm.core.compile.jit import kernel, reads
-from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep.complete import SWEEP, sweep
-from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.estep.base import Outputs
+from streamgmm.core.estep.complete import BUFFERS, buffers, sweep_complete
+from streamgmm.core.estep.driver import INPUTS, inputs_of
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.model.gaussians import Gaussians, pack
-from streamgmm.core.model.packed import PACKED, factorize
+from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.packed import PACKED, factorize, pack
 
 
 class Stack(NamedTuple):
@@ -26,7 +26,7 @@ class Stack(NamedTuple):
 
     @classmethod
     def of(cls, weights: Array, means: Array, covariances: Array, sizes: Array) -> Stack:
-        """From the parameters of all components, and how many each mixture has."""
+        """Build a stack from the parameters of all components, and the size of each mixture."""
         lines = pack(weights, means, covariances)
         if not factorize(lines, means.shape[1], 0, len(lines)):
             raise InputError("A covariance is not finite and positive definite.")
@@ -44,31 +44,28 @@ class Stack(NamedTuple):
     def sweep(
         self, locations: Array, owners: Array, wanted: Outputs, width: int
     ) -> tuple[Array, Array, Array]:
-        """Log-densities, labels, and ``width`` responsibilities, of complete rows.
+        """Return the log-densities, labels and ``width`` responsibilities of complete rows.
 
-        Those with the same ``owners`` should be adjacent.
+        ``owners`` has the index of each row's mixture. It is quickest if equal ones are adjacent.
         """
-        rows = Rows(locations.astype(float, copy=False))
         like = np.empty((width, self.lines.shape[1]))
-        arguments = rows.for_kernel(like, locations.shape[1], wanted)
-        arguments[-1].fill(0.0)
-        _sweep_each(self.lines, self.edges, owners.astype(np.int64, copy=False), *arguments)
-        return arguments[-3], arguments[-2], arguments[-1]
+        allocated = buffers(len(locations), like, locations.shape[1], wanted)
+        log_density, label, responsibility = allocated[-1][3:]
+        responsibility.fill(0.0)
+        inputs = inputs_of(locations.astype(float, copy=False), None)
+        _sweep_each(self.lines, self.edges, owners.astype(np.int64, copy=False), inputs, allocated)
+        return log_density, label, responsibility
 
 
-@kernel(PACKED, reads(int64, 1), reads(int64, 1), *SWEEP)
-def _sweep_each(
-    lines: Any, edges: Any, owners: Any, doubles: Any, singles: Any, weights: Any, given: Any,
-    tiles: Any, sparse_below: int, mass: Any, means: Any, scatter: Any,
-    log_density: Any, label: Any, responsibility: Any,
-) -> None:  # fmt: skip
-    start = 0
+@kernel(PACKED, reads(int64, 1), reads(int64, 1), INPUTS, BUFFERS, on_demand=True)
+def _sweep_each(lines: Any, edges: Any, owners: Any, inputs: Any, allocated: Any) -> None:
+    start, (log_density, label, eta) = 0, allocated[2][3:]
     for stop in range(1, len(owners) + 1):
         if stop == len(owners) or owners[stop] != owners[start]:
-            sweep(
+            own = log_density[start:stop], label[start:stop], eta[start:stop]
+            sweep_complete(
                 lines[edges[owners[start]] : edges[owners[start] + 1]],
-                doubles[start:stop], singles, weights, given, tiles, sparse_below,
-                mass, means, scatter,
-                log_density[start:stop], label[start:stop], responsibility[start:stop],
-            )  # fmt: skip
+                (inputs[0][start:stop], *inputs[1:]),
+                (allocated[0], allocated[1], (*allocated[2][:3], *own)),
+            )
             start = stop

@@ -1,4 +1,4 @@
-"""Rows that see only a part of a mixture: one component by their label, or some of the features."""
+"""Rows that need only a part of a mixture, because they have a label or lack some features."""
 
 from __future__ import annotations
 
@@ -8,36 +8,35 @@ from typing import NamedTuple
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.data.auxiliary import NO_LABEL
-from streamgmm.core.exceptions import LabelError
+from streamgmm.core.data.auxiliary import NO_LABEL, check_label, places_of_each
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.model.algebra import Regression
 from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import Moments
+from streamgmm.core.model.statistics import Moments
 
-# Rows that lack the same features can share one factorisation, and take the fused kernel.
-# That pays from so many rows, times the square of the number of features.
+# Rows that lack the same features can share one factorization, and take the E-step for complete
+# rows. That pays when their number, times the square of the number of features, exceeds this.
 _WORTH_SHARING = 5e4
 
 
 class Subset(NamedTuple):
-    """The indices of some ``rows``; and their ``label``, or the ``features`` that they all have."""
+    """The ``index`` of some rows, and either their ``label`` or the ``features`` they all have."""
 
-    rows: Array
+    index: Array  # type: ignore[assignment]
     label: int = NO_LABEL
     features: Array | None = None
 
-    def of(self, mixture: Gaussians) -> Gaussians:
-        """As much of it as the rows see."""
-        if self.label >= len(mixture):
-            raise LabelError(too_few_for(self.label, len(mixture)))
+    def part_of(self, mixture: Gaussians) -> Gaussians:
+        """Return the part of the mixture that these rows need."""
+        check_label(self.label, len(mixture))
         if self.label != NO_LABEL:
-            line = mixture.packed[self.label : self.label + 1]
-            return Gaussians.of_packed(mixture.family, line, mixture.n_features)
+            return mixture.only(self.label)
         if self.features is None or len(self.features) == mixture.n_features:
             return mixture
         return mixture.marginal(self.features).with_offsets_of(mixture)
 
-    def whole(self, moments: Moments, mixture: Gaussians) -> Moments:
-        """From the moments of that part to those of the mixture."""
+    def expanded(self, moments: Moments, mixture: Gaussians) -> Moments:
+        """Turn the moments under that part into moments under the whole mixture."""
         if self.label != NO_LABEL:
             is_own = np.arange(len(mixture.packed)) == self.label
             scatter = np.multiply.outer(is_own, moments.scatter[0])
@@ -45,62 +44,61 @@ class Subset(NamedTuple):
             return replace(moments, mass=is_own * moments.mass, means=means, scatter=scatter)
         if self.features is None or len(self.features) == mixture.n_features:
             return moments
-        return _completed(moments, mixture, self.features)
+        return _with_missing_features(moments, mixture, self.features)
 
 
-def too_few_for(label: int, n_components: int) -> str:
-    return (
-        f"A row has the label {label}, but with {n_components} components the highest is "
-        f"{n_components - 1}. Labels count from 0."
-    )
+def subsets_of(rows: Rows) -> list[tuple[Subset, Rows]]:
+    """Split the rows by label, or else by which values they lack. Return none if too few do."""
+    if "subsets" not in rows.cache:
+        rows.cache["subsets"] = _by_label(rows) if rows.auxiliary.has_labels else _by_pattern(rows)
+    return rows.cache["subsets"]  # type: ignore[no-any-return]
 
 
-def by_label(labels: Array) -> list[Subset]:
-    return [Subset(rows, int(labels[rows[0]])) for rows in _runs(labels)] if len(labels) else []
+def _by_label(rows: Rows) -> list[tuple[Subset, Rows]]:
+    labels = rows.labels
+    return [
+        (Subset(index, int(labels[index[0]])), rows.unlabelled.take(index))
+        for index in places_of_each(labels)
+    ]
 
 
-def by_pattern(locations: Array) -> list[Subset]:
-    """The patterns of gaps that are common, and then all other rows; nothing if none is."""
-    n, d = locations.shape
-    if n * d * d <= _WORTH_SHARING:
+def _by_pattern(rows: Rows) -> list[tuple[Subset, Rows]]:
+    """Return a subset for each common pattern of missing values, and one for all other rows."""
+    n, d = rows.locations.shape
+    if rows.is_noisy or n * d * d <= _WORTH_SHARING:
         return []
-    gaps = np.isnan(locations)
-    if d <= 16:  # such codes sort in one pass
-        codes = (gaps @ 2.0 ** np.arange(d, dtype=np.float32)).astype(np.uint16)
+    is_missing = np.isnan(rows.locations)
+    if d <= 16:  # Codes of 16 bits sort in linear time.
+        codes = (is_missing @ 2.0 ** np.arange(d, dtype=np.float32)).astype(np.uint16)
     else:
-        packed = np.ascontiguousarray(np.packbits(gaps, axis=1))
-        codes = np.unique(packed.view(f"V{packed.shape[1]}").ravel(), return_inverse=True)[1]
-    is_left, found = np.ones(n, bool), []
-    for rows in _runs(codes, _WORTH_SHARING / d**2):
-        is_left[rows] = False
-        found.append(Subset(rows, features=np.flatnonzero(~gaps[rows[0]])))
-    return [*found, Subset(np.flatnonzero(is_left))] if found and is_left.any() else found
+        bits = np.ascontiguousarray(np.packbits(is_missing, axis=1))
+        codes = np.unique(bits.view(f"V{bits.shape[1]}").ravel(), return_inverse=True)[1]
+    is_rare, found = np.ones(n, bool), []
+    for index in places_of_each(codes, _WORTH_SHARING / d**2):
+        is_rare[index] = False
+        features, own = np.flatnonzero(~is_missing[index[0]]), rows.take(index)
+        complete = Rows(own.table[:, features], own.weights, own.exponent)
+        found.append((Subset(index, features=features), complete))
+    if found and len(index := np.flatnonzero(is_rare)):
+        found.append((Subset(index), rare := rows.take(index)))
+        rare.cache["subsets"] = []
+    return found
 
 
-def _runs(codes: Array, fewest: float = 0) -> list[Array]:
-    """The places of each code that more rows than the ``fewest`` have."""
-    order = codes.argsort(kind="stable")
-    edges = np.r_[0, np.flatnonzero(np.diff(codes[order])) + 1, len(codes)]
-    return [order[edges[i] : edges[i + 1]] for i in np.flatnonzero(np.diff(edges) > fewest)]
-
-
-def _completed(moments: Moments, mixture: Gaussians, seen: Array) -> Moments:
-    """Each component's regression gives the missing features, and what it leaves unexplained."""
-    (k, d), n, lines = mixture.means.shape, len(seen), len(moments.mass)
+def _with_missing_features(moments: Moments, mixture: Gaussians, seen: Array) -> Moments:
+    """Add the expected moments of the features not ``seen``, by each component's regression."""
+    (k, d), mass = mixture.means.shape, moments.mass[: len(mixture)]
     rest = np.delete(np.arange(d), seen)
-    means, mass = np.empty((lines, d)), moments.mass[:k]
-    means[:k], means[k:] = mixture.means, mixture.background.centre if mixture.background else 0
+    means = np.concatenate([each.means for each in mixture.with_background])
     means[:, seen] = moments.means
-    scatter = np.zeros((lines, *mixture.covariances.shape[1:]))
+    scatter = np.zeros((len(means), *mixture.covariances.shape[1:]))
     if mixture.family.diagonal:
         scatter[:k], scatter[:, seen] = mass[:, None] * mixture.covariances, moments.scatter
         return replace(moments, means=means, scatter=scatter)
-    order = np.concatenate([seen, rest])
-    lower = np.linalg.cholesky(mixture.covariances[:, order[:, None], order])
-    slopes = np.linalg.solve(lower[:, :n, :n].swapaxes(1, 2), lower[:, n:, :n].swapaxes(1, 2))
-    means[:k, rest] += ((moments.means[:k] - mixture.means[:, seen])[:, None] @ slopes)[:, 0]
-    between, root = moments.scatter[:k] @ slopes, lower[:, n:, n:]
-    own = slopes.swapaxes(1, 2) @ between + mass[:, None, None] * root @ root.swapaxes(1, 2)
+    regression = Regression.of(mixture, seen, rest)
+    means[:k, rest] += regression.shifts(moments.means[:k] - mixture.means[:, seen])
+    between = moments.scatter[:k] @ regression.slopes
+    own = regression.slopes.swapaxes(1, 2) @ between + mass[:, None, None] * regression.residual
     scatter[:k, seen[:, None], seen] = moments.scatter[:k]
     scatter[:k, seen[:, None], rest] = scatter[:k, rest, seen[:, None]] = between
     scatter[:k, rest[:, None], rest] = (own + own.swapaxes(1, 2)) / 2

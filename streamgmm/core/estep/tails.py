@@ -1,4 +1,4 @@
-"""How rare a log-density is: the probability that a draw from the mixture scores lower."""
+"""Tail probabilities: the chance that a draw from the mixture has a lower density than a row."""
 
 from __future__ import annotations
 
@@ -11,20 +11,20 @@ from scipy.special import chdtrc, chdtri, gammaln
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.estep.sweeps import sweep
 from streamgmm.core.model.gaussians import Gaussians
 
-_PROBES = 1024  # for each component
-_DEEPEST = 1e-9  # the tail probability out to which probes reach
-_SLICE = 65_536  # bounds the rows × components temporary
+_PROBES = 1024  # Each component is probed at this many points.
+_DEEPEST = 1e-9  # The probes reach out to this tail probability.
+_SLICE = 65_536  # This bounds the temporary array of rows by components.
 _OVERLAPS: WeakKeyDictionary[Gaussians, tuple[Array, Array]] = WeakKeyDictionary()
 
 
 def tail_probabilities(mixture: Gaussians, rows: Rows, log_density: Array) -> Array:
-    """P(f(X) ≤ f(x)) for each row, over the features that it has and through its errors."""
-    if mixture.background or rows.auxiliary.has_labels:  # a background adds the same to all
+    """Return P(f(X) ≤ f(x)) for each row, given its errors and over the features that it has."""
+    if mixture.background or rows.auxiliary.has_labels:  # A background is equal everywhere.
         rows, gaussians = rows.unlabelled, replace(mixture, background=None)
-        log_density = rows.sweep(gaussians, Outputs(log_density=True)).log_density
+        log_density = sweep(rows, gaussians, log_density=True).log_density
     if rows.is_noisy:
         return _noisy_tail(mixture, rows)
     seen = ~np.isnan(rows.locations)
@@ -40,19 +40,24 @@ def tail_probabilities(mixture: Gaussians, rows: Rows, log_density: Array) -> Ar
 
 
 def _noisy_tail(mixture: Gaussians, rows: Rows) -> Array:
-    """Each row sees other peaks. With no correction for overlap, the level is the best score."""
-    gaps, d, wanted = np.isnan(rows.locations), mixture.n_features, Outputs(log_density=True)
+    """Return the tails of rows with errors, for which each row has peaks of its own.
+
+    Overlap is not corrected for, so the level is the score under the best component.
+    """
+    is_missing, d = np.isnan(rows.locations), mixture.n_features
     peaks, level = np.empty((len(rows), len(mixture))), np.full(len(rows), -np.inf)
     for m, mean in enumerate(mixture.means):
-        one = Gaussians.of_packed(mixture.family, mixture.packed[m : m + 1], d)
-        at_mean = replace(rows, table=np.hstack([np.where(gaps, np.nan, mean), rows.table[:, d:]]))
-        peaks[:, m] = at_mean.sweep(one, wanted).log_density
-        level = np.maximum(level, rows.sweep(one, wanted).log_density)
-    return _beyond(mixture, peaks, level, ~gaps)
+        one = mixture.only(m)
+        at_mean = replace(
+            rows, table=np.hstack([np.where(is_missing, np.nan, mean), rows.table[:, d:]])
+        )
+        peaks[:, m] = sweep(at_mean, one, log_density=True).log_density
+        level = np.maximum(level, sweep(rows, one, log_density=True).log_density)
+    return _beyond(mixture, peaks, level, ~is_missing)
 
 
 def _beyond(mixture: Gaussians, peaks: Array, levels: Array, seen: Array) -> Array:
-    """The weight outside the components' ellipsoids at these levels."""
+    """Return the probability outside the components' ellipsoids at these levels of log-density."""
     distances, d = np.maximum(2 * (peaks - levels[:, None]), 0), seen.sum(axis=1, keepdims=True)
     tails = (chdtrc(d, distances) * mixture.weights).sum(axis=1)
     if box := mixture.background:
@@ -64,7 +69,7 @@ def _beyond(mixture: Gaussians, peaks: Array, levels: Array, seen: Array) -> Arr
 
 
 def _tail(mixture: Gaussians, log_density: Array) -> Array:
-    """Exact chi-square tails for components that stand apart, corrected for their overlap."""
+    """Return the components' chi-square tails, corrected for their overlap."""
     overlap = _OVERLAPS.get(mixture) or _OVERLAPS.setdefault(mixture, _overlap(mixture))
     levels = log_density - np.interp(log_density, *overlap)
     result, seen = np.empty(len(levels)), np.ones((1, mixture.n_features), bool)
@@ -75,11 +80,11 @@ def _tail(mixture: Gaussians, log_density: Array) -> Array:
 
 
 def _overlap(mixture: Gaussians) -> tuple[Array, Array]:
-    """Levels of log f, and by how much each exceeds the same quantile of log w·N alone."""
+    """Return quantiles of log f, and by how much each exceeds that quantile of log w·N alone."""
     white, probabilities = _probes(mixture.n_features)
-    points = np.concatenate([mixture.unwhiten(k, white) for k in range(len(mixture))])
+    points = np.concatenate([mixture.unwhitened(k, white) for k in range(len(mixture))])
     gaussians = replace(mixture, background=None) if mixture.background else mixture
-    together = Rows(points).sweep(gaussians, Outputs(log_density=True)).log_density
+    together = sweep(Rows(points), gaussians, log_density=True).log_density
     alone = (mixture.log_peaks[:, None] - 0.5 * (white**2).sum(axis=1)).ravel()
     probabilities = np.outer(mixture.weights, probabilities).ravel()
     quantiles = np.geomspace(_DEEPEST * 10, 0.999, 96)
@@ -93,7 +98,7 @@ def _overlap(mixture: Gaussians) -> tuple[Array, Array]:
 
 @lru_cache(maxsize=32)
 def _probes(d: int) -> tuple[Array, Array]:
-    """Fixed standard normal points that crowd the tail, and the probability each stands for."""
+    """Return fixed standard normal points, dense in the tail, and the probability of each."""
     edges = np.geomspace(_DEEPEST, 1, _PROBES // 2 + 1)
     radii = np.sqrt(chdtri(d, np.sqrt(edges[1:] * edges[:-1])))
     directions = np.random.default_rng(0).standard_normal((len(radii), d))

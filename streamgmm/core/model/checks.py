@@ -10,13 +10,14 @@ import numpy as np
 from streamgmm.core.arrays import Array, outer, variances_of
 from streamgmm.core.data.validation import MISSING_POLICIES
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.model.covariance import COVARIANCE_TYPES, CovarianceType
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.uniform import Background
+from streamgmm.core.limits import MAX_COMPONENTS, MAX_COVARIANCE_ENTRIES, check_features
+from streamgmm.core.model.family import Family
+from streamgmm.core.model.gaussians import COVARIANCE_TYPES, Gaussians
+from streamgmm.core.model.uniform import Uniform
 
 
 def checked_array(value: Any, name: str, shape: tuple[int, ...] | None = None) -> Array:
-    """A finite float64 copy."""
+    """Return a float64 copy, or refuse values that are not finite or not of this shape."""
     try:
         array = np.array(value, dtype=np.float64)
     except (TypeError, ValueError):
@@ -29,7 +30,7 @@ def checked_array(value: Any, name: str, shape: tuple[int, ...] | None = None) -
 
 
 def checked_weights(value: Any, name: str, k: int, may_lack: bool = False) -> Array:
-    """They ``may_lack`` the share of a background."""
+    """Return mixing weights. If they ``may_lack`` a background's share, they may sum to under 1."""
     weights = checked_array(value, name, (k,))
     if may_lack and weights.min() >= 0 and weights.sum() <= 1:
         return weights
@@ -40,8 +41,8 @@ def checked_weights(value: Any, name: str, k: int, may_lack: bool = False) -> Ar
     return weights if abs(weights.sum() - 1) < 1e-12 else weights / weights.sum()
 
 
-def checked_covariances(value: Any, name: str, family: CovarianceType, k: int, d: int) -> Array:
-    """Covariances or precisions, from the public shape to the internal one."""
+def checked_covariances(value: Any, name: str, family: Family, k: int, d: int) -> Array:
+    """Check covariances or precisions in the public shape, and return them in the internal one."""
     matrices = family.expand(checked_array(value, name, family.public_shape(k, d)), k, d)
     if variances_of(matrices).min() <= 0:
         raise InputError(f"{name} must be positive definite.")
@@ -62,10 +63,10 @@ def checked_gaussians(
     weights: Any,
     means: Any,
     covariances: Any,
-    family: CovarianceType | None,
-    background: Background | None = None,
+    family: Family | None,
+    background: Uniform | None = None,
 ) -> Gaussians:
-    """A valid mixture. With no ``family``, the shape of the covariances decides it."""
+    """Return a valid mixture. With no ``family``, the shape of the covariances decides the type."""
     means, covariances = checked_array(means, "means"), checked_array(covariances, "covariances")
     if means.ndim == 1 and means.shape == np.shape(weights):
         means = means[:, None]
@@ -92,18 +93,18 @@ def checked_gaussians(
     )
 
 
-def _checked_background(background: Background, others: float, d: int) -> Background:
+def _checked_background(background: Uniform, others: float, d: int) -> Uniform:
     centre, widths = (
         checked_array(each, "The background", (d,))
         for each in (background.centre, background.widths)
     )
     if widths.min() <= 0 or background.weight < 0 or not abs(others + background.weight - 1) < 1e-6:
         raise InputError("The background needs widths, and the weight that the others leave.")
-    return Background(background.weight, centre, widths)
+    return Uniform.of(background.weight, centre, widths)
 
 
 def checked_ridge(reg_covar: Any) -> float | None:
-    """None for "auto"."""
+    """Return ``reg_covar`` as a number, or None for "auto"."""
     if isinstance(reg_covar, str) and reg_covar == "auto":
         return None
     if not isinstance(reg_covar, Real) or not 0 <= float(reg_covar) < np.inf:
@@ -112,6 +113,21 @@ def checked_ridge(reg_covar: Any) -> float | None:
 
 
 def checked_policy(missing: Any) -> str:
+    """Return the argument ``missing``, or refuse it."""
     if not isinstance(missing, str) or missing not in MISSING_POLICIES:
         raise InputError(f"missing must be one of {list(MISSING_POLICIES)}, not {missing!r}.")
     return missing
+
+
+def check_model_size(n_components: int, n_features: int, family: Family) -> None:
+    """Refuse a model that is too large."""
+    check_features(n_features)
+    if n_components > MAX_COMPONENTS:
+        raise InputError(f"{n_components:,} components are over the limit of {MAX_COMPONENTS:,}.")
+    entries = n_components * n_features ** (1 if family.diagonal else 2)
+    if entries > MAX_COVARIANCE_ENTRIES:
+        raise InputError(
+            f"{n_components:,} {family.name} covariances of {n_features:,} features hold "
+            f"{entries:,} numbers; the limit is {MAX_COVARIANCE_ENTRIES:,}. "
+            "Use fewer components or features, or the covariance type 'diag'."
+        )

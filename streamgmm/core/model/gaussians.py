@@ -1,34 +1,43 @@
-"""The parameters of a mixture, with the factors that the kernel needs."""
+"""The Gaussian family, with scikit-learn's four covariance types and mclust's 14.
+
+It is the family that has compiled E-steps, a compiled M-step and coordinates for L-BFGS.
+"""
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from streamgmm.core.arrays import Array, broadcastable, matrices_of, outer
+from streamgmm.core.arrays import Array, matrices_of
 from streamgmm.core.exceptions import InputError
-from streamgmm.core.model.covariance import CovarianceType
-from streamgmm.core.model.packed import LOG_PEAK, LOG_WEIGHT, MEAN, WEIGHT, factorize
-from streamgmm.core.model.uniform import N_PARAMETERS, Background
+from streamgmm.core.model.family import SCIKIT_LEARN_NAMES, Components, Family, Generator
+from streamgmm.core.model.packed import (
+    LEAST_WEIGHT,
+    LOG_PEAK,
+    LOG_WEIGHT,
+    MEAN,
+    WEIGHT,
+    factorize,
+    pack,
+    unpack,
+)
+from streamgmm.core.model.statistics import Moments
+from streamgmm.core.model.uniform import Uniform
 
 
 @dataclass(frozen=True, eq=False)
-class Gaussians:
-    """Mixing weights w, means μ and covariances C. The arrays are never written to.
+class Gaussians(Components):
+    """Mixing weights w, means μ and covariances C, which must be positive definite.
 
-    With a ``background``, the weights leave room for its own, and ``packed`` has a line more.
-    Raises ``LinAlgError`` unless the covariances are positive definite.
+    ``packed`` holds them in the form that kernels read, with one more line for a background.
+    Only the core and the search may use it.
     """
 
-    family: CovarianceType
-    weights: Array
-    means: Array
-    covariances: Array
-    background: Background | None = None
-    packed: Array = field(init=False, repr=False)  # all of it, for the kernels
+    packed: Array = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         (k, d), rank = self.means.shape, 2 if self.family.diagonal else 3
@@ -36,80 +45,75 @@ class Gaussians:
             raise InputError("the shapes of a mixture's arrays do not fit together")
         packed = pack(self.weights, self.means, self.covariances)
         _check(factorize(packed, d, 0, k))
-        if self.background:
-            packed = np.vstack([packed, self.background.line(packed.shape[1])])
+        packed = _with_line_for(self.background, packed)
         vars(self).update(packed=packed, means=np.ascontiguousarray(self.means))
 
     @classmethod
     def of_packed(
         cls,
-        family: CovarianceType,
+        family: Family,
         packed: Array,
         d: int,
         is_valid: bool = True,
-        background: Background | None = None,
+        background: Uniform | None = None,
     ) -> Gaussians:
-        """What a kernel has left in ``packed``. Of a ``background``'s line, that is its weight."""
+        """Wrap the lines that a kernel has written. The last line gives a background its weight."""
         _check(is_valid)
-        mixture, shape = object.__new__(cls), (-1, d) if family.diagonal else (-1, d, d)
-        lines = packed[:-1] if background else packed
         if background:
-            background = background.weighing(packed[-1, WEIGHT])
-            packed = np.vstack([lines, background.line(packed.shape[1])])
-        covariances = lines[:, MEAN + d : (packed.shape[1] + MEAN + d) // 2]
+            background, packed = background.with_weight(packed[-1, WEIGHT]), packed[:-1]
+        mixture, (weights, means, covariances) = object.__new__(cls), unpack(packed, d, family)
         vars(mixture).update(
             family=family,
-            weights=lines[:, WEIGHT].copy(),
-            means=lines[:, MEAN : MEAN + d].copy(),
-            covariances=covariances.copy().reshape(shape),
+            weights=weights,
+            means=means,
+            covariances=covariances,
             background=background,
-            packed=packed,
+            parameters={},
+            packed=_with_line_for(background, packed),
         )
         return mixture
 
     def repacked(self, packed: Array, is_valid: bool = True) -> Gaussians:
-        """A mixture like this one, with those lines."""
+        """Wrap other lines as a mixture of the same family, features and background."""
         return Gaussians.of_packed(self.family, packed, self.n_features, is_valid, self.background)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Gaussians.of_packed, (
-            self.family,
-            self.packed,
-            self.n_features,
-            True,
-            self.background,
-        )
+        arguments = self.family, self.packed, self.n_features, True, self.background
+        return Gaussians.of_packed, arguments
 
     @classmethod
-    def unit(cls, family: CovarianceType, means: Array) -> Gaussians:
-        """Equal weights and identity covariances."""
-        ones = np.ones(means.shape)
-        weights = np.full(len(means), 1 / len(means))
-        return cls(
-            family, weights, means.astype(float), ones if family.diagonal else matrices_of(ones)
-        )
+    def unit(cls, family: Family, means: Array) -> Gaussians:
+        """Return a mixture with equal weights and identity covariances."""
+        ones, weights = np.ones(means.shape), np.full(len(means), 1 / len(means))
+        covariances = ones if family.diagonal else matrices_of(ones)
+        return cls(family, weights, means.astype(float), covariances)
 
-    def __len__(self) -> int:
-        return len(self.weights)
+    def log_density(self, X: Array) -> Array:
+        distances = [(self.whitened(k, X) ** 2).sum(axis=1) for k in range(len(self))]
+        return self.log_heights[:, None] - np.array(distances) / 2
 
-    @property
-    def n_features(self) -> int:
-        return int(self.means.shape[1])
+    def statistics(self, X: Array, masses: Array) -> Moments:
+        return Moments.of(X, masses, self.family.diagonal)
 
-    @property
-    def n_parameters(self) -> int:
-        return self.family.n_parameters(*self.means.shape) + (
-            N_PARAMETERS if self.background else 0
-        )
+    def maximize(self, statistics: Moments, mass: Array, m_step: Any) -> Gaussians:
+        parts = mass / mass.sum(), statistics.means, m_step.widened(statistics.covariances())
+        maximized: Gaussians = m_step.bound.build(self.family, *parts)
+        return maximized
 
-    @property
-    def all_weights(self) -> Array:
-        """With any background's last."""
-        return self.packed[:, WEIGHT].copy()
+    @staticmethod
+    def n_parameters(family: Family, k: int, d: int) -> int:
+        volumes, shapes, orientations = ({"I": 0, "E": 1, "V": k}[each] for each in family.code)
+        return k * d + volumes + shapes * (d - 1) + orientations * (d * (d - 1) // 2)
+
+    def sample(self, component: int, n: int, rng: Generator) -> Array:
+        return self.unwhitened(component, rng.standard_normal((n, self.n_features)))
+
+    def column_moments(self, statistics: Moments) -> tuple[Array, Array]:
+        return statistics.column_moments()
 
     @cached_property
     def factors(self) -> Array:
-        """Lower triangular P, or its diagonal, with PᵀP = C⁻¹."""
+        """The lower triangular matrices P with PᵀP = C⁻¹, or their diagonals."""
         factors = self.packed[: len(self), -self.covariances[0].size :]
         return factors.copy().reshape(self.covariances.shape)
 
@@ -119,113 +123,128 @@ class Gaussians:
 
     @property
     def log_peaks(self) -> Array:
-        """The log of w·N(μ; μ, C)."""
+        """The logarithm of w·N(μ; μ, C) for each component."""
         return self.packed[: len(self), LOG_PEAK]
 
     @property
     def log_heights(self) -> Array:
-        """The log of N(μ; μ, C): the peaks without the mixing weights."""
+        """The logarithm of N(μ; μ, C) for each component."""
         return self.log_peaks - self.log_weights
 
     def shifted(self, offsets: Array) -> Gaussians:
-        """The same parameters, with an offset added to each component's log-density."""
+        """Return the same parameters, with an offset added to each component's log-density."""
         shifted, packed = object.__new__(Gaussians), self.packed.copy()
         packed[: len(self), LOG_WEIGHT : LOG_PEAK + 1] += offsets[:, None]
         vars(shifted).update(vars(self), packed=packed)
         return shifted
 
-    def take(self, components: Array | list[int]) -> Gaussians:
-        """These components in this order, their weights scaled to the same sum."""
-        weights = self.weights[components]
-        total = weights.sum() / (self.weights.sum() if self.background else 1)
-        parts = weights / total, self.means[components], self.covariances[components]
-        return Gaussians(self.family, *parts, self.background)
-
-    def marginal(self, features: Array) -> Gaussians:
-        """The distribution of these features, in this order."""
-        covariances, background = self.covariances[:, features], self.background
-        if not self.family.diagonal:
-            covariances = covariances[:, :, features]
-        parts = self.weights, self.means[:, features], covariances
-        return Gaussians(self.family.nearest, *parts, background and background.over(features))
-
     def with_offsets_of(self, other: Gaussians) -> Gaussians:
-        """Shifted as the ``other``, of the same weights, has been."""
+        """Apply the offsets that ``shifted`` gave to another mixture of the same weights."""
         return self.shifted(other.log_weights - self.log_weights)
 
-    def whiten(self, offsets: Array) -> Array:
-        """Offsets (K, D), each in its own component's standard deviations."""
-        if self.family.diagonal:
-            return offsets * self.factors
-        return (self.factors @ offsets[:, :, None])[:, :, 0]
+    def only(self, component: int) -> Gaussians:
+        """Return one component alone. It keeps its mixing weight and its offset."""
+        line = self.packed[component : component + 1]
+        return Gaussians.of_packed(self.family, line, self.n_features)
 
-    def distances_between_means(self) -> Array:
-        """At [i, j], the squared Mahalanobis distance of mean i from component j."""
-        return np.array([(self.whiten(mean - self.means) ** 2).sum(axis=1) for mean in self.means])
+    def whitened(self, component: int, X: Array) -> Array:
+        """Map rows so that those of one component become standard normal."""
+        offsets, factor = X - self.means[component], self.factors[component]
+        return np.asarray(offsets * factor if self.family.diagonal else offsets @ factor.T)
 
-    def overall(self) -> tuple[Array, Array]:
-        """The mean and the (D, D) covariance of the whole mixture."""
-        means, covariances = self.means, matrices_of(self.covariances)
-        if box := self.background:
-            means = np.vstack([means, box.centre])
-            covariances = np.concatenate([covariances, [np.diag(box.variances)]])
-        mean, covariance = pool(self.all_weights, means, covariances)
-        return mean, covariance
-
-    def expected_scores(self, other: Gaussians, under: int | slice = slice(None)) -> Array:
-        """E[log w·N(x)] for each component, x following ``other``'s matching or given one."""
-        if self.family.diagonal:
-            traces = (self.factors**2 * other.covariances[under]).sum(axis=1)
-        else:
-            traces = ((self.factors @ other.covariances[under]) * self.factors).sum(axis=(1, 2))
-        distances = (self.whiten(other.means[under] - self.means) ** 2).sum(axis=1)
-        return self.log_peaks - 0.5 * (traces + distances)
-
-    def q(self, other: Gaussians) -> float:
-        """EM's Q function of these parameters, for statistics that maximise to ``other``."""
-        rest = other.background.weight * self.packed[-1, LOG_PEAK] if other.background else 0.0
-        return float(other.weights @ self.expected_scores(other) + rest)
-
-    def draw(self, counts: Array, rng: np.random.Generator | np.random.RandomState) -> Array:
-        """``counts[k]`` points from each component in turn, and then from any background."""
-        parts = [
-            self.unwhiten(k, rng.standard_normal((n, self.n_features)))
-            for k, n in enumerate(counts[: len(self)])
-        ]
-        parts += [self.background.draw(counts[-1], rng)] if self.background else []
-        return np.concatenate(parts)
-
-    def unwhiten(self, component: int, white: Array) -> Array:
-        """Map standard normal points onto one component."""
+    def unwhitened(self, component: int, white: Array) -> Array:
+        """Map standard normal rows onto one component."""
         covariance = self.covariances[component]
         if self.family.diagonal:
             return self.means[component] + white * np.sqrt(covariance)
         return self.means[component] + white @ np.linalg.cholesky(covariance).T
 
+    def distances(self, points: Array) -> Array:
+        """Return each component's squared Mahalanobis distance to one point, or to its own."""
+        offsets = points - self.means
+        if self.family.diagonal:
+            return np.asarray(((offsets * self.factors) ** 2).sum(axis=1))
+        return np.asarray(((self.factors @ offsets[:, :, None])[:, :, 0] ** 2).sum(axis=1))
 
-def pool(weights: Array, means: Array, covariances: Array) -> tuple[Array, Array]:
-    """The mean and covariance of several components together."""
-    fractions = weights / weights.sum()
-    anchor = means[fractions.argmax()]  # keeps a constant column exactly constant
-    mean = anchor + fractions @ (means - anchor)
-    about_mean = covariances + outer(means - mean, covariances.ndim == 2)
-    return mean, (broadcastable(fractions, covariances) * about_mean).sum(axis=0)
+    def distances_between_means(self) -> Array:
+        """Return, at [i, j], the squared Mahalanobis distance of mean i from component j."""
+        return np.array([self.distances(mean) for mean in self.means])
 
+    def expected_scores(self, other: Gaussians, under: int | slice = slice(None)) -> Array:
+        """Return E[log w·N(x)] for each component.
 
-def unfilled(k: int, d: int, diagonal: bool) -> Array:
-    """Lines for a kernel to write a mixture in."""
-    return np.zeros((k, MEAN + d + 2 * (d if diagonal else d * d)))
+        Here x follows the ``other`` mixture's component of the same index, or of the index given.
+        """
+        if self.family.diagonal:
+            traces = (self.factors**2 * other.covariances[under]).sum(axis=1)
+        else:
+            traces = ((self.factors @ other.covariances[under]) * self.factors).sum(axis=(1, 2))
+        return self.log_peaks - 0.5 * (traces + self.distances(other.means[under]))
 
-
-def pack(weights: Array, means: Array, covariances: Array) -> Array:
-    """The lines for the kernels, with the factors and logarithms still to be filled in."""
-    (k, d), size = means.shape, covariances[0].size
-    packed = np.empty((k, MEAN + d + 2 * size))
-    packed[:, WEIGHT], packed[:, MEAN : MEAN + d] = weights, means
-    packed[:, MEAN + d : -size] = covariances.reshape(k, size)
-    return packed
+    def q(self, other: Gaussians) -> float:
+        """Return EM's Q function of these parameters, for the statistics that give ``other``."""
+        rest = other.background.weight * self.packed[-1, LOG_PEAK] if other.background else 0.0
+        return float(other.weights @ self.expected_scores(other) + rest)
 
 
 def _check(is_valid: bool) -> None:
     if not is_valid:
         raise np.linalg.LinAlgError("a covariance is not finite and positive definite")
+
+
+def _with_line_for(background: Uniform | None, packed: Array) -> Array:
+    """Append the background's line. It has zero precision, so kernels find its density constant.
+
+    The line has no use for a covariance, and keeps the logarithm of the density in that place.
+    """
+    if not background:
+        return packed
+    line, log_weight = np.zeros(packed.shape[1]), math.log(max(background.weight, LEAST_WEIGHT))
+    height = background.log_density(background.means).item()
+    head = [background.weight, log_weight, log_weight + height, *background.centre, height]
+    line[: MEAN + background.n_features + 1] = head
+    return np.vstack([packed, line])
+
+
+def gaussian_family(family: Family) -> Family:
+    """Return the Gaussian family that has the same covariance type."""
+    return family if family.components is Gaussians else MCLUST_TYPES[family.code]
+
+
+def moment_matched(mixture: Components) -> Gaussians:
+    """Return the Gaussian mixture that has the same weights, means and covariances."""
+    if isinstance(mixture, Gaussians):
+        return mixture
+    moments = mixture.weights, mixture.means, mixture.covariances
+    return Gaussians(gaussian_family(mixture.family), *moments, mixture.background)
+
+
+def as_family(family: Family, mixture: Gaussians) -> Components:
+    """Return the mixture of this family that has the same weights, means and covariances."""
+    if family.components is Gaussians:
+        return mixture
+    moments = mixture.weights, mixture.means, mixture.covariances
+    return family.components(family, *moments, mixture.background)
+
+
+def require_gaussians(family: Family, what: str) -> None:
+    """Refuse something that works only with Gaussian components."""
+    if family.components is not Gaussians:
+        raise InputError(f"{what} is not supported for {family.name!r} components.")
+
+
+def only_gaussians(mixture: Components, what: str) -> Gaussians:
+    """Return the mixture, or refuse ``what`` if its components are not Gaussian."""
+    require_gaussians(mixture.family, what)
+    assert isinstance(mixture, Gaussians)
+    return mixture
+
+
+COVARIANCE_TYPES = {
+    name: Family(name, code, Gaussians) for code, name in SCIKIT_LEARN_NAMES.items()
+}
+FULL, TIED, DIAG, SPHERICAL = COVARIANCE_TYPES.values()
+# Saved maps hold an index into these codes, so their order must not change.
+_CODES = "VVV EEE VVI VII VEV EEV EVV VVE VEE EVE VEI EVI EEI EII"
+MCLUST_TYPES = {code: Family(code, code, Gaussians) for code in _CODES.split()}
+FAMILIES = [*COVARIANCE_TYPES.values(), *MCLUST_TYPES.values()]

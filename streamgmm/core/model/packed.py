@@ -1,7 +1,8 @@
-"""A mixture as kernels hold it: a line for each component.
+"""A Gaussian mixture in the form that kernels read: a matrix with one line for each component.
 
-A line has the weight, its logarithm, the log of the peak, the mean, the covariance and the factor
-of the precision. The last two are D by D, or D long if they are diagonal.
+A line holds the mixing weight, its logarithm, the logarithm of the peak w·N(μ; μ, C), the mean, the
+covariance and the Cholesky factor of the precision. The last two each have ``size`` numbers, which
+is D·D, or D if the covariances are diagonal.
 """
 
 from __future__ import annotations
@@ -9,6 +10,7 @@ from __future__ import annotations
 import math
 from typing import Any
 
+import numpy as np
 from numba import float64, int64
 
 from streamgmm.core.arrays import Array
@@ -24,45 +26,58 @@ from streamgmm.core.compile.lapack import (
     dtrsm,
     dtrtri,
 )
-from streamgmm.core.compile.simd import address, advance
+from streamgmm.core.compile.pointers import line_of
+from streamgmm.core.compile.simd import advance
+from streamgmm.core.model.family import Family
 
 WEIGHT, LOG_WEIGHT, LOG_PEAK, MEAN = range(4)
-LEAST_WEIGHT = 1e-300  # keeps the logarithm of a starved component's weight finite
+LEAST_WEIGHT = 1e-300  # This keeps the logarithm of an empty component's weight finite.
 _HALF_LOG_2PI = 0.5 * math.log(2 * math.pi)
 
 PACKED, PACKED_OUT = reads(float64, 2), writes(float64, 2)
 
 
+def empty_lines(k: int, d: int, diagonal: bool) -> Array:
+    """Return lines of zeros, in which a kernel can write a mixture."""
+    return np.zeros((k, MEAN + d + 2 * (d if diagonal else d * d)))
+
+
+def pack(weights: Array, means: Array, covariances: Array) -> Array:
+    """Return the lines of these parameters. ``factorize`` must still fill in the rest."""
+    (k, d), size = means.shape, covariances[0].size
+    packed = np.empty((k, MEAN + d + 2 * size))
+    packed[:, WEIGHT], packed[:, MEAN : MEAN + d] = weights, means
+    packed[:, MEAN + d : -size] = covariances.reshape(k, size)
+    return packed
+
+
+def unpack(packed: Array, d: int, family: Family) -> tuple[Array, Array, Array]:
+    """Return copies of the weights, means and covariances, of one mixture or of a stack of them."""
+    shape = *packed.shape[:-1], *((d,) if family.diagonal else (d, d))
+    covariances = packed[..., MEAN + d : (packed.shape[-1] + MEAN + d) // 2].copy().reshape(shape)
+    return packed[..., WEIGHT].copy(), packed[..., MEAN : MEAN + d].copy(), covariances
+
+
 def is_diagonal(packed: Array, d: int) -> bool:
-    """Whether its lines are too short for matrices. With one feature they never are."""
+    """Return whether the lines are too short to hold matrices. With one feature they never are."""
     return bool(packed.shape[1] < MEAN + d + 2 * d * d)
 
 
 @inlined
-def line_of(matrix: Any, m: int) -> Pointer:
-    return advance(address(matrix), m * matrix.shape[1])
-
-
-@inlined
 def size_of(mixture: Any, d: int) -> int:
-    """How many numbers a covariance has."""
+    """Return how many numbers each covariance has."""
     return (mixture.shape[1] - MEAN - d) // 2  # type: ignore[no-any-return]
 
 
 @inlined
 def on_diagonal(j: int, d: int, size: int) -> int:
+    """Return the place of diagonal entry ``j`` in a covariance or a factor."""
     return j if size == d else j * d + j
-
-
-@inlined
-def copy(source: Pointer, target: Pointer, count: int) -> None:
-    for i in range(count):
-        target[i] = source[i]
 
 
 @kernel(PACKED_OUT, int64, int64, int64)
 def factorize(mixture: Any, d: int, first: int, stop: int) -> bool:
-    """Complete these lines from their weights and covariances; whether those are sound."""
+    """Fill in the logarithms and factors of these lines. Return whether they are all valid."""
     size = size_of(mixture, d)
     for m in range(first, stop):
         line = line_of(mixture, m)
@@ -88,7 +103,7 @@ def factorize(mixture: Any, d: int, first: int, stop: int) -> bool:
 
 @helper
 def precision_along(factor: Pointer, j: int, d: int, size: int) -> float:
-    """An entry of the precision's diagonal, short of overflow."""
+    """Return diagonal entry ``j`` of the precision, limited so that it cannot overflow."""
     precision = 0.0
     for at in range(on_diagonal(j, d, size), size, d):
         entry = min(abs(factor[at]), 1e150)
@@ -98,7 +113,7 @@ def precision_along(factor: Pointer, j: int, d: int, size: int) -> float:
 
 @helper
 def whiten(factor: Pointer, d: int, size: int, values: Pointer, undo: bool) -> None:
-    """Take a symmetric matrix, and the vector after it, into a component's sds or out of them."""
+    """Whiten a symmetric matrix and the vector that follows it, in place, or ``undo`` that."""
     if size == d:
         for j in range(d):
             scale = 1 / factor[j] if undo else factor[j]

@@ -1,48 +1,59 @@
-"""A uniform component for outliers. As in mclust, its density is the same beyond its box."""
+"""The uniform family, whose one component is the background that takes a mixture's outliers."""
 
 from __future__ import annotations
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 
 from streamgmm.core.arrays import Array
-from streamgmm.core.model.packed import LEAST_WEIGHT, MEAN
-
-N_PARAMETERS = 2  # its weight and its volume, as mclust counts
+from streamgmm.core.model.family import Components, Family, Generator
 
 
-@dataclass(frozen=True, eq=False)
-class Background:
-    weight: float
-    centre: Array
-    widths: Array
+class Uniform(Components):
+    """A uniform distribution on a box. As in mclust, its density is the same outside the box."""
 
-    @property
-    def log_density(self) -> float:
-        return -float(np.log(self.widths).sum())
+    @classmethod
+    def of(cls, weight: float, centre: Array, widths: Array) -> Uniform:
+        moments = centre[None], widths[None] ** 2 / 12
+        return cls(_UNIFORM, np.array([weight], float), *moments, None, {"widths": widths[None]})
 
     @property
-    def variances(self) -> Array:
-        return self.widths**2 / 12
+    def weight(self) -> float:
+        return float(self.weights[0])
 
-    def weighing(self, weight: float) -> Background:
-        return replace(self, weight=float(weight))
+    @property
+    def centre(self) -> Array:
+        return np.asarray(self.means[0])
 
-    def over(self, features: Array) -> Background:
-        return Background(self.weight, self.centre[features], self.widths[features])
+    @property
+    def widths(self) -> Array:
+        return np.asarray(self.parameters["widths"][0])
 
-    def line(self, length: int) -> Array:
-        """As the last of a packed mixture: a Gaussian of no precision, so kernels need no more.
+    def with_weight(self, weight: float) -> Self:
+        return replace(self, weights=np.array([weight], float))
 
-        Its covariance is of no use, and starts with the log of the density instead.
-        """
-        line, log_weight = np.zeros(length), math.log(max(self.weight, LEAST_WEIGHT))
-        height = self.log_density
-        head = [self.weight, log_weight, log_weight + height, *self.centre, height]
-        line[: MEAN + len(self.centre) + 1] = head
-        return line
+    def log_density(self, X: Array) -> Array:
+        return np.full((1, len(X)), -np.log(self.widths).sum())
 
-    def draw(self, count: int, rng: np.random.Generator | np.random.RandomState) -> Array:
-        return self.centre + self.widths * rng.uniform(-0.5, 0.5, (count, len(self.widths)))
+    def statistics(self, X: Array, masses: Array) -> Array:
+        """Return no sums, because the box is the range of the data and EM does not move it."""
+        return np.empty(0)
+
+    def maximize(self, statistics: Any, mass: Array, m_step: Any) -> Self:
+        return self
+
+    @staticmethod
+    def n_parameters(family: Family, k: int, d: int) -> int:
+        """Count only the volume of the box, as mclust does."""
+        return k
+
+    def sample(self, component: int, n: int, rng: Generator) -> Array:
+        return self.centre + self.widths * rng.uniform(-0.5, 0.5, (n, self.n_features))
+
+    def marginal(self, features: Array) -> Uniform:
+        return Uniform.of(self.weight, self.centre[features], self.widths[features])
+
+
+_UNIFORM = Family("uniform", "VVI", Uniform)

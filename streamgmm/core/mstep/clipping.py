@@ -1,4 +1,4 @@
-"""The kernel that makes a valid mixture: covariances of their type, and on or above the floor."""
+"""The kernel that gives covariances their type, and raises those that are below the floor."""
 
 from __future__ import annotations
 
@@ -11,42 +11,42 @@ from numba import float64, int64
 from streamgmm.core.arrays import Array
 from streamgmm.core.compile.jit import Pointer, helper, kernel, reads, writes
 from streamgmm.core.compile.lapack import eigendecompose
+from streamgmm.core.compile.pointers import copy, line_of
 from streamgmm.core.compile.simd import address, advance
 from streamgmm.core.model.packed import (
     MEAN,
     PACKED_OUT,
     WEIGHT,
-    copy,
     factorize,
-    line_of,
     on_diagonal,
     precision_along,
     size_of,
 )
 
-# The lines of a table of limits, each with an entry for each column: the least variance along it;
-# the least that a single Gaussian may have; the least across columns; whether it is constant; and
-# what the M-step adds.
+# The table of limits has an entry for each column in each of these lines: the least variance along
+# the column; the same for a mixture of one Gaussian; the least variance in an oblique direction;
+# 1 if the column is constant; and the variance that the M-step adds.
 AXES, SINGLE, OBLIQUE, CONSTANT, ADDED = range(5)
-# Flags. With a ridge, only what is not positive definite is raised; if strict, that is refused.
-TIED, SPHERICAL, RIDGE, STRICT, OVER_BINS = 1, 2, 4, 8, 16
-# The last line is a background's; the step has a second half, in restraints.py; it has a prior.
+# These are the flags of an M-step. With a RIDGE, only a covariance that is not positive definite is
+# raised. If STRICT, such a covariance is refused. OVER_BINS is explained at ``MStep``.
+POOLED, ISOTROPIC, RIDGE, STRICT, OVER_BINS = 1, 2, 4, 8, 16
+# The last line is a BACKGROUND; there are constraints to apply; and a prior SHRINKS covariances.
 BACKGROUND, CONSTRAINED, SHRINKS = 32, 64, 128
-# The floor across columns stays within these multiples of a component's own variance: enough for
-# Cholesky (for each feature) in a very wide component, harmless to a very narrow one.
+# The oblique floor stays between these multiples of a component's own variance. The first, for each
+# feature, lets a very wide component be factorized. The second does not harm a very narrow one.
 _LEAST_OBLIQUE, _MOST_OBLIQUE = 1e-13, 1e-6
 
 LIMITS, WORK = reads(float64, 2), writes(float64, 1)
 
 
 def work_for(mixture: Array, d: int) -> Array:
-    """Room for counts, levels, eigenvalues, eigenvectors, and what LAPACK asks for."""
+    """Allocate room for the counts, the floor, eigenvalues, eigenvectors and LAPACK."""
     return np.empty(len(mixture) + 4 + 14 * d + 2 * mixture.shape[1])
 
 
 @helper
 def _pool(mixture: Any, d: int, size: int) -> None:
-    """The average covariance, into the first line."""
+    """Write the weighted average of the covariances into the first line."""
     pooled, total = advance(address(mixture), MEAN + d), 0.0
     for m in range(len(mixture)):
         total += line_of(mixture, m)[WEIGHT]
@@ -57,20 +57,23 @@ def _pool(mixture: Any, d: int, size: int) -> None:
 
 
 @helper
-def _set_levels(covariance: Pointer, size: int, limits: Any, axes: int, levels: Pointer) -> None:
-    """The diagonal matrix that a covariance must dominate."""
+def _set_floor(covariance: Pointer, size: int, limits: Any, axes: int, floor: Pointer) -> None:
+    """Write the floor for one covariance: a diagonal matrix that it must not fall below."""
     d = limits.shape[1]
     for j in range(d):
         own = covariance[on_diagonal(j, d, size)]
         oblique = min(line_of(limits, OBLIQUE)[j], _MOST_OBLIQUE * own)
-        levels[j] = max(line_of(limits, axes)[j], max(oblique, _LEAST_OBLIQUE * d * own))
+        floor[j] = max(line_of(limits, axes)[j], max(oblique, _LEAST_OBLIQUE * d * own))
 
 
 @helper
 def _clip(covariance: Pointer, size: int, limits: Any, work: Pointer, apply: bool) -> int:
-    """In how many directions, other than constant columns, it is below the levels in ``work``."""
+    """Count the directions in which a covariance is below the floor at the start of ``work``.
+
+    Constant columns are not counted. If ``apply`` is set, the covariance is raised to the floor.
+    """
     d, count, constant = limits.shape[1], 0, line_of(limits, CONSTANT)
-    for j in range(d):  # a constant column covaries with nothing, so it needs no eigenvalues
+    for j in range(d):  # A constant column has no covariances, so it needs no eigenvalues.
         at = on_diagonal(j, d, size)
         if covariance[at] < work[j] and (constant[j] or size == d):
             count += not constant[j]
@@ -95,53 +98,53 @@ def _clip(covariance: Pointer, size: int, limits: Any, work: Pointer, apply: boo
 
 
 @helper
-def _is_clear(line: Pointer, size: int, limits: Any, levels: Pointer) -> bool:
-    """A quick proof that a factorised component is above the levels: a trace bounds eigenvalues."""
+def _is_clear(line: Pointer, size: int, limits: Any, floor: Pointer) -> bool:
+    """Return True if a trace, which bounds the eigenvalues, shows that no clipping is needed."""
     d, bound = limits.shape[1], 0.0
     for j in range(d):
-        ratio = precision_along(advance(line, MEAN + d + size), j, d, size) * levels[j]
+        ratio = precision_along(advance(line, MEAN + d + size), j, d, size) * floor[j]
         bound += 0.0 if line_of(limits, CONSTANT)[j] else ratio
     return bound <= 1
 
 
 @kernel(PACKED_OUT, LIMITS, int64, WORK)
 def apply_floor(mixture: Any, limits: Any, flags: int, work: Any) -> bool:
-    """Complete a mixture in place from its weights, means and covariances; whether it is valid.
+    """Complete a mixture in place from its weights, means and covariances. Return if it is valid.
 
     ``work`` then begins with the number of directions in which each component was raised.
     """
-    d, counts, levels = limits.shape[1], address(work), advance(address(work), len(mixture))
+    d, counts, floor = limits.shape[1], address(work), advance(address(work), len(mixture))
     size, mixture = size_of(mixture, d), mixture[: len(mixture) - (flags & BACKGROUND > 0)]
-    if flags & TIED:
+    if flags & POOLED:
         _pool(mixture, d, size)
     for m in range(len(mixture)):
         line, counts[m] = line_of(mixture, m), 0
         covariance = advance(line, MEAN + d)
-        if flags & TIED and m:
+        if flags & POOLED and m:
             copy(advance(address(mixture), MEAN + d), covariance, size)
             counts[m] = counts[0]
             if not factorize(mixture, d, m, m + 1):
                 return False
             continue
-        if flags & SPHERICAL:
+        if flags & ISOTROPIC:
             total = 0.0
             for j in range(d):
                 total += covariance[j]
             for j in range(d):
                 covariance[j] = total / d
-        _set_levels(covariance, size, limits, AXES, levels)
+        _set_floor(covariance, size, limits, AXES, floor)
         for j in range(0 if flags & RIDGE else d):
             if line_of(limits, CONSTANT)[j]:
                 at = on_diagonal(j, d, size)
-                covariance[at] = max(covariance[at], levels[j])
+                covariance[at] = max(covariance[at], floor[j])
         is_sound = factorize(mixture, d, m, m + 1)
         if not is_sound and flags & STRICT:
             return False
-        if not (is_sound and (flags & RIDGE or _is_clear(line, size, limits, levels))):
-            _set_levels(covariance, size, limits, SINGLE, levels)
-            if len(mixture) > 1 or not is_sound or _clip(covariance, size, limits, levels, False):
-                _set_levels(covariance, size, limits, AXES, levels)
-                counts[m] = _clip(covariance, size, limits, levels, True)
+        if not (is_sound and (flags & RIDGE or _is_clear(line, size, limits, floor))):
+            _set_floor(covariance, size, limits, SINGLE, floor)
+            if len(mixture) > 1 or not is_sound or _clip(covariance, size, limits, floor, False):
+                _set_floor(covariance, size, limits, AXES, floor)
+                counts[m] = _clip(covariance, size, limits, floor, True)
                 if not factorize(mixture, d, m, m + 1):
                     return False
     return True

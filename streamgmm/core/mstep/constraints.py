@@ -1,7 +1,7 @@
-"""The second half of an M-step, where it has one: fixed parameters, a prior, and a family.
+"""The constraints of an M-step: fixed parameters, a prior, and partly shared covariances.
 
-The first half gives each component's own weight, mean and covariance. Those are the statistics
-in another form, so corrections can be added to them.
+They are applied to each component's own weight, mean and covariance, which the first half of the
+M-step gives. Those are the statistics in another form, so a correction can be added before this.
 """
 
 from __future__ import annotations
@@ -15,9 +15,9 @@ from numba import int64
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.compile.jit import Pointer, helper, kernel
+from streamgmm.core.compile.pointers import copy, line_of
 from streamgmm.core.compile.simd import advance
-from streamgmm.core.model.covariance import CovarianceType
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.family import Components, Family
 from streamgmm.core.model.packed import (
     LEAST_WEIGHT,
     LOG_PEAK,
@@ -26,12 +26,10 @@ from streamgmm.core.model.packed import (
     PACKED,
     PACKED_OUT,
     WEIGHT,
-    copy,
     factorize,
-    line_of,
     size_of,
 )
-from streamgmm.core.model.uniform import Background
+from streamgmm.core.model.uniform import Uniform
 from streamgmm.core.mstep.clipping import (
     ADDED,
     BACKGROUND,
@@ -42,9 +40,9 @@ from streamgmm.core.mstep.clipping import (
     WORK,
     apply_floor,
 )
-from streamgmm.core.mstep.shared_covariance import CURVED, flags_of, reshape
+from streamgmm.core.mstep.shared_covariance import PARTLY_SHARED, flags_of, reshape
 
-# What follows the floor's lines in the table of limits. Three marks for each component come last.
+# These numbers follow the floor's lines in the table of limits. Each component has three marks.
 _STRENGTH, _SCARCITY, _N_MARKED, _MARKS = range(4)
 
 
@@ -54,7 +52,7 @@ class Fixed(NamedTuple):
     marks: Array
     values: tuple[Array | None, Array | None, Array | None]
 
-    def put_into(self, mixture: Gaussians) -> Gaussians:
+    def put_into(self, mixture: Components) -> Components:
         parts = [mixture.weights.copy(), mixture.means.copy(), mixture.covariances.copy()]
         for part, marks, values in zip(parts, self.marks.T, self.values, strict=True):
             if values is not None:
@@ -62,29 +60,29 @@ class Fixed(NamedTuple):
         return replace(mixture, weights=parts[0], means=parts[1], covariances=parts[2])
 
 
-def n_free(mixture: Gaussians, fixed: Fixed | None) -> int:
-    """The mixture's parameters that are not fixed."""
+def n_not_fixed(mixture: Components, fixed: Fixed | None) -> int:
+    """Return the number of the mixture's parameters that are not fixed."""
     if not fixed:
-        return mixture.n_parameters
+        return mixture.n_free
     (k, d), (weights, means, covariances) = mixture.means.shape, fixed.marks.sum(axis=0).tolist()
     of_covariances = mixture.family.n_parameters(k, d) - (k - 1) - k * d
     weights = min(weights, k - 1 + bool(mixture.background))
-    return int(mixture.n_parameters - weights - means * d - of_covariances * covariances // k)
+    return int(mixture.n_free - weights - means * d - of_covariances * covariances // k)
 
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """The prior's ``strength`` is its rows over the data's.
+    """``strength`` is the number of rows that the prior is worth, over the number in the data.
 
-    ``scarcity`` is the fraction of rows that even the pooled covariance lacks.
+    ``scarcity`` is the fraction of the rows needed for a full covariance that the whole data lacks.
     """
 
     strength: float = 0.0
     scarcity: float = 0.0
     fixed: Fixed | None = None
-    background: Background | None = None
+    background: Uniform | None = None
 
-    def flags(self, family: CovarianceType) -> int:
+    def flags(self, family: Family) -> int:
         flags = flags_of(family)
         if self.strength:
             flags |= SHRINKS
@@ -93,6 +91,7 @@ class Constraints:
         return flags | CONSTRAINED if flags or self.fixed else 0
 
     def lines(self, d: int) -> Array:
+        """Return the lines that are appended to the table of limits."""
         marks = self.fixed.marks if self.fixed else np.empty((0, 3))
         numbers = np.r_[self.strength, self.scarcity, len(marks), marks.ravel()]
         return np.pad(numbers, (0, -len(numbers) % d)).reshape(-1, d)
@@ -103,7 +102,7 @@ FREE = Constraints()
 
 @helper
 def _shrink(mixture: Any, d: int, size: int, strength: float, scarcity: float) -> None:
-    """As if each component had more rows, with the pooled covariance."""
+    """Apply the prior, as if each component had extra rows with the pooled covariance."""
     for at in range(size):
         pooled = total = 0.0
         for m in range(len(mixture)):
@@ -118,7 +117,7 @@ def _shrink(mixture: Any, d: int, size: int, strength: float, scarcity: float) -
 
 @helper
 def _hold_mean(line: Pointer, held: Pointer, d: int, size: int) -> None:
-    """The covariance is then about that mean."""
+    """Put a fixed mean back, and take the covariance about that mean."""
     for at in range(size):
         i, j = (at, at) if size == d else divmod(at, d)
         line[MEAN + d + at] += (line[MEAN + i] - held[MEAN + i]) * (line[MEAN + j] - held[MEAN + j])
@@ -127,7 +126,7 @@ def _hold_mean(line: Pointer, held: Pointer, d: int, size: int) -> None:
 
 @helper
 def _hold_weights(mixture: Any, previous: Any, marks: Pointer, n_marked: int) -> None:
-    """The others share the rest as before."""
+    """Put the fixed weights back. The other components share the rest in proportion."""
     rest, free = 1.0, 0.0
     for m in range(len(mixture)):
         if m < n_marked and marks[3 * m]:
@@ -142,7 +141,7 @@ def _hold_weights(mixture: Any, previous: Any, marks: Pointer, n_marked: int) ->
 
 @kernel(PACKED, LIMITS, int64, WORK, PACKED_OUT)
 def apply_constraints(previous: Any, limits: Any, flags: int, work: Any, mixture: Any) -> bool:
-    """In place; whether the result is valid. What is fixed is as in ``previous``."""
+    """Constrain a mixture in place, with the fixed values of ``previous``. Return if valid."""
     if not flags & CONSTRAINED:
         return True
     d, rules = limits.shape[1], line_of(limits, ADDED + 1)
@@ -153,7 +152,7 @@ def apply_constraints(previous: Any, limits: Any, flags: int, work: Any, mixture
             _hold_mean(line_of(mixture, m), line_of(previous, m), d, size)
     if flags & SHRINKS:
         _shrink(mixture[:k], d, size, rules[_STRENGTH], rules[_SCARCITY])
-    if flags & CURVED and not reshape(mixture[:k], previous, d, flags, work):
+    if flags & PARTLY_SHARED and not reshape(mixture[:k], previous, d, flags, work):
         return False
     if not apply_floor(mixture, limits, flags & ~STRICT, work):
         return False

@@ -1,8 +1,8 @@
-"""The least covariance that the data can support, in its own units; or else a ridge.
+"""The covariance floor: the least covariance that the data can support, in the data's own units.
 
-The floor is a constraint, not an addition. Clipping at it is the exact constrained
-M-step, so the likelihood still rises, and a component above it is left bit for bit.
-It is the variance of a recording step or, where that is less, what arithmetic needs.
+The floor is a constraint, and is not added. Clipping at it is the exact constrained M-step, so the
+likelihood still rises, and a component above it is left bit for bit. The floor is the variance of
+rounding to the recording step, or what floating-point arithmetic needs if that is more.
 """
 
 from __future__ import annotations
@@ -14,17 +14,18 @@ import numpy as np
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.data.resolution import written_step
-from streamgmm.core.model.covariance import CovarianceType
-from streamgmm.core.model.gaussians import Gaussians, pack
+from streamgmm.core.model.family import Components, Family
+from streamgmm.core.model.gaussians import Gaussians, as_family, gaussian_family
+from streamgmm.core.model.packed import pack
 from streamgmm.core.mstep.clipping import (
     ADDED,
     AXES,
     CONSTANT,
+    ISOTROPIC,
     OBLIQUE,
+    POOLED,
     RIDGE,
     SINGLE,
-    SPHERICAL,
-    TIED,
     apply_floor,
     work_for,
 )
@@ -47,8 +48,8 @@ _OUTLIER_ALLOWANCE = 1e8
 class Floor:
     """``scale`` is each column's variance. A ``ridge`` replaces the floor, as in scikit-learn.
 
-    ``least`` is each column's least variance by its ``resolution``; both are None without one.
-    If ``exact_single``, a lone Gaussian is held to that only when it is singular.
+    ``least`` is the least variance that each column's ``resolution`` allows; both may be None. If
+    ``exact_single`` is set, a mixture of one Gaussian obeys ``least`` only when it is singular.
     """
 
     scale: Array
@@ -62,7 +63,7 @@ class Floor:
     def of_columns(
         cls, means: Array, variances: Array, ridge: float | None, robust: Array | None = None
     ) -> Floor:
-        """What arithmetic needs, for data with these moments and, if known, robust variances."""
+        """Return the floor that arithmetic needs, for columns with these means and variances."""
         constant = variances <= np.maximum((_ROUNDING * means) ** 2, 1e-280)
         scale = np.array(variances)
         if robust is not None:
@@ -72,43 +73,45 @@ class Floor:
         return cls(scale, constant, ridge)
 
     def with_resolution(self, resolution: Array, at_most: Array | float = np.inf) -> Floor:
-        """Also the variance h²/12 of each column's step h, or ``at_most`` if that is less."""
+        """Add the bound h²/12 for each column's step h, or ``at_most`` if that is less."""
         least = np.minimum(resolution**2 / 12, np.where(self.constant, np.inf, at_most))
         return replace(self, resolution=resolution, least=least)
 
     @cached_property
     def arithmetic(self) -> Floor:
-        """The same without the resolution."""
+        """This floor without the bound that the resolution sets."""
         return self if self.least is None else replace(self, resolution=None, least=None)
 
-    def build(
-        self, family: CovarianceType, weights: Array, means: Array, covariances: Array
-    ) -> Gaussians:
-        """A mixture of these parameters, made of this type and raised to the floor if need be."""
-        return self._constrained(family, pack(weights, means, covariances), self.flags(family))[0]
+    def build(self, family: Family, weights: Array, means: Array, covariances: Array) -> Components:
+        """Return a mixture of these parameters, made of this type and raised to the floor."""
+        packed = pack(weights, means, covariances)
+        return as_family(family, self._raised(family, packed, self.flags(family))[0])
 
-    def collapsed(self, family: CovarianceType, weights: Array, covariances: Array) -> Array:
-        """Which of these raw covariances lack spread in more than the constant columns."""
+    def collapsed(self, family: Family, weights: Array, covariances: Array) -> Array:
+        """Return which covariances are below the floor other than along a constant column."""
         floor = self if self.ridge is None else self.arithmetic
         packed = pack(weights, np.zeros(covariances.shape[:2]), covariances)
-        return floor._constrained(family, packed, self.flags(family) & ~RIDGE)[1] > 0
+        return floor._raised(family, packed, self.flags(family) & ~RIDGE)[1] > 0
 
-    def _constrained(
-        self, family: CovarianceType, packed: Array, flags: int
-    ) -> tuple[Gaussians, Array]:
+    def _raised(self, family: Family, packed: Array, flags: int) -> tuple[Gaussians, Array]:
+        """Return the raised mixture, and in how many directions each component was raised."""
         work = work_for(packed, d := len(self.scale))
         is_valid = apply_floor(packed, self.limits(family), flags, work)
-        return Gaussians.of_packed(family, packed, d, is_valid), work[: len(packed)]
+        return Gaussians.of_packed(gaussian_family(family), packed, d, is_valid), work[
+            : len(packed)
+        ]
 
-    def flags(self, family: CovarianceType) -> int:
-        return TIED * family.tied | SPHERICAL * family.spherical | RIDGE * (self.ridge is not None)
+    def flags(self, family: Family) -> int:
+        return (
+            POOLED * family.tied | ISOTROPIC * family.spherical | RIDGE * (self.ridge is not None)
+        )
 
-    def limits(self, family: CovarianceType) -> Array:
-        """The table for the kernels."""
+    def limits(self, family: Family) -> Array:
+        """Return the table of limits that ``clipping.py`` describes."""
         return self._spherical_limits if family.spherical else self._limits
 
     def for_spheres(self, variances: Array) -> float:
-        """One variance for all columns. Constant ones have no say, unless there are no others."""
+        """Return the mean variance of the columns that are not constant, or of all if all are."""
         return float(variances[self.constant.all() | ~self.constant].mean())
 
     @cached_property

@@ -1,20 +1,20 @@
-"""The M-step: statistics in, parameters out. Types, floor, ridge and restraints meet here."""
+"""The M-step: it turns sufficient statistics into parameters, within the floor and constraints."""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numba import int64
 
 from streamgmm.core.arrays import Array, broadcastable, plus_diagonal
 from streamgmm.core.compile.jit import Pointer, helper, kernel
+from streamgmm.core.compile.pointers import copy, line_of
 from streamgmm.core.compile.simd import advance
-from streamgmm.core.model.covariance import CovarianceType
+from streamgmm.core.model.family import Components, Family
 from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import MOMENTS, Moments
 from streamgmm.core.model.packed import (
     LEAST_WEIGHT,
     LOG_PEAK,
@@ -23,19 +23,18 @@ from streamgmm.core.model.packed import (
     PACKED,
     PACKED_OUT,
     WEIGHT,
-    copy,
-    line_of,
     on_diagonal,
     precision_along,
     size_of,
 )
+from streamgmm.core.model.statistics import MOMENTS, FamilySums, Moments
 from streamgmm.core.mstep.clipping import (
     ADDED,
     CONSTRAINED,
     LIMITS,
     OVER_BINS,
+    POOLED,
     SHRINKS,
-    TIED,
     WORK,
     apply_floor,
     work_for,
@@ -46,29 +45,43 @@ from streamgmm.core.mstep.floor import Floor
 # A component whose weight falls by this factor in one step has lost its rows. What is
 # left of its mass is the far tail of other clusters, and says nothing about it.
 _STARVED = 1e-12
-_FIRST_BACKGROUND = 0.1  # its weight in a start
-LEAST_BACKGROUND = 1e-9  # weights that leave it less than this sum to 1, but for rounding
+_FIRST_BACKGROUND = 0.1  # A background starts with this weight.
+LEAST_BACKGROUND = 1e-9  # Weights that leave it less than this sum to 1 within rounding.
+
+Model = TypeVar("Model", bound=Components)
 
 
 @dataclass(frozen=True, eq=False)
 class MStep:
-    """The paper's M-step or, ``over_bins``, that of the search's objective.
+    """The paper's M-step or, if ``over_bins``, the M-step of the search's objective.
 
-    There each row is spread over its cell, a box with covariance R = diag(h²/12) for steps h.
-    Its expected log-density under a component is that of its centre, less ½ tr(Σ⁻¹R). The step
-    that maximises this adds R, so it needs no floor but arithmetic's.
+    In that objective each row is spread evenly over its bin: a box whose sides are the recording
+    steps h, with the covariance R = diag(h²/12). The row's expected log-density under a Gaussian is
+    that of its centre, less ½ tr(Σ⁻¹R). The step that maximizes this adds R to each covariance.
     """
 
-    family: CovarianceType
+    family: Family
     floor: Floor
     over_bins: bool = False
     constraints: Constraints = FREE
 
-    def __call__(self, moments: Moments, previous: Gaussians) -> Gaussians:
-        return self.constrained(self.averages(moments, previous), previous)
+    def __call__(self, statistics: Moments | FamilySums, previous: Model) -> Model:
+        """Return the mixture that follows ``previous``, under which the statistics were summed."""
+        if isinstance(statistics, Moments):  # They come from a compiled E-step.
+            assert isinstance(previous, Gaussians)
+            return self.constrained(self.averages(statistics, previous), previous)  # type: ignore[return-value]
+        total = statistics.mass.sum()
+        masses = np.split(np.maximum(statistics.mass, LEAST_WEIGHT * total), [len(previous)])
+        own, *background = (
+            replace(each.maximize(sums, mass, self), weights=mass / total)
+            for each, sums, mass in zip(
+                previous.with_background, statistics.sums, masses, strict=False
+            )
+        )
+        return replace(own, background=background[0] if background else None)  # type: ignore[return-value]
 
     def averages(self, moments: Moments, previous: Gaussians) -> Gaussians:
-        """Weighted by ηα: as a rule, the whole step. A starved component stays where it was."""
+        """Return the averages weighted by ηα, above the floor. Without constraints, that is all."""
         d, packed = previous.n_features, np.empty(previous.packed.shape)
         work = work_for(packed, d)
         is_valid = maximize(
@@ -77,7 +90,7 @@ class MStep:
         return Gaussians.of_packed(self.family, packed, d, is_valid, previous.background)
 
     def constrained(self, averages: Gaussians, previous: Gaussians, without: int = 0) -> Gaussians:
-        """The rest of the step."""
+        """Apply the constraints to the averages, leaving out those in the flags ``without``."""
         if not self.flags & CONSTRAINED:
             return averages
         packed, flags = averages.packed.copy(), self.flags & ~without
@@ -85,60 +98,62 @@ class MStep:
         is_valid = apply_constraints(previous.packed, self.limits, flags, work, packed)
         return averages.repacked(packed, is_valid)
 
-    def imposed(self, start: Gaussians, share: float = _FIRST_BACKGROUND) -> Gaussians:
-        """A ``start`` that obeys the restraints.
+    def imposed(self, start: Components, share: float = _FIRST_BACKGROUND) -> Components:
+        """Return a start that obeys the constraints.
 
-        A background gets what the weights leave, or else this ``share``.
+        A background gets the weight that the others leave, or else this ``share``.
         """
         if background := self.constraints.background:
             left = 1 - start.weights.sum()
             rest = left if left > LEAST_BACKGROUND else share
             weights = start.weights * ((1 - rest) / start.weights.sum())
-            start = replace(start, weights=weights, background=background.weighing(rest))
+            start = replace(start, weights=weights, background=background.with_weight(rest))
         if self.constraints.fixed:
             start = self.constraints.fixed.put_into(start)
-        return self.constrained(start, start, without=SHRINKS)
+        return self.constrained(start, start, SHRINKS) if isinstance(start, Gaussians) else start
 
     @property
     def is_off_maximum(self) -> bool:
-        """A ridge or a prior moves the fixed point, so that a step may lose likelihood."""
+        """Whether a ridge or a prior moves the fixed point, so that a step may lose likelihood."""
         return bool(self.floor.ridge or self.constraints.strength)
 
     def n_parameters(self, n_components: int) -> int:
-        """The free parameters of a whole mixture."""
+        """Return the number of free parameters in a mixture of this size."""
         return self.family.n_parameters(n_components, len(self.floor.scale))
 
-    def for_e_step(self, mixture: Gaussians) -> Gaussians:
-        """``mixture`` with the log-prior in its densities, so that a sweep gives the objective."""
-        if not self.over_bins:
+    def for_e_step(self, mixture: Model) -> Model:
+        """Return the mixture to sweep with, so that the sweep gives this step's objective."""
+        if not (self.over_bins and isinstance(mixture, Gaussians)):
             return mixture
         packed = mixture.packed.copy()
-        add_log_priors(packed, self.limits)
-        return mixture.repacked(packed)
+        add_bin_penalties(packed, self.limits)
+        return mixture.repacked(packed)  # type: ignore[return-value]
 
     @property
     def bound(self) -> Floor:
         """The floor that the results keep to."""
         return self.floor.arithmetic if self.over_bins else self.floor
 
-    def build(self, weights: Array, means: Array, covariances: Array) -> Gaussians:
-        """A valid mixture near these parameters."""
+    def build(self, weights: Array, means: Array, covariances: Array) -> Components:
+        """Return a valid mixture that is near these parameters."""
         mixture = self.bound.build(self.family, weights, means, covariances)
         return self.imposed(mixture, LEAST_BACKGROUND)
 
     def widened(self, covariances: Array, times: float = 1) -> Array:
-        """With what this step adds to the rows' own covariances."""
+        """Add the variances that this step adds to the rows' own, this many ``times``."""
         return plus_diagonal(covariances, times * self.limits[ADDED])
 
     def implied_moments(self, mixture: Gaussians, mass: float) -> Moments:
-        """Statistics of total ``mass`` that give ``mixture``."""
+        """Return the statistics of this total ``mass`` whose M-step is ``mixture``."""
         masses, covariances = mixture.weights * mass, self.widened(mixture.covariances, -1)
         return Moments(masses, mixture.means, broadcastable(masses, covariances) * covariances)
 
-    def collapsed(self, moments: Moments, previous: Gaussians) -> list[int]:
-        """The components that have rows, but no spread in some direction."""
+    def collapsed(self, moments: Moments | FamilySums, previous: Components) -> list[int]:
+        """Return the Gaussian components that have rows, but no spread in some direction."""
+        if not isinstance(moments, Moments):
+            return []
         mass, covariances = moments.mass[: len(previous)], moments.covariances()
-        if self.flags & CONSTRAINED:  # they may lend it some
+        if self.flags & CONSTRAINED:  # Shared parameters or a prior may give it spread.
             covariances = self.widened(self(moments, previous).covariances * (1 - 1e-6), -1)
         is_flat = self.floor.collapsed(self.family, mass, covariances)
         return np.flatnonzero(is_flat & (mass > 0)).tolist()
@@ -150,12 +165,12 @@ class MStep:
 
     @cached_property
     def limits(self) -> Array:
-        """The floor's table, with what this step adds."""
+        """The floor's table of limits, with what this step adds and with its constraints."""
         floor, limits = self.floor, self.bound.limits(self.family).copy()
         limits[ADDED] = floor.ridge or 0.0
         if self.over_bins and floor.resolution is not None:
-            cells = floor.resolution**2 / 12
-            limits[ADDED] += floor.for_spheres(cells) if self.family.spherical else cells
+            bins = floor.resolution**2 / 12
+            limits[ADDED] += floor.for_spheres(bins) if self.family.spherical else bins
         if self.flags & CONSTRAINED:
             return np.vstack([limits, self.constraints.lines(limits.shape[1])])
         return limits
@@ -165,7 +180,11 @@ class MStep:
 def maximize(
     mass: Any, means: Any, scatter: Any, previous: Any, limits: Any, flags: int, work: Any, out: Any
 ) -> bool:
-    """The averages, from the lower triangle of a padded ``scatter``; whether they are sound."""
+    """Write the paper's M-step to ``out``, and return whether the mixture is valid.
+
+    It reads the lower triangle of ``scatter``. A component that has lost its rows stays where it
+    was.
+    """
     d, total = limits.shape[1], 0.0
     size = size_of(out, d)
     for m in range(len(out)):
@@ -181,14 +200,14 @@ def maximize(
             variance = scatter[m, 0 if size == d else i, i] / divisor
             covariance[on_diagonal(i, d, size)] = variance + line_of(limits, ADDED)[i]
         if weight <= max(_STARVED * line_of(previous, m)[WEIGHT], LEAST_WEIGHT):
-            copy(advance(line_of(previous, m), MEAN), mean, d if flags & TIED else d + size)
+            copy(advance(line_of(previous, m), MEAN), mean, d if flags & POOLED else d + size)
         line[WEIGHT] = max(weight, LEAST_WEIGHT)
     return apply_floor(out, limits, flags, work)  # type: ignore[no-any-return]
 
 
 @helper
-def log_prior(line: Pointer, size: int, limits: Any) -> float:
-    """-½ tr(Σ⁻¹R), where R is what the M-step adds."""
+def bin_penalty(line: Pointer, size: int, limits: Any) -> float:
+    """Return -½ tr(Σ⁻¹R), where R holds the variances that the M-step adds."""
     d, trace = limits.shape[1], 0.0
     for j in range(d):
         precision = precision_along(advance(line, MEAN + d + size), j, d, size)
@@ -197,9 +216,10 @@ def log_prior(line: Pointer, size: int, limits: Any) -> float:
 
 
 @kernel(PACKED_OUT, LIMITS)
-def add_log_priors(mixture: Any, limits: Any) -> None:
+def add_bin_penalties(mixture: Any, limits: Any) -> None:
+    """Add each component's ``bin_penalty`` to its log-density, in place."""
     for m in range(len(mixture)):
         line = line_of(mixture, m)
-        prior = log_prior(line, size_of(mixture, limits.shape[1]), limits)
+        prior = bin_penalty(line, size_of(mixture, limits.shape[1]), limits)
         line[LOG_WEIGHT] += prior
         line[LOG_PEAK] += prior

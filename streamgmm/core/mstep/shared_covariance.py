@@ -1,7 +1,7 @@
-"""The M-steps of the families whose components share a volume, a shape or an orientation.
+"""The M-steps of the covariance types that share a volume, a shape or an orientation.
 
-Each is the same three moves (Celeux and Govaert, 1995): turn the covariances to their axes, make
-the variances along those obey the family, and turn back.
+Each takes the same three steps (Celeux and Govaert, 1995). It rotates the covariances to their
+axes, makes the variances along those axes obey the type, and rotates back.
 """
 
 from __future__ import annotations
@@ -13,37 +13,33 @@ from numba import int64
 
 from streamgmm.core.compile.jit import Pointer, helper, kernel
 from streamgmm.core.compile.lapack import eigendecompose
+from streamgmm.core.compile.pointers import copy, line_of
 from streamgmm.core.compile.simd import address, advance
-from streamgmm.core.model.covariance import CovarianceType
-from streamgmm.core.model.packed import (
-    LOG_WEIGHT,
-    MEAN,
-    PACKED,
-    PACKED_OUT,
-    WEIGHT,
-    copy,
-    line_of,
-    size_of,
-)
+from streamgmm.core.model.family import Family
+from streamgmm.core.model.packed import LOG_WEIGHT, MEAN, PACKED, PACKED_OUT, WEIGHT, size_of
 from streamgmm.core.mstep.clipping import OVER_BINS, WORK
 
 EQUAL_VOLUME, EQUAL_SHAPE, EQUAL_AXES = 256, 512, 1024
-CURVED = EQUAL_VOLUME | EQUAL_SHAPE | EQUAL_AXES
-_VOLUME = LOG_WEIGHT  # a place in a line that is free until it is factorised
+PARTLY_SHARED = EQUAL_VOLUME | EQUAL_SHAPE | EQUAL_AXES
+_VOLUME = LOG_WEIGHT  # This place in a line is free until the line is factorized.
 _SETTLED = 1e-12
-# Rounds of an inner iteration. Each only gains, so common axes may be left for the next step.
+# These bound the inner iterations. No round loses, so the next M-step may finish the common axes.
 _MOST_ROUNDS, _MOST_TURNS, _FEWEST_TURNS = 500, 50, 2
-_MOST_PAIRS = 3200  # of axes, over all turns of one step
+_MOST_PAIRS = 3200  # One M-step rotates at most this many pairs of axes.
 
 
-def flags_of(family: CovarianceType) -> int:
+def flags_of(family: Family) -> int:
+    """Return the flags for what this covariance type shares, unless it shares all or nothing."""
     letters = zip(family.code, (EQUAL_VOLUME, EQUAL_SHAPE, EQUAL_AXES), strict=True)
-    return sum(flag for letter, flag in letters if letter == "E") if family.curved else 0
+    return sum(flag for letter, flag in letters if letter == "E") if family.partly_shared else 0
 
 
 @helper
 def _obey(mixture: Any, d: int, flags: int, own: int, step: int, out: int, shape: Pointer) -> None:
-    """In each line, from the variances at ``own``, ``step`` apart, to the family's at ``out``."""
+    """Make each line's variances obey the shared volume and shape.
+
+    They are read from the place ``own``, ``step`` apart, and written at the place ``out``.
+    """
     total = volume = 0.0
     for m in range(len(mixture)):
         line, logs = line_of(mixture, m), 0.0
@@ -75,7 +71,7 @@ def _obey(mixture: Any, d: int, flags: int, own: int, step: int, out: int, shape
 
 @helper
 def _decompose(matrix: Pointer, d: int, values: Pointer, work: Pointer) -> bool:
-    """Its rows become its eigenvectors. Rounding must not make an eigenvalue negative."""
+    """Replace the rows of a matrix by its eigenvectors, and keep its eigenvalues positive."""
     if not eigendecompose(matrix, d, values, work):
         return False
     for j in range(d):
@@ -85,6 +81,7 @@ def _decompose(matrix: Pointer, d: int, values: Pointer, work: Pointer) -> bool:
 
 @helper
 def _compose(axes: Pointer, variances: Pointer, d: int, out: Pointer) -> None:
+    """Write the matrix that has these eigenvectors and eigenvalues."""
     for i in range(d):
         for j in range(i + 1):
             entry = 0.0
@@ -95,16 +92,14 @@ def _compose(axes: Pointer, variances: Pointer, d: int, out: Pointer) -> None:
 
 @helper
 def _turn(a: Pointer, b: Pointer, d: int, step: int, cos: float, sin: float) -> None:
+    """Apply a Givens rotation to two rows or two columns."""
     for i in range(0, d * step, step):
         a[i], b[i] = cos * a[i] + sin * b[i], cos * b[i] - sin * a[i]
 
 
 @helper
 def _turn_axes(mixture: Any, d: int, axes: Pointer) -> float:
-    """Turn each pair of axes as far as is best for the variances in force (Flury and Gautschi).
-
-    Returns the gain, in units of the log-likelihood.
-    """
+    """Rotate each pair of axes by its best angle (Flury and Gautschi, 1986). Return the gain."""
     own, out, gain = MEAN + d, MEAN + d + d * d, 0.0
     for p in range(d):
         for q in range(p):
@@ -129,7 +124,7 @@ def _turn_axes(mixture: Any, d: int, axes: Pointer) -> float:
 
 @helper
 def _to_axes(matrix: Pointer, axes: Pointer, d: int, spare: Pointer) -> None:
-    """Each half multiplies by the axes and transposes."""
+    """Express a symmetric matrix in these axes, by two products that each also transpose."""
     for source, target in (matrix, spare), (spare, matrix):
         for i in range(d):
             for j in range(d):
@@ -141,11 +136,11 @@ def _to_axes(matrix: Pointer, axes: Pointer, d: int, spare: Pointer) -> None:
 
 @helper
 def _with_common_axes(mixture: Any, previous: Any, d: int, flags: int, work: Pointer) -> bool:
-    """They start as those of the ``previous`` mixture, so that the step cannot lose."""
+    """Fit common axes. They start from the ``previous`` ones, so that the step cannot lose."""
     own, out, axes, spare = MEAN + d, MEAN + d + d * d, work, advance(work, d * d)
     for at in range(d * d):
         axes[at] = 0.0
-        for m in range(len(mixture)):  # any blend has them, unless its eigenvalues are tied
+        for m in range(len(mixture)):  # Any blend has those axes, unless eigenvalues are equal.
             blend = line_of(previous, m)[own + at] + 1e-12 * line_of(mixture, m)[own + at]
             axes[at] += blend * math.sqrt(line_of(previous, m)[WEIGHT] / (m + 1.5))
     if not _decompose(axes, d, spare, advance(spare, d)):
@@ -166,7 +161,7 @@ def _with_common_axes(mixture: Any, previous: Any, d: int, flags: int, work: Poi
 
 @kernel(PACKED_OUT, PACKED, int64, int64, WORK)
 def reshape(mixture: Any, previous: Any, d: int, flags: int, work: Any) -> bool:
-    """From each component's own covariance, which is positive definite, to the family's."""
+    """Replace each component's own covariance by that of the type. Return whether that worked."""
     size, spare = size_of(mixture, d), address(work)
     own, factor = MEAN + d, MEAN + d + size
     if size == d:

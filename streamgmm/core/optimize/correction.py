@@ -1,6 +1,6 @@
-"""Statistics of either sign that are added to a sample's, so that it stands in for more rows.
+"""A correction: statistics of either sign that are added to a sample's, to match those of all rows.
 
-They are one line for each component: a mass, a point, and the first and second moments about it.
+It has a line for each component, with a mass, a point, and the first and second moments about it.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from numba import float64, int64
 
 from streamgmm.core.arrays import Array, broadcastable, outer
 from streamgmm.core.compile.jit import kernel, reads
+from streamgmm.core.compile.pointers import line_of
 from streamgmm.core.compile.simd import address, advance
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.model.packed import (
@@ -21,22 +22,21 @@ from streamgmm.core.model.packed import (
     PACKED,
     PACKED_OUT,
     WEIGHT,
-    line_of,
     on_diagonal,
     size_of,
     whiten,
 )
 from streamgmm.core.mstep.clipping import LIMITS, STRICT, WORK, apply_floor
 
-# Multiples of mixtures, each read as statistics of unit mass.
+# A sum of multiples of mixtures, where each mixture stands for its statistics at a mass of one.
 Terms = Sequence[tuple[float, Gaussians]]
 
-NO_WEIGHT = 1e-30  # such components take no part in extrapolation
+NO_WEIGHT = 1e-30  # A component that is lighter than this is not extrapolated.
 CORRECTION = reads(float64, 2)
 
 
 def summed(terms: Terms) -> Array:
-    """The lines; none if there are no terms."""
+    """Return the lines of the correction, or none if there are no terms."""
     if not terms:
         return np.empty((0, 0))
     base = terms[0][1]
@@ -48,7 +48,7 @@ def summed(terms: Terms) -> Array:
         first += masses[:, None] * offsets
         second += broadcastable(masses, squares) * squares
     lines = np.hstack([mass[:, None], base.means, first, second.reshape(len(base), -1)])
-    if base.background:  # only its mass counts
+    if base.background:  # Only its mass counts.
         lines = np.pad(lines, ((0, 1), (0, 0)))
         lines[-1, 0] = sum(factor * mixture.all_weights[-1] for factor, mixture in terms)
     return lines
@@ -56,7 +56,7 @@ def summed(terms: Terms) -> Array:
 
 @kernel(CORRECTION, PACKED, int64, WORK)
 def expected_score(correction: Any, mixture: Any, d: int, work: Any) -> float:
-    """EM's Q function of the mixture, for these statistics."""
+    """Return EM's Q function of the mixture, for the statistics of the correction."""
     size, scatter, score = size_of(mixture, d), address(work), 0.0
     for m in range(len(correction)):
         line, mass = line_of(mixture, m), line_of(correction, m)[0]
@@ -77,7 +77,7 @@ def expected_score(correction: Any, mixture: Any, d: int, work: Any) -> float:
 
 @kernel(CORRECTION, PACKED_OUT, LIMITS, int64, WORK)
 def add_correction(correction: Any, mixture: Any, limits: Any, flags: int, work: Any) -> float:
-    """Add it to the mixture in place. Returns the total mass, or 0 if the sum is no mixture."""
+    """Add the correction to a mixture in place. Return the total mass, or 0 if it is not valid."""
     d, total = limits.shape[1], 0.0
     size, offset, shift = size_of(mixture, d), address(work), advance(address(work), d)
     for m in range(len(correction)):

@@ -8,40 +8,42 @@ from __future__ import annotations
 
 from typing import Any
 
-from numba import float64, int64
+from numba import float64, int64, types
 
 from streamgmm.core.compile.jit import Pointer, helper, inlined, kernel, writes
+from streamgmm.core.compile.pointers import clear, copy, line_of
 from streamgmm.core.compile.simd import LANES, address, advance, fill, fma, load, store, total
-from streamgmm.core.model.moments import MOMENTS
-from streamgmm.core.model.packed import WEIGHT, copy, line_of, size_of
+from streamgmm.core.model.packed import WEIGHT, size_of
+from streamgmm.core.model.statistics import MOMENTS
 from streamgmm.core.mstep.clipping import LIMITS, OVER_BINS, RIDGE, SHRINKS, WORK
 from streamgmm.core.mstep.constraints import apply_constraints
-from streamgmm.core.mstep.maximize import add_log_priors, log_prior, maximize
-from streamgmm.core.optimize.coordinates import make, measure
+from streamgmm.core.mstep.maximize import add_bin_penalties, bin_penalty, maximize
+from streamgmm.core.optimize.coordinates import mixture_at, vector_between
 from streamgmm.core.optimize.correction import CORRECTION, add_correction, expected_score
 
-# The mixtures: the best so far and the one being tried, each followed by the EM step from it.
+# The state holds four mixtures: the best so far and the trial, each followed by its EM step.
 BEST, _BEST_STEPPED, TRIAL, _TRIAL_STEPPED, N_MIXTURES = range(5)
-# The vectors: the gradient at the best and at the trial, and the move between those. The memory
-# follows, in pairs: a move, and the fall in the gradient over it.
+# Its vectors are the gradients at the best and at the trial, and the move between those. The memory
+# follows them, in pairs: a past move, and by how much the gradient fell over it.
 _GRADIENT, _TRIAL_GRADIENT, _MOVE, N_VECTORS = range(4)
-# The numbers. The last is followed by one for each pair in the memory.
-TOLERANCE, MOST_STEPS, STEPS, OBJECTIVE, SETTLED, _QUIET, _N_PAIRS, _FACTORS = range(8)
-N_NUMBERS = _FACTORS
+# Its numbers end with a factor for each pair in the memory.
+_TOLERANCE, _MOST_STEPS, STEPS, OBJECTIVE, SETTLED, _QUIET, _N_PAIRS, N_NUMBERS = range(8)
 
-_QUIET_STEPS = 3  # gains are uneven, so one small gain proves little
-_ROUNDING = 1e-24  # of a squared move
-_SLOWEST_RATE = 1e-4  # of the gain that remains, that a plain step is expected to take at least
-_TINY_GAIN = 1e-8  # the objective may be too coarse to show it: near a floor it has seven digits
-_LEAST_CURVATURE = 0.2  # Powell's damping: a pair may lengthen the next move fivefold at most
-_BACK_OFF = 0.25  # of a move that lost
-# Of the slope along a plain step. Below it, the plain step is taken and the memory cleared.
+_QUIET_STEPS = 3  # Gains are uneven, so convergence takes this many small ones in a row.
+_ROUNDING = 1e-24  # A squared move below this is rounding error.
+_SLOWEST_RATE = (
+    1e-4  # A plain step is assumed to take at least this fraction of the remaining gain.
+)
+_TINY_GAIN = 1e-8  # The objective may not show a smaller gain: near the floor it has seven digits.
+_LEAST_CURVATURE = 0.2  # This is Powell's damping. A pair lengthens the next move fivefold at most.
+_BACK_OFF = 0.25  # A move that lost is shortened to this fraction.
+# If a move's slope is below this fraction of the plain step's, the plain step is taken instead.
 _WORTH_TRYING = 0.4
 
 
 @inlined
 def _coarse(value: float) -> float:
-    """Ten bits of it. With such factors, rounding in the rows' sums is not amplified."""
+    """Round to ten bits. Such factors do not amplify the rounding errors of the E-step."""
     spread = value * (2.0**43 + 1)
     return spread - (spread - value)
 
@@ -56,19 +58,21 @@ def _dot(a: Pointer, b: Pointer, n: int) -> float:
 
 @helper
 def _add(factor: float, source: Pointer, target: Pointer, n: int) -> None:
+    """Add ``factor`` times the source to the target."""
     for t in range(0, n, LANES):
         store(target, t, fma(fill(factor), load(source, t), load(target, t)))
 
 
 @inlined
 def _pair(vectors: Any, number: int) -> tuple[Pointer, Pointer]:
+    """Return the move and the fall of the gradient that have this number in the memory."""
     at = N_VECTORS + 2 * (number % ((len(vectors) - N_VECTORS) // 2))
     return line_of(vectors, at), line_of(vectors, at + 1)
 
 
 @helper
 def _remember(vectors: Any, number: int) -> None:
-    """The move to the trial, and what it showed of the curvature."""
+    """Store the move to the trial, and the curvature that it showed."""
     n, gradient = vectors.shape[1], line_of(vectors, _GRADIENT)
     move, fall = _pair(vectors, number)
     copy(line_of(vectors, _MOVE), move, n)
@@ -81,7 +85,7 @@ def _remember(vectors: Any, number: int) -> None:
 
 @helper
 def _choose_move(vectors: Any, n_pairs: int, factors: Pointer) -> None:
-    """The two-loop recursion."""
+    """Compute the next move by the two-loop recursion."""
     n, move = vectors.shape[1], line_of(vectors, _MOVE)
     copy(line_of(vectors, _GRADIENT), move, n)
     count, length = min(n_pairs, (len(vectors) - N_VECTORS) // 2), 1.0
@@ -100,24 +104,36 @@ def _choose_move(vectors: Any, n_pairs: int, factors: Pointer) -> None:
 
 @helper
 def _gain_of_ridge(best: Any, trial: Any, limits: Any) -> float:
-    """A ridge moves the fixed point off the maximum. This much of a move's loss is its doing."""
+    """Return the part of a move's loss that is due to the ridge, which moves the fixed point."""
     size, gain = size_of(best, limits.shape[1]), 0.0
     for m in range(len(best)):
         start, end = line_of(best, m), line_of(trial, m)
-        change = log_prior(end, size, limits) - log_prior(start, size, limits)
+        change = bin_penalty(end, size, limits) - bin_penalty(start, size, limits)
         gain += change * (start[WEIGHT] + end[WEIGHT]) / 2
     return gain
 
 
-STATE = writes(float64, 3), writes(float64, 2), writes(float64, 1), CORRECTION, LIMITS, int64, WORK
+# The mixtures, the vectors, the numbers, a correction, and room to work.
+STATE = types.Tuple((writes(float64, 3), writes(float64, 2), writes(float64, 1), CORRECTION, WORK))
 
 
-@kernel(float64, *MOMENTS, *STATE)
+@kernel(STATE, LIMITS, int64, float64, int64)
+def begin(solver: Any, limits: Any, flags: int, tol: float, max_steps: int) -> None:
+    """Clear the memory, to solve from the mixture that the caller has put in the trial's place."""
+    mixtures, vectors, numbers, _, _ = solver
+    clear(vectors)
+    clear(numbers)
+    numbers[_TOLERANCE], numbers[_MOST_STEPS] = tol, max_steps
+    if flags & OVER_BINS:
+        add_bin_penalties(mixtures[TRIAL], limits)
+
+
+@kernel(float64, *MOMENTS, STATE, LIMITS, int64)
 def iterate(
-    objective: float, mass: Any, means: Any, scatter: Any,
-    mixtures: Any, vectors: Any, numbers: Any, correction: Any, limits: Any, flags: int, work: Any,
-) -> bool:  # fmt: skip
-    """Judge the trial by its ``objective`` and statistics; whether there is another to try."""
+    objective: float, mass: Any, means: Any, scatter: Any, solver: Any, limits: Any, flags: int
+) -> bool:
+    """Accept or reject the trial by its objective and moments. Return if there is a next trial."""
+    mixtures, vectors, numbers, correction, work = solver
     d, n, state = limits.shape[1], vectors.shape[1], address(numbers)
     best, trial, stepped = mixtures[BEST], mixtures[TRIAL], mixtures[_TRIAL_STEPPED]
     gradient, move = line_of(vectors, _GRADIENT), line_of(vectors, _MOVE)
@@ -131,9 +147,9 @@ def iterate(
     is_first, was_plain, gain = not state[STEPS], not state[_N_PAIRS], objective - state[OBJECTIVE]
     state[STEPS] += 1
     if total_mass:
-        measure(trial, stepped, d, work, vectors[_TRIAL_GRADIENT])
+        vector_between(trial, stepped, d, work, vectors[_TRIAL_GRADIENT])
         slopes = _dot(move, gradient, n), _dot(move, line_of(vectors, _TRIAL_GRADIENT), n)
-        if slopes[0] < _TINY_GAIN or flags & SHRINKS:  # with a prior, only the slopes tell
+        if slopes[0] < _TINY_GAIN or flags & SHRINKS:  # With a prior, only slopes show the gain.
             gain = total_mass * (slopes[0] + slopes[1]) / 2
         elif flags & RIDGE and not flags & OVER_BINS:
             gain += total_mass * _gain_of_ridge(best, trial, limits)
@@ -146,20 +162,20 @@ def iterate(
             _remember(vectors, int(state[_N_PAIRS]))
             state[_N_PAIRS] += 1
         copy(line_of(vectors, _TRIAL_GRADIENT), gradient, n)
-        _choose_move(vectors, int(state[_N_PAIRS]), advance(state, _FACTORS))
-        is_quiet = max(gain, _dot(move, gradient, n)) < state[TOLERANCE]
+        _choose_move(vectors, int(state[_N_PAIRS]), advance(state, N_NUMBERS))
+        is_quiet = max(gain, _dot(move, gradient, n)) < state[_TOLERANCE]
         state[_QUIET] = state[_QUIET] + 1 if is_quiet else 0
-        least = _ROUNDING if is_first else max(_SLOWEST_RATE * state[TOLERANCE], _ROUNDING)
+        least = _ROUNDING if is_first else max(_SLOWEST_RATE * state[_TOLERANCE], _ROUNDING)
         state[SETTLED] = state[_QUIET] >= _QUIET_STEPS or _dot(gradient, gradient, n) < least
     else:
         _add(_BACK_OFF - 1, move, move, n)
-    if state[SETTLED] or state[STEPS] >= state[MOST_STEPS]:
+    if state[SETTLED] or state[STEPS] >= state[_MOST_STEPS]:
         return False
     worthwhile = _WORTH_TRYING * _dot(gradient, gradient, n)
     while state[_N_PAIRS]:
         if not _dot(move, gradient, n) > worthwhile:
             state[_N_PAIRS] = 0
-        elif make(best, vectors[_MOVE], limits, flags, work, trial) and apply_constraints(
+        elif mixture_at(best, vectors[_MOVE], limits, flags, work, trial) and apply_constraints(
             best, limits, flags & ~SHRINKS, work, trial
         ):
             break
@@ -169,5 +185,5 @@ def iterate(
         copy(address(mixtures[_BEST_STEPPED]), address(trial), trial.size)
         copy(gradient, move, n)
     if flags & OVER_BINS:
-        add_log_priors(trial, limits)
+        add_bin_penalties(trial, limits)
     return True

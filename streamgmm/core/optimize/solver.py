@@ -1,108 +1,111 @@
-"""Accelerated EM on rows that are held, from a start to an optimum."""
+"""Runs EM on rows in memory from a start to an optimum. L-BFGS accelerates it for Gaussians."""
 
 from __future__ import annotations
 
+import itertools
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numba import float64
+from numba import float64, int64
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.compile.jit import kernel
 from streamgmm.core.compile.simd import LANES
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.estep.blocks import Blocks
-from streamgmm.core.estep.complete import SWEEP, sweep
-from streamgmm.core.estep.outputs import Outputs
+from streamgmm.core.estep.base import Outputs
+from streamgmm.core.estep.complete import BUFFERS, CompleteEStep, buffers, sweep_complete
+from streamgmm.core.estep.driver import INPUTS, inputs_of
+from streamgmm.core.estep.sweeps import Blocks, cheapest_e_step, e_step
+from streamgmm.core.model.family import Components
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.model.packed import factorize, is_diagonal
-from streamgmm.core.mstep.clipping import work_for
+from streamgmm.core.mstep.clipping import LIMITS, work_for
 from streamgmm.core.mstep.maximize import MStep
+from streamgmm.core.optimize import lbfgs
 from streamgmm.core.optimize.correction import Terms, summed
-from streamgmm.core.optimize.lbfgs import (
-    BEST,
-    MOST_STEPS,
-    N_MIXTURES,
-    N_NUMBERS,
-    N_VECTORS,
-    OBJECTIVE,
-    SETTLED,
-    STATE,
-    STEPS,
-    TOLERANCE,
-    TRIAL,
-    iterate,
-)
+from streamgmm.core.optimize.lbfgs import OBJECTIVE, STATE, TRIAL, begin, iterate
 
-_PAIRS, _FEWEST_PAIRS = 10, 2  # in the memory of past moves
-_MOST_REMEMBERED = 2**21  # numbers
+_PAIRS, _FEWEST_PAIRS = 10, 2  # L-BFGS remembers this many past moves.
+_MOST_REMEMBERED = 2**21  # A large mixture gets fewer, so that they hold no more numbers than this.
 
 
 class Solution(NamedTuple):
-    """Where a solve ended. Not ``settled``: it ran out of steps, or left the valid mixtures."""
+    """Where EM ended. It has not ``settled`` if it ran out of steps or left the valid mixtures."""
 
-    mixture: Gaussians
+    mixture: Components
     objective: float
     steps: int
     settled: bool
 
 
-def solver_state(packed: Array, d: int) -> tuple[Array, Array, Array]:
-    """Room for solving for mixtures of this shape: the mixtures, vectors and numbers."""
-    n_free = len(packed) * (1 + d + (d if is_diagonal(packed, d) else d * (d + 1) // 2))
-    n_pairs = min(max(_MOST_REMEMBERED // n_free, _FEWEST_PAIRS), _PAIRS)
-    vectors = np.zeros((N_VECTORS + 2 * n_pairs, -(-n_free // LANES) * LANES))
-    return np.empty((N_MIXTURES, *packed.shape)), vectors, np.zeros(N_NUMBERS + n_pairs)
-
-
 @dataclass(frozen=True)
-class AcceleratedEM:
-    """Maximise the M-step's objective on the rows, plus Q of the ``correction`` statistics."""
+class Solver:
+    """Maximizes the M-step's objective on the rows, plus the Q function of the ``correction``."""
 
     rows: Rows | Blocks
     m_step: MStep
     correction: Terms = ()
 
-    def solve(self, start: Gaussians, tol: float, max_steps: int) -> Solution:
-        """Iterate until several steps in a row gain less than ``tol``. A step is one sweep."""
-        rows, m_step, (k, d) = self.rows, self.m_step, start.means.shape
-        mixtures, vectors, numbers = solver_state(start.packed, d)
-        mixtures[TRIAL] = m_step.for_e_step(start).packed
-        numbers[TOLERANCE], numbers[MOST_STEPS] = tol, max_steps
-        rules = summed(self.correction), m_step.limits, m_step.flags, work_for(start.packed, d)
-        state = mixtures, vectors, numbers, *rules
-        if isinstance(rows, Rows) and rows.is_plain:
-            run(rows.total, *rows.for_kernel(start.packed, d, Outputs(moments=True)), *state)
+    def solve(self, start: Components, tol: float, max_steps: int) -> Solution:
+        """Iterate until the steps gain less than ``tol``. Each step sweeps the rows once."""
+        if not isinstance(start, Gaussians):
+            return self._by_plain_em(start, tol, max_steps)
+        rows, (k, d), rules = self.rows, start.means.shape, (self.m_step.limits, self.m_step.flags)
+        mixtures, _, numbers, *_ = state = solver_state(start.packed, d, self.correction)
+        mixtures[TRIAL] = start.packed
+        if isinstance(rows, Rows) and cheapest_e_step(rows, start) is CompleteEStep:
+            allocated = buffers(len(rows), start.packed, d, Outputs(statistics=True))
+            inputs = inputs_of(rows.locations, rows.weights)
+            solve_complete(rows.total, inputs, allocated, state, *rules, tol, max_steps)
         else:
+            begin(state, *rules, tol, max_steps)
             is_unfinished = True
             while is_unfinished:
-                packed = mixtures[TRIAL].copy()
-                trial = Gaussians.of_packed(m_step.family, packed, d, True, start.background)
-                moments = rows.moments(trial)
-                is_unfinished = iterate(moments.mean_log_likelihood, *moments.stacked, *state)
-        best = mixtures[BEST].copy()
-        is_valid = factorize(best, d, 0, k)  # without the cells
-        mixture = Gaussians.of_packed(m_step.family, best, d, is_valid, start.background)
-        steps, settled = int(numbers[STEPS]), bool(numbers[SETTLED])
+                moments = e_step(rows, self._unpacked(mixtures[TRIAL].copy(), start, True))
+                score = moments.mean_log_likelihood
+                is_unfinished = iterate(score, *moments.stacked, state, *rules)
+        best = mixtures[lbfgs.BEST].copy()
+        mixture = self._unpacked(best, start, factorize(best, d, 0, k))  # This drops any offsets.
+        steps, settled = int(numbers[lbfgs.STEPS]), bool(numbers[lbfgs.SETTLED])
         return Solution(mixture, float(numbers[OBJECTIVE]), steps, settled)
 
+    def _unpacked(self, packed: Array, start: Gaussians, is_valid: bool) -> Gaussians:
+        family, d = self.m_step.family, start.n_features
+        return Gaussians.of_packed(family, packed, d, is_valid, start.background)
 
-@kernel(float64, *SWEEP, *STATE)
-def run(
-    weight: float, doubles: Any, singles: Any, weights: Any, given: Any,
-    tiles: Any, sparse_below: int,
-    mass: Any, means: Any, scatter: Any, log_density: Any, label: Any, responsibility: Any,
-    mixtures: Any, vectors: Any, numbers: Any, correction: Any, limits: Any, flags: int, work: Any,
-) -> None:  # fmt: skip
-    """The whole loop, so that it holds no lock from start to end."""
-    is_unfinished = True
+    def _by_plain_em(self, mixture: Components, tol: float, max_steps: int) -> Solution:
+        last, steps = -math.inf, itertools.count(1)
+        while True:
+            step, statistics = next(steps), e_step(self.rows, mixture)
+            score = statistics.mean_log_likelihood
+            if score - last < tol or step >= max_steps:
+                return Solution(mixture, score, step, score - last < tol)
+            mixture, last = self.m_step(statistics, mixture), score
+
+
+def solver_state(packed: Array, d: int, correction: Terms = ()) -> tuple[Array, ...]:
+    """Allocate the state of L-BFGS for mixtures of this shape."""
+    n_free = len(packed) * (1 + d + (d if is_diagonal(packed, d) else d * (d + 1) // 2))
+    n_pairs = min(max(_MOST_REMEMBERED // n_free, _FEWEST_PAIRS), _PAIRS)
+    vectors = np.empty((lbfgs.N_VECTORS + 2 * n_pairs, -(-n_free // LANES) * LANES))
+    mixtures, numbers = (
+        np.empty((lbfgs.N_MIXTURES, *packed.shape)),
+        np.empty(lbfgs.N_NUMBERS + n_pairs),
+    )
+    return mixtures, vectors, numbers, summed(correction), work_for(packed, d)
+
+
+@kernel(float64, INPUTS, BUFFERS, STATE, LIMITS, int64, float64, int64)
+def solve_complete(
+    weight: float, inputs: Any, allocated: Any, state: Any,
+    limits: Any, flags: int, tol: float, max_steps: int,
+) -> float:  # fmt: skip
+    """Solve on complete rows without returning to Python, and return the objective at the end."""
+    (mass, means, scatter), is_unfinished = allocated[2][:3], True
+    begin(state, limits, flags, tol, max_steps)
     while is_unfinished:
-        log_likelihood, _ = sweep(
-            mixtures[TRIAL], doubles, singles, weights, given, tiles, sparse_below,
-            mass, means, scatter, log_density, label, responsibility,
-        )  # fmt: skip
-        is_unfinished = iterate(
-            log_likelihood / weight, mass, means, scatter,
-            mixtures, vectors, numbers, correction, limits, flags, work,
-        )  # fmt: skip
+        log_likelihood, _ = sweep_complete(state[0][TRIAL], inputs, allocated)
+        is_unfinished = iterate(log_likelihood / weight, mass, means, scatter, state, limits, flags)
+    return state[2][OBJECTIVE]  # type: ignore[no-any-return]

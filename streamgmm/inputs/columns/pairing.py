@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import MAX_FEATURES
-from streamgmm.inputs.columns.selection import Selection, listing
+from streamgmm.inputs.columns.selection import Selection, join_names
 
 
 def order_by_names(errors: Sequence[object], features: Sequence[str]) -> list[int] | None:
@@ -34,8 +34,8 @@ def check_paired(selection: Selection, names: Sequence[str], expected: Sequence[
         return
     if not order_by_names(selection.error_columns or last_axis_labels(selection.errors), names):
         raise InputError(
-            f"The errors are paired with {listing(names)}, but the model has {listing(expected)}. "
-            "Give the columns and their errors in the model's order."
+            f"The errors are paired with {join_names(names)}, but the model has "
+            f"{join_names(expected)}. Give the columns and their errors in the model's order."
         )
 
 

@@ -18,7 +18,7 @@ from typing import Any, NamedTuple
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import check_features
 from streamgmm.inputs.columns.pairing import check_paired, order_by_names
-from streamgmm.inputs.columns.selection import Selection, listing
+from streamgmm.inputs.columns.selection import Selection, join_names
 from streamgmm.io.paths import hive_partitions
 from streamgmm.io.remote import is_url
 
@@ -89,7 +89,7 @@ def choose(
         notes = list(_notes_on_defaults(offer, features, others, source))
     check_features(len(features))
     if not features:
-        offered = listing([each.group or each.name for each in offer])
+        offered = join_names([each.group or each.name for each in offer])
         raise InputError(f"{source} has no numeric column to use as a feature. It has: {offered}.")
     _check_usable(offer, [*features, *errors, *labels], weight, source)
     names = tuple(offer[i].name for i in features)
@@ -149,7 +149,7 @@ def _find_excluded(offer: Sequence[Column], selection: Selection, source: str) -
         except InputError:
             if not selection.expected_names:  # Only the first input must have them.
                 raise
-    for key in selection.carried:
+    for key in selection.keys_and_time:
         with contextlib.suppress(InputError):  # It may be a dimension, or come from the path.
             yield from find(offer, key, source)
 
@@ -171,10 +171,10 @@ def _notes_on_defaults(
     """Yield warnings about the features that were chosen for a user who named none."""
     taken = set(features)
     if left_out := [offer[i].group or offer[i].name for i in others if i not in taken]:
-        yield f"Left out of {source}: {listing(left_out)}. Name the columns to choose others."
+        yield f"Left out of {source}: {join_names(left_out)}. Name the columns to choose others."
     if odd := [offer[i].name for i in features if _UNLIKELY_FEATURE.fullmatch(offer[i].name)]:
         yield (
-            f"Used as features of {source}: {listing(odd)}. Leave out an identifier or a time "
+            f"Used as features of {source}: {join_names(odd)}. Leave out an identifier or a time "
             "with exclude (--exclude), give sample weights as weights (--weights), "
             "or name the columns."
         )
@@ -222,7 +222,9 @@ def find_all(
     return found
 
 
-def places_of(keys: Sequence[str | int], names: Sequence[str] | None, count: int) -> list[int]:
+def feature_indices(
+    keys: Sequence[str | int], names: Sequence[str] | None, count: int
+) -> list[int]:
     """Return the indices of some of a model's features. ``temp`` means every ``temp[…]``."""
     offer = [Column(name, group=name.partition("[")[0]) for name in names or map(str, range(count))]
     found = find_all(offer, [keys] if isinstance(keys, str) else keys, "The mixture")
@@ -256,7 +258,7 @@ def find(offer: Sequence[Column], key: str | int, source: str, positions: bool =
         if len(found) > 1:
             raise InputError(
                 f"{source} has {len(found)} columns named {key!r}. "
-                f"Choose one by its position: {listing([str(i) for i in found], quote=False)}."
+                f"Choose one by its position: {join_names([str(i) for i in found], quote=False)}."
             )
         found = found or [i for i, c in enumerate(offer) if c.group and spell(c.group) == name]
         if found:
@@ -269,7 +271,9 @@ def find(offer: Sequence[Column], key: str | int, source: str, positions: bool =
     hint = f" Did you mean {close[0]!r}?" if close else ""
     if "[" in str(key) or str(key).isdecimal():  # A similar index is not a spelling mistake.
         hint = " To go by position, drop the coordinate." if "=" in str(key) else ""
-    raise InputError(f"{source} has no column or variable {key!r}.{hint} It has: {listing(names)}.")
+    raise InputError(
+        f"{source} has no column or variable {key!r}.{hint} It has: {join_names(names)}."
+    )
 
 
 @lru_cache(maxsize=4096)

@@ -122,7 +122,7 @@ class Selection:
         return (self.labels,) if isinstance(self.labels, str | int) else ()
 
     @property
-    def extra_columns(self) -> tuple[str | int, ...]:
+    def auxiliary_columns(self) -> tuple[str | int, ...]:
         """The auxiliary columns: the errors, and then the label."""
         return *self.error_columns, *self.label_columns
 
@@ -131,7 +131,7 @@ class Selection:
         return self.times if isinstance(self.times, str | int) else None
 
     @property
-    def carried(self) -> tuple[str | int, ...]:
+    def keys_and_time(self) -> tuple[str | int, ...]:
         """The passthrough columns that a fit needs: the group keys, and then the time."""
         return self.by if self.time_column is None else (*self.by, self.time_column)
 
@@ -139,7 +139,7 @@ class Selection:
     def asked_names(self) -> list[str]:
         """The names that the input is expected to have."""
         keys = [*(self.columns or self.expected_names or ()), *self.exclude, self.weight_column]
-        keys += [*self.carried, *self.extra_columns]
+        keys += [*self.keys_and_time, *self.auxiliary_columns]
         return [key for key in keys if isinstance(key, str)]
 
     @property
@@ -152,7 +152,7 @@ class Selection:
         return tuple(codes)
 
 
-def listing(names: Sequence[str], quote: bool = True) -> str:
+def join_names(names: Sequence[str], quote: bool = True) -> str:
     """Join names for a message. Repeated names are dropped, and a long list is shortened."""
     distinct = list(dict.fromkeys(names))
     shown = ", ".join(repr(name) if quote else name for name in distinct[:_MOST_LISTED])

@@ -39,7 +39,7 @@ class NarwhalsTable(ArrowTable):
         table = self._select(self.chosen_names)[span]
         return lambda: [[to_numbers(table[each.name], each, self.name) for each in self.chosen]]
 
-    def carried(self, keys: Sequence[str | int]) -> Passthrough:
+    def passthrough(self, keys: Sequence[str | int]) -> Passthrough:
         return passthrough_of(self._select(self.find_fields(keys).names))
 
     def label(self, values: Any, name: str) -> Any:

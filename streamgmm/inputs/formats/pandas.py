@@ -38,7 +38,7 @@ def open_object(data: Any, selection: Selection) -> Source:
         return LoadedTable(PandasTable(frame, selection), selection)
     if weights is None or arrays.is_instance(weights, "dask.dataframe", "Series"):
         return DaskTable(frame, selection)
-    if selection.carried:
+    if selection.keys_and_time:
         raise InputError(
             "With by or times, the weights of a dask DataFrame must be a column or a Series."
         )
@@ -76,7 +76,7 @@ class PandasTable(Table):
         columns = self._frame.iloc[span].iloc
         return lambda: [[_to_numbers(columns[:, each.position], each) for each in self.chosen]]
 
-    def carried(self, keys: Sequence[str | int]) -> Passthrough:
+    def passthrough(self, keys: Sequence[str | int]) -> Passthrough:
         return passthrough_of(_to_arrow(self._frame, keys))
 
     def label(self, values: Any, name: str) -> Any:
@@ -96,7 +96,7 @@ class DaskTable(PandasTable):
             self.chosen.append(ChosenColumn(-1, _WEIGHT))
         self._labels = [frame.columns[each.position] for each in self.chosen]
         labels = [*frame.columns, *_index_levels(frame._meta)]
-        self._keys = [labels[i] for i in _find_positions(frame._meta, selection.carried)]
+        self._keys = [labels[i] for i in _find_positions(frame._meta, selection.keys_and_time)]
         wanted = [*self._labels, *(key for key in self._keys if key in frame.columns)]
         self._frame = frame[list(dict.fromkeys(wanted))].optimize()
 
@@ -109,7 +109,7 @@ class DaskTable(PandasTable):
         parts = [Part(read, None, (dask_arrays.inlined(graph, key),)) for key in keys]
         return Plan(parts, dask_arrays.graph_for(graph, parts))
 
-    def carried(self, keys: Sequence[str | int]) -> Passthrough:
+    def passthrough(self, keys: Sequence[str | int]) -> Passthrough:
         """Return the keys and the time. No other columns were selected."""
         read = partial(_to_arrow, keys=self._keys)
         return Passthrough(read(self._frame._meta).schema, lambda _: read, takes_dependencies=True)

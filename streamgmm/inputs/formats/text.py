@@ -118,7 +118,7 @@ class TextTable(Table):
             warn(remark)
         return spool
 
-    def carried(self, keys: Sequence[str | int]) -> Passthrough:
+    def passthrough(self, keys: Sequence[str | int]) -> Passthrough:
         texts = TextColumns(self._new_reader().names_of(keys))
         self._spool = self._parse(texts)
         return Passthrough(texts.schema, lambda region: LocalRead(partial(texts.read, *region.box)))

@@ -10,7 +10,7 @@ import zarr
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs import arrays, datasets
-from streamgmm.inputs.columns.selection import Selection, listing
+from streamgmm.inputs.columns.selection import Selection, join_names
 from streamgmm.inputs.grids import cf
 from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.grids.variables import Variable
@@ -51,7 +51,8 @@ def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) 
     zeroed = [k for k, a in chosen.items() if a.metadata.zarr_format == 2 and a.fill_value == 0]
     if zeroed:
         grid.notes += (
-            f"Zeros in {listing(zeroed)} of {name} are missing, as in xarray: 0 is the fill value.",
+            f"Zeros in {join_names(zeroed)} of {name} are missing, as in xarray: "
+            "0 is the fill value.",
         )
     return grid
 

@@ -12,7 +12,7 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.roles import Column
-from streamgmm.inputs.columns.selection import Selection, listing
+from streamgmm.inputs.columns.selection import Selection, join_names
 from streamgmm.inputs.grids import cf
 from streamgmm.inputs.grids.variables import ROWS, Variable
 
@@ -119,7 +119,7 @@ class Dimensions:
 
 def check_dims(asked: Sequence[str], dims: Sequence[str], owner: str) -> None:
     if unknown := [dim for dim in asked if dim not in dims]:
-        raise InputError(f"{owner} has no dimension {unknown[0]!r}. It has: {listing(dims)}.")
+        raise InputError(f"{owner} has no dimension {unknown[0]!r}. It has: {join_names(dims)}.")
 
 
 def _as_text(values: Array) -> list[str]:

@@ -197,7 +197,7 @@ class Grid(Source):
         layouts = tuple(self._layout(variable, region, alone) for variable in self.variables)
         return _ReadBox(layouts, self.weighted, region and region.shape)
 
-    def carried(self, keys: Sequence[str | int]) -> Passthrough:
+    def passthrough(self, keys: Sequence[str | int]) -> Passthrough:
         """Return variables as columns. A dimension gives its coordinate, or else its indices."""
         from streamgmm.inputs.grids.passthrough import columns_of
 

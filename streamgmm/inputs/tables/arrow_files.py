@@ -127,7 +127,7 @@ class ArrowFile(ArrowTable):
         groups = self._groups_in(span)
         return partial(self._file.numbers, groups, self.chosen, self.chosen_names, block_rows)
 
-    def carried(self, keys: Sequence[str | int]) -> Passthrough:
+    def passthrough(self, keys: Sequence[str | int]) -> Passthrough:
         schema = self.find_fields(keys)
         return Passthrough(
             schema, lambda region: partial(self._file.table, self._groups_in(*region.box), schema)

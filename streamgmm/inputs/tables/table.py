@@ -115,8 +115,8 @@ class LoadedTable(Grid):
         self.adopt(table.choice)
         self._table = table
 
-    def carried(self, keys: Sequence[str | int]) -> Passthrough:
-        return self._table.carried(keys)
+    def passthrough(self, keys: Sequence[str | int]) -> Passthrough:
+        return self._table.passthrough(keys)
 
     def label(self, values: Any, name: str) -> Any:
         return self._table.label(values, name)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from itertools import compress, takewhile
 
 from streamgmm.core.exceptions import InputError
-from streamgmm.inputs.columns.selection import listing
+from streamgmm.inputs.columns.selection import join_names
 from streamgmm.inputs.text import numeric_headers
 from streamgmm.inputs.text.dialect import MISSING_WORDS, SPACES, SplitLine, is_number, split
 from streamgmm.inputs.text.units import are_units, says_no_unit, unit_in
@@ -215,8 +215,9 @@ class HeaderFinder:
         has_labels = any(f and not is_number(f) for f in first.fields)
         if (verdict := numeric_headers.is_header(names, values, has_labels)) is None:
             raise InputError(
-                f"{self._describe(first)} is unlike the rows below it: {listing(first.fields[:8])}."
-                " Is it a header? Give header=True (--header), or header=False (--no-header)."
+                f"{self._describe(first)} is unlike the rows below it: "
+                f"{join_names(first.fields[:8])}. Is it a header? "
+                "Give header=True (--header), or header=False (--no-header)."
             )
         return first if verdict else None
 

@@ -15,7 +15,7 @@ import pyarrow as pa
 from streamgmm.core.arrays import Array
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.roles import Choice, Column, choose, plain_name
-from streamgmm.inputs.columns.selection import Selection, listing
+from streamgmm.inputs.columns.selection import Selection, join_names
 from streamgmm.inputs.text.dialect import MISSING_WORDS, NUMBER
 
 _NUMBERS, _NESTED = {int, float}, {dict, list}
@@ -108,7 +108,7 @@ class JsonRecords:
             respelled = {plain_name(key): value for key, value in fields.items()}
             row = [fields.get(key, respelled.get(plain_name(key))) for key in self._keys]
             if all(value is None for value in (row[:-1] if self.weight_name else row)):
-                problem = f"has none of {listing(self._keys)}; {_OTHER_FIELDS}"
+                problem = f"has none of {join_names(self._keys)}; {_OTHER_FIELDS}"
                 raise BadMessageError(problem) from None
         return [
             value if type(value) is float else self._to_float(key, value)
@@ -130,7 +130,7 @@ class JsonRecords:
             if not selection.columns or (len(absent) < len(asked) and not has_position):
                 defaults |= dict.fromkeys(absent, True)
                 if absent and selection.columns:
-                    self._say(f"No {listing(absent)} in {source}. It counts as missing there.")
+                    self._say(f"No {join_names(absent)} in {source}. It counts as missing there.")
         offer = []
         for key, default in defaults.items():
             group = key.rpartition("[")[0] if key.endswith("]") and key[-2:-1].isdecimal() else None
@@ -169,7 +169,7 @@ class JsonRecords:
     def _has_no_role(self, key: str) -> bool:
         """Return whether a field is not excluded, and is no weight, key, time, error or label."""
         selection = self._selection
-        taken = *selection.exclude, *selection.carried, *selection.extra_columns
+        taken = *selection.exclude, *selection.keys_and_time, *selection.auxiliary_columns
         names = [str(each) for each in (*taken, selection.weight_column) if each is not None]
         return _spellings(key).isdisjoint(map(plain_name, names))
 

@@ -12,7 +12,7 @@ import openpyxl
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
-from streamgmm.inputs.columns.selection import listing
+from streamgmm.inputs.columns.selection import join_names
 from streamgmm.inputs.text.dialect import GROUPED
 
 MAX_ROWS, MAX_CELLS = 2**20, 2**26  # The first limit is Excel's own. Empty fields count.
@@ -36,7 +36,7 @@ def as_text(stream: IO[bytes], name: str) -> IO[bytes]:
     if others:
         warn(
             f"Only the sheet {sheet.title!r} of {name} is read. To use "
-            f"{listing([each.title for each in others])}, save it as a file of its own.",
+            f"{join_names([each.title for each in others])}, save it as a file of its own.",
         )
     return text
 

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow.compute as pc
 
 from streamgmm.core.arrays import Array
-from streamgmm.inputs.columns.selection import listing
+from streamgmm.inputs.columns.selection import join_names
 
 # _SUMMARY matches a whole field such as "Mean". _LABEL also matches a name such as "Total Recall".
 _TOTAL = r"(grand |sub-?|sub )?total(s|e|es|t)?|totaal|sum(me|a)?|gesamt(summe)?|insgesamt"
@@ -130,7 +130,7 @@ class Totals:
 
 
 def name_lines(lines: tuple[int, ...]) -> str:
-    return f"line{'s' * (len(lines) > 1)} {listing(list(map(str, lines)), quote=False)}"
+    return f"line{'s' * (len(lines) > 1)} {join_names(list(map(str, lines)), quote=False)}"
 
 
 def _is_beyond_chance(total: Array) -> bool:

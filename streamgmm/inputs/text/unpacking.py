@@ -11,7 +11,7 @@ from typing import IO, Any
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import check_expansion, check_held
-from streamgmm.inputs.columns.selection import listing
+from streamgmm.inputs.columns.selection import join_names
 
 _COMPRESSIONS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
@@ -55,7 +55,7 @@ def _open_archive(stream: IO[bytes], name: str) -> IO[bytes]:
         raise InputError(f"{name} is an OpenDocument file. Save it as .xlsx or CSV.")
     if len(names) != 1:
         raise InputError(
-            f"{name} is an archive of {len(names)} files: {listing(names)}. "
+            f"{name} is an archive of {len(names)} files: {join_names(names)}. "
             f"Choose among them as in 'zip://*.csv::{name}'."
         )
     return archive.open(names[0])

@@ -1,4 +1,4 @@
-"""The kernel for gaps, against the oracle."""
+"""The E-step for missing values, against the oracle."""
 
 import numpy as np
 import pytest
@@ -6,7 +6,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamgmm import Mixture
-from streamgmm.core.estep import missing as gaps
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.estep.deconvolution import DeconvolutionEStep
+from streamgmm.core.estep.missing import MissingValuesEStep
+from streamgmm.core.estep.sweeps import cheapest_e_step
 from streamgmm.mixture.classes import gaussians_of
 from tests.helpers import assert_same, em, in_pieces, parameters, problem, seeds
 from tests.science import oracle
@@ -18,13 +21,17 @@ def with_gaps(X, seed, fraction):
     return np.where(holes, np.nan, X)
 
 
+def chosen(X, mixture):
+    return cheapest_e_step(Rows(X, incomplete=True), gaussians_of(mixture))
+
+
 @given(seeds, st.sampled_from([(1, 33), (3, 11), (8, 4), (19, 7)]), st.booleans(), st.booleans())
 def test_a_step_and_the_scores_match_the_oracle(seed, shape, has_background, is_single):
     X, w, start = problem(seed, 101, *shape, spread=1.0)
     X = with_gaps(X, seed, 0.4).astype("f4" if is_single else "f8")
     arguments = {"missing": "marginalize", "resolution": 0, "background": has_background}
     before, after = (em(start, X, w, steps, **arguments) for steps in (0, 1))
-    assert gaps.suits(gaussians_of(before.mixture_))
+    assert chosen(X, before.mixture_) is MissingValuesEStep
     exact, no_errors = X.astype(float), np.zeros((*X.shape, X.shape[1]))
     widths = np.nanmax(exact, axis=0) - np.nanmin(exact, axis=0)
     box = (before.background_weight_, widths) if has_background else None
@@ -48,8 +55,8 @@ def test_units_chunks_and_copies_change_nothing(shift, scale):
 
 def test_a_thin_component_is_left_to_the_kernel_that_needs_no_inverse():
     thin = Mixture([1], np.zeros((1, 32)), [np.ones((32, 32)) + 1e-12 * np.eye(32)])
-    assert not gaps.suits(gaussians_of(thin))
     X = np.full((3, 32), np.nan)
     X[:, 0] = 0, 1, 2
+    assert chosen(X, thin) is DeconvolutionEStep
     found = thin.statistics(X, missing="marginalize").log_likelihood
     assert found == pytest.approx(-(np.log(2 * np.pi) + 5 / 3) / 2, abs=1e-9)

@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.model.covariance import FULL
-from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.core.model.moments import Moments
+from streamgmm.core.estep.sweeps import e_step
+from streamgmm.core.model.gaussians import FULL, Gaussians
+from streamgmm.core.model.statistics import Moments
 from streamgmm.core.mstep.maximize import MStep
 from streamgmm.mixture.classes import gaussians_of
 from tests.helpers import every_kind, floor_of, problem, seeds
@@ -44,6 +44,6 @@ def test_the_moments_that_a_mixture_implies_maximise_to_it(kind, ridge):
 def test_a_component_with_no_mass_stays_where_it_was():
     X, _, _ = problem(k=1)
     start = Gaussians.unit(FULL, np.array([X[0], [1e4, 1e4]]))
-    stepped = MStep(FULL, floor_of(X))(Rows(X).moments(start), start)
+    stepped = MStep(FULL, floor_of(X))(e_step(Rows(X), start), start)
     np.testing.assert_array_equal(stepped.means[1], start.means[1])
     np.testing.assert_array_equal(stepped.covariances[1], np.eye(2))

@@ -1,25 +1,25 @@
-"""A component that only fits a sample's noise, and where more rows might have a use for it."""
+"""Finds a redundant component, which only fits a sample's noise, and gives it another use."""
 
 from __future__ import annotations
 
 import numpy as np
 
 from streamgmm.core.arrays import matrices_of, outer
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.model.family import Components
 from streamgmm.search.moves import Neighbourhood
 from streamgmm.search.objective import SampleObjective
 
-_APART = 0.5  # sds from the middle to each half
+_APART = 0.5  # Each half starts this many sds from the middle.
 
 
-def with_spare_moved(mixture: Gaussians, objective: SampleObjective) -> Gaussians | None:
-    """If the sample does as well with one component fewer, that one halves the bulkiest."""
-    if mixture.family.tied or mixture.family.spherical:  # their shapes show no direction
+def with_redundant_moved(mixture: Components, objective: SampleObjective) -> Components | None:
+    """If merging two components loses less than sampling noise, merge them and split the widest."""
+    if mixture.family.tied or mixture.family.spherical:  # Their shapes show no direction.
         return None
     if objective.has_pinned_components:
         return None
     around = Neighbourhood(objective, mixture, 0)
-    noise = mixture.n_parameters / len(mixture) / objective.rows.effective_size
+    noise = mixture.n_free / len(mixture) / objective.rows.effective_size
     if not around.merges or around.merges[0].loss > noise:
         return None
     rest = around.after(around.merges[0])

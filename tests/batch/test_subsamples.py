@@ -11,12 +11,13 @@ from streamgmm import GaussianMixture, Mixture, open_samples
 from streamgmm.batch import fit
 from streamgmm.batch.reads import Reads
 from streamgmm.core.data.rows import Rows
-from streamgmm.core.model.covariance import FULL
-from streamgmm.core.model.gaussians import Gaussians
+from streamgmm.core.estep.sweeps import e_step
+from streamgmm.core.model.gaussians import FULL, Gaussians
 from streamgmm.engine.passes import Reader
 from streamgmm.estimator.arguments import batch_settings
+from streamgmm.search import problem as searches
 from streamgmm.search.objective import SampleObjective
-from streamgmm.search.spare import with_spare_moved
+from streamgmm.search.redundant import with_redundant_moved
 from tests.helpers import assert_same, floor_of, in_pieces, problem, write_csv, write_store
 
 X, W, _ = problem(n=400_000, d=3, spread=1.5)
@@ -27,7 +28,7 @@ def small_sample(monkeypatch):
     monkeypatch.setattr(fit, "sample_size", lambda *_: 2000)
 
 
-def ladder_of(data, weights=None, memory="8MB", missing="raise"):
+def subsamples_of(data, weights=None, memory="8MB", missing="raise"):
     model = GaussianMixture(max_iter=0, sample_memory=memory, missing=missing, random_state=0)
     arguments = model.get_params()
     reader = Reader(open_samples(data, weights=weights), missing)
@@ -37,7 +38,7 @@ def ladder_of(data, weights=None, memory="8MB", missing="raise"):
 
 
 def sums(rows):
-    moments = rows.moments(Gaussians.unit(FULL, np.zeros((1, 3))))
+    moments = e_step(rows, Gaussians.unit(FULL, np.zeros((1, 3))))
     return np.r_[np.ldexp(moments.mass, moments.exponent), moments.means[0]]
 
 
@@ -47,23 +48,23 @@ def counted(reads, array, chunk=50_000):
 
 
 @pytest.mark.parametrize("scale", [1.0, 1e-250])
-def test_each_rung_is_unbiased_though_a_few_rows_hold_half_of_the_weight(small_sample, scale):
+def test_each_level_is_unbiased_though_a_few_rows_hold_half_of_the_weight(small_sample, scale):
     weights = W.copy()
     weights[X[:, 0].argsort()[-2000::100]] = W.sum() / 20
     exact = np.r_[weights.sum() * scale, np.average(X, 0, weights)]
-    levels = ladder_of(X, weights * scale).levels
+    levels = subsamples_of(X, weights * scale).levels
     assert [round(each.n_rows / levels[0].n_rows) for each in levels] == [1, 8]
     for level in levels:
         error = sums(level.rows) - exact
         assert np.abs(error / [exact[0], 2, 2, 2]).max() < 4 / level.n_rows**0.5
 
 
-def test_rungs_do_not_depend_on_the_chunks(small_sample, tmp_path):
+def test_levels_do_not_depend_on_the_chunks(small_sample, tmp_path):
     gappy = np.where(np.arange(X.size).reshape(X.shape) % 97, X, np.nan)
-    expected = [sums(each.rows) for each in ladder_of(gappy, W, missing="marginalize").levels]
+    expected = [sums(each.rows) for each in subsamples_of(gappy, W, missing="marginalize").levels]
     for chunk in 7001, 150_000:
         store = write_store(tmp_path, chunk, X=gappy, w=W)
-        levels = ladder_of(store, "w", missing="marginalize").levels
+        levels = subsamples_of(store, "w", missing="marginalize").levels
         np.testing.assert_array_equal([sums(each.rows) for each in levels], expected)
 
 
@@ -85,7 +86,7 @@ def test_uneven_parts_of_unknown_length_are_kept_once_it_is_known():
 
 @pytest.mark.parametrize("lengths", [(400_000,), (1000, 0, 250_000, 149_000)])
 def test_data_of_unknown_length_is_thinned_to_the_bound(small_sample, lengths):
-    subsamples = ladder_of(in_pieces(X, lengths), memory="4MB")
+    subsamples = subsamples_of(in_pieces(X, lengths), memory="4MB")
     shares = filter(None, subsamples.retained.shares.gather(lambda share: share))
     assert 5000 < sum(len(rows) for share in shares for rows, _ in share.blocks) < 4e6 / 40
     assert sums(subsamples.levels[-1].rows)[0] == pytest.approx(len(X), rel=0.03)
@@ -97,10 +98,10 @@ def test_what_is_held_stays_within_sample_memory(small_sample, tmp_path, megabyt
     values = X.copy()
     values[::50, 0] = np.nan if missing == "marginalize" else 0
     store = write_store(tmp_path, 20_000, X=values, w=W)
-    sums(ladder_of(store, "w", "1MB", missing).levels[0].rows)  # loads what is needed
+    sums(subsamples_of(store, "w", "1MB", missing).levels[0].rows)  # loads what is needed
     tracemalloc.start()
     try:
-        subsamples = ladder_of(store, "w", megabytes * 10**6, missing)
+        subsamples = subsamples_of(store, "w", megabytes * 10**6, missing)
         assert [sums(level.rows) for level in subsamples.levels]
         held = tracemalloc.get_traced_memory()[0]
     finally:
@@ -132,7 +133,7 @@ def test_a_larger_sample_saves_passes(small_sample):
 
 
 @pytest.mark.parametrize("stop", [1, 2])
-def test_a_checkpoint_holds_no_rung_and_resumes_to_the_same_bits(small_sample, tmp_path, stop):
+def test_a_checkpoint_holds_no_level_and_resumes_to_the_same_bits(small_sample, tmp_path, stop):
     def interrupt(event):
         if event.number == stop:
             raise KeyboardInterrupt
@@ -156,24 +157,33 @@ def test_the_result_does_not_depend_on_the_number_of_cores(n, size):
     assert fits[0] == fits[1] == fits[2]
 
 
-def test_rival_searches_give_one_model_for_any_chunking(small_sample, tmp_path):
+def test_large_data_gets_restarts_that_give_one_model_for_any_chunking(
+    small_sample, tmp_path, monkeypatch
+):
+    streams, search = [], searches.search_whole_sample
+    monkeypatch.setattr(
+        searches,
+        "search_whole_sample",
+        lambda *job: streams.append(job[1][0].stream) or search(*job),
+    )
     model = GaussianMixture(5, random_state=1, sample_memory="8MB")
     expected = model.fit(X, sample_weight=W).mixture_
+    assert len(set(streams)) > 1
     assert_same(
         model.fit(write_store(tmp_path, 30_011, X=X, w=W), sample_weight="w"), expected, 1e-7
     )
 
 
-def test_a_spare_component_goes_to_halve_the_one_that_hides_two():
+def test_a_redundant_component_goes_to_halve_the_one_that_hides_two():
     means = np.array([[-0.6, 0], [0.6, 0], [0, 9], [9, 9]])
     X = Mixture([0.25] * 4, means, [np.eye(2)] * 4).sample(20_000, 0)
     objective = SampleObjective(Rows(X), FULL, floor_of(X), partial=True)
     shapes = np.array([np.diag([1.36, 1]), *[np.eye(2)] * 3])
     wasteful = np.array([0.5, 0.24, 0.25, 0.01]), means[[0, 2, 3, 2]] * [[0], [1], [1], [1]], shapes
-    moved = with_spare_moved(Gaussians(FULL, *wasteful), objective)
+    moved = with_redundant_moved(Gaussians(FULL, *wasteful), objective)
     np.testing.assert_allclose(moved.means[np.lexsort(moved.means.T)], means, atol=0.05)
     needed = objective.run_em(Gaussians.unit(FULL, means[1:]), 20).mixture
-    assert with_spare_moved(needed, objective) is None
+    assert with_redundant_moved(needed, objective) is None
 
 
 @pytest.mark.parametrize(

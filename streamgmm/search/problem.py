@@ -1,0 +1,146 @@
+"""The searches that an executor runs. Each is a pure function of a sample, settings and a seed.
+
+A task names its own stream of random numbers, so no result depends on where or when it is run.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from streamgmm.core.arrays import Array, coarsened
+from streamgmm.core.data.rows import Rows
+from streamgmm.core.model.family import Components, Family
+from streamgmm.core.mstep.constraints import Constraints
+from streamgmm.core.mstep.floor import Floor
+from streamgmm.search import starts
+from streamgmm.search.objective import Fit, SampleObjective
+from streamgmm.search.optimum import Search, in_standard_order, search_size
+from streamgmm.search.sampling import thinned
+from streamgmm.search.sizing import Leader, SizeSearch
+from streamgmm.search.starts import Start
+
+
+class SearchTask(NamedTuple):
+    """One search for ``k`` components, with its ``stream`` of random numbers.
+
+    It uses enough rows for ``rows_for`` components, or all rows of the sample if that is None.
+    """
+
+    family: Family
+    k: int
+    stream: tuple[int, ...]
+    rows_for: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class SearchProblem:
+    """The sample and the settings that all tasks share. Thinning spares the rows to ``keep``."""
+
+    rows: Rows
+    keep: Array
+    is_all_data: bool
+    floor: Floor
+    constraints: Constraints
+    start: Start
+    init_params: str
+    seed: int
+
+    def objective(self, family: Family, rows: Rows | None = None) -> SampleObjective:
+        """Return the objective on the whole sample, or on some ``rows`` drawn from it."""
+        rows = self.rows if rows is None else rows
+        is_partial = len(rows) < len(self.rows) or not self.is_all_data
+        return SampleObjective(rows, family, self.floor, is_partial, constraints=self.constraints)
+
+    def rows_of(self, task: SearchTask) -> Rows:
+        """Return the rows that a task searches, with weights that rounding cannot have changed."""
+        size, d = len(self.rows), self.rows.locations.shape[1]
+        if task.rows_for is not None:
+            size = search_size(task.rows_for, d, task.family.diagonal)
+            size //= 1 if self.rows.is_exact else 2  # Other rows cost more.
+        rows = self.rows.take(slice(None), coarsened(self.rows.alpha))
+        return thinned(rows, max(size, 2 * task.k), self.keep)
+
+    def search(self, task: SearchTask) -> Search:
+        objective = self.objective(task.family, self.rows_of(task))
+        return Search(objective, np.random.default_rng([self.seed, *task.stream]), self.init_params)
+
+
+def draw_start(problem: SearchProblem, task: SearchTask) -> Components:
+    """Draw a start by ``init_params``, for a fit that makes no search."""
+    return _drawn(problem, problem.search(task), task.k)
+
+
+def _drawn(problem: SearchProblem, search: Search, k: int) -> Components:
+    if problem.init_params == "auto":
+        start = search.best_start(k)
+    else:
+        start = starts.draw(search.objective, k, problem.init_params, search.rng)
+    return in_standard_order(start, problem.objective(search.objective.family))
+
+
+def complete_start(problem: SearchProblem, task: SearchTask) -> Components:
+    """Fill in the starting parameters that the user did not give."""
+    return _completed(problem, problem.search(task), task.k)
+
+
+def _completed(problem: SearchProblem, search: Search, k: int) -> Components:
+    return problem.start.completed(search.objective, lambda: _drawn(problem, search, k))
+
+
+def search_one_size(problem: SearchProblem, task: SearchTask) -> Fit:
+    """Search for the best mixture. Fixed parameters or labels give one more start to try."""
+    search, known = problem.search(task), None
+    if problem.constraints.fixed:
+        known = _completed(problem, search, task.k)
+    elif ((labels := search.objective.rows.labels) >= 0).any():
+        known = starts.from_labels(search.objective, labels, task.k)
+    return search.best(task.k, known)
+
+
+def search_whole_sample(
+    problem: SearchProblem, job: tuple[SearchTask, Components | None]
+) -> Components:
+    """Continue a task's result on the whole sample. If no result is given, search for it first.
+
+    With more rows, components that overlap may be divided in another way.
+    """
+    (task, mixture), search = job, problem.search(job[0])
+    mixture = mixture or search.best(task.k).mixture
+    if len(search.objective.rows) == len(problem.rows) or not search.has_overlap(mixture):
+        return mixture
+    wider = problem.search(task._replace(stream=(*task.stream, 1), rows_for=None))
+    return wider.best(task.k, mixture, patience=2).mixture
+
+
+class Sizes(NamedTuple):
+    """A search over the ``allowed`` sizes, on rows that are worth ``n`` observations."""
+
+    task: SearchTask
+    allowed: Sequence[int]
+    n: float
+    n_init: int
+    leader: Leader | None
+
+
+def search_sizes(problem: SearchProblem, job: Sizes) -> tuple[dict[int, Fit], Leader]:
+    """Return a fit of each size that was tried, and the one with the least BIC."""
+    growth = SizeSearch(problem.search(job.task), job.allowed, job.n, job.n_init)
+    return growth.run(job.leader), growth.best
+
+
+def resize(
+    problem: SearchProblem, job: tuple[SearchTask, Components, Collection[int]]
+) -> list[Components]:
+    """Return a mixture of each size that is wanted, by splitting and merging a finished one."""
+    (task, mixture, wanted), k = job, len(job[1])
+    search, found = problem.search(task), []
+    for step, count in (search.grown, max(wanted) - k), (search.shrunk, k - min(wanted)):
+        fit = search.objective.unfinished(mixture)
+        for _ in range(count):
+            if len((fit := step(fit)).mixture) in wanted:
+                found.append(fit.mixture)
+    return found
