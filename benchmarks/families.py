@@ -1,4 +1,4 @@
-"""K and the covariance type both chosen, beside mclust's default: held-out scores on the clustering sets."""
+"""Held-out scores with K and the covariance type both chosen, beside mclust's default."""
 
 from __future__ import annotations
 

@@ -16,7 +16,7 @@ from streamgmm.inputs.columns.roles import find_all
 from streamgmm.inputs.text.decoding import Utf8Stream
 from streamgmm.inputs.text.dialect import Dialect
 from streamgmm.inputs.text.json_lines import MOST_PREAMBLE, JsonReader, is_json
-from streamgmm.inputs.text.lines import Fault, LineBuffer
+from streamgmm.inputs.text.lines import BadLine, LineBuffer
 from streamgmm.inputs.text.reader import (
     TableReader,
     find_dialect,
@@ -114,7 +114,7 @@ class LineSource(StreamSource):
                 asked = [*(self.selection.columns or ()), self.selection.weight_column]
                 find_all(dialect.columns(), list(filter(None, asked)), self._name)
 
-    def _skip(self, faults: list[Fault]) -> None:
+    def _skip(self, faults: list[BadLine]) -> None:
         """Skip faulty lines. But refuse a number in another notation, unless the source is live."""
         if not self.is_live and (refused := [each for each in faults if each.notation]):
             raise refused[0].error(self._name)

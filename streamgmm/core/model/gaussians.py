@@ -243,7 +243,7 @@ def only_gaussians(mixture: Components, what: str) -> Gaussians:
 COVARIANCE_TYPES = {
     name: Family(name, code, Gaussians) for code, name in SCIKIT_LEARN_NAMES.items()
 }
-FULL, TIED, DIAG, SPHERICAL = COVARIANCE_TYPES.values()
+FULL, TIED, DIAG = (COVARIANCE_TYPES[name] for name in ("full", "tied", "diag"))
 # Saved maps hold an index into these codes, so their order must not change.
 _CODES = "VVV EEE VVI VII VEV EEV EVV VVE VEE EVE VEI EVI EEI EII"
 MCLUST_TYPES = {code: Family(code, code, Gaussians) for code in _CODES.split()}

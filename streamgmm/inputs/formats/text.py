@@ -22,7 +22,7 @@ from streamgmm.inputs.source import LocalRead, Part, Passthrough
 from streamgmm.inputs.tables.table import ColumnRead, Table
 from streamgmm.inputs.text.decoding import Utf8Stream
 from streamgmm.inputs.text.json_lines import JsonReader, is_json
-from streamgmm.inputs.text.lines import Fault, LineBuffer
+from streamgmm.inputs.text.lines import BadLine, LineBuffer
 from streamgmm.inputs.text.reader import (
     HEAD_BYTES,
     TableReader,
@@ -123,7 +123,7 @@ class TextTable(Table):
         self._spool = self._parse(texts)
         return Passthrough(texts.schema, lambda region: LocalRead(partial(texts.read, *region.box)))
 
-    def _refuse(self, faults: list[Fault]) -> None:
+    def _refuse(self, faults: list[BadLine]) -> None:
         raise faults[0].error(self.name)
 
     @property

@@ -11,7 +11,7 @@ import numpy as np
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.roles import Column, find_all
 from streamgmm.inputs.columns.selection import Selection
-from streamgmm.inputs.text.lines import Fault, LineBuffer, TextRows
+from streamgmm.inputs.text.lines import BadLine, LineBuffer, TextRows
 from streamgmm.inputs.text.records import BadMessageError, JsonRecords, decode, text_column
 
 MOST_PREAMBLE = 200  # The format of a source must be clear after so many lines.
@@ -58,7 +58,7 @@ class JsonReader(JsonRecords):
         return [self._names[i] for i in find_all(list(map(Column, self._names)), keys, self._name)]
 
     def read(
-        self, buffer: LineBuffer, on_fault: Callable[[list[Fault]], None], live: bool = False
+        self, buffer: LineBuffer, on_fault: Callable[[list[BadLine]], None], live: bool = False
     ) -> TextRows:
         text, faults = buffer.peek()
         lines = text.split("\n")[:-1]
@@ -69,7 +69,7 @@ class JsonReader(JsonRecords):
         def skip(line: int, error: InputError) -> None:
             is_own = isinstance(error, BadMessageError)
             problem = error.args[0] if is_own else f"cannot be used: {error}".rstrip(".")
-            faults.append(Fault(line, problem))
+            faults.append(BadLine(line, problem))
 
         rows: dict[int, list[float]] = {}
         if self.is_ready(messages, buffer.ended):

@@ -18,7 +18,7 @@ KEPT_BYTES = 1024  # A file is recognised by so many bytes from each end of what
 _LINE_END = re.compile(rb"\r\n?|\n")
 
 
-class Fault(NamedTuple):
+class BadLine(NamedTuple):
     """Says why a line gives no usable row."""
 
     line: int
@@ -67,7 +67,7 @@ class LineBuffer:
         if self.tail.endswith(b"\r") and self.pending.startswith(b"\n"):
             self._drop(1)
 
-    def peek(self) -> tuple[str, list[Fault]]:
+    def peek(self) -> tuple[str, list[BadLine]]:
         """Return the text of the whole lines. A line that is too long becomes blank and a fault."""
         data, faults = self._whole_lines(), []
         if len(data) > MAX_LINE:
@@ -76,7 +76,7 @@ class LineBuffer:
             for i, line in enumerate(lines):
                 if len(line) > MAX_LINE:
                     lines[i] = b""
-                    faults.append(Fault(self.n_lines + i + 1, problem))
+                    faults.append(BadLine(self.n_lines + i + 1, problem))
             data = b"\n".join([*lines, b""])
         if b"\r" in data:
             data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")

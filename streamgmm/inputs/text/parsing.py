@@ -25,7 +25,7 @@ from streamgmm.inputs.text.dialect import (
     is_number,
     split,
 )
-from streamgmm.inputs.text.lines import MAX_LINE, Fault
+from streamgmm.inputs.text.lines import MAX_LINE, BadLine
 from streamgmm.inputs.text.units import unit_in
 
 _BLANKS = " \t\xa0\x1a\ufeff"
@@ -38,7 +38,7 @@ class ParsedLines:
     """The records in ``n_lines`` lines. A further ``n_left`` lines end inside a quoted field."""
 
     def __init__(
-        self, fields: Any, lines: Array, faults: list[Fault], n_lines: int, n_left: int = 0
+        self, fields: Any, lines: Array, faults: list[BadLine], n_lines: int, n_left: int = 0
     ) -> None:
         self.fields = fields  # an Arrow list of strings for each record
         self.lines = lines  # the number of the line on which each record starts
@@ -75,7 +75,7 @@ def parse(
     label_columns = {*texts[:1], *([0] if faults or 0 not in columns else [])}
     parsed.labelled = totals.find_labelled(fields, table, lines, label_columns)
     for line in _padded_notes(parsed):
-        faults.setdefault(line, Fault(line, "is a note among the rows"))
+        faults.setdefault(line, BadLine(line, "is a note among the rows"))
     unusable = list(faults)
     for i in np.flatnonzero(np.isin(lines, unusable)).tolist():
         record, line = fields[i].as_py(), int(lines[i])
@@ -134,7 +134,7 @@ def _split_quoted(text: str, first: int, dialect: Dialect, most_left: float) -> 
             if len(record) == len(dialect.names) and not is_in_a_number:
                 found[first + done] = record
             else:
-                faults.append(Fault(first + done, "has a stray quote"))
+                faults.append(BadLine(first + done, "has a stray quote"))
             done += 1
     found = {line: each for line, each in found.items() if "".join(each).strip(_BLANKS)}
     fields = pa.array(list(found.values()), pa.list_(pa.string()))
@@ -152,7 +152,7 @@ def _holds_rows(lines: list[str], dialect: Dialect) -> bool:
     return len(list(itertools.islice(filter(is_row, lines), 2))) == 2
 
 
-def _wrong_lengths(parsed: ParsedLines, dialect: Dialect, columns: list[int]) -> dict[int, Fault]:
+def _wrong_lengths(parsed: ParsedLines, dialect: Dialect, columns: list[int]) -> dict[int, BadLine]:
     """Return a fault for each record that has too few fields or too many, by its line."""
     lengths, width = pc.list_value_length(parsed.fields).to_numpy(), len(dialect.names)
     least = max(dialect.required, max(columns) + 1)
@@ -161,7 +161,7 @@ def _wrong_lengths(parsed: ParsedLines, dialect: Dialect, columns: list[int]) ->
         record, line = parsed.fields[i].as_py(), int(parsed.lines[i])
         if len(record) < least or any(field.strip() for field in record[width:]):
             problem = f"has {len(record)} fields, not {width}"
-            faults[line] = Fault(line, problem, is_prose=_is_prose(record, dialect))
+            faults[line] = BadLine(line, problem, is_prose=_is_prose(record, dialect))
     return faults
 
 
@@ -196,7 +196,7 @@ def _padded_notes(parsed: ParsedLines) -> Iterator[int]:
 
 
 def _column_values(
-    parsed: ParsedLines, dialect: Dialect, column: int, faults: dict[int, Fault]
+    parsed: ParsedLines, dialect: Dialect, column: int, faults: dict[int, BadLine]
 ) -> Array:
     """Return one column as floats. A field that is not a number gives NaN, and adds a fault."""
     fields = pc.list_element(parsed.fields, column)
@@ -216,7 +216,7 @@ def _column_values(
         except InputError as error:
             numbers.append(math.nan)
             subject = f"value {field.strip()[:60]!r} in column {name!r}"
-            fault = Fault(line, str(error), subject, isinstance(error, NotationError))
+            fault = BadLine(line, str(error), subject, isinstance(error, NotationError))
             faults.setdefault(line, fault)
     return np.array(numbers)
 

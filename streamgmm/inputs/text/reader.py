@@ -15,7 +15,7 @@ from streamgmm.inputs.columns.roles import choose, find_all
 from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.text import totals
 from streamgmm.inputs.text.dialect import Dialect
-from streamgmm.inputs.text.lines import Fault, LineBuffer, TextRows
+from streamgmm.inputs.text.lines import BadLine, LineBuffer, TextRows
 from streamgmm.inputs.text.parsing import parse
 from streamgmm.inputs.text.sniffing import sniff
 
@@ -67,13 +67,13 @@ class TableReader:
         self.choice = choice._replace(notes=(*dialect.notes, *choice.notes))
         self.weight_name = None if choice.weight is None else offer[choice.weight].name
         self._totals, self._last_row, self._last_line = totals.Totals(), np.empty(0), 0
-        self._footnotes: list[Fault] = []
+        self._footnotes: list[BadLine] = []
 
     def names_of(self, keys: Sequence[str | int]) -> list[str]:
         return [self._offer[i].name for i in find_all(self._offer, keys, self._name)]
 
     def read(
-        self, buffer: LineBuffer, on_fault: Callable[[list[Fault]], None], live: bool = False
+        self, buffer: LineBuffer, on_fault: Callable[[list[BadLine]], None], live: bool = False
     ) -> TextRows:
         """Consume the complete records in the buffer, and return their rows.
 
@@ -102,7 +102,7 @@ class TableReader:
         return TextRows(parsed.table, parsed.lines, partial(self._text, parsed.fields))
 
     def _report(
-        self, faults: list[Fault], on_fault: Callable[[list[Fault]], None], live: bool
+        self, faults: list[BadLine], on_fault: Callable[[list[BadLine]], None], live: bool
     ) -> None:
         """Report the faults, but hold back prose at the end. It is a fault if a row follows."""
         faults, self._footnotes = self._footnotes + faults, []
