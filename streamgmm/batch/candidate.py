@@ -25,7 +25,9 @@ class StepControl:
     plain: bool = True  # The trial is a plain EM step or a start, and cannot be rejected.
     expected_gain: float = np.inf
     remaining_gain: float = np.inf  # This is the expected gain plus all that should follow it.
+    previous: Components | None = None  # This was the best before the last accepted trial.
     last_gain: float = np.inf
+    momentum: float = 0.0
     damping: float = 0.1
     least_damping: float = 1e-4
 

@@ -20,6 +20,7 @@ from streamgmm.search.objective import MOST_FINAL_STEPS, SampleObjective
 # The damping λ follows Levenberg and Marquardt's rule, on the ratio of gain to predicted gain.
 _SHRINK, _GROW = 5.0, 4.0
 _GOOD_RATIO, _POOR_RATIO = 0.7, 0.25
+_SLOW_PROGRESS = 0.3  # A gain above this fraction of the last one shows a long valley.
 _SLOWEST = 0.95  # No higher ratio of successive gains is extrapolated.
 _LEAST_DAMPING = 1e-4  # Below this, the solve on the sample is as slow as plain EM.
 _MOST_DAMPING = 4.0  # Above this, a plain step does as well.
@@ -132,7 +133,7 @@ class Refiner:
         """Keep the best mixture, and damp the next trial more."""
         damping = candidate.step.damping * _GROW
         bounds = [*candidate.diagnostics.lower_bounds, candidate.log_likelihood]
-        candidate = candidate.with_step(damping=damping, least_damping=damping)
+        candidate = candidate.with_step(momentum=0.0, damping=damping, least_damping=damping)
         return candidate.with_diagnostics(accepted=False, lower_bounds=bounds)
 
     def _accepted(self, candidate: Candidate, moments: Moments) -> Candidate:
@@ -146,8 +147,11 @@ class Refiner:
         else:
             was_predicted = step.expected_gain and not step.plain
             damping = _updated_damping(damping, gain / step.expected_gain if was_predicted else 1.0)
+        is_slow = np.inf > gain > _SLOW_PROGRESS * step.last_gain
         candidate = candidate.with_step(
+            previous=candidate.best,
             last_gain=gain,
+            momentum=(1 + step.momentum) / 2 if is_slow else 0.0,
             damping=max(damping, _LEAST_DAMPING),
             least_damping=max(min(step.least_damping / 2, damping), _LEAST_DAMPING),
         )
@@ -166,7 +170,7 @@ class Refiner:
         following = m_step.constrained(stepped, best)
         plain_gain = following.q(stepped) - best.q(stepped)
         plain = replace(candidate, trial=following)
-        plain = plain.with_step(plain=True, expected_gain=plain_gain)
+        plain = plain.with_step(plain=True, expected_gain=plain_gain, momentum=0.0)
         was_rejected = not candidate.diagnostics.accepted
         if (len(best.all_weights) == 1 and rows.is_exact) or (self.complete and was_rejected):
             return plain
@@ -184,12 +188,29 @@ class Refiner:
             _inner_tolerance(self.settings, plain_gain),
             LEVEL_STEPS if levels else steps,
         )
+        if proposal := self._with_momentum(candidate.step, surrogate):
+            return proposal.applied_to(candidate)
         proposal = self._least_damped(candidate.step, surrogate)
         if proposal is None:
             return plain.with_step(damping=_MOST_DAMPING)
         if proposal.gain < plain_gain and not m_step.is_off_maximum:
             return plain.with_step(damping=proposal.damping)
         return proposal.applied_to(plain)
+
+    def _with_momentum(self, step: StepControl, surrogate: Surrogate) -> Proposal | None:
+        """In a long valley, damp towards a point beyond the EM step, as Nesterov's method does."""
+        if not (step.momentum and isinstance(step.previous, Gaussians)):
+            return None
+        ahead = [
+            (1.0, surrogate.stepped),
+            (step.momentum, surrogate.best),
+            (-step.momentum, step.previous),
+        ]
+        for damping in step.damping, step.damping * _GROW:
+            proposal = surrogate.solve(damping, target=ahead)
+            if proposal and proposal.gain > max(step.last_gain / 2, self.settings.tol):
+                return proposal
+        return None
 
     def _least_damped(self, step: StepControl, surrogate: Surrogate) -> Proposal | None:
         """Return the proposal with the least damping that gives a valid mixture, if any does."""

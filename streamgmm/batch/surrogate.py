@@ -19,6 +19,7 @@ from streamgmm.core.model.family import Components
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.mstep.maximize import MStep
 from streamgmm.core.optimize.coordinates import after_step, step_vector
+from streamgmm.core.optimize.correction import Terms
 from streamgmm.core.optimize.solver import Solver
 
 _STEP_BITS = 20
@@ -50,25 +51,23 @@ class Surrogate:
         steps: int,
     ) -> None:
         stepped = _coarsened(best, stepped, m_step)
-        self._rows, self._m_step, self._best, self._stepped = rows, m_step, best, stepped
+        self._rows, self._m_step, self.best, self.stepped = rows, m_step, best, stepped
         self._tol, self._steps = tol, steps
         moments = e_step(rows, best)
         self._difference = [(1.0, stepped), (-1.0, m_step.averages(moments, best))]
-        self._at_best = moments.mean_log_likelihood + sum(
-            sign * best.q(each) for sign, each in self._difference
-        )
+        self._at_best = moments.mean_log_likelihood + _q(best, self._difference)
 
-    def solve(self, damping: float, start: Components | None = None) -> Proposal | None:
+    def solve(
+        self, damping: float, start: Components | None = None, target: Terms = ()
+    ) -> Proposal | None:
         """Return U for this λ, or None if the solve leaves the valid mixtures."""
-        pull = [(damping, self._stepped)]
+        pull = [(damping * factor, each) for factor, each in target or [(1.0, self.stepped)]]
         solver = Solver(self._rows, self._m_step, [*self._difference, *pull])
-        trial, objective, steps, settled = solver.solve(start or self._best, self._tol, self._steps)
+        trial, objective, steps, settled = solver.solve(start or self.best, self._tol, self._steps)
         if not settled and steps < self._steps:
             return None
         assert isinstance(trial, Gaussians)
-        return Proposal(
-            trial, objective - damping * trial.q(self._stepped) - self._at_best, damping
-        )
+        return Proposal(trial, objective - _q(trial, pull) - self._at_best, damping)
 
 
 def _coarsened(best: Gaussians, stepped: Gaussians, m_step: MStep) -> Gaussians:
@@ -77,3 +76,7 @@ def _coarsened(best: Gaussians, stepped: Gaussians, m_step: MStep) -> Gaussians:
     unit = math.ldexp(1.0, math.frexp(np.abs(to_step).max())[1] - _STEP_BITS)
     rounded = np.rint(step_vector(best, stepped) / unit) * unit
     return after_step(best, rounded, m_step) or stepped
+
+
+def _q(mixture: Gaussians, terms: Terms) -> float:
+    return sum(factor * mixture.q(each) for factor, each in terms)

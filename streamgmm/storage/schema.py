@@ -164,7 +164,9 @@ _CANDIDATE = record(
     plain=Field(BOOL, "step.plain"),
     expected_gain=Field(FLOAT, "step.expected_gain"),
     remaining_gain=Field(FLOAT, "step.remaining_gain"),
+    previous=Field(optional(COMPONENTS), "step.previous"),
     last_gain=Field(FLOAT, "step.last_gain"),
+    momentum=Field(FLOAT, "step.momentum"),
     damping=Field(FLOAT, "step.damping"),
     least_damping=Field(FLOAT, "step.least_damping"),
 )
