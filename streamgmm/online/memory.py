@@ -23,16 +23,13 @@ from streamgmm.online.settings import StreamSettings
 from streamgmm.search.columns import beyond_errors
 from streamgmm.search.sampling import RankedRows, TopK, priority_sample
 
-_UPDATES_IN_MEMORY = 8  # The model is updated this many times within the rows that it remembers.
+# The model is updated about eight times within the rows that it remembers. The number is not whole,
+# so that no count of rows lands exactly on a boundary, where rounding would decide.
+_UPDATES_IN_MEMORY = 8.15
 _SHORTEST_INTERVAL = 16
 _MOSTLY = 0.72  # After one half-life, a stream remembers this fraction of its rows.
 _SCALE_ROWS = 2048  # This many rows are enough for a rough scale.
 _RECENT_ROWS = 256  # This many rows of an update are examined for finer steps.
-
-
-def without_noise(amount: float) -> float:
-    """Round a sum before it meets a threshold, so that how the rows were split cannot decide."""
-    return round(amount, 6)
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,7 +90,7 @@ class Memory:
             return max(settings.warm_up, min(self.n_points, settings.reservoir_size))
         if settings.update_every:
             return settings.update_every
-        points = max(without_noise(self.n_remembered) / _UPDATES_IN_MEMORY, _SHORTEST_INTERVAL)
+        points = max(self.n_remembered / _UPDATES_IN_MEMORY, _SHORTEST_INTERVAL)
         unit = 1 << (int(points).bit_length() - 2)
         return min(int(points) // unit * unit, settings.reservoir_size)
 

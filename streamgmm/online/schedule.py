@@ -8,7 +8,7 @@ import numpy as np
 
 from streamgmm.core.arrays import broadcastable
 from streamgmm.core.model.gaussians import Gaussians, moment_matched
-from streamgmm.online.memory import Memory, without_noise
+from streamgmm.online.memory import Memory
 from streamgmm.online.settings import StreamSettings
 
 _DRIFT = 0.02  # The model must have moved by this many nats, beyond noise.
@@ -50,7 +50,7 @@ class Schedule:
             return False
         if self.is_routine(memory):
             return True
-        is_recent = memory.is_forgetting(settings) and not _has_reached(memory, self.age + _SPACING)
+        is_recent = memory.is_forgetting(settings) and not _is_older(memory, self.age + _SPACING)
         if is_recent or memory.n_points < self.n_points + _LEAST_SPACING:
             return False
         return self._follow_up_is_due(memory) or self._has_drifted(memory, evenness)
@@ -61,9 +61,7 @@ class Schedule:
 
     def may_wait(self, memory: Memory) -> bool:
         """Return whether a refit may still be postponed."""
-        return self.waiting_since is None or not _has_reached(
-            memory, self.waiting_since + _PATIENCE
-        )
+        return self.waiting_since is None or not _is_older(memory, self.waiting_since + _PATIENCE)
 
     def postponed(self, memory: Memory) -> Schedule:
         """Return the schedule after a refit that chose to wait: soon, with the same reference."""
@@ -85,7 +83,7 @@ class Schedule:
         )
 
     def _follow_up_is_due(self, memory: Memory) -> bool:
-        return self.follow_up_at is not None and _has_reached(memory, self.follow_up_at)
+        return self.follow_up_at is not None and _is_older(memory, self.follow_up_at)
 
     def _has_drifted(self, memory: Memory, evenness: float = 1.0) -> bool:
         """Return whether the model has diverged from the reference by more than noise."""
@@ -106,5 +104,6 @@ class Schedule:
         return Gaussians(current.family.untied, current.weights, means, covariances)
 
 
-def _has_reached(memory: Memory, age: float) -> bool:
-    return without_noise(memory.age - age) >= 0
+def _is_older(memory: Memory, age: float) -> bool:
+    """Compare ages to six decimals, so that the rounding of their sums cannot decide."""
+    return round(memory.age - age, 6) > 0

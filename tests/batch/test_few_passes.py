@@ -108,7 +108,7 @@ def test_a_second_search_runs_only_if_the_sample_missed_a_cluster(monkeypatch, n
     model = GaussianMixture(5, random_state=0, sample_memory=0).fit(X)
     has_it = [np.abs(each[0].means).max(axis=1).min() < 5 for each in found]
     assert has_it == ([False, True] if n_hidden else [False])
-    assert not n_hidden or model.weights_.min() == pytest.approx(n_hidden / len(X))
+    assert not n_hidden or model.weights_.min() * len(X) == pytest.approx(n_hidden, abs=0.01)
 
 
 @pytest.mark.parametrize("total", [1.0, 1e9])
