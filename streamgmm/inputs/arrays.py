@@ -7,6 +7,7 @@ import os
 import sys
 from collections.abc import Mapping
 from dataclasses import replace
+from tokenize import TokenError
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,9 @@ from streamgmm.inputs.grids.variables import COLUMNS, ROWS, StoredArray, Variabl
 from streamgmm.io.paths import is_path
 from streamgmm.io.remote import input_errors
 
+# NumPy parses the header of a .npy file as Python, so damage there can raise any of these.
+NPY_ERRORS = ValueError, EOFError, SyntaxError, TokenError, TypeError, OverflowError
+
 
 class NpyFile(StoredArray):
     """The array in a ``.npy`` file, or one ``field`` of its records.
@@ -32,17 +36,18 @@ class NpyFile(StoredArray):
 
     def __init__(self, path: str, field: str | None = None) -> None:
         self._path, self._field = os.path.abspath(path), field
-        try:
+        with input_errors(f"{path} is not a whole .npy file of numbers", NPY_ERRORS):
             mapped = self._mapped()
-        except (ValueError, EOFError) as error:
-            raise InputError(f"{path} is not a whole .npy file of numbers: {error}") from error
         self.shape, self.dtype = mapped.shape, mapped.dtype
+
+    def __getitem__(self, field: str) -> NpyFile:
+        return NpyFile(self._path, field)
 
     def read(self, box: tuple[slice, ...]) -> tuple[Array, int]:
         return np.asarray(self._mapped()[box]), 0
 
     def _mapped(self) -> Any:
-        mapped = np.load(self._path, mmap_mode="r", allow_pickle=False)
+        mapped = np.lib.format.open_memmap(self._path, mode="r")
         return mapped if self._field is None else mapped[self._field]
 
 

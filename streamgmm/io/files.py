@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import glob
 import os
 import shutil
@@ -17,9 +18,20 @@ from streamgmm.io import system
 PathLike = str | os.PathLike[str]
 
 
+def _resolved(path: PathLike) -> Path:
+    """Return the absolute path that a write would reach, after following any links."""
+    target = os.path.realpath(os.path.expanduser(path))
+    try:
+        os.stat(target)
+    except OSError as error:
+        if error.errno == errno.ELOOP:
+            raise InputError(f"Cannot write {path}: its symbolic links form a loop.") from None
+    return Path(target)
+
+
 def check_writable(path: PathLike) -> None:
     """Raise an error now if the path cannot be written, rather than after hours of work."""
-    target = Path(path).expanduser().resolve()
+    target = _resolved(path)
     if "://" in os.fspath(path):
         raise InputError("Output goes to a local or mounted path, not to a URL.")
     if not target.parent.is_dir():
@@ -58,7 +70,7 @@ def _partial_path(target: Path, tag: str) -> Path:
 
 def remove_partials(path: PathLike) -> None:
     """Delete temporary files that killed writers left. The caller must hold the file's lock."""
-    target = Path(path).expanduser().resolve()
+    target = _resolved(path)
     for leftover in target.parent.glob(_partial_path(Path(glob.escape(target.name)), "*").name):
         leftover.unlink(missing_ok=True)
 
@@ -67,7 +79,7 @@ def remove_partials(path: PathLike) -> None:
 def replacing(path: PathLike) -> Iterator[Path]:
     """Yield a hidden path for a new file or folder, which replaces ``path`` once it is complete."""
     check_writable(path)
-    target = Path(path).expanduser().resolve()
+    target = _resolved(path)
     partial, former = (_partial_path(target, uuid.uuid4().hex[:8]) for _ in range(2))
     try:
         yield partial

@@ -15,6 +15,7 @@ from typing import Any, TypeVar
 from streamgmm.core.exceptions import InputError
 
 T = TypeVar("T")
+ErrorTypes = type[Exception] | tuple[type[Exception], ...]
 
 _ATTEMPTS = 7  # The waits double each time, and add up to about six seconds.
 _FIRST_WAIT = 0.1
@@ -67,13 +68,13 @@ def filesystem(path: str, options: dict[str, Any] | None) -> tuple[Any, str]:
 
 
 @contextlib.contextmanager
-def input_errors(context: str) -> Iterator[None]:
-    """Turn a library's ``ValueError`` into an ``InputError`` that starts with ``context``."""
+def input_errors(context: str, kinds: ErrorTypes = ValueError) -> Iterator[None]:
+    """Turn a library's error of these ``kinds`` into an ``InputError`` with this ``context``."""
     try:
         yield
     except InputError:
         raise
-    except ValueError as error:
+    except kinds as error:
         raise InputError(redact(f"{context}: {error}")) from None
 
 

@@ -14,6 +14,8 @@ import numpy as np
 
 from streamgmm.core.arrays import Array
 from streamgmm.core.exceptions import InputError
+from streamgmm.inputs.columns.times import check_time_zone
+from streamgmm.io.remote import input_errors
 
 Key = Any  # text, a number or a boolean, or a tuple of these if there are several key columns
 NO_KEY = -1
@@ -132,7 +134,9 @@ def _encode(column: Any, is_text: bool) -> tuple[Array, list[Key]]:
     column = column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
     encoded = column.dictionary_encode()
     stored = encoded.dictionary
-    found = stored.to_numpy() if stored.type == pa.float32() else stored.to_pylist()
+    check_time_zone(stored.type)
+    with input_errors(f"A key of the type {stored.type} is out of range", OverflowError):
+        found = stored.to_numpy() if stored.type == pa.float32() else stored.to_pylist()
     values: list[Key] = []
     places, codes = {None: NO_KEY}, []
     for value in map(plain, found):

@@ -56,6 +56,7 @@ def seconds(values: Any) -> Array:
         return _from_numbers(values)
     import pandas as pd
 
+    check_time_zone(getattr(values, "type", None))
     series = pd.Series(values.to_pandas() if hasattr(values, "to_pandas") else values)
     if series.dtype.kind in "iuf":
         return _from_numbers(series.to_numpy(float, na_value=np.nan))
@@ -69,6 +70,17 @@ def seconds(values: Any) -> Array:
     instants = dates.dt.tz_localize(None).to_numpy("datetime64[us]")
     numbers[np.isnan(numbers)] = (instants - np.datetime64(0, "us")) / np.timedelta64(1, "s")
     return numbers
+
+
+def check_time_zone(arrow_type: Any) -> None:
+    """Refuse a timestamp type whose zone is unknown. Arrow's own error blames a missing package."""
+    if zone := getattr(arrow_type, "tz", None):
+        import pyarrow as pa
+
+        try:
+            pa.scalar(0, arrow_type).as_py()
+        except (ValueError, KeyError):
+            raise InputError(f"A column of times has the unknown time zone {zone!r}.") from None
 
 
 def _from_numbers(values: Array) -> Array:

@@ -11,11 +11,13 @@ import numpy as np
 from streamgmm.core.arrays import Array
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import check_expansion, check_held
-from streamgmm.inputs import datasets
+from streamgmm.inputs import arrays, datasets
 from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.formats import numpy
 from streamgmm.inputs.grids.grid import Grid
 from streamgmm.io import remote
+
+_DAMAGE_ERRORS = *arrays.NPY_ERRORS, zipfile.BadZipFile, zlib.error
 
 
 def open_path(path: str, selection: Selection) -> Grid:
@@ -30,11 +32,8 @@ def open_path(path: str, selection: Selection) -> Grid:
             check_held(size, name, "Save its arrays as .npy files, or as zarr.")
             return {each.filename[:-4]: _read_array(archive, each) for each in members}
 
-    try:
-        with remote.input_errors(f"{name} is not a whole .npz file"):
-            named = remote.reading(path, load)
-    except (zipfile.BadZipFile, zlib.error, EOFError) as error:
-        raise InputError(f"{name} is not a whole .npz file: {error}") from None
+    with remote.input_errors(f"{name} is not a whole .npz file", _DAMAGE_ERRORS):
+        named = remote.reading(path, load)
     keys = set(named)  # The names below are those that scipy.sparse.save_npz writes.
     if keys >= {"format", "shape", "data"} and keys & {"indptr", "row", "coords", "offsets"}:
         raise InputError(f"{name} holds a sparse matrix, but dense data is required.")

@@ -20,15 +20,11 @@ def open_path(path: str, selection: Selection) -> Grid:
     name = remote.redact(path)
     if remote.is_url(path):
         raise InputError(f"{name}: .npy files are read from disk only. Use zarr for remote arrays.")
-    array = arrays.NpyFile(path)
-    if array.dtype.names:
-        fields = {field: arrays.NpyFile(path, field) for field in array.dtype.names}
-        return datasets.of_plain_arrays(fields, selection, name)
-    return arrays.source(array, selection, name)
+    return open_object(arrays.NpyFile(path), selection, name)
 
 
 def open_object(data: Any, selection: Selection, name: str = "X") -> Grid:
-    if isinstance(data, np.ndarray) and data.dtype.names:
+    if isinstance(data, np.ndarray | arrays.NpyFile) and data.dtype.names:
         fields = {field: data[field] for field in data.dtype.names}
         return datasets.of_plain_arrays(fields, selection, name)
     if isinstance(data, Mapping) and not hasattr(data, "toarray"):  # A sparse DOK is a Mapping.

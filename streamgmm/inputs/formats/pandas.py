@@ -36,8 +36,11 @@ def open_object(data: Any, selection: Selection) -> Source:
     if isinstance(frame, pd.DataFrame):
         arrays.check_order({"X": frame, "sample_weight": weights})
         return LoadedTable(PandasTable(frame, selection), selection)
-    if weights is None or arrays.is_instance(weights, "dask.dataframe", "Series"):
+    if weights is None:
         return DaskTable(frame, selection)
+    if arrays.is_instance(weights, "dask.dataframe", "Series"):
+        with input_errors("The index of sample_weight does not match that of X", TypeError):
+            return DaskTable(frame, selection)
     if selection.keys_and_time:
         raise InputError(
             "With by or times, the weights of a dask DataFrame must be a column or a Series."

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import asyncio
 import base64
+import contextlib
 import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
@@ -14,12 +15,17 @@ from zarr.core.sync import sync
 from zarr.storage import FsspecStore, LocalStore, StorePath
 
 from streamgmm.core.arrays import Array
+from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.grids import cf
 from streamgmm.inputs.grids.variables import StoredArray
 from streamgmm.inputs.zarr.chunks import are_plain, read_chunks
 from streamgmm.io import remote
 
 _BASE64_FLOAT_LENGTH = 12  # xarray writes a fill value as the base64 of its eight bytes
+
+
+class CorruptChunkError(InputError, OSError):
+    """A chunk cannot be decoded. It is an ``OSError`` too, so a followed store is read again."""
 
 
 class RetryingStore(FsspecStore):
@@ -60,23 +66,27 @@ class ZarrArray(StoredArray):
         self.remote = self.portable and not isinstance(store, LocalStore)
 
     def read(self, box: tuple[slice, ...]) -> tuple[Array, int]:
-        try:
-            values = self._read_files(box) if self._is_plain else self._array[box]
-        except Exception as error:
-            values = self._read_by_chunk(box, error)
+        values = self._read_stored(box)
         absent = self._count_absent(values, box)
         return self._decoder(values), absent
+
+    def _read_stored(self, box: tuple[slice, ...]) -> Array:
+        """Return the values in a box as they are stored, before any decoding."""
+        try:
+            if self._is_plain:
+                with contextlib.suppress(OSError):  # zarr then fills or reports that chunk.
+                    return self._read_files(box)
+            return np.asarray(self._array[box])
+        except Exception as error:
+            return self._read_by_chunk(box, error)
 
     def _read_files(self, box: tuple[slice, ...]) -> Array:
         """Read a box directly from the chunks' files."""
         values = np.empty([side.stop - side.start for side in box], self._array.dtype)
         places = dict(chunks_in(box, self.chunks))
-        chunks = read_chunks(self._array, places)
-        for index, inside in places.items():
-            try:
-                chunk = next(chunks)
-            except OSError:  # Let zarr fill an absent chunk, or report a damaged one.
-                return np.asarray(self._array[box])
+        for (index, inside), chunk in zip(
+            places.items(), read_chunks(self._array, places), strict=True
+        ):
             corner = [slice(i * step, None) for i, step in zip(index, self.chunks, strict=True)]
             part = chunk[shifted(inside, corner)]
             if part.shape == values.shape:
@@ -86,8 +96,8 @@ class ZarrArray(StoredArray):
 
     def holds_data(self, start: int, stop: int) -> Array:
         """Return, for each row and each chunk across it, whether any value is not the fill."""
-        values, fill = self._array[start:stop], self._array.fill_value
-        fill = 0 if fill is None else fill
+        values = self._read_stored((slice(start, stop), *(slice(0, n) for n in self.shape[1:])))
+        fill = 0 if self._array.fill_value is None else self._array.fill_value
         differs = (~np.isnan(values) if fill != fill else values != fill).reshape(len(values), -1)
         step = self.chunks[1] if len(self.shape) > 1 else 1
         return np.logical_or.reduceat(differs, np.arange(0, differs.shape[1], step), axis=1)
@@ -103,7 +113,9 @@ class ZarrArray(StoredArray):
                 is_temporary = self.remote and remote.is_transient(cause)
                 what = f"{'chunk' if is_temporary else 'the corrupt chunk'} {chunk}"
                 rows = f"rows {inside[0].start:,} to {inside[0].stop - 1:,}"
-                raise remote.read_failure(f"{what}, {rows}", cause) from None
+                failure = remote.read_failure(f"{what}, {rows}", cause)
+                is_corrupt = type(failure) is OSError and not is_temporary
+                raise (CorruptChunkError(str(failure)) if is_corrupt else failure) from None
         try:
             return np.asarray(self._array[box])
         except Exception:
