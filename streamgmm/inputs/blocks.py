@@ -25,7 +25,7 @@ from streamgmm.inputs.columns.selection import Selection, join_names
 from streamgmm.inputs.columns.times import seconds
 from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.grids.variables import ROWS, Variable
-from streamgmm.inputs.source import Block, Part, Passthrough, Plan, Source
+from streamgmm.inputs.source import Block, Part, Plan, Source
 
 
 class BlockPlanner:
@@ -35,16 +35,13 @@ class BlockPlanner:
         self.source, self._selection = source, selection
         self._add_auxiliary_arrays()
         self.path_keys = keys_in_path(selection.by, source.name, self._has_column)
-        self._passthrough: Passthrough | None = None
-        if columns := [
-            key for i, key in enumerate(selection.keys_and_time) if i not in self.path_keys
-        ]:
-            self._passthrough = source.passthrough(columns)
-            if len(self._passthrough.schema) != len(columns):
-                raise InputError(
-                    f"Each key, and the time, must be one column of {source.name}, and no two "
-                    "may be the same column."
-                )
+        columns = [key for i, key in enumerate(selection.keys_and_time) if i not in self.path_keys]
+        self._passthrough = source.passthrough(columns) if columns else None
+        if self._passthrough and len(self._passthrough.schema) != len(columns):
+            raise InputError(
+                f"Each key, and the time, must be one column of {source.name}, and no two "
+                "may be the same column."
+            )
 
     def _has_column(self, key: str | int) -> bool:
         try:
@@ -158,6 +155,7 @@ class _CompleteRead:
             del block  # Free its memory before the next block is read.
 
     def _complete(self, block: Block, span: slice, keys: Keys | None, times: Array | None) -> Block:
+        """Return the block with its ``span`` of the part's other arrays, keys and times."""
         table = block.locations
         if self.auxiliary or self.label_at is not None:
             table = np.hstack([table, *(each[span] for each in self.auxiliary)])

@@ -38,7 +38,7 @@ class Dataset:
     def source(self, selection: Selection) -> Grid:
         """Return the grid of the chosen features, auxiliary variables and weights."""
         if selection.density:
-            return self._density(selection)
+            return self._density_grid(selection)
         by = (self._variable(key).name if isinstance(key, int) else key for key in selection.by)
         errors = self._auxiliary(selection.error_columns, selection.errors, "errors")
         labels = self._auxiliary(selection.label_columns, selection.labels, "labels")
@@ -68,7 +68,7 @@ class Dataset:
         )
         choice = choose(offer, selection, self.name)
         chosen = []
-        for index, run in itertools.groupby((places[i] for i in choice.features), itemgetter(0)):
+        for index, run in itertools.groupby((places[i] for i in choice.locations), itemgetter(0)):
             picks = tuple(at for _, at in run if at is not None)
             chosen.append(replace(self.variables[index], picks=picks or None))
         grid = self._grid(chosen, weight, dims)
@@ -78,12 +78,13 @@ class Dataset:
         axes = (each for each in self.variables if f"[{each.name}=" in names)
         grid.units = {**_units_of(axes), **grid.units}
         for each in *self._in_feature_order(errors, grid, selection), *labels:
-            grid.append(_like_features(each, grid))
+            grid.append(_matched_to_features(each, grid))
         return grid
 
     def _in_feature_order(
         self, errors: list[Variable], grid: Grid, selection: Selection
     ) -> list[Variable]:
+        """Return the variables of errors in the order of their features."""
         names, features = [each.name for each in errors], grid.features or ()
         if order := order_by_names(names, features):
             return [errors[at] for at in order]
@@ -216,7 +217,7 @@ class Dataset:
                 places.append((index, None))
         return offer, places
 
-    def _density(self, selection: Selection) -> Grid:
+    def _density_grid(self, selection: Selection) -> Grid:
         """Return a grid with one variable's coordinates as features, and its values as weights."""
         values = self._wanted_variables(replace(selection, expected_names=None), None)
         if selection.columns and len(values) == 1:
@@ -264,7 +265,7 @@ def _units_of(variables: Iterable[Variable]) -> dict[str, str]:
     return {each.name: unit for each in variables if (unit := cf.unit_of(each.attributes))}
 
 
-def _like_features(auxiliary: Variable, grid: Grid) -> Variable:
+def _matched_to_features(auxiliary: Variable, grid: Grid) -> Variable:
     """Check an auxiliary variable. If only some features were picked, pick their errors too."""
     first, own = grid.variables[0], auxiliary.own_shape(grid.dims)
     if not auxiliary.is_numeric or len(own) > 2 or (len(own) == 2 and own[0] == 1):

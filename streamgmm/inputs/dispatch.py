@@ -79,7 +79,7 @@ def _format_by_content(head: bytes) -> Format | None:
 
 
 def format_of_file(place: Listing, path: str) -> Format:
-    """Trust a local file's content first, and a remote file's name, which costs no request."""
+    """Return a local file's format by its content, and a remote one's by its name if it can."""
     named = format_by_suffix(path)
     if place.is_remote and named:
         return named
@@ -90,7 +90,7 @@ def format_of_file(place: Listing, path: str) -> Format:
 
 
 def format_of_http_url(place: Listing, url: str) -> Format:
-    """A zarr store has no content of its own, so a web page or an error suggests a store."""
+    """Return the format at a URL. A web page or an error there suggests a zarr store."""
     bare = url.partition("?")[0].rstrip("/")
     if found := format_by_suffix(bare) or (ZARR if ".zarr" in bare else None):
         return found

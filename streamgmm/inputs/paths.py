@@ -55,6 +55,7 @@ def expand(path: str, options: dict[str, Any] | None) -> list[tuple[str, Format]
 
 
 def _find(place: Listing, path: str) -> Found:
+    """Return the files and stores that a folder, a file's path or a glob means."""
     if place.is_remote and ".zarr" in path and not glob.has_magic(path):
         return {path: ZARR}  # No request is made, because a store may not allow listing.
     if place.is_folder(path):

@@ -183,9 +183,9 @@ class Source(ABC):
         self.weighted |= choice.weight is not None
 
     @property
-    @abstractmethod
     def n_rows(self) -> int | None:
         """The number of rows, or None if it takes a pass to count them."""
+        return None
 
     def block_rows(self, output_width: int | None) -> int:
         return rows_per_block(self.n_rows or 0, max(self.n_features, output_width or 0))

@@ -21,8 +21,9 @@ _ATTEMPTS = 7  # The waits double each time, and add up to about six seconds.
 _FIRST_WAIT = 0.1
 _TEMPORARY_STATUSES = 408, 425, 429
 _REFUSING_STATUSES = 401, 403
+_LASTING_ERRORS = FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError
 _NETWORK_PACKAGES = "aiohttp", "botocore", "aiobotocore", "gcsfs", "urllib3", "requests"
-_PROTOCOLS_OF_EXTRA = {"s3": ("s3", "s3a"), "gcs": ("gs", "gcs"), "http": ("http", "https")}
+_EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs", "http": "http", "https": "http"}
 
 
 def is_url(path: str) -> bool:
@@ -35,7 +36,7 @@ def redact(text: str) -> str:
     return re.sub(r"(://[^\s?'\"]*)\?[^\s'\"]*", r"\1", text)
 
 
-def missing_extra(purpose: str, extra: str) -> ImportError:
+def _missing_extra(purpose: str, extra: str) -> ImportError:
     return ImportError(
         f"{purpose} needs the '{extra}' extra. "
         f"In streamgmm's source folder, run: pip install '.[{extra}]'"
@@ -47,7 +48,7 @@ def require(module: str, purpose: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)
     except ImportError as error:
-        raise missing_extra(purpose, extra) from error
+        raise _missing_extra(purpose, extra) from error
 
 
 def filesystem(path: str, options: dict[str, Any] | None) -> tuple[Any, str]:
@@ -58,10 +59,8 @@ def filesystem(path: str, options: dict[str, Any] | None) -> tuple[Any, str]:
         with input_errors(f"Cannot open {path}"):
             system, inner = url_to_fs(path, **(options or {}))
     except ImportError as error:
-        protocol = path.partition("://")[0]
-        for extra, protocols in _PROTOCOLS_OF_EXTRA.items():
-            if protocol in protocols:
-                raise missing_extra(f"Reading {protocol}://", extra) from error
+        if (protocol := path.partition("://")[0]) in _EXTRAS:
+            raise _missing_extra(f"Reading {protocol}://", _EXTRAS[protocol]) from error
         raise
     system.invalidate_cache()
     return system, inner
@@ -104,9 +103,7 @@ def _cause(error: BaseException) -> BaseException:
 def is_transient(error: BaseException) -> bool:
     """Return whether an error may be temporary, so that trying again may help."""
     error = _cause(error)
-    if isinstance(
-        error, FileNotFoundError | PermissionError | IsADirectoryError | NotADirectoryError
-    ):
+    if isinstance(error, _LASTING_ERRORS):
         return False
     status = getattr(error, "status", None) or getattr(error, "code", None)
     if isinstance(status, int):

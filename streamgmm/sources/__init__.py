@@ -1,1 +1,1 @@
-"""Private. Where a stream's rows come from, and the loop that polls, learns and saves."""
+"""Private. Reads the rows of a stream from files, pipes, zarr stores and brokers."""

@@ -30,7 +30,7 @@ _REPORT_SECONDS = 30.0
 
 
 class Batch(NamedTuple):
-    """Rows, and for each the line, index or sequence number that identifies it in the source."""
+    """Holds rows, each with the line, index or sequence number that it has in the source."""
 
     locations: Array
     weights: Array | None
@@ -67,7 +67,7 @@ class Reporter:
 
 @dataclass(frozen=True)
 class Request:
-    """What a source is opened with."""
+    """Holds the arguments with which a source is opened."""
 
     address: str
     selection: Selection
@@ -114,14 +114,17 @@ class StreamSource(ABC):
     def close(self) -> None:  # noqa: B027
         pass
 
-    def batch(self, rows: Array, ids: list[Any], texts: Sequence[Any]) -> Batch:
-        """Return a batch. ``texts`` are the passthrough columns, in Arrow: keys, then the time."""
-        n_keys = len(self.selection.by)
-        batch = batch_of(rows, ids, weighted=self.selection.weights is not None)
+    def batch(self, rows: Array, ids: list[Any], texts: Sequence[Any] = ()) -> Batch:
+        """Return a batch. If there are weights, each row ends with its own.
+
+        ``texts`` are the passthrough columns, in Arrow: the keys, and then the time.
+        """
         if not ids:
-            return batch
+            return NOTHING
+        n_keys, is_unweighted = len(self.selection.by), self.selection.weights is None
+        rows, weights = (rows, None) if is_unweighted else (rows[:, :-1], rows[:, -1])
         keys = Keys.of(texts[:n_keys], is_text=True) if n_keys else None
-        return batch._replace(keys=keys, times=seconds(texts[-1]) if texts[n_keys:] else None)
+        return Batch(rows, weights, ids, keys, seconds(texts[-1]) if texts[n_keys:] else None)
 
     def auxiliary_of(self, batch: Batch) -> Auxiliary:
         if not self.selection.error_columns:
@@ -161,14 +164,5 @@ class StreamSource(ABC):
             self.reporter.skip(f"{self.id_name} {ids[i]}", reason)
         good = np.flatnonzero(~bad)
         weights, times = (None if each is None else each[good] for each in (weights, times))
-        return Batch(
-            locations[good], weights, [ids[i] for i in good], keys and keys.take(good), times
-        )
-
-
-def batch_of(rows: Array | list[list[float]], ids: list[Any], weighted: bool) -> Batch:
-    """Return a batch of parsed records. If ``weighted``, each ends with its weight."""
-    if not ids:
-        return NOTHING
-    table = np.asarray(rows, float)
-    return Batch(table[:, :-1], table[:, -1], ids) if weighted else Batch(table, None, ids)
+        keys = keys and keys.take(good)
+        return Batch(locations[good], weights, [ids[i] for i in good], keys, times)

@@ -49,6 +49,7 @@ class KafkaSource(MessageSource):
                 self.reporter.sparingly(f"Lost a broker ({self._last_error}). Reconnecting.")
 
     def _assign_new_partitions(self, must_answer: bool = False) -> None:
+        """Ask the broker for the topic's partitions, and start to read any that are new."""
         broker, topic = self._address
         try:
             found = self._consumer.list_topics(topic, _ANSWER_SECONDS)

@@ -168,11 +168,13 @@ class PipeSource(LineSource):
 
 
 def _from_json(text: str) -> Batch:
+    """Return the batch that ``PipeSource.keep`` wrote to the journal."""
     try:
         saved = json.loads(text)
         for name in "locations", "weights", "times":
             saved[name] = saved[name] and np.array(saved[name], float)
-    except ValueError:
+        if keys := saved["keys"]:
+            saved["keys"] = Keys(np.array(keys[0], np.int32), keys[1])
+        return Batch(**saved)
+    except (ValueError, TypeError, LookupError):
         raise InputError("The journal is damaged. Move it away to go on without it.") from None
-    keys = saved["keys"] and Keys(np.array(saved["keys"][0], np.int32), saved["keys"][1])
-    return Batch(saved["locations"], saved["weights"], saved["ids"], keys, saved["times"])

@@ -180,14 +180,14 @@ class MqttSource(MessageSource):
         try:
             while not self._closing:
                 if self._journal.has_room(POLL_SECONDS):
-                    self._add_to_journal(self._empty_inbox())
+                    self._add_to_journal(self._take_from_inbox())
                 is_late = time.monotonic() > self._written_at + _ACKNOWLEDGE_SECONDS
                 if is_late or len(self._due) >= _MOST_UNACKNOWLEDGED:
                     self._acknowledge()
         except OSError as error:
             self._error = error
 
-    def _empty_inbox(self) -> list[_Packet]:
+    def _take_from_inbox(self) -> list[_Packet]:
         try:
             packets = [self._inbox.get(timeout=POLL_SECONDS)]
         except queue.Empty:

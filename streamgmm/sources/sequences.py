@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from streamgmm.core.exceptions import InputError
+from streamgmm.io.remote import input_errors
 
 _MOST_TOPICS = 100_000  # Beyond this, the least recent topics are forgotten.
 _MOST_DIGESTS = 2**14  # This exceeds the messages that can be journaled and not acknowledged.
@@ -24,10 +25,8 @@ class Sequences:
     def __init__(self, field: str, saved: dict[str, Any], say: Callable[[str], None]) -> None:
         self._field, self._say = field, say
         self._last: dict[str, int] = dict(saved.get("sequences", {}))
-        try:
+        with input_errors("The state's record of recent messages is damaged"):
             digests = np.frombuffer(base64.b64decode(saved.get("digests", "")), "<u4")
-        except ValueError as error:
-            raise InputError(f"The state's record of recent messages is damaged: {error}") from None
         self._digests = dict.fromkeys(digests.tolist())
 
     def number_in(self, fields: dict[str, Any]) -> int:

@@ -43,7 +43,7 @@ class ZarrTail(StreamSource):
         path = request.address
         self._path, self.is_live = path, request.follow
         self._name = remote.redact(path) if remote.is_url(path) else os.path.abspath(path)
-        self._grid = self._open()
+        self._grid = self._open_grid()
         self.features, self.units = self._grid.features, self._grid.units
         for note in self._grid.notes:
             self.reporter.say(note)
@@ -54,7 +54,7 @@ class ZarrTail(StreamSource):
         self._settled = 0  # Fill values before this row count as data.
         self._advanced_at = time.monotonic()
 
-    def _open(self) -> Grid:
+    def _open_grid(self) -> Grid:
         node = open_node(self._path, self.selection.storage_options)
         grid = zarr.source(node, self.selection, self._name)
         if len(grid.dims) > 1 or any(each.dims[0] != grid.dims[0] for each in grid.variables):
@@ -63,19 +63,16 @@ class ZarrTail(StreamSource):
                 "along their first axis only."
             )
         sizes = dict(zip(grid.dims, grid.shape, strict=True))
-        self._passthrough = columns_of(
-            grid.offered, sizes, self.selection.keys_and_time, self._name
-        )
+        names = self.selection.keys_and_time
+        self._passthrough = columns_of(grid.offered, sizes, names, self._name)
         grid.shape = (min([*grid.shape, *(each.data.shape[0] for each in self._passthrough)]),)
         return grid
 
-    def _batch(self, start: int, stop: int) -> Batch:
-        passthrough, n_keys = self.selection.keys_and_time, len(self.selection.by)
+    def _read_batch(self, start: int, stop: int) -> Batch:
+        names, n_keys = self.selection.keys_and_time, len(self.selection.by)
         block = self._grid.read_rows(start, stop)
         region = Region(self._grid.shape, (slice(start, stop),))
-        columns = (
-            self._grid.passthrough(passthrough).reader(region)().columns if passthrough else []
-        )
+        columns = self._grid.passthrough(names).reader(region)().columns if names else []
         keys = Keys.of(columns[:n_keys]) if n_keys else None
         times = seconds(columns[-1]) if columns[n_keys:] else None
         return Batch(block.locations, block.weights, list(range(start, stop)), keys, times)
@@ -86,6 +83,7 @@ class ZarrTail(StreamSource):
         return hashlib.sha256(np.concatenate(rows).astype(float).tobytes()).hexdigest()[:32]
 
     def _resume(self, positions: Sequence[dict[str, Any]]) -> None:
+        """Go to the latest saved position whose fingerprint matches this store."""
         for saved in (each for each in reversed(positions) if each.get("row")):
             if saved["row"] <= self._grid.shape[0] and self._mark_at(saved["row"]) == saved["mark"]:
                 self._next, self._mark = saved["row"], saved["mark"]
@@ -105,7 +103,7 @@ class ZarrTail(StreamSource):
         try:
             start, stop = self._next, self._written_until()
             if stop > start:
-                batch = self._batch(start, stop)
+                batch = self._read_batch(start, stop)
                 self._next, self._mark, self._advanced_at = stop, "", time.monotonic()
                 return batch
             return self._wait()
@@ -135,7 +133,7 @@ class ZarrTail(StreamSource):
         if ended:
             return None
         time.sleep(POLL_SECONDS)
-        grid = self._open()
+        grid = self._open_grid()
         if grid.shape[0] < self._next:
             raise InputError(
                 f"{self._name} has shrunk to {grid.shape[0]:,} rows, but {self._next:,} were read."

@@ -67,7 +67,7 @@ def test_a_damaged_npy_header_is_refused(tmp_path, sound, damaged):
 
 
 def test_an_output_that_is_a_loop_of_links_is_refused(cli, tmp_path):
-    write_csv(tmp_path / "t.csv", X)
+    write_csv(tmp_path / "t.csv", "a,b", X[:, :2])
     (tmp_path / "loop").symlink_to("loop")
     cli("fit", "t.csv", "-k", 1, "-o", "loop").assert_mistake("loop: its symbolic links form")
     cli("stream", "t.csv", "-k", 1, "--state", "loop").assert_mistake("symbolic links")

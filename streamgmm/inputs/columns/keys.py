@@ -57,6 +57,7 @@ def identity(key: Any) -> Key:
 
 
 def _from_text(text: str) -> Key:
+    """Return the number, time or boolean that a key's text spells, or else the text."""
     if _WHOLE.fullmatch(text):
         return int(text)
     if _DECIMAL.fullmatch(text) and repr(float(text)) == text:

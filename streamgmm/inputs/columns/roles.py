@@ -11,7 +11,7 @@ import difflib
 import os
 import re
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -44,20 +44,14 @@ class Column(NamedTuple):
 
 
 class Choice(NamedTuple):
-    """The columns that are read as numbers, by role. Each is an index into the offer."""
+    """The columns that are read as numbers, as indices into the offer."""
 
-    features: list[int]
-    errors: list[int]
-    labels: list[int]  # one or none
+    locations: list[int]  # the features, then any errors, and then any label
     weight: int | None
+    weight_name: str | None
     names: tuple[str, ...] | None  # of the features
     notes: tuple[str, ...]
     units: dict[str, str]
-
-    @property
-    def locations(self) -> list[int]:
-        """The columns of a block's locations: the features, and then the auxiliary columns."""
-        return [*self.features, *self.errors, *self.labels]
 
     @property
     def columns(self) -> list[int]:
@@ -73,7 +67,7 @@ def choose(
         weight, *more = find(offer, selection.weight_column, source)
         if more:
             raise InputError(f"The weights {selection.weights!r} of {source} are not one column.")
-    errors, labels = _find_auxiliary(offer, selection, source)
+    errors, labels = _find_errors_and_labels(offer, selection, source)
     excluded = {*_find_excluded(offer, selection, source), *errors, *labels}
     others = [i for i in range(len(offer)) if i != weight and i not in excluded]
     defaults = [i for i in others if offer[i].usable and offer[i].default]
@@ -104,7 +98,9 @@ def choose(
         errors = [errors[at] for at in order]
     units = {name: unit for name, i in zip(names, features, strict=True) if (unit := offer[i].unit)}
     has_names = named or features != list(range(len(offer)))
-    return Choice(features, errors, labels, weight, names if has_names else None, (*notes,), units)
+    locations = features + errors + labels
+    weight_name = None if weight is None else offer[weight].name
+    return Choice(locations, weight, weight_name, names if has_names else None, (*notes,), units)
 
 
 def keys_in_path(
@@ -117,15 +113,14 @@ def keys_in_path(
     if not by or source == IN_MEMORY:
         return {}
     path = source.rstrip("/") if is_url(source) else os.path.abspath(source)
-    known: Mapping[Any, Any] = {"file": os.path.basename(path), "path": path} | hive_partitions(
-        source
-    )
+    known: dict[Any, str | None] = {"file": os.path.basename(path), "path": path}
+    known |= hive_partitions(source)
     return {
         place: known[key] for place, key in enumerate(by) if key in known and not has_column(key)
     }
 
 
-def _find_auxiliary(
+def _find_errors_and_labels(
     offer: Sequence[Column], selection: Selection, source: str
 ) -> tuple[list[int], list[int]]:
     errors = find_all(offer, selection.error_columns, source)

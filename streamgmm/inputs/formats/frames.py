@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.source import Passthrough
-from streamgmm.inputs.tables.arrow import ArrowTable, index_columns, to_numbers
+from streamgmm.inputs.tables.arrow import ArrowTable, describe_columns, to_numbers
 from streamgmm.inputs.tables.table import HEAD_ROWS, ColumnRead, LoadedTable, passthrough_of
 from streamgmm.io.remote import input_errors
 
@@ -29,7 +29,7 @@ class NarwhalsTable(ArrowTable):
             head = _collect(self._frame.head(HEAD_ROWS))
             self._backend, head = head.implementation, head.to_arrow()
         self.schema = head.schema
-        self.assign_roles(self.describe(head.select, index_columns(head.schema)), selection, named)
+        self.assign_roles(describe_columns(head.schema, head.select), selection, named)
 
     def _select(self, names: list[str]) -> Any:
         with input_errors("X cannot be read as a table"):

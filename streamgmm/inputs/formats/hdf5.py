@@ -80,7 +80,7 @@ def source(arrays: dict[str, _Array], selection: Selection, name: str) -> Grid:
         if array.is_of_pandas:
             raise InputError(f"{name} is in pandas' own layout. Pass pandas.read_hdf(path).")
         check_held(array.chunk_bytes, f"A chunk of {key!r} in {name}", "Write smaller chunks.")
-    return datasets.of_plain_arrays(arrays, selection, name, _deeper(arrays))
+    return datasets.of_plain_arrays(arrays, selection, name, _nested_names(arrays))
 
 
 def open_object(data: Any, selection: Selection) -> Grid:
@@ -92,7 +92,7 @@ def open_object(data: Any, selection: Selection) -> Grid:
     if not isinstance(data, Mapping):
         return numpy.open_object(loaded(data), selection)
     arrays = {key: loaded(each) for key, each in _datasets(data).items()}
-    return datasets.of_plain_arrays(arrays, selection, "X", _deeper(arrays))
+    return datasets.of_plain_arrays(arrays, selection, "X", _nested_names(arrays))
 
 
 def _datasets(group: Any) -> dict[str, Any]:
@@ -101,14 +101,16 @@ def _datasets(group: Any) -> dict[str, Any]:
     return {key: group[key] for key in keys if hasattr(group[key], "shape")}
 
 
-def _deeper(keys: Collection[str]) -> list[str]:
+def _nested_names(keys: Collection[str]) -> list[str]:
     """Return the arrays that are not nearest to the root. They are not default features."""
     top = min((key.count("/") for key in keys), default=0)
     return [key for key in keys if key.count("/") > top]
 
 
 def _decoder(dataset: Any, stored: Any) -> cf.Decoder:
-    return cf.Decoder.of({key: _plain(value) for key, value in dataset.attrs.items()}, stored)
+    return cf.Decoder.of(
+        {key: _netcdf_attribute(value) for key, value in dataset.attrs.items()}, stored
+    )
 
 
 def _binary(opener: Opener) -> Any:
@@ -124,7 +126,7 @@ def _opened(opener: Opener) -> Iterator[Any]:
         yield file
 
 
-def _plain(value: Any) -> Any:
+def _netcdf_attribute(value: Any) -> Any:
     """Return an attribute in the form that NetCDF would give it."""
     value = value.flat[0] if isinstance(value, np.ndarray) and value.size == 1 else value
     return value.decode(errors="replace") if isinstance(value, bytes) else value

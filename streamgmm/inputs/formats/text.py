@@ -7,7 +7,6 @@ import os
 import shutil
 import sys
 import tempfile
-import threading
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial
 from typing import IO
@@ -31,35 +30,11 @@ from streamgmm.inputs.text.reader import (
     head_lines,
     lines_to_skip,
 )
-from streamgmm.inputs.text.text_columns import TextColumns
+from streamgmm.inputs.text.spools import Spool, TextColumns
 from streamgmm.inputs.text.unpacking import unpacked
 from streamgmm.io import remote
 
 _CHUNK_BYTES = 2**21  # parsed at once
-_SMALL_BYTES = 2**17  # Smaller tables stay in memory, so that many of them need no open files.
-
-
-class _Spool:
-    """Keeps rows of float64 in an unnamed file, which is removed however the process ends."""
-
-    def __init__(self, width: int) -> None:
-        self.width, self.n_rows = width, 0
-        self._file = tempfile.SpooledTemporaryFile(_SMALL_BYTES, prefix="streamgmm-")  # noqa: SIM115
-        self._lock = threading.Lock()
-
-    def append(self, table: Array) -> None:
-        self._file.write(np.ascontiguousarray(table, float).reshape(-1).data)
-        self.n_rows += len(table)
-
-    def read(self, start: int, stop: int) -> Array:
-        table = np.empty((stop - start, self.width))
-        with self._lock:
-            self._file.seek(start * self.width * 8)
-            self._file.readinto(table.reshape(-1).data)
-        return table
-
-    def __del__(self) -> None:
-        self._file.close()
 
 
 class TextTable(Table):
@@ -86,7 +61,8 @@ class TextTable(Table):
         reader = self._new_reader()
         assert reader.choice is not None
         self.adopt(reader.choice)  # The text reader assigns the roles, as streams use it too.
-        self.weight_name = reader.weight_name
+        self.weight_name = reader.choice.weight_name
+        self._row_bytes = 8 * (self.n_features + self.weighted + 1)
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[Utf8Stream]:
@@ -99,18 +75,17 @@ class TextTable(Table):
             yield Utf8Stream(content, self.name)
 
     @cached_property
-    def _spool(self) -> _Spool:
+    def _spool(self) -> Spool:
         return self._parse(None)
 
-    def _parse(self, texts: TextColumns | None) -> _Spool:
+    def _parse(self, texts: TextColumns | None) -> Spool:
         """Store each row's chosen columns and its line number. Also fill ``texts``, if given."""
-        spool = _Spool(self.n_features + self.weighted + 1)
-        reader, buffer = self._new_reader(), LineBuffer()
+        spool, reader, buffer = Spool(), self._new_reader(), LineBuffer()
         with self._open() as stream:
             while not buffer.ended:
                 buffer.feed(stream.read(_CHUNK_BYTES))
                 rows = reader.read(buffer, self._refuse)
-                spool.append(np.column_stack([rows.table, rows.lines]))
+                spool.append(np.column_stack([rows.table, rows.lines]).ravel().data)
                 if texts and len(rows.lines):
                     texts.append(rows.text)
                 del rows  # Free their memory before the next rows are parsed.
@@ -128,18 +103,22 @@ class TextTable(Table):
 
     @property
     def n_rows(self) -> int:
-        return self._spool.n_rows
+        return self._spool.size // self._row_bytes
 
     def reader(self, span: slice, block_rows: int) -> ColumnRead:
         return LocalRead(partial(self._read, span))
 
+    def _stored_rows(self, start: int, stop: int) -> Array:
+        data = self._spool.read(start * self._row_bytes, stop * self._row_bytes)
+        return data.reshape(-1, self._row_bytes).view(float)
+
     def _read(self, span: slice) -> list[list[Array]]:
-        table, d = self._spool.read(span.start, span.stop), self.n_features
+        table, d = self._stored_rows(span.start, span.stop), self.n_features
         locations = np.ascontiguousarray(table[:, :d])
         return [[locations, table[:, d:-1]] if self.weighted else [locations]]
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:
-        return f"line {int(self._spool.read(row, row + 1)[0, -1])}"
+        return f"line {int(self._stored_rows(row, row + 1)[0, -1])}"
 
 
 def open_path(path: str, selection: Selection) -> TextTable:

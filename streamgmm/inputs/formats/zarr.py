@@ -29,6 +29,7 @@ def open_object(data: Any, selection: Selection) -> Grid:
 
 
 def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) -> Grid:
+    """Open an array as a table, or a group's arrays as variables with their coordinates."""
     if isinstance(node, zarr.Array):
         return arrays.source(ZarrArray(node), selection, name)
     found = members(node, [key.partition("[")[0] for key in selection.asked_names])

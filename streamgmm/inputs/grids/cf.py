@@ -53,13 +53,14 @@ def metadata_names(all_attributes: Iterable[Attributes]) -> set[str]:
 
 def _decoded(values: Array, coding: Attributes) -> Array:
     """Unpack and mask stored values with xarray."""
-    if not coding:
-        return values
+    return without_times(_as_dataset(values, coding))["values"].to_numpy() if coding else values
+
+
+def _as_dataset(values: Array, attributes: Attributes) -> Any:
     import xarray as xr
 
-    stored = xr.Variable([f"axis{i}" for i in range(values.ndim)], values, dict(coding))
-    with input_errors("The CF attributes of a variable cannot be applied"):
-        return xr.decode_cf(xr.Dataset({"values": stored}))["values"].to_numpy()
+    dims = [f"axis{i}" for i in range(values.ndim)]
+    return xr.Dataset({"values": (dims, values, dict(attributes))})
 
 
 def with_times(dataset: Any) -> Any:
@@ -85,13 +86,10 @@ def without_times(dataset: Any) -> Any:
 
 def times(values: Array, attributes: Attributes) -> Array:
     """Convert stored numbers to dates or durations. Other values are returned unchanged."""
-    import xarray as xr
-
     if values.dtype.kind not in "iuf":
         return values
     kept = {key: attributes[key] for key in ("units", "calendar", "dtype") if key in attributes}
-    stored = xr.Variable([f"axis{i}" for i in range(values.ndim)], values, kept)
-    return np.asarray(with_times(xr.Dataset({"values": stored}))["values"])
+    return np.asarray(with_times(_as_dataset(values, kept))["values"])
 
 
 @dataclass(frozen=True)
@@ -109,7 +107,7 @@ class Validity:
         packing = {key: attributes[key] for key in _PACKING if key in attributes}
         given = np.ravel(attributes.get("valid_range", []))
         pair = given if len(given) == 2 else map(attributes.get, ("valid_min", "valid_max"))
-        limits = [_number(each) for each in pair]
+        limits = [_single_number(each) for each in pair]
         if not (packing and _are_unpacked(limits, stored, packing)):
             limits = [None if x is None else _as_decoded(x, stored, packing) for x in limits]
             if np.any(np.less(packing.get("scale_factor", 1), 0)):
@@ -169,12 +167,13 @@ def _shown(limit: Any) -> str:
     return "any" if limit is None else f"{limit:g}"
 
 
-def _number(value: Any) -> Any:
+def _single_number(value: Any) -> Any:
     values = np.ravel(value)
     return values[0] if len(values) == 1 and values.dtype.kind in "iuf" else None
 
 
 def _as_decoded(limit: Any, stored: np.dtype[Any], packing: Attributes) -> Any:
+    """Return a limit in stored units as a decoded value."""
     with np.errstate(all="ignore"):
         cast = np.array([limit]).astype(stored)  # This wraps around, as _Unsigned expects.
     if stored.kind == "f" or cast[0] == limit or "_Unsigned" in packing:

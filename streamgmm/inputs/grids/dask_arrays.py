@@ -21,9 +21,7 @@ from streamgmm.inputs.source import Part, Region, join_chunks
 
 
 def is_dask(data: object) -> bool:
-    module = sys.modules.get(
-        "dask.array"
-    )  # It is slow to import, and a user's array has loaded it.
+    module = sys.modules.get("dask.array")  # The import is slow, so it is left to the user.
     return module is not None and isinstance(data, module.Array)
 
 
@@ -99,6 +97,7 @@ class AlignedChunks:
             yield region, tuple(self._node(variable, chosen) for variable in self._variables)
 
     def _node(self, variable: Variable, chosen: dict[str, range]) -> Any:
+        """Return a graph node that gives the ``chosen`` chunks of a variable as one array."""
         indices = itertools.product(*(chosen.get(dim, range(1)) for dim in variable.dims))
         keys = [(variable.data.name, *index) for index in indices]
         shared = not set(self._dims) <= set(variable.dims)

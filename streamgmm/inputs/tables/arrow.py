@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -24,22 +24,6 @@ class ArrowTable(Table):
 
     schema: Any
 
-    def describe(
-        self, read_head: Callable[[list[str]], Any], index: Collection[str]
-    ) -> list[Column]:
-        """Describe the columns. ``read_head`` returns the first rows of some of them."""
-        lists = [each.name for each in self.schema if _is_list(each.type)]
-        head: Any = read_head(lists) if lists else None
-        return [
-            Column(
-                each.name,
-                usable=_is_numeric(each.type),
-                default=each.name not in index and not each.name.startswith("__index_level_"),
-                list_length=_list_length(head[each.name]) if each.name in lists else 0,
-            )
-            for each in self.schema
-        ]
-
     def assign_roles(self, columns: Sequence[Column], selection: Selection, named: bool) -> None:
         super().assign_roles(columns, selection, named)
         self.chosen_names = list(dict.fromkeys(each.name for each in self.chosen))
@@ -53,9 +37,20 @@ class ArrowTable(Table):
         return pa.schema([self.schema.field(i) for i in positions])
 
 
-def index_columns(schema: Any) -> list[Any]:
-    """Return the columns in which pandas has stored its index. They are not default features."""
-    return list((schema.pandas_metadata or {}).get("index_columns", []))
+def describe_columns(schema: Any, read_head: Callable[[list[str]], Any]) -> list[Column]:
+    """Return a ``Column`` for each field. ``read_head`` returns the first rows of some of them."""
+    index = (schema.pandas_metadata or {}).get("index_columns", [])  # These are not defaults.
+    lists = [each.name for each in schema if _is_list(each.type)]
+    head: Any = read_head(lists) if lists else None
+    return [
+        Column(
+            each.name,
+            usable=_is_numeric(each.type),
+            default=each.name not in index and not each.name.startswith("__index_level_"),
+            list_length=_list_length(head[each.name]) if each.name in lists else 0,
+        )
+        for each in schema
+    ]
 
 
 def to_numbers(column: Any, chosen: ChosenColumn, source: str) -> Array:

@@ -17,7 +17,7 @@ from streamgmm.core.arrays import Array
 from streamgmm.inputs.columns.roles import Column
 from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.source import Passthrough, join_chunks
-from streamgmm.inputs.tables.arrow import ArrowTable, index_columns, to_numbers
+from streamgmm.inputs.tables.arrow import ArrowTable, describe_columns, to_numbers
 from streamgmm.inputs.tables.table import HEAD_ROWS, ChosenColumn, ColumnRead
 from streamgmm.io import remote
 from streamgmm.io.paths import hive_partitions
@@ -67,13 +67,13 @@ class _GroupReader:
                 repeated = {name: pa.repeat(value, len(batch)) for name, value in constants.items()}
                 yield pa.table({name: batch[name] for name in stored} | repeated).select(names)
 
-    def numbers(
+    def read_numbers(
         self, groups: Sequence[int], chosen: list[ChosenColumn], names: list[str], rows: int
     ) -> Iterator[list[Array]]:
         for batch in self.batches(groups, names, rows):
             yield [to_numbers(batch[each.name], each, self.name) for each in chosen]
 
-    def table(self, groups: Sequence[int], schema: Any) -> Any:
+    def read_table(self, groups: Sequence[int], schema: Any) -> Any:
         tables = list(self.batches(groups, schema.names, 2**20))
         return pa.concat_tables(tables) if tables else schema.empty_table()
 
@@ -103,7 +103,7 @@ class ArrowFile(ArrowTable):
         self._file = _GroupReader(file_format, system, inner, self.name, partitions)
         fields = [(each.name, each.type) for each in stored]
         self.schema = pa.schema([*fields, *((key, pa.string()) for key in partitions)])
-        columns = self.describe(self._read_head, index_columns(stored))[: len(stored)]
+        columns = describe_columns(stored, self._read_head)
         # A partition is offered only if it is named, so that positions count stored columns.
         columns += [Column(key) for key in partitions if key in selection.asked_names]
         self.assign_roles(columns, selection, named=True)
@@ -125,10 +125,9 @@ class ArrowFile(ArrowTable):
 
     def reader(self, span: slice, block_rows: int) -> ColumnRead:
         groups = self._groups_in(span)
-        return partial(self._file.numbers, groups, self.chosen, self.chosen_names, block_rows)
+        return partial(self._file.read_numbers, groups, self.chosen, self.chosen_names, block_rows)
 
     def passthrough(self, keys: Sequence[str | int]) -> Passthrough:
         schema = self.find_fields(keys)
-        return Passthrough(
-            schema, lambda region: partial(self._file.table, self._groups_in(*region.box), schema)
-        )
+        read = partial(self._file.read_table, schema=schema)
+        return Passthrough(schema, lambda region: partial(read, self._groups_in(*region.box)))

@@ -68,10 +68,6 @@ class Table(Source):
             for at, picks in wanted
         ]
 
-    @property
-    def n_rows(self) -> int | None:
-        return None
-
     @abstractmethod
     def reader(self, span: slice, block_rows: int) -> ColumnRead:
         """Return a read of the chosen columns in a span of rows. It may run on a worker."""

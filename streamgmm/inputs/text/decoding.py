@@ -10,6 +10,7 @@ import zlib
 from typing import IO, Any
 
 from streamgmm.core.exceptions import InputError
+from streamgmm.io.remote import input_errors
 
 LENIENT = "streamgmm-legacy"  # the name of the error handler below
 
@@ -122,7 +123,6 @@ class Utf8Stream:
         self._knows_encoding = True
 
     def _checking_damage(self, action: Any, argument: int) -> Any:
-        try:
+        """Return ``action(argument)``, and explain any error from a decompressor."""
+        with input_errors(f"{self._name} is damaged or cut short", _DAMAGE_ERRORS):
             return action(argument)
-        except _DAMAGE_ERRORS as error:
-            raise InputError(f"{self._name} is damaged or cut short: {error}") from error

@@ -95,7 +95,7 @@ class Dialect:
         ]
 
     def is_comment(self, line: str) -> bool:
-        """Tell a comment from a row whose first field starts with "#", as "#N/A" does."""
+        """Return whether a line is a comment. A row may also start with "#", as in "#N/A"."""
         line = line.lstrip()
         return line[:1] == "#" and (
             line[1:2] in "# \t" or len(split(line, self.delimiter)) < self.required

@@ -11,7 +11,7 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.selection import join_names
 from streamgmm.inputs.text import numeric_headers
 from streamgmm.inputs.text.dialect import MISSING_WORDS, SPACES, SplitLine, is_number, split
-from streamgmm.inputs.text.units import are_units, says_no_unit, unit_in
+from streamgmm.inputs.text.units import NO_UNIT, are_units, unit_in
 
 _LONGEST_CODE = 7  # characters in a code below the units, such as a logger's "Avg"
 _COMPARED_ROWS = 200  # A first row of numbers is compared with so many rows.
@@ -52,20 +52,20 @@ class HeaderFinder:
         if not is_settled and (row := self._header_of_numbers(after_words)):
             found = [row, *takewhile(self._holds_units, self._rows_below(row))]
             self.notes.append(
-                f"{self._describe(row)} is taken for a header. "
+                f"{self._name_line(row)} is taken for a header. "
                 "If it is data, give header=False (--no-header)."
             )
         names, *annotations = found or commented or [SplitLine(0, [])]
         units = [unit_in(each) for each in annotations[0].fields] if annotations else []
         if annotations:
             self.notes.append(
-                f"{self._describe(names)} is taken for the names, and line "
+                f"{self._name_line(names)} is taken for the names, and line "
                 f"{annotations[0].number + 1} for their units. "
                 "To start lower, give skip_rows (--skip-rows)."
             )
         elif not has_header and found == worded != [] and self._may_have_names_above(names):
             self.notes.append(
-                f"{self._describe(names)} is taken for the names. If they are on the line above, "
+                f"{self._name_line(names)} is taken for the names. If they are on the line above, "
                 "with their units on this one, give header=True (--header)."
             )
         padding = [""] if found and self._lacks_first_name(names) else []
@@ -73,7 +73,7 @@ class HeaderFinder:
         fields = (padding + names.fields + [""] * self.width)[: self.width]
         return fields, units, found[-1].number + 1 if found else start
 
-    def _describe(self, row: SplitLine) -> str:
+    def _name_line(self, row: SplitLine) -> str:
         return f"Line {row.number + 1} of {self.source}"
 
     def _rows_below(self, row: SplitLine) -> list[SplitLine]:
@@ -100,7 +100,7 @@ class HeaderFinder:
         return (is_complete and self._has_header_width(row)) or bool(names & set(self.asked))
 
     def _first_line_after_titles(self) -> int:
-        """Return the number of that line. A title has a word, and few numbers or none."""
+        """Return the number of the first line that is no title. A title has mostly words."""
         for row in self.rows:
             n_numbers = sum(map(is_number, row.fields))
             if (
@@ -166,7 +166,7 @@ class HeaderFinder:
         # Units such as 1 and 1e-3 look like data, unless the row has "UTC" above a column of times.
         pairs = zip(row.fields, self.columns, strict=False)
         has_time_unit = any(f == "UTC" and column[-1][:1].isdigit() for f, column in pairs)
-        return has_time_unit and all(map(says_no_unit, fields))
+        return has_time_unit and all(map(NO_UNIT.fullmatch, fields))
 
     def _has_asked_name(self, row: SplitLine, unlike: SplitLine) -> bool:
         return bool(set(self.asked) & set(row.fields) - set(unlike.fields))
@@ -215,7 +215,7 @@ class HeaderFinder:
         has_labels = any(f and not is_number(f) for f in first.fields)
         if (verdict := numeric_headers.is_header(names, values, has_labels)) is None:
             raise InputError(
-                f"{self._describe(first)} is unlike the rows below it: "
+                f"{self._name_line(first)} is unlike the rows below it: "
                 f"{join_names(first.fields[:8])}. Is it a header? "
                 "Give header=True (--header), or header=False (--no-header)."
             )

@@ -166,7 +166,7 @@ def _wrong_lengths(parsed: ParsedLines, dialect: Dialect, columns: list[int]) ->
 
 
 def _repeats_header(record: list[str], dialect: Dialect) -> bool:
-    """Files that were joined, and loggers that restart, repeat their names and units."""
+    """Return whether a record repeats the names or units, as happens in joined files."""
     fields = [field.strip() for field in record]
     return fields == dialect.names or [unit_in(each) for each in fields] == list(dialect.units)
 

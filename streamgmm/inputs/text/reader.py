@@ -65,7 +65,6 @@ class TableReader:
         choice = choose(offer, selection, name, dialect.named)
         self.dialect, self._offer, self._name = dialect, offer, name
         self.choice = choice._replace(notes=(*dialect.notes, *choice.notes))
-        self.weight_name = None if choice.weight is None else offer[choice.weight].name
         self._totals, self._last_row, self._last_line = totals.Totals(), np.empty(0), 0
         self._footnotes: list[BadLine] = []
 
@@ -87,9 +86,9 @@ class TableReader:
         summed = self._totals.after(parsed.table, parsed.lines, parsed.labelled)
         if not live and (closing := summed.closing_lines(parsed.table, parsed.lines)):
             if not buffer.ended:  # Wait to see whether more rows follow these summaries.
-                no_text = partial(self._text, parsed.fields[:0])
+                no_text = partial(self._text_column, parsed.fields[:0])
                 return TextRows(parsed.table[:0], parsed.lines[:0], no_text)
-            summed = summed.without([line for line in closing if line >= first])
+            summed = summed.dropping([line for line in closing if line >= first])
         dropped = {line for line in summed.dropped if line >= first}
         parsed.drop(dropped)
         faults = [each for each in too_long if each.line < first + parsed.n_lines]
@@ -99,7 +98,7 @@ class TableReader:
         self._report(sorted(faults, key=lambda fault: fault.line), on_fault, live)
         buffer.consume(len(header) + parsed.n_lines, parsed.n_left)
         self._totals = summed
-        return TextRows(parsed.table, parsed.lines, partial(self._text, parsed.fields))
+        return TextRows(parsed.table, parsed.lines, partial(self._text_column, parsed.fields))
 
     def _report(
         self, faults: list[BadLine], on_fault: Callable[[list[BadLine]], None], live: bool
@@ -113,7 +112,7 @@ class TableReader:
         if faults:
             on_fault(faults)
 
-    def _text(self, fields: Any, name: str) -> Any:
+    def _text_column(self, fields: Any, name: str) -> Any:
         column = [each.name for each in self._offer].index(name)
         chosen = pc.list_slice(fields, column, column + 1, return_fixed_size_list=True)
         return pc.utf8_trim_whitespace(chosen.flatten())  # A short line gives a null.

@@ -47,10 +47,6 @@ class JsonRecords:
         self._n_positions: int | None = None  # the length of messages that are bare arrays
         self.choice: Choice | None = None
 
-    @property
-    def weight_name(self) -> str | None:
-        return None if self._selection.weight_column is None else self._keys[-1]
-
     def is_ready(self, decoded: Mapping[int, Fields | InputError], are_all: bool = False) -> bool:
         """Return whether to read these messages now. The first ones wait while a field is empty."""
         selection = self._selection
@@ -107,7 +103,8 @@ class JsonRecords:
         except KeyError:
             respelled = {plain_name(key): value for key, value in fields.items()}
             row = [fields.get(key, respelled.get(plain_name(key))) for key in self._keys]
-            if all(value is None for value in (row[:-1] if self.weight_name else row)):
+            features = row if self._selection.weight_column is None else row[:-1]
+            if all(value is None for value in features):
                 problem = f"has none of {join_names(self._keys)}; {_OTHER_FIELDS}"
                 raise BadMessageError(problem) from None
         return [
@@ -174,6 +171,7 @@ class JsonRecords:
         return _spellings(key).isdisjoint(map(plain_name, names))
 
     def _add_new_features(self, fields: Fields) -> None:
+        """Make a feature of each numeric field that no earlier message had."""
         form = *fields, *map(type, fields.values())
         if form in self._seen_forms or not _has_names(fields):
             return

@@ -56,6 +56,7 @@ def sniff(lines: Sequence[str], name: str, selection: Selection) -> Dialect:
 
 
 def _sniff_as_given(lines: Sequence[str], name: str, selection: Selection) -> Dialect:
+    """Return the dialect, using the ``header`` and ``skip_rows`` of this selection only."""
     missing = [*MISSING_WORDS, *(each.strip().casefold() for each in selection.na_values)]
     numbered = list(enumerate(lines))[selection.skip_rows :]
     filled = [(i, line) for i, line in numbered if line.strip(' \t\xa0,;|"\x1a')]

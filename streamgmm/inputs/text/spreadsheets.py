@@ -14,6 +14,7 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
 from streamgmm.inputs.columns.selection import join_names
 from streamgmm.inputs.text.dialect import GROUPED
+from streamgmm.io.remote import input_errors
 
 MAX_ROWS, MAX_CELLS = 2**20, 2**26  # The first limit is Excel's own. Empty fields count.
 _HEAD_ROWS = 200  # So many rows show whether a sheet holds data.
@@ -23,26 +24,21 @@ _ON_ONE_LINE = str.maketrans("\t\r\n", "   ")
 
 def as_text(stream: IO[bytes], name: str) -> IO[bytes]:
     """Return the first visible sheet that has a table. Line numbers match its row numbers."""
-    try:
-        with warnings.catch_warnings(action="ignore"):  # openpyxl warns of styles and extensions.
-            book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-            visible = [each for each in book.worksheets if each.sheet_state == "visible"]
-            sheet, *others = _sheets_with_tables(visible)
-            text = _write_padded(_rows(sheet), name)
-    except _TooLargeError:
-        raise
-    except Exception as error:  # openpyxl passes on whatever its parsers raise.
-        raise InputError(f"{name} is a damaged spreadsheet, or not .xlsx: {error}") from None
+    with (
+        # openpyxl passes on whatever its parsers raise, and it warns of styles and extensions.
+        input_errors(f"{name} is a damaged spreadsheet, or not .xlsx", Exception),
+        warnings.catch_warnings(action="ignore"),
+    ):
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True, keep_links=False)
+        visible = [each for each in book.worksheets if each.sheet_state == "visible"]
+        sheet, *others = _sheets_with_tables(visible)
+        text = _write_padded(_rows(sheet), name)
     if others:
         warn(
             f"Only the sheet {sheet.title!r} of {name} is read. To use "
             f"{join_names([each.title for each in others])}, save it as a file of its own.",
         )
     return text
-
-
-class _TooLargeError(InputError):
-    """A sheet has too many rows or fields."""
 
 
 def _rows(sheet: Any) -> Iterator[tuple[Any, ...]]:
@@ -68,7 +64,7 @@ def _write_padded(rows: Iterator[tuple[Any, ...]], name: str) -> IO[bytes]:
         for count, row in enumerate(rows, 1):
             width = max(width, len(row))
             if count > MAX_ROWS or count * width > MAX_CELLS:
-                raise _TooLargeError(
+                raise InputError(
                     f"{name} is over the limit of {MAX_ROWS:,} rows or {MAX_CELLS:,} cells, "
                     "counting empty ones. Save its table as CSV."
                 )

@@ -69,7 +69,7 @@ class Totals:
             totals, start = totals._adding(table[start:stop]), stop
             if totals._is_summed_by(values):
                 totals = replace(
-                    totals.without([line]), earlier=totals.sums, n_earlier=totals.n_rows
+                    totals.dropping([line]), earlier=totals.sums, n_earlier=totals.n_rows
                 )
                 if line in lines[start : start + 1]:  # The total is in the table, so pass over it.
                     start += 1
@@ -78,7 +78,7 @@ class Totals:
                 totals = replace(totals, doubted=doubted, n_unmatched=totals.n_unmatched + 1)
         return totals._adding(table[start:])
 
-    def without(self, lines: list[int]) -> Totals:
+    def dropping(self, lines: list[int]) -> Totals:
         doubted = tuple(each for each in self.doubted if each not in lines)
         return replace(self, dropped=tuple(sorted([*self.dropped, *lines])), doubted=doubted)
 
@@ -119,6 +119,7 @@ class Totals:
         return []
 
     def remarks(self, source: str) -> Iterator[str]:
+        """Yield warnings about the lines that were left out, or that are in doubt."""
         if self.dropped:
             lines = name_lines(self.dropped)
             yield f"Left out of {source}, as a total or summary of the rows above: {lines}."

@@ -19,12 +19,12 @@ _TOKEN = re.compile(
 )
 _BETWEEN = re.compile(r"[-\s/_.*·^:()]+")
 _BRACKETED = re.compile(r"\[(.*)\]|\((.*)\)")
-_NO_UNIT = re.compile(r"[-–=]*|1|1e-?\d+")
+NO_UNIT = re.compile(r"[-–=]*|1|1e-?\d+")
 
 
 def are_units(fields: Sequence[str]) -> bool:
     """Return whether most fields that say anything are units. A row of dashes counts too."""
-    stated = [field for field in fields if not _NO_UNIT.fullmatch(field)]
+    stated = [field for field in fields if not NO_UNIT.fullmatch(field)]
     if not stated:
         return any(fields) and not any(field[:1].isdigit() for field in fields)
     return 2 * sum(map(_is_unit, stated)) > len(stated)
@@ -35,11 +35,7 @@ def _is_unit(field: str) -> bool:
     return bool(words) and bool(_BRACKETED.fullmatch(field) or all(map(_TOKEN.fullmatch, words)))
 
 
-def says_no_unit(field: str) -> bool:
-    return bool(_NO_UNIT.fullmatch(field))
-
-
 def unit_in(field: str) -> str:
     """Return the unit without its brackets, or "" if the field says that there is none."""
     field = field[1:-1].strip() if _BRACKETED.fullmatch(field) else field
-    return "" if _NO_UNIT.fullmatch(field) else field
+    return "" if NO_UNIT.fullmatch(field) else field

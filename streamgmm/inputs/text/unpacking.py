@@ -12,6 +12,7 @@ from typing import IO, Any
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import check_expansion, check_held
 from streamgmm.inputs.columns.selection import join_names
+from streamgmm.io.remote import input_errors
 
 _COMPRESSIONS: dict[bytes, Any] = {
     rb"\x1f\x8b": gzip.open,
@@ -31,12 +32,9 @@ def unpacked(stream: IO[bytes], name: str) -> IO[bytes]:
     if not head.startswith(_ZIP):
         return stream
     try:
-        return _open_archive(stream, name)
-    except InputError:
-        raise
-    except (zipfile.BadZipFile, ValueError) as error:
-        raise InputError(f"{name} is damaged or cut short: {error}") from None
-    except (RuntimeError, NotImplementedError) as error:  # a password, or a rare method
+        with input_errors(f"{name} is damaged or cut short", (zipfile.BadZipFile, ValueError)):
+            return _open_archive(stream, name)
+    except RuntimeError as error:  # It has a password, or a rare method of compression.
         raise InputError(f"{name} cannot be unpacked: {error}. Unpack it first.") from None
 
 

@@ -24,7 +24,7 @@ from streamgmm.io import remote
 _BASE64_FLOAT_LENGTH = 12  # xarray writes a fill value as the base64 of its eight bytes
 
 
-class CorruptChunkError(InputError, OSError):
+class CorruptChunkError(OSError, InputError):
     """A chunk cannot be decoded. It is an ``OSError`` too, so a followed store is read again."""
 
 
@@ -84,9 +84,8 @@ class ZarrArray(StoredArray):
         """Read a box directly from the chunks' files."""
         values = np.empty([side.stop - side.start for side in box], self._array.dtype)
         places = dict(chunks_in(box, self.chunks))
-        for (index, inside), chunk in zip(
-            places.items(), read_chunks(self._array, places), strict=True
-        ):
+        chunks = read_chunks(self._array, places)
+        for (index, inside), chunk in zip(places.items(), chunks, strict=True):
             corner = [slice(i * step, None) for i, step in zip(index, self.chunks, strict=True)]
             part = chunk[shifted(inside, corner)]
             if part.shape == values.shape:
@@ -109,7 +108,7 @@ class ZarrArray(StoredArray):
                 self._array[inside]
             except Exception as cause:
                 steps = zip(inside, self._array.shards or self.chunks, strict=True)
-                chunk = self._chunk(tuple(side.start // step for side, step in steps))
+                chunk = self._chunk_path(tuple(side.start // step for side, step in steps))
                 is_temporary = self.remote and remote.is_transient(cause)
                 what = f"{'chunk' if is_temporary else 'the corrupt chunk'} {chunk}"
                 rows = f"rows {inside[0].start:,} to {inside[0].stop - 1:,}"
@@ -121,7 +120,7 @@ class ZarrArray(StoredArray):
         except Exception:
             raise remote.read_failure(str(self._array.store_path), error) from None
 
-    def _chunk(self, index: tuple[int, ...]) -> Any:
+    def _chunk_path(self, index: tuple[int, ...]) -> Any:
         return self._array.store_path / self._array.metadata.encode_chunk_key(index)
 
     def _count_absent(self, values: Array, box: tuple[slice, ...]) -> int:
@@ -134,7 +133,7 @@ class ZarrArray(StoredArray):
             starts_here = not any(s.start % n for s, n in zip(inside, self.chunks, strict=True))
             chunk = values[shifted(inside, box)]
             if starts_here and chunk.size and chunk.flat[0] == fill and (chunk == fill).all():
-                count += bool(self._array.shards) or not sync(self._chunk(index).exists())
+                count += bool(self._array.shards) or not sync(self._chunk_path(index).exists())
         return count
 
 

@@ -63,7 +63,7 @@ def read_chunks(array: Any, indices: Iterable[Index]) -> Iterator[Array]:
     """Yield the chunks at these indices. Raise ``OSError`` if one is absent or of a wrong size."""
     chunks, dtype = array.chunks, array.dtype
     size = math.prod(chunks) * dtype.itemsize
-    for packed in _in_shards(array, indices) if array.shards else _in_files(array, indices):
+    for packed in (_read_from_shards if array.shards else _read_from_files)(array, indices):
         yield np.frombuffer(pa.decompress(packed, size, "zstd"), dtype).reshape(chunks)
 
 
@@ -73,13 +73,13 @@ def _opened(array: Any, index: Index) -> Any:
     return pa.OSFile(os.path.join(array.store.root, array.path, key))
 
 
-def _in_files(array: Any, indices: Iterable[Index]) -> Iterator[Any]:
+def _read_from_files(array: Any, indices: Iterable[Index]) -> Iterator[Any]:
     for index in indices:
         with _opened(array, index) as file:
             yield file.read_buffer()
 
 
-def _in_shards(array: Any, indices: Iterable[Index]) -> Iterator[Any]:
+def _read_from_shards(array: Any, indices: Iterable[Index]) -> Iterator[Any]:
     """Yield compressed chunks. A shard ends with each chunk's offset and length, and a checksum.
 
     The checksum is not checked, because a wrong entry would not give a valid zstd frame.
