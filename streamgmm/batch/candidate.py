@@ -113,6 +113,5 @@ class EvaluateJob:
                 statistics.append(swept.statistics)
             else:
                 statistics.append((totals if only_score else e_step)(rows, mixture))
-        return Evaluation(
-            statistics, worst_fit, self.survey(rows, positions) if self.survey else None
-        )
+        survey = self.survey(rows, positions) if self.survey else None
+        return Evaluation(statistics, worst_fit, survey)

@@ -63,15 +63,20 @@ class FitState:
 
 
 class ProgressListener:
-    """Is told how a fit is going. This base class does nothing with that."""
+    """Is told how a fit is going. This base class only gives each pass to a ``callback``."""
 
     advance: Callable[[float], None] | None = None  # It is told each fraction of a pass that ends.
+
+    def __init__(self, callback: Callable[[PassEvent], object] | None = None) -> None:
+        self._callback = callback
 
     def begin(self, stage: str, number: int | None) -> None:
         """Note that a pass starts or, if there is no ``number``, work on the rows in memory."""
 
     def passed(self, event: PassEvent) -> None:
         """Note that a pass has ended, and that the state after it is saved."""
+        if self._callback:
+            self._callback(event)
 
 
 def survey_job(settings: FitSettings, n_features: int, seed: int) -> SurveyJob:
@@ -117,10 +122,11 @@ class BatchFit:
         settings, start = self.settings, self.settings.start
         if not self.state.history:
             if settings.algorithm == "em" and all(start.parts) and not settings.is_constrained:
-                given = start.as_mixture(settings.families[0])
+                family = settings.families[0]
+                given = family.components(family, **vars(start))
                 self.state = FitState(candidates=[Candidate(given)])
             else:
-                self._surveyed((yield "survey", self.survey_job(settings.seed)))
+                self._record_survey((yield "survey", self.survey_job(settings.seed)))
         if not self.state.candidates:
             self.listener.begin("search", None)
             assert self.selection is not None
@@ -130,9 +136,8 @@ class BatchFit:
             yield from self._evaluate()
         if self._table:  # The survey was also the last pass, so its event gets the result.
             best, (event, *_) = self.best_candidate, self.state.history
-            event = replace(
-                event, log_likelihood=best.log_likelihood, n_components=len(best.current)
-            )
+            score, k = best.log_likelihood, len(best.current)
+            event = replace(event, log_likelihood=score, n_components=k)
             self.state = replace(self.state, history=[event])
 
     def has_counted(self, tally: Tally, seconds: float) -> None:
@@ -166,9 +171,7 @@ class BatchFit:
 
     @property
     def _table(self) -> Survey | None:
-        """The table of distinct rows, if it replaces further passes. Plain EM always reads the
-        data.
-        """
+        """The table of distinct rows, if it replaces passes. Plain EM always reads the data."""
         survey = self.state.survey
         return survey if survey and survey.is_table and self._given.algorithm == "auto" else None
 
@@ -190,17 +193,15 @@ class BatchFit:
         is_enough = n_retained >= LEAST_RISE * self.survey_job(0).size
         return is_enough and self._given.algorithm == "auto"
 
-    def _record(
-        self, stage: str, best_candidate: Candidate | None = None, accepted: bool = True
-    ) -> None:
+    def _record(self, stage: str, best: Candidate | None = None, accepted: bool = True) -> None:
         """Add a pass to the history, save the state, and tell the listener."""
         assert self.state.tally is not None
         event = PassEvent(
             len(self.state.history) + 1,
             stage,
-            best_candidate.log_likelihood if best_candidate else None,
+            best.log_likelihood if best else None,
             accepted,
-            len(best_candidate.current) if best_candidate else None,
+            len(best.current) if best else None,
             self.state.tally.n_rows,
             self._seconds,
         )
@@ -212,7 +213,7 @@ class BatchFit:
     def survey_job(self, seed: int) -> SurveyJob:
         return survey_job(self._given, len(self._features), seed)
 
-    def _surveyed(self, totals: SurveyTotals) -> None:
+    def _record_survey(self, totals: SurveyTotals) -> None:
         survey = Survey.of(totals)
         self.state = replace(self.state, survey=survey, floor=self._floor(totals, survey))
         if self._table:
@@ -263,14 +264,10 @@ class BatchFit:
     def _poor_fit_level(self) -> float | None:
         """Return the level for the first pass after a search, which looks for missed clusters."""
         settings, selection = self.settings, self.selection
-        searched = (
-            settings.algorithm == "auto"
-            and not settings.keeps_start
-            and settings.sizes[-1] > 1
-            and settings.max_iter > 0
-        )
+        if settings.algorithm == "em" or settings.keeps_start or not settings.max_iter:
+            return None  # There was no search.
         is_first = len(self.state.history) == 1
-        if not (searched and is_first and selection) or selection.survey.complete:
+        if not (settings.sizes[-1] > 1 and is_first and selection) or selection.survey.complete:
             return None
         return selection.survey.poor_fit_level(self.state.candidates[0].current)
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cache, cached_property
 
 from streamgmm.batch.candidate import Candidate
 from streamgmm.batch.settings import FitSettings
@@ -72,11 +72,11 @@ class ModelSelection:
             settings.start, settings.init_params, settings.seed,
         )  # fmt: skip
         self._searcher = Searcher(problem, executor)
-        self.starters = {
+        self.starters = starters = {
             family: Starter(self._searcher, subsamples, settings, family)
             for family in settings.families
         }
-        self._assessed: dict[Components, Assessment] = {}
+        self._assess = cache(lambda each: Assessment.of(each, starters[each.family].objective))
 
     def _sizes(self, family: Family) -> list[int]:
         """Return the numbers of components that the rows can support."""
@@ -172,13 +172,6 @@ class ModelSelection:
 
     def _choose(self, fits: Iterable[Assessment]) -> Assessment:
         return choose(list(fits), self._settings.criterion, self._n)
-
-    def _assess(self, mixture: Components) -> Assessment:
-        if mixture not in self._assessed:
-            self._assessed[mixture] = Assessment.of(
-                mixture, self.starters[mixture.family].objective
-            )
-        return self._assessed[mixture]
 
     def _standing(self, candidates: list[Candidate]) -> dict[Model, Assessment]:
         """Return the assessment of each model's best candidate, on all of the data.

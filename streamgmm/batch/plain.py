@@ -6,8 +6,12 @@ from dataclasses import replace
 
 from streamgmm.batch.candidate import Candidate
 from streamgmm.batch.settings import FitSettings
+from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.model.statistics import FamilySums, Moments
 from streamgmm.core.mstep.maximize import MStep
+
+_IMPOSSIBLE = -1e200  # A mean log-likelihood below this shows that some row has zero density.
 
 
 def advance(
@@ -21,6 +25,8 @@ def advance(
     candidate = replace(candidate, best=trial, log_likelihood=score)
     candidate = candidate.with_diagnostics(converged=converged, entropy=statistics.mean_entropy)
     if candidate.only_score or not settings.max_iter:
+        if score < _IMPOSSIBLE and not isinstance(trial, Gaussians):
+            raise InputError(f"Some rows are impossible for {trial.family.name!r} components.")
         return replace(candidate, trial=None).with_step(expected_gain=gain)
     bounds = [*candidate.diagnostics.lower_bounds, score]
     is_last = converged or len(bounds) >= settings.max_iter

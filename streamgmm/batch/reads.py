@@ -59,9 +59,7 @@ class Reads:
 
     def run(self) -> None:
         state = self._fit.state
-        if (
-            state.history and not state.candidates and self._keeping
-        ):  # It resumes before its search.
+        if state.history and not state.candidates and self._keeping:  # It resumes at its search.
             self._pass("check", None)
         steps, result = self._fit.steps(), None
         while request := next_request(steps, result):

@@ -38,8 +38,7 @@ def rounding(log_likelihood: float) -> float:
 def _inner_tolerance(settings: FitSettings, plain_gain: float) -> float:
     """Return the tolerance for a solve on the sample.
 
-    At a maximum the gain is quadratic in the step. A ridge or a prior makes it linear, so it needs
-    more.
+    A ridge or a prior needs a tighter one, as the gain is then linear in the step, not quadratic.
     """
     least = max(settings.tol, 1e-13)
     if settings.prior:
@@ -60,7 +59,7 @@ def _updated_damping(damping: float, gain_ratio: float) -> float:
 
 @dataclass(frozen=True)
 class Refiner:
-    """The ``objective`` is on the survey's sample."""
+    """Refines the candidates of one family. The ``objective`` is on the survey's sample."""
 
     objective: SampleObjective
     subsamples: Subsamples
@@ -74,11 +73,8 @@ class Refiner:
     @property
     def variance(self) -> float:
         """The variance of the largest sample's statistics about the data's, over one row's."""
-        n_rows = (
-            self.subsamples.levels[-1].n_rows
-            if self.subsamples.levels
-            else len(self.objective.rows)
-        )
+        levels = self.subsamples.levels
+        n_rows = levels[-1].n_rows if levels else len(self.objective.rows)
         return 0.0 if self.complete else max(1 / n_rows - 1 / self.subsamples.tally.n_used, 0.0)
 
     def polish(self, mixture: Components, effort: float = _SOLVE_EFFORT) -> Components:
@@ -98,9 +94,7 @@ class Refiner:
         last, foreseen = abs(candidate.step.last_gain), abs(candidate.step.expected_gain)
         candidate = self._propose(candidate, candidate.best, candidate.stepped)
         expected, noise = abs(candidate.step.expected_gain), rounding(candidate.log_likelihood)
-        if (
-            candidate.diagnostics.accepted and last < foreseen
-        ):  # The predictions have been too high.
+        if candidate.diagnostics.accepted and last < foreseen:  # Predictions have been too high.
             expected *= max(last / foreseen, _POOR_RATIO)
         # Gains that shrink slowly add up to many times the next one.
         rate = min(expected / last, _SLOWEST) if expected > noise and last else 0
@@ -124,6 +118,7 @@ class Refiner:
         return most
 
     def _is_acceptable(self, candidate: Candidate, score: float) -> bool:
+        """Return whether the trial, which has this mean log-likelihood, may replace the best."""
         allowance = rounding(score)
         if self.objective.final_step.is_off_maximum:  # A loss that was predicted is then no fault.
             allowance += 2 * max(-candidate.step.expected_gain, 0)

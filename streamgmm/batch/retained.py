@@ -75,9 +75,9 @@ class Keeping:
         return share
 
     def __call__(self, kept: Share | None, rows: Rows, positions: Array) -> Share:
-        # Taking copies the rows. A block may be a view of far more than it shows.
         """Add a part of one more block to what a task has kept."""
         fraction = kept.fraction if kept else self.fraction
+        # Thinning also copies the rows, which may be a view of a far larger array.
         new = Share([(rows, positions)], 1).thinned(fraction, self.seed)
         return self.joined([kept, new] if kept else [new])
 
@@ -93,7 +93,7 @@ class Keeping:
 
 @dataclass(frozen=True, eq=False)
 class Retained:
-    """The ``shares`` of all tasks, which are None where a task had no usable row."""
+    """Holds the ``shares`` of all tasks. A share is None if its task had no usable row."""
 
     shares: Persisted
     keeping: Keeping
@@ -140,7 +140,7 @@ def _outcome_of(job: Job, share: Share | None) -> Outcome:
     """Run a job over the blocks of one share, and add up the results."""
     total = Outcome(Tally(), None)
     for rows, positions in share.blocks if share else ():
-        # A fresh object, so that what a job caches on it is not kept too.
+        # The job gets a new object, so that what it caches there is not kept too.
         result = job(replace(rows), partial(np.asarray, positions))
         total = combine(total, Outcome(Tally(), result))
     return total

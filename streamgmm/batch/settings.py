@@ -59,12 +59,8 @@ class FitSettings:
 
     @property
     def is_constrained(self) -> bool:
-        return bool(
-            self.prior
-            or self.background
-            or self.fixed
-            or any(k.partly_shared for k in self.families)
-        )
+        shares_parts = any(family.partly_shared for family in self.families)
+        return bool(self.prior or self.background or self.fixed or shares_parts)
 
     @property
     def keeps_start(self) -> bool:
@@ -77,9 +73,8 @@ class FitSettings:
         background, d = None, len(floor.scale)
         if self.background:
             low, high = _range_of(sample)
-            as_gaussians = np.sqrt(
-                2 * np.pi * floor.limits(FULL)[AXES]
-            )  # A constant column cancels.
+            # With this width, a constant column has the same density as under the Gaussians.
+            as_gaussians = np.sqrt(2 * np.pi * floor.limits(FULL)[AXES])
             widths = np.where(floor.constant | (low == high), as_gaussians, high - low)
             background = Uniform.of(0.0, (low + high) / 2, widths)
         scarcity = max(1 - n / rows_needed(d, FULL), 0.0)

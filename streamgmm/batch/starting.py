@@ -71,11 +71,9 @@ class Starter:
 
     def with_restarts(self, task: SearchTask, found: Components) -> Components:
         """Return the best of what a task ``found`` and, if passes are costly, of more searches."""
-        k, subsamples, n_restarts = len(found), self.subsamples, 0
-        if k > 1 and not subsamples.survey.complete:
-            n_restarts = subsamples.tally.n_used // (
-                _ROWS_FOR_A_RESTART * len(subsamples.survey.sample)
-            )
+        k, survey, n_restarts = len(found), self.subsamples.survey, 0
+        if k > 1 and not survey.complete:
+            n_restarts = self.subsamples.tally.n_used // (_ROWS_FOR_A_RESTART * len(survey.sample))
         restarts = [
             (SearchTask(self.family, k, (*task.stream, _RESTART_STREAM, number), k), None)
             for number in range(1, 1 + min(n_restarts, _MOST_RESTARTS))

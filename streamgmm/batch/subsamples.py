@@ -74,11 +74,11 @@ class Subsamples:
             for start, stop in pairwise([0, *edges, lasts.max() + 1]):
                 own = shared.take(np.arange(*shared.positions.searchsorted([start, stop])))
                 overlapping = np.flatnonzero((firsts < stop) & (lasts >= start)).tolist()
-                groups.append((partial(_block, own, start, stop), overlapping))
+                groups.append((partial(_level_block, own, start, stop), overlapping))
             held = retained.shares.joined(replace(retained.keeping, fraction=fraction).of, groups)
             if fraction * n_rows * sample.table.shape[1] < _FEW_VALUES:
                 held = held.here()
-            levels.append(Level(Blocks(partial(_apply, held, rest.rows)), fraction * n_rows))
+            levels.append(Level(Blocks(partial(_on_level, held, rest.rows)), fraction * n_rows))
             fraction /= _RISE
         return levels[::-1]
 
@@ -92,7 +92,7 @@ class Subsamples:
         """
         for level in self.levels:
             noise = mixtures[0].n_free / level.n_rows
-            solve = partial(_solved, level, objective, _SOLVED * noise, int(effort * LEVEL_STEPS))
+            solve = partial(_run_em, level, objective, _SOLVED * noise, int(effort * LEVEL_STEPS))
             fits = list(map(solve, mixtures))
             mixtures = near_the_best(fits, noise)
         best = next(fit for fit in fits if fit.mixture is mixtures[0])
@@ -104,7 +104,7 @@ class Subsamples:
         return best.mixture
 
 
-def _solved(
+def _run_em(
     level: Level, objective: SampleObjective, tol: float, steps: int, start: Components
 ) -> Fit:
     """Run EM on one level, and score the result by the search's objective."""
@@ -122,7 +122,7 @@ def near_the_best(fits: list[Fit], noise: float) -> list[Components]:
     return [fit.mixture for fit in kept[:_MOST_KEPT]]
 
 
-def _block(shared: RankedRows, start: int, stop: int, *shares: Share) -> Rows:
+def _level_block(shared: RankedRows, start: int, stop: int, *shares: Share) -> Rows:
     """Return the uniform sample's rows in a range of positions, weighted by one over their chance.
 
     They are put in order, so that no bit of a sweep depends on the chunks of the data.
@@ -134,9 +134,8 @@ def _block(shared: RankedRows, start: int, stop: int, *shares: Share) -> Rows:
             inside = np.flatnonzero((start <= positions) & (positions < stop))
             rows = block.take(inside)
             tables.append(rows.table)
-            weights.append(
-                in_user_units(rows.alpha, rows.exponent - shared.exponent) / share.fraction
-            )
+            alpha = in_user_units(rows.alpha, rows.exponent - shared.exponent)
+            weights.append(alpha / share.fraction)
             places.append(positions[inside])
     positions, alpha, joined = map(np.concatenate, (places, weights, tables))
     at = shared.positions.searchsorted(positions)
@@ -146,6 +145,6 @@ def _block(shared: RankedRows, start: int, stop: int, *shares: Share) -> Rows:
     return rows.take(positions.argsort(kind="stable"))
 
 
-def _apply(held: Persisted, rest: Rows, function: Callable[[Rows], Any]) -> list[Any]:
+def _on_level(held: Persisted, rest: Rows, function: Callable[[Rows], Any]) -> list[Any]:
     """Apply a function to a level's blocks, and then to the rest of the survey's sample."""
     return [*held.gather(function), function(rest)]

@@ -18,7 +18,10 @@ _STARVED_ROWS = 0.01  # A component that holds fewer rows than this is starved.
 
 @dataclass(frozen=True)
 class Summary:
-    """``stopped_short`` says why a fit did not converge. Lists of integers are indices."""
+    """The facts of a fit. ``stopped_short`` says why it did not converge, if it did not.
+
+    The lists of integers hold the indices of components or of columns.
+    """
 
     tally: Tally
     log_likelihood: float

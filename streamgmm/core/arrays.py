@@ -30,11 +30,6 @@ def matrices_of(covariances: Array) -> Array:
     return covariances[:, :, None] * np.eye(covariances.shape[1])
 
 
-def plus_diagonal(covariances: Array, variances: Array) -> Array:
-    """Add these (D,) variances to each covariance."""
-    return covariances + (variances if covariances.ndim == 2 else np.diag(variances))
-
-
 def broadcastable(values: Array, over: Array) -> Array:
     """Reshape one value for each component so that it broadcasts against ``over``."""
     return values.reshape(values.shape + (1,) * (over.ndim - values.ndim))

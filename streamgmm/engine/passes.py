@@ -6,6 +6,7 @@ import itertools
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from operator import attrgetter
 from typing import Any
 
@@ -23,9 +24,7 @@ from streamgmm.inputs.samples import Samples, auxiliary_of, is_logarithmic, plan
 from streamgmm.inputs.source import Block
 
 _FAN_IN = 4  # This is fixed, whereas dask's own depends on its configuration.
-_MOST_TASKS = (
-    1536  # With no more tasks, a pass costs the scheduler seconds, however large the data.
-)
+_MOST_TASKS = 1536  # So a pass costs the scheduler only seconds, however large the data.
 _RUN = 4  # A task reads this many stored parts, so dask has less to do and it can read ahead.
 _TASKS_TO_BALANCE = 128  # With fewer tasks, workers are idle while the last one finishes.
 _UNKNOWN_STRIDE = 2**36  # The positions of parts of unknown length start this far apart.
@@ -95,8 +94,7 @@ class Reader:
         """
         if self.largest_weight is not None or not isinstance(error.bad, NegativeWeightError):
             return False
-        found = self.in_order(lambda p: Task(None, _largest, p.part.read, *p.part.dependencies))
-        self.largest_weight = max(found)
+        self.largest_weight = max(self.in_order(partial(_task_on_blocks, _largest_weight)))
         return True
 
     def _reduce(
@@ -131,9 +129,7 @@ class Reader:
 
         root = up_the_tree(merge, list(fractions))
         outcome, values = self.scheduler.reduce(graph, root, fractions, progress, held)
-        return outcome, Persisted(values, self.scheduler.client).verified() if held else Persisted(
-            []
-        )
+        return outcome, Persisted(values, self.scheduler.client if held else None).verified()
 
     def _runs(self, pieces: Sequence[Piece]) -> list[Sequence[Piece]]:
         """Return the pieces of each task. A piece that dask supplies gets a task of its own."""
@@ -159,10 +155,8 @@ class Reader:
 
     def describe(self, error: PieceError, row: int) -> InputError:
         """Return the error for a bad value in this row of its input."""
-        piece = self.pieces[error.piece]
-        return self._bad_value(
-            piece, self._place(piece, error.row, row), error.bad.column, error.bad.problem
-        )
+        piece, bad = self.pieces[error.piece], error.bad
+        return self._bad_value(piece, self._place(piece, error.row, row), bad.column, bad.problem)
 
     def describe_at(self, position: int, column: int | None, problem: str) -> InputError:
         """Return the error for a bad value in the row at this position."""
@@ -212,9 +206,7 @@ class Reader:
     def blocks(self) -> Iterator[tuple[Piece, Block]]:
         """Yield every block in order, in this process."""
         if any(piece.part.dependencies for piece in self.pieces):
-            listed = self.in_order(
-                lambda piece: Task(None, _listed, piece.part.read, *piece.part.dependencies)
-            )
+            listed = self.in_order(partial(_task_on_blocks, list))
         else:
             listed = (piece.part.read() for piece in self.pieces)
         for piece, blocks in zip(self.pieces, listed, strict=True):
@@ -229,12 +221,13 @@ def up_the_tree(merge: Callable[..., Any], items: list[Any]) -> Any:
     return items[0]
 
 
-def _listed(read: Callable[..., Iterable[Block]], *supplied: Any) -> list[Block]:
-    return list(read(*supplied))
+def _task_on_blocks(function: Callable[[Iterable[Block]], Any], piece: Piece) -> Task:
+    """Return a task that applies a function to the blocks of a piece."""
+    return Task(None, function, Task(None, piece.part.read, *piece.part.dependencies))
 
 
-def _largest(read: Callable[..., Iterable[Block]], *supplied: Any) -> float:
-    weights = (block.weights for block in read(*supplied) if block.weights is not None)
+def _largest_weight(blocks: Iterable[Block]) -> float:
+    weights = (block.weights for block in blocks if block.weights is not None)
     return max((float(each.max(where=each > 0, initial=0)) for each in weights), default=0.0)
 
 

@@ -14,7 +14,7 @@ from streamgmm.engine.scheduling import off_the_workers_pool
 
 
 class Persisted:
-    """With a ``client``, the ``values`` are futures, and dask recomputes what a worker loses."""
+    """A list of ``values``. With a ``client`` they are futures, which dask recomputes if lost."""
 
     def __init__(self, values: Sequence[Any], client: Any = None) -> None:
         self._values, self._client = values, client
@@ -41,18 +41,16 @@ class Persisted:
             return Persisted(list(parallel_map(of_group, groups)))
         parts = self._client.map(each, self._values, pure=False)
         submit = partial(self._client.submit, pure=False)
-        return Persisted(
-            [submit(join, *(parts[i] for i in at)) for join, at in groups], self._client
-        )
+        futures = [submit(join, *(parts[i] for i in at)) for join, at in groups]
+        return Persisted(futures, self._client)
 
     def verified(self) -> Persisted:
         """Take the values out of (fingerprint, value) pairs. A recomputed one must match."""
         if self._client is None:
             return self.mapped(itemgetter(1))
         marks = list(self.gather(itemgetter(0)))
-        return Persisted(
-            self._client.map(_as_before, self._values, marks, pure=False), self._client
-        )
+        futures = self._client.map(_if_unchanged, self._values, marks, pure=False)
+        return Persisted(futures, self._client)
 
     def here(self) -> Persisted:
         """Bring the values to this process."""
@@ -97,7 +95,7 @@ def _itself(value: Any) -> Any:
     return value
 
 
-def _as_before(pair: tuple[int, Any], fingerprint: int) -> Any:
+def _if_unchanged(pair: tuple[int, Any], fingerprint: int) -> Any:
     if pair[0] != fingerprint:
         raise DataChangedError("the values differ")
     return pair[1]

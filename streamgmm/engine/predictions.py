@@ -138,7 +138,7 @@ class Predictor(BlockPredictor):
 @dataclass(frozen=True, repr=False)
 class _PredictPiece:
     piece: Piece
-    passthrough: Callable[[], dict[str, Any]] = dict  # It reads further columns..
+    passthrough: Callable[[], dict[str, Any]] = dict  # It reads further columns.
 
     def __call__(self, predictor: BlockPredictor, *supplied: Any) -> dict[str, Any]:
         results = predictor.on_blocks(self.piece.number, self.piece.part.read(*supplied))

@@ -25,31 +25,31 @@ _MOST_MARKERS = 200  # A pass on a cluster reports its progress at most this man
 
 
 class Scheduler:
-    """Dask's current scheduler, except that data which only this process can read stays here."""
+    """Dask's current scheduler, except that data which only this process can read stays here.
+
+    ``compute(graph, keys)`` returns the values of those keys.
+    """
 
     def __init__(self, portable: bool) -> None:
         # dask would import distributed to look for a client, which cannot exist without it.
         may_be_set = "distributed" in sys.modules or dask.config.get("scheduler", None)
-        self._get = (may_be_set and dask.base.get_scheduler()) or dask.threaded.get
-        if not (portable or _shares_memory(self._get)):
-            self._get = _on_own_threads
-        owner = getattr(self._get, "__self__", None)
+        self.compute = (may_be_set and dask.base.get_scheduler()) or dask.threaded.get
+        if not (portable or _shares_memory(self.compute)):
+            self.compute = _on_own_threads
+        owner = getattr(self.compute, "__self__", None)
         self.client: Any = owner if hasattr(owner, "scheduler_info") else None
         if self.client is not None:
             _check_versions(self.client)
 
     @property
     def is_default(self) -> bool:
-        return self._get in (dask.threaded.get, _on_own_threads)
+        return self.compute in (dask.threaded.get, _on_own_threads)
 
     @property
     def n_threads(self) -> int:
         if self.client is None:
             return n_local_threads()
         return max(sum(self.client.nthreads().values()), 1)
-
-    def compute(self, graph: Graph, keys: Any) -> Any:
-        return self._get(graph, keys)
 
     def reduce(
         self,
@@ -73,7 +73,7 @@ class Scheduler:
                     advance(fractions[key])
 
             options["callbacks"] = [*Callback.active, (None, None, None, finished, None)]
-        result, *values = self._get(graph, [key, *held], **options)
+        result, *values = self.compute(graph, [key, *held], **options)
         return result, values
 
     def _reduce_on_cluster(
@@ -84,7 +84,7 @@ class Scheduler:
         fractions: Mapping[Any, float],
         advance: Callable[[float], None] | None,
     ) -> tuple[Any, list[Any]]:
-        """Empty marker tasks show the progress, as futures of the real ones would hold memory."""
+        """Do what ``reduce`` does. Empty tasks mark the progress, as real futures hold memory."""
         from distributed import as_completed
 
         watched = list(fractions)[:: -(-len(fractions) // _MOST_MARKERS)] if advance else []

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from functools import cache
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -22,13 +22,9 @@ from streamgmm.inputs.source import Block, Part
 # Given the usable rows of a block and a function for their positions in the whole input,
 # a job returns something that adds.
 Job = Callable[[Rows, Callable[[], Array]], Any]
-
-
-class Keeper(Protocol):
-    """Chooses what a task keeps of the rows that it reads."""
-
-    def __call__(self, kept: Any, rows: Rows, positions: Array) -> Any:
-        """Add some rows of one more block to what is ``kept`` so far, which is at first None."""
+# Given what a task has kept so far (at first None), and the rows and positions of one more block,
+# a keeper returns what the task keeps now.
+Keeper = Callable[[Any, Rows, Array], Any]
 
 
 class Piece(NamedTuple):

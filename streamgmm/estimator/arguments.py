@@ -61,14 +61,11 @@ def batch_settings(
 ) -> FitSettings:
     """Return the settings of a fit. ``warm`` is the model to start from, under ``warm_start``."""
     sizes, families = _sizes(arguments["n_components"]), _families(arguments["covariance_type"])
-    if n_features == 1 and families == tuple(
-        MCLUST_TYPES.values()
-    ):  # With one feature, only two of them differ.
-        families = families[:2]
+    if n_features == 1 and families == tuple(MCLUST_TYPES.values()):
+        families = families[:2]  # With one feature, only two of them differ.
+    most = sizes[0 if arguments["n_components"] == "auto" else -1]
     for family in families:
-        check_model_size(
-            sizes[0 if arguments["n_components"] == "auto" else -1], n_features, family
-        )
+        check_model_size(most, n_features, family)
     if warm is not None:
         _check_continues(warm, sizes, families, "warm_start")
         sizes, families = (len(warm),), (warm.family,)
@@ -112,9 +109,8 @@ def fixed_of(arguments: dict[str, Any], n_features: int) -> Fixed | None:
     if arguments["fixed"] is None:
         return None
     sizes, families = _sizes(arguments["n_components"]), _families(arguments["covariance_type"])
-    return checked_fixed(
-        arguments["fixed"], _start(arguments, sizes, families, n_features), families[0]
-    )
+    start = _start(arguments, sizes, families, n_features)
+    return checked_fixed(arguments["fixed"], start, families[0])
 
 
 def check_streams(arguments: dict[str, Any], auxiliary: Auxiliary = NO_AUXILIARY) -> None:
@@ -127,7 +123,7 @@ def check_streams(arguments: dict[str, Any], auxiliary: Auxiliary = NO_AUXILIARY
 
 
 def check_gaussian(arguments: dict[str, Any], what: str) -> None:
-    """Refuse any other component family for ``what`` needs Gaussians."""
+    """Refuse ``what`` unless every covariance type in the arguments is Gaussian."""
     for family in _families(arguments["covariance_type"]):
         require_gaussians(family, what)
 
@@ -152,6 +148,8 @@ def stream_settings(
     else:
         k, family, start = sizes[0], families[0], _start(arguments, sizes, families, n_features)
     check_model_size(k, n_features, family)
+    if arguments["missing"] == "marginalize":  # Such rows would make every later update fail.
+        require_gaussians(family, "missing='marginalize'")
     if isinstance(ongoing, StreamSettings):
         seed = ongoing.seed
     elif arguments["random_state"] is None:
@@ -287,7 +285,10 @@ def _inverse(precisions: Any) -> Any:
 def _seed(random_state: Any) -> int:
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31))
-    return int(check_random_state(random_state).randint(2**31 - 1))
+    try:
+        return int(check_random_state(random_state).randint(2**31 - 1))
+    except ValueError as error:
+        raise InputError(f"random_state is not valid: {error}") from None
 
 
 def _choice(arguments: dict[str, Any], name: str, options: Collection[Any]) -> Any:
@@ -318,11 +319,7 @@ def size_in_bytes(arguments: dict[str, Any], name: str) -> int:
 
 def _real(arguments: dict[str, Any], name: str, may_be_zero: bool = False) -> float:
     value = arguments[name]
-    if not isinstance(value, Real) or not (
-        0 < float(value) < math.inf or (may_be_zero and value == 0)
-    ):
-        raise InputError(
-            f"{name} must be a {'non-negative' if may_be_zero else 'positive'} number, "
-            f"not {value!r}."
-        )
-    return float(value)
+    if isinstance(value, Real) and (0 < float(value) < math.inf or (may_be_zero and value == 0)):
+        return float(value)
+    sign = "non-negative" if may_be_zero else "positive"
+    raise InputError(f"{name} must be a {sign} number, not {value!r}.")

@@ -44,11 +44,8 @@ class Locked:
     @property
     def _writer_lock(self) -> threading.RLock:
         """The lock that a writer holds from reading the state to replacing it."""
-        attributes = self.__dict__
-        lock: threading.RLock = attributes.get("_writing") or attributes.setdefault(
-            "_writing", threading.RLock()
-        )
-        return lock
+        attributes: dict[str, threading.RLock] = self.__dict__
+        return attributes.get("_writing") or attributes.setdefault("_writing", threading.RLock())
 
 
 class FittedAttributes(Locked):
@@ -118,9 +115,9 @@ class FittedAttributes(Locked):
     def mixture_(self) -> Mixture:
         """The fitted model, immutable."""
         state = self._fitted_state
-        if (gaussians := state.mixture) is None:
+        if (components := state.mixture) is None:
             raise NotFittedError(_NO_MODEL)
-        return mixture_of(gaussians, state.features, reading_in(state))
+        return mixture_of(components, state.features, reading_in(state))
 
     @_assignable
     def weights_(self) -> Array:

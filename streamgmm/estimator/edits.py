@@ -14,7 +14,7 @@ import numpy as np
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.model.family import Components
-from streamgmm.core.model.gaussians import FULL, Gaussians, moment_matched, require_gaussians
+from streamgmm.core.model.gaussians import FULL, Gaussians, moment_matched
 from streamgmm.core.model.registry import FAMILIES
 from streamgmm.estimator.state import BatchState, State, given
 from streamgmm.mixture import conversion
@@ -70,14 +70,13 @@ class Edits:
             attributes["covariances_"] = old.family.compact(old.covariances)
         if old:
             attributes = {"weights_": old.weights, "means_": old.means} | attributes
-        require_gaussians(family, "Assigning parameters")
         mixture = conversion.from_attributes(attributes, family, old.background if old else None)
         state = given(mixture, None)
         if old and self.state and old.n_features == mixture.n_features:
             summary = replace(self.state.summary, collapsed=[], starved=[])
             summary = replace(summary, resolution=self.state.resolution.tolist())
             state = BatchState(mixture, summary, self.state.features, self.state.source)
-        return _described(state, changes)
+        return _with_other_edits(state, changes)
 
     def settle_on(self, state: BatchState) -> None:
         """Move on to the edited state, and keep watching the arrays that still agree with it."""
@@ -96,7 +95,7 @@ class Edits:
         self.state = state
 
 
-def _described(state: BatchState, changes: dict[str, Any]) -> BatchState:
+def _with_other_edits(state: BatchState, changes: dict[str, Any]) -> BatchState:
     """Apply the edits to attributes that are not parameters."""
     facts = {field: changes[name] for name, field in _SUMMARY_FIELDS.items() if name in changes}
     if "converged_" in changes:

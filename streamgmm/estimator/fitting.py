@@ -36,13 +36,8 @@ def fit(
         settings = checkpoint.settings
     reader = Reader(samples, settings.missing)
     names = samples.features or range(samples.n_features)
-    with (
-        single_threaded_blas(),
-        threads(n_local_threads()),
-        reporting(
-            arguments["callback"], console, arguments["verbose_interval"], samples.n_rows
-        ) as listener,
-    ):
+    shown = reporting(arguments["callback"], console, arguments["verbose_interval"], samples.n_rows)
+    with single_threaded_blas(), threads(n_local_threads()), shown as listener:
         saved = (checkpoint.save, checkpoint.state) if checkpoint else ()
         run = BatchFit(settings, names, listener, *saved)
         reads = Reads(reader, run, fingerprinted=bool(checkpoint))
@@ -58,13 +53,8 @@ def fit(
         warn(remark)
     for remark in summary.remarks(samples.features):
         warn(remark)
-    return BatchState(
-        mixture,
-        summary,
-        samples.features,
-        source_of(samples),
-        state.survey.rows if state.survey else None,
-    )
+    sample = state.survey.rows if state.survey else None
+    return BatchState(mixture, summary, samples.features, source_of(samples), sample)
 
 
 def checkpoint_for(

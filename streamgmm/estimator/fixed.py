@@ -26,9 +26,13 @@ def checked_fixed(asked: Any, start: Start, family: Family) -> Fixed | None:
     marks = np.zeros((k, 3), bool)
     for j, (name, source) in enumerate(_STARTS.items()):
         which = asked.get(name, [])
-        if np.size(which) and values[j] is None:
+        try:
+            indices = np.ravel(which)
+        except ValueError:  # Its lists differ in length. It is refused below.
+            indices = np.array([None])
+        if len(indices) and values[j] is None:
             raise InputError(f"fixed holds {name} at their starting values. Give {source}.")
-        indices = np.arange(k) if isinstance(which, str) and which == "all" else np.ravel(which)
+        indices = np.arange(k) if isinstance(which, str) and which == "all" else indices
         if len(indices) and not (indices.dtype.kind in "iu" and set(indices) <= set(range(k))):
             raise InputError(
                 f"fixed[{name!r}] must be 'all' or list some of 0 to {k - 1}, not {which!r}."

@@ -20,11 +20,7 @@ from streamgmm.batch.fit import PassEvent
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
 from streamgmm.estimator import fitting
-from streamgmm.estimator.arguments import (
-    STREAM_ARGUMENTS,
-    check_streams,
-    check_times,
-)
+from streamgmm.estimator.arguments import STREAM_ARGUMENTS, check_streams, check_times
 from streamgmm.estimator.inference import Inference
 from streamgmm.estimator.state import (
     NOMINAL_ROWS,

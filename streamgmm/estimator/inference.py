@@ -34,9 +34,8 @@ class Inference(FittedAttributes):
     def _predicted(self, X: Any, name: str, missing: str) -> Any:
         is_labelled = checked_output(self.output) == "labelled"
         values = predicted(self.mixture_, X, name, missing, is_labelled)
-        is_xarray = is_instance(
-            X, "xarray", "Dataset", "DataArray"
-        )  # It may be lazy without the user knowing.
+        # An xarray may be lazy without the user knowing.
+        is_xarray = is_instance(X, "xarray", "Dataset", "DataArray")
         return np.asarray(values) if is_xarray and not is_labelled else values
 
     def _n_parameters(self) -> int:

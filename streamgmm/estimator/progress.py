@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import contextlib
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 from streamgmm.batch.fit import PassEvent, ProgressListener
@@ -13,16 +13,7 @@ _QUIET_SECONDS = 10  # After this long without a line, a pass gets one whatever 
 _LONG_SECONDS = 30  # After this long, a pass that is still running gets a line.
 
 
-class _CallbackListener(ProgressListener):
-    def __init__(self, callback: Callable[[PassEvent], object] | None) -> None:
-        self._callback = callback
-
-    def passed(self, event: PassEvent) -> None:
-        if self._callback:
-            self._callback(event)
-
-
-class _LineListener(_CallbackListener):
+class _LineListener(ProgressListener):
     def __init__(self, callback: Any, console: Any, interval: int) -> None:
         super().__init__(callback)
         self._console, self._interval = console, interval
@@ -43,7 +34,7 @@ class _LineListener(_CallbackListener):
             or event.number % self._interval == 0
             or time.monotonic() > self._last + _QUIET_SECONDS
         ):
-            self._say(f"{self._heading}: {_figures(event)}")
+            self._say(f"{self._heading}: {_rate_and_likelihood(event)}")
         super().passed(event)
 
     def _say(self, line: str) -> None:
@@ -51,7 +42,7 @@ class _LineListener(_CallbackListener):
         self._last = time.monotonic()
 
 
-class _BarListener(_CallbackListener):
+class _BarListener(ProgressListener):
     def __init__(self, callback: Any, bar: Any, n_rows: int | None) -> None:
         super().__init__(callback)
         self._bar, self._n_rows = bar, n_rows
@@ -76,7 +67,7 @@ class _BarListener(_CallbackListener):
 
     def passed(self, event: PassEvent) -> None:
         self._n_rows, self._likelihood = event.n_rows, _likelihood(event)
-        self._bar.update(self._task, figures=_figures(event))
+        self._bar.update(self._task, figures=_rate_and_likelihood(event))
         super().passed(event)
 
 
@@ -95,7 +86,7 @@ def _likelihood(event: PassEvent) -> str:
     return "" if event.log_likelihood is None else f", log-likelihood {event.log_likelihood:.6f}"
 
 
-def _figures(event: PassEvent) -> str:
+def _rate_and_likelihood(event: PassEvent) -> str:
     return _rate(event.n_rows, event.seconds) + _likelihood(event)
 
 
@@ -105,7 +96,7 @@ def reporting(
 ) -> Iterator[ProgressListener]:
     """Yield a listener that calls ``callback``, and shows progress on any rich ``console``."""
     if console is None:
-        yield _CallbackListener(callback)
+        yield ProgressListener(callback)
     elif not (console.is_terminal or console.is_jupyter):
         yield _LineListener(callback, console, interval)
     else:

@@ -76,7 +76,7 @@ class StreamState(NamedTuple):
     @property
     def sample(self) -> Rows | None:
         """The reservoir, unless it still holds the draws that stand in for a batch fit."""
-        reservoir = self.stream.snapshot().memory.sample
+        reservoir = self.stream.memory.sample
         if reservoir is None:
             return None
         rows = estimated(reservoir)

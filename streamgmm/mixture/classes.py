@@ -23,7 +23,7 @@ from streamgmm.core.model.checks import (
     checked_ridge,
 )
 from streamgmm.core.model.family import Components
-from streamgmm.core.model.gaussians import Gaussians, only_gaussians
+from streamgmm.core.model.gaussians import Gaussians, only_gaussians, require_gaussians
 from streamgmm.core.model.registry import family_named
 from streamgmm.core.model.statistics import Moments
 from streamgmm.core.mstep.constraints import Constraints
@@ -36,7 +36,7 @@ from streamgmm.inputs.columns.roles import Column, find
 from streamgmm.inputs.columns.selection import Reading
 from streamgmm.inputs.samples import Samples, as_samples
 from streamgmm.mixture import conversion, text
-from streamgmm.storage import old_pickles, pickles
+from streamgmm.storage import document, old_pickles, pickles
 
 if TYPE_CHECKING:
     import xarray
@@ -291,9 +291,8 @@ class Mixture:
         """
         samples = samples_for(self, X, sample_weight)
         moments, tally = jobs.statistics(samples, self._components, checked_policy(missing))
-        return Statistics._of(
-            self._with(self._components, self._features or samples.features), moments, tally
-        )
+        named = self._with(self._components, self._features or samples.features)
+        return Statistics._of(named, moments, tally)
 
     def sample(self, n: int, rng: np.random.Generator | int | None = None) -> Array:
         """Draw independent rows.
@@ -344,9 +343,8 @@ class Mixture:
         >>> mixture.marginal("b").features
         ('b',)
         """
-        indices = _feature_indices(
-            self, [features] if isinstance(features, str | int | np.integer) else features
-        )
+        keys = [features] if isinstance(features, str | int | np.integer) else features
+        indices = _feature_indices(self, keys)
         return self._with(self._components.marginal(indices), self._names(indices))
 
     def condition(self, given: Mapping[Any, float]) -> Mixture:
@@ -376,9 +374,8 @@ class Mixture:
             raise InputError("Every feature is given, so none is left to have a distribution.")
         values = checked_array(list(given.values()), "The given values", indices.shape)
         others = np.setdiff1d(np.arange(self.n_features), indices)
-        return self._with(
-            conditional(gaussians_of(self, "Conditioning"), indices, values), self._names(others)
-        )
+        gaussians = gaussians_of(self, "Conditioning")
+        return self._with(conditional(gaussians, indices, values), self._names(others))
 
     def to_xarray(self) -> xarray.Dataset:
         """The parameters, labelled by component and feature.
@@ -440,9 +437,7 @@ class Mixture:
 
         check_is_fitted(model)
         names = getattr(model, "feature_names_in_", None)
-        given = {
-            name: getattr(model, name) for name in conversion.PARAMETERS if hasattr(model, name)
-        }
+        given = {key: getattr(model, key) for key in conversion.PARAMETERS if hasattr(model, key)}
         found = conversion.from_attributes(given, family_named(model.covariance_type))
         covariances = found.family.compact(found.covariances)
         return cls(found.weights, found.means, covariances, found.family.name, names)
@@ -456,9 +451,8 @@ class Mixture:
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Mixture):
             return NotImplemented
-        return self._features == other._features and self._components.has_parameters_of(
-            other._components
-        )
+        is_named_alike = self._features == other._features
+        return is_named_alike and self._components.has_parameters_of(other._components)
 
     def __hash__(self) -> int:
         return hash((self.covariance_type, self.weights.tobytes()))
@@ -467,8 +461,9 @@ class Mixture:
         return pickles.mixture_document(self._components, self._features, self._reading)
 
     def __setstate__(self, state: Any) -> None:
-        document = old_pickles.mixture_document(state[1]) if type(state) is tuple else state
-        self._components, self._features, self._reading = pickles.mixture_from(document)
+        saved = old_pickles.mixture_document(state[1]) if type(state) is tuple else state
+        parts = document.unwrap(saved, document.MIXTURE, pickles.mixture_from, pickles.NAME)
+        self._components, self._features, self._reading = parts
 
     def __repr__(self) -> str:
         return text.as_text(self._components, labels_of(self))
@@ -512,11 +507,13 @@ class Statistics:
     @property
     def means(self) -> Array:
         """The mean of each component's rows, weighted by ηα."""
+        require_gaussians(self._mixture._components.family, "Statistics.means")
         return _frozen(self._moments.means[: self._mixture.n_components])
 
     @property
     def scatter(self) -> Array:
         """Σηα(s - mean)(s - mean)ᵀ for each component; its diagonal for "diag" and "spherical"."""
+        require_gaussians(self._mixture._components.family, "Statistics.scatter")
         return self._in_user_units(self._moments.scatter[: self._mixture.n_components])
 
     @property
@@ -581,11 +578,8 @@ class Statistics:
                 "These statistics are of different features: "
                 f"{mine.features} and {theirs.features}."
             )
-        return Statistics._of(
-            mine if mine.features else theirs,
-            self._moments + other._moments,
-            self._tally + other._tally,
-        )
+        named = mine if mine.features else theirs
+        return Statistics._of(named, self._moments + other._moments, self._tally + other._tally)
 
     def __radd__(self, other: int) -> Statistics:
         return self if isinstance(other, int) and other == 0 else NotImplemented
@@ -595,9 +589,9 @@ class Statistics:
         return pickles.statistics_document(mixture.__getstate__(), self._moments, self._tally)
 
     def __setstate__(self, state: Any) -> None:
-        document = old_pickles.statistics_document(state[1]) if type(state) is tuple else state
-        parts, self._moments, self._tally = pickles.statistics_from(document)
-        self._mixture = mixture_of(*parts)
+        saved = old_pickles.statistics_document(state[1]) if type(state) is tuple else state
+        parts = document.unwrap(saved, document.STATISTICS, pickles.statistics_from, pickles.NAME)
+        self._mixture, self._moments, self._tally = mixture_of(*parts[0]), *parts[1:]
 
     def __repr__(self) -> str:
         return f"<Statistics of {self.n_rows:,} rows, total weight {self.total_weight:g}>"

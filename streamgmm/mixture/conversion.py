@@ -15,11 +15,7 @@ from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.model.uniform import Uniform
 from streamgmm.core.notices import warn
 
-SHAPES = (
-    "covariances_",
-    "precisions_",
-    "precisions_cholesky_",
-)  # These are three forms of one thing.
+SHAPES = "covariances_", "precisions_", "precisions_cholesky_"  # Each determines the other two.
 PARAMETERS = "weights_", "means_", *SHAPES
 _AGREEMENT = 1e-3  # Two forms must agree this well. They may once have been float32.
 
@@ -54,16 +50,8 @@ def from_attributes(
     if abs((total := weights.sum()) - whole) > 1e-6 and total > 0 and weights.min() >= 0:
         warn(f"weights_ sums to {total:g}, and is scaled to sum to {whole:g}.")
         weights = weights / total * whole
-    first, *others = (
-        checked_gaussians(
-            weights,
-            means,
-            _covariances(given[name], name, family, *means.shape),
-            family,
-            background,
-        )
-        for name in forms
-    )
+    found = (_covariances(given[name], name, family, *means.shape) for name in forms)
+    first, *others = (checked_gaussians(weights, means, each, family, background) for each in found)
     if others and not _agree(first, others[-1]):
         warn(
             f"{forms[0]} and {forms[-1]} disagree. The second is used, as scikit-learn would. "

@@ -101,9 +101,8 @@ def as_html(mixture: Components, features: Sequence[str] | None) -> str:
     header, *body = _abridged(whole, _MOST_HTML_COMPONENTS, _MOST_HTML_FEATURES)
 
     def line(fields: list[str], tag: str) -> str:
-        return (
-            "<tr>" + "".join(f"<{tag}>{html.escape(field)}</{tag}>" for field in fields) + "</tr>"
-        )
+        tagged = "".join(f"<{tag}>{html.escape(field)}</{tag}>" for field in fields)
+        return f"<tr>{tagged}</tr>"
 
     rows = "".join(line(fields, "td") for fields in body)
     return (  # The classes keep MathJax away from names with dollar signs.

@@ -10,7 +10,6 @@ from streamgmm.core.data.rows import Rows
 from streamgmm.core.estep.sweeps import e_step, sweep
 from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.model.statistics import Moments
-from streamgmm.core.mstep.maximize import MStep
 from streamgmm.online.memory import Memory
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.objective import SampleObjective
@@ -44,9 +43,7 @@ def with_adopted(
     if memory.is_forgetting(settings):  # The reservoir's weights are too recent for the model.
         held = current.weights[changed].sum() / new.weights[changed].sum()
         weights[changed] *= max(held, _LEAST_FRACTION)
-    return _with_components(
-        memory, new, changed, weights / weights.sum(), objective.final_step, settings
-    )
+    return _with_components(memory, new, changed, weights / weights.sum(), objective, settings)
 
 
 def with_lagging_restarted(
@@ -66,7 +63,7 @@ def with_lagging_restarted(
     behind = enough & (_divergences(current, new).diagonal() > _LAGGING)
     if not behind.any():
         return memory
-    return _with_components(memory, new, behind, current.weights, objective.final_step, settings)
+    return _with_components(memory, new, behind, current.weights, objective, settings)
 
 
 def _with_components(
@@ -74,7 +71,7 @@ def _with_components(
     new: Gaussians,
     changed: Array,
     weights: Array,
-    m_step: MStep,
+    objective: SampleObjective,
     settings: StreamSettings,
 ) -> Memory:
     """Replace the statistics of the ``changed`` components by those that ``new`` implies."""
@@ -82,7 +79,7 @@ def _with_components(
     assert old is not None and current is not None
     mass = weights * old.mass.sum()
     means = np.where(changed[:, None], new.means, old.means)
-    fresh = m_step.widened(new.covariances, times=-1)
+    fresh = objective.final_step.widened(new.covariances, times=-1)
     covariances = np.where(broadcastable(changed, fresh), fresh, old.covariances())
     scatter = broadcastable(mass, covariances) * covariances
     moments = Moments(mass, means, scatter, old.log_likelihood, old.exponent)

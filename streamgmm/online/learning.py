@@ -77,9 +77,9 @@ def validated_directly(
         weights = np.array(weights) if type(weights) is list else weights
     except ValueError:  # the rows differ in length
         return None
-    if not _is_plain(X) or X.shape[1:] != (stream.settings.n_features,):
+    if not _is_small_array(X) or X.shape[1:] != (stream.settings.n_features,):
         return None
-    if weights is not None and not (_is_plain(weights) and weights.shape == X.shape[:1]):
+    if weights is not None and not (_is_small_array(weights) and weights.shape == X.shape[:1]):
         return None
     locations, alpha = as_floats(X), None if weights is None else as_floats(weights)
     try:
@@ -88,19 +88,14 @@ def validated_directly(
         return None
 
 
-def _is_plain(array: Any) -> bool:
+def _is_small_array(array: Any) -> bool:
     return type(array) is np.ndarray and array.dtype.kind in "biuf" and array.size <= _MOST_DIRECT
 
 
 def validation_options(reader: Reader) -> tuple[str, bool, float, Auxiliary]:
     """Return the arguments of ``validate`` that follow the rows and their weights."""
-    samples = reader.samples
-    return (
-        reader.missing,
-        is_logarithmic(samples),
-        reader.largest_weight or 0.0,
-        auxiliary_of(samples),
-    )
+    samples, largest = reader.samples, reader.largest_weight or 0.0
+    return reader.missing, is_logarithmic(samples), largest, auxiliary_of(samples)
 
 
 def _validated(reader: Reader, block: Block, piece: Piece, start: int) -> ValidRows:

@@ -16,7 +16,6 @@ from streamgmm.core.data.validation import Tally
 from streamgmm.core.estep.sweeps import e_step
 from streamgmm.core.model.family import Components
 from streamgmm.core.model.gaussians import Gaussians, only_gaussians
-from streamgmm.core.model.statistics import FamilySums, Moments
 from streamgmm.core.mstep.floor import CONSTANT_VARIANCE, Floor
 from streamgmm.core.mstep.maximize import MStep
 from streamgmm.online.settings import StreamSettings
@@ -124,24 +123,18 @@ class Memory:
         robust = Spacing.of(sample.locations[:: len(sample) // _SCALE_ROWS + 1]).robust_variance
         if self.robust_variances is not None:
             robust = np.where(robust > 0, robust, self.robust_variances)
-        steps = Spacing.of(
-            sample.locations[sample.positions >= 0]
-        ).step  # The stand-ins have no steps.
+        steps = Spacing.of(sample.locations[sample.positions >= 0]).step  # Stand-ins have no steps.
         steps = beyond_errors(steps, sample.rows) if sample.auxiliary else steps
         if (known := self.resolution) is not None:
             steps = np.where((known > 0) & ((known < steps) | (steps == 0)), known, steps)
         return replace(self, robust_variances=robust, resolution=steps)
 
-    def with_moments(
-        self, moments: Moments | FamilySums, previous: Components, settings: StreamSettings
-    ) -> Memory:
+    def with_moments(self, moments: Any, previous: Components, settings: StreamSettings) -> Memory:
         """Take these statistics, and the mixture that is their M-step."""
         m_step = MStep(settings.family, self._floor(moments, previous, settings))
         return replace(self, moments=moments, mixture=m_step(moments, previous))
 
-    def _floor(
-        self, moments: Moments | FamilySums, previous: Components, settings: StreamSettings
-    ) -> Floor:
+    def _floor(self, moments: Any, previous: Components, settings: StreamSettings) -> Floor:
         """Return a batch fit's floor, but do not follow a stuck column's variance down."""
         (means, variances), steps = previous.column_moments(moments), self.steps(settings)
         floor = Floor.of_columns(means, variances, settings.ridge, self.robust_variances)

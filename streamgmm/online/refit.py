@@ -44,11 +44,11 @@ def first_model(
     assert memory.sample is not None
     sample = estimated(memory.sample)
     memory = replace(memory, resolution=None).with_columns_of(sample)
-    objective = _objective(sample, memory, settings)
+    objective = _objective_on(sample, memory, settings)
     k = settings.n_components
     if len(objective.rows) < k or not column_moments(objective.rows).mass.all():
         return None
-    search = _search(objective, memory, settings)
+    search = _search_for(objective, memory, settings)
     mixture = start.completed(
         objective, lambda: in_standard_order(search.best(k, patience=_PATIENCE).mixture, objective)
     )
@@ -69,28 +69,31 @@ def refitting(
     before, current, sample = memory, memory.mixture, _recent(memory, settings)
     assert current is not None
     memory = memory.with_columns_of(sample)
-    objective = _objective(sample, memory, settings)
-    if len(objective.rows) <= 2 * settings.n_components:
+    objective = _objective_on(sample, memory, settings)
+    if len(rows := objective.rows) <= 2 * settings.n_components:
         return before, schedule.concluded(before, before, settings)
-    labels = sweep(objective.rows, current, label=True).label
+    labels = sweep(rows, current, label=True).label
     yield
-    same, best = yield from _proposals(
-        objective, labels, memory, settings, schedule.is_routine(memory)
-    )
-    found = moment_matched(best.mixture)
+    is_routine = schedule.is_routine(memory)
+    same, best = yield from _proposals(objective, labels, memory, settings, is_routine)
+    found, identities = moment_matched(best.mixture), schedule.identities
     # With errors, sums that were taken under an early model hold the later ones back.
-    if not memory.is_forgetting(settings) or (settings.auxiliary and schedule.is_routine(memory)):
-        memory = _adopt_if_better(memory, objective, best, schedule, settings)
-    elif best.score < same.score + _threshold(objective, current):
+    if not memory.is_forgetting(settings) or (settings.auxiliary and is_routine):
+        held = memory.sample
+        assert held is not None
+        # While the reservoir still holds every row, any gain on it is real.
+        is_whole = len(held.ranked) < held.size and schedule.routine_at is not None
+        margin = MARGIN if is_whole else _gain_needed(objective, best.mixture)
+        if not best.score < objective.unfinished(current).score + margin:
+            memory = adoption.with_adopted(memory, found, identities, objective, settings, is_whole)
+    elif best.score < same.score + _gain_needed(objective, current):
         memory = adoption.with_lagging_restarted(
             memory, moment_matched(same.mixture), np.unique(labels), objective, settings
         )
-    elif schedule.may_wait(memory) and adoption.merges_live_regimes(
-        found, schedule.identities, objective.rows
-    ):
+    elif schedule.may_wait(memory) and adoption.merges_live_regimes(found, identities, rows):
         return memory, schedule.postponed(memory)
     else:
-        memory = adoption.with_adopted(memory, found, schedule.identities, objective, settings)
+        memory = adoption.with_adopted(memory, found, identities, objective, settings)
     return memory, schedule.concluded(before, memory, settings)
 
 
@@ -104,7 +107,7 @@ def _recent(memory: Memory, settings: StreamSettings) -> RankedRows:
     return sample.take(np.flatnonzero(weights.cumsum() > _FADED * weights.sum()))
 
 
-def _objective(sample: RankedRows, memory: Memory, settings: StreamSettings) -> SampleObjective:
+def _objective_on(sample: RankedRows, memory: Memory, settings: StreamSettings) -> SampleObjective:
     weights = coarsened(sample.weights)
     rows = merged(sample.rows.take(weights > 0, weights[weights > 0]))[0]
     steps, robust = memory.steps(settings), memory.robust_variances
@@ -112,7 +115,7 @@ def _objective(sample: RankedRows, memory: Memory, settings: StreamSettings) -> 
     return SampleObjective(rows, settings.family, floor, partial=True)
 
 
-def _search(objective: SampleObjective, memory: Memory, settings: StreamSettings) -> Search:
+def _search_for(objective: SampleObjective, memory: Memory, settings: StreamSettings) -> Search:
     size = search_size(settings.n_components, settings.n_features, settings.family.diagonal) // 2
     rng = np.random.default_rng([settings.seed, memory.n_points])
     objective = objective.on(thinned(objective.rows, size), len(objective.rows) > size)
@@ -128,7 +131,7 @@ def _proposals(
     afresh: bool,
 ) -> Stages[tuple[Fit, Fit]]:
     """Return the components that have rows, refitted, and the best mixture of the full size."""
-    search = _search(objective, memory, settings)
+    search = _search_for(objective, memory, settings)
     live, dense = np.unique(labels, return_inverse=True)
     same = objective.run_em(starts.from_labels(objective, dense, len(live)), steps=30)
     fit = unmoved = search.objective.score(same.mixture)
@@ -144,34 +147,10 @@ def _proposals(
         yield
     steps = objective.steps_within(0.1, k, 20, 200) if afresh else 20
     best = same if fit is unmoved else objective.run_em(fit.mixture, steps)
-    return _finished(same, objective), _finished(best, objective)
+    same, best = (Fit(objective.finished(fit.mixture), fit.score) for fit in (same, best))
+    return same, best
 
 
-def _finished(fit: Fit, objective: SampleObjective) -> Fit:
-    return Fit(objective.finished(fit.mixture), fit.score)
-
-
-def _threshold(objective: SampleObjective, mixture: Components) -> float:
+def _gain_needed(objective: SampleObjective, mixture: Components) -> float:
     """Return how much a refit must gain to be adopted."""
     return _WORTH_ADOPTING + 1.5 * mixture.n_free / objective.rows.effective_size
-
-
-def _adopt_if_better(
-    memory: Memory,
-    objective: SampleObjective,
-    best: Fit,
-    schedule: Schedule,
-    settings: StreamSettings,
-) -> Memory:
-    """Adopt a better fit in a stream that forgets nothing.
-
-    While the reservoir still holds every row, any gain on it is real.
-    """
-    assert memory.mixture is not None and memory.sample is not None
-    exact = len(memory.sample.ranked) < memory.sample.size and schedule.routine_at is not None
-    margin = MARGIN if exact else _threshold(objective, best.mixture)
-    if best.score < objective.unfinished(memory.mixture).score + margin:
-        return memory
-    return adoption.with_adopted(
-        memory, moment_matched(best.mixture), schedule.identities, objective, settings, wholly=exact
-    )

@@ -78,9 +78,8 @@ class Schedule:
         fresh = replace(Schedule.first(after, settings), follow_up_at=follow_up_at)
         if self.is_routine(before):
             return fresh
-        return replace(
-            fresh, identities=self._identities_after(fresh.reference), routine_at=self.routine_at
-        )
+        identities = self._identities_after(fresh.reference)
+        return replace(fresh, identities=identities, routine_at=self.routine_at)
 
     def _follow_up_is_due(self, memory: Memory) -> bool:
         return self.follow_up_at is not None and _is_older(memory, self.follow_up_at)

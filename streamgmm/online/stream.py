@@ -21,7 +21,7 @@ from streamgmm.core.data.rows import Rows
 from streamgmm.core.data.validation import Tally, ValidRows, validate
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.model.family import Components
-from streamgmm.core.model.gaussians import moment_matched
+from streamgmm.core.model.gaussians import moment_matched, require_gaussians
 from streamgmm.core.model.statistics import Moments
 from streamgmm.online.buffer import Buffer
 from streamgmm.online.clock import Clock
@@ -71,22 +71,15 @@ class Snapshot:
         if self.pending_stamps is not None:
             shapes += [(self.pending_stamps, self.pending_weights.shape)]
         for ranked in (each.ranked for each in (memory.reservoir, memory.new_rows) if each):
-            shapes += [
-                (ranked.table, (len(ranked), d + ranked.auxiliary.width)),
-                (ranked.ranks, (len(ranked),)),
-            ]
+            n, width = len(ranked), d + ranked.auxiliary.width
+            shapes += [(ranked.table, (n, width)), (ranked.ranks, (n,))]
         for columns in memory.robust_variances, memory.resolution, self.settings.resolution:
             shapes += [] if columns is None else [(columns, (d,))]
         if isinstance(memory.moments, Moments):
             shapes += [(memory.moments.means, (k, d)), (memory.moments.scatter, spreads)]
         earlier = (self.schedule.reference, self.schedule.identities) if self.schedule else ()
-        for mixture in memory.mixture, *earlier:
-            if mixture is not None:
-                shapes += [
-                    (mixture.means, (k, d)),
-                    (mixture.covariances, spreads),
-                    (mixture.weights, (k,)),
-                ]
+        for each in (each for each in (memory.mixture, *earlier) if each is not None):
+            shapes += [(each.weights, (k,)), (each.means, (k, d)), (each.covariances, spreads)]
         if any(array.shape != shape for array, shape in shapes):
             raise InputError("the arrays of its stream state do not fit together")
 
@@ -114,7 +107,7 @@ class Stream:
             locations = np.column_stack([locations, stamps])
         buffer = Buffer.of(locations, snapshot.pending_weights)
         interval = snapshot.memory.interval(snapshot.settings)
-        return cls(snapshot, buffer, snapshot.n_rows, interval, _refit_of(snapshot))
+        return cls(snapshot, buffer, snapshot.n_rows, interval, _pending_refit(snapshot))
 
     @classmethod
     def empty(cls, settings: StreamSettings, start: Start) -> Stream:
@@ -190,12 +183,13 @@ class Stream:
             if done == len(rows):
                 break
             base, buffer = _updated(base, buffer, refit), buffer.emptied()
-            interval, refit = base.memory.interval(self.settings), _refit_of(base)
+            interval, refit = base.memory.interval(self.settings), _pending_refit(base)
         if refit:
             refit.advance()
         return Stream(base, buffer, self._n_rows + tally.n_rows, interval, refit), models
 
     def _with_auxiliary(self, auxiliary: Auxiliary) -> Stream:
+        require_gaussians(self.settings.family, "A measurement error")
         snapshot, settings = self.snapshot(), replace(self.settings, auxiliary=auxiliary)
         pending = self.settings.auxiliary.converted(snapshot.pending_locations, auxiliary)
         return Stream.of(replace(snapshot, settings=settings, pending_locations=pending))
@@ -218,7 +212,7 @@ class Stream:
         """Return the stream after an update on the rows that are waiting."""
         base = _updated(self._base, self._buffer, self._refit)
         interval = base.memory.interval(self.settings)
-        return Stream(base, self._buffer.emptied(), self._n_rows, interval, _refit_of(base))
+        return Stream(base, self._buffer.emptied(), self._n_rows, interval, _pending_refit(base))
 
     @property
     def memory(self) -> Memory:
@@ -288,7 +282,7 @@ def _now(base: Snapshot, buffer: Buffer) -> float:
     return float(stamps.max(initial=base.updated_at))
 
 
-def _refit_of(base: Snapshot) -> Refit | None:
+def _pending_refit(base: Snapshot) -> Refit | None:
     if not (base.is_refitting and base.schedule):
         return None
     return Staged(partial(refitting, base.memory, base.schedule, base.settings))

@@ -38,10 +38,9 @@ def beyond_errors(steps: Array, sample: Rows) -> Array:
     """Return the part of each step that the smallest measurement errors do not already blur."""
     if not sample.is_noisy:
         return steps
-    variances = np.where(
-        np.isnan(sample.locations), np.inf, sample.auxiliary.variances(sample.table)
-    )
-    return np.asarray(np.sqrt(np.maximum(steps**2 - 12 * variances.min(axis=0), 0)))
+    variances = sample.auxiliary.variances(sample.table)
+    least = variances.min(axis=0, where=~np.isnan(sample.locations), initial=np.inf)
+    return np.asarray(np.sqrt(np.maximum(steps**2 - 12 * least, 0)))
 
 
 def floor_for(

@@ -65,9 +65,7 @@ class Neighbourhood:
         self._merges: list[Merge] | None = None
 
     def _unchanged_splits(self, other: Gaussians) -> dict[int, Split | None]:
-        """Return the splits already found, for those components that are much the same in
-        ``other``.
-        """
+        """Return the splits already found, of the components that ``other`` has hardly changed."""
         kept = {}
         for k, split in self._splits.items():
             distances = other.distances(self.mixture.means[k])
@@ -102,11 +100,10 @@ class Neighbourhood:
         local = self.objective.on(own_rows, len(own) > _MOST_SPLIT_ROWS, fraction)
         whole = starts.from_responsibilities(local, np.ones((1, len(local.rows))))
         single = local.score(whole) if local.rows.is_exact else local.run_em(whole, 5)
+        rng = np.random.default_rng([self._seed, *components])
         trials = [
             local.run_em(starts.from_responsibilities(local, np.array([side, ~side])), _TRIAL_STEPS)
-            for side in self._cuts(
-                local, moment_matched(whole), np.random.default_rng([self._seed, *components])
-            )
+            for side in self._cuts(local, moment_matched(whole), rng)
             if side.any() and not side.all()
         ]
         splits: list[Split] = []
@@ -172,9 +169,7 @@ class Neighbourhood:
         return self.objective.m_step.bound.build(family, np.ones(1), mean[None], covariance[None])
 
     def after(self, merge: Merge | None, *splits: tuple[list[int], Split]) -> Components:
-        """Return the mixture with a pair merged, and with other components replaced by their
-        splits.
-        """
+        """Return the mixture that results from making this merge and these splits."""
         mixture = self.mixture
         swaps = [(list(merge.pair), self._merged(merge.pair))] if merge else []
         swaps += [(old, split.halves) for old, split in splits]
@@ -182,12 +177,9 @@ class Neighbourhood:
         new_weights = (new.weights * mixture.weights[old].sum() for old, new in swaps)
         weights = np.concatenate([mixture.weights[kept], *new_weights])
         means = np.concatenate([mixture.means[kept], *(new.means for _, new in swaps)])
-        covariances = np.concatenate(
-            [mixture.covariances[kept], *(new.covariances for _, new in swaps)]
-        )
-        return self._placed(
-            self.objective.m_step.bound.build(mixture.family, weights, means, covariances)
-        )
+        shapes = np.concatenate([mixture.covariances[kept], *(new.covariances for _, new in swaps)])
+        floor = self.objective.m_step.bound
+        return self._placed(floor.build(mixture.family, weights, means, shapes))
 
 
 def _principal_axis(points: Array, weights: Array, rng: np.random.Generator) -> Array:

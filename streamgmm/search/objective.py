@@ -101,12 +101,9 @@ class SampleObjective:
     @cached_property
     def apparent(self) -> Rows:
         """The rows with their errors taken out, for the methods that propose a start."""
-        rows = self.rows
-        return (
-            Rows(shrunk_by_errors(rows), rows.weights, 0, rows.incomplete)
-            if rows.is_noisy
-            else rows
-        )
+        if not (rows := self.rows).is_noisy:
+            return rows
+        return Rows(shrunk_by_errors(rows), rows.weights, 0, rows.incomplete)
 
     @cached_property
     def centre(self) -> Array:
@@ -202,18 +199,14 @@ class SampleObjective:
         return solver.solve(start, self.tolerance(start), steps).mixture
 
     def unfinished(self, mixture: Components, rows: Rows | Blocks | None = None) -> Fit:
-        """Convert a finished mixture back to this objective, and score it here or on other
-        ``rows``.
-        """
+        """Undo ``finished`` by a step of this objective, and score the result on ``rows``."""
         rows = self.rows if rows is None else rows
         return self.score(self.m_step(e_step(rows, mixture), mixture), rows)
 
     def score(self, mixture: Components, rows: Rows | Blocks | None = None) -> Fit:
-        rows = self.rows if rows is None else rows
-        return Fit(
-            mixture,
-            mean_log_likelihood(rows, self.m_step.for_e_step(mixture)) - self.penalty(mixture),
-        )
+        """Return the objective of a mixture, on other ``rows`` if they are given."""
+        rows, scored = self.rows if rows is None else rows, self.m_step.for_e_step(mixture)
+        return Fit(mixture, mean_log_likelihood(rows, scored) - self.penalty(mixture))
 
     def penalty(self, mixture: Components) -> float:
         return float(mixture.weights @ self.penalties(mixture))

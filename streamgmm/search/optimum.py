@@ -30,9 +30,7 @@ _RESAMPLING_PATIENCE = 64  # The resampling ends after this many failures in a r
 _LED_BACK = 8  # A failure that ends where it began counts this many times.
 _NEARLY_EQUAL = 10.0  # Resampling goes on from an optimum within this many nats of the best.
 AUTO_METHODS = "auto", "ranges", "kmeans", "random", "random_from_data"
-_APART = (
-    0.2  # Merging Gaussians that are four to five sds apart loses this for each unit of weight.
-)
+_APART = 0.2  # Merging Gaussians four to five sds apart loses this for each unit of weight.
 
 
 def search_size(k: int, d: int, diagonal: bool) -> int:
@@ -58,8 +56,7 @@ class Search:
     def best(self, k: int, other: Components | None = None, patience: int | None = None) -> Fit:
         """Return the best mixture of ``k`` components that it can find, also trying an ``other``.
 
-        A ``patience`` asks for a quick search, with swaps alone, until so many have failed in a
-        row.
+        With a ``patience``, it makes only swaps, and stops when so many have failed in a row.
         """
         fits: list[Fit] = []
         others = [other] if other else []
@@ -141,12 +138,9 @@ class Search:
     def repairs(self, fit: Fit, patience: int | None) -> Iterator[Fit]:
         """Do what ``repair`` does in stages, and yield the best fit so far after each."""
         yield fit
-        k = len(fit.mixture)
+        k, d = fit.mixture.means.shape
         effort, least = _REPAIR_EFFORT * self._effort / _TRIAL_STEPS, 4
-        if (
-            len(self.objective.rows)
-            < k * rows_needed(fit.mixture.n_features, fit.mixture.family) / 2
-        ):
+        if len(self.objective.rows) < k * rows_needed(d, fit.mixture.family) / 2:
             effort, least = effort / k, 0  # Every component is singular, so moves mean little.
         allowance = self.objective.steps_within(effort, k, least, 20 + 2 * k)
         while k > 1 and allowance > 0 and patience != 0:
@@ -182,10 +176,8 @@ class Search:
 
     def has_overlap(self, mixture: Components) -> bool:
         """Return whether components overlap so much that more rows might favour another fit."""
-        merges = self._around(mixture).merges
-        return any(
-            merge.loss < _APART * mixture.weights[list(merge.pair)].sum() for merge in merges
-        )
+        merges, weights = self._around(mixture).merges, mixture.weights
+        return any(merge.loss < _APART * weights[list(merge.pair)].sum() for merge in merges)
 
     def _around(self, mixture: Components) -> Neighbourhood:
         """Return the moves around a mixture, reusing those of the last one where possible."""

@@ -71,10 +71,10 @@ class SearchProblem:
 
 def draw_start(problem: SearchProblem, task: SearchTask) -> Components:
     """Draw a start by ``init_params``, for a fit that makes no search."""
-    return _drawn(problem, problem.search(task), task.k)
+    return _drawn_start(problem, problem.search(task), task.k)
 
 
-def _drawn(problem: SearchProblem, search: Search, k: int) -> Components:
+def _drawn_start(problem: SearchProblem, search: Search, k: int) -> Components:
     if problem.init_params == "auto":
         start = search.best_start(k)
     else:
@@ -84,18 +84,18 @@ def _drawn(problem: SearchProblem, search: Search, k: int) -> Components:
 
 def complete_start(problem: SearchProblem, task: SearchTask) -> Components:
     """Fill in the starting parameters that the user did not give."""
-    return _completed(problem, problem.search(task), task.k)
+    return _completed_start(problem, problem.search(task), task.k)
 
 
-def _completed(problem: SearchProblem, search: Search, k: int) -> Components:
-    return problem.start.completed(search.objective, lambda: _drawn(problem, search, k))
+def _completed_start(problem: SearchProblem, search: Search, k: int) -> Components:
+    return problem.start.completed(search.objective, lambda: _drawn_start(problem, search, k))
 
 
 def search_one_size(problem: SearchProblem, task: SearchTask) -> Fit:
     """Search for the best mixture. Fixed parameters or labels give one more start to try."""
     search, known = problem.search(task), None
     if problem.constraints.fixed:
-        known = _completed(problem, search, task.k)
+        known = _completed_start(problem, search, task.k)
     elif ((labels := search.objective.rows.labels) >= 0).any():
         known = starts.from_labels(search.objective, labels, task.k)
     return search.best(task.k, known)

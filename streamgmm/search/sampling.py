@@ -112,9 +112,8 @@ class TopK:
     def cut(self, size: int) -> TopK:
         """Return the same sample, reduced to at most this size."""
         ranked, size = self.ranked, min(size, self.size)
-        return TopK(
-            ranked if len(ranked) <= size else ranked.take(highest(ranked.ranks, size)), size
-        )
+        kept = ranked if len(ranked) <= size else ranked.take(highest(ranked.ranks, size))
+        return TopK(kept, size)
 
     def __add__(self, other: TopK) -> TopK:
         return TopK(self.ranked.joined(other.ranked), self.size).cut(other.size)
@@ -210,9 +209,8 @@ def thinned(rows: Rows, size: int, keep: Array | None = None) -> Rows:
     positions = np.arange(len(rows))
     rare = extreme_rows(rows)
     rare = rare if keep is None else np.union1d(rare, np.flatnonzero(keep))
-    ranked = estimated(
-        priority_sample(rows, positions, size, 0), RankedRows.of(rows, positions, rows.alpha, rare)
-    )
+    certain = RankedRows.of(rows, positions, rows.alpha, rare)
+    ranked = estimated(priority_sample(rows, positions, size, 0), certain)
     return rows.take(ranked.positions, ranked.weights)
 
 

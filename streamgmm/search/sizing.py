@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 from streamgmm.core.estep.sweeps import sweep
@@ -32,7 +33,8 @@ class SizeSearch:
         self._search, self._allowed = search, allowed
         self._n, self._n_init = n, n_init
         self._fits: dict[int, Fit] = {}
-        self._assessed: dict[Components, Assessment] = {}
+        objective = search.objective
+        self._assess = cache(lambda mixture: Assessment.of(objective.finished(mixture), objective))
 
     def run(self, leader: Leader | None = None) -> dict[int, Fit]:
         """Return a fit of each size tried. The ``leader`` of other types is a start too."""
@@ -100,12 +102,6 @@ class SizeSearch:
         """Return the sizes that any of the criteria would choose now."""
         fits = [self._assess(fit.mixture) for k, fit in self._fits.items() if k in self._allowed]
         return {len(choose(fits, criterion, self._n).mixture) for criterion in CRITERIA}
-
-    def _assess(self, mixture: Components) -> Assessment:
-        if mixture not in self._assessed:
-            objective = self._search.objective
-            self._assessed[mixture] = Assessment.of(objective.finished(mixture), objective)
-        return self._assessed[mixture]
 
     def _bic(self, k: int) -> float:
         n_parameters = self._search.objective.m_step.n_parameters(k)

@@ -16,7 +16,7 @@ from streamgmm.core.compile.simd import address
 from streamgmm.core.estep.base import Outputs
 from streamgmm.core.estep.complete import BUFFERS, buffers, sweep_complete
 from streamgmm.core.estep.driver import INPUTS, inputs_of
-from streamgmm.core.model.family import Components, Family
+from streamgmm.core.model.family import Components
 from streamgmm.core.model.gaussians import Gaussians, as_family, gaussian_family
 from streamgmm.core.model.packed import MEAN, PACKED_OUT, WEIGHT, empty_lines
 from streamgmm.core.mstep.clipping import LIMITS, WORK, work_for
@@ -56,10 +56,6 @@ class Start:
             base = from_labels(objective.free, labels, len(centres))
         given = {name: value for name, value in vars(self).items() if value is not None}
         return objective.final_step.imposed(replace(base, background=None, **given))
-
-    def as_mixture(self, family: Family) -> Components:
-        """Return the mixture that a start with all of its parts describes."""
-        return family.components(family, **vars(self))
 
 
 def draw(objective: SampleObjective, k: int, method: str, rng: np.random.Generator) -> Components:
@@ -108,7 +104,7 @@ def from_responsibilities(objective: SampleObjective, eta: Array) -> Components:
 def start_from(
     eta: Any, inputs: Any, allocated: Any, limits: Any, flags: int, work: Any, out: Any
 ) -> bool:
-    """Write the start to ``out``, and return if it is valid. Sums are taken about a heavy row."""
+    """Write the start to ``out``, and return whether it is valid. Sums are about a heavy row."""
     (doubles, singles, weights, _), (mass, means, scatter) = inputs, allocated[2][:3]
     for m in range(len(eta)):
         shares, heaviest, most = line_of(eta, m), -1, -1.0

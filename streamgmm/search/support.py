@@ -69,10 +69,8 @@ class Support:
         if mixture.weights.min() < needed * self._heaviest:
             swept = sweep(self._rows, self._m_step.for_e_step(mixture), responsibility=True)
             sums, d = self._terms @ swept.responsibility, mixture.n_features
-            work = work_for(mixture.packed, d)
-            _charge(
-                mixture.packed[: len(mixture)], d, sums, needed, *self._point_mass, work, penalties
-            )
+            lines, work = mixture.packed[: len(mixture)], work_for(mixture.packed, d)
+            _charge(lines, d, sums, needed, *self._point_mass, work, penalties)
         if fixed := self._m_step.constraints.fixed:
             penalties[np.flatnonzero(fixed.marks[:, 2])] = 0
         return penalties

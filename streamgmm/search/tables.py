@@ -29,9 +29,7 @@ class Tables(NamedTuple):
 
     @classmethod
     def of(cls, locations: Array, weights: Array) -> Tables:
-        """Prepare (sets, n, D) values with (sets, n) weights. A row of zero weight may hold
-        anything.
-        """
+        """Prepare (sets, n, D) values with (sets, n) weights. Rows of zero weight are ignored."""
         count, n, d = locations.shape
         keys = np.where(weights > 0, locations[..., 0], np.inf)
         order = keys.argsort(axis=1)

@@ -19,7 +19,7 @@ _DEFAULTS = {"criterion": "clusters", "resolution": "auto"}  # for a file that l
 
 
 class Checkpoint:
-    """If ``path`` exists, ``settings`` gets the saved seed, and ``state`` the saved progress."""
+    """A fit's checkpoint file. If it exists, ``settings`` gets its seed, and ``state`` the rest."""
 
     def __init__(
         self,
@@ -34,12 +34,7 @@ class Checkpoint:
         self.state: Any = None
         self._identity = _identity(settings, samples, random_state)
         if os.path.exists(os.path.expanduser(path)):
-            identity, seed, self.state = document.read(path, document.CHECKPOINT, self._build)
-            differences = [
-                f"{name} was {identity.get(name)!r} and is now {value!r}"
-                for name, value in self._identity.items()
-                if identity.get(name) != value
-            ]
+            differences, seed, self.state = document.read(path, document.CHECKPOINT, self._build)
             if differences:
                 raise self.refusal("; ".join(differences))
             self.settings = replace(settings, seed=seed)
@@ -58,12 +53,16 @@ class Checkpoint:
         }
         document.write(self.path, document.wrap(document.CHECKPOINT, entries))
 
-    def _build(self, entries: dict[str, Any]) -> tuple[dict[str, Any], int, Any]:
-        """Return the identity, seed and state. The state of a different fit is not decoded."""
+    def _build(self, entries: dict[str, Any]) -> tuple[list[str], int, Any]:
+        """Return how the saved fit differs from this one, its seed and, if alike, its state."""
         identity = _DEFAULTS | decoded(entries, "identity", DICT)
-        is_alike = all(identity.get(name) == value for name, value in self._identity.items())
-        state = decoded(entries, "state", self._codec) if is_alike else None
-        return identity, decoded(entries, "seed", INT), state
+        differences = [
+            f"{name} was {identity.get(name)!r} and is now {value!r}"
+            for name, value in self._identity.items()
+            if identity.get(name) != value
+        ]
+        state = None if differences else decoded(entries, "state", self._codec)
+        return differences, decoded(entries, "seed", INT), state
 
 
 def _identity(settings: FitSettings, samples: Samples, random_state: int | None) -> dict[str, Any]:
@@ -75,7 +74,7 @@ def _identity(settings: FitSettings, samples: Samples, random_state: int | None)
     start = document.as_json(schema.START.encode(settings.start)).encode()
     return {
         "n_components": n_components,
-        "covariance_type": ", ".join(kind.name for kind in settings.families),
+        "covariance_type": ", ".join(family.name for family in settings.families),
         "criterion": settings.criterion,
         "resolution": "auto" if settings.resolution is None else settings.resolution.tolist(),
         "algorithm": settings.algorithm,

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.times import duration, is_duration
 from streamgmm.storage import document, schema
-from streamgmm.storage.codec import DICT, INT, Codec, checked, mapping, optional, sequence
+from streamgmm.storage.codec import DICT, INT, Codec, checked, optional, sequence
 from streamgmm.storage.migrations import Document
 
 _NOT_SAVED = "callback", "checkpoint"  # these arguments belong to one run
@@ -26,29 +27,36 @@ def read(entries: Document, *keys: str) -> list[Any]:
     return [document.decoded(entries, key, _CODECS[key]) for key in keys]
 
 
-def _encode_argument(value: Any) -> Any:
+def _encode_argument(name: str, value: Any) -> Any:
     if isinstance(value, range):
         return {"range": [value.start, value.stop, value.step]}
     if isinstance(value, Mapping):
         return {
-            name: _encode_argument(list(v) if isinstance(v, range) else v)
-            for name, v in value.items()
+            key: _encode_argument(name, list(v) if isinstance(v, range) else v)
+            for key, v in value.items()
         }
     if is_duration(value) and not isinstance(value, str):
         return f"{duration(value, 'A duration')!r}s"
     if isinstance(value, np.random.RandomState | np.random.Generator):
         return None
-    return value if value is None or isinstance(value, str) else np.asarray(value).tolist()
+    try:
+        return value if value is None or isinstance(value, str) else np.asarray(value).tolist()
+    except ValueError:
+        raise InputError(f"The argument {name} has rows that differ in length.") from None
 
 
-def _decode_argument(value: Any, where: str) -> Any:
-    return range(*value["range"]) if isinstance(value, dict) and "range" in value else value
+def _encode_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
+    return {name: _encode_argument(name, given[name]) for name in given if name not in _NOT_SAVED}
 
 
-_ARGUMENTS = Codec(
-    lambda given: {name: _encode_argument(given[name]) for name in given if name not in _NOT_SAVED},
-    mapping(Codec(_encode_argument, _decode_argument)).decode,
-)
+def _decode_arguments(saved: Any, where: str) -> dict[str, Any]:
+    return {
+        name: range(*value["range"]) if isinstance(value, dict) and "range" in value else value
+        for name, value in checked(saved, dict, where).items()
+    }
+
+
+_ARGUMENTS = Codec(_encode_arguments, _decode_arguments)
 _COLUMN = Codec(lambda column: column, lambda value, where: checked(value, str | int, where))
 _CODECS = {
     "by": sequence(_COLUMN, tuple),

@@ -61,11 +61,8 @@ def parameter_entries(mixture: Components | None) -> dict[str, Any]:
     if mixture.parameters:
         entries["parameters"] = dict(mixture.parameters)
     if box := mixture.background:
-        entries["background"] = {
-            "weight": box.weight,
-            "centre": box.centre.tolist(),
-            "widths": box.widths.tolist(),
-        }
+        centre, widths = box.centre.tolist(), box.widths.tolist()
+        entries["background"] = {"weight": box.weight, "centre": centre, "widths": widths}
     return entries
 
 

@@ -30,19 +30,11 @@ def statistics_document(mixture: Document, moments: Moments, tally: Tally) -> Do
     return mixture | document.wrap(document.STATISTICS, entries)
 
 
-def mixture_from(pickled: Document) -> Parts:
-    return document.unwrap(pickled, document.MIXTURE, _mixture, NAME)
-
-
-def statistics_from(pickled: Document) -> tuple[Parts, Moments, Tally]:
-    return document.unwrap(pickled, document.STATISTICS, _statistics, NAME)
-
-
-def _mixture(entries: Document) -> Parts:
+def mixture_from(entries: Document) -> Parts:
     features = decoded(entries, "features", schema.FEATURES)
     return decoded(entries, "mixture", schema.COMPONENTS), features, entries.get("reading", {})
 
 
-def _statistics(entries: Document) -> tuple[Parts, Moments, Tally]:
+def statistics_from(entries: Document) -> tuple[Parts, Moments, Tally]:
     moments = decoded(entries, "moments", schema.STATISTICS)
-    return _mixture(entries), moments, decoded(entries, "tally", schema.TALLY)
+    return mixture_from(entries), moments, decoded(entries, "tally", schema.TALLY)

@@ -6,6 +6,8 @@ To rename an attribute, give its entry ``Field(codec, "new_name")``. To add one,
 
 from __future__ import annotations
 
+from typing import Any
+
 from streamgmm.batch.candidate import Candidate, Diagnostics, StepControl
 from streamgmm.batch.fit import FitState, PassEvent
 from streamgmm.batch.model_selection import ModelScore
@@ -64,23 +66,9 @@ COMPONENTS = record(
 )
 _AUXILIARY = record(Auxiliary, n_errors=INT, are_covariances=BOOL, has_labels=BOOL)
 _AUXILIARY_OR_ABSENT = Field(_AUXILIARY, "auxiliary", default=_AUXILIARY.encode(Auxiliary()))
-_MOMENTS = record(
-    Moments,
-    mass=ARRAY,
-    means=ARRAY,
-    scatter=ARRAY,
-    log_likelihood=FLOAT,
-    exponent=INT,
-    entropy=Field(FLOAT, default=0.0),
-)
-_FAMILY_SUMS = record(
-    FamilySums,
-    mass=ARRAY,
-    sums=sequence(ARRAY, tuple),
-    log_likelihood=FLOAT,
-    exponent=INT,
-    entropy=FLOAT,
-)
+_TOTALS: Any = {"log_likelihood": FLOAT, "exponent": INT, "entropy": Field(FLOAT, default=0.0)}
+_MOMENTS = record(Moments, mass=ARRAY, means=ARRAY, scatter=ARRAY, **_TOTALS)
+_FAMILY_SUMS = record(FamilySums, mass=ARRAY, sums=ARRAY, **_TOTALS)
 STATISTICS = Codec(
     lambda sums: (_MOMENTS if isinstance(sums, Moments) else _FAMILY_SUMS).encode(sums),
     lambda saved, where: (_FAMILY_SUMS if "sums" in saved else _MOMENTS).decode(saved, where),

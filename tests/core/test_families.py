@@ -9,12 +9,13 @@ from hypothesis import given
 from scipy.special import logsumexp
 from scipy.stats import poisson
 
-from streamgmm import GaussianMixture, GroupedMixture, Monitor, load, open_samples
+from streamgmm import GaussianMixture, GroupedMixture, Mixture, Monitor, load, open_samples
 from streamgmm.core.data.rows import Rows
 from streamgmm.core.estep.base import Outputs
 from streamgmm.core.estep.complete import CompleteEStep
 from streamgmm.core.estep.general import GeneralEStep
 from streamgmm.core.exceptions import InputError
+from streamgmm.core.model.family import Family
 from streamgmm.core.model.registry import FAMILIES
 from streamgmm.core.mstep.constraints import Constraints
 from streamgmm.core.mstep.maximize import MStep
@@ -123,11 +124,42 @@ def test_a_uniform_background_takes_its_outliers():
         lambda X: poissons().fit(X).partial_fit(X),
         lambda X: GroupedMixture(poissons(), by=0).fit(X),
         lambda X: Monitor(poissons()).update(X),
+        lambda X: Mixture(WEIGHTS, RATES, RATES, "poisson"),
+        lambda X: setattr(model := poissons().fit(X), "means_", RATES) or model.score(X),
+        lambda X: poissons().fit(X).mixture_.statistics(X).means,
+        lambda X: poissons().fit(X).mixture_.statistics(X).scatter,
+        # A stream must refuse these before they wait in its buffer.
+        lambda X: poissons(missing="marginalize").partial_fit(np.where(X == 1, np.nan, X)[:20]),
+        lambda X: poissons().partial_fit(open_samples(X[:20], errors=np.ones((20, 5)))),
     ],
 )
 def test_what_needs_gaussians_is_refused_by_name(action):
     with pytest.raises(InputError, match="not supported for 'poisson' components"):
         action(counts(300))
+
+
+@pytest.mark.parametrize("algorithm", ["auto", "em"])
+@pytest.mark.parametrize("value", [-1, 0.5])
+def test_a_fit_refuses_a_row_that_no_component_can_give(algorithm, value):
+    X = counts(300)
+    X[7, 2] = value
+    with pytest.raises(InputError, match="impossible for 'poisson' components"):
+        poissons(algorithm=algorithm).fit(X)
+
+
+def test_its_statistics_pickle_add_and_give_the_next_step():
+    X = counts(1000)
+    mixture = poissons(background=True).fit(X[:300]).mixture_
+    halves = [pickle.loads(pickle.dumps(mixture.statistics(half))) for half in np.split(X, 2)]
+    eta, stepped = mixture.predict_proba(X), sum(halves).maximize()
+    np.testing.assert_allclose(stepped.weights, eta.mean(axis=0))
+    np.testing.assert_allclose(stepped.means, eta.T @ X / eta.sum(axis=0)[:, None])
+    assert stepped.background_weight == pytest.approx(1 - eta.sum() / len(X), abs=1e-12)
+
+
+def test_a_family_that_shares_a_shape_never_takes_the_name_of_a_gaussian_one():
+    family = Family("shared", "VEI", toy.Poissons)
+    assert toy.Poissons(family, WEIGHTS, RATES, RATES).marginal([0, 1]).family.name == "shared"
 
 
 @every_kind

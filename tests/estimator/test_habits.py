@@ -16,7 +16,8 @@ from sklearn.exceptions import ConvergenceWarning, NotFittedError
 from sklearn.inspection import DecisionBoundaryDisplay
 from sklearn.mixture import GaussianMixture as Sklearn
 
-from streamgmm import GaussianMixture, load
+from streamgmm import GaussianMixture, Mixture, load
+from streamgmm.core.exceptions import InputError
 from tests.helpers import ROOT, assert_same, em, every_kind, problem
 
 X, W, START = problem()
@@ -212,3 +213,20 @@ def test_scikit_learns_own_tests_pass_but_for_wording_and_known_differences(tmp_
     failed = [line for line in out.splitlines() if line.startswith("FAILED")]
     assert [line for line in failed if not any(each in line for each in EXCUSED)] == []
     assert failed, out  # or else our class did not stand in
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        ({"random_state": -1}, "random_state is not valid"),
+        ({"means_init": [[0], [1]], "fixed": {"means": [[0], [0, 1]]}}, "must be 'all' or list"),
+    ],
+)
+def test_an_argument_that_numpy_refuses_is_the_users_mistake(arguments, message):
+    with pytest.raises(InputError, match=message):
+        GaussianMixture(2, **arguments).fit([[0], [1], [5], [6]])
+
+
+def test_ragged_weights_are_the_users_mistake():
+    with pytest.raises(InputError, match="weights must be an array of numbers"):
+        Mixture([[1], [1, 2]], [0, 1], [1, 1])

@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from streamgmm import GaussianMixture, load
+from streamgmm.core.exceptions import InputError
 from tests.helpers import SAVED, assert_same, every_kind, problem, write_store
 
 X, W, _ = problem()
@@ -174,3 +175,19 @@ def test_a_checkpoint_never_replaces_another_file(tmp_path):
     (tmp_path / "notes.txt").write_text("mine")
     with pytest.raises(ValueError, match="not a streamgmm checkpoint"):
         GaussianMixture(checkpoint=tmp_path / "notes.txt").fit(X)
+
+
+@pytest.mark.parametrize("ragged", [[[0, 1], [2]], {"means": [[0], [0, 1]]}])
+def test_a_ragged_argument_in_a_saved_state_is_named(cli, ragged, tmp_path):
+    np.savetxt("rows.csv", X, delimiter=",", header="a,b", comments="")
+    assert cli("stream", "rows.csv", "-k", 2, "--state", "state.json").status == 0
+    saved = json.loads((tmp_path / "state.json").read_text())
+    saved["arguments"]["means_init"] = ragged
+    (tmp_path / "state.json").write_text(json.dumps(saved))
+    message = "The argument means_init has rows that differ in length."
+    with pytest.raises(InputError, match=message):
+        load("state.json").save("copy.json")
+    np.savetxt("more.csv", X[::-1], delimiter=",", header="a,b", comments="")
+    status, _, errors = cli("stream", "more.csv", "--state", "state.json")
+    assert status != 0
+    assert errors == f"streamgmm: error: {message}\n"

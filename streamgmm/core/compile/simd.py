@@ -184,9 +184,8 @@ def load_column(context: Any, matrix: Any, row: Any, column: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         array = context.make_array(matrix)(context, builder, arguments[0])
         first, j = arguments[1:]
-        values = ir.Constant(
-            ir.VectorType(context.get_value_type(matrix.dtype), LANES), ir.Undefined
-        )
+        element = context.get_value_type(matrix.dtype)
+        values = ir.Constant(ir.VectorType(element, LANES), ir.Undefined)
         for lane in range(LANES):
             index = [builder.add(first, _I64(lane)), j]
             value = builder.load(cgutils.get_item_pointer(context, builder, matrix, array, index))

@@ -33,13 +33,12 @@ class Auxiliary:
     has_labels: bool = False
 
     def __post_init__(self) -> None:
-        least = 1 if self.are_covariances else 0
-        if self.n_errors < least:  # A damaged file could say so, and kernels trust it.
+        if self.n_errors < int(self.are_covariances):  # Kernels would trust a damaged file.
             raise InputError("the errors of its rows do not fit together")
 
     @classmethod
     def of(cls, d: int, n_errors: int, has_labels: bool, is_matrix: bool = False) -> Auxiliary:
-        """Describe those of ``d`` features, or refuse a count of errors that cannot fit."""
+        """Describe the columns that follow ``d`` features. Refuse an impossible ``n_errors``."""
         if n_errors not in (0, 1, d, d * (d + 1) // 2, d * d):
             raise InputError(
                 f"There are {n_errors} errors for {d} feature{'s' * (d > 1)}. Give a standard "

@@ -100,10 +100,6 @@ class _WeightSummary(NamedTuple):
     squares: float
     n_fractional: int
 
-    @classmethod
-    def of(cls, weights: Array) -> _WeightSummary:
-        return cls(*_summarize(weights))
-
 
 class ValidRows(NamedTuple):
     """The usable rows of a block. ``kept`` has their indices, or is None if all were usable."""
@@ -137,12 +133,12 @@ def validate(
     largest here, or the ``largest_weight`` of other blocks.
     """
     n = len(table)
+    keep, dropped, incomplete, summary = None, None, False, None
     if weights is not None:
         weights = weights.astype(np.float64, copy=False)
-    keep, dropped, incomplete = None, None, False
-    summary = None if logarithmic or weights is None else _WeightSummary.of(weights)
-    if weights is not None and summary and summary.n_unusual:
-        weights = without_rounding(weights, max(summary.largest, largest_weight))
+        summary = None if logarithmic else _WeightSummary(*_summarize(weights))
+        if summary and summary.n_unusual:
+            weights = _without_rounding(weights, max(summary.largest, largest_weight))
     if auxiliary.n_errors or auxiliary.has_labels:
         table = _with_checked_auxiliary(table, weights, missing, logarithmic, auxiliary)
     if logarithmic or (summary and summary.n_unusual) or not all_usable(table):
@@ -169,7 +165,7 @@ def validate(
     total = squares = float(len(rows))
     whole = True
     if rows.weights is not None and len(rows):
-        _, largest, total, squares, fractional = summary or _WeightSummary.of(rows.weights)
+        _, largest, total, squares, fractional = summary or _summarize(rows.weights)
         whole = not fractional and exponent == 0 and largest < _WHOLE_BELOW and not logarithmic
     tally = Tally(n, len(rows), n_dropped, total, squares, dropped_weight, exponent, whole)
     return ValidRows(rows, kept, tally)
@@ -178,23 +174,21 @@ def validate(
 def _with_checked_auxiliary(
     table: Array, weights: Array | None, missing: str, logarithmic: bool, auxiliary: Auxiliary
 ) -> Array:
-    is_finite, is_simple = (
-        all_usable(table),
-        not (auxiliary.has_labels or auxiliary.are_covariances),
-    )
+    """Raise the first bad error or label. Return the table, with NaN only among the features."""
+    is_finite = all_usable(table)
+    is_simple = not (auxiliary.has_labels or auxiliary.are_covariances)
     if is_finite and is_simple and auxiliary.errors(table).min(initial=0) >= 0:
         return table
     counts = True if weights is None else weights != (-np.inf if logarithmic else 0)
-    found = [
-        (each.rows & counts, each) for each in problems_of(table, auxiliary, missing != "raise")
-    ]
+    problems = problems_of(table, auxiliary, missing != "raise")
+    found = [(each.rows & counts, each) for each in problems]
     if firsts := [(int(rows.argmax()), each) for rows, each in found if rows.any()]:
         row, fault = min(firsts, key=lambda each: each[0])
         raise BadValueError(row, fault.column(row), fault.problem)
     return table if is_finite else with_missing_as_nan(table, auxiliary)
 
 
-def without_rounding(weights: Array, largest: float) -> Array:
+def _without_rounding(weights: Array, largest: float) -> Array:
     """Set to zero a weight that is negative only by rounding, such as a float32 cos(90°)."""
     tiny = (weights < 0) & (weights >= -_ROUNDING * largest) & (weights != np.floor(weights))
     return np.where(tiny, 0.0, weights) if tiny.any() and math.isfinite(largest) else weights

@@ -65,9 +65,9 @@ class EStep(ABC):
         """Return whether this E-step gives the right answer for these rows and this mixture."""
 
     @staticmethod
-    @abstractmethod
     def cost(rows: Rows, mixture: Any) -> float:
         """Return roughly how many multiplications each row takes."""
+        return int(mixture.covariances.size)
 
     @classmethod
     def prepare(cls, rows: Rows, mixture: Any) -> EStep:

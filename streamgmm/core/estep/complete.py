@@ -40,10 +40,6 @@ class CompleteEStep(EStep):
     def supports(rows: Rows, mixture: Components) -> bool:
         return isinstance(mixture, Gaussians) and rows.is_plain
 
-    @staticmethod
-    def cost(rows: Rows, mixture: Gaussians) -> float:
-        return mixture.covariances.size
-
     def sweep(self, wanted: Outputs) -> SweepResult:
         rows, packed, d = self.rows, self.mixture.packed, self.mixture.n_features
         allocated = buffers(len(rows), packed, d, wanted)
@@ -82,6 +78,7 @@ def sweep_complete(mixture: Any, inputs: Any, allocated: Any) -> tuple[float, fl
 
 @helper
 def _distances(context: Any, x: Pointer, n: int, padded: int, alpha: Pointer, out: Pointer) -> None:
+    """Write the squared Mahalanobis distances of a tile, in a line for each component."""
     mixture, d, stride = context[:3]
     size = size_of(mixture, d)
     for m in range(len(mixture)):

@@ -50,7 +50,7 @@ _MOST_KEPT = 2**14  # If the slots of all components need more lines, each is co
 
 @dataclass
 class DeconvolutionEStep(EStep):
-    """If the errors are matrices, a diagonal ``mixture`` is held with full covariances."""
+    """Sweeps rows with errors. If those are matrices, a diagonal ``mixture`` is made full."""
 
     shape: Shape
     slot_lines: int
@@ -126,6 +126,7 @@ def _sweep(context: Any, inputs: Any, work: Any, outputs: Any) -> tuple[float, f
 
 @helper
 def _distances(context: Any, band: Pointer, n: int, _: int, alpha: Pointer, out: Pointer) -> None:
+    """Write the distances of a band from each component, convolved with each row's errors."""
     mixture, shape, if_missing, slots, precisions, is_inexact = context
     d, zero, any_missing = shape[0], fill_band(0.0), False
     seen, spare = after(band, d + shape[2]), after(band, 2 * d + shape[2])

@@ -66,15 +66,16 @@ OUTPUTS = types.Tuple(
 )
 
 
-def inputs_of(table: Array, weights: Array | None, eta: Array = NO_MATRIX) -> tuple[Array, ...]:
-    """Return the rows as doubles or as singles, their weights, and any (K, n) responsibilities.
+def inputs_of(table: Array, weights: Array | None) -> tuple[Array, ...]:
+    """Return the rows as doubles or as singles, their weights, and an empty matrix.
 
-    Empty weights are all one. Responsibilities that are given replace those of the E-step.
+    Empty weights are all one. A kernel may put (K, n) responsibilities in place of that matrix,
+    which then replace those of the E-step.
     """
     if weights is not None and weights.shape != table.shape[:1]:  # Kernels do not check shapes.
         raise ValueError("The shapes of the rows and their weights differ.")
     values = (NO_MATRIX, table) if table.dtype == np.float32 else (table, _NO_SINGLES)
-    return *values, NO_VECTOR if weights is None else weights, eta
+    return *values, NO_VECTOR if weights is None else weights, NO_MATRIX
 
 
 def outputs_for(n: int, k: int, d: int, diagonal: bool, wanted: Outputs) -> tuple[Array, ...]:

@@ -50,7 +50,6 @@ class GeneralEStep(EStep):
         if not wanted.statistics:
             return SweepResult(totals_only(rows, log_likelihood, entropy), *per_row)
         masses = eta * rows.alpha
-        own = zip(mixture.with_background, np.split(masses, [len(mixture)]), strict=False)
-        sums = tuple(each.statistics(X, its_masses) for each, its_masses in own)
+        sums = mixture.statistics(X, masses[: len(mixture)])
         totals = log_likelihood, rows.exponent, entropy
         return SweepResult(FamilySums(masses.sum(axis=1), sums, *totals), *per_row)

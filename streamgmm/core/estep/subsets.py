@@ -48,7 +48,7 @@ class Subset(NamedTuple):
 
 
 def subsets_of(rows: Rows) -> list[tuple[Subset, Rows]]:
-    """Split the rows by label, or else by which values they lack. Return none if too few do."""
+    """Split the rows by label, or else by which values they lack, if that saves work."""
     if "subsets" not in rows.cache:
         rows.cache["subsets"] = _by_label(rows) if rows.auxiliary.has_labels else _by_pattern(rows)
     return rows.cache["subsets"]  # type: ignore[no-any-return]

@@ -87,15 +87,11 @@ def cheapest_e_step(rows: Rows, mixture: Components) -> type[EStep]:
 
 
 class SubsetsEStep(EStep):
-    """Sweeps apart the rows that have the same label, or that lack the same features."""
+    """Splits the rows by label, or by which values they lack, and sweeps each subset alone."""
 
     @staticmethod
     def supports(rows: Rows, mixture: Components) -> bool:
         return not rows.is_plain and isinstance(mixture, Gaussians) and bool(subsets_of(rows))
-
-    @staticmethod
-    def cost(rows: Rows, mixture: Gaussians) -> float:
-        return mixture.covariances.size
 
     def sweep(self, wanted: Outputs) -> SweepResult:
         k, statistics = len(self.mixture.packed), []
@@ -109,9 +105,8 @@ class SubsetsEStep(EStep):
             if wanted.label:
                 label[subset.index] = subset.label if is_known else swept.label
             if wanted.responsibility:
-                eta[subset.index] = (
-                    np.arange(k) == subset.label if is_known else swept.responsibility
-                )
+                certain = np.arange(k) == subset.label
+                eta[subset.index] = certain if is_known else swept.responsibility
         return SweepResult(reduce(operator.add, statistics), log_density, label, eta)
 
 

@@ -48,15 +48,13 @@ def _noisy_tail(mixture: Gaussians, rows: Rows) -> Array:
     peaks, level = np.empty((len(rows), len(mixture))), np.full(len(rows), -np.inf)
     for m, mean in enumerate(mixture.means):
         one = mixture.only(m)
-        at_mean = replace(
-            rows, table=np.hstack([np.where(is_missing, np.nan, mean), rows.table[:, d:]])
-        )
-        peaks[:, m] = sweep(at_mean, one, log_density=True).log_density
+        at_mean = np.hstack([np.where(is_missing, np.nan, mean), rows.table[:, d:]])
+        peaks[:, m] = sweep(replace(rows, table=at_mean), one, log_density=True).log_density
         level = np.maximum(level, sweep(rows, one, log_density=True).log_density)
-    return _beyond(mixture, peaks, level, ~is_missing)
+    return _outside_ellipsoids(mixture, peaks, level, ~is_missing)
 
 
-def _beyond(mixture: Gaussians, peaks: Array, levels: Array, seen: Array) -> Array:
+def _outside_ellipsoids(mixture: Gaussians, peaks: Array, levels: Array, seen: Array) -> Array:
     """Return the probability outside the components' ellipsoids at these levels of log-density."""
     distances, d = np.maximum(2 * (peaks - levels[:, None]), 0), seen.sum(axis=1, keepdims=True)
     tails = (chdtrc(d, distances) * mixture.weights).sum(axis=1)
@@ -75,7 +73,7 @@ def _tail(mixture: Gaussians, log_density: Array) -> Array:
     result, seen = np.empty(len(levels)), np.ones((1, mixture.n_features), bool)
     for start in range(0, len(levels), _SLICE):
         span = slice(start, start + _SLICE)
-        result[span] = _beyond(mixture, mixture.log_peaks, levels[span], seen)
+        result[span] = _outside_ellipsoids(mixture, mixture.log_peaks, levels[span], seen)
     return result
 
 

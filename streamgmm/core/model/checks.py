@@ -12,7 +12,7 @@ from streamgmm.core.data.validation import MISSING_POLICIES
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.limits import MAX_COMPONENTS, MAX_COVARIANCE_ENTRIES, check_features
 from streamgmm.core.model.family import Family
-from streamgmm.core.model.gaussians import COVARIANCE_TYPES, Gaussians
+from streamgmm.core.model.gaussians import COVARIANCE_TYPES, Gaussians, require_gaussians
 from streamgmm.core.model.uniform import Uniform
 
 
@@ -68,7 +68,7 @@ def checked_gaussians(
 ) -> Gaussians:
     """Return a valid mixture. With no ``family``, the shape of the covariances decides the type."""
     means, covariances = checked_array(means, "means"), checked_array(covariances, "covariances")
-    if means.ndim == 1 and means.shape == np.shape(weights):
+    if means.ndim == 1 and means.shape == checked_array(weights, "weights").shape:
         means = means[:, None]
     if means.ndim != 2 or not means.size:
         raise InputError(
@@ -76,14 +76,12 @@ def checked_gaussians(
         )
     k, d = means.shape
     if family is None:
-        fitting = [
-            each
-            for each in COVARIANCE_TYPES.values()
-            if each.public_shape(k, d) == covariances.shape
-        ]
+        types = COVARIANCE_TYPES.values()
+        fitting = [each for each in types if each.public_shape(k, d) == covariances.shape]
         if len(fitting) > 1 and k > 1:
             raise InputError("These covariances could be 'tied' or 'diag'. Give covariance_type.")
         family = fitting[0] if fitting else COVARIANCE_TYPES["full"]
+    require_gaussians(family, "Assigning parameters")
     return Gaussians(
         family,
         checked_weights(weights, "weights", k, bool(background)),
@@ -94,10 +92,8 @@ def checked_gaussians(
 
 
 def _checked_background(background: Uniform, others: float, d: int) -> Uniform:
-    centre, widths = (
-        checked_array(each, "The background", (d,))
-        for each in (background.centre, background.widths)
-    )
+    centre = checked_array(background.centre, "The background", (d,))
+    widths = checked_array(background.widths, "The background", (d,))
     if widths.min() <= 0 or background.weight < 0 or not abs(others + background.weight - 1) < 1e-6:
         raise InputError("The background needs widths, and the weight that the others leave.")
     return Uniform.of(background.weight, centre, widths)

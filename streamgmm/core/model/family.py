@@ -62,8 +62,10 @@ class Family:
         return self._with_code("EEE") if self.code == "EEE" else self.untied
 
     def _with_code(self, code: str) -> Family:
-        is_own_name = code == self.code and self.name != code
-        return self if is_own_name else Family(SCIKIT_LEARN_NAMES[code], code, self.components)
+        """Return the family of another type. One that has a name of its own has no other types."""
+        if self.name not in (self.code, SCIKIT_LEARN_NAMES.get(self.code)):
+            return self
+        return Family(SCIKIT_LEARN_NAMES[code], code, self.components)
 
     def public_shape(self, k: int, d: int) -> tuple[int, ...]:
         """Return the shape that scikit-learn gives to the covariances of the nearest type."""

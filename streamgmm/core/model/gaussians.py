@@ -28,6 +28,8 @@ from streamgmm.core.model.packed import (
 from streamgmm.core.model.statistics import Moments
 from streamgmm.core.model.uniform import Uniform
 
+_INVALID = "a covariance is not finite and positive definite"
+
 
 @dataclass(frozen=True, eq=False)
 class Gaussians(Components):
@@ -44,7 +46,8 @@ class Gaussians(Components):
         if self.weights.shape != (k,) or self.covariances.shape != (k, d, d)[:rank]:
             raise InputError("the shapes of a mixture's arrays do not fit together")
         packed = pack(self.weights, self.means, self.covariances)
-        _check(factorize(packed, d, 0, k))
+        if not factorize(packed, d, 0, k):
+            raise np.linalg.LinAlgError(_INVALID)
         packed = _with_line_for(self.background, packed)
         vars(self).update(packed=packed, means=np.ascontiguousarray(self.means))
 
@@ -58,7 +61,8 @@ class Gaussians(Components):
         background: Uniform | None = None,
     ) -> Gaussians:
         """Wrap the lines that a kernel has written. The last line gives a background its weight."""
-        _check(is_valid)
+        if not is_valid:
+            raise np.linalg.LinAlgError(_INVALID)
         if background:
             background, packed = background.with_weight(packed[-1, WEIGHT]), packed[:-1]
         mixture, (weights, means, covariances) = object.__new__(cls), unpack(packed, d, family)
@@ -182,14 +186,9 @@ class Gaussians(Components):
         return self.log_peaks - 0.5 * (traces + self.distances(other.means[under]))
 
     def q(self, other: Gaussians) -> float:
-        """Return EM's Q function of these parameters, for the statistics that give ``other``."""
+        """Return EM's Q function of these parameters, for statistics whose M-step is ``other``."""
         rest = other.background.weight * self.packed[-1, LOG_PEAK] if other.background else 0.0
         return float(other.weights @ self.expected_scores(other) + rest)
-
-
-def _check(is_valid: bool) -> None:
-    if not is_valid:
-        raise np.linalg.LinAlgError("a covariance is not finite and positive definite")
 
 
 def _with_line_for(background: Uniform | None, packed: Array) -> Array:

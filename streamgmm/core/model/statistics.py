@@ -56,21 +56,20 @@ class SufficientStatistics(ABC):
 
 @dataclass(frozen=True, eq=False)
 class FamilySums(SufficientStatistics):
-    """``sums`` has what ``Components.statistics`` gave, for a mixture and then its background."""
+    """``sums`` is what ``Components.statistics`` gave. A background has only the last ``mass``."""
 
     mass: Array
-    sums: tuple[Any, ...]
+    sums: Any
     log_likelihood: float = 0.0
     exponent: int = 0
     entropy: float = 0.0
 
     def __mul__(self, factor: float) -> FamilySums:
         totals = self.log_likelihood * factor, self.exponent, self.entropy * factor
-        return FamilySums(self.mass * factor, tuple(each * factor for each in self.sums), *totals)
+        return FamilySums(self.mass * factor, self.sums * factor, *totals)
 
     def _combined(self, a: float, other: FamilySums, b: float, *totals: Any) -> FamilySums:
-        sums = tuple(own * a + added * b for own, added in zip(self.sums, other.sums, strict=True))
-        return FamilySums(a * self.mass + b * other.mass, sums, *totals)
+        return FamilySums(a * self.mass + b * other.mass, self.sums * a + other.sums * b, *totals)
 
 
 @dataclass(frozen=True, eq=False)

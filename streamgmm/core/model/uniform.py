@@ -38,7 +38,7 @@ class Uniform(Components):
         return np.full((1, len(X)), -np.log(self.widths).sum())
 
     def statistics(self, X: Array, masses: Array) -> Array:
-        """Return no sums, because the box is the range of the data and EM does not move it."""
+        """Return no sums. The box is the range of the data, and EM changes only its weight."""
         return np.empty(0)
 
     def maximize(self, statistics: Any, mass: Array, m_step: Any) -> Self:

@@ -109,7 +109,7 @@ def _is_clear(line: Pointer, size: int, limits: Any, floor: Pointer) -> bool:
 
 @kernel(PACKED_OUT, LIMITS, int64, WORK)
 def apply_floor(mixture: Any, limits: Any, flags: int, work: Any) -> bool:
-    """Complete a mixture in place from its weights, means and covariances. Return if it is valid.
+    """Raise a mixture to the floor and factorize it, in place. Return whether it is valid.
 
     ``work`` then begins with the number of directions in which each component was raised.
     """

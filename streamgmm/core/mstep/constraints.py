@@ -141,7 +141,7 @@ def _hold_weights(mixture: Any, previous: Any, marks: Pointer, n_marked: int) ->
 
 @kernel(PACKED, LIMITS, int64, WORK, PACKED_OUT)
 def apply_constraints(previous: Any, limits: Any, flags: int, work: Any, mixture: Any) -> bool:
-    """Constrain a mixture in place, with the fixed values of ``previous``. Return if valid."""
+    """Constrain a mixture in place, with ``previous``'s fixed values. Return False if invalid."""
     if not flags & CONSTRAINED:
         return True
     d, rules = limits.shape[1], line_of(limits, ADDED + 1)

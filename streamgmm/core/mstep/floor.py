@@ -97,14 +97,12 @@ class Floor:
         """Return the raised mixture, and in how many directions each component was raised."""
         work = work_for(packed, d := len(self.scale))
         is_valid = apply_floor(packed, self.limits(family), flags, work)
-        return Gaussians.of_packed(gaussian_family(family), packed, d, is_valid), work[
-            : len(packed)
-        ]
+        raised = Gaussians.of_packed(gaussian_family(family), packed, d, is_valid)
+        return raised, work[: len(packed)]
 
     def flags(self, family: Family) -> int:
-        return (
-            POOLED * family.tied | ISOTROPIC * family.spherical | RIDGE * (self.ridge is not None)
-        )
+        has_ridge = self.ridge is not None
+        return POOLED * family.tied | ISOTROPIC * family.spherical | RIDGE * has_ridge
 
     def limits(self, family: Family) -> Array:
         """Return the table of limits that ``clipping.py`` describes."""

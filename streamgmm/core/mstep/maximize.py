@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numba import int64
 
-from streamgmm.core.arrays import Array, broadcastable, plus_diagonal
+from streamgmm.core.arrays import Array, broadcastable
 from streamgmm.core.compile.jit import Pointer, helper, kernel
 from streamgmm.core.compile.pointers import copy, line_of
 from streamgmm.core.compile.simd import advance
@@ -70,18 +70,14 @@ class MStep:
         if isinstance(statistics, Moments):  # They come from a compiled E-step.
             assert isinstance(previous, Gaussians)
             return self.constrained(self.averages(statistics, previous), previous)  # type: ignore[return-value]
-        total = statistics.mass.sum()
-        masses = np.split(np.maximum(statistics.mass, LEAST_WEIGHT * total), [len(previous)])
-        own, *background = (
-            replace(each.maximize(sums, mass, self), weights=mass / total)
-            for each, sums, mass in zip(
-                previous.with_background, statistics.sums, masses, strict=False
-            )
-        )
-        return replace(own, background=background[0] if background else None)  # type: ignore[return-value]
+        total, k = statistics.mass.sum(), len(previous)
+        mass = np.maximum(statistics.mass, LEAST_WEIGHT * total)
+        stepped = previous.maximize(statistics.sums, mass[:k], self)
+        background = previous.background and previous.background.with_weight(mass[k] / total)
+        return replace(stepped, weights=mass[:k] / total, background=background)
 
     def averages(self, moments: Moments, previous: Gaussians) -> Gaussians:
-        """Return the averages weighted by ηα, above the floor. Without constraints, that is all."""
+        """Return the M-step before any constraints: the averages weighted by ηα, with the floor."""
         d, packed = previous.n_features, np.empty(previous.packed.shape)
         work = work_for(packed, d)
         is_valid = maximize(
@@ -141,7 +137,8 @@ class MStep:
 
     def widened(self, covariances: Array, times: float = 1) -> Array:
         """Add the variances that this step adds to the rows' own, this many ``times``."""
-        return plus_diagonal(covariances, times * self.limits[ADDED])
+        added = times * self.limits[ADDED]
+        return np.asarray(covariances + (added if covariances.ndim == 2 else np.diag(added)))
 
     def implied_moments(self, mixture: Gaussians, mass: float) -> Moments:
         """Return the statistics of this total ``mass`` whose M-step is ``mixture``."""
@@ -182,8 +179,7 @@ def maximize(
 ) -> bool:
     """Write the paper's M-step to ``out``, and return whether the mixture is valid.
 
-    It reads the lower triangle of ``scatter``. A component that has lost its rows stays where it
-    was.
+    It reads the lower triangle of ``scatter``. A component that has lost its rows does not move.
     """
     d, total = limits.shape[1], 0.0
     size = size_of(out, d)
@@ -220,6 +216,6 @@ def add_bin_penalties(mixture: Any, limits: Any) -> None:
     """Add each component's ``bin_penalty`` to its log-density, in place."""
     for m in range(len(mixture)):
         line = line_of(mixture, m)
-        prior = bin_penalty(line, size_of(mixture, limits.shape[1]), limits)
-        line[LOG_WEIGHT] += prior
-        line[LOG_PEAK] += prior
+        penalty = bin_penalty(line, size_of(mixture, limits.shape[1]), limits)
+        line[LOG_WEIGHT] += penalty
+        line[LOG_PEAK] += penalty

@@ -31,9 +31,7 @@ _TOLERANCE, _MOST_STEPS, STEPS, OBJECTIVE, SETTLED, _QUIET, _N_PAIRS, N_NUMBERS 
 
 _QUIET_STEPS = 3  # Gains are uneven, so convergence takes this many small ones in a row.
 _ROUNDING = 1e-24  # A squared move below this is rounding error.
-_SLOWEST_RATE = (
-    1e-4  # A plain step is assumed to take at least this fraction of the remaining gain.
-)
+_SLOWEST_RATE = 1e-4  # A plain step is assumed to take at least this part of the remaining gain.
 _TINY_GAIN = 1e-8  # The objective may not show a smaller gain: near the floor it has seven digits.
 _LEAST_CURVATURE = 0.2  # This is Powell's damping. A pair lengthens the next move fivefold at most.
 _BACK_OFF = 0.25  # A move that lost is shortened to this fraction.
@@ -132,7 +130,7 @@ def begin(solver: Any, limits: Any, flags: int, tol: float, max_steps: int) -> N
 def iterate(
     objective: float, mass: Any, means: Any, scatter: Any, solver: Any, limits: Any, flags: int
 ) -> bool:
-    """Accept or reject the trial by its objective and moments. Return if there is a next trial."""
+    """Accept or reject the trial by its objective and moments. Return whether another follows."""
     mixtures, vectors, numbers, correction, work = solver
     d, n, state = limits.shape[1], vectors.shape[1], address(numbers)
     best, trial, stepped = mixtures[BEST], mixtures[TRIAL], mixtures[_TRIAL_STEPPED]

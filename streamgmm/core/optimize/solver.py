@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -76,13 +75,13 @@ class Solver:
         return Gaussians.of_packed(family, packed, d, is_valid, start.background)
 
     def _by_plain_em(self, mixture: Components, tol: float, max_steps: int) -> Solution:
-        last, steps = -math.inf, itertools.count(1)
+        last, step = -math.inf, 1
         while True:
-            step, statistics = next(steps), e_step(self.rows, mixture)
+            statistics = e_step(self.rows, mixture)
             score = statistics.mean_log_likelihood
             if score - last < tol or step >= max_steps:
                 return Solution(mixture, score, step, score - last < tol)
-            mixture, last = self.m_step(statistics, mixture), score
+            mixture, last, step = self.m_step(statistics, mixture), score, step + 1
 
 
 def solver_state(packed: Array, d: int, correction: Terms = ()) -> tuple[Array, ...]:
@@ -90,10 +89,8 @@ def solver_state(packed: Array, d: int, correction: Terms = ()) -> tuple[Array, 
     n_free = len(packed) * (1 + d + (d if is_diagonal(packed, d) else d * (d + 1) // 2))
     n_pairs = min(max(_MOST_REMEMBERED // n_free, _FEWEST_PAIRS), _PAIRS)
     vectors = np.empty((lbfgs.N_VECTORS + 2 * n_pairs, -(-n_free // LANES) * LANES))
-    mixtures, numbers = (
-        np.empty((lbfgs.N_MIXTURES, *packed.shape)),
-        np.empty(lbfgs.N_NUMBERS + n_pairs),
-    )
+    mixtures = np.empty((lbfgs.N_MIXTURES, *packed.shape))
+    numbers = np.empty(lbfgs.N_NUMBERS + n_pairs)
     return mixtures, vectors, numbers, summed(correction), work_for(packed, d)
 
 
