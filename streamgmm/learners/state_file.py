@@ -14,13 +14,42 @@ import numpy as np
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.selection import Selection, join_names
 from streamgmm.inputs.source import Block
+from streamgmm.io.remote import input_errors
 from streamgmm.learners.base import Arguments, Learner
+from streamgmm.monitor.arrivals import ARRIVALS
 from streamgmm.sources.base import Batch, StreamSource
-from streamgmm.storage import document
+from streamgmm.storage import codec, document
+from streamgmm.storage.codec import DICT, INT, LIST, TEXT, Codec, optional, sequence
+from streamgmm.storage.migrations import Document
 
 L = TypeVar("L", bound=Learner)
 
 _MOST_POSITIONS = 64  # sources whose positions one file remembers
+
+
+def _dict_of(*required: str, **codecs: Codec) -> Codec:
+    """Return a codec that checks these entries of a dict. Only the ``required`` must be there."""
+
+    def decode(saved: Any, where: str) -> Any:
+        for key in (*required, *codecs.keys() & DICT.decode(saved, where)):
+            codecs[key].decode(codec.entry(saved, key, where), f"{where}.{key}")
+        return saved
+
+    return Codec(dict, decode)
+
+
+_COUNTS = dict.fromkeys(["offset", "line", "row", "count"], INT)
+_DIALECT = _dict_of(names=LIST, numeric=LIST, blank=LIST)
+# The kinds of value in the entry "source" of a snapshot.
+_SOURCE = _dict_of(
+    positions=sequence(_dict_of("source", source=TEXT, dialect=optional(_DIALECT), **_COUNTS)),
+    reading=_dict_of(na_values=LIST, errors=LIST, sample_dims=LIST, skip_rows=INT, units=DICT),
+    fields=_dict_of(weights=TEXT, time=TEXT, sequence=TEXT, errors=LIST, exclude=LIST),
+    undo=_dict_of("file", "mark", file=TEXT, mark=TEXT),
+    n_skipped=INT,
+    arrivals=ARRIVALS,
+    undelivered=codec.mapping(sequence(DICT)),
+)
 
 
 class StateFile(Generic[L]):
@@ -30,9 +59,14 @@ class StateFile(Generic[L]):
     """
 
     def __init__(self, path: str, learner_type: type[L], arguments: Arguments) -> None:
+
+        def restore(snapshot: Document) -> L:
+            optional(_SOURCE).decode(snapshot.get("source"), "source")
+            return learner_type.restore(snapshot)
+
         self.path = path
         if os.path.exists(path):
-            self.learner = document.read(path, learner_type.format, learner_type.restore)
+            self.learner = document.read(path, learner_type.format, restore)
             self.learner.set_arguments(arguments, path)
         else:
             self.learner = learner_type.start(arguments)
@@ -108,5 +142,7 @@ class StateFile(Generic[L]):
         """Go back to the save before the line that ended at ``position``. Return whether it did."""
         if not (self._undo and self._undo["mark"] == position["mark"]):
             return False
-        document.write(self.path, json.loads(self._undo["file"]))
+        with input_errors(f"{self.path} is damaged: source.undo is not JSON"):
+            earlier = json.loads(self._undo["file"])
+        document.write(self.path, earlier)
         return True

@@ -6,10 +6,23 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
+from streamgmm.core.exceptions import InputError
+from streamgmm.grouped.records import KEY
 from streamgmm.inputs.columns.keys import Key, identity
 from streamgmm.monitor.rules import longest_after, longest_allowed
+from streamgmm.storage.codec import FLOAT, INT, LIST, Codec, optional, sequence
 
 _LEAST_SECONDS = 10.0  # a shorter pause may be due to the network or a busy machine
+
+
+def _decode_arrival(saved: Any, where: str) -> tuple[Key, float, int]:
+    if len(LIST.decode(saved, where)) != 3:
+        raise InputError(f"an entry of {where} is not a key, a pause and a count")
+    key, longest, count = saved
+    return optional(KEY).decode(key, where), FLOAT.decode(longest, where), INT.decode(count, where)
+
+
+ARRIVALS = sequence(Codec(list, _decode_arrival))  # what ``Arrivals.saved`` returns
 
 
 class Arrivals:
@@ -23,19 +36,20 @@ class Arrivals:
         self._pauses = {identity(key): (longest, count) for key, longest, count in saved}
         self._last = dict.fromkeys(self._pauses, time.monotonic())
 
-    def _allowed(self, key: Key) -> float:
+    def _allowed_pause(self, key: Key) -> float:
         return self._silent_after or max(longest_allowed(*self._pauses[key]), _LEAST_SECONDS)
 
     def note(self, keys: Iterable[Key]) -> None:
+        """Record that rows with these keys have just arrived."""
         now = time.monotonic()
         for key in map(identity, keys):
             longest, count = self._pauses.setdefault(key, (0.0, 0))
             pause, self._last[key] = now - self._last.get(key, now), now
-            self._pauses[key] = longest_after(longest, pause, self._allowed(key)), count + 1
+            self._pauses[key] = longest_after(longest, pause, self._allowed_pause(key)), count + 1
 
     def overdue(self) -> list[Key]:
         now = time.monotonic()
-        return [key for key, last in self._last.items() if now - last > self._allowed(key)]
+        return [key for key, last in self._last.items() if now - last > self._allowed_pause(key)]
 
     def saved(self) -> list[Any]:
         return [[key, *pauses] for key, pauses in self._pauses.items()]

@@ -83,3 +83,43 @@ def test_a_failed_save_names_its_path_and_leaves_the_last_one(cli, monkeypatch, 
     result = cli(command, "rows.csv", "--state", "state.json")
     result.assert_mistake("Cannot write state.json", "No space left")
     assert json.loads(Path("state.json").read_text()) == before
+
+
+@pytest.mark.parametrize("command", [["stream"], ["stream", "--by", "key"], ["monitor"]])
+@pytest.mark.parametrize(
+    ("entry", "value", "words"),
+    [
+        ("fields", None, "source.fields holds the wrong kind of value"),
+        ("fields", {"errors": 1}, "source.fields.errors holds the wrong kind of value"),
+        ("reading", [], "source.reading holds the wrong kind of value"),
+        ("n_skipped", "3", "source.n_skipped holds the wrong kind of value"),
+        ("positions", None, "source.positions holds the wrong kind of value"),
+        ("positions", [{}], "source.positions lacks 'source'"),
+        ("positions", [{"source": "", "offset": []}], "offset holds the wrong kind of value"),
+        ("undo", {"file": "{}"}, "source.undo lacks 'mark'"),
+    ],
+)
+def test_a_state_whose_source_was_edited_is_refused(cli, command, entry, value, words):
+    assert_edit_is_refused(cli, command, {entry: value}, words)
+
+
+@pytest.mark.parametrize(
+    ("entries", "words"),
+    [
+        ({"arrivals": [[]]}, "an entry of source.arrivals is not a key, a pause and a count"),
+        ({"arrivals": [["a", None, 1]]}, "source.arrivals holds the wrong kind of value"),
+        ({"undelivered": {"-": 1}}, "source.undelivered.- holds the wrong kind of value"),
+    ],
+)
+def test_a_monitor_whose_arrivals_or_events_were_edited_is_refused(cli, entries, words):
+    assert_edit_is_refused(cli, ["monitor"], entries, words)
+
+
+def assert_edit_is_refused(cli, command, entries, words):
+    Path("rows.csv").write_text("key,x\n" + "".join(f"{i % 2},{i}\n" for i in range(20)))
+    arguments, path = [*command, "rows.csv", "-k", 1, "--state", "state.json"], Path("state.json")
+    assert cli(*arguments).status == 0
+    saved = json.loads(path.read_text())
+    path.write_text(edited := json.dumps(saved | {"source": saved["source"] | entries}))
+    cli(*arguments).assert_mistake("state.json is damaged", words)
+    assert path.read_text() == edited
