@@ -8,9 +8,9 @@ if TYPE_CHECKING:
     from streamgmm.estimator.gaussian_mixture import GaussianMixture
     from streamgmm.estimator.state import State
     from streamgmm.grouped.estimator import GroupedMixture
+    from streamgmm.grouped.fitting import GroupedState
+    from streamgmm.grouped.inference import GroupPredictor
     from streamgmm.grouped.models import Models
-    from streamgmm.grouped.predictions import GroupPredictor
-    from streamgmm.grouped.state import GroupedState
     from streamgmm.inputs.samples import Samples
     from streamgmm.monitor.monitor import Monitor
     from streamgmm.monitor.state import MonitorState
@@ -38,12 +38,8 @@ def models_of(model: GroupedMixture, console: Any = None) -> Models:
     return model._computed(console)
 
 
-def matched(model: GroupedMixture, samples: Samples) -> Samples:
-    """Return the samples with their columns matched to the model's features and keys."""
-    return model._samples(samples)
-
-
-def predictor_of(
-    model: GroupedMixture, outputs: tuple[str, ...], missing: str | None
-) -> GroupPredictor:
-    return model._predictor(outputs, missing)
+def prepare_prediction(
+    model: GroupedMixture, samples: Samples, outputs: tuple[str, ...], missing: str | None
+) -> tuple[Samples, GroupPredictor]:
+    """Return the samples with their columns matched to the model's, and the model's predictor."""
+    return model._samples(samples), model._predictor(outputs, missing)

@@ -15,7 +15,7 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.core.model.registry import FAMILIES
 from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
-from streamgmm.grouped.saving import is_store
+from streamgmm.grouped.saving import is_store, not_a_grid
 from streamgmm.grouped.tiles import are_cells
 from streamgmm.inputs.columns.roles import feature_indices
 from streamgmm.inputs.columns.selection import Selection
@@ -59,7 +59,7 @@ def run(
         if by:
             model = GroupedMixture(model, by, **given(max_groups=max_groups))
             if output and is_store(output) and not are_cells(samples):
-                raise InputError(f"Only a grid's fit is saved as zarr. Give a file, not {output}.")
+                raise not_a_grid(output)
         elif (scheduler or workers) and not all(each.portable for each in sources_of(samples)):
             screen.warn(
                 "Workers cannot read this input, so it is fitted here. Use zarr or Parquet."
@@ -68,7 +68,7 @@ def run(
         with cluster(scheduler, workers):
             fit_showing_progress(model, samples, console)
             if by:
-                models_of(model, console)
+                models_of(model, console)  # A lazy grid is fitted only now.
         try:
             if output:
                 model.save(output)

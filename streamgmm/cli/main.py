@@ -231,15 +231,12 @@ def show(**flags: Any) -> None:
 @click.pass_context
 def demo(context: click.Context, sensors: bool, output: str, rows: int) -> None:
     """Write a weighted zarr store, fit it, and compare with the truth."""
+    from streamgmm.cli.demo import run, write_pumps
+
     if sensors:
-        from streamgmm.cli import demo_sensors
-        from streamgmm.cli.monitor import run as watch
-
-        flags = monitor.make_context("monitor", demo_sensors.prepared(output), context).params
-        watch(**flags, in_words=True)
+        flags = monitor.make_context("monitor", write_pumps(output), context).params
+        context.invoke(monitor, **flags, in_words=True)
     else:
-        from streamgmm.cli.demo import run
-
         run(output, rows)
 
 

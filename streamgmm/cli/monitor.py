@@ -32,17 +32,14 @@ _FINISH_SECONDS = 5.0  # for the last alarms to be delivered
 def run(
     source: str,
     state: str | None,
-    follow: bool,
     alarms: tuple[str, ...],
     metrics_address: str | None,
     plot: str | None,
-    save_every: int,
-    save_interval: float | None,
     quiet: bool,
     in_words: bool = False,
     **flags: Any,
 ) -> None:
-    """On a terminal, or if ``in_words``, alarms are printed as sentences and not as JSON."""
+    """Run the monitor. On a terminal, or if ``in_words``, print alarms in words, not as JSON."""
     in_words = in_words or (sys.stdout.isatty() and "-" not in alarms)
     guarded = [source, state] if state else [source]
     for output in filter(None, [*alarms, plot]):
@@ -52,16 +49,16 @@ def run(
     with terminal(quiet) as screen, contextlib.ExitStack() as stack:
         if state:
             stack.enter_context(sole_writer(state))
-        state_file, opened = resume(state or "", MonitorLearner, source, follow, flags, screen)
+        loop = resume(state or "", MonitorLearner, source, flags, screen)
+        state_file, opened = loop.state_file, loop.source
         stack.callback(opened.close)
         state_file.learner.check_times("time" in state_file.fields, opened.is_live)
-        loop = Loop(opened, state_file, save_every, save_interval)
         this_run = _MonitorRun(loop, screen, in_words, plot)
         for address in dict.fromkeys(alarms if alarms or in_words else ["-"]):
             this_run.sinks.add(sink := open_sink(address, source, opened.reporter.sparingly))
             stack.callback(sink.close)
         if metrics_address:
-            server = metrics.serving(metrics_address, this_run.figures)
+            server = metrics.serving(metrics_address, this_run.metric_values)
             screen.inform(f"Metrics are at {stack.enter_context(server)}")
         with running(loop, this_run.live):
             loop.run(this_run.on_batch, this_run.on_tick, this_run.on_end)
@@ -89,7 +86,7 @@ class _MonitorRun:
 
             self._replay = Replay()
 
-    def figures(self) -> metrics.Figures:
+    def metric_values(self) -> metrics.MetricValues:
         counts = self._source.reporter.n_skipped, self._loop.n_unsaved, self._n_undelivered
         return monitor_state_of(self._model), *counts
 
@@ -108,6 +105,7 @@ class _MonitorRun:
         self._announce(events)
 
     def _announce(self, events: list[Event]) -> None:
+        """Send the events to the sinks, the plot and the screen."""
         if self._source.is_live:
             events = [each | {"raised_at": written(round(time.time(), 3))} for each in events]
         self.sinks.send(events)
@@ -119,6 +117,7 @@ class _MonitorRun:
                 say(self._output, sensors.line(event))
 
     def on_tick(self) -> None:
+        """Report the sensors that have fallen silent, and redraw the table."""
         is_current = self._source.is_live and self._loop.n_polled < _BACKLOG_ROWS
         self._announce(self._learner.mark_silent(self._arrivals.overdue()) if is_current else [])
         self._n_undelivered = sum(map(len, self.sinks.undelivered.values()))

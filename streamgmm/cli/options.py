@@ -114,6 +114,8 @@ def _parse_resolution(text: str) -> Any:
 
 
 def _together(*options: Decorator) -> Decorator:
+    """Return one decorator that declares all of these options, in this order."""
+
     def apply(command: Callable[..., Any]) -> Callable[..., Any]:
         for each in reversed(options):
             command = each(command)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 import warnings
 from typing import Any
 
@@ -12,8 +11,9 @@ from streamgmm.estimator import GaussianMixture
 from streamgmm.grouped import GroupedMixture
 from streamgmm.inputs.samples import Samples
 from streamgmm.io import files
+from streamgmm.io.system import suffix_of
 
-_FORMATS = "png", "pdf", "svg", "jpg", "jpeg"
+_FORMATS = ".png", ".pdf", ".svg", ".jpg", ".jpeg"
 _NO_GLYPHS = "The picture's font lacks some letters. Set font.family in a matplotlibrc file."
 
 
@@ -24,14 +24,10 @@ def check(path: str | None, features: list[str] | None = None) -> None:
             raise InputError("--plot-features is for --plot.")
         return
     files.check_writable(path)
-    if _format_of(path) not in _FORMATS:
+    if suffix_of(path) not in _FORMATS:
         raise InputError(
             f"Cannot tell a picture format from {path}. End it with .png, .pdf or .svg."
         )
-
-
-def _format_of(path: str) -> str:
-    return os.path.splitext(path)[1][1:].lower()
 
 
 def save_overview(
@@ -47,7 +43,7 @@ def save_overview(
 
 def save(path: str, figure: Any) -> None:
     with files.replacing(path) as partial, warnings.catch_warnings(record=True) as caught:
-        figure.savefig(partial, format=_format_of(path), dpi=120)
+        figure.savefig(partial, format=suffix_of(path)[1:], dpi=120)
     for each in caught:  # matplotlib gives a separate warning for every missing letter
         message = str(each.message)
         warn(_NO_GLYPHS if message.startswith("Glyph") else message, each.category)

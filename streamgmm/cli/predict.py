@@ -9,7 +9,7 @@ from typing import Any
 
 from rich.progress import Progress
 
-from streamgmm.access import grouped_state_of, matched, predictor_of
+from streamgmm.access import grouped_state_of, prepare_prediction
 from streamgmm.cli import pictures
 from streamgmm.cli.cluster import cluster
 from streamgmm.cli.locks import check_distinct
@@ -117,8 +117,7 @@ def _prepare(
     if isinstance(model, GroupedMixture):
         state = grouped_state_of(model)
         selection = replace(asked.for_model(state.features, state.reading), by=state.by)
-        samples = Samples(inputs, selection)
-        return matched(model, samples), predictor_of(model, outputs, missing)
+        return prepare_prediction(model, Samples(inputs, selection), outputs, missing)
     mixture = model.mixture_
     samples = Samples(inputs, asked.for_model(mixture.features, reading_for(mixture)))
     predictor = Predictor(outputs, missing or model.missing, components_of(mixture))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import dataclasses
+import itertools
 import json
 import math
 import os
@@ -12,21 +13,22 @@ from typing import Any
 from rich.cells import cell_len
 from rich.console import Console
 
-from streamgmm.access import grouped_state_of, state_of
+from streamgmm.access import grouped_state_of, models_of, state_of
 from streamgmm.batch.model_selection import ModelScore
-from streamgmm.cli import groups, pictures, sensors
+from streamgmm.cli import pictures, sensors
 from streamgmm.cli.terminal import say, terminal
 from streamgmm.core.exceptions import InputError
 from streamgmm.estimator import GaussianMixture
 from streamgmm.estimator.state import StreamState, reading_in
 from streamgmm.grouped import GroupedMixture
+from streamgmm.grouped.outcomes import failures_remark
 from streamgmm.loading import load
 from streamgmm.mixture import layout, text
-from streamgmm.mixture.classes import labels_of
+from streamgmm.mixture.classes import components_of, labels_of
 from streamgmm.monitor import Monitor
 
 _PIPED_WIDTH = 120
-_MOST_SCORES = 30
+_MOST_SCORES, _MOST_GROUPS = 30, 12
 _MANY_TIMES = 10  # Whole weights that sum to so many times the rows may not be counts.
 
 
@@ -48,6 +50,7 @@ def show(model: str, as_json: bool, plot: str | None, plot_features: list[str] |
 
 
 def output_console() -> Console:
+    """Return a console for standard output. It has a fixed width if that is a pipe."""
     console = Console(highlight=False, markup=False, emoji=False)
     if not (console.is_terminal or "COLUMNS" in os.environ):
         console.width = _PIPED_WIDTH
@@ -63,10 +66,8 @@ def print_model(
         return
     console = output_console()
     if isinstance(model, GroupedMixture):
-        rows, (title, *remarks) = groups.summary(model)
-        say(console, title, "bold")
-        if rows:
-            print_table(console, rows, n_keys=len(grouped_state_of(model).by) + 2)
+        _print_groups(console, model)
+        remarks = list(_facts_of_groups(model))
     elif (gaussians := (state := state_of(model)).mixture) is None:
         count = f"{model.n_rows_:,} rows"
         remarks = [f"No model yet: the stream's {count} have too few distinct points."]
@@ -89,6 +90,25 @@ def print_table(console: Console, rows: list[list[str]], n_keys: int) -> None:
     console.print("\n".join([header.rstrip(), rule, *map(str.rstrip, body), ""]), soft_wrap=True)
 
 
+def _print_groups(console: Console, model: GroupedMixture) -> None:
+    """Print a title, and a table of the components of the first groups."""
+    names, count = grouped_state_of(model).key_names, len(model.models_)
+    by = ", ".join(names)
+    say(console, f"Mixtures of {count:,} group{'s' * (count != 1)}, by {by} (mean ± sd)", "bold")
+    rows: list[list[str]] = []
+    for key, estimator in itertools.islice(model.models_.items(), _MOST_GROUPS):
+        mixture, n_rows = estimator.mixture_, estimator.n_rows_
+        header, *body = text.component_table(components_of(mixture), labels_of(mixture))
+        parts = [text.shortened(str(part)) for part in (key if isinstance(key, tuple) else [key])]
+        rows = rows or [[*map(text.shortened, names), *header, "rows"]]
+        rows.append([*parts, *body[0], f"{n_rows:,}"])
+        rows += [[*[""] * len(parts), *fields, ""] for fields in body[1:]]
+    if rows:
+        print_table(console, rows, n_keys=len(names) + 2)
+    if count > _MOST_GROUPS:
+        say(console, f"These are the first {_MOST_GROUPS}. --json prints all.")
+
+
 def _print_scores(console: Console, scores: list[ModelScore]) -> None:
     count, scores = len(scores), _scores_to_show(scores)
     columns = {
@@ -97,7 +117,7 @@ def _print_scores(console: Console, scores: list[ModelScore]) -> None:
         "log-likelihood": [f"{row.log_likelihood:.6f}" for row in scores],
         "BIC": [f"{row.bic:,.1f}" for row in scores],
         "ICL": ["" if math.isnan(row.icl) else f"{row.icl:,.1f}" for row in scores],
-        "": [_remark(row) for row in scores],
+        "": [_remark_on_score(row) for row in scores],
     }
     if len(set(columns["type"])) == 1:
         del columns["type"]
@@ -121,7 +141,7 @@ def _scores_to_show(scores: list[ModelScore]) -> list[ModelScore]:
     return [row for row in scores if row.covariance_type == chosen or row in best.values()]
 
 
-def _remark(row: ModelScore) -> str:
+def _remark_on_score(row: ModelScore) -> str:
     if row.chosen_by:
         return f"chosen by {row.chosen_by}"
     if row.too_few_rows:
@@ -156,6 +176,18 @@ def _facts(model: GaussianMixture) -> Iterator[str]:
         yield f"Mean log-likelihood: {mean:.6f}.  Passes: {model.n_passes_}.  {ending}."
 
 
+def _facts_of_groups(model: GroupedMixture) -> Iterator[str]:
+    """Yield the lines about the data and the failures that follow the table of groups."""
+    state, models = grouped_state_of(model), models_of(model)
+    yield f"Rows: {state.n_rows:,}." + (f"  Passes: {state.n_passes}." if state.n_passes else "")
+    if skipped := (state.source or {}).get("n_skipped"):
+        yield f"Skipped messages: {skipped:,}."
+    if (failures := list(models.failures())) and state.n_passes:
+        yield failures_remark(len(failures), len(models), failures)
+    elif failures:
+        yield f"Keys with too few distinct rows for a model, so far: {len(failures):,}."
+
+
 def _log_total_weight(model: GaussianMixture) -> float:
     tally = state_of(model).summary.tally
     return math.log(tally.weight) + tally.exponent * math.log(2) if tally.weight else -math.inf
@@ -164,7 +196,16 @@ def _log_total_weight(model: GaussianMixture) -> float:
 def _description(model: GaussianMixture | GroupedMixture) -> dict[str, Any]:
     """Return the object that --json prints."""
     if isinstance(model, GroupedMixture):
-        return groups.description(model, _description)
+        grouped = grouped_state_of(model)
+        return {
+            "by": grouped.key_names,
+            "features": list(map(str, grouped.feature_names)),
+            "n_rows": grouped.n_rows,
+            "n_passes": grouped.n_passes,
+            "n_skipped": (grouped.source or {}).get("n_skipped", 0),
+            "groups": [{"key": key, **_description(each)} for key, each in model.models_.items()],
+            "failures": [{"key": key, "reason": why} for key, why in model.failures_.items()],
+        }
     state = state_of(model)
     summary = state.summary
     features = list(state.features or map(str, range(model.n_features_in_)))

@@ -91,6 +91,7 @@ def description(monitor: Monitor) -> dict[str, Any]:
 
 
 def line(event: Event) -> Text:
+    """Return an event as one coloured line of words."""
     time = event["time"] or event.get("raised_at")
     when = f"row {event['row']:,}" if time is None else str(time).replace("T", " ").rstrip("Z")
     parts = filter(None, [when, key_text(event["key"]), event["message"]])

@@ -13,26 +13,23 @@ from streamgmm.cli.options import given
 from streamgmm.cli.terminal import Terminal, handling
 from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.columns.selection import Selection
-from streamgmm.learners.base import split_arguments
+from streamgmm.learners.base import Learner, split_arguments
 from streamgmm.learners.loop import Loop
-from streamgmm.learners.state_file import L, StateFile
-from streamgmm.sources.base import Reporter, Request, StreamSource
+from streamgmm.learners.state_file import StateFile
+from streamgmm.sources.base import Reporter, Request
 from streamgmm.sources.schemes import open_source
 
 _READING = "columns", "exclude", "header", "skip_rows", "na_values", "decimal", "storage_options"
+_LOOP = "follow", "save_every", "save_interval"
 _FIELDS = "weights", "sequence", "time", "errors"
 
 
 def resume(
-    path: str,
-    learner_type: type[L],
-    address: str,
-    follow: bool,
-    flags: dict[str, Any],
-    screen: Terminal,
-) -> tuple[StateFile[L], StreamSource]:
-    """Return the state file and the source. Flags that are not about reading go to the learner."""
+    path: str, learner_type: type[Learner], address: str, flags: dict[str, Any], screen: Terminal
+) -> Loop:
+    """Open the state file and the source. The flags that neither of them uses go to the learner."""
     reading, others = split_arguments(flags, _READING)
+    follow, save_every, interval = (others.pop(name) for name in _LOOP)
     fields, arguments = split_arguments(given(**others), _FIELDS)
     if "sequence" in fields and not address.startswith(("mqtt://", "mqtts://")):
         raise InputError("--sequence is for MQTT. Other sources resume exactly once without it.")
@@ -45,16 +42,15 @@ def resume(
     state.learner.check_times("time" in state.fields)
     reporter = Reporter(screen.warn, screen.inform, state.n_skipped)
     sequence = state.fields.get("sequence")
-    source = open_source(
-        Request(address, selection, reporter, follow, state.positions, path, sequence)
-    )
+    request = Request(address, selection, reporter, follow, state.positions, path, sequence)
+    source = open_source(request)
     if source.mistaken and state.undo(source.mistaken):
         source.close()
-        return resume(path, learner_type, address, follow, flags, screen)
+        return resume(path, learner_type, address, flags, screen)
     if source.mistaken:
         line = source.mistaken["line"]
         screen.warn(f"Line {line:,} had no end when it was read. What was added to it is lost.")
-    return state, source
+    return Loop(source, state, save_every, interval)
 
 
 def live_display(screen: Terminal) -> Live | None:

@@ -14,7 +14,6 @@ from rich.text import Text
 from streamgmm.access import models_of, state_of
 from streamgmm.cli import report
 from streamgmm.cli.locks import is_within, sole_writer
-from streamgmm.cli.options import given
 from streamgmm.cli.sources import live_display, resume, running
 from streamgmm.cli.terminal import terminal
 from streamgmm.core.exceptions import InputError
@@ -31,11 +30,8 @@ from streamgmm.sources.base import Batch
 def run(
     source: str,
     state: str,
-    follow: bool,
     scores: str | None,
     threshold: float,
-    save_every: int,
-    save_interval: float | None,
     as_json: bool,
     quiet: bool,
     **flags: Any,
@@ -46,10 +42,9 @@ def run(
         output = sys.stdout if scores == "-" else None
         if scores and not output:
             output = stack.enter_context(files.appending(scores))
-        learner_type = _learner_type(state, given(**flags))
-        state_file, opened = resume(state, learner_type, source, follow, flags, screen)
+        loop = resume(state, _learner_type(state, flags), source, flags, screen)
+        learner, opened = loop.state_file.learner, loop.source
         stack.callback(opened.close)
-        learner, loop = state_file.learner, Loop(opened, state_file, save_every, save_interval)
         first_row = 0 if learner.is_empty else learner.model.n_rows_
         writer = _ScoreWriter(output, opened.id_name, first_row, threshold) if output else None
         live = None if output and output.isatty() else live_display(screen)
@@ -67,9 +62,10 @@ def run(
 
 
 def _learner_type(state: str, flags: dict[str, Any]) -> type[Learner]:
-    if "n_components" not in flags and not os.path.exists(state):
+    """Return the learner for one stream or for streams by key, as the flags or the state say."""
+    if flags["n_components"] is None and not os.path.exists(state):
         raise InputError(f"There is no state at {state} yet. Give -k to start one.")
-    if "by" not in flags and not holds_groups(state):
+    if flags["by"] is None and not holds_groups(state):
         return StreamLearner
     if is_store(state):
         raise not_a_grid(state)
@@ -106,6 +102,7 @@ class _ScoreWriter:
 
 
 def _status(loop: Loop, writer: _ScoreWriter | None) -> Text:
+    """Return the text of the live display."""
     learner, n_skipped = loop.state_file.learner, loop.source.reporter.n_skipped
     status = f"{loop.progress}  {n_skipped:,} skipped  {loop.n_unsaved:,} unsaved"
     status += f"  {writer.n_anomalies:,} anomalies" if writer else ""

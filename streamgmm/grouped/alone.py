@@ -12,6 +12,7 @@ from streamgmm.batch.fit import BatchFit, ProgressListener
 from streamgmm.batch.reads import Reads
 from streamgmm.batch.settings import FitSettings
 from streamgmm.batch.summary import Summary
+from streamgmm.core.arrays import Array
 from streamgmm.core.data.validation import (
     BadValueError,
     MissingValueError,
@@ -58,8 +59,11 @@ class GroupSettings:
         )
         return replace(self, settings=settings)
 
-    def validated(self, block: Block) -> ValidRows | BadValue:
-        """Return the usable rows. A block with no values at all is empty, and is not bad."""
+    def validated(self, block: Block, positions: Array | None = None) -> ValidRows | BadValue:
+        """Return the usable rows. A block with no values at all is empty, and is not bad.
+
+        If the rows' ``positions`` in the input are given, a ``BadValue`` has one as its row.
+        """
         table, missing, auxiliary = block.locations, self.settings.missing, self.settings.auxiliary
         if missing == "raise" and np.isnan(auxiliary.locations(table[:1])).all():
             missing = "drop" if np.isnan(auxiliary.locations(table)).all() else missing
@@ -68,7 +72,8 @@ class GroupSettings:
         except BadValueError as error:
             is_missing = isinstance(error, MissingValueError)
             status = Status.MISSING_VALUES if is_missing else Status.BAD_VALUE
-            return BadValue(error.row, status, error.column, error.problem)
+            row = error.row if positions is None else int(positions[error.row])
+            return BadValue(row, status, error.column, error.problem)
 
     def lack_of_rows(self, tally: Tally) -> Failure | None:
         """Return a failure if the ``tally`` counts too few rows for a fit."""
@@ -80,9 +85,9 @@ class GroupSettings:
             return Failure(Status.TOO_FEW_ROWS, reason)
         return None
 
-    def fit(self, block: Block) -> BatchState | Failure | BadValue:
-        validated = self.validated(block)
-        if isinstance(validated, BadValue):
+    def fit(self, block: Block, positions: Array | None = None) -> BatchState | Failure | BadValue:
+        """Fit one group's rows. Return its model, or why it has none."""
+        if isinstance(validated := self.validated(block, positions), BadValue):
             return validated
         if failure := self.lack_of_rows(validated.tally):
             return failure
@@ -95,6 +100,7 @@ class GroupSettings:
 
 
 def result_of(fit: BatchFit) -> BatchState:
+    """Return the state of a fit that has finished."""
     sample = fit.state.survey.rows if fit.state.survey else None
     return BatchState(fit.best_candidate.current, Summary.of(fit), None, None, sample)
 

@@ -1,4 +1,4 @@
-"""The arguments of a ``GroupedMixture`` once checked, and its fitted attributes."""
+"""Checks the arguments of a ``GroupedMixture``, and reads its fitted attributes off its state."""
 
 from __future__ import annotations
 
@@ -17,12 +17,10 @@ from streamgmm.estimator.arguments import check_gaussian
 from streamgmm.estimator.attributes import Locked
 from streamgmm.estimator.gaussian_mixture import GaussianMixture
 from streamgmm.estimator.state import StreamState
-from streamgmm.grouped import fitting
+from streamgmm.grouped.fitting import GroupedState, compute_cells
 from streamgmm.grouped.grid_fit import GridFit
 from streamgmm.grouped.models import CellModels, Models
 from streamgmm.grouped.outcomes import UnknownKeyError
-from streamgmm.grouped.saving import SavedGroups
-from streamgmm.grouped.state import GroupedState
 from streamgmm.inputs.columns.keys import Key, identity
 from streamgmm.inputs.samples import Samples, as_samples
 from streamgmm.mixture.text import printable
@@ -87,13 +85,9 @@ class GroupedAttributes(Locked):
             return models
         with self._writer_lock:
             if isinstance(models := self._fitted_state.models, GridFit):
-                models = fitting.compute_cells(models, self._arguments, console)
+                models = compute_cells(models, self._arguments, console)
                 self._state = self._fitted_state._replace(models=models)
             return models
-
-    @property
-    def _saved(self) -> SavedGroups:
-        return SavedGroups(self._arguments, self._max_groups, self._fitted_state)
 
     def _samples(self, X: Any, sample_weight: Any = None, times: Any = None) -> Samples:
         """Open ``X``, with its columns matched to those that were fitted."""

@@ -16,8 +16,12 @@ from streamgmm.inputs.columns.keys import Key, Keys, identity, plain
 from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.samples import Samples, sources_of
 
-Box = tuple[slice, ...]  # a range of cells along each dimension
+Box = tuple[slice, ...]  # a part of a grid, with a slice for each dimension
 UNKNOWN = -1  # the index for a key that no group has
+
+
+def shape_of(box: Sequence[slice]) -> tuple[int, ...]:
+    return tuple(side.stop - side.start for side in box)
 
 
 class CellGrid:

@@ -43,10 +43,8 @@ class FitCells:
             if self._may_be_easy(n, d):
                 self._put_easy(maps, cells)
             for i in np.flatnonzero(maps["status"]).tolist():
-                group_settings = self.group_settings.starting_from(
-                    self.starts[i] if self.starts else None
-                )
-                outcome = group_settings.fit(cells.block(i))
+                start = self.starts[i] if self.starts else None
+                outcome = self.group_settings.starting_from(start).fit(cells.block(i))
                 if isinstance(outcome, BadValue):
                     outcome = FAILURES[outcome.status]
                 mapping.put(maps, i, Group(i, outcome))
@@ -54,12 +52,10 @@ class FitCells:
 
     def _may_be_easy(self, n: int, d: int) -> bool:
         """Return whether a separate fit of a cell would run the default search on all its rows."""
-        settings = self.group_settings.settings
+        settings, logarithmic = self.group_settings.settings, self.group_settings.logarithmic
         return (
             not (settings.has_choice or any(settings.start.parts) or self.starts)
-            and not (
-                settings.is_constrained or settings.auxiliary or self.group_settings.logarithmic
-            )
+            and not (settings.is_constrained or settings.auxiliary or logarithmic)
             and settings.families[0] in (FULL, TIED, DIAG)
             and (settings.algorithm, settings.init_params, settings.n_init) == ("auto", "auto", 1)
             and n_agreeing(settings.sizes[0]) == n_agreeing(1)  # a fourth start is not k-means

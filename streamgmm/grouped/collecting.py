@@ -133,11 +133,11 @@ class CollectJob:
         )
 
     def _survey(self, group: GroupRows, job: SurveyJob) -> GroupSurvey:
+        """Validate a group's rows, and return their totals and a sample of them."""
         block, positions = group.joined()
-        validated = self.group_settings.validated(block)
+        validated = self.group_settings.validated(block, positions)
         if isinstance(validated, BadValue):
-            bad_value = validated._replace(row=int(positions[validated.row]))
-            return GroupSurvey(group.key, Tally(group.n_rows, group.n_rows), bad_value=bad_value)
+            return GroupSurvey(group.key, Tally(group.n_rows, group.n_rows), bad_value=validated)
         rows, kept, tally = validated
         if tally.n_dropped and self.group_settings.settings.missing == "raise":
             # These rows have no values. That is an error only if other rows of the group have some.

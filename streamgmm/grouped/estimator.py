@@ -1,4 +1,4 @@
-"""The class ``GroupedMixture``, with all of its public methods."""
+"""The class ``GroupedMixture``, with the methods that fit, export and save its models."""
 
 from __future__ import annotations
 
@@ -9,27 +9,23 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import BaseEstimator
 
-from streamgmm.core.model.checks import checked_policy
-from streamgmm.engine.predictions import Predictions
-from streamgmm.estimator.arguments import check_times, checked_output
+from streamgmm.estimator.arguments import check_times
 from streamgmm.estimator.gaussian_mixture import GaussianMixture, with_arguments
 from streamgmm.estimator.state import source_of
 from streamgmm.grouped import fitting, maps, saving
-from streamgmm.grouped.attributes import GroupedAttributes
+from streamgmm.grouped.fitting import GroupedState
 from streamgmm.grouped.grid_fit import GridFit
+from streamgmm.grouped.inference import GroupedInference
 from streamgmm.grouped.models import CellModels
-from streamgmm.grouped.predictions import GroupPredictor
-from streamgmm.grouped.streams import KeyedStreams, empty_state
+from streamgmm.grouped.streams import KeyedStreams
 from streamgmm.grouped.tiles import grid_of
-from streamgmm.inputs.arrays import is_instance
 from streamgmm.inputs.samples import as_samples
-from streamgmm.mixture.denoised import Denoised, halves
 from streamgmm.online.learning import RowScores
-from streamgmm.storage import document, pickles
+from streamgmm.storage import document, header, pickles
 from streamgmm.storage.migrations import Document
 
 
-class GroupedMixture(GroupedAttributes, BaseEstimator):  # type: ignore[misc]
+class GroupedMixture(GroupedInference, BaseEstimator):  # type: ignore[misc]
     """A mixture for each sensor, site or grid cell, all fitted in one call.
 
     Parameters
@@ -181,149 +177,12 @@ class GroupedMixture(GroupedAttributes, BaseEstimator):  # type: ignore[misc]
                 samples, state = self._samples(X, sample_weight, times), self._fitted_state
             else:
                 samples = as_samples(X, sample_weight, by=self._by, times=times)
-                state = empty_state(self._by, samples.n_features)._replace(
-                    features=samples.features,
-                    source=source_of(samples),
-                    coordinates=grid_of(samples),
-                )
+                described = samples.features, samples.n_features, source_of(samples)
+                state = GroupedState(self._by, *described, coordinates=grid_of(samples))
             streams = KeyedStreams(state, self._arguments, self._max_groups)
             scores = streams.learn_samples(samples, scored)
             self._state = streams.state
             return scores
-
-    def _predictor(self, outputs: tuple[str, ...], missing: str | None) -> GroupPredictor:
-        missing, models = checked_policy(missing or self._arguments["missing"]), self._models
-        shape = models.n_components, self._fitted_state.n_features
-        return GroupPredictor(outputs, missing, models, *shape, strict=missing == "raise")
-
-    def _predicted(self, X: Any, name: str, missing: str | None) -> Any:
-        is_labelled = checked_output(self._arguments["output"]) == "labelled"
-        predictions = Predictions(self._samples(X), self._predictor((name,), missing))
-        values = predictions.result(is_labelled)
-        is_xarray = is_instance(X, "xarray", "Dataset", "DataArray")  # it may hide a dask array
-        return np.asarray(values) if is_xarray and not is_labelled else values
-
-    def predict(self, X: Any, *, missing: str | None = None) -> Any:
-        """Return the most probable component of each row, in its own group's model.
-
-        Parameters
-        ----------
-        X : table, grid, path or samples
-            With the features and the keys.
-        missing : {"raise", "drop", "marginalize"}, optional
-            By default, the estimator's. Unless it is "raise", an unknown key is no error.
-
-        Returns
-        -------
-        array of shape (n_samples,)
-            Lazy for lazy input. A row that has no model, or is dropped, gets -1.
-
-        Examples
-        --------
-        >>> from streamgmm import GaussianMixture, GroupedMixture
-        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
-        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
-        >>> g.predict({"sensor": ["a", "z"], "t": [20, 20]}, missing="drop")
-        array([ 0, -1])
-        """
-        return self._predicted(X, "label", missing)
-
-    def predict_proba(self, X: Any, *, missing: str | None = None) -> Any:
-        """Return each row's responsibilities, for the components of its own group's model.
-
-        Parameters
-        ----------
-        X : table, grid, path or samples
-            With the features and the keys.
-        missing : {"raise", "drop", "marginalize"}, optional
-            By default, the estimator's. Unless it is "raise", an unknown key is no error.
-
-        Returns
-        -------
-        array of shape (n_samples, n_components)
-            As wide as the largest model; a component that a model lacks has 0.
-
-        Examples
-        --------
-        >>> from streamgmm import GaussianMixture, GroupedMixture
-        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
-        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
-        >>> g.predict_proba({"sensor": ["a", "b"], "t": [20, 20]}).shape
-        (2, 1)
-        """
-        return self._predicted(X, "probability", missing)
-
-    def denoise(self, X: Any) -> Denoised:
-        """Estimate each row's true values from its errors, with its own group's model.
-
-        Parameters
-        ----------
-        X : table, grid, path or samples
-            With the features and the keys.
-
-        Returns
-        -------
-        named tuple of arrays of shape (n_samples, n_features)
-            The posterior ``mean`` and ``sd``; NaN for a row that has no model or no value.
-
-        Examples
-        --------
-        >>> from streamgmm import GaussianMixture, GroupedMixture, open_samples
-        >>> g = GroupedMixture(GaussianMixture(), "site").fit({"site": [1, 1], "x": [-1, 1]})
-        >>> g.denoise(open_samples({"site": [1], "x": [3.0]}, "x", errors=1.0)).mean
-        array([[1.5]])
-        """
-        return halves(self._predicted(X, "denoised", "marginalize"), self._fitted_state.features)
-
-    def score_samples(self, X: Any, *, missing: str | None = None) -> Any:
-        """Return the log-density of each row under its own group's model.
-
-        Parameters
-        ----------
-        X : table, grid, path or samples
-            With the features and the keys.
-        missing : {"raise", "drop", "marginalize"}, optional
-            By default, the estimator's. Unless it is "raise", an unknown key is no error.
-
-        Returns
-        -------
-        array of shape (n_samples,)
-            Lazy for lazy input. A row that has no model, or is dropped, gets NaN.
-
-        Examples
-        --------
-        >>> from streamgmm import GaussianMixture, GroupedMixture
-        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
-        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
-        >>> g.score_samples({"sensor": ["a", "b"], "t": [20, 20]}) > -1
-        array([ True, False])
-        """
-        return self._predicted(X, "log_density", missing)
-
-    def tail_probability(self, X: Any, *, missing: str | None = None) -> Any:
-        """Return the probability that a draw from each row's own model has a lower density.
-
-        Parameters
-        ----------
-        X : table, grid, path or samples
-            With the features and the keys.
-        missing : {"raise", "drop", "marginalize"}, optional
-            By default, the estimator's. Unless it is "raise", an unknown key is no error.
-
-        Returns
-        -------
-        array of shape (n_samples,)
-            Lazy for lazy input. A row that has no model, or is dropped, gets NaN.
-
-        Examples
-        --------
-        >>> from streamgmm import GaussianMixture, GroupedMixture
-        >>> rows = {"sensor": list("aaabbb"), "t": [19, 20, 21, 79, 80, 81]}
-        >>> g = GroupedMixture(GaussianMixture(), by="sensor").fit(rows)
-        >>> g.tail_probability({"sensor": ["a", "b"], "t": [20, 20]}).round(3)
-        array([1., 0.])
-        """
-        return self._predicted(X, "tail_probability", missing)
 
     def to_frame(self) -> Any:
         """Return the models as a table.
@@ -363,8 +222,7 @@ class GroupedMixture(GroupedAttributes, BaseEstimator):  # type: ignore[misc]
         >>> g.to_xarray().means.sel(sensor="b").item()
         80.0
         """
-        saved = self._saved
-        state = saved.state
+        state = self._fitted_state
         if isinstance(state.models, GridFit):
             grid, (shaped, n_unfitted) = state.models.grid, state.models.lazy_maps()
         else:
@@ -373,7 +231,8 @@ class GroupedMixture(GroupedAttributes, BaseEstimator):  # type: ignore[misc]
             shaped = maps.shaped(copy.deepcopy(cells.maps), grid.shape)
         dataset = maps.as_dataset(shaped, grid, state.feature_names)
         dataset["n_unfitted"] = (), n_unfitted
-        return dataset.assign_attrs({saving.ATTRIBUTE: document.as_json(saving.heading(saved))})
+        heading = saving.heading(state, self._arguments, self._max_groups)
+        return dataset.assign_attrs({saving.ATTRIBUTE: document.as_json(heading)})
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write all of the models, with any streams' states.
@@ -404,11 +263,12 @@ class GroupedMixture(GroupedAttributes, BaseEstimator):  # type: ignore[misc]
 
     def _snapshot(self) -> Document:
         self._computed(self._console)  # a lazy grid has no document until it is fitted
-        return saving.to_document(self._saved)
+        return saving.to_document(self._fitted_state, self._arguments, self._max_groups)
 
     @staticmethod
     def _restore(snapshot: Document, dataset: Any = None) -> GroupedMixture:
-        arguments, max_groups, state = saving.from_document(snapshot, dataset)
+        state = saving.from_document(snapshot, dataset)
+        arguments, max_groups = header.read(snapshot, "arguments", "max_groups")
         by = state.by[0] if len(state.by) == 1 else list(state.by)
         restored = GroupedMixture(with_arguments(arguments), by, max_groups=max_groups)
         restored._state = state
@@ -426,6 +286,6 @@ class GroupedMixture(GroupedAttributes, BaseEstimator):  # type: ignore[misc]
     def __setstate__(self, attributes: dict[str, Any]) -> None:
         attributes = dict(attributes)
         if pickled := attributes.pop("_document", None):
-            saved = document.unwrap(pickled, document.GROUPS, saving.from_document, pickles.NAME)
-            attributes["_state"] = saved.state
+            state = document.unwrap(pickled, document.GROUPS, saving.from_document, pickles.NAME)
+            attributes["_state"] = state
         super().__setstate__(attributes)

@@ -1,11 +1,11 @@
-"""One call of ``fit``, for a grid or a table, with its checkpoint, progress and warning."""
+"""Runs one call of ``fit``, for a grid or a table, and defines the state that it returns."""
 
 from __future__ import annotations
 
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 from streamgmm.batch.fit import PassEvent, ProgressListener
 from streamgmm.batch.summary import range_end_remark
@@ -22,12 +22,45 @@ from streamgmm.estimator.state import source_of
 from streamgmm.grouped.alone import GroupSettings
 from streamgmm.grouped.grid_fit import GridFit
 from streamgmm.grouped.keyed_fit import KeyedFit
+from streamgmm.grouped.maps import free_name
 from streamgmm.grouped.models import CellModels, KeyedModels, Models
 from streamgmm.grouped.outcomes import failures_remark, unconverged_remark
 from streamgmm.grouped.records import PROGRESS, GroupProgress
-from streamgmm.grouped.state import GroupedState
 from streamgmm.grouped.tiles import Tiling, are_cells, grid_of
+from streamgmm.inputs.columns.selection import Reading
 from streamgmm.inputs.samples import Samples, auxiliary_of, is_logarithmic, keys_of
+
+
+class GroupedState(NamedTuple):
+    """Everything that a fitted ``GroupedMixture`` holds. It is replaced, and never changed."""
+
+    by: tuple[str | int, ...]
+    features: tuple[str, ...] | None
+    n_features: int
+    source: dict[str, Any] | None = None  # how the input was read
+    models: Models | GridFit = KeyedModels({})  # a GridFit if a lazy grid is not fitted yet
+    n_rows: int = 0
+    n_passes: int = 0
+    coordinates: Any = None  # an xarray Dataset, if the keys are dimensions of a grid
+
+    @property
+    def key_names(self) -> list[str]:
+        return list(map(str, self.by))
+
+    @property
+    def dims(self) -> list[str]:
+        """The names of the keys as dimensions of maps."""
+        return list(map(free_name, self.key_names))
+
+    @property
+    def feature_names(self) -> Sequence[str | int]:
+        """The features' names, or their positions if they have none."""
+        return self.features or range(self.n_features)
+
+    @property
+    def reading(self) -> Reading:
+        reading: Reading = (self.source or {}).get("reading", {})
+        return reading
 
 
 def fit(
@@ -54,11 +87,8 @@ def fit(
             if tiling.in_memory or checkpoint:
                 models = compute_cells(models, arguments, console, progress)
         else:
-            with (
-                single_threaded_blas(),
-                threads(n_local_threads()),
-                _listening(arguments, console) as listener,
-            ):
+            listening = _listening(arguments, console)
+            with single_threaded_blas(), threads(n_local_threads()), listening as listener:
                 reader = Reader(samples, settings.missing)
                 keyed = KeyedFit(reader, group_settings, previous, listener, progress)
                 models = keyed.run(max_groups)

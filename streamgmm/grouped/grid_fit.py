@@ -18,13 +18,13 @@ from streamgmm.engine.passes import Progress, warn_of_absent_chunks
 from streamgmm.engine.scheduling import Graph, Scheduler
 from streamgmm.grouped import maps as mapping
 from streamgmm.grouped.alone import GroupSettings
-from streamgmm.grouped.cell_grid import Box, CellGrid
+from streamgmm.grouped.cell_grid import Box, CellGrid, shape_of
 from streamgmm.grouped.cells import FitCells
 from streamgmm.grouped.maps import Maps
 from streamgmm.grouped.models import CellModels, Models
 from streamgmm.grouped.outcomes import FAILURES, Status, failures_remark, unconverged_remark
 from streamgmm.grouped.records import GroupProgress
-from streamgmm.grouped.tiles import Tile, Tiling, shape_of
+from streamgmm.grouped.tiles import Tile, Tiling
 from streamgmm.search.support import most_components
 
 _TASK_VALUES, _TASK_CELLS = 2**19, 256  # the most that one task fits
@@ -35,24 +35,18 @@ class GridFit:
     """A fit that has not run yet. ``previous`` has the models for a warm start."""
 
     def __init__(self, tiling: Tiling, group_settings: GroupSettings, previous: Models) -> None:
-        self.tiling, self.grid, self._recipe, self._previous = (
-            tiling,
-            tiling.grid,
-            group_settings,
-            previous,
-        )
-        self._token, settings, d = (
-            uuid.uuid4().hex,
-            group_settings.settings,
-            len(group_settings.features),
-        )
+        self.tiling, self.grid, self._token = tiling, tiling.grid, uuid.uuid4().hex
+        self._group_settings, self._previous = group_settings, previous
+        settings, d = group_settings.settings, len(group_settings.features)
         self._n_components = settings.sizes[-1]
         if not settings.n_effective and not tiling.is_weighted:
             most = max(most_components(tiling.cell_length, d, each) for each in settings.families)
             self._n_components = min(self._n_components, max(most, settings.sizes[0]))
+        self._blank_maps = partial(mapping.blank, k=self._n_components, d=d)
         self._task_cells = min(max(_TASK_VALUES // (tiling.cell_length * d), 1), _TASK_CELLS)
 
     def _key(self, name: str, *index: int) -> Any:
+        """Return the dask key of a task of this fit."""
         return f"{name}-{self._token}", *index
 
     def _tile_graph(self, index: tuple[int, ...], fingerprinted: bool = False) -> Graph:
@@ -62,7 +56,7 @@ class GridFit:
         starts = list(map(self._previous.mixture_of, self.grid.keys(box))) if self._previous else []
         for first in range(0, math.prod(shape_of(box)), self._task_cells):
             key, span = self._key("cells", *index, first), slice(first, first + self._task_cells)
-            fit = FitCells(self._recipe, span, self._n_components, starts[span])
+            fit = FitCells(self._group_settings, span, self._n_components, starts[span])
             fits[key] = Task(key, fit, TaskRef(read))
         parts = List(*map(TaskRef, fits))
         return fits | {
@@ -80,7 +74,7 @@ class GridFit:
         for index in boxes:
             graph |= self._tile_graph(index)
         chunks = tuple(map(shape_of, self.tiling.sides))
-        for name, like in mapping.blank(0, self._n_components, len(self._recipe.features)).items():
+        for name, like in self._blank_maps(0).items():
             own, zeros = {}, (0,) * (like.ndim - 1)
             for index in boxes:
                 key = self._key(name, *index, *zeros)
@@ -98,11 +92,11 @@ class GridFit:
     def compute(self, advance: Progress | None, progress: GroupProgress) -> CellModels:
         """Fit all cells now. With a checkpoint, fit a few tiles at a time and save between them."""
         scheduler, indices, problems = Scheduler(portable=True), list(self.tiling.boxes), []
-        maps = mapping.blank(self.grid.size, self._n_components, len(self._recipe.features))
+        maps = self._blank_maps(self.grid.size)
         step = _TILES_A_THREAD * scheduler.n_threads if progress.checkpoint else len(indices)
         for start in range(0, len(indices), step):
             some = indices[start : start + step]
-            tiles = self._fit_tiles(some, scheduler, advance, progress)
+            tiles = scheduler.reduce(*self._graph_of(some, progress), advance)[0]
             for box, tile in zip(map(self.tiling.boxes.__getitem__, some), tiles, strict=True):
                 for name, view in mapping.shaped(maps, self.grid.shape).items():
                     view[box] = tile[name]
@@ -113,29 +107,24 @@ class GridFit:
         _warn_of_problems(self.grid, problems)
         return CellModels(self.grid, mapping.trimmed(maps))
 
-    def _fit_tiles(
-        self,
-        indices: list[Any],
-        scheduler: Scheduler,
-        advance: Progress | None,
-        progress: GroupProgress,
-    ) -> list[Maps]:
-        """Return each tile's maps. A tile in the checkpoint is read only to see if it changed."""
+    def _graph_of(self, indices: list[Any], progress: GroupProgress) -> tuple[Graph, str, Any]:
+        """Return a graph, the key of these tiles' maps, and each task's share of all the work."""
         graph: Graph = {}
-        fractions: dict[Any, float] = {}  # the part of all work that each task does
+        fractions: dict[Any, float] = {}
         for index in indices:
             graph |= (own := self._tile_graph(index, progress.checkpoint is not None))
             box, fits = self.tiling.boxes[index], [k for k in own if k[:1] == self._key("cells")]
-            if saved := progress.tiles.get(_name_of(box)):
+            if saved := progress.tiles.get(_name_of(box)):  # It is read only to see if it changed.
                 key, facts = self._key("maps", *index), TaskRef(self._key("facts", *index))
                 graph[key], fits = Task(key, _if_unchanged, facts, DataNode(None, saved)), [key]
             fractions |= dict.fromkeys(fits, math.prod(shape_of(box)) / self.grid.size / len(fits))
         root = f"all-{uuid.uuid4().hex}"
         graph[root] = Task(root, list, List(*(TaskRef(self._key("maps", *i)) for i in indices)))
-        return list(scheduler.reduce(graph, root, fractions, advance)[0])
+        return graph, root, fractions
 
 
 def _name_of(box: Box) -> str:
+    """Return the name that a tile has in a checkpoint."""
     return " ".join(f"{side.start}:{side.stop}" for side in box)
 
 
@@ -145,6 +134,7 @@ def _facts_of(fingerprinted: bool, tile: Tile) -> Array:
 
 
 def _tile_maps(shape: tuple[int, ...], facts: Array, parts: list[Maps]) -> Maps:
+    """Join the maps of a tile's tasks, and add what ``_facts_of`` returned."""
     flat = {name: np.concatenate([each[name] for each in parts]) for name in parts[0]}
     return mapping.shaped(flat, shape) | {"facts": facts}
 
@@ -159,7 +149,7 @@ class _TileProblems(NamedTuple):
     absent_chunks: int
     n_failed: int
     n_unconverged: int
-    examples: list[tuple[list[int], int]]  # for each status of failure: a cell's indices, and it
+    examples: list[tuple[list[int], int]]  # a cell's indices and status, for each way to fail
 
 
 def _count_problems(box: Box, tile: Maps) -> _TileProblems:

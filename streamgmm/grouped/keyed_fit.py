@@ -15,7 +15,6 @@ from dask.task_spec import Task
 from streamgmm.batch.fit import BatchFit, FitState, PassEvent, ProgressListener
 from streamgmm.batch.reads import check_unchanged, next_request
 from streamgmm.batch.retained import Keeping, Retained
-from streamgmm.core.arrays import Array
 from streamgmm.core.exceptions import DataChangedError
 from streamgmm.engine.blas import single_threaded_blas
 from streamgmm.engine.passes import Reader, check_usable, warn_of_absent_chunks
@@ -25,7 +24,6 @@ from streamgmm.engine.tasks import Job
 from streamgmm.estimator.state import BatchState
 from streamgmm.grouped.alone import BadValue, GroupSettings, result_of
 from streamgmm.grouped.collecting import (
-    Collected,
     CollectJob,
     GroupRows,
     GroupSurvey,
@@ -36,7 +34,6 @@ from streamgmm.grouped.models import KeyedModels, Models
 from streamgmm.grouped.outcomes import GROUP_ERRORS, Failure, Group, failure_from, missing_key
 from streamgmm.grouped.records import GroupProgress
 from streamgmm.inputs.columns.keys import Key, identity, key_order, rows_of_each
-from streamgmm.inputs.source import Block
 
 _TASK_GROUPS, _TASK_ROWS = 32, 2**18  # the most that one task fits
 _TASKS_A_THREAD = 8  # between two reports of progress
@@ -60,17 +57,10 @@ class KeyedFit:
         groups, finished = self._collect(max_groups), self.progress.groups
         order = sorted(groups, key=key_order)
         self._shown = set(order[:N_SHOWN])
-        small: list[GroupRows] = []
-        large: list[GroupSurvey] = []
-        for key_id in order:
-            if key_id in finished:
-                continue
-            if isinstance(group := groups.pop(key_id), GroupRows):
-                small.append(group)
-            else:
-                large.append(group)
-        self._fit_in_memory(small)
-        self._fit_in_passes(large)
+        left = [key_id for key_id in order if key_id not in finished]
+        # The rows are taken out of the dict, so that their memory is freed as they are fitted.
+        self._fit_in_memory([groups.pop(k) for k in left if isinstance(groups[k], GroupRows)])
+        self._fit_in_passes([groups[key_id] for key_id in left if key_id in groups])
         self.progress.save()
         return KeyedModels({key_id: finished[key_id] for key_id in order})
 
@@ -89,10 +79,10 @@ class KeyedFit:
         self.listener.passed(PassEvent(self.n_passes, stage, None, True, None, n_rows, seconds))
         return outcome.result, seconds
 
-    def _collect(self, max_groups: int) -> dict[Key, Collected]:
-        collection = self._run_pass("survey", CollectJob(self.group_settings, max_groups))[0].split(
-            {}
-        )
+    def _collect(self, max_groups: int) -> dict[Key, Any]:
+        """Run the first pass. Return the ``GroupRows`` or the ``GroupSurvey`` of each key."""
+        collection, _ = self._run_pass("survey", CollectJob(self.group_settings, max_groups))
+        collection = collection.split({})
         assert self.progress.tally is not None
         warn_of_absent_chunks(self.progress.tally.absent_chunks)
         self.n_keyless = collection.n_keyless
@@ -101,37 +91,39 @@ class KeyedFit:
         return dict(collection.groups)
 
     def _fit_in_memory(self, groups: list[GroupRows]) -> None:
-        """Fit on a cluster if there is one. Threads would only wait for the interpreter's lock."""
+        """Fit the small groups, on any cluster. Threads would only wait for Python's lock."""
         scheduler, total = Scheduler(portable=True), len(groups)
         self.listener.begin(f"fitting {total:,} groups", None)
         n_tasks = 1 if scheduler.is_default else _TASKS_A_THREAD * scheduler.n_threads
         size = min(math.ceil(total / n_tasks), _TASK_GROUPS)
         while groups:
-            batches = [_take_batch(groups, size) for _ in range(n_tasks) if groups]
-            tasks = [
-                _FitGroups([(self._recipe_for(key), block) for key, block, _ in batch])
-                for batch in batches
-            ]
+            tasks = [self._next_task(groups, size) for _ in range(n_tasks) if groups]
             if scheduler.is_default:
                 results = [task() for task in tasks]
             else:
                 graph = {task.name: Task(task.name, task) for task in tasks}
                 results = scheduler.compute(graph, list(graph))
-            pairs = zip(itertools.chain(*batches), itertools.chain(*results), strict=True)
-            for (key, _, positions), outcome in pairs:
-                if isinstance(outcome, BadValue):
-                    outcome = outcome._replace(row=positions[outcome.row])
+            for key, outcome in itertools.chain(*results):
                 self._finish(key, outcome)
             self.progress.save_if_due()
             if self.listener.advance:
-                self.listener.advance(sum(map(len, batches)) / total)
+                self.listener.advance(sum(map(len, results)) / total)
+
+    def _next_task(self, groups: list[GroupRows], size: int) -> _FitGroups:
+        """Remove at most ``size`` groups from the list, and return the task that fits them."""
+        task, n_rows = _FitGroups([]), 0
+        while groups and len(task.groups) < size and n_rows < _TASK_ROWS:
+            group = groups.pop()
+            task.groups.append((self._settings_for(group.key), group))
+            n_rows += group.n_rows
+        return task
 
     def _fit_in_passes(self, groups: list[GroupSurvey]) -> None:
-        """Run the fits in step, so that each read of the input serves all of them."""
+        """Fit the large groups together, so that each read of the input serves all of them."""
         saved = dict(zip(self.progress.running_keys, self.progress.running, strict=True))
         running: dict[Key, _RunningFit] = {}
         for group in groups:
-            group_settings, key_id = self._recipe_for(group.key), identity(group.key)
+            group_settings, key_id = self._settings_for(group.key), identity(group.key)
             bad_value = group.bad_value if group.tally.n_used else None
             if failure := bad_value or group_settings.lack_of_rows(group.tally):
                 self._finish(group.key, failure)
@@ -154,7 +146,7 @@ class KeyedFit:
                 for each in running.values():
                     each.fit.has_counted(each.group.tally, seconds)
 
-    def _recipe_for(self, key: Key) -> GroupSettings:
+    def _settings_for(self, key: Key) -> GroupSettings:
         return self.group_settings.starting_from(self.previous.mixture_of(key))
 
     def _finish(self, key: Key, outcome: BatchState | Failure | BadValue) -> None:
@@ -167,30 +159,19 @@ class KeyedFit:
         self.progress.groups[identity(key)] = Group(key, outcome)
 
 
-def _take_batch(groups: list[GroupRows], size: int) -> list[tuple[Key, Block, Array]]:
-    """Remove the groups for one task from the list. Return the key, rows and positions of each."""
-    batch: list[tuple[Key, Block, Array]] = []
-    n_rows = 0
-    while groups and len(batch) < size and n_rows < _TASK_ROWS:
-        group = groups.pop()
-        batch.append((group.key, *group.joined()))
-        n_rows += group.n_rows
-    return batch
-
-
 @dataclass(frozen=True, repr=False)
 class _FitGroups:
     """A task that fits some groups, one after another."""
 
-    groups: list[tuple[GroupSettings, Block]]
+    groups: list[tuple[GroupSettings, GroupRows]]
     name: str = field(default_factory=lambda: f"groups-{uuid.uuid4().hex}")
 
     def __dask_tokenize__(self) -> str:
         return self.name
 
-    def __call__(self) -> list[BatchState | Failure | BadValue]:
+    def __call__(self) -> list[tuple[Key, BatchState | Failure | BadValue]]:
         with single_threaded_blas():
-            return [group_settings.fit(block) for group_settings, block in self.groups]
+            return [(group.key, settings.fit(*group.joined())) for settings, group in self.groups]
 
 
 class _RunningFit:
@@ -199,13 +180,11 @@ class _RunningFit:
     def __init__(
         self, group_settings: GroupSettings, group: GroupSurvey, state: FitState | None
     ) -> None:
-        self.group, subsample = group, group.subsample
-        self.fit = BatchFit(
-            group_settings.settings, group_settings.features, ProgressListener(), None, state
-        )
+        self.group, subsample, settings = group, group.subsample, group_settings.settings
+        self.fit = BatchFit(settings, group_settings.features, ProgressListener(), None, state)
         self.fit.has_counted(group.tally, 0.0)
         if subsample and self.fit.makes_a_level(subsample.fraction * group.tally.n_used):
-            keeping = Keeping(subsample.fraction, np.inf, group_settings.settings.seed)
+            keeping = Keeping(subsample.fraction, np.inf, settings.seed)
             self.fit.retain(Retained(Persisted([subsample]), keeping))
         self._steps = self.fit.steps()
 

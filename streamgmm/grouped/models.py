@@ -48,7 +48,8 @@ class Models(ABC):
     def find(self, key: Any) -> Group | None: ...
 
     @abstractmethod
-    def mixtures_for(self, keys: Keys) -> RowMixtures: ...
+    def mixtures_for(self, keys: Keys) -> RowMixtures:
+        """Return the mixture of each row that has these keys."""
 
     def groups(self) -> Iterator[Group]:
         return filter(None, map(self.find, self.keys()))
@@ -150,7 +151,7 @@ class _MixtureOnly(NamedTuple):
 
 
 def _n_components(state: State) -> int:
-    """Ask a stream's settings, because its mixture may not exist yet or may cost a search."""
+    """Return the number of components. A stream's mixture is not read: that may cost a search."""
     if isinstance(state, StreamState):
         return state.stream.settings.n_components
     return len(state.mixture)

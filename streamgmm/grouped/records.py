@@ -109,6 +109,7 @@ class GroupProgress:
             self._next_save = time.monotonic() + _WORK_PER_SAVE * (time.monotonic() - began)
 
     def save_if_due(self) -> None:
+        """Save, unless the last save was so recent that saving would slow the fit."""
         if time.monotonic() >= self._next_save:
             self.save()
 

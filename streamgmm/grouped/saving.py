@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
+import contextlib
 import json
 import math
 import os
 import warnings
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 
 from streamgmm.core.exceptions import InputError
 from streamgmm.grouped import maps as mapping
 from streamgmm.grouped.cell_grid import CellGrid
+from streamgmm.grouped.fitting import GroupedState
 from streamgmm.grouped.models import CellModels, KeyedModels, Models
 from streamgmm.grouped.outcomes import Status
 from streamgmm.grouped.records import COORDINATES, GROUPS, MAPS, encode_group
-from streamgmm.grouped.state import GroupedState
 from streamgmm.io import files
 from streamgmm.io.listings import is_zarr_folder
 from streamgmm.io.system import suffix_of
@@ -29,39 +30,32 @@ from streamgmm.storage.migrations import Document
 ATTRIBUTE = "streamgmm"  # this attribute of a store holds the document, except for the maps
 
 
-class SavedGroups(NamedTuple):
-    arguments: dict[str, Any]  # of the estimator
-    max_groups: int
-    state: GroupedState
-
-
-def heading(saved: SavedGroups) -> Document:
+def heading(state: GroupedState, arguments: dict[str, Any], max_groups: int) -> Document:
     """Return the entries of the document that come before the models."""
-    state = saved.state
     return header.build(
         document.GROUPS,
         by=state.by,
         features=state.features,
         n_features=state.n_features,
-        arguments=saved.arguments,
-        max_groups=saved.max_groups,
+        arguments=arguments,
+        max_groups=max_groups,
         n_rows=state.n_rows,
         n_passes=state.n_passes,
         source=state.source,
     )
 
 
-def to_document(saved: SavedGroups) -> Document:
+def to_document(state: GroupedState, arguments: dict[str, Any], max_groups: int) -> Document:
     """Return the document. Its groups are an iterator, so that they are encoded one at a time."""
-    models, coordinates = saved.state.models, optional(COORDINATES).encode(saved.state.coordinates)
-    entries = heading(saved) | {"coordinates": coordinates}
+    models, coordinates = state.models, optional(COORDINATES).encode(state.coordinates)
+    entries = heading(state, arguments, max_groups) | {"coordinates": coordinates}
     if isinstance(models, CellModels):
         return entries | {"maps": mapping.shaped(models.maps, models.grid.shape)}
     assert isinstance(models, Models)
     return entries | {"groups": map(encode_group, models.groups())}
 
 
-def from_document(entries: Document, dataset: Any = None) -> SavedGroups:
+def from_document(entries: Document, dataset: Any = None) -> GroupedState:
     """Decode a document. For a zarr store, the maps and coordinates are in the ``dataset``."""
     by, features, source = header.read(entries, "by", "features", "source")
     d, dims = decoded(entries, "n_features", INT), [mapping.free_name(str(key)) for key in by]
@@ -84,9 +78,7 @@ def from_document(entries: Document, dataset: Any = None) -> SavedGroups:
         coordinates = decoded(entries, "coordinates", optional(COORDINATES))
         models = KeyedModels(groups)
     n_rows, n_passes = header.read(entries, "n_rows", "n_passes")
-    state = GroupedState(by, features, d, source, models, n_rows, n_passes, coordinates)
-    arguments, max_groups = header.read(entries, "arguments", "max_groups")
-    return SavedGroups(arguments, max_groups, state)
+    return GroupedState(by, features, d, source, models, n_rows, n_passes, coordinates)
 
 
 def _checked_cells(dims: list[str], d: int, shaped: dict[str, Any], coordinates: Any) -> CellModels:
@@ -104,6 +96,8 @@ def _checked_cells(dims: list[str], d: int, shaped: dict[str, Any], coordinates:
         raise InputError("some of its cells were never written")
     if not np.isin(maps["status"], list(Status)).all():
         raise InputError("its map of status has an unknown value")
+    if not np.isin(maps["covariance_type"][sizes > 0], range(len(mapping.COVARIANCE_TYPES))).all():
+        raise InputError("its map of covariance_type has an unknown value")
     return CellModels(CellGrid(dims, shape, coordinates), mapping.trimmed(maps))
 
 
@@ -117,11 +111,13 @@ def not_a_grid(path: files.PathLike) -> InputError:
 
 
 def holds_groups(path: files.PathLike) -> bool:
+    """Return whether the path is a file or a zarr store of a ``GroupedMixture``."""
     if not is_zarr_folder(path := os.path.expanduser(path)):
         return document.model_format(path) == document.GROUPS
     import zarr
 
-    return ATTRIBUTE in zarr.open(path, mode="r").attrs
+    with _reporting_damage(path):
+        return ATTRIBUTE in zarr.open(path, mode="r").attrs
 
 
 def write_store(path: files.PathLike, dataset: Any) -> None:
@@ -136,9 +132,21 @@ def read_store(path: files.PathLike, restore: Callable[[Document, Any], T]) -> T
     """Return what ``restore`` makes of a zarr store's document and maps."""
     import xarray as xr
 
-    dataset = xr.open_zarr(os.path.expanduser(path), chunks=None, consolidated=False).load()
+    with _reporting_damage(path):
+        dataset = xr.open_zarr(os.path.expanduser(path), chunks=None, consolidated=False).load()
     try:
-        entries = json.loads(dataset.attrs[ATTRIBUTE])
+        entries = dict(json.loads(dataset.attrs[ATTRIBUTE]))
     except (ValueError, TypeError):
         raise InputError(f"{path} is damaged: its attribute {ATTRIBUTE!r} is not JSON.") from None
     return document.unwrap(entries, document.GROUPS, lambda e: restore(e, dataset), path)
+
+
+@contextlib.contextmanager
+def _reporting_damage(path: files.PathLike) -> Iterator[None]:
+    """Raise ``InputError`` if zarr cannot decode a store. Each codec has its own type of error."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, ImportError | MemoryError) or getattr(error, "errno", None):
+            raise  # The system is at fault, and not the store.
+        raise InputError(f"{path} is damaged: zarr cannot read it ({error}).") from None

@@ -10,9 +10,9 @@ from streamgmm.core.model.checks import checked_policy
 from streamgmm.engine.passes import Reader
 from streamgmm.estimator.arguments import check_streams, size_in_bytes, stream_arguments
 from streamgmm.estimator.state import StreamState, stream_from, unchanged_stream
+from streamgmm.grouped.fitting import GroupedState
 from streamgmm.grouped.models import KeyedModels, Models
 from streamgmm.grouped.outcomes import Group, check_count, missing_key
-from streamgmm.grouped.state import GroupedState
 from streamgmm.inputs.columns.keys import Key, identity
 from streamgmm.inputs.samples import Samples, auxiliary_of
 from streamgmm.inputs.source import Block
@@ -26,10 +26,6 @@ from streamgmm.online.learning import (
     validation_options,
 )
 from streamgmm.online.settings import LEAST_ROWS
-
-
-def empty_state(by: tuple[str | int, ...], n_features: int) -> GroupedState:
-    return GroupedState(by, None, n_features, None, KeyedModels({}), 0, 0)
 
 
 class KeyedStreams:
@@ -55,6 +51,7 @@ class KeyedStreams:
         return self._start._replace(models=KeyedModels(self._groups), n_rows=self._n_rows)
 
     def learn_samples(self, samples: Samples, scored: bool) -> RowScores | None:
+        """Learn the samples one block at a time. If ``scored``, return the scores of the rows."""
         check_streams(self._arguments, auxiliary_of(samples))
         reader, scores = Reader(samples, checked_policy(self._arguments["missing"])), []
         for block, _, positions in validated_blocks(reader):
@@ -99,6 +96,7 @@ class KeyedStreams:
         return 1 << (share.bit_length() - 1)
 
     def _shrink(self, most_rows: int) -> None:
+        """Cut the reservoir of every stream to ``most_rows``."""
         for key_id, (key, state) in self._groups.items():
             if isinstance(state, StreamState):
                 smaller = state._replace(stream=state.stream.within(most_rows))

@@ -14,7 +14,7 @@ from streamgmm.core.arrays import Array
 from streamgmm.core.data.validation import fingerprint
 from streamgmm.core.exceptions import InputError
 from streamgmm.core.notices import warn
-from streamgmm.grouped.cell_grid import Box, CellGrid
+from streamgmm.grouped.cell_grid import Box, CellGrid, shape_of
 from streamgmm.grouped.maps import free_name
 from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.samples import Samples, keys_of, missing_codes, sources_of
@@ -81,10 +81,6 @@ class ReadTile:
 
 def _join_rows(parts: list[Array]) -> Array:
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
-
-
-def shape_of(box: Sequence[slice]) -> tuple[int, ...]:
-    return tuple(side.stop - side.start for side in box)
 
 
 def _grids_in(samples: Samples) -> list[Grid]:
@@ -158,6 +154,7 @@ class Tiling:
         return CellGrid(self._dims, shape, coordinates.drop_vars(scalars))
 
     def reader(self, box: Box, token: Any) -> ReadTile:
+        """Return the task that reads the tile at ``box``. ``token`` names it for dask."""
         parts, sides = [], dict(zip(self._dims, box, strict=True))
         for grid in (each for each in self._grids if each.n_rows):
             sizes = zip(grid.dims, grid.shape, strict=True)

@@ -100,6 +100,7 @@ def split_arguments(arguments: Arguments, names: Collection[str]) -> tuple[Argum
 
 
 def new_estimator(arguments: Arguments) -> GaussianMixture | GroupedMixture:
+    """Return a ``GaussianMixture``, inside a ``GroupedMixture`` if the arguments have ``by``."""
     grouping, others = split_arguments(arguments, GROUPING)
     estimator = GaussianMixture(**others)
     return GroupedMixture(estimator, **grouping) if "by" in grouping else estimator

@@ -33,7 +33,7 @@ class Loop:
     ) -> None:
         self.source, self.state_file = source, file
         self._save_every, self._interval = save_every, interval
-        self._wait, self._cost = interval or _INTERVAL, 0
+        self._wait, self._save_bytes = interval or _INTERVAL, 0
         self.n_rows = self.n_unsaved = self.n_polled = 0
         self.is_stopping = False
         self._began = self._saved_at = self._ticked_at = time.monotonic()
@@ -85,6 +85,7 @@ class Loop:
             raise
 
     def _learn(self, batch: Batch, on_scores: OnScores | None) -> None:
+        """Skip the rows that the learner cannot use, and learn the others."""
         source, learner = self.source, self.state_file.learner
         self.n_polled = len(batch.ids)
         if batch.ids:
@@ -100,6 +101,7 @@ class Loop:
             on_scores(batch, scores)
 
     def _save_if_due(self) -> None:
+        """Save if the source needs that, or if enough rows or time have passed."""
         source, now = self.source, time.monotonic()
         has_skipped = source.reporter.n_skipped != self._saved_skipped
         has_changed = bool(self.n_unsaved) or has_skipped or source.has_unsaved
@@ -110,7 +112,7 @@ class Loop:
             self._save()
         elif has_changed and now >= self._kept_at + self._wait:
             allowed_bytes = _BYTES_A_ROW * max(self.n_unsaved, now - self._saved_at)
-            if self._interval or allowed_bytes >= self._cost:
+            if self._interval or allowed_bytes >= self._save_bytes:
                 self._save()
             else:
                 source.keep()
@@ -122,6 +124,6 @@ class Loop:
         self.source.saved()
         self._saved_at = self._kept_at = time.monotonic()
         self.n_unsaved, self._saved_skipped = 0, n_skipped
-        self._cost = size and size + _OVERHEAD_BYTES
+        self._save_bytes = size and size + _OVERHEAD_BYTES
         least = _WORK_FOR_EACH_SAVE * (self._saved_at - began)
         self._wait = max(self._interval or _INTERVAL, least)

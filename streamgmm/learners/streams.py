@@ -10,7 +10,8 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.estimator.gaussian_mixture import GaussianMixture
 from streamgmm.estimator.state import stream_from
 from streamgmm.grouped.estimator import GroupedMixture
-from streamgmm.grouped.streams import KeyedStreams, empty_state
+from streamgmm.grouped.fitting import GroupedState
+from streamgmm.grouped.streams import KeyedStreams
 from streamgmm.inputs.columns.keys import Keys
 from streamgmm.inputs.samples import open_samples
 from streamgmm.inputs.source import Block
@@ -46,7 +47,8 @@ class KeyedLearner(Learner):
 
     def update(self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool) -> Any:
         model, arguments = self.model, self.model._arguments
-        state = model._state or empty_state(self.by, block.locations.shape[1] - auxiliary.width)
+        n_features = block.locations.shape[1] - auxiliary.width
+        state = model._state or GroupedState(self.by, features, n_features)
         streams = KeyedStreams(state, arguments, model._max_groups)
         scores = streams.learn(block, (arguments["missing"], False, 0.0, auxiliary), scored)
         model._state = streams.state._replace(features=features)

@@ -29,7 +29,7 @@ _DRIFT_ALLOWANCE = 2.0  # widens the limit of a mean change, since the rate of a
 
 
 class Findings(NamedTuple):
-    """What the kernel writes for each row."""
+    """What the kernel writes for each row. ``rules.judge`` describes the arrays."""
 
     kinds: Array
     off: Array
@@ -48,9 +48,8 @@ class Findings(NamedTuple):
         results, d = self.results[:, span], self.points.shape[1]
         counts = np.maximum(results[rules.N_VALUES], 1).astype(int)
         limits = chdtri(np.arange(1, d + 1), threshold)
-        of_rows = chdtrc(
-            counts, np.minimum(results[rules.ROW_SCORE], 1e9) ** 2 * limits[counts - 1]
-        )
+        squares = np.minimum(results[rules.ROW_SCORE], 1e9) ** 2 * limits[counts - 1]
+        of_rows = chdtrc(counts, squares)
         of_windows = 2 * ndtr(results[rules.WINDOW_SCORE] * ndtri(threshold / 2))
         return np.where(results[rules.N_VALUES] > 0, np.minimum(of_rows, of_windows), np.nan)
 
@@ -91,14 +90,11 @@ class Baseline:
         ridge, half_life = checked_ridge(settings.model["reg_covar"]), settings.half_life_length
         stamped = StreamSettings(len(mixture), d, mixture.family, ridge, half_life, is_timed=True)
         stream = Stream.after(mixture, tally, summary.log_likelihood, fit.resolution, stamped)
-        table, counters = (
-            np.zeros((rules.WINDOW + settings.window, d + 1)),
-            np.zeros(rules.N_COUNTERS),
-        )
+        table = np.zeros((rules.WINDOW + settings.window, d + 1))
         table[[rules.LAST_GOOD, rules.PREVIOUS]] = np.nan
         table[rules.REACH] = 1
         table[[rules.SQUARES, rules.FOURTHS], d] = 1, 3  # the moments of a standard normal
-        stream = stream.within(_RESERVOIR_ROWS)
+        stream, counters = stream.within(_RESERVOIR_ROWS), np.zeros(rules.N_COUNTERS)
         return cls(columns, differenced, fit.resolution, stream, table, counters)
 
     @property
@@ -136,7 +132,7 @@ class Baseline:
         return self._limits
 
     def _compute_limits(self, settings: MonitorSettings) -> AlarmLimits:
-        """The limits are wider if the model rests on few rows, as with Student's t."""
+        """Return the limits. They are wider if the model rests on few rows, as with Student's t."""
         fitted, n, d = self.mixture, self.stream.memory.n_remembered, len(self.steps)
         covariances = matrices_of(fitted.covariances) + np.diag(self.steps**2 / 12)
         mixture = Gaussians(FULL, fitted.weights, fitted.means, covariances)

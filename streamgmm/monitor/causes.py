@@ -14,7 +14,7 @@ from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.monitor import rules
 from streamgmm.monitor.baseline import AlarmLimits, Findings
 
-KINDS = {rules.OUTLIER: "outlier", rules.SHIFT: "shift", rules.STUCK: "stuck"}
+_KINDS = {rules.OUTLIER: "outlier", rules.SHIFT: "shift", rules.STUCK: "stuck"}
 _ORDINARY = 0.75  # within this share of the limit, the other features count as normal
 _MOST_NAMED = 3  # features in a message
 
@@ -40,10 +40,19 @@ class Evidence(NamedTuple):
         is_stuck = (self.found.off[rows] > 0) & (kinds != rules.SHIFT)
         return np.asarray(is_stuck | (is_far & (kinds == rules.OUTLIER)))
 
-    def cause(self, i: int, features: list[int] | None = None) -> Cause:
-        """Describe the wrong ``features`` of row ``i``, the worst first. By default, find them."""
-        kind, point = self.kind(i, features), self.found.points[i]
-        off = features or np.flatnonzero(self.found.off[i]).tolist()
+    def explain(self, i: int, features: list[int] | None = None) -> tuple[str, Cause, str]:
+        """Return the kind, cause and message for row ``i``. By default, find the wrong features."""
+        is_stuck = features and self.found.off[i, features].all()
+        kind = rules.STUCK if is_stuck else int(self.found.kinds[i])
+        cause = self._cause(i, kind, features)
+        parts = [_phrase(each, kind, self.window) for each in cause[:_MOST_NAMED]]
+        if len(cause) > _MOST_NAMED:
+            parts.append(f"and {len(cause) - _MOST_NAMED} more")
+        return _KINDS[kind], cause, "; ".join(parts)
+
+    def _cause(self, i: int, kind: int, features: list[int] | None) -> Cause:
+        """Describe each wrong feature of row ``i``, the worst first."""
+        point, off = self.found.points[i], features or np.flatnonzero(self.found.off[i]).tolist()
         if kind == rules.STUCK:
             return [{"feature": self.names[j], "value": number(self.rows[i, j])} for j in off]
         if kind == rules.OUTLIER and not features:
@@ -60,17 +69,6 @@ class Evidence(NamedTuple):
             for j, mean, sd in zip(off, expected, sds, strict=True)
         ]
         return sorted(cause, key=lambda each: -abs(each["value"] - each["expected"]) / each["sd"])
-
-    def kind(self, i: int, features: list[int] | None = None) -> int:
-        is_stuck = features and self.found.off[i, features].all()
-        return rules.STUCK if is_stuck else int(self.found.kinds[i])
-
-    def message(self, i: int, cause: Cause, features: list[int] | None = None) -> str:
-        kind = self.kind(i, features)
-        parts = [_phrase(each, kind, self.window) for each in cause[:_MOST_NAMED]]
-        if len(cause) > _MOST_NAMED:
-            parts.append(f"and {len(cause) - _MOST_NAMED} more")
-        return "; ".join(parts)
 
 
 def number(value: float) -> float | None:

@@ -12,7 +12,7 @@ from streamgmm.monitor.events import key_text
 from streamgmm.monitor.sensor import STATES
 from streamgmm.monitor.state import MonitorState
 
-Figures = tuple[MonitorState, int, int, int]  # the arguments of ``_collect``
+MetricValues = tuple[MonitorState, int, int, int]  # the arguments of ``_collect``
 
 
 def _collect(state: MonitorState, skipped: int, unsaved: int, undelivered: int) -> Iterator[Any]:
@@ -40,14 +40,14 @@ class _Collector(NamedTuple):
 
 
 @contextlib.contextmanager
-def serving(address: str, figures: Callable[[], Figures]) -> Iterator[str]:
+def serving(address: str, values: Callable[[], MetricValues]) -> Iterator[str]:
     """Serve at HOST:PORT, or at PORT on loopback, and yield the URL."""
     prometheus = remote.require("prometheus_client", "--metrics", "metrics")
     host, _, port = address.rpartition(":")
     if not (port.isdecimal() and int(port) < 2**16):
         raise InputError(f"--metrics takes PORT or HOST:PORT, not {address!r}.")
     host, registry = host or "127.0.0.1", prometheus.CollectorRegistry()
-    registry.register(_Collector(lambda: _collect(*figures())))
+    registry.register(_Collector(lambda: _collect(*values())))
     try:
         server, _ = prometheus.start_http_server(int(port), host.strip("[]"), registry)
     except OSError as error:

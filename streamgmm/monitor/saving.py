@@ -50,7 +50,7 @@ _BASELINE = record(
 
 
 def _decode_baseline(saved: Any, where: str) -> Any:
-    """A file that lacks the entry "origin" has that value in the clock of its stream."""
+    """Decode a baseline. If it lacks the entry "origin", the clock of its stream has it."""
     return _BASELINE.decode({"origin": saved["stream"]["clock"]["origin"]} | saved, where)
 
 

@@ -16,7 +16,7 @@ from streamgmm.inputs.source import Block
 from streamgmm.mixture.classes import Mixture, mixture_of
 from streamgmm.monitor import events, rules
 from streamgmm.monitor.baseline import Baseline, Findings
-from streamgmm.monitor.causes import KINDS, Evidence, number
+from streamgmm.monitor.causes import Evidence, number
 from streamgmm.monitor.settings import MonitorSettings
 from streamgmm.monitor.verdicts import Event, VerdictBuilder
 from streamgmm.monitor.warm_up import SensorRows, fit_baseline
@@ -132,6 +132,7 @@ class SensorState:
         return self.silence
 
     def _end_silence(self, batch: SensorBatch, i: int) -> None:
+        """End the open silence, if there is one, at row ``i`` of the batch."""
         if self.silence:
             ended = events.end(self.silence, "end", self.n_rows + i, batch.times[i])
             batch.verdicts.events.append((batch.places[i], ended))
@@ -166,9 +167,8 @@ class SensorState:
         self.wider = self.wider.followed_by(rows, most)
         if len(self.wider) == most and self.baseline is baseline and not self.episode:
             found = fit_baseline(self.wider, batch.names, batch.settings)
-            self.baseline = (
-                found if found and set(found.columns) > set(baseline.columns) else baseline
-            )
+            if found and set(found.columns) > set(baseline.columns):
+                self.baseline = found
         if len(self.wider) == most or self.baseline is not baseline:
             self.wider = SensorRows()
         return done
@@ -178,13 +178,11 @@ class SensorState:
         rows, _, places, names, settings, verdicts = batch
         values = rows.locations
         values = values if len(baseline.columns) == len(names) else values[:, baseline.columns]
-        own_names = [names[j] for j in baseline.columns.tolist()]
+        names = [names[j] for j in baseline.columns.tolist()]
         found, start, why = Findings.blank(*values.shape), 0, rules.RAN_OUT
         while start < len(places) and why != rules.LASTED:
             limits = baseline.limits(settings)
-            evidence = Evidence(
-                found, values, limits, own_names, baseline.differenced, settings.window
-            )
+            evidence = Evidence(found, values, limits, names, baseline.differenced, settings.window)
             stop, why = baseline.judge(values, rows.weights, rows.elapsed, start, settings, found)
             self._record_silences(batch, found, start, stop)
             self._record_episode(batch, evidence, start, stop, why)
@@ -252,8 +250,8 @@ class SensorState:
     def _start_event(
         self, evidence: Evidence, i: int, row: int, time: float, features: list[int] | None = None
     ) -> Event:
-        cause, kind = evidence.cause(i, features), KINDS[evidence.kind(i, features)]
+        """Return the event for abnormal row ``i``, and note the features that it names."""
+        kind, cause, message = evidence.explain(i, features)
         self.reported += tuple(each["feature"] for each in cause)
         values = dict(zip(evidence.names, map(number, evidence.rows[i]), strict=True))
-        message = evidence.message(i, cause, features)
         return events.start(self.key, kind, row, time, message, values, cause)

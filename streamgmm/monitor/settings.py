@@ -76,6 +76,7 @@ class MonitorSettings:
 
     @cached_property
     def for_kernel(self) -> Array:
+        """The settings as one array, with the places that ``rules`` names."""
         own, values = self.own, np.zeros(rules.LEAST_COUNT + 1)
         values[rules.HALF_LIFE] = self.half_life_length
         values[rules.FADES_BY_TIME] = is_duration(self.half_life)
@@ -111,6 +112,7 @@ class MonitorSettings:
 
     @cached_property
     def _differences(self) -> list[str | int] | None:
+        """The columns that the argument ``differences`` names; None for "auto"."""
         value = self.own["differences"]
         if isinstance(value, str) and value in ("auto", "none"):
             return None if value == "auto" else []

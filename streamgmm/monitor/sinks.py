@@ -26,6 +26,8 @@ Say = Callable[[str], None]
 
 
 class AlarmSink(ABC):
+    """A place that events are sent to. They stay in ``waiting`` until ``send`` takes them."""
+
     def __init__(self, address: str) -> None:
         self.address = address
         self.waiting: deque[Event] = deque()

@@ -69,7 +69,7 @@ class VerdictBuilder:
         causes = np.full(len(self.alarm), "", object)
         for places, own, evidence in self.evidence:
             for place, i in zip(places.tolist(), own.tolist(), strict=True):
-                causes[place] = evidence.message(i, evidence.cause(i))
+                _, _, causes[place] = evidence.explain(i)
         for place, message in self.silences:
             causes[place] = "; ".join(filter(None, [message, causes[place]]))
         return causes

@@ -96,6 +96,7 @@ def _is_glitch(column: Array) -> Array:
 
 
 def _is_beyond(column: Array, low: float, high: float, widths: float) -> Array:
+    """Mark the values that lie outside a range by more than so many times its width."""
     return np.asarray(np.maximum(low - column, column - high) > widths * (high - low))
 
 

@@ -16,7 +16,7 @@ from streamgmm.mixture.classes import gaussians_of, samples_for
 from streamgmm.plot.group_panels import draw_groups
 from streamgmm.plot.maps import LabelMap
 from streamgmm.plot.palette import Palette
-from streamgmm.plot.scene import Scene, mixture_of
+from streamgmm.plot.scene import Scene, fitted_mixture
 from streamgmm.plot.score_panel import draw_scores
 
 
@@ -87,7 +87,7 @@ def labels(model: GaussianMixture | Mixture, X: Any, *, ax: Any = None) -> Figur
     >>> plot.labels(GaussianMixture(2).fit(field), field).axes[0].get_xlabel()
     'lon'
     """
-    fitted = mixture_of(model)
+    fitted = fitted_mixture(model)
     missing = "drop" if isinstance(model, Mixture) else model.missing
     picture = LabelMap(gaussians_of(fitted), samples_for(fitted, X), missing)
     palette = Palette(gaussians_of(fitted))

@@ -51,6 +51,7 @@ def _axis_values(values: Any) -> Any:
 
 
 def has_map(samples: Samples) -> bool:
+    """Return whether the first input is a grid with two or more named dimensions."""
     first = sources_of(samples)[0]
     return (
         isinstance(first, Grid) and bool(first.coordinates) and sum(n > 1 for n in first.shape) > 1

@@ -127,6 +127,7 @@ class MarginalPanels:
         return np.linspace(low, high, bins + 1)
 
     def _draw_histogram(self, ax: Any, j: int) -> None:
+        """Draw a histogram of feature ``j``, and the density of each component over it."""
         size = self._rows.effective_size if self._rows else 0
         edges, top = self._bin_edges(j, int(np.clip(1.5 * np.sqrt(size), 15, 80))), np.inf
         if self._rows:
@@ -151,6 +152,7 @@ class MarginalPanels:
         ax.set(xlim=edges[[0, -1]], ylim=(0, min(ax.get_ylim()[1], top)))
 
     def _draw_ellipses(self, ax: Any, i: int, j: int) -> None:
+        """Draw the rows in features ``i`` and ``j``, and the ellipses of each component."""
         bins, scale = (90, 1.0) if self.is_one_panel else (40, 0.6)
         across, up = self._bin_edges(i, bins), self._bin_edges(j, bins)
         if self._rows:
@@ -165,17 +167,12 @@ class MarginalPanels:
                 ax.scatter(
                     *points.T, s=areas, color="0.5", alpha=0.5, linewidths=0, rasterized=True
                 )
-        if box := self._gaussians.background:
-            left, bottom = (box.centre - box.widths / 2)[[i, j]]
-            width, height = box.widths[[i, j]]
-            outline = Rectangle((left, bottom), width, height, fill=False, linestyle=":")
+        pair = self._gaussians.marginal(np.array([i, j]))
+        if box := pair.background:
+            left, bottom = box.centre - box.widths / 2
+            outline = Rectangle((left, bottom), *box.widths, fill=False, linestyle=":")
             ax.add_artist(outline).set_color(BACKGROUND_COLOUR)
-        means = self._gaussians.means[:, [i, j]]
-        covariances = self._gaussians.covariances[:, [i, j]]
-        if self._gaussians.family.diagonal:
-            covariances = matrices_of(covariances)
-        else:
-            covariances = covariances[:, :, [i, j]]
+        means, covariances = pair.means, matrices_of(pair.covariances)
         for k, (mean, covariance) in enumerate(zip(means, covariances, strict=True)):
             for sds, dashes, boldness in _OUTLINES:
                 line = self._palette.line_style(k, scale * boldness)

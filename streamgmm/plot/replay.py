@@ -27,6 +27,7 @@ _MOST_BINS, _MOST_VALUES = 2000, 2**23  # bins of one sensor, and values of all 
 _MOST_SENSORS, _MOST_FEATURES, _MOST_EVENTS = 3, 8, 1000  # that are drawn
 _PAST_THE_END = 0.05  # an episode is drawn past the last row by this part of the whole span
 _CAUSE, _OTHER, _SILENT = "#d62728", "#f2b8a2", "#999999"
+_LABELS = {_CAUSE: "alarm, with this feature as its cause", _OTHER: "alarm", _SILENT: "silent"}
 
 
 class _Trace:
@@ -97,29 +98,25 @@ class Replay:
             raise InputError("There were no new rows to plot.")
         features = {key: self._features_to_draw(self._traces[key]) for key in keys}
         n_panels = max(map(len, features.values()))
-        figure = Figure(
-            figsize=(max(10, 4.5 * len(keys)), 1.6 + 1.3 * n_panels), layout="constrained"
-        )
+        size = max(10, 4.5 * len(keys)), 1.6 + 1.3 * n_panels
+        figure = Figure(figsize=size, layout="constrained")
         panels = figure.subplots(n_panels, len(keys), sharex="col", squeeze=False)
         for key, column in zip(keys, panels.T, strict=True):
             self._draw(key, features[key], column, units)
-        labels = {
-            _CAUSE: "alarm, with this feature as its cause",
-            _OTHER: "alarm",
-            _SILENT: "silent",
-        }
-        patches = [Patch(color=colour, alpha=0.4, label=label) for colour, label in labels.items()]
+        patches = [Patch(color=colour, alpha=0.4, label=label) for colour, label in _LABELS.items()]
         figure.legend(handles=patches, loc="outside lower center", ncols=3, frameon=False)
         if len(self._traces) > len(keys):
             figure.suptitle(f"The {len(keys)} of {len(self._traces):,} sensors with most alarms")
         return figure
 
     def _features_to_draw(self, trace: _Trace) -> list[int]:
+        """Return the features that have values, or of many, those that caused the most alarms."""
         counts = Counter(c["feature"] for each in trace.events for c in each.get("cause", ()))
         there = np.flatnonzero(~np.isnan(trace.bins[0, :, 1:]).all(axis=0)).tolist()
         return sorted(sorted(there, key=lambda j: -counts[self._names[j]])[:_MOST_FEATURES])
 
     def _draw(self, key: Key, features: list[int], panels: Any, units: Mapping[str, str]) -> None:
+        """Draw each of one sensor's features in a panel, and shade its episodes."""
         trace = self._traces[key]
         points = trace.bins.transpose(1, 0, 2).reshape(-1, trace.bins.shape[2])
         episodes = trace.episodes(self._by_time)
@@ -133,18 +130,16 @@ class Replay:
             ax.set_ylabel(label, parse_math=False, rotation=0, ha="right")
             for start, stop, event in episodes:
                 colour = _colour_of(event, trace.events, self._names[j])
-                ax.axvspan(
-                    min(start, last) / unit, min(stop, last) / unit, color=colour, alpha=0.4, lw=1.5
-                )
+                span = np.minimum([start, stop], last) / unit
+                ax.axvspan(*span, color=colour, alpha=0.4, lw=1.5)
         for ax in panels[len(features) :]:
             ax.set_visible(False)
         bottom = panels[len(features) - 1]
         count = f"{len(episodes):,} alarm{'s' * (len(episodes) != 1)}"
         if (there := (~np.isnan(points[:, 1:])).any(axis=0).sum()) > len(features):
             count += f"; {len(features)} of {there} features"
-        panels[0].set_title(
-            printable(": ".join(filter(None, [key_text(key), count]))), parse_math=False
-        )
+        title = printable(": ".join(filter(None, [key_text(key), count])))
+        panels[0].set_title(title, parse_math=False)
         bottom.tick_params(labelbottom=True)
         bottom.set_xlabel("time" if self._by_time else "row")
         if has_dates:
@@ -154,6 +149,7 @@ class Replay:
 
 
 def _colour_of(episode: Event, events: list[Event], feature: str) -> str:
+    """Return the colour of an episode in the panel of a feature."""
     if episode["kind"] == "silent":
         return _SILENT
     own = (each for each in events if each["episode"] == episode["id"])

@@ -21,7 +21,7 @@ from streamgmm.plot.profiles import ProfilePanels, profiles_of
 _MOST_IN_A_CORNER = 8
 
 
-def mixture_of(model: GaussianMixture | Mixture) -> Mixture:
+def fitted_mixture(model: GaussianMixture | Mixture) -> Mixture:
     if not isinstance(model, GaussianMixture | Mixture):
         raise TypeError(
             f"This draws a GaussianMixture or a Mixture, not a {type(model).__name__}. "
@@ -52,7 +52,7 @@ class Scene:
         sample_weight: Any = None,
         features: Sequence[str | int] | None = None,
     ) -> None:
-        fitted = mixture_of(model)
+        fitted = fitted_mixture(model)
         gaussians, units = gaussians_of(fitted), reading_for(fitted).get("units", {})
         names = fitted.features or [f"x{j}" for j in range(fitted.n_features)]
         chosen = list(range(len(names)))
@@ -75,6 +75,7 @@ class Scene:
         return figure
 
     def draw_on(self, ax: Any) -> Any:
+        """Draw on the user's own axes, and return their figure."""
         if not self.picture.is_one_panel:
             raise InputError(
                 "These features need a figure of their own. Choose one or two to use ax."

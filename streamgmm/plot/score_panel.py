@@ -70,6 +70,7 @@ def draw_scores(ax: Any, scores: Sequence[ModelScore]) -> None:
 
 
 def _marker_entries(scores: Sequence[ModelScore]) -> list[Any]:
+    """Return the legend's entries for the kinds of marker that are in the picture."""
     hollow = {"linestyle": "none", "marker": "o", "color": "0.2", "markerfacecolor": "white"}
     marks = [legend_entry("chosen", markersize=10, **hollow)]
     if not all(row.on_all_data for row in scores):

@@ -2,6 +2,7 @@
 
 import pickle
 import tracemalloc
+from pathlib import Path
 
 import dask
 import numpy as np
@@ -260,6 +261,27 @@ def test_a_store_with_an_unknown_status_or_a_broken_attribute_is_refused(tmp_pat
         load(path)
     zarr.open_group(path).attrs["streamgmm"] = "{"
     with pytest.raises(InputError, match=r"damaged.*is not JSON"):
+        load(path)
+
+
+@pytest.mark.parametrize(
+    "content", [b"", b"[1]", b'{"node_type": "other"}', b'{"zarr_format": 3, "node']
+)
+@pytest.mark.parametrize("name", ["zarr.json", "means/zarr.json", "means/c/0/0/0/0"])
+def test_a_store_with_damaged_metadata_or_a_damaged_chunk_is_refused(cli, fitted, name, content):
+    fitted.save("m.zarr")
+    damaged = Path("m.zarr", name)
+    assert damaged.is_file()
+    damaged.write_bytes(content)
+    with pytest.raises(InputError, match=r"m\.zarr is damaged: zarr cannot read it"):
+        load("m.zarr")
+    cli("show", "m.zarr").assert_mistake("m.zarr is damaged")
+
+
+def test_a_store_with_an_unknown_covariance_type_is_refused(tmp_path, fitted):
+    fitted.save(path := tmp_path / "m.zarr")
+    zarr.open_array(path / "covariance_type")[:] = 99
+    with pytest.raises(InputError, match=r"damaged.*covariance_type has an unknown value"):
         load(path)
 
 

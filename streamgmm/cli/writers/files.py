@@ -13,9 +13,9 @@ import pyarrow.compute as pc
 
 from streamgmm.cli.writers.job import OutputJob, refusals_of
 from streamgmm.cli.writers.kept import as_stored, cast
-from streamgmm.cli.writers.layout import shape_of
 from streamgmm.core.exceptions import InputError
 from streamgmm.engine.predictions import DENOISED
+from streamgmm.grouped.cell_grid import shape_of
 from streamgmm.io import remote
 from streamgmm.mixture.text import printable
 

@@ -11,10 +11,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.cli.writers.kept import KeptColumns, stored_type
-from streamgmm.cli.writers.layout import Box, OutputLayout
+from streamgmm.cli.writers.layout import OutputLayout
 from streamgmm.core.data.auxiliary import NO_LABEL
 from streamgmm.core.exceptions import InputError
 from streamgmm.engine.predictions import DENOISED, Predictions
+from streamgmm.grouped.cell_grid import Box
 
 
 class OutputArray(NamedTuple):

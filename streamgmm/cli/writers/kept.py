@@ -81,6 +81,7 @@ def cast(name: str, column: Any, arrow_type: Any) -> Any:
 
 
 def _common_type(types: list[Any]) -> Any:
+    """Return an Arrow type that can hold the values of all of these types."""
     types = [each.value_type if pa.types.is_dictionary(each) else each for each in types]
     schemas = [pa.schema([("column", each)]) for each in types]
     if len(set(types)) > 1 and {pa.int64(), pa.uint64()} & set(types):

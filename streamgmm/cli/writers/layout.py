@@ -8,11 +8,10 @@ from itertools import accumulate
 from typing import Any
 
 from streamgmm.engine.tasks import Piece
+from streamgmm.grouped.cell_grid import Box
 from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.grids.variables import ROWS
 from streamgmm.inputs.source import Source
-
-Box = tuple[slice, ...]  # a part of an array, with a slice for each axis
 
 
 @dataclass(frozen=True)
@@ -73,10 +72,6 @@ class OutputLayout:
         names = [] if self.coordinates is None else list(map(str, self.coordinates.coords))
         names = [name for name in names if name not in self.dims]
         return {"coordinates": " ".join(names)} if names else {}
-
-
-def shape_of(box: Box) -> tuple[int, ...]:
-    return tuple(side.stop - side.start for side in box)
 
 
 def alike_grids(sources: Sequence[Source]) -> list[Grid]:

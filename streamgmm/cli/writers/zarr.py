@@ -14,9 +14,9 @@ from dask.task_spec import DataNode, List, Task, TaskRef
 
 from streamgmm.cli.writers.job import OutputJob, refusals_of
 from streamgmm.cli.writers.kept import as_stored
-from streamgmm.cli.writers.layout import Box, shape_of
 from streamgmm.core.data.auxiliary import NO_LABEL
 from streamgmm.engine.tasks import PieceError
+from streamgmm.grouped.cell_grid import Box, shape_of
 from streamgmm.inputs.zarr.arrays import chunks_in, shifted
 from streamgmm.io import remote
 
