@@ -35,18 +35,18 @@ def top_fraction(n_rows: int, room: float) -> float:
     return min(wanted, most / n_rows)
 
 
-class Share(NamedTuple):
+class KeptRows(NamedTuple):
     """What one task keeps: this ``fraction`` of each block's rows, with their positions."""
 
     blocks: list[tuple[Rows, Array]]
     fraction: float
 
-    def thinned(self, fraction: float, seed: int) -> Share:
+    def thinned(self, fraction: float, seed: int) -> KeptRows:
         blocks = []
         for rows, positions in self.blocks:
             index = np.flatnonzero(is_drawn(positions, seed, fraction))
             blocks.append((rows.take(index), positions[index]))
-        return Share(blocks, fraction)
+        return KeptRows(blocks, fraction)
 
 
 @dataclass(frozen=True)
@@ -68,24 +68,24 @@ class Keeping:
             return cls(1.0, np.inf, seed)
         return cls(top_fraction(max(n_rows, 1), room), np.inf, seed)
 
-    def of(self, share: Share | None) -> Share | None:
+    def of(self, share: KeptRows | None) -> KeptRows | None:
         """Thin a share down to this fraction, if it has more."""
         if share and share.fraction > self.fraction:
             return share.thinned(self.fraction, self.seed)
         return share
 
-    def __call__(self, kept: Share | None, rows: Rows, positions: Array) -> Share:
+    def __call__(self, kept: KeptRows | None, rows: Rows, positions: Array) -> KeptRows:
         """Add a part of one more block to what a task has kept."""
         fraction = kept.fraction if kept else self.fraction
         # Thinning also copies the rows, which may be a view of a far larger array.
-        new = Share([(rows, positions)], 1).thinned(fraction, self.seed)
+        new = KeptRows([(rows, positions)], 1).thinned(fraction, self.seed)
         return self.joined([kept, new] if kept else [new])
 
-    def joined(self, shares: list[Share]) -> Share:
+    def joined(self, shares: list[KeptRows]) -> KeptRows:
         """Return one share with the rows of several."""
         fraction = min(each.fraction for each in shares)
         alike = (s if s.fraction == fraction else s.thinned(fraction, self.seed) for s in shares)
-        kept = Share([block for each in alike for block in each.blocks], fraction)
+        kept = KeptRows([block for each in alike for block in each.blocks], fraction)
         while sum(len(each) for each, _ in kept.blocks) > self.most:
             kept = kept.thinned(kept.fraction / 2, self.seed)
         return kept
@@ -127,16 +127,16 @@ class Retained:
         return up_the_tree(combine, outcomes).result
 
 
-def _fraction_of(share: Share | None) -> float:
+def _fraction_of(share: KeptRows | None) -> float:
     return share.fraction if share else 1.0
 
 
-def _span_of(share: Share | None) -> tuple[int, int]:
+def _span_of(share: KeptRows | None) -> tuple[int, int]:
     found = [positions for _, positions in (share.blocks if share else ()) if len(positions)]
     return min(map(np.min, found), default=-1), max(map(np.max, found), default=-1)
 
 
-def _outcome_of(job: Job, share: Share | None) -> Outcome:
+def _outcome_of(job: Job, share: KeptRows | None) -> Outcome:
     """Run a job over the blocks of one share, and add up the results."""
     total = Outcome(Tally(), None)
     for rows, positions in share.blocks if share else ():

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from streamgmm.batch.retained import Retained, Share, top_fraction
+from streamgmm.batch.retained import KeptRows, Retained, top_fraction
 from streamgmm.batch.survey import Survey
 from streamgmm.core.arrays import in_user_units
 from streamgmm.core.data.rows import Rows
@@ -122,7 +122,7 @@ def near_the_best(fits: list[Fit], noise: float) -> list[Components]:
     return [fit.mixture for fit in kept[:_MOST_KEPT]]
 
 
-def _level_block(shared: RankedRows, start: int, stop: int, *shares: Share) -> Rows:
+def _level_block(shared: RankedRows, start: int, stop: int, *shares: KeptRows) -> Rows:
     """Return the uniform sample's rows in a range of positions, weighted by one over their chance.
 
     They are put in order, so that no bit of a sweep depends on the chunks of the data.

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from streamgmm.batch.fit import survey_job
-from streamgmm.batch.retained import Keeping, Share, room_for
+from streamgmm.batch.retained import Keeping, KeptRows, room_for
 from streamgmm.batch.subsamples import LEAST_RISE
 from streamgmm.batch.survey import SurveyJob, SurveyTotals
 from streamgmm.core.arrays import Array
@@ -73,7 +73,7 @@ class GroupSurvey(NamedTuple):
     key: Key
     tally: Tally
     totals: SurveyTotals | None = None
-    subsample: Share | None = None
+    subsample: KeptRows | None = None
     bad_value: BadValue | None = None  # its row is a position in the input
 
     @property
@@ -146,7 +146,7 @@ class CollectJob:
         if not len(rows):
             return GroupSurvey(group.key, tally)
         used = positions if kept is None else positions[kept]
-        return GroupSurvey(group.key, tally, job(rows, lambda: used), Share([(rows, used)], 1.0))
+        return GroupSurvey(group.key, tally, job(rows, lambda: used), KeptRows([(rows, used)], 1.0))
 
 
 @dataclass(frozen=True, eq=False)
