@@ -29,7 +29,7 @@ from streamgmm.grouped.outcomes import FAILURES, GROUP_ERRORS, Failure, Status, 
 from streamgmm.inputs.source import Block
 from streamgmm.search.starts import Start
 
-_LEAST_ROWS = 2  # for each component
+_LEAST_ROWS = 2  # A group needs this many rows for each component.
 
 
 class BadValue(NamedTuple):
@@ -43,10 +43,10 @@ class BadValue(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class GroupSettings:
-    """The settings that all groups share. The ``features`` are names, or else positions."""
+    """The settings that all groups share, with the methods that check and fit one group."""
 
     settings: FitSettings
-    features: Sequence[str | int]
+    features: Sequence[str | int]  # their names, or their positions if they have none
     logarithmic: bool  # whether the weights are given as logarithms
 
     def starting_from(self, mixture: Components | None) -> GroupSettings:
@@ -60,9 +60,10 @@ class GroupSettings:
         return replace(self, settings=settings)
 
     def validated(self, block: Block, positions: Array | None = None) -> ValidRows | BadValue:
-        """Return the usable rows. A block with no values at all is empty, and is not bad.
+        """Return the usable rows, or the first bad value.
 
-        If the rows' ``positions`` in the input are given, a ``BadValue`` has one as its row.
+        If every value is NaN, the block counts as empty, even with ``missing="raise"``. If the
+        rows' ``positions`` in the input are given, the row of a ``BadValue`` is such a position.
         """
         table, missing, auxiliary = block.locations, self.settings.missing, self.settings.auxiliary
         if missing == "raise" and np.isnan(auxiliary.locations(table[:1])).all():
@@ -76,7 +77,7 @@ class GroupSettings:
             return BadValue(row, status, error.column, error.problem)
 
     def lack_of_rows(self, tally: Tally) -> Failure | None:
-        """Return a failure if the ``tally`` counts too few rows for a fit."""
+        """Return a failure if rows are too few. A fully given start needs only one row."""
         if not tally.n_used:
             return FAILURES[Status.NO_DATA]
         needed, n = _LEAST_ROWS * self.settings.sizes[0], max(tally.n_used, tally.effective_size)
@@ -100,7 +101,7 @@ class GroupSettings:
 
 
 def result_of(fit: BatchFit) -> BatchState:
-    """Return the state of a fit that has finished."""
+    """Return the best mixture of a finished fit, with its summary and its sample of rows."""
     sample = fit.state.survey.rows if fit.state.survey else None
     return BatchState(fit.best_candidate.current, Summary.of(fit), None, None, sample)
 
@@ -119,6 +120,7 @@ class _MemoryReader:
     def run_and_keep(
         self, job: Job | None, keeper: Keeper | None, progress: Progress | None, fingerprinted: bool
     ) -> tuple[Outcome, Persisted]:
+        """Run the ``job`` on all rows. Also return the rows that the ``keeper`` chooses."""
         rows, kept, tally = self.validated
         positions = np.arange(len(rows)) if kept is None else kept
         result = job and job(rows, lambda: positions)

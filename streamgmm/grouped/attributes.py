@@ -1,4 +1,4 @@
-"""Checks the arguments of a ``GroupedMixture``, and reads its fitted attributes off its state."""
+"""Checks the arguments of a ``GroupedMixture``, and gets its fitted attributes from its state."""
 
 from __future__ import annotations
 
@@ -28,6 +28,8 @@ from streamgmm.online.stream import Stream
 
 
 class GroupedAttributes(Locked):
+    """The base class of ``GroupedMixture`` that has its checked arguments and its attributes."""
+
     estimator: GaussianMixture
     by: Any
     max_groups: int
@@ -38,6 +40,7 @@ class GroupedAttributes(Locked):
 
     @property
     def _arguments(self) -> dict[str, Any]:
+        """The arguments of the inner ``estimator``, which must have Gaussian components."""
         if not isinstance(self.estimator, GaussianMixture):
             name = f"{type(self.estimator).__module__}.{type(self.estimator).__name__}"
             raise TypeError(
@@ -48,10 +51,12 @@ class GroupedAttributes(Locked):
 
     @property
     def _console(self) -> Console | None:
+        """Where progress is shown, or None if the estimator is not verbose."""
         return Console() if self._arguments["verbose"] else None
 
     @property
     def _by(self) -> tuple[str | int, ...]:
+        """The argument ``by``, checked, as a tuple of names or positions."""
         by = list(self.by) if isinstance(self.by, list | tuple) else [self.by]
         are_names = all(isinstance(key, str | Integral) for key in by)
         if not (by and are_names and len(set(by)) == len(by)):
@@ -77,6 +82,7 @@ class GroupedAttributes(Locked):
 
     @property
     def _models(self) -> Models:
+        """The models of all groups. Reading this fits a lazy grid."""
         return self._computed(self._console)
 
     def _computed(self, console: Any) -> Models:
@@ -103,7 +109,7 @@ class GroupedAttributes(Locked):
 
     @property
     def models_(self) -> Mapping[Key, GaussianMixture]:
-        """Each key's model at this moment. It is a copy, so a change to it affects no group."""
+        """A copy of each key's current model. Changing a copy does not change the group."""
         return _Estimators(self._models, self._fitted_state, self._arguments)
 
     @property

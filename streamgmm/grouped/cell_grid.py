@@ -16,7 +16,7 @@ from streamgmm.inputs.columns.keys import Key, Keys, identity, plain
 from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.samples import Samples, sources_of
 
-Box = tuple[slice, ...]  # a part of a grid, with a slice for each dimension
+Box = tuple[slice, ...]  # a rectangular region of a grid, with a slice for each dimension
 UNKNOWN = -1  # the index for a key that no group has
 
 
@@ -27,7 +27,7 @@ def shape_of(box: Sequence[slice]) -> tuple[int, ...]:
 class CellGrid:
     """The cells of a grid, numbered in C order. ``coordinates`` is an xarray Dataset.
 
-    A cell's key is its coordinates. Along a dimension that has none, its index serves instead.
+    A cell's key is its coordinates. If a dimension has no coordinate, the index is used.
     """
 
     def __init__(self, dims: Sequence[str], shape: Sequence[int], coordinates: Any) -> None:
@@ -58,7 +58,7 @@ class CellGrid:
 
     @cached_property
     def _lookups(self) -> list[dict[Key, int]]:
-        """For each dimension, the index of each value of its coordinate."""
+        """For each dimension, a dict from each value of its coordinate to the index."""
         lookups = [{identity(v): i for i, v in enumerate(values)} for values in self._values]
         for dim, size, lookup in zip(self.dims, self.shape, lookups, strict=True):
             if len(lookup) < size:
@@ -84,7 +84,10 @@ class CellGrid:
         return indices
 
     def check_matches(self, samples: Samples) -> None:
-        """Refuse another grid unless each dimension has a coordinate in both, or the same size."""
+        """Refuse a new input if it is a grid whose cells cannot be matched to the fitted cells.
+
+        Where the fitted grid has a coordinate, the input needs one. Elsewhere, sizes must be equal.
+        """
         for grid in sources_of(samples):
             if not (isinstance(grid, Grid) and grid.coordinates):
                 continue

@@ -1,4 +1,7 @@
-"""Fits some cells of a tile. The easy cells are fitted together, and the others one by one."""
+"""Fits some cells of a tile. The easy cells are fitted together, and the others one by one.
+
+A cell is easy if the first few starts of its search agree (see ``search/easy.py``).
+"""
 
 from __future__ import annotations
 
@@ -31,7 +34,7 @@ class FitCells:
 
     group_settings: GroupSettings
     span: slice
-    n_components: int  # that the maps have room for
+    n_components: int  # the length of the component axis of the maps
     starts: Sequence[Gaussians | None] = ()  # each cell's mixture, for a warm start
 
     def __call__(self, tile: Tile) -> Maps:
@@ -42,7 +45,7 @@ class FitCells:
         with single_threaded_blas():
             if self._may_be_easy(n, d):
                 self._put_easy(maps, cells)
-            for i in np.flatnonzero(maps["status"]).tolist():
+            for i in np.flatnonzero(maps["status"]).tolist():  # the cells that are not fitted yet
                 start = self.starts[i] if self.starts else None
                 outcome = self.group_settings.starting_from(start).fit(cells.block(i))
                 if isinstance(outcome, BadValue):
@@ -51,14 +54,17 @@ class FitCells:
         return maps
 
     def _may_be_easy(self, n: int, d: int) -> bool:
-        """Return whether a separate fit of a cell would run the default search on all its rows."""
+        """Return whether ``easy_fits`` can replace separate fits of cells with ``n`` rows.
+
+        It can only if each fit would run the default search on all rows of its cell.
+        """
         settings, logarithmic = self.group_settings.settings, self.group_settings.logarithmic
         return (
             not (settings.has_choice or any(settings.start.parts) or self.starts)
             and not (settings.is_constrained or settings.auxiliary or logarithmic)
             and settings.families[0] in (FULL, TIED, DIAG)
             and (settings.algorithm, settings.init_params, settings.n_init) == ("auto", "auto", 1)
-            and n_agreeing(settings.sizes[0]) == n_agreeing(1)  # a fourth start is not k-means
+            and n_agreeing(settings.sizes[0]) == n_agreeing(1)  # easy_fits runs only three starts
             and settings.max_iter >= SHORT_STEPS
             and settings.tol > 0
             and n <= survey_job(settings, d, 0).size
@@ -77,7 +83,7 @@ class FitCells:
         covariances = matrices_of(covariances.reshape(-1, d)) if family.diagonal else covariances
         total, squares = weights.sum(axis=1), np.einsum("ij,ij->i", weights, weights)
         are_counts = cells.weights is None or (weights == np.floor(weights)).all(axis=1)
-        facts = {
+        values_by_map = {
             "weights": found.weights,
             "means": found.means,
             "covariances": covariances.reshape(-1, k, d, d),
@@ -91,11 +97,15 @@ class FitCells:
             "n_effective": settings.n_effective or np.where(are_counts, total, total**2 / squares),
             "resolution": found.resolution,
         }
-        for name, values in facts.items():
+        for name, values in values_by_map.items():
             maps[name][easy] = values
 
     def _usable_weights(self, cells: Tile) -> Array:
-        """Return weights that are zero for a dropped row, and for a cell with an unusual value."""
+        """Return the weights for ``easy_fits``. A dropped row gets zero.
+
+        A cell with an extreme value, or a missing value that is not dropped, gets only zeros.
+        That leaves the cell to a separate fit, which handles or reports the value.
+        """
         locations, weights, _ = cells
         if weights is None and all_usable(locations):
             return np.broadcast_to(1.0, locations.shape[:2])

@@ -21,9 +21,9 @@ from streamgmm.grouped.outcomes import Status, check_count
 from streamgmm.inputs.columns.keys import Key, identity, rows_of_each
 from streamgmm.inputs.source import Block
 
-_UNSPLIT = 0.25  # the part of the memory for blocks that are not yet split by key
-_LEAST_CAP = 1024  # rows that a group may always keep
-_LEAST_SURVEYED = 20  # rows for each component in a group's sample, however low the cap is
+_UNSPLIT_SHARE = 0.25  # Blocks that are not yet split by key may use this share of the memory.
+_LEAST_CAP = 1024  # A group may always keep this many rows.
+_LEAST_SURVEYED = 20  # Even with a low cap, a sample may have this many rows per component.
 
 
 class KeyedRows(NamedTuple):
@@ -37,9 +37,10 @@ class KeyedRows(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class KeyedWork(Work):
-    """Gives its job ``KeyedRows``, so that a bad value in one group does not stop the others."""
+    """Runs a job on rows that are not validated, so one group's bad value stops no other group."""
 
     def on_block(self, block: Block, piece: Piece, start: int, before: Outcome) -> Outcome:
+        """Run the job on a block that begins at row ``start`` of the piece. Add to ``before``."""
         assert block.keys is not None
         n, (codes, keys), checksum = len(block.locations), block.keys.distinct(), 0
         if self.fingerprinted:
@@ -54,7 +55,7 @@ class KeyedWork(Work):
 
 
 class GroupRows(NamedTuple):
-    """All of a group's rows so far. Each part is a block and its rows' positions in the input."""
+    """All of a group's rows so far. ``parts`` lists blocks, each with its rows' input positions."""
 
     key: Key
     n_rows: int
@@ -72,8 +73,8 @@ class GroupSurvey(NamedTuple):
 
     key: Key
     tally: Tally
-    totals: SurveyTotals | None = None
-    subsample: KeptRows | None = None
+    totals: SurveyTotals | None = None  # sums over all rows, and a sample of the rows
+    subsample: KeptRows | None = None  # a larger sample, on which the fit can save passes
     bad_value: BadValue | None = None  # its row is a position in the input
 
     @property
@@ -86,7 +87,7 @@ Collected = GroupRows | GroupSurvey
 
 @dataclass(frozen=True, eq=False, repr=False)
 class CollectJob:
-    """The job of the first pass. A group that has more rows than the cap is surveyed."""
+    """The job of the first pass. It keeps all rows of small groups, and samples large ones."""
 
     group_settings: GroupSettings
     max_groups: int
@@ -103,14 +104,17 @@ class CollectJob:
         return room_for(self.group_settings.settings.sample_memory, n_columns)
 
     def cap(self, counts: Array) -> int:
-        """Return the most rows that a group may keep. A surveyed group takes twice as many."""
+        """Return the most rows that a group may keep, so that groups of these sizes fit in memory.
+
+        A larger group is surveyed. Its sample and subsample count as twice that many rows.
+        """
         cap = 2 ** int(max(counts.max(initial=0), _LEAST_CAP) - 1).bit_length()
         while cap > _LEAST_CAP and np.where(counts > cap, 2 * cap, counts).sum() > self.capacity:
             cap //= 2
         return cap
 
     def merged(self, collected: list[Collected], cap: int) -> Collected:
-        """Merge what different blocks gave for one key."""
+        """Merge what several blocks gave for one key. Above ``cap`` rows, keep only a survey."""
         whole = [each for each in collected if isinstance(each, GroupRows)]
         surveys = [each for each in collected if isinstance(each, GroupSurvey)]
         parts = [part for each in whole for part in each.parts]
@@ -151,13 +155,16 @@ class CollectJob:
 
 @dataclass(frozen=True, eq=False)
 class Collection:
-    """What some blocks gave. Blocks wait in ``unsplit``, as it is faster to split many at once."""
+    """The result of the first pass over some blocks. Results are merged with ``+``.
+
+    Blocks wait in ``unsplit``, because it is faster to split many of them by key at once.
+    """
 
     job: CollectJob
     unsplit: list[KeyedRows]
     groups: dict[Key, Collected] = field(default_factory=dict)  # by the identity of the key
-    n_keyless: int = 0
-    first_keyless: list[int] = field(default_factory=list)  # one position, or none
+    n_keyless: int = 0  # the number of rows whose key is missing
+    first_keyless: list[int] = field(default_factory=list)  # the first such row's position, if any
 
     def __add__(self, other: Collection) -> Collection:
         both = Collection(
@@ -170,7 +177,7 @@ class Collection:
         if self.groups and other.groups:
             return both.split(other.groups)
         n_unsplit = sum(len(each.codes) for each in both.unsplit)
-        return both.split({}) if n_unsplit > _UNSPLIT * self.job.capacity else both
+        return both.split({}) if n_unsplit > _UNSPLIT_SHARE * self.job.capacity else both
 
     def split(self, more: dict[Key, Collected]) -> Collection:
         """Return the collection with every row in its group, and with ``more`` groups merged in."""
@@ -198,6 +205,7 @@ def _split(blocks: list[KeyedRows]) -> Iterator[tuple[Key, GroupRows]]:
 
 
 def _concatenate(parts: list[tuple[Block, Array]]) -> tuple[Block, Array]:
+    """Join several blocks into one, and likewise the positions of their rows."""
     if len(parts) == 1:
         return parts[0]
     blocks, positions = zip(*parts, strict=True)

@@ -71,7 +71,7 @@ class GroupedMixture(GroupedInference, BaseEstimator):  # type: ignore[misc]
         self.max_groups = max_groups
 
     def fit(self, X: Any, y: Any = None, sample_weight: Any = None) -> Self:
-        """Fit each group to all of its rows. One that cannot be fitted does not stop the others.
+        """Fit a model to each group's rows. A group that fails does not stop the others.
 
         Parameters
         ----------
@@ -98,6 +98,7 @@ class GroupedMixture(GroupedInference, BaseEstimator):  # type: ignore[misc]
         return self._fit(X, sample_weight, self._console)
 
     def _fit(self, X: Any, sample_weight: Any, console: Any) -> Self:
+        """Do the work of ``fit``, and show progress on the rich ``console`` if there is one."""
         arguments, by = self._arguments, self._by
         with self._writer_lock:
             if arguments["warm_start"] and self._state:
@@ -171,6 +172,7 @@ class GroupedMixture(GroupedInference, BaseEstimator):  # type: ignore[misc]
         return scores
 
     def _learn(self, X: Any, sample_weight: Any, times: Any, scored: bool) -> RowScores | None:
+        """Give each row to the stream of its key. If ``scored``, return the rows' scores."""
         check_times(self._arguments["half_life"], times is not None)
         with self._writer_lock:
             if self._state:
@@ -262,11 +264,13 @@ class GroupedMixture(GroupedInference, BaseEstimator):  # type: ignore[misc]
             raise saving.not_a_grid(path)
 
     def _snapshot(self) -> Document:
+        """Return the entries of a saved file or a pickle."""
         self._computed(self._console)  # a lazy grid has no document until it is fitted
         return saving.to_document(self._fitted_state, self._arguments, self._max_groups)
 
     @staticmethod
     def _restore(snapshot: Document, dataset: Any = None) -> GroupedMixture:
+        """Rebuild an estimator from saved entries. A zarr store's maps are in ``dataset``."""
         state = saving.from_document(snapshot, dataset)
         arguments, max_groups = header.read(snapshot, "arguments", "max_groups")
         by = state.by[0] if len(state.by) == 1 else list(state.by)

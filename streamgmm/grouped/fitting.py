@@ -59,6 +59,7 @@ class GroupedState(NamedTuple):
 
     @property
     def reading(self) -> Reading:
+        """The options with which the fitted input was read, to read later input in the same way."""
         reading: Reading = (self.source or {}).get("reading", {})
         return reading
 
@@ -87,7 +88,7 @@ def fit(
             if tiling.in_memory or checkpoint:
                 models = compute_cells(models, arguments, console, progress)
         else:
-            listening = _listening(arguments, console)
+            listening = _progress_listener(arguments, console)
             with single_threaded_blas(), threads(n_local_threads()), listening as listener:
                 reader = Reader(samples, settings.missing)
                 keyed = KeyedFit(reader, group_settings, previous, listener, progress)
@@ -107,7 +108,7 @@ def compute_cells(
     lazy: GridFit, arguments: dict[str, Any], console: Any, progress: GroupProgress | None = None
 ) -> CellModels:
     """Run the fit of a grid now, and report it as one pass."""
-    with _listening(arguments, console) as listener:
+    with _progress_listener(arguments, console) as listener:
         began = time.perf_counter()
         listener.begin(f"fitting {lazy.grid.size:,} cells", None)
         models = lazy.compute(listener.advance, progress or GroupProgress())
@@ -117,17 +118,23 @@ def compute_cells(
     return models
 
 
-def _listening(arguments: dict[str, Any], console: Any) -> AbstractContextManager[ProgressListener]:
+def _progress_listener(
+    arguments: dict[str, Any], console: Any
+) -> AbstractContextManager[ProgressListener]:
     return reporting(arguments["callback"], console, arguments["verbose_interval"], None)
 
 
 def _check_some_are_fitted(models: Models) -> None:
+    """Raise ``InputError`` if every group failed."""
     if (count := sum(1 for _ in models.failures())) == len(models):
         raise InputError(failures_remark(count, count, models.failures()))
 
 
 def _remarks(models: KeyedModels, n_keyless: int, sizes: tuple[int, ...]) -> Iterator[str]:
-    """Yield a sentence for each warning that separate fits would give, with a count of groups."""
+    """Yield a sentence for each warning that separate fits would give, with a count of groups.
+
+    ``n_keyless`` counts the rows with no key. ``sizes`` are the numbers of components to try.
+    """
     if failures := list(models.failures()):
         yield failures_remark(len(failures), len(models), failures)
     fitted = [(each.key, each.state) for each in models.by_identity.values() if each.state]

@@ -27,18 +27,19 @@ from streamgmm.grouped.records import GroupProgress
 from streamgmm.grouped.tiles import Tile, Tiling
 from streamgmm.search.support import most_components
 
-_TASK_VALUES, _TASK_CELLS = 2**19, 256  # the most that one task fits
-_TILES_A_THREAD = 2  # between two saves of a checkpoint
+_TASK_VALUES, _TASK_CELLS = 2**19, 256  # One task fits at most this many values and cells.
+_TILES_PER_THREAD = 2  # Each thread gets this many tiles between two saves of a checkpoint.
 
 
 class GridFit:
-    """A fit that has not run yet. ``previous`` has the models for a warm start."""
+    """A fit of all cells that has not run yet. ``previous`` has the models for a warm start."""
 
     def __init__(self, tiling: Tiling, group_settings: GroupSettings, previous: Models) -> None:
         self.tiling, self.grid, self._token = tiling, tiling.grid, uuid.uuid4().hex
         self._group_settings, self._previous = group_settings, previous
         settings, d = group_settings.settings, len(group_settings.features)
         self._n_components = settings.sizes[-1]
+        # Short cells cannot choose many components, so their maps need less room.
         if not settings.n_effective and not tiling.is_weighted:
             most = max(most_components(tiling.cell_length, d, each) for each in settings.families)
             self._n_components = min(self._n_components, max(most, settings.sizes[0]))
@@ -93,7 +94,7 @@ class GridFit:
         """Fit all cells now. With a checkpoint, fit a few tiles at a time and save between them."""
         scheduler, indices, problems = Scheduler(portable=True), list(self.tiling.boxes), []
         maps = self._blank_maps(self.grid.size)
-        step = _TILES_A_THREAD * scheduler.n_threads if progress.checkpoint else len(indices)
+        step = _TILES_PER_THREAD * scheduler.n_threads if progress.checkpoint else len(indices)
         for start in range(0, len(indices), step):
             some = indices[start : start + step]
             tiles = scheduler.reduce(*self._graph_of(some, progress), advance)[0]
@@ -108,13 +109,17 @@ class GridFit:
         return CellModels(self.grid, mapping.trimmed(maps))
 
     def _graph_of(self, indices: list[Any], progress: GroupProgress) -> tuple[Graph, str, Any]:
-        """Return a graph, the key of these tiles' maps, and each task's share of all the work."""
+        """Return the graph for the tiles at ``indices``, and the dask key of their maps.
+
+        The third result is each task's share of the whole fit, for the progress bar.
+        """
         graph: Graph = {}
         fractions: dict[Any, float] = {}
         for index in indices:
             graph |= (own := self._tile_graph(index, progress.checkpoint is not None))
             box, fits = self.tiling.boxes[index], [k for k in own if k[:1] == self._key("cells")]
-            if saved := progress.tiles.get(_name_of(box)):  # It is read only to see if it changed.
+            # A tile that the checkpoint has is read again only to check that it has not changed.
+            if saved := progress.tiles.get(_name_of(box)):
                 key, facts = self._key("maps", *index), TaskRef(self._key("facts", *index))
                 graph[key], fits = Task(key, _if_unchanged, facts, DataNode(None, saved)), [key]
             fractions |= dict.fromkeys(fits, math.prod(shape_of(box)) / self.grid.size / len(fits))
@@ -129,7 +134,8 @@ def _name_of(box: Box) -> str:
 
 
 def _facts_of(fingerprinted: bool, tile: Tile) -> Array:
-    """Return the tile's number of absent chunks, and 63 bits of its fingerprint."""
+    """Return the tile's number of absent chunks, and a hash of its values if ``fingerprinted``."""
+    # One bit of the hash is dropped, so that it fits in an int64.
     return np.array([tile.absent_chunks, tile.fingerprint >> 1 if fingerprinted else 0])
 
 
@@ -140,12 +146,15 @@ def _tile_maps(shape: tuple[int, ...], facts: Array, parts: list[Maps]) -> Maps:
 
 
 def _if_unchanged(facts: Array, saved: Maps) -> Maps:
+    """Return a tile's ``saved`` maps. Raise an error if the hash in ``facts`` has changed."""
     if facts[1] != saved["facts"][1]:
         raise DataChangedError("the values differ")
     return saved
 
 
 class _TileProblems(NamedTuple):
+    """What went wrong in one tile. It is counted for the warning at the end of the fit."""
+
     absent_chunks: int
     n_failed: int
     n_unconverged: int
@@ -153,6 +162,7 @@ class _TileProblems(NamedTuple):
 
 
 def _count_problems(box: Box, tile: Maps) -> _TileProblems:
+    """Count the problems in the maps of the tile that covers ``box``."""
     status, corner = tile["status"], [side.start for side in box]
     is_failed = status != Status.FITTED
     examples = [

@@ -21,7 +21,7 @@ from streamgmm.inputs.columns.keys import rows_of_each
 from streamgmm.inputs.source import Block
 from streamgmm.mixture.denoised import Denoised, halves
 
-_STACK_OUTPUTS = "log_density", "label", "probability"
+_STACK_OUTPUTS = "log_density", "label", "probability"  # in the order of Stack.sweep
 _REMEDY = "With missing='drop' (--missing drop), such rows get -1 and NaN."
 
 
@@ -29,15 +29,17 @@ class GroupedInference(GroupedAttributes):
     """The methods that apply the models to rows, and leave the models as they are."""
 
     def _predictor(self, outputs: tuple[str, ...], missing: str | None) -> GroupPredictor:
+        """Return the job that computes these ``outputs`` for each block of rows."""
         missing, models = checked_policy(missing or self._arguments["missing"]), self._models
         shape = models.n_components, self._fitted_state.n_features
         return GroupPredictor(outputs, missing, models, *shape, strict=missing == "raise")
 
     def _predicted(self, X: Any, name: str, missing: str | None) -> Any:
+        """Compute the output ``name`` for ``X``, in the form that the ``output`` argument sets."""
         is_labelled = checked_output(self._arguments["output"]) == "labelled"
         predictions = Predictions(self._samples(X), self._predictor((name,), missing))
         values = predictions.result(is_labelled)
-        is_xarray = is_instance(X, "xarray", "Dataset", "DataArray")  # it may hide a dask array
+        is_xarray = is_instance(X, "xarray", "Dataset", "DataArray")  # It may hold a dask array.
         return np.asarray(values) if is_xarray and not is_labelled else values
 
     def predict(self, X: Any, *, missing: str | None = None) -> Any:
@@ -165,7 +167,7 @@ class GroupedInference(GroupedAttributes):
 
 @dataclass(frozen=True, repr=False)
 class GroupPredictor(BlockPredictor):
-    """Predicts a block. An unknown key is an error if ``strict``, and else gives -1 and NaN."""
+    """Predicts rows by their keys. An unknown key is an error if ``strict``, or else -1 and NaN."""
 
     models: Models
     n_components: int
@@ -177,7 +179,7 @@ class GroupPredictor(BlockPredictor):
         return self.n_components, self.n_features
 
     def on_block(self, block: Block) -> dict[str, Array]:
-        """Use one kernel call for all groups where that is possible, or else one for each group."""
+        """Return the outputs for a block. If possible, one kernel call serves all of its groups."""
         assert block.keys is not None
         indices, mixture_at, stack = self.models.mixtures_for(block.keys)
         if self.strict and (indices == UNKNOWN).any():

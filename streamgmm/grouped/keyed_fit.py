@@ -1,4 +1,4 @@
-"""Fits the groups of a table. The groups that are too large for memory share further passes."""
+"""Fits the groups of a table. The groups that are too large for memory share the later passes."""
 
 from __future__ import annotations
 
@@ -35,9 +35,9 @@ from streamgmm.grouped.outcomes import GROUP_ERRORS, Failure, Group, failure_fro
 from streamgmm.grouped.records import GroupProgress
 from streamgmm.inputs.columns.keys import Key, identity, key_order, rows_of_each
 
-_TASK_GROUPS, _TASK_ROWS = 32, 2**18  # the most that one task fits
-_TASKS_A_THREAD = 8  # between two reports of progress
-N_SHOWN = 24  # so many of the first groups keep their sample, for a plot
+_TASK_GROUPS, _TASK_ROWS = 32, 2**18  # One task stops taking groups at either of these limits.
+_TASKS_PER_THREAD = 8  # Each thread gets this many tasks between two reports of progress.
+N_SHOWN = 24  # This many groups, the first by key, keep their sample of rows for a plot.
 
 
 @dataclass
@@ -50,10 +50,11 @@ class KeyedFit:
     listener: ProgressListener
     progress: GroupProgress
     n_passes: int = 0
-    n_keyless: int = 0
-    _shown: set[Key] = field(default_factory=set)
+    n_keyless: int = 0  # the number of rows whose key is missing
+    _shown: set[Key] = field(default_factory=set)  # the keys of the groups that a plot shows
 
     def run(self, max_groups: int) -> KeyedModels:
+        """Collect the groups in one pass. Then fit the small ones, and then the large ones."""
         groups, finished = self._collect(max_groups), self.progress.groups
         order = sorted(groups, key=key_order)
         self._shown = set(order[:N_SHOWN])
@@ -65,7 +66,10 @@ class KeyedFit:
         return KeyedModels({key_id: finished[key_id] for key_id in order})
 
     def _run_pass(self, stage: str, job: Any) -> tuple[Any, float]:
-        """Read the whole input once. Return the job's result and the seconds that it took."""
+        """Run a job on all input, and check that the input has not changed since the last pass.
+
+        Return the job's result and the seconds that it took. ``stage`` is a name to show.
+        """
         reader, progress, began = self.reader, self.progress, time.perf_counter()
         self.listener.begin(stage, self.n_passes + 1)
         fingerprinted = progress.checkpoint is not None or not reader.in_memory
@@ -91,10 +95,13 @@ class KeyedFit:
         return dict(collection.groups)
 
     def _fit_in_memory(self, groups: list[GroupRows]) -> None:
-        """Fit the small groups, on any cluster. Threads would only wait for Python's lock."""
+        """Fit the small groups, on the dask cluster if there is one.
+
+        Otherwise fit them one by one, because threads would only wait for Python's global lock.
+        """
         scheduler, total = Scheduler(portable=True), len(groups)
         self.listener.begin(f"fitting {total:,} groups", None)
-        n_tasks = 1 if scheduler.is_default else _TASKS_A_THREAD * scheduler.n_threads
+        n_tasks = 1 if scheduler.is_default else _TASKS_PER_THREAD * scheduler.n_threads
         size = min(math.ceil(total / n_tasks), _TASK_GROUPS)
         while groups:
             tasks = [self._next_task(groups, size) for _ in range(n_tasks) if groups]
@@ -147,6 +154,7 @@ class KeyedFit:
                     each.fit.has_counted(each.group.tally, seconds)
 
     def _settings_for(self, key: Key) -> GroupSettings:
+        """Return a group's settings, with a warm start if the group has a previous model."""
         return self.group_settings.starting_from(self.previous.mixture_of(key))
 
     def _finish(self, key: Key, outcome: BatchState | Failure | BadValue) -> None:
@@ -175,7 +183,7 @@ class _FitGroups:
 
 
 class _RunningFit:
-    """The fit of a surveyed group. It goes on from the ``state`` in a checkpoint, if any."""
+    """The fit of one large group, one pass at a time. It resumes from a checkpoint's ``state``."""
 
     def __init__(
         self, group_settings: GroupSettings, group: GroupSurvey, state: FitState | None
@@ -194,7 +202,7 @@ class _RunningFit:
             return result
         try:
             request = next_request(self._steps, result)
-            if request and request[0] == "survey":  # the first pass has made it already
+            if request and request[0] == "survey":  # The first pass was this group's survey.
                 request = next_request(self._steps, self.group.totals)
             return request[1] if request else result_of(self.fit)
         except GROUP_ERRORS as error:
@@ -202,7 +210,7 @@ class _RunningFit:
 
 
 class _GroupResults(dict[Key, Any]):
-    """The result of each group's job. Results add, and a group's first failure replaces its sum."""
+    """The result of each group's job. ``+`` sums them by key, but keeps a group's first failure."""
 
     def __add__(self, other: _GroupResults) -> _GroupResults:
         total = _GroupResults(self | other)

@@ -22,7 +22,9 @@ COVARIANCE_TYPES = list(dict.fromkeys(FAMILIES.values()))  # a map holds indices
 
 
 class MapForm(NamedTuple):
-    dims: tuple[str, ...]  # after those of the groups
+    """The dimensions, data type and empty value of one map."""
+
+    dims: tuple[str, ...]  # the dimensions that follow those of the groups
     dtype: type
     fill: Any  # the value where there is no model, or no such component
     meanings: Sequence[str] = ()  # the name of each value, if the values are codes
@@ -45,7 +47,7 @@ VARIABLES = {
 
 
 def free_name(name: str, others: Container[str] = ()) -> str:
-    """Return a name for a key column that differs from those of the results and the ``others``."""
+    """Return a key column's name, with a prefix if a result or one of ``others`` has that name."""
     taken = *VARIABLES, "component", "feature", "feature_2", "weight", "reason", "n_unfitted"
     return f"key_{name}" if name in taken or name in others else name
 
@@ -68,7 +70,7 @@ def put(maps: Maps, i: int, group: Group) -> None:
     summary, k = state.summary, len(mixture)
     maps["weights"][i, :k], maps["means"][i, :k] = mixture.weights, mixture.means
     maps["covariances"][i, :k] = matrices_of(mixture.covariances)
-    facts = {
+    values_by_map = {
         "n_components": k,
         "covariance_type": COVARIANCE_TYPES.index(mixture.family),
         "log_likelihood": summary.log_likelihood,
@@ -78,11 +80,12 @@ def put(maps: Maps, i: int, group: Group) -> None:
         "n_effective": summary.n_effective,
         "resolution": state.resolution,
     }
-    for name, value in facts.items():
+    for name, value in values_by_map.items():
         maps[name][i] = value
 
 
 def mixture_at(maps: Maps, i: int) -> Gaussians | None:
+    """Return the mixture of group ``i``, or None if that group has no model."""
     if not (k := maps["n_components"][i]):
         return None
     family, covariances = COVARIANCE_TYPES[maps["covariance_type"][i]], maps["covariances"][i, :k]
@@ -136,7 +139,11 @@ def as_dataset(maps: dict[str, Any], grid: CellGrid, features: Sequence[str | in
 
 
 def as_frame(maps: Maps, keys: dict[str, Any], reasons: Array, labels: Sequence[Any]) -> Any:
-    """Return a frame with a row for each component, and one for each group that has no model."""
+    """Return a DataFrame with a row for each component, and one for each group with no model.
+
+    ``keys`` has the key columns by name, ``reasons`` says why each group failed, and ``labels``
+    names the features.
+    """
     import pandas as pd
 
     counts = np.maximum(maps["n_components"], 1)

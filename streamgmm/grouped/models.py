@@ -22,15 +22,15 @@ from streamgmm.grouped.outcomes import FAILURES, Failure, Group
 from streamgmm.inputs.columns.keys import Key, Keys, identity, key_order, plain
 
 UNFITTED = -2  # the index for a group that has no model
-_MOST_CELLS = 2**24  # in the maps that are made from the keys of a table
+_MOST_CELLS = 2**24  # Maps that are made from the keys of a table may have this many cells.
 
 
 class RowMixtures(NamedTuple):
-    """The mixtures that some rows need. Each row's index may be ``UNKNOWN`` or ``UNFITTED``."""
+    """The mixtures that some rows need for a prediction."""
 
-    indices: Array
+    indices: Array  # for each row, an argument for mixture_at, or UNKNOWN or UNFITTED
     mixture_at: Callable[[int], Gaussians | None]
-    stack: Callable[[], Stack] | None  # None if the mixtures cannot be stacked
+    stack: Callable[[], Stack] | None  # It packs all mixtures for one kernel call, if possible.
 
 
 class Models(ABC):
@@ -45,11 +45,12 @@ class Models(ABC):
     def keys(self) -> Iterator[Key]: ...
 
     @abstractmethod
-    def find(self, key: Any) -> Group | None: ...
+    def find(self, key: Any) -> Group | None:
+        """Return the group that has this key, or None."""
 
     @abstractmethod
     def mixtures_for(self, keys: Keys) -> RowMixtures:
-        """Return the mixture of each row that has these keys."""
+        """Return the mixture for each row, given the rows' ``keys``."""
 
     def groups(self) -> Iterator[Group]:
         return filter(None, map(self.find, self.keys()))
@@ -61,7 +62,7 @@ class Models(ABC):
         return ((each.key, failure) for each in self.groups() if (failure := each.failure))
 
     def key_columns(self, count: int) -> Sequence[Any]:
-        """Return the keys of all groups as ``count`` columns."""
+        """Return the keys of all groups as columns. ``count`` is the number of names in ``by``."""
         keys = list(self.keys())
         return [[key[j] for key in keys] for j in range(count)] if count > 1 else [keys]
 
@@ -78,7 +79,10 @@ class Models(ABC):
         return mapping.as_frame(maps, keys, reasons, features)
 
     def on_grid(self, dims: Sequence[str], n_features: int, coordinates: Any) -> CellModels:
-        """Put the groups on the ``coordinates`` if those have every key, or else on new ones."""
+        """Return the groups as cells of a grid with the dimensions ``dims``.
+
+        The grid has the given ``coordinates`` if those include every key, or else the sorted keys.
+        """
         import pandas as pd
         import xarray as xr
 
@@ -100,7 +104,7 @@ class Models(ABC):
 
 
 class KeyedModels(Models):
-    """Stores a ``Group`` under the identity of each key."""
+    """Stores each ``Group`` in a dict, under the canonical form (``identity``) of its key."""
 
     def __init__(self, by_identity: dict[Key, Group]) -> None:
         self.by_identity = by_identity
@@ -147,6 +151,8 @@ class KeyedModels(Models):
 
 
 class _MixtureOnly(NamedTuple):
+    """Replaces a ``Group`` in the models that are sent to a worker for predictions."""
+
     mixture: Gaussians | None
 
 
@@ -186,6 +192,7 @@ class CellModels(Models):
 
     @cached_property
     def _stack(self) -> Stack:
+        """The mixtures of all cells, packed so that one kernel call can use them all."""
         maps, sizes = self.maps, self.maps["n_components"]
         exists = np.arange(self.n_components) < sizes[:, None]
         covariances, types = maps["covariances"][exists], maps["covariance_type"][sizes > 0]

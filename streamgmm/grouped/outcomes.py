@@ -13,11 +13,11 @@ from streamgmm.core.model.gaussians import Gaussians, moment_matched
 from streamgmm.estimator.state import State
 from streamgmm.inputs.columns.keys import Key
 
-_MOST_NAMED = 3  # groups that a warning names
+_MOST_NAMED = 3  # A warning names at most this many groups.
 
 
 class Status(IntEnum):
-    """Why a group has no model. The numbers are in saved files, so they must never change."""
+    """Whether a group has a model, or why not. The numbers are saved, so they must not change."""
 
     FITTED = 0
     NO_DATA = 1
@@ -28,6 +28,8 @@ class Status(IntEnum):
 
 
 class Failure(NamedTuple):
+    """Why a group has no model, as a code and as a sentence for the user."""
+
     status: Status
     reason: str
 
@@ -56,6 +58,8 @@ def failure_from(error: Exception) -> Failure:
 
 
 class Group(NamedTuple):
+    """A key, with the state of its model or the reason why it has none."""
+
     key: Key
     outcome: State | Failure
 
@@ -65,12 +69,13 @@ class Group(NamedTuple):
 
     @property
     def mixture(self) -> Gaussians | None:
+        """The model as Gaussians with the same means and covariances, or None if there is none."""
         mixture = self.state and self.state.mixture
         return moment_matched(mixture) if mixture else None
 
     @property
     def failure(self) -> Failure | None:
-        """Return why there is no model. A stream has none until it has enough distinct rows."""
+        """Why there is no model, or None. A stream has no model until it has enough rows."""
         if isinstance(self.outcome, Failure):
             return self.outcome
         return None if self.mixture else FAILURES[Status.TOO_FEW_ROWS]
@@ -84,6 +89,7 @@ class UnknownKeyError(KeyError, InputError):
 
 
 def check_count(n_groups: int, max_groups: int) -> None:
+    """Raise ``InputError`` if there are too many groups."""
     if n_groups > max_groups:
         raise InputError(
             f"There are more than {max_groups:,} groups. If by names the right columns, "
@@ -92,6 +98,7 @@ def check_count(n_groups: int, max_groups: int) -> None:
 
 
 def missing_key(where: str) -> InputError:
+    """Return the error for a row that has no key. ``where`` is its place in the input."""
     return InputError(
         f"The key at {where} is missing. Set missing (--missing) to 'drop' to leave such rows out."
     )

@@ -18,12 +18,13 @@ from streamgmm.storage import codec, model, schema
 from streamgmm.storage.checkpoint import Checkpoint
 from streamgmm.storage.codec import ARRAY, DICT, INT, LIST, TEXT, Codec, checked, entry, sequence
 
-# A single model's file has these entries too. A file of groups has them once, at its top.
-_SHARED: dict[str, Any] = {"features": None, "arguments": {}, "source": None}
-_WORK_PER_SAVE = 20  # a fit works so many times as long as a save took, before it saves again
+# The decoder of a single model needs these entries, but a file of groups has them only at its top.
+_TOP_LEVEL_ENTRIES: dict[str, Any] = {"features": None, "arguments": {}, "source": None}
+_WORK_PER_SAVE = 20  # The time between two saves is at least this many times the time of one save.
 
 
 def _decode_key(value: Any, where: str) -> Key:
+    """Decode a key. Here and below, ``where`` names the entry for an error message."""
     if type(value) is list:
         return tuple(checked(part, str | int | float, where) for part in value)
     return checked(value, str | int | float, where)
@@ -46,7 +47,7 @@ def _decode_group(record: Any, where: str) -> Group:
     if "status" in record:
         status = Status(INT.decode(record["status"], where))
         return Group(key, Failure(status, TEXT.decode(entry(record, "reason", where), where)))
-    return Group(key, restored(model.from_document(record | _SHARED)))
+    return Group(key, restored(model.from_document(record | _TOP_LEVEL_ENTRIES)))
 
 
 def _decode_groups(records: Any, where: str) -> dict[Key, Group]:
@@ -55,7 +56,7 @@ def _decode_groups(records: Any, where: str) -> dict[Key, Group]:
 
 
 def _encode_coordinate(variable: Any) -> dict[str, Any]:
-    """Encode numbers and times as an array, and other values as a list."""
+    """Encode an xarray coordinate. Numbers and times become an array, and other values a list."""
     array = variable.to_numpy()
     is_numeric = array.dtype.kind in "biufMm"
     values = array.astype(np.int64) if array.dtype.kind in "uMm" else array
@@ -69,6 +70,7 @@ def _encode_coordinate(variable: Any) -> dict[str, Any]:
 
 
 def _decode_coordinates(entries: Any, where: str) -> Any:
+    """Return the saved coordinates as an xarray Dataset."""
     import xarray as xr
 
     variables = {}
@@ -92,17 +94,18 @@ COORDINATES = Codec(
 
 @dataclass
 class GroupProgress:
-    """The ``groups`` or ``tiles`` that are finished, and the fits that are still ``running``."""
+    """What a checkpoint saves: the finished ``groups`` or ``tiles``, and the ``running`` fits."""
 
     tally: Tally | None = None
     groups: dict[Key, Group] = field(default_factory=dict)
-    running_keys: list[Key] = field(default_factory=list)
+    running_keys: list[Key] = field(default_factory=list)  # the key of each running fit
     running: list[FitState] = field(default_factory=list)
     tiles: dict[str, Maps] = field(default_factory=dict)
     checkpoint: Checkpoint | None = field(default=None, init=False)
     _next_save: float = field(default=0.0, init=False)
 
     def save(self) -> None:
+        """Write the checkpoint, if there is one, and set the time when the next save is due."""
         if self.checkpoint:
             began = time.monotonic()
             self.checkpoint.save(self)

@@ -27,7 +27,7 @@ from streamgmm.storage.codec import INT, optional
 from streamgmm.storage.document import T, decoded
 from streamgmm.storage.migrations import Document
 
-ATTRIBUTE = "streamgmm"  # this attribute of a store holds the document, except for the maps
+ATTRIBUTE = "streamgmm"  # This attribute of a zarr store holds all that is saved, except the maps.
 
 
 def heading(state: GroupedState, arguments: dict[str, Any], max_groups: int) -> Document:
@@ -46,7 +46,7 @@ def heading(state: GroupedState, arguments: dict[str, Any], max_groups: int) -> 
 
 
 def to_document(state: GroupedState, arguments: dict[str, Any], max_groups: int) -> Document:
-    """Return the document. Its groups are an iterator, so that they are encoded one at a time."""
+    """Return the entries to save. The groups are an iterator, and are encoded one at a time."""
     models, coordinates = state.models, optional(COORDINATES).encode(state.coordinates)
     entries = heading(state, arguments, max_groups) | {"coordinates": coordinates}
     if isinstance(models, CellModels):
@@ -82,7 +82,10 @@ def from_document(entries: Document, dataset: Any = None) -> GroupedState:
 
 
 def _checked_cells(dims: list[str], d: int, shaped: dict[str, Any], coordinates: Any) -> CellModels:
-    """Check the shapes and counts in saved maps, because the kernels trust them."""
+    """Build the models from saved maps. Check the maps first, because the kernels do not.
+
+    ``shaped`` has the maps in the shape of the grid, and ``d`` is the number of features.
+    """
     shape, k = shaped["status"].shape, shaped["weights"].shape[-1]
     maps = mapping.blank(math.prod(shape), k, d)
     for name, view in mapping.shaped(maps, shape).items():
@@ -107,6 +110,7 @@ def is_store(path: files.PathLike) -> bool:
 
 
 def not_a_grid(path: files.PathLike) -> InputError:
+    """Return the error for an attempt to save the groups of a table as zarr."""
     return InputError(f"Only a grid's fit is saved as zarr. Give a file, and not {path}.")
 
 
@@ -121,6 +125,7 @@ def holds_groups(path: files.PathLike) -> bool:
 
 
 def write_store(path: files.PathLike, dataset: Any) -> None:
+    """Write the ``dataset`` as zarr. Replace an existing path only if it holds saved groups."""
     if os.path.lexists(os.path.expanduser(path)) and not holds_groups(path):
         raise InputError(f"{path} exists and is not a streamgmm model. Choose another path.")
     with files.replacing(path) as partial, warnings.catch_warnings():

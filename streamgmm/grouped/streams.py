@@ -29,14 +29,15 @@ from streamgmm.online.settings import LEAST_ROWS
 
 
 class KeyedStreams:
-    """Learns rows, starting from a state. The state that it was given does not change."""
+    """Gives each row to the stream of its key. The ``state`` that it starts from is not changed."""
 
     def __init__(self, state: GroupedState, arguments: dict[str, Any], max_groups: int) -> None:
         self._arguments, self._max_groups = arguments, max_groups
         d, models = state.n_features, state.models
-        # A row in the reservoir or on its way there has three more numbers; a buffered row has one.
+        # A reservoir row has d + 3 numbers, and a quarter is added for rows that wait to enter it.
+        # A row in the buffer has d + 1 numbers.
         row_bytes = 8 * (1.25 * (d + 3) + d + 1)
-        self._room = size_in_bytes(arguments, "sample_memory") / row_bytes
+        self._total_rows_allowed = size_in_bytes(arguments, "sample_memory") / row_bytes
         if isinstance(models, KeyedModels):
             self._groups = dict(models.by_identity)
         else:
@@ -51,7 +52,7 @@ class KeyedStreams:
         return self._start._replace(models=KeyedModels(self._groups), n_rows=self._n_rows)
 
     def learn_samples(self, samples: Samples, scored: bool) -> RowScores | None:
-        """Learn the samples one block at a time. If ``scored``, return the scores of the rows."""
+        """Learn the input one block at a time. If ``scored``, return the scores of the rows."""
         check_streams(self._arguments, auxiliary_of(samples))
         reader, scores = Reader(samples, checked_policy(self._arguments["missing"])), []
         for block, _, positions in validated_blocks(reader):
@@ -62,13 +63,17 @@ class KeyedStreams:
         return joined(scores) if scored else None
 
     def learn(self, block: Block, options: tuple[Any, ...], scored: bool) -> RowScores | None:
-        """Learn the rows that have a key. The block must pass ``validate`` with these options."""
+        """Learn the rows that have a key. If ``scored``, return the scores of all rows.
+
+        The caller must have checked the block with ``validate`` and the same ``options``.
+        """
         group_by, n_known = GroupBy(self._groups, block), len(self._groups)
         check_count(group_by.n_keys, self._max_groups)
         scores = unscored(len(block.locations)) if scored else None
         checked, most_rows, start = stream_arguments(self._arguments), self._most_rows(n_known), 0
 
         def learn_key(key: Key, known: Group | None, own: Block, indices: Array) -> Group:
+            """Learn one key's ``own`` rows, and write their scores at ``indices``."""
             state, d = known.state if known else None, self._start.n_features
             stream = unchanged_stream(state, checked) or stream_from(state, self._arguments, d)
             batch = validate(own.locations, own.weights, *options)
@@ -79,7 +84,8 @@ class KeyedStreams:
                 whole[indices] = part
             return Group(known.key if known else key, StreamState(stream, None, None, checked))
 
-        # The reservoirs shrink at the very row whose key needs the room, whatever the batches.
+        # The reservoirs shrink exactly at the first row of the new key that needs the memory,
+        # so the result does not depend on how the rows are cut into batches.
         for n in range(group_by.n_keys - n_known):
             if (fewer := self._most_rows(n_known + n + 1)) < most_rows:
                 stop = group_by.first_row_of_new_key(n)
@@ -92,7 +98,7 @@ class KeyedStreams:
 
     def _most_rows(self, n_keys: int) -> int:
         """Return the size of each reservoir. It is a power of two, so that it seldom changes."""
-        share = max(int(self._room / max(n_keys, 1)), LEAST_ROWS)
+        share = max(int(self._total_rows_allowed / max(n_keys, 1)), LEAST_ROWS)
         return 1 << (share.bit_length() - 1)
 
     def _shrink(self, most_rows: int) -> None:

@@ -1,4 +1,4 @@
-"""Reads a grid in tiles. A tile is a box of cells, with all of their rows."""
+"""Reads a grid in tiles. A tile is a rectangular region of cells, with all of their rows."""
 
 from __future__ import annotations
 
@@ -20,16 +20,18 @@ from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.samples import Samples, keys_of, missing_codes, sources_of
 from streamgmm.inputs.source import Block
 
-_LONGEST_CELL = 2**23  # values; a longer cell is fitted in passes, like a group of a table
+_LONGEST_CELL = 2**23  # A cell with more values is fitted in passes, like a group of a table.
 _LEAST_BYTES = 2**24  # small chunks are joined into tiles of about this size
 _TILES_IN_MEMORY = 4  # each of two threads has a tile, and a copy of it while it is read
-_MOST_REREADS = 16  # a stored chunk may be read so many times without a warning
+_MOST_REREADS = 16  # A stored chunk may be read this many times without a warning.
 
 
 class Tile(NamedTuple):
+    """The values and weights of some cells. Each cell has n rows of D features."""
+
     locations: Array  # (cells, n, D)
     weights: Array | None  # (cells, n)
-    absent_chunks: int
+    absent_chunks: int  # the number of chunks that the store did not have
 
     def block(self, cell: int) -> Block:
         return Block(self.locations[cell], None if self.weights is None else self.weights[cell])
@@ -44,7 +46,7 @@ class Tile(NamedTuple):
 
 
 class _TilePart(NamedTuple):
-    """The part of a tile that is in one input. The cells run along the ``axes`` of ``shape``."""
+    """The region of one input that belongs to a tile. ``axes`` are the dimensions of the keys."""
 
     read: Callable[[], Iterator[Block]]
     shape: tuple[int, ...]
@@ -62,8 +64,8 @@ class ReadTile:
     """The task that reads one tile."""
 
     parts: list[_TilePart]
-    missing_codes: tuple[float, ...]
-    token: Any
+    missing_codes: tuple[float, ...]  # numbers that stand for a missing value
+    token: Any  # the name of this task for dask
 
     def __dask_tokenize__(self) -> Any:
         return self.token
@@ -80,11 +82,15 @@ class ReadTile:
 
 
 def _join_rows(parts: list[Array]) -> Array:
+    """Join arrays from several inputs, so that each cell has its rows from all of them."""
     return parts[0] if len(parts) == 1 else np.concatenate(parts, axis=1)
 
 
 def _grids_in(samples: Samples) -> list[Grid]:
-    """Return the first inputs that are grids with the keys as some, but not all, dimensions."""
+    """Return the inputs up to the first one that is not a grid of cells.
+
+    In a grid of cells, the keys are dimensions, and at least one other dimension has the rows.
+    """
     by, grids = set(keys_of(samples)), []
     for source in sources_of(samples):
         if not (isinstance(source, Grid) and source.coordinates and by < set(source.dims)):
@@ -94,7 +100,7 @@ def _grids_in(samples: Samples) -> list[Grid]:
 
 
 def grid_of(samples: Samples) -> Any:
-    """Return the first input's coordinates along the keys, or None if those are no dimensions."""
+    """Return the first input's coordinates for the keys, or None if the keys are not dimensions."""
     grids, dims = _grids_in(samples), tuple(map(str, keys_of(samples)))
     if grids and (taken := [dim for dim in dims if free_name(dim) != dim]):
         raise InputError(f"The maps have a {taken[0]!r} of their own. Rename that dimension.")
@@ -111,7 +117,11 @@ def are_cells(samples: Samples) -> bool:
 
 
 class Tiling:
-    """Cuts a grid into tiles that fit in ``n_bytes``. ``coordinates`` come from ``grid_of``."""
+    """Cuts a grid into tiles, so that the tiles in memory at one time fit in ``n_bytes``.
+
+    ``coordinates`` come from ``grid_of``. ``sides`` has the tiles' slices along each dimension,
+    ``boxes`` has the region of each tile, and ``cell_length`` is the number of rows in a cell.
+    """
 
     def __init__(self, samples: Samples, coordinates: Any, n_bytes: int) -> None:
         grids = self._grids = _grids_in(samples)
@@ -140,7 +150,7 @@ class Tiling:
         return [values[grid.dims.index(dim)] for dim in self._dims]
 
     def _common_cells(self, coordinates: Any) -> CellGrid:
-        """Check that all inputs have the same cells. Their rows follow one another in each cell."""
+        """Return the cells of the first input, and check that all inputs have the same cells."""
         first, *others = self._grids
         shape = self._along_keys(first, first.shape)
         for grid in others:
@@ -165,7 +175,10 @@ class Tiling:
 
 
 def _tile_shape(chunk: list[int], shape: Sequence[int], least: int, most: int) -> list[int]:
-    """Cut a stored chunk evenly to ``most`` cells, or repeat it up to about ``least`` cells."""
+    """Return the shape of a tile, from that of a stored ``chunk`` in a grid of this ``shape``.
+
+    A large chunk is cut evenly to at most ``most`` cells. A small one is repeated up to ``least``.
+    """
     tile = list(chunk)
     for axis, side in enumerate(chunk):
         longest = max(most * side // math.prod(tile), 1)

@@ -100,14 +100,14 @@ def labels(model: GaussianMixture | Mixture, X: Any, *, ax: Any = None) -> Figur
 
 
 def groups(model: GroupedMixture, *, features: Sequence[str | int] | None = None) -> Figure:
-    """Draw maps of each component's weight, mean and sd, or else the first groups, side by side.
+    """Draw maps of each component's weight, mean and sd, or a panel each for the first groups.
 
     Parameters
     ----------
     model : GroupedMixture
         It is drawn as maps if its keys are two dimensions of a grid.
     features : sequence of str or int, optional
-        Which to draw: one on maps, and else one or two. By default, the first.
+        Which to draw: one for maps, or up to two for panels. By default, the first ones.
 
     Returns
     -------

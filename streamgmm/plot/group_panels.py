@@ -21,7 +21,7 @@ from streamgmm.plot.palette import colour_of, legend_entry
 from streamgmm.plot.scene import Scene
 
 NewFigure = Callable[[tuple[float, float]], Figure]  # it is given the size in inches
-_MOST_MAPPED, _MOST_LISTED = 6, 12  # components
+_MOST_MAPPED, _MOST_LISTED = 6, 12  # the most components that get maps, and that a legend lists
 
 
 def draw_groups(

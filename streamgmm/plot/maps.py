@@ -21,7 +21,7 @@ from streamgmm.plot.palette import BACKGROUND_COLOUR, colour_of
 
 _NORTHWARD = re.compile(r"[rgn]?lat.*|y|north.*", re.I)
 _EASTWARD = re.compile(r"[rgn]?lon.*|x|east.*", re.I)
-_MOST_CELLS = 1200  # along one side; this is about as many as a picture has pixels
+_MOST_CELLS = 1200  # A side of a map has at most this many cells, about one for each pixel.
 
 
 def map_dimensions(dims: Sequence[str]) -> list[str]:
@@ -59,7 +59,10 @@ def has_map(samples: Samples) -> bool:
 
 
 class LabelMap:
-    """The labels of the first input. Only the first step of any further dimensions is computed."""
+    """A map of the most probable component of each cell of the first input.
+
+    If the grid has more than two dimensions, only index 0 of the others is computed.
+    """
 
     def __init__(self, gaussians: Gaussians, samples: Samples, missing: str) -> None:
         if not has_map(samples):
@@ -70,7 +73,8 @@ class LabelMap:
             return Predictions(samples, Predictor((name,), missing, gaussians)).of_first_input()
 
         labels = predicted("label")
-        if gaussians.background:  # tell its rows from missing values, as both have a masked label
+        # Background rows and missing rows both have a NaN label. Give the background rows -1.
+        if gaussians.background:
             labels = labels.fillna(-1).where(predicted("log_density").notnull())
         dims = map_dimensions([dim for dim, size in labels.sizes.items() if size > 1])
         others = [dim for dim in labels.dims if dim not in dims]
@@ -80,7 +84,7 @@ class LabelMap:
         self._labels = labels.isel(dict.fromkeys(others, 0)).thin(steps).transpose(*dims).compute()
 
     def draw_on(self, ax: Any) -> list[Any]:
-        """Draw the map, and return any further entries for the legend."""
+        """Draw the map, and return any extra entries for the legend."""
         colours = ListedColormap([BACKGROUND_COLOUR, *map(colour_of, range(self._n_components))])
         draw_cells(ax, self._labels, cmap=colours, vmin=-1.5, vmax=self._n_components - 0.5)
         ax.set_title(self._title, parse_math=False)
@@ -89,6 +93,7 @@ class LabelMap:
 
 
 def _as_text(value: Any) -> str:
+    """Format a value of a coordinate for a title."""
     if isinstance(value, np.datetime64):
         return str(np.datetime_as_string(value, "auto"))
     return f"{value:g}" if isinstance(value, float | np.floating) else str(value)

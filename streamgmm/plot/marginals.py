@@ -17,23 +17,29 @@ from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.plot.palette import BACKGROUND_COLOUR, Palette, legend_entry
 
 _DATA_COLOURS = LinearSegmentedColormap.from_list("data", ["white", "0.15"])
-_FEW_ROWS = 10_000  # up to so many rows are drawn as dots, and more as shading
+_FEW_ROWS = 10_000  # Up to this many rows are drawn as dots, and more as shading.
 _OUTLINES = (1, "-", 1.0), (2, "--", 0.55)  # each ellipse's sds, line style and boldness
-_LONGEST_LINE = 18  # characters in a line of a corner plot's label
+_LONGEST_LINE = 18  # A corner plot's axis labels are wrapped at this many characters.
 _TAIL_WEIGHT = 5e-4  # the weight that a component may have beyond each edge of a panel
-_SHOWN = 0.005, 0.995  # the quantiles of the data that a panel reaches at least
-_LEAST_REACH = 2.3  # sds on each side of a mean, so that the outer ellipse is shown
+_SHOWN_QUANTILES = 0.005, 0.995  # A panel covers at least this range of the data.
+_LEAST_REACH = 2.3  # A panel covers this many sds around each mean, to show the outer ellipse.
 
 
 def ellipse(mean: Array, covariance: Array, sds: float, **style: Any) -> Any:
-    """Return a polygon, as matplotlib's Ellipse fails if the axes have very different scales."""
+    """Return the ellipse at ``sds`` standard deviations from the mean.
+
+    It is a polygon, because matplotlib's Ellipse fails if the axes have very different scales.
+    """
     angles = np.linspace(0, 2 * np.pi, 120)
     circle = np.array([np.cos(angles), np.sin(angles)])
     return Polygon(mean + sds * (np.linalg.cholesky(covariance) @ circle).T, fill=False, **style)
 
 
 class MarginalPanels:
-    """One panel for one or two ``chosen`` features, or a corner plot for more."""
+    """One panel for one or two ``chosen`` features, or else a corner plot of all their pairs.
+
+    ``labels`` and ``units`` have the axis label and the unit of every feature of the mixture.
+    """
 
     def __init__(
         self,
@@ -88,6 +94,7 @@ class MarginalPanels:
                     ax.set_ylabel(textwrap.fill(self._labels[j], _LONGEST_LINE), parse_math=False)
 
     def draw_on(self, ax: Any) -> None:
+        """Draw the single panel: a histogram for one feature, or ellipses for two."""
         first, *second = self._chosen
         if second:
             self._draw_ellipses(ax, first, *second)
@@ -106,7 +113,10 @@ class MarginalPanels:
         return values[seen], self._rows.alpha[seen]
 
     def _bin_edges(self, j: int, bins: int) -> Array:
-        """Return bins that cover the weight. For rounded data, a bin is a whole number of steps."""
+        """Return edges for about ``bins`` bins that cover the mixture and data in feature ``j``.
+
+        If the data is rounded, a bin is a whole number of rounding steps wide, to avoid stripes.
+        """
         weights, means = self._gaussians.weights, self._gaussians.means[:, j]
         sds = np.sqrt(variances_of(self._gaussians.covariances)[:, j])
         reach = sds * np.maximum(norm.isf(np.minimum(_TAIL_WEIGHT / weights, 0.5)), _LEAST_REACH)
@@ -114,7 +124,7 @@ class MarginalPanels:
         low, high = (means - reach)[shown].min(), (means + reach)[shown].max()
         values, alpha = self._data(j) if self._rows else (np.empty(0), np.empty(0))
         if len(values):  # rows that the model does not explain must be visible too
-            ends = np.quantile(values[:, 0], _SHOWN, weights=alpha, method="inverted_cdf")
+            ends = np.quantile(values[:, 0], _SHOWN_QUANTILES, weights=alpha, method="inverted_cdf")
             margin = 0.03 * (ends[1] - ends[0])
             low, high = min(low, ends[0] - margin), max(high, ends[1] + margin)
         values = np.unique(values)

@@ -64,4 +64,5 @@ def beside_truth(model: GaussianMixture, truth: Mixture) -> Figure:
 
 
 def _bare_figure(size: tuple[float, float]) -> Figure:
+    """Return a figure without pyplot, which could start a window system."""
     return Figure(figsize=size, layout="constrained")

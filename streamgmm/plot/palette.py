@@ -16,11 +16,13 @@ from streamgmm.core.model.gaussians import Gaussians
 
 _HUES = [colormaps["tab10"](i)[:3] for i in range(10) if i != 7]  # grey is for the data
 _GOLDEN = (math.sqrt(5) - 1) / 2  # steps of this size keep any number of hues apart
+# The most components in a figure's legend and in an axes' legend, and the rows in a legend column.
 _MOST_LISTED, _MOST_LISTED_FOR_AX, _LEGEND_ROWS = 60, 9, 22
 BACKGROUND_COLOUR = 0.35, 0.35, 0.35
 
 
 def colour_of(k: int) -> Any:
+    """Return the colour of component ``k``."""
     if k < len(_HUES):
         return _HUES[k]
     return colorsys.hls_to_rgb(k * _GOLDEN % 1, (0.27, 0.42, 0.56)[k % 3], 0.7)
@@ -32,19 +34,20 @@ def legend_entry(label: str, **style: Any) -> Line2D:
 
 
 class Palette:
-    """A component's index gives its colour. A heavier component has a bolder line."""
+    """Styles the components: the index sets the colour, and more weight makes a bolder line."""
 
     def __init__(self, mixture: Gaussians) -> None:
         self._weights, self._background = mixture.weights, mixture.background
         self.boldness = np.sqrt(mixture.weights / mixture.weights.max())
 
     def line_style(self, k: int, scale: float = 1.0) -> dict[str, Any]:
+        """Return matplotlib's options for component ``k``. ``scale`` multiplies the line width."""
         bold = self.boldness[k]
         width = scale * (0.7 + 1.7 * bold)
         return {"color": colour_of(k), "linewidth": width, "alpha": 0.55 + 0.45 * bold}
 
     def write_index(self, ax: Any, k: int, x: float, y: float) -> None:
-        """Write the index at (x, y), since many colours are hard to tell apart."""
+        """Write the number ``k`` at (x, y), because many colours are hard to distinguish."""
         ax.text(
             x,
             y,
@@ -64,7 +67,7 @@ class Palette:
         return 0.6 + 1.1 * math.ceil(min(len(self._weights), _MOST_LISTED) / _LEGEND_ROWS)
 
     def add_figure_legend(self, figure: Any, others: Sequence[Any]) -> None:
-        """List the components at the right of a figure, and the ``others`` below it."""
+        """List the components at the right of a figure, and the entries in ``others`` below it."""
         entries = self._entries(_MOST_LISTED)
         style = {"fontsize": "small", "frameon": False, "columnspacing": 1.0}
         figure.legend(
@@ -91,7 +94,7 @@ class Palette:
         )
 
     def _entries(self, most: int) -> list[Line2D]:
-        """Return entries for the ``most`` heaviest components, and for the background."""
+        """Return legend entries for up to ``most`` components, by weight, and the background."""
         heaviest = np.sort(np.argsort(-self._weights, kind="stable")[:most])
         labels = {k: f"{k}: {_percent(self._weights[k])}" for k in heaviest}
         entries = [legend_entry(label, **self.line_style(k)) for k, label in labels.items()]

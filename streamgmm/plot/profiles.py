@@ -19,7 +19,8 @@ from streamgmm.plot.palette import Palette, colour_of, legend_entry
 _NAME_WITH_POSITION = re.compile(r"(?:(.*)\[([^=]+)=)?([-+]?\d+\.?\d*(?:e[-+]?\d+)?)\]?", re.S)
 _DOWNWARD = re.compile(r"depth|dep|pres(sure)?|plev|lev(el)?|isobaric.*", re.I)
 _UPWARD = re.compile(r"height|alt(itude)?|elevation|z", re.I)
-_MOST_VARIABLES, _MOST_NAMED = 4, 64
+_MOST_VARIABLES = 4  # With more variables than this, all features share one panel.
+_MOST_NAMED = 64  # With more features than this, the axis does not show their names.
 
 
 class Profile(NamedTuple):
@@ -32,7 +33,10 @@ class Profile(NamedTuple):
 
 
 def profiles_of(names: Sequence[str], chosen: Sequence[int]) -> list[Profile]:
-    """Sort the chosen features into profiles. Return none unless every feature is in one."""
+    """Group the chosen features into profiles, by names such as ``temp[depth=5]``.
+
+    The list is empty if a feature has no such name, or if the profiles are too short or too many.
+    """
     found: dict[tuple[str, str], list[tuple[float, int]]] = {}
     for j in chosen:
         if not (match := _NAME_WITH_POSITION.fullmatch(names[j])):
@@ -80,6 +84,7 @@ class ProfilePanels:
             self._draw_features(ax)
 
     def _draw_profile(self, ax: Any, profile: Profile) -> None:
+        """Draw one variable along its dimension. A depth or a height is on the vertical axis."""
         name, dim, features, positions = profile
         is_downward = bool(_DOWNWARD.fullmatch(dim))
         is_upright = is_downward or bool(_UPWARD.fullmatch(dim))

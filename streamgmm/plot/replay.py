@@ -23,22 +23,26 @@ from streamgmm.monitor.verdicts import Event
 from streamgmm.online.group_by import GroupBy
 from streamgmm.sources.base import Batch
 
-_MOST_BINS, _MOST_VALUES = 2000, 2**23  # bins of one sensor, and values of all sensors
-_MOST_SENSORS, _MOST_FEATURES, _MOST_EVENTS = 3, 8, 1000  # that are drawn
-_PAST_THE_END = 0.05  # an episode is drawn past the last row by this part of the whole span
+_MAX_BINS_PER_SENSOR, _MAX_VALUES_IN_TOTAL = 2000, 2**23
+_MOST_SENSORS, _MOST_FEATURES, _MOST_EVENTS = 3, 8, 1000  # No more than these are drawn.
+_PAST_THE_END = 0.05  # An alarm may be drawn past the last row by this fraction of the x range.
 _CAUSE, _OTHER, _SILENT = "#d62728", "#f2b8a2", "#999999"
 _LABELS = {_CAUSE: "alarm, with this feature as its cause", _OTHER: "alarm", _SILENT: "silent"}
 
 
 class _Trace:
-    """One sensor's rows in bins, each with its minima and maxima. Column 0 is the time or row."""
+    """One sensor's events, and a summary of its rows that has a bounded size.
+
+    A bin is a run of consecutive rows. ``bins[0]`` has each bin's minima, and ``bins[1]`` its
+    maxima. Column 0 is the time or the row number, and the other columns are the features.
+    """
 
     def __init__(self) -> None:
         self.bins, self.n_rows, self._bin_rows = np.empty((2, 0, 0)), 0, 1
         self.events: list[Event] = []
 
     def add(self, table: Array, most: int) -> None:
-        """Add rows, and then join the bins in pairs until there are at most ``most``."""
+        """Add rows, and then join neighbouring bins until at most ``most`` bins are left."""
         numbers = (self.n_rows + np.arange(len(table))) // self._bin_rows
         old, self.n_rows = self.bins, self.n_rows + len(table)
         bins = np.full((2, numbers[-1] + 1, table.shape[1]), np.nan)
@@ -51,11 +55,15 @@ class _Trace:
         self.bins = bins
 
     def episodes(self, by_time: bool) -> list[tuple[float, float, Event]]:
-        """Return each episode's start, end and first event. An open episode ends at infinity."""
+        """Return each alarm's start, end and first event. One that has not ended ends at infinity.
+
+        The start and the end are seconds if ``by_time``, or else row numbers.
+        """
         places = {
             each["id"]: seconds([each["time"]])[0] if by_time else each["row"]
             for each in self.events
         }
+        # Only an event that ends an alarm has a "start_row".
         ends = {each["episode"]: places[each["id"]] for each in self.events if "start_row" in each}
         starts = (each for each in self.events if each["event"] == "start")
         return [(places[each["id"]], ends.get(each["id"], np.inf), each) for each in starts]
@@ -72,13 +80,14 @@ class Replay:
     def add_rows(self, batch: Batch, state: MonitorState) -> None:
         """Add a batch. ``state`` is the monitor's state after that batch."""
         self._names, self._by_time = state.names, batch.times is not None
-        room = _MOST_VALUES // (max(len(state.sensors), 1) * (len(self._names) + 1))
+        room = _MAX_VALUES_IN_TOTAL // (max(len(state.sensors), 1) * (len(self._names) + 1))
 
         def extend(key: Key, trace: _Trace | None, own: Block, _: Array) -> _Trace:
+            """Add one sensor's ``own`` rows to its trace."""
             rows = state.sensors[identity(key)].n_rows + np.arange(-len(own.locations), 0)
             table = np.column_stack([rows if own.times is None else own.times, own.locations])
             trace = trace or _Trace()
-            trace.add(table, min(max(room, 2), _MOST_BINS))
+            trace.add(table, min(max(room, 2), _MAX_BINS_PER_SENSOR))
             return trace
 
         block = Block(batch.locations, None, keys=batch.keys, times=batch.times)
@@ -92,7 +101,7 @@ class Replay:
                 trace.events.append(event)
 
     def figure(self, units: Mapping[str, str]) -> Figure:
-        """Draw the sensors that have the most alarms, in the features that caused the most."""
+        """Draw the sensors that have the most alarms, with a panel for each feature."""
         keys = sorted(self._traces, key=lambda key: -len(self._traces[key].events))[:_MOST_SENSORS]
         if not keys:
             raise InputError("There were no new rows to plot.")
@@ -110,13 +119,13 @@ class Replay:
         return figure
 
     def _features_to_draw(self, trace: _Trace) -> list[int]:
-        """Return the features that have values, or of many, those that caused the most alarms."""
+        """Return the features that have values. If too many do, prefer those that caused alarms."""
         counts = Counter(c["feature"] for each in trace.events for c in each.get("cause", ()))
-        there = np.flatnonzero(~np.isnan(trace.bins[0, :, 1:]).all(axis=0)).tolist()
-        return sorted(sorted(there, key=lambda j: -counts[self._names[j]])[:_MOST_FEATURES])
+        present = np.flatnonzero(~np.isnan(trace.bins[0, :, 1:]).all(axis=0)).tolist()
+        return sorted(sorted(present, key=lambda j: -counts[self._names[j]])[:_MOST_FEATURES])
 
     def _draw(self, key: Key, features: list[int], panels: Any, units: Mapping[str, str]) -> None:
-        """Draw each of one sensor's features in a panel, and shade its episodes."""
+        """Draw each of one sensor's features in a panel, and shade the span of each alarm."""
         trace = self._traces[key]
         points = trace.bins.transpose(1, 0, 2).reshape(-1, trace.bins.shape[2])
         episodes = trace.episodes(self._by_time)
@@ -136,8 +145,8 @@ class Replay:
             ax.set_visible(False)
         bottom = panels[len(features) - 1]
         count = f"{len(episodes):,} alarm{'s' * (len(episodes) != 1)}"
-        if (there := (~np.isnan(points[:, 1:])).any(axis=0).sum()) > len(features):
-            count += f"; {len(features)} of {there} features"
+        if (n_present := (~np.isnan(points[:, 1:])).any(axis=0).sum()) > len(features):
+            count += f"; {len(features)} of {n_present} features"
         title = printable(": ".join(filter(None, [key_text(key), count])))
         panels[0].set_title(title, parse_math=False)
         bottom.tick_params(labelbottom=True)
@@ -149,7 +158,7 @@ class Replay:
 
 
 def _colour_of(episode: Event, events: list[Event], feature: str) -> str:
-    """Return the colour of an episode in the panel of a feature."""
+    """Return an alarm's colour in the panel of a feature. ``episode`` is its first event."""
     if episode["kind"] == "silent":
         return _SILENT
     own = (each for each in events if each["episode"] == episode["id"])

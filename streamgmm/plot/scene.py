@@ -18,10 +18,11 @@ from streamgmm.plot.marginals import MarginalPanels
 from streamgmm.plot.palette import Palette
 from streamgmm.plot.profiles import ProfilePanels, profiles_of
 
-_MOST_IN_A_CORNER = 8
+_MOST_IN_A_CORNER = 8  # More features than this are drawn as profiles, and not as a corner plot.
 
 
 def fitted_mixture(model: GaussianMixture | Mixture) -> Mixture:
+    """Return the ``Mixture`` of a model. Refuse any other kind of object."""
     if not isinstance(model, GaussianMixture | Mixture):
         raise TypeError(
             f"This draws a GaussianMixture or a Mixture, not a {type(model).__name__}. "
@@ -70,6 +71,7 @@ class Scene:
         self.size = self.picture.size[0] + self.palette.legend_width, self.picture.size[1]
 
     def draw(self, figure: Any, *more_entries: Any) -> Any:
+        """Draw on a whole figure, and return it. ``more_entries`` are added to the legend."""
         self.picture.draw(figure)
         self.palette.add_figure_legend(figure, [*self.picture.legend_entries, *more_entries])
         return figure

@@ -18,13 +18,14 @@ _LEGEND_COLUMNS = 4
 
 
 def draw_scores(ax: Any, scores: Sequence[ModelScore]) -> None:
-    """Draw the scores against the number of components or, if that is fixed, against the type."""
+    """Draw each model's BIC or ICL by its number of components, or else by covariance type."""
     chosen = next(row for row in scores if row.chosen_by)
     criterion = "icl" if chosen.chosen_by == "icl" else "bic"
     types = list(dict.fromkeys(row.covariance_type for row in scores))
     has_sizes = len({row.n_components for row in scores}) > 1
 
     def point(row: ModelScore) -> tuple[float, float]:
+        """Return a model's x and y. The y is its score minus that of the chosen model."""
         across = row.n_components if has_sizes else types.index(row.covariance_type)
         return across, getattr(row, criterion) - getattr(chosen, criterion)
 
