@@ -31,7 +31,7 @@ NPY_ERRORS = ValueError, EOFError, SyntaxError, TokenError, TypeError, OverflowE
 class NpyFile(StoredArray):
     """The array in a ``.npy`` file, or one ``field`` of its records.
 
-    The file is mapped again for each read, so that pages do not add up in the process's memory.
+    The file is memory-mapped again for each read, so that what was read does not stay in memory.
     """
 
     def __init__(self, path: str, field: str | None = None) -> None:
@@ -58,7 +58,10 @@ def is_instance(value: object, module: str, *names: str) -> bool:
 
 
 def as_array(value: Any, what: str, options: dict[str, Any] | None = None) -> Any:
-    """Return a NumPy, dask or stored array of real numbers. Lazy data is not loaded."""
+    """Return a NumPy, dask or stored array of real numbers. Lazy data is not loaded.
+
+    ``what`` names the value in error messages. ``options`` are the storage options for a URL.
+    """
     if is_path(value):
         from streamgmm.inputs.zarr.stores import open_node
 
@@ -92,7 +95,7 @@ def as_array(value: Any, what: str, options: dict[str, Any] | None = None) -> An
 
 
 def check_order(named: Mapping[str, Any]) -> None:
-    """Warn if pandas objects have one index in different orders. Rows are paired by position."""
+    """Warn if pandas objects order the same index differently, as rows pair by position."""
     indexed = [
         (k, v.index) for k, v in named.items() if is_instance(v, "pandas", "Series", "DataFrame")
     ]
@@ -118,7 +121,11 @@ def weight_variable(selection: Selection, dims: tuple[str, ...]) -> Variable | N
 
 
 def source(value: Any, selection: Selection, name: str = "X") -> Grid:
-    """Open a 2-D array of rows, or one feature. With ``density``, values weight their indices."""
+    """Open an array as a table: a 2-D array has a row for each sample, and 1-D is one feature.
+
+    With ``selection.density``, the indices of the array are the features and its values are the
+    weights.
+    """
     data = as_array(value, name)
     shape = tuple(data.shape)
     if selection.density:

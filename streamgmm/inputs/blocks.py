@@ -1,6 +1,6 @@
-"""Completes the blocks of any source with what the source does not read as numbers.
+"""Adds to a source's blocks the data that the source itself does not read as numbers.
 
-That is the keys and times, and any weights, errors or labels that come as separate arrays.
+This data is the keys and times, and any weights, errors or labels that come as separate arrays.
 """
 
 from __future__ import annotations
@@ -51,7 +51,7 @@ class BlockPlanner:
         return True
 
     def _add_auxiliary_arrays(self) -> None:
-        """Count the features and errors, and take in errors or labels that are separate arrays."""
+        """Count the features and errors, and add any errors or labels that are separate arrays."""
         source, errors, labels = self.source, self._selection.errors, self._selection.labels
         has_error_array, has_label_array = self._is_separate(errors), self._is_separate(labels)
         reads_errors = errors is not None and not has_error_array
@@ -85,6 +85,7 @@ class BlockPlanner:
 
     @cached_property
     def auxiliary(self) -> Auxiliary:
+        """The description of the error and label columns. A wrong number of errors is refused."""
         shape, has_labels = self._error_shape, self._selection.labels is not None
         try:
             return Auxiliary.of(self.n_features, math.prod(shape), has_labels, len(shape) == 2)
@@ -95,7 +96,7 @@ class BlockPlanner:
 
     @cached_property
     def _weights(self) -> Array | None:
-        """A separate array of weights for a table in a file. The array is loaded whole."""
+        """The whole array of weights, if it is separate and the source does not read it."""
         given = None if self.source.weighted else arrays.weight_variable(self._selection, (ROWS,))
         if given is None:
             return None
@@ -108,6 +109,7 @@ class BlockPlanner:
         return weights
 
     def plan(self, output_width: int | None) -> Plan:
+        """Return the source's plan, with each read wrapped to complete its blocks if needed."""
         plan, selection = self.source.plan(output_width), self._selection
         adds_arrays = self._arrays or self._label_at is not None or self._weights is not None
         if not (adds_arrays or selection.keys_and_time or selection.na_values):
@@ -115,6 +117,7 @@ class BlockPlanner:
         return Plan([each._replace(read=self._reader(each)) for each in plan.parts], plan.graph)
 
     def _reader(self, part: Part) -> _CompleteRead:
+        """Return a read of the part that also adds its share of the separate arrays and keys."""
         span, passthrough = part.region.box[0] if part.region else slice(None), self._passthrough
         return _CompleteRead(
             part.read,
@@ -136,26 +139,29 @@ class _CompleteRead:
     read: Callable[..., Iterable[Block]]
     weights: Array | None
     auxiliary: list[Array]
-    label_at: int | None  # the column of a label that must move behind the errors
+    label_at: int | None  # the column of a label that must move to after the errors
     read_passthrough: Callable[..., Any] | None  # gives the key columns, and then the time
-    takes_dependencies: bool
+    takes_dependencies: bool  # whether ``read_passthrough`` takes the same arguments as ``read``
     has_times: bool
-    path_keys: dict[int, str | None]
+    path_keys: dict[int, str | None]  # keys from the file's path, by their position in ``by``
     missing_codes: tuple[float, ...]
 
-    def __call__(self, *supplied: Any) -> Iterator[Block]:
-        arguments = supplied if self.takes_dependencies else ()
+    def __call__(self, *from_dask: Any) -> Iterator[Block]:
+        arguments = from_dask if self.takes_dependencies else ()
         columns = self.read_passthrough(*arguments).columns if self.read_passthrough else []
         times = seconds(columns.pop()) if self.has_times else None
         keys = Keys.of(columns) if columns else None
         span = slice(0, 0)
-        for block in self.read(*supplied):
+        for block in self.read(*from_dask):
             span = slice(span.stop, span.stop + len(block.locations))
             yield self._complete(block, span, keys, times)
             del block  # Free its memory before the next block is read.
 
     def _complete(self, block: Block, span: slice, keys: Keys | None, times: Array | None) -> Block:
-        """Return the block with its ``span`` of the part's other arrays, keys and times."""
+        """Add weights, errors, labels, keys and times to a block, and mask missing codes.
+
+        ``span`` says which rows of the part the block holds.
+        """
         table = block.locations
         if self.auxiliary or self.label_at is not None:
             table = np.hstack([table, *(each[span] for each in self.auxiliary)])
@@ -183,7 +189,10 @@ def check_file_names(planners: Sequence[BlockPlanner], by: Sequence[str | int]) 
 
 
 def _as_variable(given: Any, name: str, source: Source, d: int) -> Variable:
-    """Check the shape of an array of errors or labels for ``d`` features, and name its axes."""
+    """Return an array of errors or labels as a variable, checking its shape for ``d`` features.
+
+    Errors that are named after the features are put in the order of the features.
+    """
     if arrays.is_instance(given, "xarray", "Dataset"):
         raise InputError(f"Give the {name} as the names of variables, and not as a Dataset.")
     order = order_by_names(last_axis_labels(given), source.features or ())

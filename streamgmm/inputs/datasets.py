@@ -32,7 +32,7 @@ class Dataset:
 
     name: str
     variables: list[Variable]
-    coordinates: set[str]  # These, like other metadata, are features only if they are named.
+    coordinates: set[str]  # These and other metadata are features only if the user names them.
     load_coordinates: Callable[[], Any] | None = None  # returns xarray's coordinates
 
     def source(self, selection: Selection) -> Grid:
@@ -43,20 +43,20 @@ class Dataset:
         errors = self._auxiliary(selection.error_columns, selection.errors, "errors")
         labels = self._auxiliary(selection.label_columns, selection.labels, "labels")
         # Errors and labels are added as whole variables, so they take no part in the choice.
-        apart = (
+        not_features = (
             *selection.exclude,
             *(self._variable(key).name for key in selection.auxiliary_columns),
         )
-        selection = replace(selection, by=tuple(by), exclude=apart)
+        selection = replace(selection, by=tuple(by), exclude=not_features)
         selection = replace(selection, errors=None if selection.errors is None else (), labels=None)
         weight = self._named_weight(selection) or self._aligned(selection.weights, "sample_weight")
         wanted = self._wanted_variables(selection, weight)
         dims = self._dimensions.sample_dims(selection, wanted, weight)
         if weight is None:
             weight = arrays.weight_variable(selection, dims)
-        elif strange := set(weight.dims) - set(dims):
+        elif extra_dims := set(weight.dims) - set(dims):
             raise InputError(
-                f"The weights {weight.name!r} vary along {join_names(sorted(strange))}, "
+                f"The weights {weight.name!r} vary along {join_names(sorted(extra_dims))}, "
                 f"but the samples run over {join_names(dims)} only."
             )
         offer, places = self._offer(dims, wanted, weight, selection)
@@ -98,7 +98,7 @@ class Dataset:
         return errors
 
     def _auxiliary(self, keys: Iterable[str | int], given: Any, name: str) -> list[Variable]:
-        """Return the errors or the labels, if they are variables of the input or a DataArray."""
+        """Return the errors or labels: the DataArray ``given``, or else the variables ``keys``."""
         aligned = self._aligned(given, name)
         return [aligned] if aligned else list(map(self._variable, keys))
 
@@ -110,6 +110,7 @@ class Dataset:
     def _grid(
         self, features: list[Variable], weight: Variable | None, dims: tuple[str, ...]
     ) -> Grid:
+        """Build the grid, over those of ``dims`` that the features or the weights have."""
         present = {dim for each in [*features, *([weight] if weight else [])] for dim in each.dims}
         grid = Grid(self.name, features, weight, tuple(dim for dim in dims if dim in present))
         grid.weight_name = weight.name if weight else None
@@ -117,6 +118,7 @@ class Dataset:
         return grid
 
     def _variable(self, key: str | int) -> Variable:
+        """Return the variable that has this name or position."""
         offer = [Column(each.name) for each in self.variables]
         return self.variables[find(offer, key, self.name)[0]]
 
@@ -154,7 +156,7 @@ class Dataset:
         return variable_of(name, given.variable)
 
     def _wanted_variables(self, selection: Selection, weight: Variable | None) -> list[Variable]:
-        """Return the named variables, or else the numeric ones that have the most dimensions."""
+        """Return the variables that were asked for, or else the numeric ones of most dimensions."""
         asked = selection.columns or selection.expected_names or ()
         names = {str(key).partition("[")[0].strip().casefold() for key in asked}
         names |= {str(key).casefold() for key in asked}
@@ -191,7 +193,10 @@ class Dataset:
         weight: Variable | None,
         selection: Selection,
     ) -> tuple[list[Column], list[tuple[int, int | None]]]:
-        """Return the columns on offer, and for each its variable and its index within that."""
+        """List the columns to choose from. A variable with a feature dimension gives several.
+
+        Also return, for each column, its variable's index and its index along that dimension.
+        """
         offer: list[Column] = []
         places: list[tuple[int, int | None]] = []
         wanted_names = {each.name for each in wanted}
@@ -249,7 +254,7 @@ def of_plain_arrays(
 ) -> Grid:
     """Open arrays that have no dimension names. The first axis of each runs over samples.
 
-    The ``optional`` arrays are used only if they are named.
+    The ``optional`` arrays are used only if the user names them.
     """
     variables = []
     for key, data in named.items():
@@ -266,7 +271,7 @@ def _units_of(variables: Iterable[Variable]) -> dict[str, str]:
 
 
 def _matched_to_features(auxiliary: Variable, grid: Grid) -> Variable:
-    """Check an auxiliary variable. If only some features were picked, pick their errors too."""
+    """Check the shape of errors or labels. If only some features are used, pick their errors."""
     first, own = grid.variables[0], auxiliary.own_shape(grid.dims)
     if not auxiliary.is_numeric or len(own) > 2 or (len(own) == 2 and own[0] == 1):
         raise InputError(

@@ -20,10 +20,11 @@ _MAGIC_BYTES = 16  # enough for the signature of any format
 
 @dataclass(frozen=True)
 class Format:
-    """Names a module of ``formats/`` and what it reads. The module is imported on first use.
+    """An input format: how to recognise it, and which module of ``formats/`` reads it.
 
-    With ``suffixes`` or ``magic``, it defines ``open_path(path, selection)``. With ``classes`` or
-    ``protocols``, it defines ``open_object(data, selection)``. Both return a ``Source``.
+    The module is imported on first use. If the format has ``suffixes`` or ``magic``, the module
+    defines ``open_path(path, selection)``. If the format has ``classes`` or ``protocols``, the
+    module defines ``open_object(data, selection)``. Both return a ``Source``.
     """
 
     module: str
@@ -34,6 +35,7 @@ class Format:
     is_table: bool = False  # A table cannot be read as a density.
 
     def open(self, item: Any, selection: Selection) -> Source:
+        """Open a path or an object with this format's module."""
         if self.is_table and selection.density:
             name = remote.redact(item) if is_path(item) else "X"
             raise InputError(
@@ -79,7 +81,7 @@ def _format_by_content(head: bytes) -> Format | None:
 
 
 def format_of_file(place: Listing, path: str) -> Format:
-    """Return a local file's format by its content, and a remote one's by its name if it can."""
+    """Return a file's format. A remote file's suffix is tried first, to save a request."""
     named = format_by_suffix(path)
     if place.is_remote and named:
         return named
@@ -90,7 +92,7 @@ def format_of_file(place: Listing, path: str) -> Format:
 
 
 def format_of_http_url(place: Listing, url: str) -> Format:
-    """Return the format at a URL. A web page or an error there suggests a zarr store."""
+    """Return the format at a URL. A web page or an error suggests a folder, so a zarr store."""
     bare = url.partition("?")[0].rstrip("/")
     if found := format_by_suffix(bare) or (ZARR if ".zarr" in bare else None):
         return found
@@ -105,6 +107,7 @@ def format_of_http_url(place: Listing, url: str) -> Format:
 
 
 def format_of_object(data: Any) -> Format:
+    """Return the format of an object in memory. Any unknown object is left to NumPy."""
     for each in FORMATS:
         is_of_class = any(is_instance(data, *name.rsplit(".", 1)) for name in each.classes)
         if is_of_class or any(hasattr(type(data), name) for name in each.protocols):

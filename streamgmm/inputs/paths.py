@@ -27,11 +27,12 @@ from streamgmm.io.listings import Listing, RemoteListing, is_zarr_folder
 from streamgmm.io.paths import natural_order, parent_folders
 from streamgmm.io.system import with_slashes
 
-Found = dict[str, Format]
+Found = dict[str, Format]  # the format of each path
 
-_HIDDEN = "_", "."  # In a folder of Parquet files, these start names such as _SUCCESS.
-_BOOKKEEPING = ".", "~$", "_temporary", "_delta_log", "_spark_metadata", "__MACOSX"
-_MOST_REMOTE_TOPS = 32  # Only so many folders are checked for a log, to limit requests.
+_HIDDEN_PREFIXES = "_", "."  # Among Parquet files, names such as _SUCCESS are not data.
+# Programs such as Spark and Excel leave files with these names beside the data.
+_BOOKKEEPING_PREFIXES = ".", "~$", "_temporary", "_delta_log", "_spark_metadata", "__MACOSX"
+_MAX_REMOTE_FOLDERS = 32  # Only so many folders are checked for a log, to limit requests.
 # In these table formats, a log says which files are current.
 _LOGS = {
     "_delta_log": "a Delta table. Pass deltalake.DeltaTable(path).file_uris()",
@@ -71,11 +72,14 @@ def _find(place: Listing, path: str) -> Found:
 
 
 def _refuse_logged_tables(place: Listing, files: list[str]) -> None:
-    """Refuse Parquet files of a Delta, Hudi or Iceberg table. Its log is above any partitions."""
+    """Refuse the Parquet files of a Delta, Hudi or Iceberg table, as some may be outdated.
+
+    Such a table is known by its log, which is in a parent folder that is not a Hive partition.
+    """
     files = files if place.is_remote else [with_slashes(os.path.abspath(each)) for each in files]
     folders = {parent for each in files for parent in parent_folders(each)}
-    tops = sorted((each for each in folders if "=" not in each.rpartition("/")[2]), key=len)
-    for folder in tops[: _MOST_REMOTE_TOPS if place.is_remote else None]:
+    table_roots = sorted((each for each in folders if "=" not in each.rpartition("/")[2]), key=len)
+    for folder in table_roots[: _MAX_REMOTE_FOLDERS if place.is_remote else None]:
         for log, what in _LOGS.items():
             with contextlib.suppress(PermissionError):  # Access may be limited to one prefix.
                 if place.exists(f"{folder}/{log}"):
@@ -87,14 +91,14 @@ def _refuse_logged_tables(place: Listing, files: list[str]) -> None:
 
 def _matching(place: Listing, pattern: str) -> Found:
     """Return the files and stores that a glob matches, each only once."""
-    matches = place.glob(pattern)
-    markers = [each for each in matches if _is_marker(each, pattern)]
-    if hidden := [each for each in markers if format_by_suffix(each)]:
+    matches = place.glob(pattern)  # This maps each path to whether it is a folder.
+    bookkeeping_files = [each for each in matches if _is_bookkeeping(each, pattern)]
+    if hidden := [each for each in bookkeeping_files if format_by_suffix(each)]:
         warn(f"Left out of {place.name(pattern)}, as a writer's own files: {join_names(hidden)}.")
-    for each in markers:
+    for each in bookkeeping_files:
         del matches[each]
     stores = {each for each in matches if matches[each] and is_zarr_folder(each, place)}
-    is_exhaustive = pattern.endswith(("**", "**/*"))
+    is_recursive = pattern.endswith(("**", "**/*"))
     found: Found = {}
     for match in sorted(matches, key=natural_order):
         if stores.intersection(parent_folders(match)):
@@ -103,28 +107,29 @@ def _matching(place: Listing, pattern: str) -> Found:
             found[match] = ZARR
         elif not matches[match]:
             found.setdefault(match, format_of_file(place, match))
-        elif not is_exhaustive:  # Otherwise, the folder's files are matches themselves.
+        elif not is_recursive:  # Otherwise, the folder's files are matches themselves.
             found |= _in_folder(place, match)
     return found
 
 
-def _is_marker(path: str, pattern: str) -> bool:
-    """Return whether a wildcard has matched a writer's bookkeeping file, and not data.
+def _is_bookkeeping(path: str, pattern: str) -> bool:
+    """Return whether a wildcard has matched a file that is not data, such as ``_SUCCESS``.
 
-    Among Parquet files, any name that starts with "_" counts. Elsewhere, only known names do.
+    Among Parquet files, this is any name that starts with "_". Among other files, it is only a name
+    that starts with one of ``_BOOKKEEPING_PREFIXES``.
     """
     *folders, name = path.split("/")
     *asked_folders, asked_name = pattern.split("/")
-    steps = [each for each in folders if each not in asked_folders]
-    if any(each.startswith(_HIDDEN) and glob.has_magic(each) for each in asked_folders):
-        steps = []
-    if any(each.startswith(_BOOKKEEPING) for each in steps):
+    names = [each for each in folders if each not in asked_folders]
+    if any(each.startswith(_HIDDEN_PREFIXES) and glob.has_magic(each) for each in asked_folders):
+        names = []
+    if any(each.startswith(_BOOKKEEPING_PREFIXES) for each in names):
         return True
-    if name.startswith(_BOOKKEEPING) and not asked_name.startswith(_BOOKKEEPING):
+    if name.startswith(_BOOKKEEPING_PREFIXES) and not asked_name.startswith(_BOOKKEEPING_PREFIXES):
         return True
     if asked_name.endswith("*") and not asked_name.startswith("_"):
-        steps.append(name)
-    return format_by_suffix(name) in (None, PARQUET) and any(each[:1] == "_" for each in steps)
+        names.append(name)
+    return format_by_suffix(name) in (None, PARQUET) and any(each[:1] == "_" for each in names)
 
 
 def _in_folder(place: Listing, folder: str) -> Found:
@@ -135,7 +140,7 @@ def _in_folder(place: Listing, folder: str) -> Found:
     files = [
         each
         for each in sorted(place.files_under(folder), key=natural_order)
-        if not any(step.startswith(_HIDDEN) for step in each[len(folder) :].split("/"))
+        if not any(step.startswith(_HIDDEN_PREFIXES) for step in each[len(folder) :].split("/"))
     ]
     tables = {each: PARQUET for each in files if _is_parquet(place, each)}
     if not tables:

@@ -146,7 +146,7 @@ def open_samples(
 
 
 def selection_of(weights: Any, log_weights: Any, **arguments: Any) -> Selection:
-    """Check the arguments of ``open_samples``, and perhaps ``by``, and return their selection."""
+    """Check the arguments of ``open_samples``, and any ``by``. Return them as a ``Selection``."""
     if weights is not None and log_weights is not None:
         raise InputError("Give weights or log_weights, not both.")
     if arguments["density"] and (weights is not None or log_weights is not None):
@@ -172,7 +172,8 @@ def as_samples(
 ) -> Samples:
     """Return the ``X`` of a method as samples. Open samples are reopened only if that is needed.
 
-    A model passes the ``names`` and ``count`` of its features, and how its own input was read.
+    A fitted model passes the ``names`` and ``count`` of its features, which are checked, and in
+    ``reading`` the settings with which its training data was read. ``by`` names the key columns.
     """
     inputs, selection = data, Selection()
     if isinstance(data, Samples):
@@ -211,6 +212,7 @@ def as_samples(
 
 
 def _checked_times(times: Any) -> Any:
+    """Return None or a column's name or position unchanged, and an array of times as seconds."""
     if times is None or isinstance(times, str | int):
         return times
     with remote.input_errors("times is not an array"):
@@ -226,7 +228,10 @@ def reading_of(samples: Samples) -> dict[str, Any]:
 
 
 def _unit_changes(sources: list[Source], units: Mapping[str, str] | None) -> Iterator[str]:
-    """Yield a warning for each unit that differs. It is not an error, as spellings vary."""
+    """Yield a warning for each unit that differs from ``units``, or else from the first input's.
+
+    This is not an error, because one unit can be written in several ways.
+    """
     units = units or sources[0].units
     for source in sources:
         for name, unit in source.units.items():
@@ -242,14 +247,17 @@ def sources_of(samples: Samples) -> list[Source]:
 
 
 def auxiliary_of(samples: Samples) -> Auxiliary:
+    """Return the description of the error and label columns that follow the features."""
     return samples._planners[0].auxiliary
 
 
 def is_logarithmic(samples: Samples) -> bool:
+    """Return whether the weights were given as logarithms."""
     return samples._selection.logarithmic
 
 
 def keys_of(samples: Samples) -> tuple[str | int, ...]:
+    """Return the names or positions of the columns that hold the group keys."""
     return samples._selection.by
 
 
@@ -259,11 +267,12 @@ def times_given(samples: Samples) -> Array | None:
 
 
 def missing_codes(samples: Samples) -> tuple[float, ...]:
+    """Return the numbers that stand for a missing value, such as -999."""
     return samples._selection.numeric_codes
 
 
 def plans_of(samples: Samples, output_width: int | None = None) -> list[Plan]:
-    """Return the plan of each input. Its blocks have any keys and times, and NaN for codes."""
+    """Return each input's plan. The blocks include keys and times, and NaN for missing codes."""
     return [each.plan(output_width) for each in samples._planners]
 
 
@@ -279,7 +288,7 @@ def _with_weights(selection: Selection, weights: Any) -> Selection:
 def _list_inputs(inputs: Any, selection: Selection) -> list[tuple[Any, Format]]:
     """Return each object, file or store among the inputs, with its format."""
     items: list[tuple[Any, Format]] = []
-    for item in inputs if _is_several(inputs) else [inputs]:
+    for item in inputs if _is_list_of_inputs(inputs) else [inputs]:
         if is_path(item):
             items += paths.expand(os.fspath(item), selection.storage_options)
         else:
@@ -317,10 +326,11 @@ def _open_all(items: list[tuple[Any, Format]], selection: Selection) -> list[Sou
 
 
 def _absolute(item: Any) -> Any:
+    """Make a local path absolute, so that pickled samples open in any working directory."""
     return os.path.abspath(item) if is_path(item) and not remote.is_url(item) else item
 
 
-def _is_several(inputs: Any) -> bool:
+def _is_list_of_inputs(inputs: Any) -> bool:
     """Return whether this is a list of paths or tables, and not a list of rows."""
     if not isinstance(inputs, list | tuple) or not inputs:
         return False

@@ -1,4 +1,8 @@
-"""The interface of every input: it plans its parts, and each part is read as blocks of rows."""
+"""The interface of every input: it plans its parts, and each part is read as blocks of rows.
+
+A *read* is a function that is made during planning, and is called later to load the data. A *box*
+is a rectangular region of an array, given as one slice for each dimension.
+"""
 
 from __future__ import annotations
 
@@ -15,28 +19,31 @@ from streamgmm.core.arrays import Array, rows_at
 from streamgmm.inputs.columns.keys import Keys
 from streamgmm.inputs.columns.roles import IN_MEMORY, Choice
 
-# These limit the size of a block as float64. The lower limit keeps dask's cost for a task small
-# compared with the kernel's, and the upper limit keeps a thread's memory small. They do not
-# depend on the number of workers, so a result does not either.
+# These limit the size of a block as float64. The lower limit keeps dask's overhead for a task
+# small compared with the computation, and the upper limit keeps a thread's memory small. They do
+# not depend on the number of workers, so a result does not either.
 _LEAST_BYTES, _MOST_BYTES = 2**22, 2**24
 _MOST_ROWS = 2**20
-_BLOCKS_WANTED = 16
+_BLOCKS_WANTED = 16  # An input is cut into this many blocks, if the limits above allow it.
 
 
 def rows_per_block(n_rows: int, width: int) -> int:
-    """Return how many rows of ``width`` numbers to process at once."""
+    """Return the rows in one block, for an input of ``n_rows`` rows and ``width`` columns."""
     row_bytes = 8 * max(width, 1)
     size = min(max(n_rows * row_bytes // _BLOCKS_WANTED, _LEAST_BYTES), _MOST_BYTES)
     return max(1, min(size // row_bytes, _MOST_ROWS))
 
 
 def even_spans(length: int, step: int) -> list[slice]:
-    """Cut a length into spans of ``step``. A length of zero gives one empty span."""
+    """Cut ``range(length)`` into slices of ``step``. A length of zero gives one empty slice."""
     return [slice(start, min(start + step, length)) for start in range(0, max(length, 1), step)]
 
 
 def join_chunks(lengths: Sequence[int], rows: int | None) -> Iterator[tuple[range, slice]]:
-    """Group consecutive chunks until they have ``rows``. Yield each group's indices and span."""
+    """Join consecutive chunks of these ``lengths`` into runs of at least ``rows`` rows.
+
+    Yield each run's chunk indices and its slice of rows. With ``rows=None``, nothing is joined.
+    """
     first = start = stop = 0
     for index, length in enumerate(lengths, start=1):
         stop += length
@@ -50,13 +57,13 @@ class Block(NamedTuple):
 
     locations: Array  # (n, columns), as floats
     weights: Array | None = None  # (n,)
-    absent_chunks: int = 0
+    absent_chunks: int = 0  # how many chunks were not in the store, and were read as a fill value
     keys: Keys | None = None
     times: Array | None = None  # in seconds
 
     @classmethod
     def of(cls, columns: list[Array], weighted: bool, dtype: Any = None) -> Block:
-        """Join 2-D arrays of equal length. If ``weighted``, the last one holds the weights."""
+        """Join 2-D arrays side by side. If ``weighted``, the last array holds the weights."""
         weights = np.asarray(columns.pop()[:, 0], dtype) if weighted else None
         if len(columns) == 1:
             return cls(np.asarray(columns[0], dtype), weights)
@@ -69,7 +76,7 @@ class Block(NamedTuple):
         return Block(rows_at(self.locations, index), weights, times=times)
 
     def masked(self, codes: Sequence[float]) -> Block:
-        """Return the block with NaN in place of these codes for a missing value."""
+        """Return the block with NaN in place of ``codes``, the numbers that mean "missing"."""
         with np.errstate(over="ignore"):  # A column may have been converted from float32.
             singles = np.array(codes, np.float32)
             all_codes = np.r_[codes, singles[np.isfinite(singles) & (singles != 0)]]
@@ -82,9 +89,9 @@ class Block(NamedTuple):
 
 
 class Region(NamedTuple):
-    """A box within a grid of samples. A table counts as a grid of one dimension."""
+    """The rows that a part covers: a box within a grid. A table is a grid of one dimension."""
 
-    grid: tuple[int, ...]
+    grid: tuple[int, ...]  # the shape of the whole grid
     box: tuple[slice, ...]
 
     @property
@@ -156,7 +163,7 @@ class Passthrough(NamedTuple):
     """Columns that keep their stored types: keys, times, and columns to copy to an output."""
 
     schema: Any  # an Arrow schema
-    reader: Callable[[Region], Callable[..., Any]]  # makes a read that returns an Arrow table
+    reader: Callable[[Region], Callable[..., Any]]  # Its read returns a region as an Arrow table.
     takes_dependencies: bool = False  # whether that read takes the arguments of ``Part.read``
 
 
@@ -173,11 +180,11 @@ class Source(ABC):
     settled: Mapping[str, Any] = {}  # settings found here that also apply to later inputs
     in_memory: bool = False  # Results are computed at once, and the content cannot change.
     portable: bool = True  # A worker on another machine can read it.
-    remote: bool = False  # Reading ahead is useful.
-    reopenable: bool = True  # A pipe, for example, is not.
+    remote: bool = False  # It is read over a network, so reading ahead is useful.
+    reopenable: bool = True  # It can be opened a second time, which a pipe cannot.
 
     def adopt(self, choice: Choice) -> None:
-        """Take the names, counts and notes of the chosen columns."""
+        """Set this source's feature names, counts, units and notes from the chosen columns."""
         self.features, self.n_features = choice.names, len(choice.locations)
         self.notes, self.units = choice.notes, choice.units
         self.weighted |= choice.weight is not None
@@ -188,6 +195,7 @@ class Source(ABC):
         return None
 
     def block_rows(self, output_width: int | None) -> int:
+        """Return the rows in one block, allowing for ``output_width`` results in each row."""
         return rows_per_block(self.n_rows or 0, max(self.n_features, output_width or 0))
 
     @abstractmethod
@@ -199,9 +207,9 @@ class Source(ABC):
         """Return the columns with these names or positions, as passthrough columns."""
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:
-        """Return the words that tell a user where a row is."""
+        """Return a row's place for an error message. ``row`` counts from the input's start."""
         return f"row {row}"
 
     def label(self, values: Any, name: str) -> Any:
-        """Return the results for each row in the same kind of container as the input."""
+        """Wrap per-row results like the input, such as in a Series with the input's index."""
         return values

@@ -18,15 +18,15 @@ from streamgmm.inputs.columns.times import check_time_zone
 from streamgmm.io.remote import input_errors
 
 Key = Any  # text, a number or a boolean, or a tuple of these if there are several key columns
-NO_KEY = -1
+NO_KEY = -1  # the code of a row whose key is missing
 
-_WHOLE = re.compile(r"0|-?[1-9][0-9]{0,19}")
+_INTEGER = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _DECIMAL = re.compile(r"-?[0-9]+\.[0-9]+")
 _TIME = re.compile(r"\d{4}-\d\d-\d\d[ T]\d\d:\d\d(:\d\d(\.\d{1,6}0*)?)?(Z|[-+]\d\d:?\d\d)?", re.A)
 
 
 def plain(value: Any) -> Key:
-    """Return a value that JSON can hold. A date becomes text, and a missing value None."""
+    """Convert a value to a type that JSON can hold. A date becomes text, and NaN becomes None."""
     if isinstance(value, np.datetime64 | np.timedelta64 | datetime.timedelta):
         import pandas as pd
 
@@ -57,8 +57,8 @@ def identity(key: Any) -> Key:
 
 
 def _from_text(text: str) -> Key:
-    """Return the number, time or boolean that a key's text spells, or else the text."""
-    if _WHOLE.fullmatch(text):
+    """Parse a key's text as a number, or normalise a time or boolean. Other text is unchanged."""
+    if _INTEGER.fullmatch(text):
         return int(text)
     if _DECIMAL.fullmatch(text) and repr(float(text)) == text:
         return float(text)
@@ -76,7 +76,7 @@ def key_order(key: Key) -> list[tuple[bool, Any]]:
 
 
 class Keys(NamedTuple):
-    """The keys of some rows, dictionary encoded."""
+    """The keys of some rows. Each distinct value is stored once, and the rows hold indices."""
 
     codes: Array  # (key columns, rows): indices into ``values``, or NO_KEY
     values: Sequence[Sequence[Key]]  # the distinct values of each key column
@@ -84,8 +84,8 @@ class Keys(NamedTuple):
     @classmethod
     def of(cls, columns: Sequence[Any], is_text: bool = False) -> Keys:
         """Encode Arrow columns. If they come from a text format, "17" becomes the number 17."""
-        lines, values = zip(*(_encode(each, is_text) for each in columns), strict=True)
-        return cls(np.array(lines), values)
+        codes, values = zip(*(_encode(each, is_text) for each in columns), strict=True)
+        return cls(np.array(codes), values)
 
     @property
     def is_missing(self) -> Array:
@@ -95,11 +95,12 @@ class Keys(NamedTuple):
         return Keys(self.codes[:, index], self.values)
 
     def inserted(self, place: int, value: Key) -> Keys:
-        """Return the keys with one more column, which has the same value in every row."""
+        """Return the keys with a new column at ``place``, which has ``value`` in every row."""
         codes = np.insert(self.codes, place, NO_KEY if value is None else 0, axis=0)
         return Keys(codes, [*self.values[:place], [value], *self.values[place:]])
 
     def at(self, row: int) -> Key:
+        """Return the key of one row. It is a tuple if there are several key columns."""
         parts = [each[code] for each, code in zip(self.values, self.codes[:, row], strict=True)]
         return parts[0] if len(parts) == 1 else tuple(parts)
 
@@ -108,8 +109,8 @@ class Keys(NamedTuple):
         import pyarrow as pa
 
         is_missing, codes = self.is_missing, np.zeros(self.codes.shape[1], np.int64)
-        for line, values in zip(self.codes, self.values, strict=True):
-            joined = pa.array(codes * len(values) + line, mask=is_missing).dictionary_encode()
+        for column, values in zip(self.codes, self.values, strict=True):
+            joined = pa.array(codes * len(values) + column, mask=is_missing).dictionary_encode()
             codes = joined.indices.fill_null(NO_KEY).to_numpy().astype(np.int64)
         firsts = np.full(len(joined.dictionary) + 1, len(codes))
         np.minimum.at(firsts, codes, np.arange(len(codes)))

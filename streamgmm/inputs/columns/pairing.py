@@ -11,7 +11,10 @@ from streamgmm.inputs.columns.selection import Selection, join_names
 
 
 def order_by_names(errors: Sequence[object], features: Sequence[str]) -> list[int] | None:
-    """Return each feature's index among ``errors`` named in one pattern, as ra_err and dec_err."""
+    """Return the index in ``errors`` of each feature's error, or None if names do not show it.
+
+    The names must all follow one pattern, as ra_err and dec_err do for the features ra and dec.
+    """
     places = {str(name).casefold(): i for i, name in enumerate(errors)}
     if not features or len(places) != len(features):
         return None
@@ -25,7 +28,7 @@ def order_by_names(errors: Sequence[object], features: Sequence[str]) -> list[in
 
 
 def check_paired(selection: Selection, names: Sequence[str], expected: Sequence[str]) -> None:
-    """Refuse to reorder the features for a model if their errors are paired by position."""
+    """Refuse to reorder features from ``names`` to ``expected`` if errors pair by position."""
     if selection.errors is None:
         return
     wanted = set(expected)
@@ -40,5 +43,5 @@ def check_paired(selection: Selection, names: Sequence[str], expected: Sequence[
 
 
 def last_axis_labels(errors: object) -> list[object]:
-    """Return the labels along the last axis of a pandas object, and none for anything else."""
+    """Return a DataFrame's column names or a Series' index, and [] for any other object."""
     return list(errors.axes[-1][: MAX_FEATURES + 1]) if hasattr(errors, "axes") else []

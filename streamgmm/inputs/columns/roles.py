@@ -1,7 +1,8 @@
 """Gives each column its role: a feature, an error, the label, the weight, a key or the time.
 
-An input describes its columns in a list, called the *offer*. A user names them by *keys*, each of
-which is a name, a position or a range.
+An input describes its columns in a list, called the *offer*. The arguments ``key`` and ``keys``
+here are not group keys: each is a column's name, a position or a range. The argument ``source`` is
+the input's name.
 """
 
 from __future__ import annotations
@@ -40,7 +41,7 @@ class Column(NamedTuple):
     aliases: tuple[str, ...] = ()
     last_resort: bool = False  # It is a default only if no other column is.
     unit: str | None = None
-    list_length: int = 0  # If it holds lists of numbers, a ``Table`` offers each item instead.
+    list_length: int = 0  # If it holds lists of this many numbers, each item is offered instead.
 
 
 class Choice(NamedTuple):
@@ -49,8 +50,8 @@ class Choice(NamedTuple):
     locations: list[int]  # the features, then any errors, and then any label
     weight: int | None
     weight_name: str | None
-    names: tuple[str, ...] | None  # of the features
-    notes: tuple[str, ...]
+    names: tuple[str, ...] | None  # the names of the features
+    notes: tuple[str, ...]  # warnings about choices that were made for the user
     units: dict[str, str]
 
     @property
@@ -61,7 +62,10 @@ class Choice(NamedTuple):
 def choose(
     offer: Sequence[Column], selection: Selection, source: str, named: bool = True
 ) -> Choice:
-    """Apply a selection to an input. If it is not ``named``, its names are only positions."""
+    """Decide which offered columns are the features, errors, label and weight.
+
+    ``named`` is False if the columns have no real names, and are just called "0", "1", "2"…
+    """
     weight = None
     if selection.weight_column is not None:
         weight, *more = find(offer, selection.weight_column, source)
@@ -106,9 +110,9 @@ def choose(
 def keys_in_path(
     by: Sequence[str | int], source: str, has_column: Callable[[str | int], bool]
 ) -> dict[int, str | None]:
-    """Return the group keys that come from a file's path, as {place in ``by``: value}.
+    """Return the group keys that come from a file's path, as {index in ``by``: value}.
 
-    These are "file", "path" and Hive partitions. A column of the same name comes first.
+    These are "file", "path" and Hive partitions. A column of the same name is preferred.
     """
     if not by or source == IN_MEMORY:
         return {}
@@ -142,10 +146,10 @@ def _find_excluded(offer: Sequence[Column], selection: Selection, source: str) -
         try:
             yield from find_all(offer, [key], source)
         except InputError:
-            if not selection.expected_names:  # Only the first input must have them.
+            if not selection.expected_names:  # Only the first input must have this column.
                 raise
     for key in selection.keys_and_time:
-        with contextlib.suppress(InputError):  # It may be a dimension, or come from the path.
+        with contextlib.suppress(InputError):  # A key may be a dimension or part of the path.
             yield from find(offer, key, source)
 
 
@@ -178,6 +182,7 @@ def _notes_on_defaults(
 def _check_usable(
     offer: Sequence[Column], used: list[int], weight: int | None, source: str
 ) -> None:
+    """Refuse a chosen column that does not hold real numbers, or that is chosen twice."""
     for i in used if weight is None else [*used, weight]:
         if not offer[i].usable:
             raise InputError(f"Column {offer[i].name!r} of {source} does not hold real numbers.")
@@ -187,14 +192,17 @@ def _check_usable(
 
 
 def _find_model_features(offer: Sequence[Column], names: Sequence[str], source: str) -> list[int]:
-    """Find each name. If some columns have numbers as names, a number is not read as a position."""
+    """Return the column of each of a model's feature ``names``.
+
+    A name such as "3" may mean a position, unless some columns have numbers as their names.
+    """
     exact = _index_by_name(offer)
     numbered = any(each.name.isdecimal() for each in offer)
     return [i for name in names for i in exact.get(name) or find(offer, name, source, not numbered)]
 
 
 def _index_by_name(offer: Sequence[Column]) -> dict[str | int, list[int]]:
-    """Index the names that occur only once, so that wide tables are searched quickly."""
+    """Map each name that occurs only once to its column, to search wide tables quickly."""
     found: dict[str | int, list[int]] = {}
     for i, each in enumerate(offer):
         for name in each.name, *each.aliases:
@@ -229,7 +237,10 @@ def feature_indices(
 
 
 def _find_range(offer: Sequence[Column], key: str, source: str) -> range | None:
-    """Read FIRST:LAST, with both ends included. A name may contain ":", so each one is tried."""
+    """Return the columns from FIRST to LAST, both included, or None if ``key`` is no range.
+
+    A name may itself contain ":", so every possible place to split ``key`` is tried.
+    """
     for mark in _RANGE_MARK.finditer(key):
         try:
             first = find(offer, key[: mark.start()] or 0, source)[0]
@@ -245,17 +256,18 @@ def _find_range(offer: Sequence[Column], key: str, source: str) -> range | None:
 def find(offer: Sequence[Column], key: str | int, source: str, positions: bool = True) -> list[int]:
     """Return the columns that a name or a position (from 0) means.
 
-    If no name matches exactly, case and extra spaces are ignored.
+    If no name matches exactly, case and extra spaces are ignored. With ``positions=False``,
+    only names match.
     """
-    for spell in (str, plain_name) if isinstance(key, str) else ():
-        name = spell(key)
-        found = [i for i, c in enumerate(offer) if name in map(spell, (c.name, *c.aliases))]
+    for normalise in (str, plain_name) if isinstance(key, str) else ():
+        name = normalise(key)
+        found = [i for i, c in enumerate(offer) if name in map(normalise, (c.name, *c.aliases))]
         if len(found) > 1:
             raise InputError(
                 f"{source} has {len(found)} columns named {key!r}. "
                 f"Choose one by its position: {join_names([str(i) for i in found], quote=False)}."
             )
-        found = found or [i for i, c in enumerate(offer) if c.group and spell(c.group) == name]
+        found = found or [i for i, c in enumerate(offer) if c.group and normalise(c.group) == name]
         if found:
             return found
     if positions:

@@ -26,13 +26,13 @@ class Selection:
 
     columns: tuple[str | int, ...] | None = None
     weights: Any = None
-    logarithmic: bool = False
+    logarithmic: bool = False  # The weights are logarithms.
     sample_dims: tuple[str, ...] | None = None
     density: bool = False
     na_values: tuple[str, ...] = ()
     decimal: str | None = None
     exclude: tuple[str | int, ...] = ()
-    by: tuple[str | int, ...] = ()
+    by: tuple[str | int, ...] = ()  # the columns that hold the group keys
     times: Any = None  # a column, or an array of seconds
     errors: Any = None  # a tuple of columns, or an array
     labels: Any = None  # a column, or an array
@@ -42,11 +42,11 @@ class Selection:
     skip_rows: int | None = None
     storage_options: dict[str, Any] | None = field(default=None, repr=False)
     expected_names: tuple[str, ...] | None = None  # the features of a model or an earlier input
-    remembered: Reading = field(default_factory=dict)  # used only where the input is ambiguous
+    remembered: Reading = field(default_factory=dict)  # earlier settings, for an ambiguous input
 
     @classmethod
     def of(cls, **arguments: Any) -> Selection:
-        """Check a user's arguments. A single value may stand for a sequence of one."""
+        """Check a user's arguments and build the selection. One value may stand for a list."""
         if arguments.get("decimal") not in (None, ".", ","):
             raise InputError(f"decimal must be '.' or ',', not {arguments['decimal']!r}.")
         if not isinstance(arguments.get("header"), bool | None):
@@ -73,6 +73,7 @@ class Selection:
         return cls(**arguments)
 
     def for_model(self, names: Sequence[str] | None, reading: Reading) -> Selection:
+        """Return a copy that expects a model's feature ``names`` and remembers its settings."""
         return replace(
             self,
             expected_names=None if names is None else tuple(names),
@@ -144,7 +145,7 @@ class Selection:
 
     @property
     def numeric_codes(self) -> tuple[float, ...]:
-        """The ``na_values`` that are numbers. They match by value, however they are spelled."""
+        """The ``na_values`` that are numbers. They match by value, so -9 also matches -9.0."""
         codes = []
         for code in self.na_values:
             with contextlib.suppress(ValueError):

@@ -25,8 +25,9 @@ _UNITS = {
 _SECONDS = {name: size for size, names in _UNITS.items() for name in names}
 _SECONDS |= {name + "s": size for name, size in _SECONDS.items() if len(name) > 2}
 _DURATION = re.compile(r"\s*(\d+\.?\d*(?:e[-+]?\d+)?|\.\d+)\s*([a-z]+)\s*")
-# As seconds these would be after the year 5000; as milliseconds they are after 1973.
-_FINER_FROM = 1e11
+# A larger number is read in a smaller unit. As seconds, it would be after the year 5000, and as
+# milliseconds it is after 1973.
+_MAX_DATE_SECONDS = 1e11
 _DATES_FROM = 1e8  # Fewer seconds than this are read as an elapsed time, and not as a date.
 
 
@@ -36,7 +37,7 @@ def is_duration(value: Any) -> bool:
 
 
 def duration(value: Any, name: str) -> float:
-    """Return the seconds in "6h", "90 seconds" or a timedelta."""
+    """Return the seconds in "6h", "90 seconds" or a timedelta. ``name`` is for the error."""
     length = math.nan
     if not isinstance(value, str):
         length = float(np.timedelta64(value) / np.timedelta64(1, "s"))
@@ -51,7 +52,7 @@ def duration(value: Any, name: str) -> float:
 
 
 def seconds(values: Any) -> Array:
-    """Convert an array or Arrow column of dates, ISO 8601 text or numbers. Others become NaN."""
+    """Convert dates, durations, ISO 8601 text or numbers to seconds. Other values become NaN."""
     if type(values) is np.ndarray and values.dtype.kind in "iuf":
         return _from_numbers(values)
     import pandas as pd
@@ -84,18 +85,19 @@ def check_time_zone(arrow_type: Any) -> None:
 
 
 def _from_numbers(values: Array) -> Array:
-    """Return seconds. A number too large for that is read as milli-, micro- or nanoseconds."""
+    """Return seconds. Numbers too large to be seconds are milli-, micro- or nanoseconds."""
     size = np.abs(values := values.astype(float))
-    steps = np.searchsorted(_FINER_FROM * 1000.0 ** np.arange(4), size, "right")
+    steps = np.searchsorted(_MAX_DATE_SECONDS * 1000.0 ** np.arange(4), size, "right")
     return np.asarray(values / np.array([1, 1e3, 1e6, 1e9, np.nan])[steps])
 
 
 def is_date(time: float) -> bool:
-    return _DATES_FROM <= time < _FINER_FROM
+    """Return whether these seconds are taken as a date since 1970, and not as an elapsed time."""
+    return _DATES_FROM <= time < _MAX_DATE_SECONDS
 
 
 def written(time: float) -> str | float | None:
-    """Return a time for JSON: ISO 8601 text if it is a date, or else the number."""
+    """Return a time for JSON: ISO 8601 text for a date, None for NaN, or else the number."""
     if not is_date(time):
         return None if math.isnan(time) else float(time)
     # On Windows, fromtimestamp refuses dates after the year 3000.

@@ -39,6 +39,7 @@ def _bytes_in_a_row(kind: Any) -> int:
 
 
 def _open_columns(stream: IO[bytes], names: list[str]) -> Any:
+    """Return a reader of the file that loads only the named columns."""
     schema = pa.ipc.open_file(stream).schema
     fields = [schema.names.index(name) for name in names]
     options = pa.ipc.IpcReadOptions(included_fields=fields, use_threads=False)
@@ -48,6 +49,7 @@ def _open_columns(stream: IO[bytes], names: list[str]) -> Any:
 def _read_batches(
     stream: IO[bytes], groups: Sequence[int], names: list[str], rows: int
 ) -> Iterator[Any]:
+    """Yield the named columns of the record batches ``groups``, at most ``rows`` at a time."""
     file = _open_columns(stream, names)
     for batch in map(file.get_batch, groups):
         for start in range(0, len(batch), rows):

@@ -21,7 +21,7 @@ def open_object(data: Any, selection: Selection) -> LoadedTable:
 
 
 class NarwhalsTable(ArrowTable):
-    """Any frame or series. Of a lazy frame, only the chosen columns are computed."""
+    """A frame or series that narwhals supports. A lazy one computes only the chosen columns."""
 
     def __init__(self, data: Any, selection: Selection) -> None:
         with input_errors("X cannot be read as a table"):
@@ -32,6 +32,7 @@ class NarwhalsTable(ArrowTable):
         self.assign_roles(describe_columns(head.schema, head.select), selection, named)
 
     def _select(self, names: list[str]) -> Any:
+        """Compute the named columns, and return them as an Arrow table."""
         with input_errors("X cannot be read as a table"):
             return _collect(self._frame.select(names)).to_arrow()
 
@@ -51,6 +52,7 @@ class NarwhalsTable(ArrowTable):
 
 
 def _collect(frame: Any) -> Any:
+    """Compute a frame if it is lazy."""
     return frame.collect() if isinstance(frame, nw.LazyFrame) else frame
 
 

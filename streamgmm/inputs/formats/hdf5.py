@@ -40,7 +40,7 @@ class _Array(StoredArray):
 
     def read(self, box: tuple[slice, ...]) -> tuple[Array, int]:
         def read() -> Any:
-            with _opened(self._opener) as file:
+            with _open_hdf5(self._opener) as file:
                 dataset = file[self._key]
                 view = dataset if self._field is None else dataset.fields(self._field)
                 return view[box[: self._rank]][(..., *box[self._rank :])]
@@ -49,16 +49,17 @@ class _Array(StoredArray):
 
 
 def plain_arrays(opener: Opener, name: str) -> dict[str, _Array]:
-    """Return the file's arrays. Return none if it has named dimensions or only top-level maps.
+    """Return the arrays of an HDF5 file by name, or {} if xarray should read the file instead.
 
-    xarray reads those files better.
+    h5py reads a file that has no named dimensions and holds groups, records, or 1-D and 2-D arrays
+    of equal length.
     """
-    with _binary(opener) as stream:
+    with _open_binary(opener) as stream:
         if stream.read(len(_SIGNATURE)) != _SIGNATURE:
             return {}
     if importlib.util.find_spec("h5py") is None:  # netCDF4 can read many HDF5 files without it.
         return {}
-    with _opened(opener) as file:
+    with _open_hdf5(opener) as file:
         if "_NCProperties" in file.attrs:
             return {}
         found = _datasets(file)
@@ -76,6 +77,7 @@ def plain_arrays(opener: Opener, name: str) -> dict[str, _Array]:
 
 
 def source(arrays: dict[str, _Array], selection: Selection, name: str) -> Grid:
+    """Open the result of ``plain_arrays``. Refuse pandas' own layout, and very large chunks."""
     for key, array in arrays.items():
         if array.is_of_pandas:
             raise InputError(f"{name} is in pandas' own layout. Pass pandas.read_hdf(path).")
@@ -96,37 +98,39 @@ def open_object(data: Any, selection: Selection) -> Grid:
 
 
 def _datasets(group: Any) -> dict[str, Any]:
+    """Return every dataset in a group and its subgroups, by path."""
     keys: list[str] = []
     group.visit(keys.append)
     return {key: group[key] for key in keys if hasattr(group[key], "shape")}
 
 
 def _nested_names(keys: Collection[str]) -> list[str]:
-    """Return the arrays that are not nearest to the root. They are not default features."""
+    """Return the arrays in deeper groups than the top ones. They are not default features."""
     top = min((key.count("/") for key in keys), default=0)
     return [key for key in keys if key.count("/") > top]
 
 
 def _decoder(dataset: Any, stored: Any) -> cf.Decoder:
+    """Return the decoder that applies a dataset's CF attributes to its ``stored`` type."""
     return cf.Decoder.of(
         {key: _netcdf_attribute(value) for key, value in dataset.attrs.items()}, stored
     )
 
 
-def _binary(opener: Opener) -> Any:
+def _open_binary(opener: Opener) -> Any:
     target = opener()
     return open(target, "rb") if isinstance(target, str) else target
 
 
 @contextlib.contextmanager
-def _opened(opener: Opener) -> Iterator[Any]:
+def _open_hdf5(opener: Opener) -> Iterator[Any]:
     import h5py
 
-    with _binary(opener) as stream, h5py.File(stream, "r") as file:
+    with _open_binary(opener) as stream, h5py.File(stream, "r") as file:
         yield file
 
 
 def _netcdf_attribute(value: Any) -> Any:
-    """Return an attribute in the form that NetCDF would give it."""
+    """Return an attribute as NetCDF would: a scalar for an array of one, and text for bytes."""
     value = value.flat[0] if isinstance(value, np.ndarray) and value.size == 1 else value
     return value.decode(errors="replace") if isinstance(value, bytes) else value

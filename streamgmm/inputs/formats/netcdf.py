@@ -18,12 +18,14 @@ from streamgmm.io import remote
 
 
 def open_path(path: str, selection: Selection) -> Grid:
+    """Open a NetCDF or HDF5 file, with the variables of all its groups in one dataset."""
     name, is_remote = remote.redact(path), remote.is_url(path)
     remote.require("h5netcdf" if is_remote else "netCDF4", "Reading NetCDF or HDF5", "netcdf")
     system, inner = remote.filesystem(path, selection.storage_options)
     opener = partial(system.open, inner, "rb") if is_remote else partial(os.path.abspath, inner)
 
     def attempt(action: Callable[[], Any]) -> Any:
+        """Run ``action``, with retries if the file is remote. Name the file in any error."""
         try:
             return remote.retrying(action) if is_remote else action()
         except Exception as error:
@@ -45,7 +47,10 @@ def open_path(path: str, selection: Selection) -> Grid:
 
 
 def _prefixed(group: xr.Dataset, prefix: str, others: xr.Dataset) -> xr.Dataset:
-    """Prefix a group's variables, and any dimension that differs from another of its name."""
+    """Rename a group's variables to ``prefix/name``, so that it can be merged with ``others``.
+
+    A dimension is renamed too if ``others`` has a different dimension of the same name.
+    """
 
     def clashes(dim: Any) -> bool:
         if dim in group.coords and dim in others.coords:

@@ -46,7 +46,10 @@ def open_path(path: str, selection: Selection) -> Grid:
 
 
 def _read_array(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> Array:
-    """Read one array. Its header is checked first, for a pickle or an impossible size."""
+    """Read one array, unless its header claims more data than the member holds.
+
+    An array of objects is never unpickled. An array of None takes its place.
+    """
     with archive.open(member) as file:
         if np.lib.format.read_magic(file) == (1, 0):
             shape, _, dtype = np.lib.format.read_array_header_1_0(file)

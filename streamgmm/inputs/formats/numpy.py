@@ -24,6 +24,7 @@ def open_path(path: str, selection: Selection) -> Grid:
 
 
 def open_object(data: Any, selection: Selection, name: str = "X") -> Grid:
+    """Open an array. The fields of a record array, or the values of a dict, become variables."""
     if isinstance(data, np.ndarray | arrays.NpyFile) and data.dtype.names:
         fields = {field: data[field] for field in data.dtype.names}
         return datasets.of_plain_arrays(fields, selection, name)

@@ -32,6 +32,7 @@ _NUMERIC_OBJECTS = "floating", "integer", "mixed-integer-float", "decimal", "boo
 
 
 def open_object(data: Any, selection: Selection) -> Source:
+    """Open a pandas or dask DataFrame or Series, together with any separate weights."""
     frame, weights = data.to_frame() if data.ndim == 1 else data, selection.weight_array
     if isinstance(frame, pd.DataFrame):
         arrays.check_order({"X": frame, "sample_weight": weights})
@@ -55,17 +56,18 @@ def open_object(data: Any, selection: Selection) -> Source:
 
 
 class PandasTable(Table):
-    """A pandas DataFrame. As in pandas, an integer is a column's label if a column has it."""
+    """A pandas DataFrame. An integer means the column of that name, or else a position."""
 
     def __init__(self, frame: Any, selection: Selection) -> None:
         self._frame = frame
         columns = [self._describe(i, *each) for i, each in enumerate(frame.dtypes.items())]
-        # Labels such as years count as names, but the default labels 0, 1, 2… do not.
+        # Numbers such as years count as column names, but pandas' default 0, 1, 2… do not.
         named = set(frame.columns) != set(range(len(columns)))
         by_label = selection.with_keys(lambda key: str(key) if key in frame.columns else key)
         self.assign_roles(columns, by_label, named)
 
     def _describe(self, position: int, label: Any, dtype: Any) -> Column:
+        """Describe one column. In a column of objects, the values show whether it is numeric."""
         is_numeric, length = dtype.kind in "biuf" or str(dtype).startswith("decimal"), 0
         if dtype.kind == "O" and isinstance(self._frame, pd.DataFrame):
             column = self._frame.iloc[:, position]
@@ -113,7 +115,7 @@ class DaskTable(PandasTable):
         return Plan(parts, dask_arrays.graph_for(graph, parts))
 
     def passthrough(self, keys: Sequence[str | int]) -> Passthrough:
-        """Return the keys and the time. No other columns were selected."""
+        """Return the key and time columns, whatever ``keys`` is. No others were kept."""
         read = partial(_to_arrow, keys=self._keys)
         return Passthrough(read(self._frame._meta).schema, lambda _: read, takes_dependencies=True)
 
@@ -131,6 +133,7 @@ class DaskTable(PandasTable):
 
 
 def _read_partition(labels: list[Any], chosen: list[ChosenColumn], frame: Any) -> list[list[Array]]:
+    """Return a partition's chosen columns as one block. ``labels`` are their names in pandas."""
     return [[_to_numbers(frame[label], each) for label, each in zip(labels, chosen, strict=True)]]
 
 
@@ -161,15 +164,17 @@ def _to_numbers(column: Any, chosen: ChosenColumn) -> Array:
 
 
 def _with_index(values: Array, index: Any, name: str) -> Any:
+    """Return results as a Series, or as a DataFrame if they are 2-D, with the input's index."""
     return pd.Series(values, index, name=name) if values.ndim == 1 else pd.DataFrame(values, index)
 
 
 def _index_levels(frame: pd.DataFrame) -> list[Any]:
+    """Return the names of the index levels that have a name."""
     return [name for name in frame.index.names if name is not None]
 
 
 def _find_positions(frame: pd.DataFrame, keys: Sequence[Any]) -> list[int]:
-    """Return the positions of some columns. The named levels of the index count as last columns."""
+    """Return the positions of the columns ``keys``. Named index levels follow the columns."""
     names = list(map(str, [*frame.columns, *_index_levels(frame)]))
     offer = list(map(Column, names[: frame.shape[1]]))
     return [
@@ -183,6 +188,7 @@ def _to_arrow(frame: pd.DataFrame, keys: Sequence[Any]) -> Any:
     import pyarrow as pa
 
     def convert(position: int) -> Any:
+        """Convert one column. Unless it holds NumPy numbers, it is dictionary encoded."""
         if (level := position - frame.shape[1]) < 0:
             column = frame.iloc[:, position]
         else:

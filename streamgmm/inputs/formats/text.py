@@ -34,11 +34,11 @@ from streamgmm.inputs.text.spools import Spool, TextColumns
 from streamgmm.inputs.text.unpacking import unpacked
 from streamgmm.io import remote
 
-_CHUNK_BYTES = 2**21  # parsed at once
+_CHUNK_BYTES = 2**21  # This much text is parsed at once.
 
 
 class TextTable(Table):
-    """A local or remote file, a pipe, or standard input ("-")."""
+    """A text table in a local or remote file, a pipe, or standard input ("-")."""
 
     portable = False  # The parsed copy is on this machine.
 
@@ -66,6 +66,7 @@ class TextTable(Table):
 
     @contextlib.contextmanager
     def _open(self) -> Iterator[Utf8Stream]:
+        """Open the file from its start, decompressed and converted to UTF-8."""
         target = self._file if isinstance(self._file, str) else os.dup(self._file.fileno())
         with open(target, "rb") as file:
             file.seek(0)
@@ -76,10 +77,14 @@ class TextTable(Table):
 
     @cached_property
     def _spool(self) -> Spool:
+        """The temporary binary file of parsed rows. The text is parsed on first use."""
         return self._parse(None)
 
     def _parse(self, texts: TextColumns | None) -> Spool:
-        """Store each row's chosen columns and its line number. Also fill ``texts``, if given."""
+        """Parse the whole file, and store each row's chosen columns and its line number.
+
+        If ``texts`` is given, the passthrough columns are stored in it as text.
+        """
         spool, reader, buffer = Spool(), self._new_reader(), LineBuffer()
         with self._open() as stream:
             while not buffer.ended:
@@ -99,6 +104,7 @@ class TextTable(Table):
         return Passthrough(texts.schema, lambda region: LocalRead(partial(texts.read, *region.box)))
 
     def _refuse(self, faults: list[BadLine]) -> None:
+        """Raise the error of the first line that could not be parsed."""
         raise faults[0].error(self.name)
 
     @property
@@ -109,10 +115,12 @@ class TextTable(Table):
         return LocalRead(partial(self._read, span))
 
     def _stored_rows(self, start: int, stop: int) -> Array:
+        """Return parsed rows: the chosen columns, and then the line number."""
         data = self._spool.read(start * self._row_bytes, stop * self._row_bytes)
         return data.reshape(-1, self._row_bytes).view(float)
 
     def _read(self, span: slice) -> list[list[Array]]:
+        """Return a span of rows as one block: the locations, and then any weights."""
         table, d = self._stored_rows(span.start, span.stop), self.n_features
         locations = np.ascontiguousarray(table[:, :d])
         return [[locations, table[:, d:-1]] if self.weighted else [locations]]
@@ -138,6 +146,7 @@ def _local_file(path: str, selection: Selection) -> str | IO[bytes]:
 
 
 def _copy(stream: IO[bytes]) -> IO[bytes]:
+    """Copy a stream to a temporary file and close the stream. Return the open copy."""
     copy = tempfile.TemporaryFile(prefix="streamgmm-")  # noqa: SIM115
     with stream:
         shutil.copyfileobj(stream, copy)

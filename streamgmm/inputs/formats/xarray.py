@@ -20,6 +20,10 @@ _UNNAMED = "values"
 
 
 def open_object(data: xr.Dataset | xr.DataArray, selection: Selection, name: str = "X") -> Grid:
+    """Open a Dataset or DataArray. A DataArray may stand for a model's variable of any name.
+
+    If the features of a DataArray have only positions as names, they are left without names.
+    """
     if isinstance(data, xr.Dataset):
         return source(data, selection, name)
     own_name = _UNNAMED if data.name is None or data.name in data.coords else str(data.name)
@@ -32,21 +36,21 @@ def open_object(data: xr.Dataset | xr.DataArray, selection: Selection, name: str
         warn(f"The array {own_name!r} is taken for the model's {taken_for!r}.")
     dataset = data.to_dataset(name=taken_for)
     try:
-        plain = source(dataset, replace(selection, expected_names=None), name)
+        as_found = source(dataset, replace(selection, expected_names=None), name)
     except InputError:
         if not selection.expected_names:
             raise
         return source(dataset, selection, name)
-    if not _are_positions(plain, selection):
-        return source(dataset, selection, name) if selection.expected_names else plain
-    plain.features, plain.units = None, {}
-    return plain
+    if not _are_positions(as_found, selection):
+        return source(dataset, selection, name) if selection.expected_names else as_found
+    as_found.features, as_found.units = None, {}
+    return as_found
 
 
 def source(
     data: xr.Dataset, selection: Selection, name: str, optional: Collection[str] = ()
 ) -> Grid:
-    """Open a Dataset. The ``optional`` variables are used only if they are named."""
+    """Open a Dataset. The ``optional`` variables are used only if the user names them."""
     if any(key in each.attrs for each in data.variables.values() for key in cf.CODING):
         data = cf.without_times(data)
     variables = [

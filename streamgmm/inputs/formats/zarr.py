@@ -59,6 +59,7 @@ def source(node: zarr.Array[Any] | zarr.Group, selection: Selection, name: str) 
 
 
 def _load_coordinates(group: zarr.Group, name: str) -> Any:
+    """Return a group's coordinates as xarray reads them, with times decoded."""
     import xarray as xr
 
     options: dict[str, Any] = {"chunks": {}, "create_default_indexes": False, "decode_cf": False}

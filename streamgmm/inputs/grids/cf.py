@@ -1,7 +1,7 @@
-"""Applies the CF conventions in the same way to NetCDF and zarr, however they are opened.
+"""Applies the CF (Climate and Forecast) conventions in the same way to NetCDF and zarr.
 
-xarray unpacks values and masks their fill values. It ignores valid ranges and NetCDF's default
-fill values, so this module applies those to the decoded values.
+xarray unpacks values (with a scale and an offset) and masks their fill values. It ignores valid
+ranges and NetCDF's default fill values, so this module applies those to the decoded values.
 """
 
 from __future__ import annotations
@@ -21,6 +21,7 @@ Attributes = Mapping[Any, Any]
 
 _PACKING = "scale_factor", "add_offset", "_Unsigned"
 CODING = *_PACKING, "_FillValue", "missing_value"
+# These attributes name other variables, which hold metadata.
 _POINTERS = "coordinates", "bounds", "climatology", "grid_mapping", "cell_measures", "formula_terms"
 _OUT_OF_RANGE = (
     "Values outside a variable's valid range, {} to {}, are missing. If that range is out of "
@@ -41,6 +42,7 @@ def is_time(attributes: Attributes) -> bool:
 
 
 def unit_of(attributes: Attributes) -> str | None:
+    """Return a variable's unit, or None if it has none. In CF, "1" means dimensionless."""
     unit = attributes.get("units")
     return unit.strip() if isinstance(unit, str) and unit.strip() not in ("", "1") else None
 
@@ -57,6 +59,7 @@ def _decoded(values: Array, coding: Attributes) -> Array:
 
 
 def _as_dataset(values: Array, attributes: Attributes) -> Any:
+    """Wrap an array in a Dataset, as the variable "values", so that xarray can decode it."""
     import xarray as xr
 
     dims = [f"axis{i}" for i in range(values.ndim)]
@@ -98,12 +101,15 @@ class Validity:
 
     low: Any = None
     high: Any = None
-    unwritten: Any = None
+    unwritten: Any = None  # NetCDF's default fill value for integers, after decoding
     notice: str | None = None  # a warning for values outside a stated range
 
     @classmethod
     def of(cls, attributes: Attributes, stored: np.dtype[Any], is_netcdf: bool) -> Validity:
-        """Find the limits in the attributes, and decode them in the same way as the values."""
+        """Find the valid range and the default fill value, for values of the type ``stored``.
+
+        Both are decoded in the same way as the values, so that they can be compared.
+        """
         packing = {key: attributes[key] for key in _PACKING if key in attributes}
         given = np.ravel(attributes.get("valid_range", []))
         pair = given if len(given) == 2 else map(attributes.get, ("valid_min", "valid_max"))
@@ -144,17 +150,19 @@ class Validity:
 class Decoder:
     """Decodes the stored values of an array that is read without xarray, as xarray would."""
 
-    coding: Attributes
+    coding: Attributes  # the attributes for unpacking and masking
     validity: Validity
     # This is a date type for times, although their values stay numbers until ``times`` is called.
     dtype: np.dtype[Any]
 
     @classmethod
     def of(cls, attributes: Attributes, stored: np.dtype[Any]) -> Decoder:
+        """Return the decoder for an array with these attributes and this ``stored`` type."""
         if stored.kind not in "iuf" or not attributes:
             return cls({}, Validity(), stored)
         coding = {key: attributes[key] for key in CODING if key in attributes}
-        coding = {key: value for key, value in coding.items() if np.all(value == value)}  # no NaN
+        # A fill value of NaN needs no masking, so it is dropped.
+        coding = {key: value for key, value in coding.items() if np.all(value == value)}
         if is_time(attributes):
             return cls(coding, Validity(), np.dtype("datetime64[ns]"))
         return cls(coding, Validity.of(attributes, stored, is_netcdf=False), stored)
@@ -164,16 +172,18 @@ class Decoder:
 
 
 def _shown(limit: Any) -> str:
+    """Format one end of a valid range for a warning."""
     return "any" if limit is None else f"{limit:g}"
 
 
 def _single_number(value: Any) -> Any:
+    """Return an attribute's value if it is exactly one number, or else None."""
     values = np.ravel(value)
     return values[0] if len(values) == 1 and values.dtype.kind in "iuf" else None
 
 
 def _as_decoded(limit: Any, stored: np.dtype[Any], packing: Attributes) -> Any:
-    """Return a limit in stored units as a decoded value."""
+    """Convert a limit from stored units to physical units, as the values are converted."""
     with np.errstate(all="ignore"):
         cast = np.array([limit]).astype(stored)  # This wraps around, as _Unsigned expects.
     if stored.kind == "f" or cast[0] == limit or "_Unsigned" in packing:
@@ -182,14 +192,14 @@ def _as_decoded(limit: Any, stored: np.dtype[Any], packing: Attributes) -> Any:
 
 
 def _rounding(limit: Any, stored: np.dtype[Any], packing: Attributes) -> Any:
-    """Return how far rounding may move a value on the limit. Some readers unpack in float32."""
+    """Return the tolerance for a limit. Unpacking in float32 may round a valid value past it."""
     scale, offset = packing.get("scale_factor", 1), packing.get("add_offset", 0)
     error = _UNPACKING_ERROR * (np.abs(np.float64(limit)) + np.abs(offset))
     return error if stored.kind == "f" else np.minimum(error, np.abs(scale) / 2)
 
 
 def _are_unpacked(limits: list[Any], stored: np.dtype[Any], packing: Attributes) -> bool:
-    """Return whether the limits are in physical units. Some archives do that, against CF."""
+    """Return whether the limits are already in physical units, as in files that violate CF."""
     floats = [each for each in limits if isinstance(each, np.floating)]
     if stored.kind == "f" or not floats:
         return False

@@ -26,7 +26,10 @@ def is_dask(data: object) -> bool:
 
 
 def with_comparable_lengths(variables: list[Variable]) -> list[Variable]:
-    """Compute unknown chunk sizes, unless all the variables were filtered chunk for chunk."""
+    """Compute any unknown chunk sizes, so that the rows of the variables can be matched.
+
+    This is skipped if all have unknown lengths and equally many chunks, as after the same filter.
+    """
     unknown = [any(math.isnan(size) for size in each.data.shape) for each in variables]
     if not any(unknown):
         return variables
@@ -40,7 +43,10 @@ def with_comparable_lengths(variables: list[Variable]) -> list[Variable]:
 
 
 def inlined(graph: dict[Any, Any], key: Any) -> Any:
-    """Return the task of ``key``. Nested in its consumer, it keeps the data on one worker."""
+    """Return the task that computes ``key``, or a reference to ``key`` if it has no task.
+
+    The caller nests the task in the one that uses its result, so the data stays on one worker.
+    """
     node = graph.get(key)
     while isinstance(node, Alias) and node.target != key:
         key, node = node.target, graph.get(node.target)
@@ -79,6 +85,7 @@ class AlignedChunks:
         self._rows = None if persisted or len(dims) > 1 else rows
 
     def _rechunked(self, variable: Variable) -> Any:
+        """Rechunk to the shared chunks along sample dimensions, and to one chunk along others."""
         chunks = {
             axis: self._chunks[dim] if dim in self._dims else -1
             for axis, dim in enumerate(variable.dims)
@@ -87,7 +94,7 @@ class AlignedChunks:
         return variable.data.rechunk(chunks) if chunks else variable.data
 
     def boxes(self, grid: tuple[int, ...]) -> Iterator[tuple[Region | None, tuple[Any, ...]]]:
-        """Yield each box, with a graph node for the values of each dask variable in it."""
+        """Yield each region of a grid of this shape, with a graph node for each dask variable."""
         known = not math.isnan(math.prod(grid))
         rows = self._rows if known else None
         sides = [list(join_chunks(self._chunks[dim], rows)) for dim in self._dims]
@@ -115,6 +122,7 @@ def reader_of(array: Any) -> Callable[[], tuple[Array, int]]:
 
 
 def _computed(array: Any, scheduler: str | None) -> tuple[Array, int]:
+    """Compute a dask array. As in ``StoredArray.read``, the 0 counts the absent chunks."""
     return array.compute(scheduler=scheduler), 0
 
 
@@ -128,6 +136,7 @@ def _is_persisted(array: Any) -> bool:
 
 
 def _optimized_graph(arrays: list[Any]) -> dict[Any, Any]:
+    """Merge the graphs of dask arrays and optimize them together, so that they share tasks."""
     from dask.highlevelgraph import HighLevelGraph
 
     graph = HighLevelGraph.merge(*(array.__dask_graph__() for array in arrays))
@@ -136,5 +145,6 @@ def _optimized_graph(arrays: list[Any]) -> dict[Any, Any]:
 
 
 def _join(axis: int, *chunks: Array) -> Array:
+    """Concatenate chunks, and keep the masks of masked arrays."""
     masked = any(isinstance(chunk, np.ma.MaskedArray) for chunk in chunks)
     return np.ma.concatenate(chunks, axis) if masked else np.concatenate(chunks, axis)

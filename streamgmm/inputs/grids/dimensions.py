@@ -25,35 +25,38 @@ _BY_COORDINATE = re.compile(r".*?\[([^=]+)=.*\]")  # a feature such as temp[dept
 
 @dataclass(frozen=True)
 class Dimensions:
-    """The ``coordinates`` of an input. ``decoded`` returns them with times decoded by xarray."""
+    """Uses the coordinates of an input to find its sample dimensions and name its features."""
 
-    source: str
+    source: str  # the input's name
     coordinates: list[Variable]
-    decoded: Callable[[], Any] | None
+    decoded: Callable[[], Any] | None  # returns the coordinates, with times decoded by xarray
 
     def sample_dims(
         self, selection: Selection, wanted: list[Variable], weight: Variable | None
     ) -> tuple[str, ...]:
-        """Return the user's choice, or else the model's, or else a guess."""
+        """Return the dimensions that run over samples: the user's, the model's, or a guess.
+
+        ``wanted`` are the variables that hold the features.
+        """
         by_rank = sorted(wanted, key=lambda each: -len(each.dims))
         dims = tuple(dict.fromkeys(dim for each in by_rank for dim in each.dims))
-        of_keys = [dim for dim in dims if dim in selection.by]
+        key_dims = [dim for dim in dims if dim in selection.by]
         if selection.sample_dims is not None:
             check_dims(selection.sample_dims, dims, self.source)
-            return tuple(dict.fromkeys([*selection.sample_dims, *of_keys]))
+            return tuple(dict.fromkeys([*selection.sample_dims, *key_dims]))
         matches = map(_BY_COORDINATE.fullmatch, selection.expected_names or ())
         along = {each.name: each.dims[0] for each in self.coordinates if len(each.dims) == 1}
         if set() < (named := {along.get(m[1], m[1]) for m in matches if m}) < set(dims):
             return tuple(dim for dim in dims if dim not in named)
         remembered = set(selection.remembered.get("sample_dims", ()))
-        if set() < remembered <= set(dims) and len(dims) <= len({*remembered, *of_keys}) + 1:
-            return tuple(dim for dim in dims if dim in remembered or dim in of_keys)
+        if set() < remembered <= set(dims) and len(dims) <= len({*remembered, *key_dims}) + 1:
+            return tuple(dim for dim in dims if dim in remembered or dim in key_dims)
         if ROWS in dims and self.decoded is None:
             return (ROWS,)
         free = [dim for dim in dims if not (weight and dim in weight.dims)]
-        if of_keys and len(dims) == 2:
+        if key_dims and len(dims) == 2:
             return dims
-        return self._guess(dims, [dim for dim in free if dim not in of_keys], len(wanted))
+        return self._guess(dims, [dim for dim in free if dim not in key_dims], len(wanted))
 
     def _guess(self, dims: tuple[str, ...], free: list[str], n_variables: int) -> tuple[str, ...]:
         """Guess the sample dimensions. Only the ``free`` dimensions may hold features."""
@@ -78,31 +81,35 @@ class Dimensions:
     ) -> list[Column]:
         """Return a column for each index along ``dim``, named by the coordinate if there is one.
 
-        Features match by position only if the model or the input has no coordinate.
+        ``is_alone`` says that no other variable holds features. The columns match the model's
+        ``expected`` names by position only if the model or the input has no coordinate.
         """
         name, size = variable.name, variable.sizes[dim]
-        spellings = [[f"{name}[{i}]" for i in range(size)]]
-        theirs = [each for each in expected if each.startswith(f"{name}[")]
+        namings = [[f"{name}[{i}]" for i in range(size)]]
+        known = [each for each in expected if each.startswith(f"{name}[")]
         axes = [each for each in self.coordinates if each.dims == (dim,)]
-        for axis in sorted(axes, key=lambda each: each.name == dim):  # Its own coordinate is first.
+        # The coordinate that is named after the dimension comes last, so it gives the main names.
+        for axis in sorted(axes, key=lambda each: each.name == dim):
             if labels := self._labels(axis):
-                spellings.insert(0, [f"{name}[{axis.name}={label}]" for label in labels])
+                namings.insert(0, [f"{name}[{axis.name}={label}]" for label in labels])
                 if is_alone and axis.name == dim and self._is_text(dim):
-                    spellings.insert(0, labels)
-        model_has_coordinate = len(theirs) == size and all(map(_BY_COORDINATE.fullmatch, theirs))
-        if len(spellings) == 1 and model_has_coordinate:
-            spellings.append(theirs)
+                    namings.insert(0, labels)
+        model_has_coordinate = len(known) == size and all(map(_BY_COORDINATE.fullmatch, known))
+        if len(namings) == 1 and model_has_coordinate:
+            namings.append(known)
         unit = cf.unit_of(variable.attributes)
         return [
             Column(first, variable.is_numeric, group=name, aliases=tuple(aliases), unit=unit)
-            for first, *aliases in zip(*spellings, strict=True)
+            for first, *aliases in zip(*namings, strict=True)
         ]
 
     def _axis(self, dim: str) -> Variable | None:
+        """Return the 1-D coordinate that has the name of this dimension, if there is one."""
         axes = (each for each in self.coordinates if each.name == dim and each.dims == (dim,))
         return next(axes, None)
 
     def _is_text(self, dim: str) -> bool:
+        """Return whether the dimension's coordinate holds text, such as names of features."""
         axis = self._axis(dim)
         if axis is None or axis.data.dtype.kind not in "OSTU" or not axis.sizes[dim]:
             return False
@@ -118,12 +125,13 @@ class Dimensions:
 
 
 def check_dims(asked: Sequence[str], dims: Sequence[str], owner: str) -> None:
+    """Refuse any ``asked`` dimension that is not in ``dims``, the dimensions of ``owner``."""
     if unknown := [dim for dim in asked if dim not in dims]:
         raise InputError(f"{owner} has no dimension {unknown[0]!r}. It has: {join_names(dims)}.")
 
 
 def _as_text(values: Array) -> list[str]:
-    """Return text for each value, which does not depend on the type that it was stored in."""
+    """Format coordinate values for feature names, in the same way for any stored type."""
     if values.dtype.kind == "f":
         for digits in 6, 15:  # Six digits hide the rounding of float32.
             labels = [f"{v:.0f}" if v % 1 == 0 else f"{v:z.{digits}g}" for v in values.tolist()]

@@ -37,10 +37,14 @@ _Read = Callable[[], tuple[Array, int]]  # returns what ``StoredArray.read`` doe
 
 
 class _Layout(NamedTuple):
-    """Says how to read one variable for a block, and how to arrange its axes."""
+    """Says how to read one variable for a block, and how to arrange its axes.
+
+    ``axes`` gives the variable's axis for each sample dimension, and then for the features. An
+    entry is None if the variable lacks that dimension. ``picks`` are the features to keep.
+    """
 
     read: _Read | None  # None if dask supplies the values
-    axes: tuple[int | None, ...]  # its axis for each sample dimension, and then for the features
+    axes: tuple[int | None, ...]
     picks: tuple[int, ...] | None
 
     def flattened(self, values: Array, shape: tuple[int, ...] | None) -> Array:
@@ -62,7 +66,7 @@ class _ReadBox:
 
     layouts: tuple[_Layout, ...]
     weighted: bool
-    shape: tuple[int, ...] | None
+    shape: tuple[int, ...] | None  # the shape of the box, or None if dask does not know it
 
     def __call__(self, *supplied: Array) -> Iterator[Block]:
         from_dask = iter(supplied)
@@ -82,7 +86,7 @@ class _ReadBox:
 class Grid(Source):
     """Features and weights that share the sample dimensions ``dims``."""
 
-    coordinates: Callable[[], Any] | None = None  # set only if the input names its dimensions
+    coordinates: Callable[[], Any] | None = None  # loads xarray's coordinates, if there are any
     offered: Sequence[Variable] = ()  # all of the input's variables
 
     def __init__(
@@ -97,10 +101,11 @@ class Grid(Source):
         self._set_variables([*self.variables, variable], weight)
 
     def _set_variables(self, variables: list[Variable], weight: Variable | None) -> None:
+        """Store the variables, with the weights last, and derive the grid's shape and flags."""
         self.weighted = weight is not None
         everything = [*variables, weight] if weight else variables
         self.variables = dask_arrays.with_comparable_lengths(everything)
-        # The arrays of a store differ in length while it is appended to. Only plan() refuses that.
+        # A growing store's arrays may differ in length. That is refused later, by _check_lengths.
         self.shape = tuple(
             min(v.sizes[dim] for v in self.variables if dim in v.dims) for dim in self.dims
         )
@@ -120,6 +125,7 @@ class Grid(Source):
         return None if math.isnan(count) else count
 
     def _check_lengths(self) -> None:
+        """Refuse variables that differ in length along a sample dimension."""
         for dim in self.dims:
             first, *others = (each for each in self.variables if dim in each.dims)
             for other in others:
@@ -146,7 +152,7 @@ class Grid(Source):
         return next(self._reader(Region(self.shape, (slice(start, stop),)))())
 
     def reader_of(self, box: tuple[slice, ...]) -> Callable[[], Iterator[Block]]:
-        """Return a read of any box. It depends on no other task, so it needs little memory."""
+        """Return a read of any box. The read depends on no other task, which saves memory."""
         self._check_lengths()
         return self._reader(Region(self.shape, box), alone=True)
 
@@ -176,7 +182,10 @@ class Grid(Source):
         return shape
 
     def _layout(self, variable: Variable, region: Region | None, alone: bool) -> _Layout:
-        """Plan one variable's read. If ``alone``, it computes a dask array inside the task."""
+        """Plan how to read one variable in a region.
+
+        If ``alone``, the read computes a dask array itself, and depends on no other dask task.
+        """
         sides = dict(zip(self.dims, region.box, strict=True)) if region else {}
         box = tuple(sides.get(dim, slice(0, size)) for dim, size in variable.sizes.items())
         own = next((dim for dim in variable.dims if dim not in self.dims), None)
@@ -194,6 +203,7 @@ class Grid(Source):
         return _Layout(read, axes, variable.picks)
 
     def _reader(self, region: Region | None, alone: bool = False) -> _ReadBox:
+        """Return a read of all variables in a region. ``_layout`` explains ``alone``."""
         layouts = tuple(self._layout(variable, region, alone) for variable in self.variables)
         return _ReadBox(layouts, self.weighted, region and region.shape)
 
@@ -235,6 +245,7 @@ class Grid(Source):
 
 
 def _read_passthrough(layouts: dict[str, _Layout], shape: tuple[int, ...]) -> Any:
+    """Read the passthrough columns of a box of this ``shape``, as an Arrow table."""
     from streamgmm.inputs.grids.passthrough import to_arrow
 
     values = {name: np.asarray(each.read()[0]) for name, each in layouts.items() if each.read}

@@ -40,7 +40,10 @@ class _Indices(StoredArray):
 def columns_of(
     offered: Sequence[Variable], sizes: dict[str, int], keys: Sequence[str | int], source: str
 ) -> list[Variable]:
-    """Return the columns that ``keys`` mean, where the sample dimensions have these ``sizes``."""
+    """Return a variable for each column that ``keys`` name. A sample dimension may be named too.
+
+    ``sizes`` has the length of each sample dimension. ``source`` names the input in errors.
+    """
     columns = []
     for each in offered:
         own = each.own_shape(sizes)
@@ -63,6 +66,7 @@ def to_arrow(columns: dict[str, Array]) -> Any:
 
 
 def _to_arrow_array(values: Array) -> Any:
+    """Convert an array to Arrow. Objects and bytes become text, and NaN becomes null."""
     if values.dtype.kind in "OSTU":
         items = map(plain, values.tolist())
         return pa.array([None if each is None else str(each) for each in items], pa.string())

@@ -19,8 +19,8 @@ class StoredArray:
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     chunks: tuple[int, ...] | None = None
-    portable = True
-    remote = False
+    portable = True  # A worker on another machine can read it.
+    remote = False  # It is read over a network.
 
     def read(self, box: tuple[slice, ...]) -> tuple[Array, int]:
         """Return the values, and how many absent chunks were read as a finite fill value."""
@@ -29,12 +29,12 @@ class StoredArray:
 
 @dataclass(frozen=True)
 class Variable:
-    """A NumPy, dask or stored array. ``picks`` are the indices to use along its features."""
+    """A NumPy, dask or stored array with named dimensions."""
 
     name: str
     dims: tuple[str, ...]
     data: Any
-    picks: tuple[int, ...] | None = None
+    picks: tuple[int, ...] | None = None  # the indices of the features to use, or None for all
     attributes: Mapping[Any, Any] = field(default_factory=dict)
 
     @property

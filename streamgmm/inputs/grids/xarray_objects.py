@@ -27,7 +27,7 @@ class _FileBacked(StoredArray):
 
 
 def variable_of(name: str, variable: xr.Variable, is_remote: bool = False) -> Variable:
-    """Return our variable, in which values outside the valid range are missing."""
+    """Convert an xarray variable to a ``Variable``. Values outside the valid range become NaN."""
     attributes, validity = {**variable.encoding, **variable.attrs}, cf.Validity()
     # Arithmetic keeps the attributes and drops the encoding. The valid range is then out of date.
     if "dtype" in variable.encoding and variable.dtype.kind in "iuf":
@@ -45,7 +45,10 @@ def variable_of(name: str, variable: xr.Variable, is_remote: bool = False) -> Va
 
 
 def _sample_coordinates(coordinates: xr.Coordinates, dims: tuple[str, ...]) -> xr.Coordinates:
-    """Return the coordinates over ``dims`` only. A table's may be long, so it stays lazy."""
+    """Return the coordinates that vary only along ``dims``.
+
+    If there is only one dimension, its coordinate may be very long, so a dask one is not loaded.
+    """
     kept = {
         key: each.variable.copy(deep=False)
         for key, each in coordinates.items()
@@ -62,7 +65,7 @@ def _sample_coordinates(coordinates: xr.Coordinates, dims: tuple[str, ...]) -> x
 def on_grid(
     coordinates: xr.Coordinates, dims: tuple[str, ...], values: Any, name: str
 ) -> xr.DataArray:
-    """Return results as a DataArray. The label of a dropped sample becomes NaN."""
+    """Return results as a DataArray. A negative label marks a dropped sample, and becomes NaN."""
     result = xr.DataArray(values, dims=(*dims, "component")[: values.ndim], name=name)
     result = result.assign_coords(_sample_coordinates(coordinates, dims))
     if values.dtype.kind != "i" or (isinstance(values, np.ndarray) and values.min(initial=0) >= 0):

@@ -25,6 +25,7 @@ class ArrowTable(Table):
     schema: Any
 
     def assign_roles(self, columns: Sequence[Column], selection: Selection, named: bool) -> None:
+        """Choose the columns, and refuse a chosen name that several columns share."""
         super().assign_roles(columns, selection, named)
         self.chosen_names = list(dict.fromkeys(each.name for each in self.chosen))
         counts = Counter(each.name for each in columns)
@@ -38,8 +39,13 @@ class ArrowTable(Table):
 
 
 def describe_columns(schema: Any, read_head: Callable[[list[str]], Any]) -> list[Column]:
-    """Return a ``Column`` for each field. ``read_head`` returns the first rows of some of them."""
-    index = (schema.pandas_metadata or {}).get("index_columns", [])  # These are not defaults.
+    """Return a ``Column`` for each field of an Arrow schema.
+
+    ``read_head`` returns the first rows of the named columns. It is used to find the length of
+    lists.
+    """
+    # The columns of a saved pandas index are not features by default.
+    index = (schema.pandas_metadata or {}).get("index_columns", [])
     lists = [each.name for each in schema if _is_list(each.type)]
     head: Any = read_head(lists) if lists else None
     return [
@@ -86,17 +92,20 @@ def _is_list(kind: Any) -> bool:
 
 
 def _unwrap_tensors(column: Any) -> Any:
+    """Return a column of tensors as a column of flat lists. Other columns are unchanged."""
     is_tensor = isinstance(column.type, pa.FixedShapeTensorType)
     return column.cast(column.type.storage_type) if is_tensor else column
 
 
 def _list_length(column: Any) -> int:
+    """Return the length of the first list in a column, or else the length in its type, or 0."""
     column = _unwrap_tensors(column)
     lengths = pc.list_value_length(column).drop_null()
     return int(lengths[0].as_py() if len(lengths) else getattr(column.type, "list_size", 0))
 
 
 def _floats(column: Any) -> Array:
+    """Convert an Arrow column to NumPy floats. float32 is kept, and others become float64."""
     if column.type != pa.float32():
         column = column.cast(pa.float64(), safe=False)
     return np.asarray(column.to_numpy(zero_copy_only=False))

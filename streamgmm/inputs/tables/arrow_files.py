@@ -1,4 +1,4 @@
-"""Files that store Arrow columns in groups of rows. A task reads whole groups, block by block."""
+"""Reads files that store Arrow columns in row groups. A task reads whole row groups."""
 
 from __future__ import annotations
 
@@ -35,16 +35,19 @@ class FileFormat(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class _GroupReader:
-    """Reads groups of rows from one file. It is small, so that it can be sent to a worker."""
+    """Reads row groups from one file. The object is small, so it can be sent to a worker."""
 
     file_format: FileFormat
-    system: Any
+    system: Any  # an fsspec file system
     path: str
-    name: str
+    name: str  # the file's name in messages
     partitions: dict[str, Any]  # Hive partitions in the path, which are read as constant columns
 
     def batches(self, groups: Sequence[int], names: list[str], rows: int) -> Iterator[Any]:
-        """Yield Arrow tables. After a temporary error, continue with the batch that failed."""
+        """Yield the named columns of some row groups, as Arrow tables of at most ``rows`` rows.
+
+        After a temporary error, reading continues with the batch that failed.
+        """
         done, waits = 0, remote.waits()
         while groups:
             try:
@@ -60,6 +63,7 @@ class _GroupReader:
                 time.sleep(wait)
 
     def _try_batches(self, groups: Sequence[int], names: list[str], rows: int) -> Iterator[Any]:
+        """Make one attempt at ``batches``. Hive partitions are added as constant columns."""
         stored = [name for name in names if name not in self.partitions]
         constants = {name: value for name, value in self.partitions.items() if name in names}
         with self.system.open(self.path, "rb") as stream:
@@ -70,10 +74,12 @@ class _GroupReader:
     def read_numbers(
         self, groups: Sequence[int], chosen: list[ChosenColumn], names: list[str], rows: int
     ) -> Iterator[list[Array]]:
+        """Yield, for each batch, the chosen columns as 2-D arrays of floats."""
         for batch in self.batches(groups, names, rows):
             yield [to_numbers(batch[each.name], each, self.name) for each in chosen]
 
     def read_table(self, groups: Sequence[int], schema: Any) -> Any:
+        """Return the columns of ``schema`` in some row groups, as one Arrow table."""
         tables = list(self.batches(groups, schema.names, 2**20))
         return pa.concat_tables(tables) if tables else schema.empty_table()
 
@@ -110,10 +116,12 @@ class ArrowFile(ArrowTable):
         self.weight_name = self.chosen[-1].name if self.weighted else None
 
     def _read_head(self, names: list[str]) -> Any:
+        """Return the first rows of the named columns."""
         groups = np.flatnonzero(self._lengths)[:1].tolist()
         return next(self._file.batches(groups, names, HEAD_ROWS), self.schema.empty_table())
 
     def _groups_in(self, span: slice) -> range:
+        """Return the indices of the row groups that make up a span of rows."""
         return range(*(bisect.bisect(self._stops, row) for row in (span.start, span.stop)))
 
     @property

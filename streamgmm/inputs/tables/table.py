@@ -23,9 +23,9 @@ from streamgmm.inputs.grids.grid import Grid
 from streamgmm.inputs.grids.variables import COLUMNS, ROWS, Variable
 from streamgmm.inputs.source import Block, Part, Passthrough, Plan, Region, Source, even_spans
 
-HEAD_ROWS = 256  # The first list in this many rows gives the length of all lists in its column.
+HEAD_ROWS = 256  # This many rows are searched for a list, to find the length of a column's lists.
 
-# For each block, such a read yields 2-D arrays that hold the chosen columns in order.
+# For each block, a function of this type yields 2-D arrays that hold the chosen columns in order.
 ColumnRead = Callable[..., Iterable[list[Array]]]
 
 
@@ -77,6 +77,7 @@ class Table(Source):
         return even_spans(self.n_rows or 0, block_rows)
 
     def block_reader(self, span: slice, block_rows: int) -> Callable[..., Iterator[Block]]:
+        """Return a read that yields a span of rows as ``Block`` objects."""
         return partial(_read_blocks, self.reader(span, block_rows), self.weighted)
 
     def plan(self, output_width: int | None = None) -> Plan:
@@ -86,6 +87,7 @@ class Table(Source):
 
 
 def _read_blocks(read: ColumnRead, weighted: bool, *supplied: Any) -> Iterator[Block]:
+    """Call ``read`` with what dask has ``supplied``, and turn the arrays into blocks."""
     return map(partial(Block.of, weighted=weighted, dtype=float), read(*supplied))
 
 

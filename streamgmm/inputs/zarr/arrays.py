@@ -25,11 +25,14 @@ _BASE64_FLOAT_LENGTH = 12  # xarray writes a fill value as the base64 of its eig
 
 
 class CorruptChunkError(OSError, InputError):
-    """A chunk cannot be decoded. It is an ``OSError`` too, so a followed store is read again."""
+    """A chunk cannot be decoded. This is an ``OSError`` too, so that a stream tries again."""
 
 
 class RetryingStore(FsspecStore):
-    """Retries each request separately. A block takes so many that one of them may always fail."""
+    """A remote store that retries each request after a temporary error.
+
+    A block needs so many requests that retrying the whole block might never succeed.
+    """
 
     async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
         for wait in remote.waits():
@@ -43,7 +46,7 @@ class RetryingStore(FsspecStore):
 
 
 class ZarrArray(StoredArray):
-    """Keeps the shape that the array had when opened, and decodes it by the CF conventions."""
+    """A zarr array, decoded by the CF conventions. Its shape stays as it was when opened."""
 
     chunks: tuple[int, ...]
 
@@ -56,7 +59,7 @@ class ZarrArray(StoredArray):
         self._array: Any = zarr.Array(zarr.AsyncArray(array.metadata, StorePath(store, array.path)))
         self._decoder = cf.Decoder.of(_attributes(array), array.dtype)
         self.shape, self.dtype, self.chunks = array.shape, self._decoder.dtype, array.chunks
-        self._is_plain = are_plain(array)
+        self._can_read_directly = are_plain(array)
         while hasattr(store, "_store"):
             store = store._store
         kind = type(store).__name__
@@ -73,7 +76,7 @@ class ZarrArray(StoredArray):
     def _read_stored(self, box: tuple[slice, ...]) -> Array:
         """Return the values in a box as they are stored, before any decoding."""
         try:
-            if self._is_plain:
+            if self._can_read_directly:
                 with contextlib.suppress(OSError):  # zarr then fills or reports that chunk.
                     return self._read_files(box)
             return np.asarray(self._array[box])
@@ -94,7 +97,10 @@ class ZarrArray(StoredArray):
         return values
 
     def holds_data(self, start: int, stop: int) -> Array:
-        """Return, for each row and each chunk across it, whether any value is not the fill."""
+        """Return which rows hold a value other than the fill value, and so were written.
+
+        The result has a row for each row, and a column for each chunk along the second axis.
+        """
         values = self._read_stored((slice(start, stop), *(slice(0, n) for n in self.shape[1:])))
         fill = 0 if self._array.fill_value is None else self._array.fill_value
         differs = (~np.isnan(values) if fill != fill else values != fill).reshape(len(values), -1)
@@ -124,7 +130,11 @@ class ZarrArray(StoredArray):
         return self._array.store_path / self._array.metadata.encode_chunk_key(index)
 
     def _count_absent(self, values: Array, box: tuple[slice, ...]) -> int:
-        """Count the absent chunks. The store is asked only about chunks of all fill values."""
+        """Count the chunks that start in the box and were never written, for a warning.
+
+        Only a chunk that holds nothing but the fill value can be absent. In a sharded array, every
+        such chunk counts. If the fill value is read as missing, none counts.
+        """
         fill, masked = self._array.fill_value or 0, self._decoder.coding.get("_FillValue")
         if self.dtype.kind not in "biuf" or not np.isfinite(fill) or fill == masked:
             return 0
@@ -160,7 +170,7 @@ def shifted(box: tuple[slice, ...], outer: Sequence[slice]) -> tuple[slice, ...]
 
 
 def dimension_names(array: zarr.Array[Any]) -> tuple[str, ...] | None:
-    """Return the names that xarray, or format 3 itself, gave the dimensions."""
+    """Return the dimension names from zarr format 3 or from xarray, or None if any is missing."""
     own = getattr(array.metadata, "dimension_names", None)
     names: Any = own or array.attrs.get("_ARRAY_DIMENSIONS")
     return tuple(names) if names and all(names) else None

@@ -1,8 +1,8 @@
 """Reads the most common chunks directly: local ones that use only zstd, in shards or not.
 
 zarr's own pipeline copies a chunk three times, and passes it through an event loop that all
-threads share. That costs as much as the kernel does. zarrs and tensorstore read small chunks
-nearly as fast as this module, but large ones a third more slowly.
+threads share. That costs as much as the E-step does. The libraries zarrs and tensorstore read
+small chunks nearly as fast as this module, but large ones a third more slowly.
 """
 
 from __future__ import annotations
@@ -27,7 +27,7 @@ _CHECKSUM_BYTES = 4
 
 
 def are_plain(array: Any) -> bool:
-    """Return whether each chunk is local, in C order, and compressed by zstd alone."""
+    """Return whether ``read_chunks`` can read the array: local, in C order, with only zstd."""
     is_native_number = array.dtype.kind in "iuf" and array.dtype.isnative
     if type(array.store) is not LocalStore or not is_native_number:
         return False
@@ -37,7 +37,7 @@ def are_plain(array: Any) -> bool:
         config = compressor if isinstance(compressor, dict) else compressor.get_config()
         return described["order"] == "C" and not described["filters"] and config.get("id") == "zstd"
     codecs = described["codecs"]
-    if _names(codecs) == ["sharding_indexed"]:
+    if _codec_names(codecs) == ["sharding_indexed"]:
         sharding = codecs[0]["configuration"]
         codecs, index_codecs = sharding["codecs"], sharding["index_codecs"]
         if not _are_bytes_then(index_codecs, "crc32c") or sharding["index_location"] != "end":
@@ -49,14 +49,14 @@ def are_plain(array: Any) -> bool:
     )
 
 
-def _names(codecs: Any) -> list[str]:
+def _codec_names(codecs: Any) -> list[str]:
     return [each["name"] for each in codecs]
 
 
 def _are_bytes_then(codecs: Any, second: str) -> bool:
     """Return whether the codecs are bytes in this machine's order, and then ``second``."""
     endian = codecs[0].get("configuration", {}).get("endian", sys.byteorder)
-    return _names(codecs) == ["bytes", second] and endian == sys.byteorder
+    return _codec_names(codecs) == ["bytes", second] and endian == sys.byteorder
 
 
 def read_chunks(array: Any, indices: Iterable[Index]) -> Iterator[Array]:
@@ -74,6 +74,7 @@ def _opened(array: Any, index: Index) -> Any:
 
 
 def _read_from_files(array: Any, indices: Iterable[Index]) -> Iterator[Any]:
+    """Yield the compressed chunks of an array that has one file for each chunk."""
     for index in indices:
         with _opened(array, index) as file:
             yield file.read_buffer()
