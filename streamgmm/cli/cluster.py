@@ -14,7 +14,7 @@ _CONNECT_SECONDS = 10
 
 @contextlib.contextmanager
 def cluster(scheduler: str | None, workers: int | None) -> Iterator[None]:
-    """Keep a ``Client`` active inside a ``with`` block, if either flag asks for one."""
+    """Keep a dask ``Client`` active in a ``with`` block, if --scheduler or --workers is given."""
     if scheduler and workers:
         raise InputError("Give --scheduler or --workers, not both.")
     if not (scheduler or workers):

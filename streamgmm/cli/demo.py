@@ -34,9 +34,9 @@ _TRUTH = Mixture(
     ],
     features=["x", "y"],
 )
-_HALF_WIDTH = 8.0
-_CHUNK = 250_000
-_MARK = {"made_by": "streamgmm demo"}
+_HALF_WIDTH = 8.0  # The points fill a square that reaches this far from the origin.
+_CHUNK_ROWS = 250_000
+_DEMO_ATTRIBUTES = {"made_by": "streamgmm demo"}
 _SECONDS, _START = 3600, "2026-01-05 08:00"
 _HEADER = "time,pump,flow,current,temperature\n"
 _STORY = """\
@@ -88,28 +88,31 @@ def _make_folder(folder: str, outputs: list[Path], are_ours: bool) -> None:
 
 
 def _is_demo_store(path: Path) -> bool:
+    """Return whether an earlier demo wrote this store, so that it may be replaced."""
     try:
-        return dict(zarr.open_group(path, mode="r").attrs) == _MARK
+        return dict(zarr.open_group(path, mode="r").attrs) == _DEMO_ATTRIBUTES
     except (OSError, ValueError):
         return False
 
 
 def _write_store(path: Path, rows: int) -> None:
+    """Write uniform random points, each weighted by the density of the true mixture."""
     rng = np.random.default_rng(0)
     with files.replacing(path) as partial:
-        group = zarr.create_group(partial, attributes=dict(_MARK))
+        group = zarr.create_group(partial, attributes=dict(_DEMO_ATTRIBUTES))
         arrays = [
-            group.create_array(name, shape=(rows,), chunks=(_CHUNK,), dtype="f8")
+            group.create_array(name, shape=(rows,), chunks=(_CHUNK_ROWS,), dtype="f8")
             for name in ("x", "y", "weight")
         ]
-        for start in range(0, rows, _CHUNK):
-            points = rng.uniform(-_HALF_WIDTH, _HALF_WIDTH, (min(_CHUNK, rows - start), 2))
+        for start in range(0, rows, _CHUNK_ROWS):
+            points = rng.uniform(-_HALF_WIDTH, _HALF_WIDTH, (min(_CHUNK_ROWS, rows - start), 2))
             columns = *points.T, np.exp(_TRUTH.logpdf(points))
             for array, values in zip(arrays, columns, strict=True):
-                array[start : start + _CHUNK] = values
+                array[start : start + _CHUNK_ROWS] = values
 
 
 def _print_beside_truth(fitted: Mixture) -> None:
+    """Print each fitted component above the true component that matches it."""
     order = linear_sum_assignment(cdist(fitted.means, _TRUTH.means))[1]
     header, *ours = text.component_table(gaussians_of(fitted), fitted.features)
     _, *truths = text.component_table(gaussians_of(_TRUTH).take(order), _TRUTH.features)

@@ -22,7 +22,7 @@ from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.samples import Samples, open_samples, selection_of, sources_of
 from streamgmm.loading import load
 
-_SAMPLE_FLAGS = list(inspect.signature(open_samples).parameters)[1:]
+_SAMPLE_FLAGS = list(inspect.signature(open_samples).parameters)[1:]  # how to read the inputs
 
 
 def run(
@@ -39,6 +39,7 @@ def run(
     start: str | None,
     **flags: Any,
 ) -> None:
+    """Run ``streamgmm fit``. The other ``flags`` are for reading the inputs, or the estimator."""
     reading = {name: flags.pop(name) for name in _SAMPLE_FLAGS}
     targets = [path for path in (output, plot, flags["checkpoint"]) if path]
     for i, path in enumerate(targets):
@@ -74,7 +75,7 @@ def run(
                 model.save(output)
         finally:  # Print the result even if the disk is full.
             report.print_model(model, as_json, screen.warned)
-        if plot:  # A density's features are its coordinates, so its picture needs no map.
+        if plot:  # With --density the features are the grid's coordinates, so no map is needed.
             mapped = None if reading["density"] else samples
             pictures.save_overview(plot, model, plot_features, mapped)
         for path in filter(None, [output, plot]):

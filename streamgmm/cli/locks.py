@@ -17,7 +17,10 @@ from streamgmm.storage import document
 
 @contextlib.contextmanager
 def sole_writer(path: str) -> Iterator[None]:
-    """Hold a model file's lock. The system releases it however the process ends."""
+    """Lock a model file, and delete the incomplete files that an earlier writer left.
+
+    The operating system releases the lock when the process ends, even after a crash.
+    """
     files.check_writable(path)
     lock = filelock.FileLock(_lock_path(path))
     try:
@@ -51,6 +54,7 @@ def _lock_path(path: str) -> str:
 
 
 def check_distinct(path: str | None, others: Sequence[str]) -> None:
+    """Refuse an output ``path`` if writing it would change one of the ``others``."""
     if path and is_within(path, others):
         raise InputError(f"{path} is given for two purposes. Choose another path for one.")
 
@@ -62,7 +66,11 @@ def is_within(path: str, others: Sequence[str]) -> bool:
 
 
 def _identities(path: str) -> list[object]:
-    """Identify ``path`` and each folder above it. A file can have several names, so use inodes."""
+    """Return an identity for each folder above ``path``, and last for ``path`` itself.
+
+    A file can have several names, so its identity is its inode. A path that does not exist yet is
+    identified by its parent and its name.
+    """
     real = Path(os.path.realpath(system.without_file_scheme(path)))
     identities: list[object] = []
     identity: object = None

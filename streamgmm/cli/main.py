@@ -1,4 +1,4 @@
-"""The commands, their flags and their exit statuses. Each imports its work only when it runs."""
+"""The commands, flags and exit statuses. A command imports its module late, for a quick --help."""
 
 from __future__ import annotations
 
@@ -242,7 +242,8 @@ def demo(context: click.Context, sensors: bool, output: str, rows: int) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     """Run a command. Report a user's mistake in one line, and a bug with its traceback."""
-    if isinstance(sys.stdout, io.TextIOWrapper):  # A pipe's encoding may lack a name's letters.
+    # The encoding of a pipe may lack some letters of a column's name.
+    if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:
         cli.main(arguments, prog_name="streamgmm", standalone_mode=False)
@@ -253,11 +254,11 @@ def main(arguments: list[str] | None = None) -> None:
         command = error.ctx.command_path if error.ctx else "streamgmm"
         _report_mistake(f"{error.format_message()} See '{command} --help'.")
     except (click.Abort, KeyboardInterrupt) as error:
-        if isinstance(error.__cause__, EOFError):  # click takes this for a user's Ctrl-D.
+        if isinstance(error.__cause__, EOFError):  # click mistakes any EOFError for Ctrl-D.
             _report_bug(error.__cause__)
         click.echo("streamgmm: interrupted.", err=True)
         sys.exit(_INTERRUPTED)
-    except BrokenPipeError:
+    except BrokenPipeError:  # Discard the remaining output, or Python fails again at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         sys.exit(_PIPE_CLOSED)
     except (InputError, OSError, ImportError) as error:

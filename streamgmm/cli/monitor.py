@@ -25,8 +25,9 @@ from streamgmm.monitor.sinks import AlarmSinks, open_sink
 from streamgmm.monitor.verdicts import Event, VerdictBuilder
 from streamgmm.sources.base import Batch
 
-_BACKLOG_ROWS = 5000  # after so large a batch, a sensor that seems silent may be in the queue
-_FINISH_SECONDS = 5.0  # for the last alarms to be delivered
+# After a batch this large, more rows are probably waiting. So no sensor is reported as silent.
+_BACKLOG_ROWS = 5000
+_FINISH_SECONDS = 5.0  # how long to wait at the end for the last alarms to be delivered
 
 
 def run(
@@ -66,7 +67,7 @@ def run(
 
 
 class _MonitorRun:
-    """Acts on what the loop finds: its ``on_`` methods are the loop's callbacks."""
+    """The output of one run: alarms, the live table and the plot. The loop calls ``on_*``."""
 
     def __init__(self, loop: Loop, screen: Terminal, in_words: bool, plot: str | None) -> None:
         self._loop, self._source, self._screen = loop, loop.source, screen
@@ -87,14 +88,17 @@ class _MonitorRun:
             self._replay = Replay()
 
     def metric_values(self) -> metrics.MetricValues:
+        """Return the monitor's state and the counts that Prometheus is given."""
         counts = self._source.reporter.n_skipped, self._loop.n_unsaved, self._n_undelivered
         return monitor_state_of(self._model), *counts
 
     def _entries_to_save(self) -> dict[str, Any]:
+        """Flush the alarm files to disk, and return this run's extra entries for the state file."""
         self.sinks.sync()
         return {"undelivered": self.sinks.undelivered, "arrivals": self._arrivals.saved()}
 
     def on_batch(self, batch: Batch, verdicts: VerdictBuilder) -> None:
+        """Record which sensors sent rows, and announce the events of the batch."""
         self._arrivals.note(batch.keys.distinct()[1] if batch.keys else [None])
         events = [
             event | {self._source.id_name: batch.ids[place]} if event.get("values") else event
@@ -127,12 +131,13 @@ class _MonitorRun:
             self.live.update(Group(table, Text(f"{self._loop.progress}  {counts}")), refresh=True)
 
     def on_end(self) -> None:
+        """Report the sensors that are silent where the source ends, and deliver the last alarms."""
         if not self._loop.is_stopping:
             self._announce(self._learner.mark_silent_at_the_end())
         self.sinks.finish(_FINISH_SECONDS)
 
     def conclude(self) -> None:
-        """Print the summary of the run, and save its plot."""
+        """Print the summary of the run, save its plot, and report undelivered events."""
         screen, path, is_empty = self._screen, self._loop.state_file.path, self._learner.is_empty
         n_skipped, state = self._source.reporter.n_skipped, monitor_state_of(self._model)
         self._loop.check_has_rows()

@@ -16,7 +16,7 @@ POSITIVE, COUNT = click.FloatRange(0, min_open=True), click.IntRange(1)
 
 
 def option(flags: str, metavar: str | None, help: str, **settings: Any) -> Decorator:
-    """Declare an option. ``flags`` has its spellings, and any parameter name, between spaces."""
+    """Declare an option. ``flags`` is like "-k --components n_components": click's names for it."""
     has_default = settings.get("default") is not None
     return click.option(
         *flags.split(), metavar=metavar, help=help, show_default=has_default, **settings
@@ -24,10 +24,12 @@ def option(flags: str, metavar: str | None, help: str, **settings: Any) -> Decor
 
 
 def switch(flags: str, help: str, **settings: Any) -> Decorator:
+    """Declare an option that takes no value."""
     return option(flags, None, help, is_flag=True, **settings)
 
 
 def choice(flag: str, choices: str, help: str) -> Decorator:
+    """Declare an option that takes one of the ``choices``, which are separated by spaces."""
     return option(flag, None, help, type=click.Choice(choices.split()))
 
 
@@ -86,6 +88,7 @@ def sizes(metavar: str, help: str, required: bool = False) -> Decorator:
 
 
 def parse_fixed(texts: tuple[str, ...]) -> dict[str, Any]:
+    """Parse the values of --fixed: "means=0,2" becomes ``{"means": [0, 2]}``."""
     return {
         name: "all" if which in ("", "all") else list(map(int, which.split(",")))
         for name, _, which in (text.partition("=") for text in texts)
@@ -93,10 +96,12 @@ def parse_fixed(texts: tuple[str, ...]) -> dict[str, Any]:
 
 
 def parse_differences(features: list[str]) -> list[str] | str:
+    """Parse --differences, which is "auto", "none" or the names of features."""
     return "auto" if features == ["auto"] else [] if features == ["none"] else features
 
 
 def _parse_errors(columns: list[str]) -> list[str] | float:
+    """Parse --errors, which is one number for all values, or the names of columns."""
     with contextlib.suppress(ValueError):
         return float(",".join(columns))
     return columns
@@ -109,6 +114,7 @@ def _parse_json_object(text: str) -> dict[str, Any] | None:
 
 
 def _parse_resolution(text: str) -> Any:
+    """Parse --resolution, which is "auto", one number, or a number for each feature."""
     steps: list[Any] = [text] if text == "auto" else list(map(float, text.split(",")))
     return steps if len(steps) > 1 else steps[0]
 

@@ -36,12 +36,14 @@ def save_overview(
     features: list[str] | None,
     samples: Samples | None = None,
 ) -> None:
+    """Draw the standard picture of a model, with these features, and save it."""
     from streamgmm.plot.overviews import overview
 
     save(path, overview(model, features, samples))
 
 
 def save(path: str, figure: Any) -> None:
+    """Save a matplotlib figure atomically. Replace its font warnings by one clear message."""
     with files.replacing(path) as partial, warnings.catch_warnings(record=True) as caught:
         figure.savefig(partial, format=suffix_of(path)[1:], dpi=120)
     for each in caught:  # matplotlib gives a separate warning for every missing letter

@@ -30,8 +30,8 @@ from streamgmm.loading import load
 from streamgmm.mixture.classes import components_of, reading_for, samples_for
 from streamgmm.monitor import Monitor
 
-# These flags ask for further results.
-_RESULTS = {
+# Each of these flags adds results to the label, which is always written.
+_RESULTS_OF_FLAG = {
     "probabilities": ["probability"],
     "log_density": ["log_density"],
     "tail_probability": ["tail_probability"],
@@ -53,6 +53,7 @@ def run(
     quiet: bool,
     **flags: Any,
 ) -> None:
+    """Run ``streamgmm predict``. The other ``flags`` choose results, or say how to read inputs."""
     if (suffix := system.suffix_of(output)) not in (".zarr", *FILE_WRITERS):
         raise InputError(
             f"Cannot tell a format from {output}. End it with .zarr, .parquet, .csv or .nc."
@@ -63,7 +64,10 @@ def run(
     check_distinct(plot, [model, output, *inputs])
     if flags["denoise"] and not missing:
         missing = "marginalize"
-    outputs = "label", *(name for flag in _RESULTS if flags.pop(flag) for name in _RESULTS[flag])
+    outputs = (
+        "label",
+        *(name for flag in _RESULTS_OF_FLAG if flags.pop(flag) for name in _RESULTS_OF_FLAG[flag]),
+    )
     with terminal(quiet) as screen:
         if isinstance(loaded := load(model), Monitor):
             raise InputError(f"{model} is a monitor. It judges rows with: streamgmm monitor.")
@@ -98,6 +102,7 @@ def run(
 
 
 def _why_unlabelled(model: GaussianMixture | GroupedMixture) -> str:
+    """Return the words that explain why some rows got the label -1, for the final message."""
     estimator = model.estimator if isinstance(model, GroupedMixture) else model
     if estimator.background:
         return "are background, or have no label"

@@ -28,11 +28,12 @@ from streamgmm.mixture.classes import components_of, labels_of
 from streamgmm.monitor import Monitor
 
 _PIPED_WIDTH = 120
-_MOST_SCORES, _MOST_GROUPS = 30, 12
-_MANY_TIMES = 10  # Whole weights that sum to so many times the rows may not be counts.
+_MAX_SCORES_SHOWN, _MAX_GROUPS_SHOWN = 30, 12
+_LARGE_MEAN_WEIGHT = 10  # Integer weights with a larger mean may not be counts of observations.
 
 
 def show(model: str, as_json: bool, plot: str | None, plot_features: list[str] | None) -> None:
+    """Run ``streamgmm show``: print the model or monitor in the file ``model``."""
     pictures.check(plot, plot_features)
     with terminal() as screen:
         if not isinstance(loaded := load(model), Monitor):
@@ -50,7 +51,7 @@ def show(model: str, as_json: bool, plot: str | None, plot_features: list[str] |
 
 
 def output_console() -> Console:
-    """Return a console for standard output. It has a fixed width if that is a pipe."""
+    """Return a console for standard output. Its width is fixed if the output is not a terminal."""
     console = Console(highlight=False, markup=False, emoji=False)
     if not (console.is_terminal or "COLUMNS" in os.environ):
         console.width = _PIPED_WIDTH
@@ -60,14 +61,14 @@ def output_console() -> Console:
 def print_model(
     model: GaussianMixture | GroupedMixture, as_json: bool, warned: Collection[str] = ()
 ) -> None:
-    """Print a model. Leave out each remark that was part of a warning already."""
+    """Print a model. Leave out each remark that is in one of the earlier warnings, ``warned``."""
     if as_json:
         print(json.dumps(_description(model)))
         return
     console = output_console()
     if isinstance(model, GroupedMixture):
         _print_groups(console, model)
-        remarks = list(_facts_of_groups(model))
+        remarks = list(_summary_lines_of_groups(model))
     elif (gaussians := (state := state_of(model)).mixture) is None:
         count = f"{model.n_rows_:,} rows"
         remarks = [f"No model yet: the stream's {count} have too few distinct points."]
@@ -76,14 +77,14 @@ def print_model(
         print_table(console, text.component_table(gaussians, labels_of(model.mixture_)), n_keys=2)
         if model.scores_:
             _print_scores(console, model.scores_)
-        remarks = [*_facts(model), *state.summary.remarks(state.features)]
+        remarks = [*_summary_lines(model), *state.summary.remarks(state.features)]
     for remark in remarks:
         if not any(remark in warning for warning in warned):
             say(console, remark)
 
 
 def print_table(console: Console, rows: list[list[str]], n_keys: int) -> None:
-    """Print a header and rows within the width. The first ``n_keys`` columns identify a row."""
+    """Print a header and rows to fit the console. The first ``n_keys`` columns identify a row."""
     rows = [list(map(text.printable, row)) for row in rows]
     header, *body = layout.within(rows, console.width, n_keys)
     rule = ("-" if console.options.ascii_only else "─") * min(cell_len(header), console.width)
@@ -96,7 +97,7 @@ def _print_groups(console: Console, model: GroupedMixture) -> None:
     by = ", ".join(names)
     say(console, f"Mixtures of {count:,} group{'s' * (count != 1)}, by {by} (mean ± sd)", "bold")
     rows: list[list[str]] = []
-    for key, estimator in itertools.islice(model.models_.items(), _MOST_GROUPS):
+    for key, estimator in itertools.islice(model.models_.items(), _MAX_GROUPS_SHOWN):
         mixture, n_rows = estimator.mixture_, estimator.n_rows_
         header, *body = text.component_table(components_of(mixture), labels_of(mixture))
         parts = [text.shortened(str(part)) for part in (key if isinstance(key, tuple) else [key])]
@@ -105,11 +106,12 @@ def _print_groups(console: Console, model: GroupedMixture) -> None:
         rows += [[*[""] * len(parts), *fields, ""] for fields in body[1:]]
     if rows:
         print_table(console, rows, n_keys=len(names) + 2)
-    if count > _MOST_GROUPS:
-        say(console, f"These are the first {_MOST_GROUPS}. --json prints all.")
+    if count > _MAX_GROUPS_SHOWN:
+        say(console, f"These are the first {_MAX_GROUPS_SHOWN}. --json prints all.")
 
 
 def _print_scores(console: Console, scores: list[ModelScore]) -> None:
+    """Print the table that compares the numbers of components and the covariance types tried."""
     count, scores = len(scores), _scores_to_show(scores)
     columns = {
         "K": [str(row.n_components) for row in scores],
@@ -133,8 +135,8 @@ def _print_scores(console: Console, scores: list[ModelScore]) -> None:
 
 
 def _scores_to_show(scores: list[ModelScore]) -> list[ModelScore]:
-    """Return all if they are few, or else those of the chosen type and the best of each other."""
-    if len(scores) <= _MOST_SCORES:
+    """Return the scores to print. Of many, keep the chosen covariance type and each type's best."""
+    if len(scores) <= _MAX_SCORES_SHOWN:
         return scores
     chosen = next((row.covariance_type for row in scores if row.chosen_by), None)
     best = {row.covariance_type: row for row in sorted(scores, key=lambda row: -row.bic)}
@@ -149,7 +151,7 @@ def _remark_on_score(row: ModelScore) -> str:
     return "" if row.on_all_data else "estimated"
 
 
-def _facts(model: GaussianMixture) -> Iterator[str]:
+def _summary_lines(model: GaussianMixture) -> Iterator[str]:
     """Yield the lines about the data and the fit that follow a model's table."""
     state = state_of(model)
     summary, tally = state.summary, state.summary.tally
@@ -159,7 +161,7 @@ def _facts(model: GaussianMixture) -> Iterator[str]:
         f"Rows: {tally.n_rows:,}.  Total weight: {weight}.  Effective sample size: "
         f"{tally.kish_size:,.0f}."
     )
-    if model.scores_ and model.n_effective_ > _MANY_TIMES * tally.n_used:
+    if model.scores_ and model.n_effective_ > _LARGE_MEAN_WEIGHT * tally.n_used:
         yield (
             f"The scores take that weight for {model.n_effective_:,.0f} observations. "
             "If there were fewer, give --n-effective."
@@ -176,7 +178,7 @@ def _facts(model: GaussianMixture) -> Iterator[str]:
         yield f"Mean log-likelihood: {mean:.6f}.  Passes: {model.n_passes_}.  {ending}."
 
 
-def _facts_of_groups(model: GroupedMixture) -> Iterator[str]:
+def _summary_lines_of_groups(model: GroupedMixture) -> Iterator[str]:
     """Yield the lines about the data and the failures that follow the table of groups."""
     state, models = grouped_state_of(model), models_of(model)
     yield f"Rows: {state.n_rows:,}." + (f"  Passes: {state.n_passes}." if state.n_passes else "")
@@ -189,6 +191,7 @@ def _facts_of_groups(model: GroupedMixture) -> Iterator[str]:
 
 
 def _log_total_weight(model: GaussianMixture) -> float:
+    """Return the logarithm of the total sample weight, even if the total would overflow a float."""
     tally = state_of(model).summary.tally
     return math.log(tally.weight) + tally.exponent * math.log(2) if tally.weight else -math.inf
 

@@ -20,7 +20,7 @@ from streamgmm.monitor.sensor import STATES
 from streamgmm.monitor.verdicts import Event
 
 _COLOURS = {"alarm": "bold red", "silent": "yellow", "warming up": "dim", "normal": "green"}
-_WORDS = {
+_EVENT_PREFIXES = {
     "start": ("ALARM", "bold red"),
     "spread": ("also ", "red"),
     "end": ("over ", "green"),
@@ -29,7 +29,7 @@ _WORDS = {
 
 
 def table(monitor: Monitor, most: int = 20) -> Group:
-    """Return a table of at ``most`` so many sensors. Those that need attention come first."""
+    """Return a table of up to ``most`` sensors. Those that need attention come first."""
     state = monitor_state_of(monitor)
     by, sensors = ",".join(map(str, state.settings.by)), state.sensors.values()
     shown = heapq.nsmallest(most, sensors, lambda s: (STATES.index(s.state), key_order(s.key)))
@@ -57,6 +57,7 @@ def table(monitor: Monitor, most: int = 20) -> Group:
 
 
 def settings_line(monitor: Monitor) -> str:
+    """Return the monitor's settings as one line of command-line flags."""
     shown = {"-k": monitor_state_of(monitor).settings.model["n_components"]}
     shown |= {f"--{name.replace('_', '-')}": value for name, value in monitor.settings_.items()}
     flags = " ".join(f"{flag} {_as_typed(value)}" for flag, value in shown.items())
@@ -95,4 +96,4 @@ def line(event: Event) -> Text:
     time = event["time"] or event.get("raised_at")
     when = f"row {event['row']:,}" if time is None else str(time).replace("T", " ").rstrip("Z")
     parts = filter(None, [when, key_text(event["key"]), event["message"]])
-    return Text.assemble(_WORDS[event["event"]], "  ", printable("  ".join(parts)))
+    return Text.assemble(_EVENT_PREFIXES[event["event"]], "  ", printable("  ".join(parts)))

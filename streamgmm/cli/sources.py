@@ -19,6 +19,7 @@ from streamgmm.learners.state_file import StateFile
 from streamgmm.sources.base import Reporter, Request
 from streamgmm.sources.schemes import open_source
 
+# These flags say how to read the source, how to run the loop, and which columns are not features.
 _READING = "columns", "exclude", "header", "skip_rows", "na_values", "decimal", "storage_options"
 _LOOP = "follow", "save_every", "save_interval"
 _FIELDS = "weights", "sequence", "time", "errors"
@@ -27,7 +28,10 @@ _FIELDS = "weights", "sequence", "time", "errors"
 def resume(
     path: str, learner_type: type[Learner], address: str, flags: dict[str, Any], screen: Terminal
 ) -> Loop:
-    """Open the state file and the source. The flags that neither of them uses go to the learner."""
+    """Open the state file at ``path`` and the source at ``address``, and return their loop.
+
+    The flags that neither the source nor the loop uses go to the learner.
+    """
     reading, others = split_arguments(flags, _READING)
     follow, save_every, interval = (others.pop(name) for name in _LOOP)
     fields, arguments = split_arguments(given(**others), _FIELDS)
@@ -44,6 +48,7 @@ def resume(
     sequence = state.fields.get("sequence")
     request = Request(address, selection, reporter, follow, state.positions, path, sequence)
     source = open_source(request)
+    # The last run may have learned a line that was only half written. If so, go back before it.
     if source.mistaken and state.undo(source.mistaken):
         source.close()
         return resume(path, learner_type, address, flags, screen)

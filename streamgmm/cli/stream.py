@@ -36,6 +36,7 @@ def run(
     quiet: bool,
     **flags: Any,
 ) -> None:
+    """Run ``streamgmm stream``. ``state`` and ``scores`` are the paths of the files it writes."""
     if scores not in (None, "-") and is_within(str(scores), [source, state]):
         raise InputError(f"Writing the scores to {scores} would change the source or the state.")
     with terminal(quiet) as screen, sole_writer(state), contextlib.ExitStack() as stack:
@@ -73,7 +74,7 @@ def _learner_type(state: str, flags: dict[str, Any]) -> type[Learner]:
 
 
 class _ScoreWriter:
-    """Writes a line of JSON for each row."""
+    """Writes the --scores: a line of JSON with each row's label, density and tail probability."""
 
     def __init__(self, file: IO[str], id_name: str, first_row: int, threshold: float) -> None:
         self.file, self.n_anomalies = file, 0

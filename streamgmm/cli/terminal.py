@@ -17,7 +17,7 @@ from streamgmm.mixture.text import printable
 
 
 def say(console: Console, message: str | Text, style: str | None = None) -> None:
-    """Print a message. On a terminal it breaks between words, and elsewhere it stays one line."""
+    """Print a message. Wrap it between words on a terminal, and keep it on one line elsewhere."""
     text = Text(printable(message)) if isinstance(message, str) else message
     console.print(text, style=style, soft_wrap=not console.is_terminal)
 
@@ -34,11 +34,13 @@ class Terminal(logging.Handler):
         say(self.console, Text.assemble(("warning: ", "yellow"), printable(remote.redact(message))))
 
     def warn_once(self, message: object, *_: Any, **__: Any) -> None:
+        """Print a warning unless it was printed before. This replaces ``warnings.showwarning``."""
         if str(message) not in self.warned:
             self.warned.add(str(message))
             self.warn(str(message))
 
     def inform(self, message: str) -> None:
+        """Print a message, unless --quiet was given."""
         if not self.quiet:
             say(self.console, message)
 
@@ -48,7 +50,10 @@ class Terminal(logging.Handler):
 
 @contextlib.contextmanager
 def terminal(quiet: bool = False) -> Iterator[Terminal]:
-    """Print each warning once, and treat SIGTERM like Ctrl-C so that partial files are removed."""
+    """Yield the ``Terminal`` that prints a command's logs and warnings.
+
+    Meanwhile SIGTERM acts like Ctrl-C, so that incomplete files are removed.
+    """
     screen, logger = Terminal(quiet), logging.getLogger("streamgmm")
     logger.addHandler(screen)
     try:

@@ -12,10 +12,11 @@ from streamgmm.inputs.columns.keys import Key, identity
 from streamgmm.monitor.rules import longest_after, longest_allowed
 from streamgmm.storage.codec import FLOAT, INT, LIST, Codec, optional, sequence
 
-_LEAST_SECONDS = 10.0  # a shorter pause may be due to the network or a busy machine
+_LEAST_SECONDS = 10.0  # A shorter pause may be due to the network or a busy machine.
 
 
 def _decode_arrival(saved: Any, where: str) -> tuple[Key, float, int]:
+    """Decode one sensor's saved key, longest recent pause, and number of arrivals."""
     if len(LIST.decode(saved, where)) != 3:
         raise InputError(f"an entry of {where} is not a key, a pause and a count")
     key, longest, count = saved
@@ -26,13 +27,14 @@ ARRIVALS = sequence(Codec(list, _decode_arrival))  # what ``Arrivals.saved`` ret
 
 
 class Arrivals:
-    """The pauses between each sensor's arrivals. With bursts, they differ from the rows' own times.
+    """Tracks the pauses between the arrivals of each sensor's rows, to find silent sensors.
 
+    The rows' own times cannot be used for this, because rows may arrive in bursts.
     A restart counts as an arrival, because the rows that were sent meanwhile are still unread.
     """
 
     def __init__(self, saved: list[Any], silent_after: float) -> None:
-        self._silent_after = silent_after  # 0 for "auto"
+        self._silent_after = silent_after  # in seconds; 0 means "auto"
         self._pauses = {identity(key): (longest, count) for key, longest, count in saved}
         self._last = dict.fromkeys(self._pauses, time.monotonic())
 
@@ -48,8 +50,10 @@ class Arrivals:
             self._pauses[key] = longest_after(longest, pause, self._allowed_pause(key)), count + 1
 
     def overdue(self) -> list[Key]:
+        """Return the keys of the sensors that have sent nothing for too long."""
         now = time.monotonic()
         return [key for key, last in self._last.items() if now - last > self._allowed_pause(key)]
 
     def saved(self) -> list[Any]:
+        """Return each sensor's key, longest recent pause and number of arrivals, for saving."""
         return [[key, *pauses] for key, pauses in self._pauses.items()]

@@ -22,10 +22,11 @@ from streamgmm.monitor.settings import DEFAULT_HALF_LIFE, MonitorSettings
 from streamgmm.online.settings import StreamSettings
 from streamgmm.online.stream import Stream
 
+# The model is updated after 1/8 as many rows as it remembers, but after 32 to 1024 rows.
 _UPDATES_IN_MEMORY, _SHORTEST_INTERVAL, _LONGEST_INTERVAL = 8, 32, 1024
 _RESERVOIR_ROWS = 1024
-_LEAST_FREEDOM = 3.0  # degrees of freedom
-_DRIFT_ALLOWANCE = 2.0  # widens the limit of a mean change, since the rate of a drift varies too
+_MIN_DEGREES_OF_FREEDOM = 3.0
+_DRIFT_ALLOWANCE = 2.0  # This widens a differenced feature's window limit, as drift rates vary.
 
 
 class Findings(NamedTuple):
@@ -38,13 +39,17 @@ class Findings(NamedTuple):
 
     @classmethod
     def blank(cls, n: int, d: int) -> Findings:
+        """Return arrays for the kernel to fill, for ``n`` rows of ``d`` features."""
         results = np.zeros((rules.LEARNED_AT + 1, n))
         results[rules.LEARNED_AT] = np.nan
         kinds = np.zeros(n, np.int8)
         return cls(kinds, np.zeros((n, d), np.int8), np.empty((n, d)), results)
 
     def tail_probabilities(self, span: slice, threshold: float) -> Array:
-        """Return the smaller tail probability of two tests. A score of 1 gives ``threshold``."""
+        """Return the tail probability of each row in ``span``, or of its window if that is less.
+
+        The scores are converted so that a score of 1 gives ``threshold``.
+        """
         results, d = self.results[:, span], self.points.shape[1]
         counts = np.maximum(results[rules.N_VALUES], 1).astype(int)
         limits = chdtri(np.arange(1, d + 1), threshold)
@@ -55,7 +60,10 @@ class Findings(NamedTuple):
 
 
 class AlarmLimits(NamedTuple):
-    """What the kernel judges by. The ``mixture`` is widened by the recording steps."""
+    """The model and the limits, as the arrays that ``rules.judge`` takes and describes.
+
+    The variances of ``mixture`` include the rounding error of each column's resolution.
+    """
 
     mixture: Gaussians
     components: Array
@@ -68,10 +76,10 @@ class Baseline:
     """What is normal for one sensor. ``judge`` changes it in place, so call that on a ``copy``."""
 
     columns: Array  # the features of the input that it covers
-    differenced: Array  # marks those that are judged by their change
-    steps: Array  # in which they are recorded
+    differenced: Array  # marks the features that are judged by their change
+    steps: Array  # the resolution of each of those features
     stream: Stream  # learns the normal rows
-    table: Array  # this and the counters are what the rules remember
+    table: Array  # ``rules.judge`` keeps its state in this and in ``counters``.
     counters: Array
     n_pending: int = 0  # rows since the stream's last update
     origin: float = math.nan  # the counter AGE at the stream's first row
@@ -81,7 +89,7 @@ class Baseline:
     def of_fit(
         cls, fit: State, columns: Array, differenced: Array, settings: MonitorSettings
     ) -> Baseline:
-        """Start from a fitted model. A large fit counts as one half-life, so that it can fade."""
+        """Start from a fitted model. A large fit is scaled down, so that new rows can change it."""
         mixture, summary, d = fit.mixture, fit.summary, len(columns)
         assert mixture is not None
         check_streams(settings.model | {"background": mixture.background})
@@ -114,7 +122,7 @@ class Baseline:
         return replace(self, stream=self.stream.with_settings(changed))
 
     def check(self, n_features: int, window: int) -> None:
-        """Refuse arrays that do not fit together, as from a damaged file: kernels trust them."""
+        """Refuse wrong shapes, as from a damaged file, because the kernel does not check them."""
         d = self.stream.settings.n_features
         arrays = self.columns, self.differenced, self.steps, self.table, self.counters
         shapes = (d,), (d,), (d,), (rules.WINDOW + window, d + 1), (rules.N_COUNTERS,)
@@ -144,10 +152,10 @@ class Baseline:
         of_noise = fitted.weights @ variances / settings.window ** (1.0 + self.differenced)
         columns[rules.LEAST_VARIANCE] = np.maximum(of_noise, self.steps**2 / 12)
         counts, own = np.arange(1.0, d + 1), n / len(fitted)
-        freedom = np.maximum(own - counts * (not fitted.family.diagonal), _LEAST_FREEDOM)
-        ratios = max(own + 1, _LEAST_FREEDOM) / freedom / fdtri(freedom, counts, chance)
+        freedom = np.maximum(own - counts * (not fitted.family.diagonal), _MIN_DEGREES_OF_FREEDOM)
+        ratios = max(own + 1, _MIN_DEGREES_OF_FREEDOM) / freedom / fdtri(freedom, counts, chance)
         columns[rules.ROW_LIMIT] = np.sqrt(counts * ratios)
-        limit = -stdtrit(max(n, _LEAST_FREEDOM), chance / 2)
+        limit = -stdtrit(max(n, _MIN_DEGREES_OF_FREEDOM), chance / 2)
         columns[rules.WINDOW_LIMIT] = limit * np.where(self.differenced, _DRIFT_ALLOWANCE, 1)
         matrices = np.array([mixture.factors, covariances])
         return AlarmLimits(mixture, np.array([fitted.means, scales]), matrices, columns)
@@ -158,7 +166,9 @@ class Baseline:
         lenient[[rules.STUCK_AFTER, rules.SILENT_AFTER, rules.LEAST_COUNT]] = math.inf
         limits.columns[rules.ROW_LIMIT] = math.inf
         found = Findings.blank(*rows.shape)
-        rules.judge(rows, elapsed, 0, len(rows), *limits[1:], lenient, *self._memory(), *found)
+        rules.judge(
+            rows, elapsed, 0, len(rows), *limits[1:], lenient, *self._kernel_state(), *found
+        )
 
     def judge(
         self,
@@ -169,10 +179,14 @@ class Baseline:
         settings: MonitorSettings,
         found: Findings,
     ) -> tuple[int, int]:
-        """Judge and learn rows from ``start`` on, under one model. Return the stop, and why."""
+        """Judge and learn rows from ``start`` on, until an event or an update of the model.
+
+        The results go into ``found``. Return the index of the next row, and the reason for
+        stopping, which is one of the constants in ``rules``.
+        """
         share = int(self.stream.memory.n_remembered / _UPDATES_IN_MEMORY)
         room = min(max(share, _SHORTEST_INTERVAL), _LONGEST_INTERVAL) - self.n_pending
-        given = *self.limits(settings)[1:], settings.for_kernel, *self._memory()
+        given = *self.limits(settings)[1:], settings.for_kernel, *self._kernel_state()
         stop, why = rules.judge(rows, elapsed, start, room, *given, *found)
         ages = found.results[rules.LEARNED_AT, start:stop]
         if len(at := np.flatnonzero(~np.isnan(ages))):
@@ -184,6 +198,6 @@ class Baseline:
             self.stream, self.n_pending, self._limits = self.stream.updated(), 0, None
         return stop, why
 
-    def _memory(self) -> tuple[Array, Array, Array]:
+    def _kernel_state(self) -> tuple[Array, Array, Array]:
         """Return the kernel's arguments ``table``, ``counters`` and ``work``."""
         return self.table, self.counters, np.empty((len(self.steps) + 1, len(self.steps)))

@@ -15,24 +15,24 @@ from streamgmm.monitor import rules
 from streamgmm.monitor.baseline import AlarmLimits, Findings
 
 _KINDS = {rules.OUTLIER: "outlier", rules.SHIFT: "shift", rules.STUCK: "stuck"}
-_ORDINARY = 0.75  # within this share of the limit, the other features count as normal
-_MOST_NAMED = 3  # features in a message
+_NORMAL_SHARE = 0.75  # Within this share of the limit, the remaining features count as normal.
+_MAX_FEATURES_IN_MESSAGE = 3
 
-Cause = list[dict[str, Any]]
+Cause = list[dict[str, Any]]  # an entry for each wrong feature
 
 
 class Evidence(NamedTuple):
-    """The kernel's findings on some rows, with the model that judged them."""
+    """What ``rules.judge`` found for some rows, with all that is needed to explain it."""
 
     found: Findings
     rows: Array
     limits: AlarmLimits
     names: Sequence[str]
-    differenced: Array
-    window: int
+    differenced: Array  # marks the features that are judged by their change
+    window: int  # the number of rows whose mean is judged
 
     def plainly_wrong(self, rows: Array) -> Array:
-        """Mark the features of these rows that are stuck, or that alone would make an outlier."""
+        """Mark the features that are stuck, or alone make an outlier. ``rows`` are indices."""
         mixture, kinds = self.limits.mixture, self.found.kinds[rows, None]
         squares = (self.found.points[rows, None] - mixture.means) ** 2
         nearest = (squares / variances_of(mixture.covariances)).min(axis=1)
@@ -41,13 +41,16 @@ class Evidence(NamedTuple):
         return np.asarray(is_stuck | (is_far & (kinds == rules.OUTLIER)))
 
     def explain(self, i: int, features: list[int] | None = None) -> tuple[str, Cause, str]:
-        """Return the kind, cause and message for row ``i``. By default, find the wrong features."""
+        """Return the kind of fault, its cause, and a message, for abnormal row ``i``.
+
+        The cause is about these ``features``. If none are given, the wrong ones are found.
+        """
         is_stuck = features and self.found.off[i, features].all()
         kind = rules.STUCK if is_stuck else int(self.found.kinds[i])
         cause = self._cause(i, kind, features)
-        parts = [_phrase(each, kind, self.window) for each in cause[:_MOST_NAMED]]
-        if len(cause) > _MOST_NAMED:
-            parts.append(f"and {len(cause) - _MOST_NAMED} more")
+        parts = [_phrase(each, kind, self.window) for each in cause[:_MAX_FEATURES_IN_MESSAGE]]
+        if len(cause) > _MAX_FEATURES_IN_MESSAGE:
+            parts.append(f"and {len(cause) - _MAX_FEATURES_IN_MESSAGE} more")
         return _KINDS[kind], cause, "; ".join(parts)
 
     def _cause(self, i: int, kind: int, features: list[int] | None) -> Cause:
@@ -77,11 +80,11 @@ def number(value: float) -> float | None:
 
 
 def _phrase(each: dict[str, Any], kind: int, window: int) -> str:
-    """Return the words for one feature of a cause."""
+    """Return the words for one entry of a cause, such as "flow is 31.2, expected 36.1"."""
     name, value = each["feature"], each["value"]
     if kind == rules.STUCK:
         return f"{name} has stopped reporting" if value is None else f"{name} is stuck at {value:g}"
-    place = math.floor(math.log10(each["sd"])) - 1  # two digits of the spread
+    place = math.floor(math.log10(each["sd"])) - 1  # Round to the second digit of the sd.
     # Adding 0 turns -0.0 into 0.0.
     value, expected = (f"{round(each[key], -place) + 0:.12g}" for key in ("value", "expected"))
     if each["of"] == "change":
@@ -98,7 +101,7 @@ def _culprits(point: Array, limits: AlarmLimits) -> list[int]:
     while given:
         known = limits.mixture.marginal(np.array(given))
         squares, factors = known.distances(point[given]), known.factors
-        allowed = (_ORDINARY * limits.columns[rules.ROW_LIMIT, len(given) - 1]) ** 2
+        allowed = (_NORMAL_SHARE * limits.columns[rules.ROW_LIMIT, len(given) - 1]) ** 2
         if culprits and squares.min() < allowed:
             break
         precisions = factors.swapaxes(1, 2) @ factors
@@ -111,7 +114,8 @@ def _culprits(point: Array, limits: AlarmLimits) -> list[int]:
 def _given_the_others(point: Array, off: list[int], mixture: Gaussians) -> tuple[Array, Array]:
     """Return the means and sds of the features ``off``, given the other features.
 
-    They come from the component that is nearest in the other features, or in these if none is left.
+    They come from the component that is nearest in the other features. If there are no others,
+    they come from the one that is nearest in the features ``off``.
     """
     given = np.setdiff1d(np.flatnonzero(~np.isnan(point)), off)
     by = given if len(given) else np.array(off)

@@ -24,7 +24,7 @@ def key_text(key: Key) -> str:
 def start(
     key: Key, kind: str, row: int, time: float, message: str, values: dict[str, Any], cause: Cause
 ) -> Event:
-    """Return a start. Its id depends only on the row, so it is the same after a crash."""
+    """Return the event that starts an episode. A repeat after a crash gets the same id."""
     key = list(key) if isinstance(key, tuple) else key
     present = sorted(item for item in values.items() if item[1] is not None)
     mark = json.dumps([key, kind, row, written(time), present])
@@ -60,6 +60,6 @@ def end(started: Event, how: str, row: int, time: float) -> Event:
 
 
 def spread(started: Event, event: Event) -> Event:
-    """Turn a start into a report that the open episode has spread to another feature."""
+    """Turn ``event`` into a report that the episode ``started`` has reached another feature."""
     name = f"{started['id']}-{event['cause'][0]['feature']}"
     return event | {"id": name, "episode": started["id"], "event": "spread"}

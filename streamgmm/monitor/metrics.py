@@ -36,12 +36,14 @@ def _collect(state: MonitorState, skipped: int, unsaved: int, undelivered: int) 
 
 
 class _Collector(NamedTuple):
+    """Wraps a function as the object with a ``collect`` method that Prometheus expects."""
+
     collect: Callable[[], Iterator[Any]]
 
 
 @contextlib.contextmanager
 def serving(address: str, values: Callable[[], MetricValues]) -> Iterator[str]:
-    """Serve at HOST:PORT, or at PORT on loopback, and yield the URL."""
+    """Serve metrics at HOST:PORT or PORT, and yield the URL. Each request calls ``values``."""
     prometheus = remote.require("prometheus_client", "--metrics", "metrics")
     host, _, port = address.rpartition(":")
     if not (port.isdecimal() and int(port) < 2**16):

@@ -46,14 +46,14 @@ class Monitor(Locked):
     threshold : float
         The tail probability below which a row is abnormal.
     window : int
-        The mean of so many rows is judged too. It shows smaller shifts than one row can.
+        The mean of this many rows is judged too. It shows smaller shifts than one row can.
     differences : "auto", or names or positions of features
         The features that are judged by their change from row to row. "auto" takes those that drift.
     half_life : int or duration, optional
-        A row counts half after so many normal rows, or after a time such as "6h". The default is
+        A row counts half after this many normal rows, or after a time such as "6h". The default is
         that of the estimator, or else 5,000 rows.
     accept_after : int, duration or None
-        An episode that lasts so many rows, or so long, is the new normal. None means never.
+        An episode that lasts this many rows, or this long, is the new normal. None means never.
     stuck_after : "auto", int or None
         The rows that a feature may keep one value for. "auto" learns that from its past.
     silent_after : "auto", duration or None
@@ -115,8 +115,8 @@ class Monitor(Locked):
     def update(self, X: Any, sample_weight: Any = None, times: Any = None) -> Verdicts:
         """Judge the next rows, each before it is learned.
 
-        How calls cut the stream makes no difference. A batch that is refused or interrupted
-        changes nothing. A row is judged by the values that it has.
+        The verdicts do not depend on how the rows are divided among calls. A batch that is refused
+        or interrupted changes nothing. A row with missing values is judged by its other values.
 
         Parameters
         ----------
@@ -168,7 +168,7 @@ class Monitor(Locked):
         return Verdicts(parts)
 
     def check(self, now: Any) -> list[Event]:
-        """Look for sensors that have fallen silent. Otherwise only their next row shows that.
+        """Look for sensors that have fallen silent. Without this, only their next row shows it.
 
         Parameters
         ----------
@@ -178,7 +178,7 @@ class Monitor(Locked):
         Returns
         -------
         list of dict
-            The start of each silence that was not known.
+            The start event of each silence that had not been reported yet.
 
         Examples
         --------
@@ -233,10 +233,12 @@ class Monitor(Locked):
         document.write(path, self._snapshot())
 
     def _snapshot(self) -> Document:
+        """Return the monitor as the document that is saved or pickled."""
         return saving.to_document(self._state)
 
     @staticmethod
     def _restore(snapshot: Document) -> Monitor:
+        """Return the monitor that a saved document describes."""
         monitor = Monitor()
         monitor._state = saving.from_document(snapshot)
         return monitor
@@ -254,7 +256,11 @@ class Monitor(Locked):
 
 
 def _used_rows(block: Block, kept: Array | None) -> Array | None:
-    """Return the ``kept`` rows and those with no value, as many of those show a dead sensor."""
+    """Return the indices of the rows to judge; None means all.
+
+    They are the rows that validation ``kept``, and also those whose values are all missing. Many
+    such rows show that a sensor has failed.
+    """
     if kept is None:
         return None
     is_used = np.asarray(np.isnan(block.locations).all(axis=1))

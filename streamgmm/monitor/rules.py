@@ -1,7 +1,8 @@
 """The kernel that judges a sensor's rows one after another, and the layout of its arrays.
 
 It keeps running moments, over normal rows, of each column's mean in the window and of the distance
-of whole rows from the model. The fourth moment shows how heavy the tails are.
+of whole rows from the model. The fourth moment shows how heavy the tails are. The *window* is the
+last few rows, and an *episode* is a period of abnormal rows. docs/alarms.md states the rules.
 """
 
 from __future__ import annotations
@@ -15,39 +16,41 @@ from streamgmm.core.compile.jit import helper, kernel, reads, writes
 
 # What a row is found to be.
 NORMAL, OUTLIER, SHIFT, STUCK = range(4)
-# Why the kernel returned. Unless the rows ran out, that was at the last row that it took.
+# Why the kernel returned: no rows are left; the model is due for an update; or, at the last row
+# judged, an episode started, ended, or had lasted long enough to be accepted as normal.
 RAN_OUT, HAS_LEARNED_ENOUGH, STARTED, ENDED, LASTED = range(5)
 
-# The lines of the table of what is remembered. It has a column for each feature, and a last one
-# for whole rows and their times. It is saved, so a line keeps its place.
+# The lines of ``table``, which holds what is remembered between rows. It has a column for each
+# feature, and a last one for whole rows and their times. It is saved, so do not reorder the lines.
 (
     SQUARES, FOURTHS, COUNT,  # the running moments, and how many rows they cover
-    RECENT_PEAK, PEAK,  # of the episodes that have ended, and of the open one
-    LAST_GOOD, ROWS_SINCE,  # the last value that was no outlier
-    REACH,  # the most of those rows that a jump is spread over
+    RECENT_PEAK, PEAK,  # the highest values in past episodes, and in the open one
+    LAST_GOOD, ROWS_SINCE,  # the last value that was not an outlier, and the rows since then
+    REACH,  # the limit of ROWS_SINCE, by which a change is divided to give a rate
     PREVIOUS, PAUSE, LONGEST_PAUSE, N_PAUSES,  # a pause is the time without a change
-    WINDOW,  # and the lines after it: the residuals of the last rows that were no outliers
+    WINDOW,  # From this line on are the residuals of the last rows that were not outliers.
 ) = range(13)  # fmt: skip
-# The places of single numbers. They are saved too.
+# The indices of ``counters``, which is saved too. IS_OPEN to LENGTH describe the open episode.
 # AGE adds up the rows, or the seconds, in which the sensor was normal.
 N_IN_WINDOW, IS_SHIFTED, IS_OPEN, QUIET_ROWS, N_ABNORMAL, LENGTH, AGE, N_COUNTERS = range(8)
-# The places of the settings, and the lines of those that each column has.
+# The indices of ``settings``. A window is judged once its moments cover LEAST_COUNT rows.
 HALF_LIFE, FADES_BY_TIME, ACCEPT_AFTER, ACCEPTS_BY_TIME = range(4)
-STUCK_AFTER, SILENT_AFTER, LEAST_COUNT = range(4, 7)  # the first two are 0 for "auto"
+STUCK_AFTER, SILENT_AFTER, LEAST_COUNT = range(4, 7)  # The first two are 0 for "auto".
+# The lines of ``columns``. ROW_LIMIT is indexed by a row's number of values, the others by feature.
 IS_DIFFERENCED, LEAST_VARIANCE, ROW_LIMIT, WINDOW_LIMIT = range(4)
-# The lines of the results for each row. A score is 1 at the limit.
+# The lines of ``results``. A score is 1 at the limit. LEARNED_AT is the AGE of a learned row.
 ROW_SCORE, WINDOW_SCORE, N_VALUES, ENDS_SILENCE, LEARNED_AT = range(5)
 
-FEWEST_ROWS = 20  # the fewest that can show what is normal
-_RELEASE = 0.6  # a shift ends only below this share of its limit, so that it does not flicker
-_ORDINARY = 3.0  # sds, within which a feature is not the cause of an outlier
-_QUIET_ROWS = 20  # so many normal rows end an episode
-_BRIEF_ROWS = 20  # an episode with more abnormal rows is a fault, and its peak is not learned
+FEWEST_ROWS = 20  # Fewer rows cannot show what is normal.
+_RELEASE = 0.6  # A shift ends only below this share of its limit, so that it does not flicker.
+_ORDINARY_SDS = 3.0  # A feature within this many sds is not the cause of an outlier.
+_QUIET_ROWS = 20  # An episode ends after this many consecutive normal rows.
+_BRIEF_ROWS = 20  # An episode with more abnormal rows is a fault, and its peak is not learned.
 _MARGIN = 1.25  # the factor by which a value must exceed a recent peak
-_STUCK_ROWS = 30  # a feature may always keep its value for so many rows
-_PAUSES_SEEN = 10  # before a pause can be too long
-_PAUSE_FACTOR = 4.0  # a pause is too long at this multiple of the longest recent pause
-_PAUSE_FADING = 0.5 ** (1 / 300)  # each further pause shrinks that longest pause by this factor
+_STUCK_ROWS = 30  # With "auto", a feature may always keep its value for this many rows.
+_PAUSES_SEEN = 10  # No pause is too long until this many have been seen.
+_PAUSE_FACTOR = 4.0  # A pause is too long above this multiple of the longest recent pause.
+_PAUSE_FADING = 0.5 ** (1 / 300)  # Each new pause shrinks that longest pause by this factor.
 
 
 def longest_allowed(longest: float, count: float) -> float:
@@ -56,7 +59,7 @@ def longest_allowed(longest: float, count: float) -> float:
 
 
 def longest_after(longest: float, pause: float, allowed: float) -> float:
-    """Return the longest recent pause after one more, which counts as ``allowed`` at most."""
+    """Return the longest recent pause, updated with a new ``pause`` capped at ``allowed``."""
     return max(longest * _PAUSE_FADING, min(pause, allowed))
 
 
@@ -65,6 +68,7 @@ _longest_allowed, _longest_after = helper(longest_allowed), helper(longest_after
 
 @helper
 def _end_pause(table: Any, j: int, allowed: float) -> None:
+    """Count the pause that has just ended in column ``j``, and update the longest recent pause."""
     table[LONGEST_PAUSE, j] = _longest_after(table[LONGEST_PAUSE, j], table[PAUSE, j], allowed)
     table[N_PAUSES, j] += 1
 
@@ -90,7 +94,7 @@ def _mark_stuck(row: Any, table: Any, stuck_after: float, off: Any) -> bool:
 def _nearest(point: Any, means: Any, matrices: Any, work: Any) -> tuple[int, float, int]:
     """Return the nearest component, its squared Mahalanobis distance, and the number of values.
 
-    ``matrices`` are the inverse Cholesky factors, and then the covariances.
+    ``matrices`` holds the inverse Cholesky factors and the covariances. ``work`` is scratch space.
     """
     d, n_values = len(point), 0
     for j in range(d):
@@ -117,7 +121,10 @@ def _nearest(point: Any, means: Any, matrices: Any, work: Any) -> tuple[int, flo
 
 @helper
 def _next_whitened(i: int, point: Any, covariance: Any, work: Any) -> float:
-    """Compute row ``i`` of the Cholesky factor of the values present, and whiten value ``i``."""
+    """Return whitened residual ``i`` of a point that has missing values.
+
+    This adds row ``i`` to the Cholesky factor of the observed features, which is built in ``work``.
+    """
     d = len(point)
     for j in range(i + 1):
         rest = covariance[i, j]
@@ -136,8 +143,8 @@ def _next_whitened(i: int, point: Any, covariance: Any, work: Any) -> float:
 def _score(table: Any, j: int, value: float, floor: float, limit: float) -> float:
     """Return a value divided by its limit, which is ``limit`` sds if the tails are Gaussian.
 
-    Heavier tails raise that by a factor, and recent peaks by up to its fifth power. So a sensor
-    that is spiky by nature must beat its own spikes, and one that is not stays as sensitive.
+    Heavier tails multiply the limit by ``heaviness``. Recent peaks can raise that factor to its
+    fifth power, so a sensor that often has spikes must exceed them. This also records a new peak.
     """
     variance = max(table[SQUARES, j], floor)
     heaviness = max(math.sqrt(math.sqrt(table[FOURTHS, j] / 3) / variance), 1.0)
@@ -150,7 +157,7 @@ def _score(table: Any, j: int, value: float, floor: float, limit: float) -> floa
 
 
 @helper
-def _absorb(table: Any, j: int, square: float, fourth: float, fading: float) -> None:
+def _add_to_moments(table: Any, j: int, square: float, fourth: float, fading: float) -> None:
     """Fade the running moments of column ``j``, and add one value to them."""
     table[COUNT, j] = count = table[COUNT, j] * fading + 1
     table[SQUARES, j] += (square - table[SQUARES, j]) / count
@@ -190,16 +197,16 @@ def _judge_window(
 @helper
 def _learn(point: Any, square: float, n: int, table: Any, counters: Any, fading: float) -> None:
     """Add a normal row of ``n`` values, at this squared distance, to the running moments."""
-    _absorb(table, len(point), 1.0, 3 * square * square / (n * (n + 2)), fading)
+    _add_to_moments(table, len(point), 1.0, 3 * square * square / (n * (n + 2)), fading)
     for j in range(len(point) if counters[N_IN_WINDOW] >= len(table) - WINDOW else 0):
         if not math.isnan(point[j]):
             shift = _window_mean(table, j) ** 2
-            _absorb(table, j, shift, min(shift * shift, 1e300), fading)
+            _add_to_moments(table, j, shift, min(shift * shift, 1e300), fading)
 
 
 @helper
 def _follow_episode(is_abnormal: bool, length: float, table: Any, counters: Any) -> int:
-    """Count one row. Return STARTED or ENDED if an episode does so here, or else RAN_OUT."""
+    """Update the episode with one row. Return STARTED, ENDED, or RAN_OUT if neither happened."""
     if not counters[IS_OPEN]:
         counters[IS_OPEN] = counters[N_ABNORMAL] = is_abnormal
         counters[QUIET_ROWS] = counters[LENGTH] = 0
@@ -219,7 +226,7 @@ def _follow_episode(is_abnormal: bool, length: float, table: Any, counters: Any)
 
 @helper
 def _time_passed(elapsed: float, table: Any, silent_after: float) -> tuple[float, bool]:
-    """Return how much of the time since the last row counts, and whether it was a silence."""
+    """Record the pause before a row. Return its capped length, and whether it was a silence."""
     j = table.shape[1] - 1
     allowed = silent_after or _longest_allowed(table[LONGEST_PAUSE, j], table[N_PAUSES, j])
     if elapsed > 0:
@@ -242,9 +249,11 @@ def judge(
 ) -> tuple[int, int]:  # fmt: skip
     """Judge rows from ``start`` on, until ``room`` of them are to be learned or an event occurs.
 
-    Return where it stopped, and why. ``components`` holds the means, and their relative spreads.
-    ``points`` are the rows as the model sees them; for a shift, the window's mean. ``off`` marks
-    the columns that are stuck or have shifted.
+    Return the index of the next row, and why it stopped. ``elapsed`` has the seconds before each
+    row. ``components`` holds the means and the relative sds. The last four arrays are outputs.
+    ``kinds`` has NORMAL, OUTLIER, SHIFT or STUCK for each row. ``off`` marks the features that are
+    stuck or have shifted. ``points`` has the rows with differenced features as changes; for a
+    shift, it has the window's mean. ``results`` has the lines that are named above.
     """
     d, means, scales = rows.shape[1], components[0], components[1]
     for i in range(start, len(rows)):
@@ -262,7 +271,7 @@ def judge(
         kind = OUTLIER if score > 1 else STUCK if is_stuck else NORMAL
         results[ROW_SCORE, i], results[N_VALUES, i] = score, n
         for j in range(d):
-            is_far = (point[j] - means[k, j]) ** 2 > _ORDINARY**2 * matrices[1, k, j, j]
+            is_far = (point[j] - means[k, j]) ** 2 > _ORDINARY_SDS**2 * matrices[1, k, j, j]
             if not (math.isnan(row[j]) or (is_far and score > 1)):
                 table[LAST_GOOD, j], table[ROWS_SINCE, j] = row[j], 0
         if kind == NORMAL:

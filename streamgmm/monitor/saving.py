@@ -31,6 +31,7 @@ from streamgmm.storage.migrations import Document
 
 
 def _decode_stream(saved: Any, where: str) -> Stream:
+    """Rebuild and check a baseline's saved stream. ``where`` names the entry, for errors."""
     snapshot = schema.SNAPSHOT.decode(saved, where)
     snapshot.check()
     return Stream.of(snapshot)
@@ -50,7 +51,7 @@ _BASELINE = record(
 
 
 def _decode_baseline(saved: Any, where: str) -> Any:
-    """Decode a baseline. If it lacks the entry "origin", the clock of its stream has it."""
+    """Decode a baseline. Older files lack "origin", so take it from the stream's clock."""
     return _BASELINE.decode({"origin": saved["stream"]["clock"]["origin"]} | saved, where)
 
 
@@ -74,7 +75,7 @@ _SENSOR = record(
 
 
 def to_document(state: MonitorState) -> Document:
-    """Return the document. Its sensors are an iterator, so that they are encoded one at a time."""
+    """Return the document to save. Its sensors are an iterator, so they are encoded one by one."""
     return header.build(
         document.MONITOR,
         by=state.settings.by,
@@ -90,6 +91,7 @@ def to_document(state: MonitorState) -> Document:
 
 
 def from_document(entries: Document) -> MonitorState:
+    """Rebuild a monitor's state from a saved document. Refuse arrays of the wrong shapes."""
     own, arguments, *grouping = header.read(entries, "settings", "arguments", "by", "max_groups")
     sensors = document.decoded(entries, "sensors", sequence(_SENSOR))
     state = MonitorState(

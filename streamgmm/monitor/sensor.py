@@ -1,4 +1,7 @@
-"""Takes one sensor through its warm-up and its episodes. A long episode gives a new baseline."""
+"""Follows one sensor through its warm-up, its silences and its episodes of abnormal rows.
+
+The *baseline* is the model of normal rows. An episode that lasts long enough gives a new baseline.
+"""
 
 from __future__ import annotations
 
@@ -23,7 +26,7 @@ from streamgmm.monitor.warm_up import SensorRows, fit_baseline
 from streamgmm.online.clock import Clock
 
 STATES = "alarm", "silent", "warming up", "normal"
-_LOOK_AHEAD = 8192  # rows
+_LOOK_AHEAD = 8192  # how many rows are searched at a time for a feature that the baseline lacks
 _SILENT = "no rows have arrived for too long"
 
 
@@ -39,7 +42,7 @@ class Sensor(NamedTuple):
 
 
 class SensorBatch(NamedTuple):
-    """One sensor's new rows, with their ``times`` and their ``places`` in the ``verdicts``."""
+    """One sensor's new rows, with their ``times`` and their indices (``places``) in the block."""
 
     rows: SensorRows
     times: Array
@@ -60,12 +63,12 @@ class SensorState:
     baseline: Baseline | None = None  # None during the warm-up
     # The rows of the warm-up, or the latest rows of the open episode.
     recent: SensorRows = field(default_factory=SensorRows)
-    # A further warm-up, which starts when a feature that the baseline lacks has a value.
+    # The rows of a second warm-up, which starts when a feature that the baseline lacks has a value.
     wider: SensorRows = field(default_factory=SensorRows)
     clock: Clock = field(default_factory=Clock)
     episode: Event | None = None  # the event that started the open episode
     silence: Event | None = None  # the event that started the open silence
-    reported: tuple[str, ...] = ()  # the features that the open episode has named
+    reported: tuple[str, ...] = ()  # the features that the open episode's events have named
     n_rows: int = 0
     n_alarms: int = 0
     last_time: float = math.nan
@@ -79,6 +82,7 @@ class SensorState:
 
     @property
     def state(self) -> str:
+        """The sensor's condition, which is one of ``STATES``."""
         if self.silence or self.episode:
             return "silent" if self.silence else "alarm"
         return "normal" if self.baseline else "warming up"
@@ -98,7 +102,10 @@ class SensorState:
         settings: MonitorSettings,
         verdicts: VerdictBuilder,
     ) -> None:
-        """Judge the rows of a block, which must all be usable, and learn the normal ones."""
+        """Judge this sensor's valid rows, and learn the normal ones.
+
+        The results go into ``verdicts``, at the indices ``places``.
+        """
         n = len(places)
         times, elapsed = np.full(n, np.nan), np.zeros(n)
         if block.times is not None:
@@ -126,7 +133,7 @@ class SensorState:
         return bool(now - self.clock.latest > allowed)
 
     def start_silence(self, row: int, time: float) -> Event:
-        """Start a silence that dates from this row, which is the last before it."""
+        """Mark the sensor as silent after this ``row`` and ``time``, and return the event."""
         self.silence = events.start(self.key, "silent", row, time, _SILENT, {}, [])
         self.n_alarms += 1
         return self.silence
@@ -139,7 +146,7 @@ class SensorState:
             self.silence = None
 
     def _warm_up(self, batch: SensorBatch) -> int:
-        """Keep rows for the warm-up, and return how many were taken."""
+        """Collect rows for the warm-up, and fit once there are enough. Return how many it took."""
         self._end_silence(batch, 0)
         most = batch.settings.warm_up
         rows = batch.rows.take(slice(max(most - len(self.recent), 1)))
@@ -154,7 +161,11 @@ class SensorState:
             self.recent = SensorRows()
 
     def _judge_and_widen(self, batch: SensorBatch, baseline: Baseline) -> int:
-        """Judge rows while the features that the baseline lacks warm up. Return how many."""
+        """Judge some rows when the baseline lacks features. Return how many were judged.
+
+        Once such a feature has a value, rows are also collected in ``wider``. After a full warm-up
+        they give a new baseline that includes the feature.
+        """
         others = np.delete(batch.rows.locations, baseline.columns, axis=1)
         is_lacking = np.asarray(np.isnan(others).all(axis=1))
         if is_lacking[0] and not len(self.wider):
@@ -174,7 +185,7 @@ class SensorState:
         return done
 
     def _judge(self, batch: SensorBatch, baseline: Baseline) -> int:
-        """Judge rows until a change is accepted as the new normal. Return how many."""
+        """Judge rows until they end, or an episode is accepted as normal. Return their number."""
         rows, _, places, names, settings, verdicts = batch
         values = rows.locations
         values = values if len(baseline.columns) == len(names) else values[:, baseline.columns]
@@ -192,7 +203,7 @@ class SensorState:
         return start
 
     def _record_silences(self, batch: SensorBatch, found: Findings, start: int, stop: int) -> None:
-        """Mark each row that ends a silence, whether or not that silence was known before."""
+        """Raise an alarm at each row that ends a silence, and add that silence's events."""
         ends = (start + found.results[rules.ENDS_SILENCE, start:stop].nonzero()[0]).tolist()
         if start == 0 and ends[:1] != [0]:
             self._end_silence(batch, 0)
@@ -208,7 +219,11 @@ class SensorState:
     def _record_episode(
         self, batch: SensorBatch, evidence: Evidence, start: int, stop: int, why: int
     ) -> None:
-        """Mark the abnormal rows among those just judged, and start or end the episode."""
+        """Mark the abnormal rows from ``start`` to ``stop``, and start or end the episode.
+
+        ``why`` is the reason that the kernel stopped. If the episode has lasted long enough, its
+        latest rows become the warm-up of a new baseline.
+        """
         if why != rules.STARTED and not self.episode:
             return
         rows, times, places, _, settings, verdicts = batch
@@ -239,7 +254,7 @@ class SensorState:
             self._fit_if_warm(batch)
 
     def _record_spread(self, batch: SensorBatch, evidence: Evidence, abnormal: Array) -> None:
-        """Report each further feature that goes wrong, so that one fault does not hide another."""
+        """Report each new feature that goes wrong in an episode, so that no fault is hidden."""
         assert self.episode is not None
         wrong = evidence.plainly_wrong(abnormal) & ~np.isin(evidence.names, self.reported)
         firsts = ((int(abnormal[own.argmax()]), j) for j, own in enumerate(wrong.T) if own.any())
@@ -250,7 +265,11 @@ class SensorState:
     def _start_event(
         self, evidence: Evidence, i: int, row: int, time: float, features: list[int] | None = None
     ) -> Event:
-        """Return the event for abnormal row ``i``, and note the features that it names."""
+        """Return a start event, and record the features that it names.
+
+        ``i`` is the abnormal row's index in the evidence, and ``row`` is its index among all of the
+        sensor's rows.
+        """
         kind, cause, message = evidence.explain(i, features)
         self.reported += tuple(each["feature"] for each in cause)
         values = dict(zip(evidence.names, map(number, evidence.rows[i]), strict=True))

@@ -30,7 +30,7 @@ DEFAULT_HALF_LIFE = 5000  # rows
 
 @dataclass(frozen=True, eq=False)
 class MonitorSettings:
-    """``own`` are the monitor's arguments, and ``model`` those of its ``GaussianMixture``."""
+    """A monitor's checked arguments (``own``), and those of its ``GaussianMixture`` (``model``)."""
 
     own: dict[str, Any]
     model: dict[str, Any]
@@ -66,6 +66,7 @@ class MonitorSettings:
 
     @property
     def half_life(self) -> Any:
+        """The monitor's half-life if it has one, or else the estimator's, or else the default."""
         given = self.own["half_life"], self.model["half_life"], DEFAULT_HALF_LIFE
         return next(each for each in given if each is not None)
 
@@ -76,7 +77,7 @@ class MonitorSettings:
 
     @cached_property
     def for_kernel(self) -> Array:
-        """The settings as one array, with the places that ``rules`` names."""
+        """The settings as one array, at the indices that ``rules`` names."""
         own, values = self.own, np.zeros(rules.LEAST_COUNT + 1)
         values[rules.HALF_LIFE] = self.half_life_length
         values[rules.FADES_BY_TIME] = is_duration(self.half_life)
@@ -90,13 +91,13 @@ class MonitorSettings:
             if own[name] is None:
                 values[place] = math.inf
             elif own[name] == "auto" and place != rules.ACCEPT_AFTER:
-                values[place] = 0  # the kernel then learns it from the sensor's past
+                values[place] = 0  # The kernel then learns the limit from the sensor's past.
             else:
                 values[place] = read(own, name)
         return values
 
     def check_times(self, has_times: bool, is_live: bool = False) -> None:
-        """Refuse durations if rows have no times. A live source can time silences without them."""
+        """Refuse durations if rows have no times. A live source times silences by the clock."""
         given = {"half_life": self.half_life, "accept_after": self.own["accept_after"]}
         timed = {name: value for name, value in given.items() if is_duration(value)}
         if 0 < self.for_kernel[rules.SILENT_AFTER] < math.inf and not is_live:
@@ -106,7 +107,7 @@ class MonitorSettings:
             raise InputError(f"{name}={value} needs the time of each row: times (--time).")
 
     def check_features(self, names: Sequence[str]) -> None:
-        """Refuse now what would fail at the end of the warm-up."""
+        """Refuse settings that do not suit these features now, and not after the warm-up."""
         self.differenced(names)
         batch_settings(self.model, len(names), None)
 

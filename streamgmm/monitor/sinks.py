@@ -19,10 +19,10 @@ from streamgmm.io.remote import is_url
 from streamgmm.monitor.verdicts import Event
 from streamgmm.sources.brokers import KafkaAddress, MqttAddress, mqtt_library
 
-_MOST_IN_FLIGHT = 1000
-_RETRY_SECONDS = 10.0  # after a refusal
+_MAX_UNCONFIRMED = 1000
+_RETRY_SECONDS = 10.0  # how long to wait after the broker refuses an event
 
-Say = Callable[[str], None]
+Say = Callable[[str], None]  # prints a warning
 
 
 class AlarmSink(ABC):
@@ -34,6 +34,7 @@ class AlarmSink(ABC):
 
     @property
     def undelivered(self) -> list[Event]:
+        """The events that are not yet known to have arrived."""
         return list(self.waiting)
 
     @abstractmethod
@@ -48,6 +49,8 @@ class AlarmSink(ABC):
 
 
 class _FileSink(AlarmSink):
+    """Appends events as JSON Lines to a file, or to standard output if the address is "-"."""
+
     def __init__(self, address: str) -> None:
         super().__init__(address)
         self._file, self._is_synced = sys.stdout if address == "-" else appending(address), True
@@ -62,18 +65,22 @@ class _FileSink(AlarmSink):
 
     def sync(self) -> None:
         if not self._is_synced:
-            with contextlib.suppress(OSError):  # a pipe or a terminal cannot
+            with contextlib.suppress(OSError):  # A pipe or a terminal cannot be synced.
                 system.sync(self._file)
             self._is_synced = True
 
     def close(self) -> None:
         if self.address != "-":
-            with contextlib.suppress(OSError):  # a write that failed has been reported
+            with contextlib.suppress(OSError):  # ``send`` has already reported a failed write.
                 self._file.close()
 
 
 class _TopicSink(AlarmSink):
-    """A broker's topic. The client retries by itself, and adds each answer to ``_receipts``."""
+    """Sends events to a broker's topic.
+
+    An event stays in ``_in_flight`` until the broker answers. The client retries by itself, and
+    adds each answer to ``_receipts``, as the event's token and the error or None.
+    """
 
     def __init__(self, address: str, say: Say) -> None:
         super().__init__(address)
@@ -93,6 +100,7 @@ class _TopicSink(AlarmSink):
         self._say(f"Cannot send alarms to {self.address} ({problem}). They wait.")
 
     def send(self) -> None:
+        """Read the broker's answers, queue refused events again, and publish the waiting ones."""
         while self._receipts:
             token, refusal = self._receipts.popleft()
             if (event := self._in_flight.pop(token, None)) and refusal:
@@ -100,7 +108,7 @@ class _TopicSink(AlarmSink):
                 self.waiting.append(event)
                 self._refused_at = time.monotonic()
         is_free = time.monotonic() > self._refused_at + _RETRY_SECONDS
-        while is_free and self.waiting and len(self._in_flight) < _MOST_IN_FLIGHT:
+        while is_free and self.waiting and len(self._in_flight) < _MAX_UNCONFIRMED:
             self._in_flight[self._publish(self.waiting[0])] = self.waiting[0]
             self.waiting.popleft()
 
@@ -133,7 +141,7 @@ class _MqttSink(_TopicSink):
 
 
 class _KafkaSink(_TopicSink):
-    """Each message has its sensor's key, so that the sensor's events stay in order."""
+    """Sends events to Kafka. Each has its sensor's key, so that a sensor's events stay in order."""
 
     def __init__(self, address: str, say: Say) -> None:
         super().__init__(address, say)
@@ -172,11 +180,12 @@ class AlarmSinks:
         self._sinks: list[AlarmSink] = []
 
     def add(self, sink: AlarmSink) -> None:
+        """Add a sink, and queue the events that earlier runs did not deliver to its address."""
         sink.waiting += self._left_over.pop(sink.address, [])
         self._sinks.append(sink)
 
     def send(self, events: list[Event]) -> None:
-        for sink in self._sinks:  # every sink holds the events before any can fail
+        for sink in self._sinks:  # Queue the events everywhere first, because a send may fail.
             sink.waiting += events
         for sink in self._sinks:
             sink.send()
@@ -186,7 +195,7 @@ class AlarmSinks:
             sink.sync()
 
     def finish(self, seconds: float) -> None:
-        """Wait until all events are delivered, but at most so long for each sink."""
+        """Wait until all events are delivered, but at most ``seconds`` for each sink."""
         for sink in self._sinks:
             until = time.monotonic() + seconds
             while sink.undelivered and time.monotonic() < until:
@@ -195,6 +204,7 @@ class AlarmSinks:
 
     @property
     def undelivered(self) -> dict[str, list[Event]]:
+        """The events that have not arrived, by address. This includes those of earlier runs."""
         waiting = {each.address: events for each in self._sinks if (events := each.undelivered)}
         return self._left_over | waiting
 

@@ -24,7 +24,7 @@ class MonitorState(NamedTuple):
     """A monitor at one moment. Neither it nor its sensors ever change."""
 
     settings: MonitorSettings
-    sensors: Mapping[Key, SensorState]  # by the identity of the key, which is None without keys
+    sensors: Mapping[Key, SensorState]  # indexed by ``identity(key)``; None if there are no keys
     features: tuple[str, ...] | None = None
     n_features: int | None = None  # None until the first rows arrive
     source: dict[str, Any] | None = None  # how the input was read
@@ -32,6 +32,7 @@ class MonitorState(NamedTuple):
 
     @property
     def names(self) -> tuple[str, ...]:
+        """The names of the features, or x0, x1, ... if the input has none."""
         return self.features or tuple(f"x{j}" for j in range(self.n_features or 0))
 
     def with_features(self, features: tuple[str, ...] | None, n_features: int) -> MonitorState:
@@ -41,7 +42,7 @@ class MonitorState(NamedTuple):
         return state
 
     def after(self, block: Block, used: Array | None) -> tuple[MonitorState, VerdictBuilder]:
-        """Return the state after a block, and the verdicts. Only the ``used`` rows count."""
+        """Judge and learn a block's ``used`` rows. Return the new state, and the verdicts."""
         n_rows, names, sensors = len(block.locations), self.names, dict(self.sensors)
         verdicts = VerdictBuilder(n_rows)
 
@@ -58,7 +59,7 @@ class MonitorState(NamedTuple):
         return self._replace(sensors=sensors, n_rows=self.n_rows + n_rows), verdicts
 
     def with_silent(self, identities: Iterable[Key]) -> tuple[MonitorState, list[Event]]:
-        """Start a silence for each of these sensors that has none. Return the state and events."""
+        """Mark these sensors as silent, unless they already are. Return the state and events."""
         known = ((same, self.sensors[same]) for same in identities if same in self.sensors)
         changed = {same: each.copy() for same, each in known if not each.silence}
         events = [each.start_silence(each.n_rows - 1, each.last_time) for each in changed.values()]
@@ -66,6 +67,7 @@ class MonitorState(NamedTuple):
 
 
 def _warn_of_unjudged_features(sensor: SensorState, row: Array, names: tuple[str, ...]) -> None:
+    """Warn if the row has values for features that the sensor's baseline does not cover yet."""
     if sensor.baseline and len(sensor.baseline.columns) < len(names):
         unjudged = np.setdiff1d(np.flatnonzero(~np.isnan(row)), sensor.baseline.columns)
         if len(unjudged):

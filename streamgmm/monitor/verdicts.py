@@ -53,19 +53,22 @@ class Verdicts:
 
 
 class VerdictBuilder:
-    """Collects the verdicts on one block from its sensors. A *place* is a row's index in it."""
+    """Collects all sensors' verdicts on one block. A *place* is a row's index in the block."""
 
     def __init__(self, n_rows: int) -> None:
         self.anomaly, self.alarm = np.zeros((2, n_rows), bool)
         self.tail_probability = np.full(n_rows, np.nan)
-        self.events: list[tuple[int, Event]] = []
-        self.silences: list[tuple[int, str]] = []
-        self.evidence: list[tuple[Array, Array, Evidence]] = []  # places, and rows in the evidence
+        self.events: list[tuple[int, Event]] = []  # each with its place
+        self.silences: list[tuple[int, str]] = []  # the place that ends each, and a message
+        # An entry has the places of abnormal rows, their indices in the evidence, and the evidence.
+        self.evidence: list[tuple[Array, Array, Evidence]] = []
 
     def sorted_events(self) -> list[tuple[int, Event]]:
+        """Return each event with its place, in the order of the rows."""
         return sorted(self.events, key=lambda each: each[0])
 
     def causes(self) -> Array:
+        """Return for each row why it is abnormal, in words; an empty string if it is normal."""
         causes = np.full(len(self.alarm), "", object)
         for places, own, evidence in self.evidence:
             for place, i in zip(places.tolist(), own.tolist(), strict=True):

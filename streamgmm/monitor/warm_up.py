@@ -1,4 +1,7 @@
-"""Fits a baseline to a sensor's first rows: it drops glitches, and finds the columns that drift."""
+"""Fits a baseline to a sensor's first rows, which are its *warm-up*.
+
+It leaves out *glitches*, which are rare values far from the rest, and finds the columns that drift.
+"""
 
 from __future__ import annotations
 
@@ -20,13 +23,15 @@ from streamgmm.monitor.baseline import Baseline
 from streamgmm.monitor.settings import MonitorSettings
 from streamgmm.search.starts import Start
 
-_PARTS, _RECURRING = 10, 3  # a value that so many parts of the warm-up reach is no glitch
-_MOST_GLITCHES = 0.05  # the share of the rows that may be glitches, on each side
-_DRIFTING = 0.25  # von Neumann's ratio, which is 1 for white noise and 0 for a trend
-_SETTLED = 0.75  # that ratio in the second half; above it, the machine has only started up
-_CODE = 10.0  # widths of the usual range, beyond which an extreme that repeats is an error code
-_JUMP = 0.5  # of a column's range: one that moves so far at once has states, and does not drift
-_SPARSEST = 0.1  # the share of the rows that must have a value in a column
+# The warm-up is cut into segments. A value that more than _RECURRING of them reach is not a glitch.
+_N_SEGMENTS, _RECURRING = 10, 3
+_MAX_GLITCH_SHARE = 0.05  # the share of the rows that may be glitches, on each side
+# A column drifts if von Neumann's ratio is below this. It is 1 for white noise and 0 for a trend.
+_DRIFTING = 0.25
+_SETTLED = 0.75  # If the second half has a higher ratio, the machine was only starting up.
+_ERROR_CODE_WIDTHS = 10.0  # A repeated extreme this many ranges away is a code, such as -999.
+_JUMP = 0.5  # A column that jumps by this share of its range has states, and does not drift.
+_MIN_OBSERVED_SHARE = 0.1  # the share of the rows that must have a value in a column
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +49,7 @@ class SensorRows:
         return SensorRows(self.locations[index], self.weights[index], self.elapsed[index])
 
     def followed_by(self, later: SensorRows, most: int) -> SensorRows:
-        """Return the last ``most`` rows of both together. The later rows may have more columns."""
+        """Append the ``later`` rows, which may have more columns, and keep the last ``most``."""
         later, (n, d) = later.take(slice(-most, None)), self.locations.shape
         locations = np.full((n + len(later), later.locations.shape[1]), np.nan)
         locations[:n, :d], locations[n:] = self.locations, later.locations
@@ -58,7 +63,7 @@ def fit_baseline(
 ) -> Baseline | None:
     """Return a baseline for the columns that have enough values; None if there are none."""
     counts = (~np.isnan(rows.locations)).sum(axis=0)
-    columns = np.flatnonzero(counts >= max(_SPARSEST * len(rows), rules.FEWEST_ROWS / 2))
+    columns = np.flatnonzero(counts >= max(_MIN_OBSERVED_SHARE * len(rows), rules.FEWEST_ROWS / 2))
     if not len(columns):
         return None
     values = rows.locations[:, columns]
@@ -67,14 +72,15 @@ def fit_baseline(
     if differenced is not None:
         differenced = differenced[columns]
     else:
-        has_start = settings.model["means_init"] is not None  # it describes values, not changes
+        has_start = settings.model["means_init"] is not None  # A start has values, not changes.
         differenced = np.array([not has_start and _drifts(each) for each in values.T])
     points = values.copy()
     for j in np.flatnonzero(differenced):
         points[:, j] = _rates(values[:, j])
-    fit = _fitted(Block(points, rows.weights), columns, len(names), settings)
+    fit = _fit_model(Block(points, rows.weights), columns, len(names), settings)
     baseline = Baseline.of_fit(fit, columns, differenced, settings)
-    for j in np.flatnonzero(differenced):  # its changes add up to no more than its level varies
+    # REACH is the number of rows in which a feature's random changes add up to its usual spread.
+    for j in np.flatnonzero(differenced):
         of_level = np.nanvar(values[:, j])
         of_change = np.nanvar(points[:, j]) + fit.resolution[j] ** 2 / 12
         baseline.table[rules.REACH, j] = max(math.sqrt(2 * of_level / (of_change or math.inf)), 1)
@@ -85,18 +91,20 @@ def fit_baseline(
 def _is_glitch(column: Array) -> Array:
     """Mark error codes, and values that lie outside the usual range by more than its width."""
     values = column[~np.isnan(column)]
-    ranked, most = np.sort(values), max(int(_MOST_GLITCHES * len(values)), 1)
+    ranked, most = np.sort(values), max(int(_MAX_GLITCH_SHARE * len(values)), 1)
     low, high = ranked[most], ranked[-1 - most]
     repeated = [ranked[i] for i, j in ((0, 1), (-1, -2)) if ranked[i] == ranked[j]]
-    is_code = np.isin(column, repeated) & _is_beyond(column, low, high, _CODE) & (low < high)
-    parts = np.array_split(column[~np.isnan(column) & ~is_code], _PARTS)
-    low = min(sorted(each.min(initial=np.inf) for each in parts)[_RECURRING], low)
-    high = max(sorted(each.max(initial=-np.inf) for each in parts)[-1 - _RECURRING], high)
+    is_code = (
+        np.isin(column, repeated) & _is_beyond(column, low, high, _ERROR_CODE_WIDTHS) & (low < high)
+    )
+    segments = np.array_split(column[~np.isnan(column) & ~is_code], _N_SEGMENTS)
+    low = min(sorted(each.min(initial=np.inf) for each in segments)[_RECURRING], low)
+    high = max(sorted(each.max(initial=-np.inf) for each in segments)[-1 - _RECURRING], high)
     return np.asarray(is_code | _is_beyond(column, low, high, 1))
 
 
 def _is_beyond(column: Array, low: float, high: float, widths: float) -> Array:
-    """Mark the values that lie outside a range by more than so many times its width."""
+    """Mark the values that lie outside a range by more than ``widths`` times its width."""
     return np.asarray(np.maximum(low - column, column - high) > widths * (high - low))
 
 
@@ -116,7 +124,9 @@ def _rates(column: Array) -> Array:
     return rates
 
 
-def _fitted(block: Block, columns: Array, n_features: int, settings: MonitorSettings) -> BatchState:
+def _fit_model(
+    block: Block, columns: Array, n_features: int, settings: MonitorSettings
+) -> BatchState:
     """Fit the model. It gets one component if there are too few distinct rows for more."""
     seed = settings.model["random_state"]
     arguments = settings.model | {

@@ -20,7 +20,8 @@ from streamgmm.io import remote
 from streamgmm.mixture.text import printable
 
 _NETCDF_ERRORS = ValueError, TypeError, RuntimeError
-_FORMULA = r"^( *([=@]|[-+]($|[^\d.]|.*[^\d.])))"  # A signed number is not a formula.
+# This matches text that a spreadsheet would run as a formula. A signed number does not match.
+_FORMULA = r"^( *([=@]|[-+]($|[^\d.]|.*[^\d.])))"
 # This matches control characters, and those that reverse the direction of text.
 _CONTROL = re.compile("[\\x00-\\x1f\\x7f-\\x9f\u202a-\u202e\u2066-\u2069]")
 
@@ -40,6 +41,7 @@ def _write_csv(path: str, job: OutputJob) -> None:
 
 
 def _write_netcdf(path: str, job: OutputJob) -> None:
+    """Write the grid's coordinates, create the variables, and fill them one piece at a time."""
     library = remote.require("netCDF4", "Writing NetCDF", "netcdf")
     if job.layout.coordinates is None:
         raise InputError(
@@ -71,6 +73,7 @@ FILE_WRITERS = {
 
 
 def _write_tables(format_name: str, writer_class: Any, path: str, tables: Iterator[Any]) -> None:
+    """Write Arrow tables to one file, with pyarrow's Parquet or CSV writer."""
     first = next(tables)
     with writer_class(path, first.schema) as writer:
         for table in itertools.chain([first], tables):
@@ -85,14 +88,15 @@ def _tables(job: OutputJob) -> Iterator[Any]:
         columns: dict[str, Any] = {}
         for name, values in results.items():
             if isinstance(values, np.ndarray) and values.ndim == 2:
-                ends = (name in DENOISED and features) or range(values.shape[1])
-                columns |= {f"{name}_{end}": values[:, j] for j, end in enumerate(ends)}
+                suffixes = (name in DENOISED and features) or range(values.shape[1])
+                columns |= {f"{name}_{suffix}": values[:, j] for j, suffix in enumerate(suffixes)}
             else:
                 columns[name] = values
         yield pa.table(columns)
 
 
 def _escape_table(table: Any) -> Any:
+    """Apply ``_escape`` to the column names and to every column of text."""
     columns = [
         _escape(cast(name, column, pa.string())) if _is_text(column.type) else column
         for name, column in zip(table.column_names, table.columns, strict=True)
@@ -101,7 +105,7 @@ def _escape_table(table: Any) -> Any:
 
 
 def _is_text(arrow_type: Any) -> bool:
-    """Return whether a type holds strings or bytes, plainly or as a dictionary's values."""
+    """Return whether an Arrow type holds strings or bytes, which may be dictionary-encoded."""
     return "string" in str(arrow_type) or "binary" in str(arrow_type)
 
 

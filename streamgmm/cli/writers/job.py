@@ -1,4 +1,4 @@
-"""Describe the output of one prediction, for whichever writer makes it."""
+"""Describe what one run of ``streamgmm predict`` must write. All of the writers use this."""
 
 from __future__ import annotations
 
@@ -19,31 +19,37 @@ from streamgmm.grouped.cell_grid import Box
 
 
 class OutputArray(NamedTuple):
+    """The description of one array in a zarr or NetCDF output."""
+
     dims: tuple[str, ...]
     shape: tuple[int, ...]
     dtype: Any
-    fill: Any
+    fill: Any  # the value that marks a missing result
     attributes: dict[str, Any]
 
 
 @dataclass
 class OutputJob:
+    """What a writer needs: the predictions, where they go, and the input columns to copy."""
+
     predictions: Predictions
     layout: OutputLayout
     kept: KeptColumns
-    advance: Callable[[float], None]  # is called with each fraction of the work that is done
-    n_unlabelled: int = 0
+    advance: Callable[[float], None]  # moves the progress bar by this share of the whole work
+    n_unlabelled: int = 0  # the rows so far with the label -1, which means no component
 
     @cached_property
     def boxes(self) -> list[Box]:
+        """The region of the output that each piece fills, as one slice for each dimension."""
         return self.layout.boxes(self.predictions.reader.pieces)
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the whole output: that of the grid, or the number of rows."""
         return tuple(max(side.stop for side in sides) for sides in zip(*self.boxes, strict=True))
 
     def in_order(self) -> Iterator[tuple[Box, dict[str, Any]]]:
-        """Bring the results of each piece to this process, and yield them with their box."""
+        """Yield each piece's box and results. Count its unlabelled rows, and report progress."""
         for box, (_, columns) in zip(self.boxes, self.predictions.in_order(), strict=True):
             self.n_unlabelled += int((columns["label"] < 0).sum())
             yield box, columns

@@ -21,9 +21,11 @@ _TIME_UNITS = {"s": "seconds", "ms": "milliseconds", "us": "microseconds", "ns":
 
 
 class KeptColumns:
-    """The columns of --keep, and a grid's coordinates if the output is rows.
+    """The input columns that are copied to the output.
 
-    A column whose name is ``taken`` by a result gets "input_" in front.
+    They are those that --keep names (``keys``), and a grid's coordinates if the grid is written as
+    rows. A column whose name is ``taken`` by a result gets "input_" in front. ``is_table`` is true
+    for Parquet and CSV output.
     """
 
     def __init__(
@@ -37,43 +39,50 @@ class KeptColumns:
         if layout.coordinates is None and (grids := alike_grids(sources)):
             keys = [*_scalar_coordinates(grids), *grids[0].dims, *keys]
         self._passthrough = [each.passthrough(keys) for each in sources] if keys else []
-        self._places: dict[str, int] = {}
+        self._column_indices: dict[str, int] = {}
         self.types: dict[str, Any] = {}
         names = self._passthrough[0].schema.names if keys else []
         present = [] if layout.coordinates is None else [*layout.coordinates.coords, *layout.dims]
-        fold = str if is_table else system.folded  # A store has a folder for each name.
+        # A store has a folder for each name, and some file systems ignore upper and lower case.
+        fold = str if is_table else system.folded
         for name in (name for name in dict.fromkeys(names) if name not in present):
-            i, own = names.index(name), name if is_table else name.replace("/", "_")
+            i, output_name = names.index(name), name if is_table else name.replace("/", "_")
             while (
-                fold(own) in map(fold, (*taken, *self._places))
-                or re.fullmatch(r"probability_\d+|denoised_(mean|sd)_.+", own)
-                or own in set(names) - {name}
+                fold(output_name) in map(fold, (*taken, *self._column_indices))
+                or re.fullmatch(r"probability_\d+|denoised_(mean|sd)_.+", output_name)
+                or output_name in set(names) - {name}
             ):
-                own = f"input_{own}"
-            self._places[own] = i
-            self.types[own] = _common_type([p.schema.field(i).type for p in self._passthrough])
+                output_name = f"input_{output_name}"
+            self._column_indices[output_name] = i
+            self.types[output_name] = _common_type(
+                [p.schema.field(i).type for p in self._passthrough]
+            )
 
     def __call__(self, piece: Piece) -> Callable[[], dict[str, Any]]:
         """Return a function that reads these columns for one piece, on any worker."""
         if not self.types or piece.part.region is None:
             return dict
         read = self._passthrough[piece.source].reader(piece.part.region)
-        return partial(_read_columns, read, self._places, self.types)
+        return partial(_read_columns, read, self._column_indices, self.types)
 
 
 def _scalar_coordinates(grids: Sequence[Any]) -> list[str]:
-    """Return the coordinates that tell the files apart, such as the time of each."""
+    """Return the names of the coordinates with one value for each file, such as its time."""
     coordinates = [grid.coordinates() for grid in grids] if len(grids) > 1 else [{}]
     offered = [{each.name for each in grid.offered if not each.dims} for grid in grids]
     return [name for name in coordinates[0] if all(name in each for each in offered)]
 
 
-def _read_columns(read: Callable[[], Any], places: dict[str, int], types: dict[str, Any]) -> Any:
+def _read_columns(
+    read: Callable[[], Any], column_indices: dict[str, int], types: dict[str, Any]
+) -> Any:
+    """Read one piece's passthrough columns, and give them their output names and types."""
     table = read()
-    return {name: cast(name, table.column(i), types[name]) for name, i in places.items()}
+    return {name: cast(name, table.column(i), types[name]) for name, i in column_indices.items()}
 
 
 def cast(name: str, column: Any, arrow_type: Any) -> Any:
+    """Convert an Arrow column to another type. The ``name`` is for the error message."""
     try:
         return column.cast(arrow_type)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError) as error:
@@ -86,7 +95,7 @@ def _common_type(types: list[Any]) -> Any:
     schemas = [pa.schema([("column", each)]) for each in types]
     if len(set(types)) > 1 and {pa.int64(), pa.uint64()} & set(types):
         signed = all(map(pa.types.is_signed_integer, types))
-        return pa.int64() if signed else pa.string()  # A float would round a long key.
+        return pa.int64() if signed else pa.string()  # A float would round a long id.
     try:
         return pa.unify_schemas(schemas, promote_options="permissive").types[0]
     except pa.ArrowException:
@@ -111,7 +120,7 @@ def stored_type(name: str, arrow_type: Any) -> tuple[Any, dict[str, Any]]:
 
 
 def as_stored(name: str, column: Any) -> Array:
-    """Convert a kept column to its ``stored_type``. A result is returned as it is."""
+    """Convert a kept column to its ``stored_type``. A NumPy array is a result, and is unchanged."""
     if isinstance(column, np.ndarray):
         return column
     dtype, attributes = stored_type(name, column.type)

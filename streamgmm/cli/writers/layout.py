@@ -16,7 +16,11 @@ from streamgmm.inputs.source import Source
 
 @dataclass(frozen=True)
 class OutputLayout:
-    """If it has ``coordinates`` (a Dataset), the inputs form one grid, joined along ``axis``."""
+    """The dimensions of the output, which is one grid or a list of rows.
+
+    For a grid, ``coordinates`` is an xarray Dataset, and the inputs are joined along ``axis``. For
+    rows, ``coordinates`` is None.
+    """
 
     dims: tuple[str, ...] = (ROWS,)
     coordinates: Any = None
@@ -52,7 +56,7 @@ class OutputLayout:
         return cls(dims, first.drop_vars(along).assign_coords(joined), dims.index(dim))
 
     def boxes(self, pieces: Sequence[Piece]) -> list[Box]:
-        """Return the part of the output that each piece fills."""
+        """Return the region of the output that each piece fills, as a slice for each dimension."""
         regions = [piece.part.region for piece in pieces if piece.part.region]
         if self.coordinates is None:
             stops = accumulate(region.n_rows for region in regions)
@@ -75,11 +79,12 @@ class OutputLayout:
 
 
 def alike_grids(sources: Sequence[Source]) -> list[Grid]:
-    """Return the inputs if all are grids with the same named dimensions, or else nothing."""
+    """Return the inputs if all are grids with the same named dimensions, or else an empty list."""
     grids = [each for each in sources if isinstance(each, Grid) and each.coordinates]
     have_same_dims = len({frozenset(grid.dims) for grid in grids}) == 1
     return grids if have_same_dims and len(grids) == len(sources) else []
 
 
 def _has_same_axis(one: Any, other: Any, dim: str) -> bool:
+    """Return whether two Datasets have the same coordinate values along ``dim``."""
     return dim in one.coords and bool(one[dim].variable.equals(other[dim].variable))

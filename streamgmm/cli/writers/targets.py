@@ -15,14 +15,16 @@ from streamgmm.io import files, remote
 from streamgmm.io.listings import Listing, RemoteListing, is_zarr_folder
 from streamgmm.io.system import suffix_of
 
-_ROOT = "/zarr.json"
+_ROOT_METADATA = "/zarr.json"
 
 
 @dataclass(frozen=True)
 class OutputPath:
+    """The path or URL that predictions are written to."""
+
     path: str
     overwrite: bool
-    options: dict[str, Any] | None
+    options: dict[str, Any] | None  # fsspec's settings, for a URL
 
     def check(self, inputs: Sequence[str]) -> None:
         """Refuse a path that cannot be written, or where writing would destroy something."""
@@ -51,11 +53,15 @@ class OutputPath:
         is_url = remote.is_url(self.path)
         with self._replacing_url() if is_url else files.replacing(self.path) as partial:
             yield str(partial)
-            self.check([])
+            self.check([])  # Another program may have created the path in the meantime.
 
     @contextlib.contextmanager
     def _replacing_url(self) -> Iterator[str]:
-        """Yield a hidden URL, and then copy its objects into place, the root's metadata last."""
+        """Yield a hidden URL to write at, and then copy its objects to the output.
+
+        An object store cannot rename a folder. The root's metadata is copied last, so that nobody
+        can open a store that is incomplete.
+        """
         folder, _, name = self.path.rstrip("/").rpartition("/")
         address = f"{folder}/.{name}.{uuid.uuid4().hex[:8]}.partial"
         system, target = remote.filesystem(self.path.rstrip("/"), self.options)
@@ -71,6 +77,6 @@ class OutputPath:
         keys = [each.removeprefix(partial) for each in system.find(partial)]
         if system.exists(target):
             system.rm(target, recursive=True)
-        for batch in [key for key in keys if key != _ROOT], [_ROOT]:
+        for batch in [key for key in keys if key != _ROOT_METADATA], [_ROOT_METADATA]:
             system.copy([partial + key for key in batch], [target + key for key in batch])
         system.rm(partial, recursive=True)
