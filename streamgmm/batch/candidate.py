@@ -15,12 +15,12 @@ from streamgmm.core.estep.sweeps import e_step, sweep, totals
 from streamgmm.core.model.family import Components
 from streamgmm.search.sampling import RankedRows, TopK, highest
 
-_MOST_WORST_FIT = 1024
+_MOST_WORST_FIT = 1024  # A pass collects at most this many of the rows that fit worst.
 
 
 @dataclass(frozen=True, eq=False)
 class StepControl:
-    """How the trial was proposed, and how boldly the next one may be."""
+    """How the trial was proposed, and the damping and momentum for the next proposal."""
 
     plain: bool = True  # The trial is a plain EM step or a start, and cannot be rejected.
     expected_gain: float = np.inf
@@ -37,20 +37,20 @@ class Diagnostics:
     """What the passes have shown of a candidate."""
 
     collapsed: list[int] = field(default_factory=list)
-    lower_bounds: list[float] = field(default_factory=list)
+    lower_bounds: list[float] = field(default_factory=list)  # Each pass adds a log-likelihood.
     accepted: bool = True  # The last trial became the best.
     converged: bool = False
-    entropy: float = np.nan  # This is that of the best, on all of the data.
+    entropy: float = np.nan  # This is the mean entropy of the best mixture's responsibilities.
 
 
 @dataclass(frozen=True, eq=False)
 class Candidate:
-    """``best`` is the answer so far. The next pass evaluates ``trial``, until it is None."""
+    """``best`` is the best mixture so far. The next pass evaluates ``trial``; None means done."""
 
     trial: Components | None
     best: Components | None = None
-    log_likelihood: float = -np.inf  # This is that of the best, on all of the data.
-    stepped: Components | None = None  # These are the averages of the plain EM step from the best.
+    log_likelihood: float = -np.inf  # This is the best mixture's mean over all of the data.
+    stepped: Components | None = None  # This is one EM step from ``best``, before constraints.
     paused: bool = False  # For now, it is too far behind to be worth a pass.
     only_score: bool = False  # The trial is final, and needs only its likelihood.
     step: StepControl = field(default_factory=StepControl)
@@ -69,6 +69,7 @@ class Candidate:
 
     @property
     def current(self) -> Components:
+        """The best mixture, or the trial if no pass has evaluated one yet."""
         mixture = self.best or self.trial
         assert mixture is not None
         return mixture
@@ -97,7 +98,7 @@ class EvaluateJob:
     ``survey``, it also runs that.
     """
 
-    trials: list[tuple[Components, bool]]
+    trials: list[tuple[Components, bool]]  # The flag is true if the trial needs only a score.
     poor_fit_level: float | None = None
     survey: SurveyJob | None = None
 

@@ -30,7 +30,8 @@ from streamgmm.engine.tasks import Job
 from streamgmm.search.columns import floor_for
 from streamgmm.search.optimum import SHORT_STEPS
 
-_WORTH_A_SEARCH = 1e-4  # Losing this mean log-likelihood on unsampled rows starts another search.
+# The search runs again if rows outside the sample lower the mean log-likelihood by this much.
+_WORTH_A_SEARCH = 1e-4
 
 
 @dataclass(frozen=True)
@@ -39,7 +40,7 @@ class PassEvent:
 
     ``stage`` is "survey", "refine", "em" or "score". ``log_likelihood`` is the weighted mean of
     the best model so far: None in a survey, unless ``history_`` has no other pass.
-    ``accepted`` says whether this pass gave it.
+    ``accepted`` says whether this pass gave that model.
     """
 
     number: int
@@ -63,15 +64,15 @@ class FitState:
 
 
 class ProgressListener:
-    """Is told how a fit is going. This base class only gives each pass to a ``callback``."""
+    """Receives the progress of a fit. This base class only gives each pass to a ``callback``."""
 
-    advance: Callable[[float], None] | None = None  # It is told each fraction of a pass that ends.
+    advance: Callable[[float], None] | None = None  # It gets each finished task's share of a pass.
 
     def __init__(self, callback: Callable[[PassEvent], object] | None = None) -> None:
         self._callback = callback
 
     def begin(self, stage: str, number: int | None) -> None:
-        """Note that a pass starts or, if there is no ``number``, work on the rows in memory."""
+        """Note that pass ``number`` starts. If that is None, a search in memory starts."""
 
     def passed(self, event: PassEvent) -> None:
         """Note that a pass has ended, and that the state after it is saved."""
@@ -80,6 +81,7 @@ class ProgressListener:
 
 
 def survey_job(settings: FitSettings, n_features: int, seed: int) -> SurveyJob:
+    """Return the job for the survey, with a sample large enough for these settings."""
     return SurveyJob(sample_size(n_features + settings.auxiliary.width, settings.sizes[-1]), seed)
 
 
@@ -106,10 +108,10 @@ class BatchFit:
 
     @property
     def settings(self) -> FitSettings:
-        """The settings in force, which may ask for plain EM although the user did not.
+        """The user's settings, changed to plain EM if ``max_iter`` is too small for a search.
 
-        If the sample is all of the data, the search's steps are iterations on all of it. So a
-        ``max_iter`` that is below even one of its short runs rules the search out.
+        If the sample is all of the data, each step of the search counts as an iteration. So
+        ``max_iter`` must allow at least one of the search's short runs.
         """
         given, survey = self._given, self.state.survey
         is_one_model = len(given.sizes) == len(given.families) == 1
@@ -118,7 +120,10 @@ class BatchFit:
         return given
 
     def steps(self) -> Steps:
-        """Yield each pass's stage and job. After ``has_counted``, it is sent the result."""
+        """Run the fit as a generator, which yields the stage and the job of each pass it needs.
+
+        The caller runs the job, calls ``has_counted``, and then sends the job's result back.
+        """
         settings, start = self.settings, self.settings.start
         if not self.state.history:
             if settings.algorithm == "em" and all(start.parts) and not settings.is_constrained:
@@ -145,16 +150,18 @@ class BatchFit:
         self.state, self._seconds = replace(self.state, tally=tally), seconds
 
     def retain(self, retained: Retained | None) -> None:
-        """Take the rows that a read has kept, from which the subsamples are drawn."""
+        """Store the rows that a read has kept. The subsamples are drawn from them."""
         self.retained, self._selection = retained, None
 
     @property
     def n_effective(self) -> float:
+        """The number of independent observations: as the user gave it, or from the weights."""
         assert self.state.tally is not None
         return self.settings.n_effective or self.state.tally.effective_size
 
     @property
     def selection(self) -> ModelSelection | None:
+        """The model selection for the current survey, or None if there is no survey."""
         survey, floor = self.state.survey, self.state.floor
         if survey and floor and not (self._selection and self._selection.survey is survey):
             assert self.state.tally is not None
@@ -171,7 +178,10 @@ class BatchFit:
 
     @property
     def _table(self) -> Survey | None:
-        """The table of distinct rows, if it replaces passes. Plain EM always reads the data."""
+        """The survey, if it holds every distinct row and so can replace the passes.
+
+        Plain EM always reads the data, so it gets None.
+        """
         survey = self.state.survey
         return survey if survey and survey.is_table and self._given.algorithm == "auto" else None
 
@@ -185,6 +195,7 @@ class BatchFit:
 
     @property
     def may_read_again(self) -> bool:
+        """Whether the fit may still need another pass over the input."""
         candidates = self.state.candidates
         return not self._table and (not candidates or any(each.due for each in candidates))
 
@@ -214,6 +225,7 @@ class BatchFit:
         return survey_job(self._given, len(self._features), seed)
 
     def _record_survey(self, totals: SurveyTotals) -> None:
+        """Store the sample and the covariance floor that the survey found, and record the pass."""
         survey = Survey.of(totals)
         self.state = replace(self.state, survey=survey, floor=self._floor(totals, survey))
         if self._table:
@@ -221,6 +233,7 @@ class BatchFit:
         self._record("survey")
 
     def _floor(self, totals: SurveyTotals, survey: Survey) -> Floor:
+        """Return the covariance floor. Refuse a column in which every value is missing."""
         settings = self.settings
         if empty := np.flatnonzero(totals.columns.mass == 0).tolist():
             name = self._features[empty[0]]
@@ -235,7 +248,7 @@ class BatchFit:
         only_scores = [candidates[i].only_score for i in running]
         plain_stage = "score" if all(only_scores) else "em"
         stage = "refine" if settings.algorithm == "auto" else plain_stage
-        # With no survey, this pass finds the floor too. A fixed start leaves nothing to chance.
+        # With no survey, this pass finds the floor too. A given start must not depend on the seed.
         for_floor = None if self.state.floor else self.survey_job(seed=0)
         trials = list(zip(running.values(), only_scores, strict=True))
         job = EvaluateJob(trials, self._poor_fit_level(), for_floor)
@@ -262,7 +275,10 @@ class BatchFit:
         self._record(stage, leader, was_evaluated and leader.diagnostics.accepted)
 
     def _poor_fit_level(self) -> float | None:
-        """Return the level for the first pass after a search, which looks for missed clusters."""
+        """Return the log-density below which the next pass collects rows, or None to collect none.
+
+        Only the first pass after a search collects them, to find clusters that the sample missed.
+        """
         settings, selection = self.settings, self.selection
         if settings.algorithm == "em" or settings.keeps_start or not settings.max_iter:
             return None  # There was no search.
@@ -274,7 +290,7 @@ class BatchFit:
     def _after_second_search(
         self, evaluation: Evaluation, candidates: list[Candidate]
     ) -> list[Candidate]:
-        """Search again if the pass found rows that fit badly and that the sample lacks."""
+        """Search again if rows outside the sample fit badly. Return any new candidates."""
         survey, tally = self.state.survey, self.state.tally
         if not (evaluation.worst_fit and survey and tally):
             return []

@@ -25,10 +25,11 @@ from streamgmm.search.support import most_components
 
 _OPTIMISM = 2  # A candidate is paused only if this many times its predicted gain would not win.
 _TYPICAL_SIZE = 20  # When K is to be chosen, the search has enough rows for this many components.
-_TABLE_EFFORT, _ROUGH_EFFORT = 0.04, 0.2  # These finish a fit for ``scores_``, and for the passes.
+# These are the efforts spent on a fit that is only for ``scores_``, and on a less likely candidate.
+_TABLE_EFFORT, _ROUGH_EFFORT = 0.04, 0.2
 _LONGEST_JUMP = 1.5  # If the largest size so far is the best, one this many times larger is tried.
 
-Model = tuple[Family, int]
+Model = tuple[Family, int]  # A model is a family with a number of components.
 
 
 def _model_of(mixture: Components) -> Model:
@@ -39,8 +40,8 @@ def _model_of(mixture: Components) -> Model:
 class ModelScore:
     """One row of ``scores_``. Unless ``on_all_data``, its figures are estimated from the sample.
 
-    ``chosen_by`` names the criterion on the row that it chose. A fit with a component on
-    ``too_few_rows`` must make up for the support penalty, so it may lose despite its figures.
+    ``chosen_by`` names the criterion on the row that it chose. If a component has
+    ``too_few_rows``, the fit gets a penalty, so it may lose although its figures are the best.
     """
 
     n_components: int
@@ -54,7 +55,7 @@ class ModelScore:
 
 
 class ModelSelection:
-    """The work on the sample before and between the passes. ``n`` is the data's effective size."""
+    """Finds, compares and pauses candidates between passes. ``n`` is the data's effective size."""
 
     def __init__(
         self,
@@ -79,12 +80,12 @@ class ModelSelection:
         self._assess = cache(lambda each: Assessment.of(each, starters[each.family].objective))
 
     def _sizes(self, family: Family) -> list[int]:
-        """Return the numbers of components that the rows can support."""
+        """Return the allowed numbers of components that the data has enough rows for."""
         label, sizes = self.survey.rows.labels.max(initial=-1), self._settings.sizes
         check_label(label, sizes[-1])
         distinct, least = len(self.survey.rows), next(k for k in sizes if k > label)
         if all(self._settings.start.parts) and self._settings.keeps_start:
-            return [least]  # Nothing need be drawn from the rows.
+            return [least]  # The start is complete, so it needs no rows.
         if distinct < least:
             where = "The data has" if self.survey.complete else "A sample of the data has"
             raise TooFewRowsError(
@@ -95,7 +96,10 @@ class ModelSelection:
         return [k for k in sizes if least <= k <= max(most, least)]
 
     def initial_candidates(self, to_beat: Mapping[Model, Components]) -> list[Components]:
-        """Return the mixtures for the first pass, with the likeliest choice first."""
+        """Search the sample, and return the mixtures for the first pass, the likeliest one first.
+
+        If the size is fixed, a result is left out unless it beats its model's entry in ``to_beat``.
+        """
         if len(self._settings.sizes) == 1:
             (k,) = self._sizes(self._settings.families[0])
             return [
@@ -104,16 +108,16 @@ class ModelSelection:
                 for each in starter.candidates(k, to_beat.get((family, k)))
             ]
         family, k = _model_of(self._choose(self._estimates({}).values()).mixture)
-        starter, (task, fit) = self.starters[family], self._found[family, k]
+        starter, (task, fit) = self.starters[family], self._search_results[family, k]
         if not self._settings.max_iter:
             return starter.candidates(k)
         mixtures = [starter.with_restarts(task, fit.mixture)]
-        # More data can only justify more components, so most of the others are on that side.
+        # More data can only justify more components, so more larger sizes are tried than smaller.
         sizes = self._sizes(family)
         at, is_all = sizes.index(k), self._search_size(task) == self._n
         for size in sizes[max(at - 1, 0) : at + (2 if is_all else 3)]:
-            if size != k and (family, size) in self._found:
-                _, other = self._found[family, size]
+            if size != k and (family, size) in self._search_results:
+                _, other = self._search_results[family, size]
                 mixtures.append(starter.for_the_passes(other.mixture, effort=_ROUGH_EFFORT))
         return mixtures
 
@@ -128,14 +132,15 @@ class ModelSelection:
         ]
 
     def best_candidate(self, candidates: list[Candidate]) -> Candidate:
+        """Return the candidate that the criterion prefers, of those that a pass has scored."""
         scored = [each for each in candidates if each.best is not None]
         if len(scored) == 1:
             return scored[0]
-        chosen = self._choose(self._standing(scored).values()).mixture
+        chosen = self._choose(self._assessed_by_passes(scored).values()).mixture
         return next(each for each in scored if each.best is chosen)
 
     def updated(self, candidates: list[Candidate]) -> list[Candidate]:
-        """Pause the candidates that cannot catch up. Once one is left, add those that might."""
+        """Pause the candidates that cannot win. Once only the best is left, add untried models."""
         settings = self._settings
         if not settings.has_choice and (len(candidates) == 1 or settings.algorithm == "em"):
             return candidates
@@ -153,7 +158,8 @@ class ModelSelection:
         """Return a row of ``scores_`` for each model that was compared."""
         if not self._settings.has_choice:
             return []
-        standing, chosen = self._standing(candidates), self.best_candidate(candidates).best
+        standing = self._assessed_by_passes(candidates)
+        chosen = self.best_candidate(candidates).best
         rows = []
         for model, fit in self._estimates(standing).items():
             n_parameters = n_not_fixed(fit.mixture, self._settings.fixed)
@@ -173,7 +179,7 @@ class ModelSelection:
     def _choose(self, fits: Iterable[Assessment]) -> Assessment:
         return choose(list(fits), self._settings.criterion, self._n)
 
-    def _standing(self, candidates: list[Candidate]) -> dict[Model, Assessment]:
+    def _assessed_by_passes(self, candidates: list[Candidate]) -> dict[Model, Assessment]:
         """Return the assessment of each model's best candidate, on all of the data.
 
         A later candidate must be higher in both the objective and the likelihood, so that more
@@ -202,7 +208,7 @@ class ModelSelection:
         variance = self.starters[best.family].refiner.variance
         hidden = best.n_free * variance if best.n_free < leader.n_free else 0.0
 
-        def hopeful(each: Candidate) -> Candidate:
+        def with_gain(each: Candidate) -> Candidate:
             """Add the expected gain to the likelihood, and more for the candidate in question."""
             gain = abs(each.step.expected_gain) if each.trial and each.best else 0.0
             if each is candidate:
@@ -211,14 +217,14 @@ class ModelSelection:
                 gain = 0.0
             return replace(each, log_likelihood=each.log_likelihood + gain)
 
-        return self.best_candidate(list(map(hopeful, candidates))).best is not candidate.best
+        return self.best_candidate(list(map(with_gain, candidates))).best is not candidate.best
 
     def _search_size(self, task: SearchTask) -> float:
         """Return how many observations the rows of a search are worth."""
         return self.survey.effective_size(self._searcher.problem.rows_of(task), self._n)
 
     @cached_property
-    def _found(self) -> dict[Model, tuple[SearchTask, Fit]]:
+    def _search_results(self) -> dict[Model, tuple[SearchTask, Fit]]:
         """The search's best fit for each model that it tried. A resumed fit finds the same."""
         if len(self._settings.sizes) == 1:
             return {}
@@ -241,11 +247,14 @@ class ModelSelection:
         def assessed(mixture: Components) -> Assessment:
             return self._assess(self.starters[mixture.family].finished(mixture, _TABLE_EFFORT))
 
-        mixtures = [fit.mixture for _, fit in self._found.values()]
-        return dict(zip(self._found, parallel_map(assessed, mixtures), strict=True))
+        mixtures = [fit.mixture for _, fit in self._search_results.values()]
+        return dict(zip(self._search_results, parallel_map(assessed, mixtures), strict=True))
 
     def _estimates(self, standing: dict[Model, Assessment]) -> dict[Model, Assessment]:
-        """Return the ``standing`` models, and the others with their likelihoods estimated."""
+        """Return an assessment of every model that was tried.
+
+        Those in ``standing`` were scored by a pass. The others are estimated from the sample.
+        """
         if self.survey.complete:
             return self._on_sample | standing
         size = self.survey.effective_size(self.survey.rows, self._n)
@@ -265,15 +274,19 @@ class ModelSelection:
         return estimates | standing
 
     def _untried(self, best: Components, candidates: list[Candidate]) -> list[Components]:
-        """Return the model that is favoured if no pass has seen it, or else the next sizes."""
-        standing = self._standing(candidates)
+        """Return the mixtures that the passes should try next.
+
+        That is the model with the best estimate, if no pass has scored it. Otherwise they have the
+        sizes near that of ``best`` which no pass has scored.
+        """
+        standing = self._assessed_by_passes(candidates)
         favoured = self._choose(self._estimates(standing).values()).mixture
         if _model_of(favoured) not in standing:
             return [self.starters[favoured.family].for_the_passes(favoured)]
         sizes, k, starter = self._sizes(best.family), len(best), self.starters[best.family]
         at, tried = sizes.index(k), {size for family, size in standing if family == best.family}
         wanted = set(sizes[max(at - 1, 0) : at + 2]) - tried
-        if wanted and k == max(tried) and not self.survey.complete:  # The best may be far beyond.
+        if wanted and k == max(tried) and not self.survey.complete:  # The best K may be far larger.
             farthest = max(size for size in sizes if size <= _LONGEST_JUMP * k)
             wanted |= {*sizes[at + 2 : at + 3], farthest} - tried
         if not wanted:

@@ -17,7 +17,10 @@ _IMPOSSIBLE = -1e200  # A mean log-likelihood below this shows that some row has
 def advance(
     candidate: Candidate, statistics: Moments | FamilySums, m_step: MStep, settings: FitSettings
 ) -> Candidate:
-    """Take one step. It stops as scikit-learn does, and a last pass scores the result."""
+    """Return the candidate after the M-step on the ``statistics`` of its trial.
+
+    Convergence is tested as in scikit-learn. One more pass then scores the final mixture.
+    """
     trial, score = candidate.trial, statistics.mean_log_likelihood
     assert trial is not None
     gain = score - candidate.log_likelihood

@@ -15,7 +15,7 @@ from streamgmm.engine.tasks import Job, Keeper, Outcome
 
 
 class Readable(Protocol):
-    """The part of a ``Reader`` that a fit needs."""
+    """The attributes of a ``Reader`` that a fit needs."""
 
     in_memory: bool
 
@@ -31,7 +31,7 @@ class Readable(Protocol):
 
 
 def next_request(steps: Steps, result: Any) -> tuple[str, Job] | None:
-    """Give a fit the ``result`` of its last pass, and return its next request, if it has one."""
+    """Send a fit its last pass's ``result``. Return the next (stage, job), or None at the end."""
     try:
         return steps.send(result)
     except StopIteration:
@@ -43,6 +43,7 @@ def next_request(steps: Steps, result: Any) -> tuple[str, Job] | None:
 
 
 def check_unchanged(before: Tally | None, now: Tally) -> None:
+    """Raise an error if this pass saw other data than the pass before it."""
     if before and before.n_rows != now.n_rows:
         raise DataChangedError(f"the data had {before.n_rows:,} rows and now has {now.n_rows:,}")
     if before and before.fingerprint != now.fingerprint:
@@ -50,7 +51,11 @@ def check_unchanged(before: Tally | None, now: Tally) -> None:
 
 
 class Reads:
-    """Runs a fit. Data in memory cannot change, so it is ``fingerprinted`` only on request."""
+    """Runs each pass that one fit asks for.
+
+    Each read is ``fingerprinted`` (given a checksum), to detect data that changes between passes.
+    Data in memory cannot change, so it gets a checksum only on request.
+    """
 
     def __init__(self, reader: Readable, fit: BatchFit, fingerprinted: bool = False) -> None:
         self._reader, self._fit = reader, fit
@@ -58,8 +63,10 @@ class Reads:
         self.has_read = False
 
     def run(self) -> None:
+        """Run passes until the fit is finished."""
         state = self._fit.state
-        if state.history and not state.candidates and self._keeping:  # It resumes at its search.
+        # A fit that resumes at its search must read the retained rows again first.
+        if state.history and not state.candidates and self._keeping:
             self._pass("check", None)
         steps, result = self._fit.steps(), None
         while request := next_request(steps, result):
@@ -69,7 +76,10 @@ class Reads:
 
     @property
     def _keeping(self) -> Keeping | None:
-        """What the next read is to keep. Once the length is known, there may be room for more."""
+        """Which rows the next read should keep in memory, or None if it need keep none.
+
+        A later read may keep more than the first, because the number of rows is then known.
+        """
         reader, fit, state = self._reader, self._fit, self._fit.state
         if not fit.may_read_again:
             return None
@@ -83,7 +93,7 @@ class Reads:
         return keeping if fit.makes_a_level(keeping.fraction * (n_rows or 0)) else None
 
     def _pass(self, stage: str, job: Job | None) -> Any:
-        """Run one job, over the retained rows if they are all of the data."""
+        """Run one job and return its result. If all rows are retained, the input is not read."""
         fit, began = self._fit, time.perf_counter()
         fit.listener.begin(stage, len(fit.state.history) + 1)
         if job and fit.state.tally and fit.retained and fit.retained.fraction == 1:

@@ -24,10 +24,11 @@ _SLOW_PROGRESS = 0.3  # A gain above this fraction of the last one shows a long 
 _SLOWEST = 0.95  # No higher ratio of successive gains is extrapolated.
 _LEAST_DAMPING = 1e-4  # Below this, the solve on the sample is as slow as plain EM.
 _MOST_DAMPING = 4.0  # Above this, a plain step does as well.
+# The first damping is about this many rows divided by those of the sample, up to this limit.
 _DAMPING_ROWS, _MOST_FIRST_DAMPING = 4096, 0.1
-_SOLVE_EFFORT = 1.0  # A solve on the survey's sample may take these modelled seconds.
+_SOLVE_EFFORT = 1.0  # A solve on the survey's sample may take this many estimated seconds.
 _INNER_FRACTION = 1e-2  # The sample's problem is solved to this fraction of tol.
-_ITERATIONS_A_PASS, _FEWEST_PASSES = 100, 10
+_ITERATIONS_A_PASS, _FEWEST_PASSES = 100, 10  # These turn max_iter into ``_most_passes``.
 
 
 def rounding(log_likelihood: float) -> float:
@@ -52,6 +53,7 @@ def exact_tolerance(settings: FitSettings) -> float:
 
 
 def _updated_damping(damping: float, gain_ratio: float) -> float:
+    """Lower the damping if the gain was close to its prediction, and raise it if far below."""
     if gain_ratio > _GOOD_RATIO:
         return damping / _SHRINK
     return damping * 2 if gain_ratio < _POOR_RATIO else damping
@@ -72,13 +74,13 @@ class Refiner:
 
     @property
     def variance(self) -> float:
-        """The variance of the largest sample's statistics about the data's, over one row's."""
+        """The sampling variance of a mean over the largest subsample, for rows of variance 1."""
         levels = self.subsamples.levels
         n_rows = levels[-1].n_rows if levels else len(self.objective.rows)
         return 0.0 if self.complete else max(1 / n_rows - 1 / self.subsamples.tally.n_used, 0.0)
 
     def polish(self, mixture: Components, effort: float = _SOLVE_EFFORT) -> Components:
-        """Return the sample's optimum: exactly if it is the answer, and else within its noise."""
+        """Run EM on the sample: precisely if it is all of the data, or else to its noise level."""
         tol = exact_tolerance(self.settings) if self.complete else self.objective.tolerance(mixture)
         steps = self.objective.steps_within(effort, len(mixture), 10, MOST_FINAL_STEPS)
         solver = Solver(self.objective.for_sweeps(len(mixture)), self.objective.final_step)
@@ -111,7 +113,7 @@ class Refiner:
 
     @property
     def _most_passes(self) -> int:
-        """The limit on passes. Common axes can converge very slowly, so they get fewer."""
+        """The limit on passes. It is lower for types with shared axes, which converge slowly."""
         most = self.settings.max_iter
         if self.complete and self.objective.family.code in ("VVE", "EVE"):
             return max(most // _ITERATIONS_A_PASS, min(most, _FEWEST_PASSES))
@@ -120,7 +122,7 @@ class Refiner:
     def _is_acceptable(self, candidate: Candidate, score: float) -> bool:
         """Return whether the trial, which has this mean log-likelihood, may replace the best."""
         allowance = rounding(score)
-        if self.objective.final_step.is_off_maximum:  # A loss that was predicted is then no fault.
+        if self.objective.final_step.is_off_maximum:  # A ridge or a prior may cause a loss.
             allowance += 2 * max(-candidate.step.expected_gain, 0)
         return candidate.step.plain or score - candidate.log_likelihood >= -allowance
 
@@ -132,7 +134,7 @@ class Refiner:
         return candidate.with_diagnostics(accepted=False, lower_bounds=bounds)
 
     def _accepted(self, candidate: Candidate, moments: Moments) -> Candidate:
-        """Make the trial the best mixture, and adjust the damping to how well it was predicted."""
+        """Make the trial the best mixture. Adjust the damping by how good the prediction was."""
         trial, step, m_step = candidate.trial, candidate.step, self.objective.final_step
         assert isinstance(trial, Gaussians)
         score = moments.mean_log_likelihood
@@ -193,7 +195,10 @@ class Refiner:
         return proposal.applied_to(plain)
 
     def _with_momentum(self, step: StepControl, surrogate: Surrogate) -> Proposal | None:
-        """In a long valley, damp towards a point beyond the EM step, as Nesterov's method does."""
+        """Return a proposal that is pulled beyond the EM step, as in Nesterov's method.
+
+        This speeds up slow progress. Return None if there is no momentum, or too little gain.
+        """
         if not (step.momentum and isinstance(step.previous, Gaussians)):
             return None
         ahead = [
@@ -213,8 +218,8 @@ class Refiner:
         while not (proposal := surrogate.solve(damping)):
             if (damping := damping * _GROW) > _MOST_DAMPING:
                 return None
-        # Damping hides gain that lies along flat directions. Before believing that none is
-        # left, look with as little of it as the passes so far allow.
+        # Damping hides gain that lies along flat directions. Before concluding that no gain is
+        # left, solve again with as little damping as the passes so far allow.
         while abs(proposal.gain) < tol and proposal.damping / _SHRINK >= step.least_damping:
             bolder = surrogate.solve(proposal.damping / _SHRINK, proposal.trial)
             if bolder is None or abs(bolder.gain - proposal.gain) < _INNER_FRACTION * tol:

@@ -19,7 +19,7 @@ from streamgmm.search.sampling import is_drawn
 _ALL_WITHIN = 0.9  # All rows are kept if they fit in this fraction of the room.
 _LEVELS = 8 / 7  # All levels together have this many times the rows of the top level.
 # The top level has this fraction of the data, so that a solve on it costs as much as a pass or two.
-# If there is room, it has at least this many rows, and all of them if they are at most twice that.
+# If there is room, it has at least this many rows. Data of up to twice as many is taken whole.
 _TOP_FRACTION, _TOP_ROWS = 1 / 16, 2**19
 
 
@@ -29,19 +29,26 @@ def room_for(n_bytes: int, n_features: int) -> float:
 
 
 def top_fraction(n_rows: int, room: float) -> float:
-    """Return the fraction of the data in the top level. The levels are copies of retained rows."""
+    """Return the fraction of the data that goes into the largest subsample (the top level).
+
+    The levels are copies of retained rows, so both must fit in a ``room`` of this many rows.
+    """
     most = (room - n_rows) / _LEVELS if n_rows <= _ALL_WITHIN * room else room / (1 + _LEVELS)
     wanted = 1.0 if n_rows <= 2 * _TOP_ROWS else max(_TOP_FRACTION, _TOP_ROWS / n_rows)
     return min(wanted, most / n_rows)
 
 
 class KeptRows(NamedTuple):
-    """What one task keeps: this ``fraction`` of each block's rows, with their positions."""
+    """A share: the rows that one task keeps, which are a ``fraction`` of each of its blocks.
+
+    Each of the ``blocks`` is a pair of rows and their positions in the input.
+    """
 
     blocks: list[tuple[Rows, Array]]
     fraction: float
 
     def thinned(self, fraction: float, seed: int) -> KeptRows:
+        """Return only the rows that belong to a random sample of this smaller ``fraction``."""
         blocks = []
         for rows, positions in self.blocks:
             index = np.flatnonzero(is_drawn(positions, seed, fraction))
@@ -51,7 +58,10 @@ class KeptRows(NamedTuple):
 
 @dataclass(frozen=True)
 class Keeping:
-    """Each task keeps a ``fraction`` of its rows, which it halves while they are over ``most``."""
+    """The rule for which rows a task keeps in memory: a random ``fraction`` of them.
+
+    The fraction is halved whenever the task holds more than ``most`` rows.
+    """
 
     fraction: float
     most: float
@@ -61,7 +71,7 @@ class Keeping:
     def within(
         cls, room: float, n_rows: int | None, n_tasks: int, in_memory: bool, seed: int
     ) -> Keeping:
-        """Return how much to keep, for data whose length may be unknown."""
+        """Return the rule that keeps at most ``room`` rows. ``n_rows`` is None if it is unknown."""
         if n_rows is None:
             return cls(1.0, _ALL_WITHIN * room / max(n_tasks, 1), seed)
         if n_rows <= _ALL_WITHIN * room and not in_memory:
@@ -69,20 +79,20 @@ class Keeping:
         return cls(top_fraction(max(n_rows, 1), room), np.inf, seed)
 
     def of(self, share: KeptRows | None) -> KeptRows | None:
-        """Thin a share down to this fraction, if it has more."""
+        """Return a task's kept rows, reduced to this rule's fraction if they are more."""
         if share and share.fraction > self.fraction:
             return share.thinned(self.fraction, self.seed)
         return share
 
     def __call__(self, kept: KeptRows | None, rows: Rows, positions: Array) -> KeptRows:
-        """Add a part of one more block to what a task has kept."""
+        """Add a random fraction of one more block to the rows that a task has kept."""
         fraction = kept.fraction if kept else self.fraction
         # Thinning also copies the rows, which may be a view of a far larger array.
         new = KeptRows([(rows, positions)], 1).thinned(fraction, self.seed)
         return self.joined([kept, new] if kept else [new])
 
     def joined(self, shares: list[KeptRows]) -> KeptRows:
-        """Return one share with the rows of several."""
+        """Join several sets of kept rows at their smallest fraction, within the limit ``most``."""
         fraction = min(each.fraction for each in shares)
         alike = (s if s.fraction == fraction else s.thinned(fraction, self.seed) for s in shares)
         kept = KeptRows([block for each in alike for block in each.blocks], fraction)
@@ -93,7 +103,7 @@ class Keeping:
 
 @dataclass(frozen=True, eq=False)
 class Retained:
-    """Holds the ``shares`` of all tasks. A share is None if its task had no usable row."""
+    """The rows that all tasks kept. A share is one task's ``KeptRows``, or None if it has none."""
 
     shares: Persisted
     keeping: Keeping
@@ -111,14 +121,14 @@ class Retained:
         return np.array(list(self.shares.gather(_span_of)))
 
     def thinned(self, fraction: float) -> Retained:
-        """Drop the rows that no level needs."""
+        """Keep at most this ``fraction``, for data whose length was unknown before the read."""
         if self.fraction == 1 or self.keeping.most == np.inf:
             return self
         keeping = Keeping(min(fraction, self.fraction), np.inf, self.keeping.seed)
         return Retained(self.shares.mapped(keeping.of), keeping)
 
     def apply(self, job: Job, progress: Progress | None) -> Any:
-        """Return what a pass would give, bit for bit. All rows must have been kept."""
+        """Return exactly what a pass of this job would give. All rows must have been kept."""
         outcomes = []
         for outcome in self.shares.gather(partial(_outcome_of, job)):
             outcomes.append(outcome)
@@ -132,6 +142,7 @@ def _fraction_of(share: KeptRows | None) -> float:
 
 
 def _span_of(share: KeptRows | None) -> tuple[int, int]:
+    """Return the first and last position of a share's rows, or (-1, -1) if it has none."""
     found = [positions for _, positions in (share.blocks if share else ()) if len(positions)]
     return min(map(np.min, found), default=-1), max(map(np.max, found), default=-1)
 

@@ -23,7 +23,7 @@ from streamgmm.search.support import rows_needed
 
 @dataclass(frozen=True, eq=False)
 class FitSettings:
-    """The fit chooses among the ascending ``sizes`` and the ``families``."""
+    """The fit chooses among the ``families`` and the ``sizes`` (ascending component counts)."""
 
     sizes: tuple[int, ...]
     families: tuple[Family, ...]
@@ -31,7 +31,7 @@ class FitSettings:
     resolution: Array | None  # If None, it is found from the data.
     algorithm: str
     tol: float
-    ridge: float | None
+    ridge: float | None  # This is a numeric reg_covar. If None, the floor is used.
     max_iter: int
     n_init: int
     init_params: str
@@ -55,21 +55,26 @@ class FitSettings:
 
     @property
     def has_choice(self) -> bool:
+        """Whether there is more than one size or family to choose from."""
         return len(self.sizes) * len(self.families) > 1
 
     @property
     def is_constrained(self) -> bool:
+        """Whether there is a prior, a background, a fixed value or a partly shared covariance."""
         shares_parts = any(family.partly_shared for family in self.families)
         return bool(self.prior or self.background or self.fixed or shares_parts)
 
     @property
     def keeps_start(self) -> bool:
-        """Whether the given start replaces the search. Values to be fixed do not do so."""
+        """Whether the user's start replaces the search. With fixed values, it usually does not."""
         is_searched = self.fixed and self.algorithm == "auto" and self.max_iter
         return any(self.start.parts) and not is_searched
 
     def constraints(self, sample: Rows, floor: Floor, n: float) -> Constraints:
-        """Return the constraints for ``n`` observations. The ``sample`` has each column's ends."""
+        """Return the M-step's constraints for ``n`` observations.
+
+        The ``sample`` includes the extremes of each column, which give the background's range.
+        """
         background, d = None, len(floor.scale)
         if self.background:
             low, high = _range_of(sample)
@@ -82,7 +87,7 @@ class FitSettings:
 
 
 def _range_of(rows: Rows) -> tuple[Array, Array]:
-    """Return the ends of each column. Rows of negligible weight count only if it has no others."""
+    """Return each column's minimum and maximum, ignoring rows of negligible weight if possible."""
     is_seen = ~np.isnan(rows.locations)
     counts = is_seen & (rows.alpha > np.finfo(float).eps * rows.total)[:, None]
     values = np.where(np.where(counts.any(axis=0), counts, is_seen), rows.locations, np.nan)

@@ -20,7 +20,8 @@ from streamgmm.search.problem import SearchProblem, SearchTask
 # Data gets one restart for each time that it has this many times the sample's rows. The searches
 # then take about as long as a few passes would on one machine.
 _ROWS_FOR_A_RESTART, _MOST_RESTARTS = 64, 15
-_RESTART_STREAM, _RESTART_STEPS = 3, 50
+_RESTART_STREAM = 3  # This goes into a restart's seed, to give it random numbers of its own.
+_RESTART_STEPS = 50  # The results of restarts are compared after this many EM steps.
 
 Result = TypeVar("Result")
 
@@ -32,6 +33,7 @@ class Searcher:
         self.problem, self._executor, self._shared = problem, executor, executor.scatter(problem)
 
     def map(self, function: Callable[[Any, Any], Result], jobs: Iterable[Any]) -> list[Result]:
+        """Return ``function(problem, job)`` for each job, in order."""
         return list(self._executor.map(function, self._shared, jobs))
 
 
@@ -54,7 +56,11 @@ class Starter:
         return Refiner(self.objective, self.subsamples, self.settings)
 
     def candidates(self, k: int, to_beat: Components | None = None) -> list[Components]:
-        """Return each of the ``n_init`` results that beats the earlier ones and ``to_beat``."""
+        """Run ``n_init`` searches for ``k`` components, and return the mixtures for the passes.
+
+        A result is kept only if it beats the earlier ones and ``to_beat``. If the settings ask for
+        no search, the starts are returned instead.
+        """
         settings, searcher = self.settings, self.searcher
         tasks = [SearchTask(self.family, k, (i,), k) for i in range(settings.n_init)]
         if settings.keeps_start:
@@ -70,7 +76,7 @@ class Starter:
         return found
 
     def with_restarts(self, task: SearchTask, found: Components) -> Components:
-        """Return the best of what a task ``found`` and, if passes are costly, of more searches."""
+        """Refit the mixture ``found``, and search again if the data is large. Return the best."""
         k, survey, n_restarts = len(found), self.subsamples.survey, 0
         if k > 1 and not survey.complete:
             n_restarts = self.subsamples.tally.n_used // (_ROWS_FOR_A_RESTART * len(survey.sample))
@@ -86,7 +92,7 @@ class Starter:
         return self.for_the_passes(*mixtures)
 
     def finished(self, mixture: Components, effort: float = 1.0) -> Components:
-        """Take an optimum of the search's objective to an optimum of the paper's, on the sample."""
+        """Turn a search's result into an optimum of the usual likelihood on the sample, by EM."""
         polished = self.refiner.polish(self.objective.finished(mixture), effort)
         return in_standard_order(polished, self.objective)
 

@@ -29,27 +29,30 @@ from streamgmm.search.sampling import RankedRows, is_drawn
 
 LEAST_RISE = 2  # The lowest level has at least this many times the rows of the survey's sample.
 _RISE = 8  # Each level has this many times the rows of the level below.
-LEVEL_STEPS = 150  # This bounds one solve on a level.
+LEVEL_STEPS = 150  # A solve on a level takes at most this many steps.
 # These are fractions of what a mixture gains by fitting a level's noise: the tolerance of a solve,
 # how far behind the best a mixture may be, and how far apart two must be to count as distinct.
 _SOLVED, _IN_REACH, _DISTINCT = 1e-3, 0.5, 0.005
 _MOST_KEPT = 4  # This many mixtures at most go on to the next level.
 _MOST_MOVES = 3  # This many redundant components at most are moved, on the top level.
-_BLOCK_ROWS, _MOST_BLOCKS = 2**14, 64
-_FEW_VALUES = 2**21  # The client sweeps this many values sooner than a cluster answers.
+_BLOCK_ROWS, _MOST_BLOCKS = 2**14, 64  # A level has blocks of this size, but at most this many.
+_FEW_VALUES = 2**21  # A level with fewer values is swept faster here than on a cluster.
 
 
 class Level(NamedTuple):
+    """One of the nested subsamples. ``n_rows`` is the expected size of its uniform sample."""
+
     rows: Rows | Blocks
     n_rows: float
 
 
 @dataclass(frozen=True, eq=False)
 class Subsamples:
-    """Each level is the survey's sample together with a uniform sample of the ``retained`` rows.
+    """Builds the levels: each is the survey's sample plus a uniform sample of ``retained`` rows.
 
-    The two are drawn with the same random numbers, so a row's chance is the greater of its two.
-    Heavy rows and rare ones therefore count as well as they do in the survey.
+    Both samples use the same random numbers, so a row's probability of being in a level is the
+    greater of its two probabilities. Heavy and rare rows are therefore represented as well as in
+    the survey. ``room`` is the number of rows that memory may hold.
     """
 
     survey: Survey
@@ -113,7 +116,7 @@ def _run_em(
 
 
 def near_the_best(fits: list[Fit], noise: float) -> list[Components]:
-    """Return the distinct optima that are within the noise of the best, the highest first."""
+    """Return the distinct mixtures whose scores are within ``noise`` of the best, highest first."""
     fits = sorted(fits, key=lambda fit: -round(fit.score, 8))
     lowest, kept = fits[0].score - _IN_REACH * noise, fits[:1]
     for fit in fits:
@@ -123,9 +126,10 @@ def near_the_best(fits: list[Fit], noise: float) -> list[Components]:
 
 
 def _level_block(shared: RankedRows, start: int, stop: int, *shares: KeptRows) -> Rows:
-    """Return the uniform sample's rows in a range of positions, weighted by one over their chance.
+    """Return one block of a level: the rows of the ``shares`` from position ``start`` to ``stop``.
 
-    They are put in order, so that no bit of a sweep depends on the chunks of the data.
+    Each weight is divided by the row's probability of being drawn. ``shared`` has the rows that are
+    in the survey's sample too. Rows are sorted, so that the chunks do not affect rounding.
     """
     tables, weights = [shared.table[:0].astype(np.float32)], [shared.weights[:0]]
     places = [shared.positions[:0]]

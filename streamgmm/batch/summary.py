@@ -1,4 +1,4 @@
-"""The account of a finished fit, and what a user should be warned of."""
+"""The summary of a finished fit, and the warnings that the user should get."""
 
 from __future__ import annotations
 
@@ -98,11 +98,13 @@ class Summary:
 
 
 def _components(indices: list[int], singular: str, plural: str) -> str:
+    """Return the start of a sentence, such as "Component 2 is" or "Components 1, 2 are"."""
     names = join_names([str(k) for k in indices], quote=False)
     return f"Component {names} {singular}" if len(indices) == 1 else f"Components {names} {plural}"
 
 
 def range_end_remark(chosen: int, sizes: Sequence[int]) -> str | None:
+    """Return a warning if the chosen number of components is at an end of the allowed range."""
     if len(sizes) > 1 and chosen in (sizes[0], sizes[-1]) and chosen > 1:
         return (
             f"The chosen number of components, {chosen}, is at the end of the range {sizes[0]} to "

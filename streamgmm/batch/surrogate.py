@@ -22,7 +22,7 @@ from streamgmm.core.optimize.coordinates import after_step, step_vector
 from streamgmm.core.optimize.correction import Terms
 from streamgmm.core.optimize.solver import Solver
 
-_STEP_BITS = 20
+_STEP_BITS = 20  # An EM step is rounded to this many significant bits.
 
 
 @dataclass(frozen=True)
@@ -34,12 +34,17 @@ class Proposal:
     damping: float
 
     def applied_to(self, candidate: Candidate) -> Candidate:
+        """Return the candidate with this proposal as its next trial."""
         candidate = replace(candidate, trial=self.trial)
         return candidate.with_step(plain=False, expected_gain=self.gain, damping=self.damping)
 
 
 class Surrogate:
-    """Stands in for the data near ``best``, from which EM on all of it goes to ``stepped``."""
+    """Approximates the likelihood of all data near ``best``, using only the sample ``rows``.
+
+    ``stepped`` is the EM step from ``best`` on all of the data, which is T_all(S). ``tol`` and
+    ``steps`` limit each solve.
+    """
 
     def __init__(
         self,
@@ -60,7 +65,10 @@ class Surrogate:
     def solve(
         self, damping: float, start: Components | None = None, target: Terms = ()
     ) -> Proposal | None:
-        """Return U for this λ, or None if the solve leaves the valid mixtures."""
+        """Return the trial U for this ``damping`` λ, or None if the solve gives no valid mixture.
+
+        The damping pulls U towards ``target``, a weighted sum of mixtures. The default is T_all(S).
+        """
         pull = [(damping * factor, each) for factor, each in target or [(1.0, self.stepped)]]
         solver = Solver(self._rows, self._m_step, [*self._difference, *pull])
         trial, objective, steps, settled = solver.solve(start or self.best, self._tol, self._steps)
@@ -71,7 +79,10 @@ class Surrogate:
 
 
 def _coarsened(best: Gaussians, stepped: Gaussians, m_step: MStep) -> Gaussians:
-    """Round off the step's last bits, which depend on the chunks and which a valley magnifies."""
+    """Return ``stepped`` with the step from ``best`` rounded, so that chunks do not affect it.
+
+    The last bits depend on the chunks, and a flat likelihood would magnify that difference.
+    """
     to_step = step_vector(best, m_step.constrained(stepped, best))
     unit = math.ldexp(1.0, math.frexp(np.abs(to_step).max())[1] - _STEP_BITS)
     rounded = np.rint(step_vector(best, stepped) / unit) * unit
@@ -79,4 +90,5 @@ def _coarsened(best: Gaussians, stepped: Gaussians, m_step: MStep) -> Gaussians:
 
 
 def _q(mixture: Gaussians, terms: Terms) -> float:
+    """Return EM's Q function of the mixture, summed over the (factor, statistics) ``terms``."""
     return sum(factor * mixture.q(each) for factor, each in terms)

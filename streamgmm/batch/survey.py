@@ -61,6 +61,8 @@ class SurveyTotals:
 
 @dataclass(frozen=True)
 class SurveyJob:
+    """The survey's work on one block. ``size`` is the number of rows wanted in the sample."""
+
     size: int
     seed: int
 
@@ -73,9 +75,10 @@ class SurveyJob:
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """The sample, with weights that make its sums unbiased. If ``complete``, it is the data.
+    """The survey's sample, with weights that make its sums unbiased.
 
-    If it ``is_table``, it is complete because the data has many rows but few distinct ones.
+    If ``complete``, it holds all of the data. If ``is_table``, that is because the data has few
+    distinct rows, and each is held once with its total weight.
     """
 
     sample: RankedRows
@@ -85,6 +88,7 @@ class Survey:
 
     @classmethod
     def of(cls, totals: SurveyTotals) -> Survey:
+        """Build the sample from the totals of all blocks. Use the exact table if there is one."""
         complete = len(totals.sample.ranked) < totals.sample.size
         if not complete and (table := totals.distinct.table) is not None:
             return cls(table.with_weight(), True, np.empty(0, np.int64), is_table=True)
@@ -98,6 +102,7 @@ class Survey:
 
     @cached_property
     def _merged(self) -> tuple[Rows, Array]:
+        """The sample with equal rows merged, and a mask of those that a later pass added."""
         return merged(self.sample.rows, np.isin(self.sample.positions, self.worst_fit))
 
     @property
@@ -111,7 +116,7 @@ class Survey:
         return self._merged[1]
 
     def apply(self, job: Job) -> Any:
-        """Return what a pass would give, for a sample that is complete."""
+        """Run a job on the sample in place of a pass. The sample must be ``complete``."""
         return job(self.sample.rows, lambda: self.sample.positions)
 
     def poor_fit_level(self, mixture: Components) -> float:
@@ -122,7 +127,10 @@ class Survey:
         return float(log_density[order[at]] - _POOR_FIT_DEPTH)
 
     def effective_size(self, rows: Rows, of_data: float) -> float:
-        """Return how many observations some ``rows`` drawn from the sample are worth."""
+        """Return how many observations these ``rows`` of the sample are worth.
+
+        The result is at most ``of_data``, which is the effective size of all of the data.
+        """
         if len(rows) < len(self.rows):
             return min(of_data, rows.effective_size)
         return of_data if self.complete else min(of_data, self.sample.rows.effective_size)

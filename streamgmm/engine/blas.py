@@ -12,7 +12,10 @@ from threadpoolctl import ThreadpoolController
 
 
 class _BlasLimit:
-    """The limit holds for the whole process, so the first user sets it and the last lifts it."""
+    """A context manager that limits BLAS to one thread.
+
+    The limit holds for the whole process, so the first to enter sets it and the last removes it.
+    """
 
     def __init__(self) -> None:
         self._lock, self._users = threading.Lock(), 0

@@ -15,6 +15,7 @@ from streamgmm.inputs.samples import Samples
 
 
 def _job(sweep: Callable[..., Any], mixture: Components, rows: Rows, positions: object) -> Any:
+    """Apply ``sweep`` to one block. Every job is given ``positions``, but this one needs none."""
     return sweep(rows, mixture)
 
 

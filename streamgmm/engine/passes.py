@@ -23,9 +23,9 @@ from streamgmm.inputs.grids.dask_arrays import graph_for
 from streamgmm.inputs.samples import Samples, auxiliary_of, is_logarithmic, plans_of, sources_of
 from streamgmm.inputs.source import Block
 
-_FAN_IN = 4  # This is fixed, whereas dask's own depends on its configuration.
-_MOST_TASKS = 1536  # So a pass costs the scheduler only seconds, however large the data.
-_RUN = 4  # A task reads this many stored parts, so dask has less to do and it can read ahead.
+_FAN_IN = 4  # A merge adds this many results. Dask's own number depends on its configuration.
+_MOST_TASKS = 1536  # With this limit, scheduling a pass takes only seconds for any data.
+_RUN = 4  # A task reads this many stored parts, so it can read ahead, and dask has less to do.
 _TASKS_TO_BALANCE = 128  # With fewer tasks, workers are idle while the last one finishes.
 _UNKNOWN_STRIDE = 2**36  # The positions of parts of unknown length start this far apart.
 
@@ -33,7 +33,10 @@ Progress = Callable[[float], None]
 
 
 class Reader:
-    """Plans the reading once, and then runs any number of jobs over it."""
+    """Divides the input into pieces once, and then runs any number of jobs over them.
+
+    ``output_width`` is the number of values that a prediction gives for each row.
+    """
 
     def __init__(self, samples: Samples, missing: str, output_width: int | None = None) -> None:
         self.samples, self.missing, self.sources = samples, missing, sources_of(samples)
@@ -54,7 +57,7 @@ class Reader:
         self._remote = any(source.remote for source in self.sources)
 
     def run(self, job: Job | None, progress: Progress | None = None) -> Outcome:
-        """Make one pass. ``progress`` is told the fraction of each task that finishes."""
+        """Make one pass. As each task finishes, ``progress`` gets that task's share of the pass."""
         return self.run_and_keep(job, None, progress, fingerprinted=False)[0]
 
     def run_and_keep(
@@ -82,15 +85,16 @@ class Reader:
         return len(self._runs(self.pieces)) if self.pieces else 0
 
     def _work(self, job: Job | None, fingerprinted: bool, read_ahead: bool) -> Work:
+        """Return the job together with the options for validating this input."""
         logarithmic, largest = is_logarithmic(self.samples), self.largest_weight or 0.0
         auxiliary = auxiliary_of(self.samples)
         return Work(job, self.missing, logarithmic, fingerprinted, read_ahead, largest, auxiliary)
 
     def reconsiders(self, error: PieceError) -> bool:
-        """Return whether to try again, because a negative weight may be only rounding.
+        """Return whether to retry after this error, as a negative weight may be a rounding error.
 
-        That depends on the largest weight in all of the data. Finding it takes a pass, which is
-        made at most once.
+        That depends on the largest weight in all of the data. This method finds and stores it,
+        which takes a pass, so it does that at most once.
         """
         if self.largest_weight is not None or not isinstance(error.bad, NegativeWeightError):
             return False
@@ -111,7 +115,7 @@ class Reader:
         for i, run in enumerate(self._runs(pieces)):
             key: Any = (f"statistics-{token}", i)
             nodes = [node for piece in run for node in piece.part.dependencies]
-            # A task with data elsewhere carries its parameters: dask might move the data to them.
+            # A task with data elsewhere has its own copy of ``work``, so dask moves no data.
             parameters = DataNode(None, work) if List(*nodes).dependencies else TaskRef(shared)
             read = (f"read-{token}", i) if work.keeper else key
             graph[read] = Task(read, Reduce.of(run), parameters, *nodes)
@@ -142,7 +146,10 @@ class Reader:
         return [pieces[i : i + length] for i in range(0, len(pieces), length)]
 
     def explain(self, error: PieceError) -> InputError:
-        """Return the error for the first bad value. Tasks race, so earlier pieces are reread."""
+        """Return an error that tells the user where the first bad value of the input is.
+
+        Tasks finish in any order, so the earlier pieces are read again to check and count them.
+        """
         check = self._work(None, False, False)
         while True:
             piece = self.pieces[error.piece]
@@ -167,7 +174,7 @@ class Reader:
         return self._place(*self._at(position))
 
     def _at(self, position: int) -> tuple[Piece, int, int | str]:
-        """Return the piece that holds a position, and the row within the piece and its input."""
+        """Return a position's piece, its row in that piece, and its row in the input."""
         for piece in reversed(self.pieces):
             row, region = position - piece.origin, piece.part.region
             if row >= 0 and not region:
@@ -177,10 +184,12 @@ class Reader:
         raise IndexError(position)
 
     def _place(self, piece: Piece, row_in_piece: int, row: Any) -> str:
+        """Return words that say where a row is, with the name of its input."""
         source = self.sources[piece.source]
         return f"{source.locate(piece.part, row_in_piece, row)} of {source.name}"
 
     def _bad_value(self, piece: Piece, where: str, column: int | None, problem: str) -> InputError:
+        """Return the error for a bad value. A ``column`` of None means the row's weight."""
         if column is None:
             kind = "log-weight" if is_logarithmic(self.samples) else "sample weight"
             return InputError(f"The {kind} at {where} {problem}")
@@ -215,7 +224,7 @@ class Reader:
 
 
 def up_the_tree(merge: Callable[..., Any], items: list[Any]) -> Any:
-    """Merge in one fixed order, so that the bits are the same wherever it is done."""
+    """Merge the items in a fixed tree, so that the rounding is the same wherever it is done."""
     while len(items) > 1:
         items = [merge(*items[i : i + _FAN_IN]) for i in range(0, len(items), _FAN_IN)]
     return items[0]

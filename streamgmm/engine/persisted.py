@@ -32,7 +32,10 @@ class Persisted:
     def joined(
         self, each: Callable[[Any], Any], groups: Sequence[tuple[Callable[..., Any], list[int]]]
     ) -> Persisted:
-        """Apply ``each`` to the values, and then each group's function to those at its indices."""
+        """Combine the values into one new value for each group, after applying ``each`` to them.
+
+        A group is a pair: a function that combines values, and the indices of those values.
+        """
         if self._client is None:  # It makes one group at a time, so that little is held twice.
 
             def of_group(group: tuple[Callable[..., Any], list[int]]) -> Any:
@@ -45,7 +48,10 @@ class Persisted:
         return Persisted(futures, self._client)
 
     def verified(self) -> Persisted:
-        """Take the values out of (fingerprint, value) pairs. A recomputed one must match."""
+        """Turn (fingerprint, value) pairs into values.
+
+        If dask recomputes a lost pair and its fingerprint differs, the data has changed: an error.
+        """
         if self._client is None:
             return self.mapped(itemgetter(1))
         marks = list(self.gather(itemgetter(0)))
@@ -73,7 +79,7 @@ class Persisted:
         return (results[i] for i in range(len(self)))
 
     def _by_thread(self) -> list[list[int]]:
-        """Divide the values into one task for each worker thread, as a task costs milliseconds."""
+        """Group the values' indices into one task per worker thread, as each task has a cost."""
         for value in self._values:
             value.exception()  # This waits, and needs no default client.
         holders, n_threads = self._client.who_has(self._values), self._client.nthreads()
@@ -96,6 +102,7 @@ def _itself(value: Any) -> Any:
 
 
 def _if_unchanged(pair: tuple[int, Any], fingerprint: int) -> Any:
+    """Return the value of a (fingerprint, value) pair, if its fingerprint is the expected one."""
     if pair[0] != fingerprint:
         raise DataChangedError("the values differ")
     return pair[1]

@@ -36,10 +36,10 @@ DENOISED = "denoised_mean", "denoised_sd"
 
 @dataclass(frozen=True, repr=False)
 class BlockPredictor(ABC):
-    """Computes ``outputs``: any of label, probability, log_density and tail_probability.
+    """Computes ``outputs`` for each row: label, probability, log_density or tail_probability.
 
-    The posterior of each true value is the pair denoised_mean and denoised_sd. As the only output,
-    denoised has the two side by side.
+    The outputs denoised_mean and denoised_sd describe the posterior of each true value. The output
+    denoised has both side by side, and must be the only output.
     """
 
     outputs: tuple[str, ...]
@@ -52,10 +52,12 @@ class BlockPredictor(ABC):
         """The number of components and the number of features."""
 
     @abstractmethod
-    def on_block(self, block: Block) -> dict[str, Array]: ...
+    def on_block(self, block: Block) -> dict[str, Array]:
+        """Return each output for the rows of one block, by name."""
 
     @property
     def wanted(self) -> Outputs:
+        """What the E-step must compute for these outputs."""
         return Outputs(
             log_density=bool({"log_density", "tail_probability"} & set(self.outputs)),
             label="label" in self.outputs,
@@ -89,6 +91,8 @@ class BlockPredictor(ABC):
 
 @dataclass(frozen=True, repr=False)
 class Predictor(BlockPredictor):
+    """Computes the outputs under one mixture."""
+
     mixture: Components
 
     @property
@@ -123,7 +127,11 @@ class Predictor(BlockPredictor):
         return {name: results[name] for name in self.outputs}
 
     def _denoised(self, rows: Rows, kept: Array | None, n_rows: int) -> Array:
-        """Return the means and sds side by side. A row with no values gets the whole mixture's."""
+        """Return the posterior means and standard deviations side by side, for all ``n_rows``.
+
+        ``kept`` has the indices of the usable ``rows``. Under "marginalize", a row with no values
+        gets the mean and standard deviation of the whole mixture.
+        """
         gaussians = only_gaussians(self.mixture, "Denoising")
         if kept is None:
             return np.hstack(denoised(rows, gaussians))
@@ -137,8 +145,10 @@ class Predictor(BlockPredictor):
 
 @dataclass(frozen=True, repr=False)
 class _PredictPiece:
+    """The task that predicts one piece. ``supplied`` has the values of its dask dependencies."""
+
     piece: Piece
-    passthrough: Callable[[], dict[str, Any]] = dict  # It reads further columns.
+    passthrough: Callable[[], dict[str, Any]] = dict  # It reads the passthrough columns.
 
     def __call__(self, predictor: BlockPredictor, *supplied: Any) -> dict[str, Any]:
         results = predictor.on_blocks(self.piece.number, self.piece.part.read(*supplied))
@@ -147,14 +157,14 @@ class _PredictPiece:
 
 @dataclass(frozen=True, repr=False)
 class _LazyChunk:
-    """Computes one chunk of a lazy result. It words its own errors, as no ``Reader`` sees them."""
+    """Computes one chunk of a lazy result. It writes its own errors, as no ``Reader`` sees them."""
 
     piece: Piece
     source_name: str
     token: str
 
     def __dask_tokenize__(self) -> Any:
-        """Dask would otherwise hash a pickle, which for some inputs holds the rows."""
+        """Return a cheap identifier, or dask would hash a pickle that may hold all the rows."""
         return self.token, self.piece.number
 
     def __call__(self, predictor: BlockPredictor, *supplied: Any) -> Array:
@@ -173,7 +183,7 @@ class _LazyChunk:
 
 
 class Predictions:
-    """A predictor applied to samples. Missing values in a labelled grid are always masked.
+    """Applies a predictor to an input. A grid with coordinates may always have missing values.
 
     ``passthrough_for`` returns a function that reads a piece's passthrough columns.
     """
@@ -200,7 +210,7 @@ class Predictions:
         return Task(key, compute, predictor or self.predictor, *piece.part.dependencies)
 
     def in_order(self) -> Iterator[tuple[Piece, dict[str, Any]]]:
-        """Yield the flat results of each piece in order, in bounded memory."""
+        """Yield each piece with its outputs, one entry a row. Only a few are in memory at once."""
         reader = self.reader
         results = reader.in_order(self.task)
         if len(reader.pieces) == 1 and reader.in_memory:
@@ -213,17 +223,18 @@ class Predictions:
             raise reader.explain(error) from None
 
     def result(self, labelled: bool = True) -> Any:
-        """Return the one output, in the container of the input if ``labelled`` and there is one."""
+        """Return the only output. If ``labelled``, it gets the input's index or coordinates."""
         (name,), (source, *others) = self.predictor.outputs, self.reader.sources
         values = self._eager(name) if self.reader.in_memory else self._lazy(name)
         return source.label(values, name) if labelled and not others else values
 
     def of_first_input(self) -> Any:
-        """Return the one output for the first input alone, lazily and in its container."""
+        """Return the output for the first input alone, lazily, with its index or coordinates."""
         (name,), pieces = self.predictor.outputs, [p for p in self.reader.pieces if not p.source]
         return self.reader.sources[0].label(self._lazy_array(name, pieces), name)
 
     def _eager(self, name: str) -> Array:
+        """Compute one output now, as a NumPy array. For a grid, it has the grid's shape."""
         like = self.predictor.blank(name, 0)
         if self.grid is None or len(self.reader.pieces) == 1:
             flat = [results[name] for _, results in self.in_order()]
@@ -232,6 +243,7 @@ class Predictions:
         whole = np.empty(self.grid.shape + like.shape[1:], like.dtype)
 
         def fill(piece: Piece) -> None:
+            """Write one piece's results into its region of the grid."""
             assert piece.part.region is not None
             target = whole[piece.part.region.box]
             target[...] = _PredictPiece(piece)(self.predictor)[name].reshape(target.shape)
@@ -247,6 +259,7 @@ class Predictions:
         return whole
 
     def _lazy(self, name: str) -> Any:
+        """Return one output as a dask array. Several inputs are flattened and concatenated."""
         import dask.array as da
 
         by_source = itertools.groupby(self.reader.pieces, key=lambda piece: piece.source)

@@ -25,9 +25,9 @@ _MOST_MARKERS = 200  # A pass on a cluster reports its progress at most this man
 
 
 class Scheduler:
-    """Dask's current scheduler, except that data which only this process can read stays here.
+    """Runs graphs on dask's current scheduler. ``compute(graph, keys)`` returns those values.
 
-    ``compute(graph, keys)`` returns the values of those keys.
+    Data that is not ``portable`` can be read only by this process, so its tasks run on threads.
     """
 
     def __init__(self, portable: bool) -> None:
@@ -43,6 +43,7 @@ class Scheduler:
 
     @property
     def is_default(self) -> bool:
+        """Whether tasks run on dask's threaded scheduler."""
         return self.compute in (dask.threaded.get, _on_own_threads)
 
     @property
@@ -61,7 +62,8 @@ class Scheduler:
     ) -> tuple[Any, list[Any]]:
         """Return the value of ``key``, and the values or the futures of the ``held`` keys.
 
-        When a key of ``fractions`` finishes, ``advance`` is called with its fraction.
+        ``fractions`` maps dask keys to their shares of the work. When one of those tasks finishes,
+        ``advance`` is called with its share.
         """
         if self.client is not None:
             return self._reduce_on_cluster(graph, key, list(held), fractions, advance)
@@ -84,7 +86,11 @@ class Scheduler:
         fractions: Mapping[Any, float],
         advance: Callable[[float], None] | None,
     ) -> tuple[Any, list[Any]]:
-        """Do what ``reduce`` does. Empty tasks mark the progress, as real futures hold memory."""
+        """Do what ``reduce`` does, on a cluster.
+
+        Progress comes from empty marker tasks, since watching the real ones would keep their
+        results in memory.
+        """
         from distributed import as_completed
 
         watched = list(fractions)[:: -(-len(fractions) // _MOST_MARKERS)] if advance else []
@@ -122,6 +128,7 @@ def n_local_threads() -> int:
 
 
 def _on_own_threads(graph: Graph, keys: Any, **options: Any) -> Any:
+    """Run a graph on a new pool of threads, whatever pool dask is configured to use."""
     with ThreadPoolExecutor(n_local_threads(), "streamgmm") as pool:
         return dask.threaded.get(graph, keys, pool=pool, **options)
 
@@ -132,7 +139,7 @@ def off_the_workers_pool() -> Iterator[None]:
     from distributed import rejoin, secede
 
     with contextlib.ExitStack() as stack:
-        # Not in a task, or already seceded.
+        # These errors mean that this is not a task, or that its thread is already freed.
         with contextlib.suppress(ValueError, AttributeError, KeyError):
             secede()
             stack.callback(rejoin)
@@ -140,7 +147,7 @@ def off_the_workers_pool() -> Iterator[None]:
 
 
 def _nothing(_: object) -> None:
-    pass
+    """Do nothing. A marker task runs this, only to show that its dependency has finished."""
 
 
 class ClusterError(ImportError):
@@ -148,6 +155,7 @@ class ClusterError(ImportError):
 
 
 def version_mismatch(found: str | None, where: str, wanted: str = __version__) -> ClusterError:
+    """Return the error for a worker or scheduler that has another version of streamgmm."""
     has = f"streamgmm {found}" if found else "no streamgmm"
     return ClusterError(
         f"{where} has {has}, but the client has {wanted}. "
@@ -156,6 +164,8 @@ def version_mismatch(found: str | None, where: str, wanted: str = __version__) -
 
 
 def _check_versions(client: Any) -> None:
+    """Raise an error unless the scheduler and all workers have this version of streamgmm."""
+
     def installed() -> str | None:  # A nested function is pickled by value.
         try:
             return str(importlib.import_module("streamgmm").__version__)

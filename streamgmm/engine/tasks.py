@@ -20,7 +20,7 @@ from streamgmm.engine.scheduling import version_mismatch
 from streamgmm.inputs.source import Block, Part
 
 # Given the usable rows of a block and a function for their positions in the whole input,
-# a job returns something that adds.
+# a job returns a result that can be added to another with ``+``.
 Job = Callable[[Rows, Callable[[], Array]], Any]
 # Given what a task has kept so far (at first None), and the rows and positions of one more block,
 # a keeper returns what the task keeps now.
@@ -43,7 +43,7 @@ class Piece(NamedTuple):
         return self.origin + (self.part.region.positions(rows) if self.part.region else rows)
 
     def detached(self) -> Piece:
-        """Return it without its dask dependencies, for a task that takes them as arguments."""
+        """Return the piece without its dask dependencies, which its task gets as arguments."""
         return self._replace(part=self.part._replace(dependencies=()))
 
 
@@ -56,15 +56,15 @@ class PieceError(InputError):
 
 
 class Outcome(NamedTuple):
-    """The rows that were counted, and a job's result, which is None until a row is usable."""
+    """The count of the rows seen, and a job's result, which is None until a row is usable."""
 
     tally: Tally
     result: Any
-    kept: Any = None  # This belongs to one task, and is never combined.
+    kept: Any = None  # These are the rows that one task keeps. ``combine`` drops them.
 
 
 def combine(*outcomes: Outcome) -> Outcome:
-    """Add from left to right, so that the bits are the same on every scheduler."""
+    """Add outcomes from left to right, so that the rounding is the same on every scheduler."""
     tally, result, _ = outcomes[0]
     for other in outcomes[1:]:
         tally += other.tally
@@ -75,20 +75,23 @@ def combine(*outcomes: Outcome) -> Outcome:
 
 @dataclass(frozen=True, repr=False)
 class Work:
-    """What is the same for every task of a pass."""
+    """The job and the options that every task of a pass shares."""
 
     job: Job | None
     missing: str
-    logarithmic: bool
-    fingerprinted: bool
+    logarithmic: bool  # The weights are given as logarithms.
+    fingerprinted: bool  # Each block gets a checksum, to detect data that changes.
     read_ahead: bool
-    largest_weight: float = 0.0
+    largest_weight: float = 0.0  # A negative weight that is tiny beside this counts as zero.
     auxiliary: Auxiliary = NO_AUXILIARY
     keeper: Keeper | None = None
     version: str = __version__
 
     def on_block(self, block: Block, piece: Piece, start: int, before: Outcome) -> Outcome:
-        """Add one block to the outcome of the blocks ``before`` it."""
+        """Validate a block, run the job and the keeper on it, and add the outcome to ``before``.
+
+        The block begins at row ``start`` of the ``piece``.
+        """
         try:
             options = self.missing, self.logarithmic, self.largest_weight, self.auxiliary
             rows, kept, tally = validate(block.locations, block.weights, *options)
@@ -110,7 +113,11 @@ class Work:
 
 @dataclass(frozen=True, repr=False)
 class Reduce:
-    """The task for a run of pieces. Its arguments after ``work`` are their dependencies."""
+    """The task that reads consecutive pieces, and adds up the outcomes of their blocks.
+
+    Its arguments after ``work`` are the pieces' dask dependencies; ``counts`` has how many each
+    piece takes.
+    """
 
     pieces: Sequence[Piece]
     counts: Sequence[int]
@@ -131,6 +138,7 @@ class Reduce:
         return total
 
     def _blocks(self, supplied: Sequence[Any]) -> Iterator[tuple[Block, Piece, int]]:
+        """Yield each block, its piece, and the row of the piece at which the block begins."""
         for piece, count in zip(self.pieces, self.counts, strict=True):
             start, own, supplied = 0, supplied[:count], supplied[count:]
             for block in piece.part.read(*own):

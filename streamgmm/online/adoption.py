@@ -15,8 +15,8 @@ from streamgmm.online.settings import StreamSettings
 from streamgmm.search.objective import SampleObjective
 
 _LAGGING = 0.5  # A component this many nats from its recent rows starts again from them.
-_APART = 4.0  # Components this many nats apart are plainly different regimes.
-_LEAST_FRACTION = 0.25  # A new component starts with at least this part of its reservoir weight.
+_APART = 4.0  # Components this many nats apart belong to different regimes (states of the process).
+_LEAST_FRACTION = 0.25  # A new component starts with at least this times its reservoir weight.
 
 
 def with_adopted(
@@ -27,7 +27,11 @@ def with_adopted(
     settings: StreamSettings,
     wholly: bool = False,
 ) -> Memory:
-    """Adopt a new mixture. Unless ``wholly``, unchanged components keep their own statistics."""
+    """Return the memory with the ``new`` mixture in place of the current one.
+
+    Each new component gets the index of a similar one in ``identities``. Unless ``wholly``,
+    components that have not changed keep their own statistics.
+    """
     current, size = memory.mixture, objective.rows.effective_size
     assert isinstance(current, Gaussians)
     distances = np.minimum(_divergences(identities, new), _divergences(new, identities).T)
@@ -53,7 +57,11 @@ def with_lagging_restarted(
     objective: SampleObjective,
     settings: StreamSettings,
 ) -> Memory:
-    """Restart the components that are still stretched over a regime that has ended."""
+    """Replace each component that is far from its recent rows by its ``refitted`` form.
+
+    Such a component still covers a regime that has ended. ``live`` has the indices of the
+    components that have recent rows, and ``refitted`` has only those components.
+    """
     current = memory.mixture
     assert isinstance(current, Gaussians)
     new = refitted.take(np.minimum(live.searchsorted(np.arange(len(current))), len(live) - 1))
@@ -87,9 +95,10 @@ def _with_components(
 
 
 def merges_live_regimes(new: Gaussians, reference: Gaussians, rows: Rows) -> bool:
-    """Return whether two distinct components that both still get rows would become one.
+    """Return whether ``new`` merges two distinct ``reference`` components that both get rows.
 
-    Just after a regime has moved, that looks cheapest, but soon its old component will be free.
+    Just after a regime has moved, such a merge seems the best way to free a component. But it is
+    better to wait, because the regime's old component will soon be free.
     """
     live = e_step(rows, reference).mass / rows.total > reference.weights / 2
     homes = sweep(Rows(reference.means), new, label=True).label

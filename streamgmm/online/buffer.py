@@ -15,11 +15,11 @@ _LEAST_CAPACITY = 256
 
 
 class Buffer(NamedTuple):
-    """The first ``size`` rows of two arrays, as a value that never changes.
+    """The waiting rows: the first ``size`` rows of two arrays. A buffer never changes.
 
-    So that one more row costs microseconds, a longer buffer shares the arrays and writes beyond
-    those rows. Only the last weight can grow in place, so each buffer holds its own copy of
-    that. Of the buffers that were appended to one parent, only the latest is valid.
+    To make appending fast, the longer buffer shares the arrays and writes after those rows. The
+    last row's weight grows when a copy of that row arrives, so each buffer has its own
+    ``last_weight``. If you append to the same buffer twice, only the second result is valid.
     """
 
     all_locations: Array
@@ -29,6 +29,7 @@ class Buffer(NamedTuple):
 
     @classmethod
     def of(cls, locations: Array, weights: Array, capacity: int = 0) -> Buffer:
+        """Copy these rows into new arrays that have space for at least ``capacity`` rows."""
         size = len(weights)
         all_locations = np.empty((max(capacity, size), locations.shape[1]))
         all_weights = np.empty(len(all_locations))
@@ -77,7 +78,11 @@ def _append(
     locations: Any, weights: Any, start: int,
     buffer: Any, totals: Any, size: int, last_weight: float, room: int,
 ) -> tuple[int, int, float]:  # fmt: skip
-    """Append rows until one finds no room. Return its index, the size and the last weight."""
+    """Append the rows from ``start`` on to ``buffer``, and their weights to ``totals``.
+
+    A copy of the last row only adds its weight. Stop when a new row would exceed ``room`` rows.
+    Return the index of the next row, the new size and the last row's weight.
+    """
     d = locations.shape[1]
     for i in range(start, len(locations)):
         weight = weights[i] if len(weights) else 1.0

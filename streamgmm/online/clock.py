@@ -1,4 +1,4 @@
-"""Turns the times of rows into stamps. Late rows cannot turn the clock back."""
+"""Turns the times of rows into stamps, which count from the start of the stream."""
 
 from __future__ import annotations
 
@@ -12,7 +12,8 @@ from numba import float64, int64
 from streamgmm.core.arrays import Array
 from streamgmm.core.compile.jit import kernel, reads, writes
 
-# So many late rows in a row show that the sensor's clock was set back, or had jumped ahead.
+# A late row is older than the latest time. More than this many of them, one after another, show
+# that the sensor's clock was set back, or had jumped ahead.
 MOST_LATE = 100
 
 
@@ -22,7 +23,7 @@ class Clock:
 
     latest: float = math.nan
     origin: float = math.nan
-    n_late: int = 0  # late rows in a row
+    n_late: int = 0  # This counts the consecutive late rows.
 
     @property
     def now(self) -> float:
@@ -38,6 +39,10 @@ class Clock:
 def _stamp(
     times: Any, latest: float, origin: float, n_late: int, stamps: Any
 ) -> tuple[float, float, int]:
+    """Write each row's stamp to ``stamps``, and return the new fields of the ``Clock``.
+
+    After too many late rows, the origin moves, so that the stamps go on from the latest one.
+    """
     for i in range(len(times)):
         if math.isnan(latest):
             latest = origin = times[i]

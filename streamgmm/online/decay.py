@@ -18,8 +18,8 @@ from streamgmm.core.compile.jit import kernel, reads, writes
 from streamgmm.core.data.rows import Rows
 
 _LN2 = math.log(2)
-_SMALL = 2.0**-9
-_OLDEST = 64.0  # half-lives; to fade further would only risk underflow
+_SMALL = 2.0**-9  # Below this x, a short series gives 1 - exp(-x) accurately.
+_OLDEST = 64.0  # Ages are limited to this many half-lives, to avoid underflow.
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -31,13 +31,18 @@ class TimedRows(Rows):
 
 
 class Decayed(NamedTuple):
-    rows: Rows  # with the weights that they have after the last of them
-    factor: float  # multiplies the weight of all earlier rows
-    half_lives: float  # the length that the rows cover
+    """The result of applying forgetting to the rows of one update."""
+
+    rows: Rows  # Their weights have faded to the time of the last row.
+    factor: float  # This multiplies the weight of all earlier rows.
+    half_lives: float  # The stream has aged by this much.
 
 
 def decayed(rows: Rows, half_life: float | None, longest: float, rate: float = 1.0) -> Decayed:
-    """Fade the rows, ``rate`` times as fast. Each covers ``longest`` half-lives at most."""
+    """Fade the rows' weights at ``rate`` times the usual speed.
+
+    A row without a stamp ages the stream by at most ``longest`` half-lives, whatever its weight.
+    """
     if half_life is None:
         return Decayed(rows, 1.0, 0.0)
     if isinstance(rows, TimedRows):
@@ -62,12 +67,13 @@ def _integrate(
 
     Return the half-lives that the rows cover, and that scale. A weight times ``first`` times
     ``second`` is in half-lives; the two factors are separate because their product might overflow.
+    ``rate`` is the decay constant per half-life, and ``capacity`` is what an endless stream weighs.
     """
     half_lives, largest, left = 0.0, 0.0, capacity
     for i in range(len(out) - 1, -1, -1):
         span = min(max(alpha[i] * first * second, 1e-300), longest)
         x, half_lives = span * rate, half_lives + span
-        if x < _SMALL:  # the series of 1 - exp(-x)
+        if x < _SMALL:  # This is the Taylor series of 1 - exp(-x).
             out[i] = left * (x * (1 - x / 2 * (1 - x * (1 / 3 - x * (1 / 12 - x * (1 / 60))))))
             left -= out[i]
         else:

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 class GroupBy(Generic[T]):
-    """Updates the dict ``learners``, which maps the identity of each key to what it has learned.
+    """Updates the dict ``learners`` from one block. The dict is indexed by ``identity(key)``.
 
     Only the ``used`` rows of the block count; None means all. A row whose key is missing is
     left out. In a block without keys, every row has the key None.
@@ -30,7 +30,7 @@ class GroupBy(Generic[T]):
             self._codes, self._keys = block.keys.take(self._rows).distinct()
         self._identities = list(map(identity, self._keys))
         self._new = [code for code, same in enumerate(self._identities) if same not in learners]
-        self.n_keys = len(learners) + len(self._new)  # once all rows are learned
+        self.n_keys = len(learners) + len(self._new)  # This includes the block's new keys.
 
     def first_row_of_new_key(self, n: int) -> int:
         """Return where the ``n``-th new key first appears among the used rows."""

@@ -21,11 +21,11 @@ from streamgmm.inputs.samples import Samples, auxiliary_of, is_logarithmic, time
 from streamgmm.inputs.source import Block
 from streamgmm.online.stream import Stream
 
-_MOST_DIRECT = 2**22  # values in an array that is validated directly
+_MOST_DIRECT = 2**22  # An array of at most this many values is validated without a ``Reader``.
 
 
 class RowScores(NamedTuple):
-    """The scores of each row under the model before it. In the warm-up they are -1, NaN and NaN."""
+    """Each row's scores under the model from before that row was learned."""
 
     label: Array
     log_density: Array
@@ -33,6 +33,7 @@ class RowScores(NamedTuple):
 
 
 def unscored(n_rows: int) -> RowScores:
+    """Return the scores of rows that have no model, as in the warm-up: -1, NaN and NaN."""
     return RowScores(np.full(n_rows, NO_LABEL), np.full(n_rows, np.nan), np.full(n_rows, np.nan))
 
 
@@ -44,12 +45,15 @@ def learn_batch(
     scored: bool,
     times: Array | None = None,
 ) -> tuple[Stream, RowScores | None]:
-    """Learn a validated batch. ``locations`` has its rows as they were before validation."""
+    """Learn a validated batch. Return the new stream and, if ``scored``, each row's scores.
+
+    ``locations`` has all of the batch's rows, including those that validation dropped.
+    """
     stream, models = stream.add(batch, times)
     if not scored:
         return stream, None
     scores, start, auxiliary = unscored(len(locations)), 0, batch.rows.auxiliary
-    if batch.kept is not None:  # a row of zero weight may hold anything
+    if batch.kept is not None:  # A row of zero weight may have bad values. Treat them as missing.
         locations = np.where(np.abs(locations) <= np.float64(MAX_MAGNITUDE), locations, np.nan)
         for problem in problems_of(locations, auxiliary, allows_missing=True):
             locations[problem.rows] = np.nan
@@ -75,7 +79,7 @@ def validated_directly(
         if type(X) is list and X and type(X[0]) in (list, tuple):
             X = np.array(X)
         weights = np.array(weights) if type(weights) is list else weights
-    except ValueError:  # the rows differ in length
+    except ValueError:  # The rows differ in length.
         return None
     if not _is_small_array(X) or X.shape[1:] != (stream.settings.n_features,):
         return None
@@ -99,6 +103,7 @@ def validation_options(reader: Reader) -> tuple[str, bool, float, Auxiliary]:
 
 
 def _validated(reader: Reader, block: Block, piece: Piece, start: int) -> ValidRows:
+    """Validate a block that begins at row ``start`` of a piece. An error says where the row is."""
     try:
         return validate(block.locations, block.weights, *validation_options(reader))
     except BadValueError as bad:
@@ -109,7 +114,10 @@ def _validated(reader: Reader, block: Block, piece: Piece, start: int) -> ValidR
 
 
 def validated_blocks(reader: Reader) -> Iterator[tuple[Block, ValidRows, Callable[[Array], Array]]]:
-    """Yield each block, its usable rows, and a function from its rows' indices to positions."""
+    """Yield each block, its usable rows, and a function from row indices to input positions.
+
+    Times that the user gave separately are added to the blocks. Every usable row must have one.
+    """
     absent, current, start, n_rows = 0, None, 0, 0
     times = times_given(reader.samples)
     for piece, block in reader.blocks():
@@ -136,10 +144,12 @@ def validated_blocks(reader: Reader) -> Iterator[tuple[Block, ValidRows, Callabl
 
 
 def _positions(piece: Piece, start: int, rows: Array) -> Array:
+    """Return the input positions of these rows of a block that begins at row ``start``."""
     return piece.positions(start + rows)
 
 
 def joined(scores: Iterable[RowScores | None]) -> RowScores:
+    """Concatenate the scores of several blocks, skipping any that are None."""
     return RowScores(*map(np.concatenate, zip(unscored(0), *filter(None, scores), strict=True)))
 
 

@@ -33,13 +33,16 @@ _RECENT_ROWS = 256  # This many rows of an update are examined for finer steps.
 
 @dataclass(frozen=True, eq=False)
 class Memory:
-    """``mixture`` is the M-step of ``moments``; both are None until the warm-up ends."""
+    """A stream's statistics, model and reservoir (a weighted sample of its recent rows).
+
+    ``mixture`` is the M-step of ``moments``. Both are None until the warm-up ends.
+    """
 
     moments: Any = None  # These are the sufficient statistics.
     mixture: Components | None = None
     reservoir: TopK | None = None
-    new_rows: TopK | None = None  # These wait until they are many, as a merge copies the reservoir.
-    faded: float = 1.0  # The reservoir has not yet been given this decay since the last merge.
+    new_rows: TopK | None = None  # These join the reservoir in batches, as that copies it.
+    faded: float = 1.0  # The reservoir's weights must still be multiplied by this decay.
     n_points: int = 0  # Adjacent rows that are equal count as one point.
     n_remembered: float = 0.0  # About this many of the points are remembered.
     age: float = 0.0  # This is in half-lives.
@@ -55,7 +58,11 @@ class Memory:
         resolution: Array,
         settings: StreamSettings,
     ) -> Memory:
-        """Start from a batch fit. Draws from it stand in for its rows, at negative positions."""
+        """Return the memory that continues a batch fit.
+
+        The fitted rows are gone, so random draws from the mixture fill the reservoir. They get
+        negative positions, which distinguishes them from real rows.
+        """
         mixture = only_gaussians(fitted, "Continuing a batch fit as a stream")
         mass, exponent, n_remembered = tally.weight, tally.exponent, float(tally.n_used)
         half_life = None if settings.is_timed else settings.half_life
@@ -84,7 +91,10 @@ class Memory:
         )
 
     def interval(self, settings: StreamSettings) -> int:
-        """Return the points until the next update: a part of the memory, to two binary digits."""
+        """Return the number of points between updates.
+
+        By default it is about an eighth of those remembered, rounded down to two binary digits.
+        """
         if self.mixture is None:
             return max(settings.warm_up, min(self.n_points, settings.reservoir_size))
         if settings.update_every:
@@ -95,7 +105,7 @@ class Memory:
 
     @cached_property
     def sample(self) -> TopK | None:
-        """A priority sample of the stream's recent weight."""
+        """The reservoir as it is now: with its decay applied and the new rows merged in."""
         held = self.reservoir and self.reservoir.scaled(self.faded)
         return held + self.new_rows if held and self.new_rows else held or self.new_rows
 
@@ -114,28 +124,31 @@ class Memory:
         return settings.n_components > 1 or (has_sample and bool(settings.auxiliary))
 
     def steps(self, settings: StreamSettings) -> Array:
-        """Return the resolution in force."""
+        """Return each column's resolution: as the user gave it, or else as found, or else 0."""
         steps = self.resolution if settings.resolution is None else settings.resolution
         return np.zeros(settings.n_features) if steps is None else steps
 
     def with_columns_of(self, sample: RankedRows) -> Memory:
-        """Take the scales and steps that a sample shows. A stuck column keeps those that it had."""
+        """Update each column's robust variance and resolution from a sample.
+
+        A column that is constant in the sample keeps its old values. A resolution never grows.
+        """
         robust = Spacing.of(sample.locations[:: len(sample) // _SCALE_ROWS + 1]).robust_variance
         if self.robust_variances is not None:
             robust = np.where(robust > 0, robust, self.robust_variances)
-        steps = Spacing.of(sample.locations[sample.positions >= 0]).step  # Stand-ins have no steps.
+        steps = Spacing.of(sample.locations[sample.positions >= 0]).step  # Use only the real rows.
         steps = beyond_errors(steps, sample.rows) if sample.auxiliary else steps
         if (known := self.resolution) is not None:
             steps = np.where((known > 0) & ((known < steps) | (steps == 0)), known, steps)
         return replace(self, robust_variances=robust, resolution=steps)
 
     def with_moments(self, moments: Any, previous: Components, settings: StreamSettings) -> Memory:
-        """Take these statistics, and the mixture that is their M-step."""
+        """Return the memory with these statistics, and with their M-step as its mixture."""
         m_step = MStep(settings.family, self._floor(moments, previous, settings))
         return replace(self, moments=moments, mixture=m_step(moments, previous))
 
     def _floor(self, moments: Any, previous: Components, settings: StreamSettings) -> Floor:
-        """Return a batch fit's floor, but do not follow a stuck column's variance down."""
+        """Return a batch fit's covariance floor, except that a stuck column cannot lower it."""
         (means, variances), steps = previous.column_moments(moments), self.steps(settings)
         floor = Floor.of_columns(means, variances, settings.ridge, self.robust_variances)
         if settings.n_components == 1 and settings.half_life:
@@ -146,14 +159,17 @@ class Memory:
         return floor.with_resolution(steps, np.maximum(held, variances - held))
 
     def learned(self, rows: Rows, settings: StreamSettings) -> Memory:
-        """Run the E-step on ``rows`` under the current parameters, and then an M-step."""
+        """Decay the statistics, add the E-step of ``rows`` to them, and run an M-step."""
         assert self.moments is not None and self.mixture is not None
         counted, decay, _ = settings.decayed(rows)
         moments = self.moments * decay + e_step(counted, self.mixture)
         return self._with_finer_steps(rows).with_moments(moments, self.mixture, settings)
 
     def _with_finer_steps(self, rows: Rows) -> Memory:
-        """Look for finer steps, as a floor that is too high would hide the need for a refit."""
+        """Lower the resolution of a column if the recent rows show smaller steps.
+
+        Otherwise the floor would be too high, and would hide the need for a refit.
+        """
         if self.resolution is None or self.mixture is None:
             return self
         narrowest = variances_of(self.mixture.covariances).min(axis=0)
@@ -164,7 +180,7 @@ class Memory:
         return replace(self, resolution=steps)
 
     def sampled(self, rows: Rows, settings: StreamSettings) -> Memory:
-        """Offer ``rows`` to the reservoir, and make the stream that much older."""
+        """Sample ``rows`` into the reservoir, and advance the stream's age and counts of points."""
         counted, decay, elapsed = settings.decayed(rows, settings.reservoir_rate)
         lost = math.exp(-elapsed * math.log(2))
         kept = -math.expm1(-elapsed * math.log(2)) / (elapsed * math.log(2)) if elapsed else 1

@@ -28,9 +28,10 @@ from streamgmm.search.sampling import RankedRows, estimated, merged, thinned
 from streamgmm.search.starts import Start
 
 _EFFORT = 0.25  # A refit makes this fraction of the effort of a batch search.
-_PATIENCE, _FINISHING_STEPS = 3, 10
+_PATIENCE = 3  # The search stops after this many moves in a row have failed.
+_FINISHING_STEPS = 10  # The first model gets this many EM steps after its search.
 _BEYOND_CHANCE = 1.0  # A move must gain this many nats for each parameter of a component.
-_WORTH_ADOPTING = 0.005  # A refit must gain these nats a row, beyond what overfitting would.
+_WORTH_ADOPTING = 0.005  # A refit must gain this many nats per row more than overfitting would.
 _FADED = 2.0**-12  # A refit ignores the oldest rows, up to this fraction of the reservoir's weight.
 
 
@@ -65,7 +66,10 @@ def first_model(
 def refitting(
     memory: Memory, schedule: Schedule, settings: StreamSettings
 ) -> Stages[tuple[Memory, Schedule]]:
-    """Search the reservoir from the current model, and adopt what is clearly better."""
+    """Search the reservoir from the current model, and adopt the result if it is clearly better.
+
+    Each ``yield`` ends one stage of the work. The new memory and schedule are returned at the end.
+    """
     before, current, sample = memory, memory.mixture, _recent(memory, settings)
     assert current is not None
     memory = memory.with_columns_of(sample)
@@ -77,7 +81,7 @@ def refitting(
     is_routine = schedule.is_routine(memory)
     same, best = yield from _proposals(objective, labels, memory, settings, is_routine)
     found, identities = moment_matched(best.mixture), schedule.identities
-    # With errors, sums that were taken under an early model hold the later ones back.
+    # With errors, statistics computed under an early, poor model would bias the later models.
     if not memory.is_forgetting(settings) or (settings.auxiliary and is_routine):
         held = memory.sample
         assert held is not None
@@ -108,6 +112,7 @@ def _recent(memory: Memory, settings: StreamSettings) -> RankedRows:
 
 
 def _objective_on(sample: RankedRows, memory: Memory, settings: StreamSettings) -> SampleObjective:
+    """Return the search's objective on these reservoir rows, with rounded weights and a floor."""
     weights = coarsened(sample.weights)
     rows = merged(sample.rows.take(weights > 0, weights[weights > 0]))[0]
     steps, robust = memory.steps(settings), memory.robust_variances
@@ -116,6 +121,7 @@ def _objective_on(sample: RankedRows, memory: Memory, settings: StreamSettings) 
 
 
 def _search_for(objective: SampleObjective, memory: Memory, settings: StreamSettings) -> Search:
+    """Return a search with less effort and fewer rows than in a batch fit, so that it is quick."""
     size = search_size(settings.n_components, settings.n_features, settings.family.diagonal) // 2
     rng = np.random.default_rng([settings.seed, memory.n_points])
     objective = objective.on(thinned(objective.rows, size), len(objective.rows) > size)
@@ -130,7 +136,11 @@ def _proposals(
     settings: StreamSettings,
     afresh: bool,
 ) -> Stages[tuple[Fit, Fit]]:
-    """Return the components that have rows, refitted, and the best mixture of the full size."""
+    """Return two fits: the current components refitted, and the best mixture that was found.
+
+    ``labels`` has each row's current component; the first fit omits components that have no rows.
+    If ``afresh``, the search also tries new starts.
+    """
     search = _search_for(objective, memory, settings)
     live, dense = np.unique(labels, return_inverse=True)
     same = objective.run_em(starts.from_labels(objective, dense, len(live)), steps=30)

@@ -13,19 +13,21 @@ from streamgmm.online.settings import StreamSettings
 
 _DRIFT = 0.02  # The model must have moved by this many nats, beyond noise.
 _STRETCHED = 0.2  # A component has stretched if the logarithm of its volume grew by this much.
-_WITHIN = 4.0  # It still covers its old mean if that lies within this many sds.
+_WITHIN = 4.0  # A component covers its old mean within this many standard deviations.
 _LEAST_SPACING = 128  # Refits are at least this many points apart.
 _WARM_UP_GROWTH = 4  # A young stream is refitted each time that it grows by this factor.
-# These are in half-lives. After the last two, a regime that has ended has left the reservoir.
+# These are in half-lives: the least time between refits, the longest that one is postponed, and the
+# time from a drift to its follow-up refit. The last two let an ended regime leave the reservoir.
 _SPACING, _PATIENCE, _FOLLOW_UP = 0.25, 4.0, 4.5
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
-    """``reference`` is the model as the last refit left it.
+    """The state of the last refit, from which the time of the next is decided.
 
-    ``identities`` is the same, except that a component which has since stretched over a second
-    regime is remembered as it was: its index belongs to the first.
+    ``reference`` is the model as that refit left it, at ``n_points`` and ``age``. New components
+    are matched to ``identities`` to get their indices. It equals ``reference``, except that a
+    component that has stretched over a second regime (a state of the process) keeps its old form.
     """
 
     reference: Gaussians
@@ -33,11 +35,12 @@ class Schedule:
     n_points: int
     age: float
     routine_at: int | None  # The next refit of the young stream is at this many points.
-    follow_up_at: float | None = None
-    waiting_since: float | None = None
+    follow_up_at: float | None = None  # Another refit is due at this age.
+    waiting_since: float | None = None  # A refit was first postponed at this age.
 
     @classmethod
     def first(cls, memory: Memory, settings: StreamSettings) -> Schedule:
+        """Return a new schedule, with the current model as its reference."""
         assert memory.mixture is not None
         routine_at = min(_WARM_UP_GROWTH * memory.n_points, settings.reservoir_size)
         is_ahead = routine_at > memory.n_points
@@ -45,7 +48,7 @@ class Schedule:
         return cls(mixture, mixture, memory.n_points, memory.age, routine_at if is_ahead else None)
 
     def is_due(self, memory: Memory, settings: StreamSettings, evenness: float = 1.0) -> bool:
-        """Return whether to refit now. A recent row is worth ``evenness`` of an equal one."""
+        """Return whether to refit now. ``evenness`` is recent rows' effective size per row."""
         if not memory.needs_refits(settings):
             return False
         if self.is_routine(memory):
@@ -56,7 +59,7 @@ class Schedule:
         return self._follow_up_is_due(memory) or self._has_drifted(memory, evenness)
 
     def is_routine(self, memory: Memory) -> bool:
-        """Return whether the refit is one that every young stream gets."""
+        """Return whether a young stream has grown enough for its next routine refit."""
         return self.routine_at is not None and memory.n_points >= self.routine_at
 
     def may_wait(self, memory: Memory) -> bool:
@@ -64,7 +67,7 @@ class Schedule:
         return self.waiting_since is None or not _is_older(memory, self.waiting_since + _PATIENCE)
 
     def postponed(self, memory: Memory) -> Schedule:
-        """Return the schedule after a refit that chose to wait: soon, with the same reference."""
+        """Return the schedule after a postponed refit: it keeps the reference and retries soon."""
         since = memory.age if self.waiting_since is None else self.waiting_since
         return Schedule(
             self.reference, self.identities, memory.n_points, memory.age, None, memory.age, since
@@ -104,5 +107,5 @@ class Schedule:
 
 
 def _is_older(memory: Memory, age: float) -> bool:
-    """Compare ages to six decimals, so that the rounding of their sums cannot decide."""
+    """Return whether the stream is older than ``age``, ignoring rounding errors."""
     return round(memory.age - age, 6) > 0

@@ -11,10 +11,10 @@ from streamgmm.core.model.family import Family
 from streamgmm.online.decay import Decayed, decayed
 
 # A sensor stuck on one value would otherwise erase everything else.
-_LONGEST_REPEAT = 2.0  # half-lives that one location can count for
+_LONGEST_REPEAT = 2.0  # A repeated row counts for at most this many half-lives.
 # The reservoir decides which regimes get components, so it must forget an ended one sooner.
-_RESERVOIR_RATE = 3.0
-LEAST_ROWS = 512  # the smallest size of a reservoir
+_RESERVOIR_RATE = 3.0  # It forgets this many times faster than the model.
+LEAST_ROWS = 512  # This is the smallest size of a reservoir.
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,15 +29,16 @@ class StreamSettings:
     family: Family
     ridge: float | None
     half_life: float | None
-    update_every: int | None = None  # None: it follows from the size of the memory
+    update_every: int | None = None  # If None, it follows from the number of rows remembered.
     seed: int = 0
-    resolution: Array | None = None  # None: it is found from the rows
-    most_rows: int = 2**14  # in the reservoir
+    resolution: Array | None = None  # If None, it is found from the rows.
+    most_rows: int = 2**14  # This limits the size of the reservoir.
     is_timed: bool = False
-    auxiliary: Auxiliary = NO_AUXILIARY  # a layout that fits the errors of all rows so far
+    auxiliary: Auxiliary = NO_AUXILIARY  # These columns can hold the errors of all rows so far.
 
     @property
     def width(self) -> int:
+        """The number of columns in a row: its features and its auxiliary columns."""
         return self.n_features + self.auxiliary.width
 
     @property
@@ -46,6 +47,7 @@ class StreamSettings:
 
     @property
     def reservoir_rate(self) -> float:
+        """How many times faster than the model the reservoir forgets."""
         return _RESERVOIR_RATE if self.half_life else 1.0
 
     @property
@@ -54,5 +56,9 @@ class StreamSettings:
         return self.n_components * min(max(32, 4 * self.n_features), 256)
 
     def decayed(self, rows: Rows, rate: float = 1.0) -> Decayed:
+        """Apply this stream's forgetting to the rows, ``rate`` times as fast.
+
+        A repeated row is limited so that it cannot erase other components, if there are any.
+        """
         longest = _LONGEST_REPEAT if self.n_components > 1 else 1e4
         return decayed(rows, self.half_life, longest, rate)

@@ -12,7 +12,10 @@ Stages = Generator[None, None, Result]
 
 
 class Staged(Generic[Result]):
-    """Runs a generator stage by stage. It must be pure, as an interruption restarts it."""
+    """Runs a generator one stage at a time, where each ``yield`` ends a stage.
+
+    The generator must have no side effects, because it starts again after an interruption.
+    """
 
     def __init__(self, stages: Callable[[], Stages[Result]]) -> None:
         self._stages = stages
@@ -32,6 +35,7 @@ class Staged(Generic[Result]):
             self._results.append(end.value)
 
     def result(self) -> Result:
+        """Run all remaining stages, and return what the generator returns."""
         while not self._results:
             self.advance()
         return self._results[0]

@@ -33,9 +33,9 @@ from streamgmm.online.settings import StreamSettings
 from streamgmm.online.staged import Staged
 from streamgmm.search.starts import Start
 
-_ALL_ONE = np.empty(0)  # to the buffer, no weights mean that every weight is 1
-_PLAIN_OCTAVES = 900  # first weights within 2**±this are buffered as they are
-_HIGHEST_OCTAVE = 1010  # of a buffered weight: a float ends at 1024, and copies are summed
+_ALL_ONE = np.empty(0)  # To the buffer, an empty array means that every weight is 1.
+_PLAIN_OCTAVES = 900  # If the first weights are within 2**±this, none is rescaled.
+_HIGHEST_EXPONENT = 1010  # Weights stay below 2**this, so that their sums do not overflow.
 
 Refit = Staged[tuple[Memory, Schedule]]
 
@@ -50,7 +50,7 @@ class Snapshot:
     pending_weights: Array
     memory: Memory = field(default_factory=Memory)
     schedule: Schedule | None = None
-    learned: Tally = field(default_factory=Tally)  # counts the rows that updates have taken
+    learned: Tally = field(default_factory=Tally)  # This counts the rows that updates have used.
     n_rows: int = 0
     n_dropped: int = 0
     dropped_weight: float = 0.0
@@ -59,10 +59,10 @@ class Snapshot:
     is_refitting: bool = False
     clock: Clock = field(default_factory=Clock)
     pending_stamps: Array | None = None
-    updated_at: float = 0.0  # the stamp of the last update
+    updated_at: float = 0.0  # This is the stamp of the last update.
 
     def check(self) -> None:
-        """Refuse arrays that do not fit together, as from a damaged file: kernels trust them."""
+        """Refuse arrays of the wrong shape, as from a damaged file. Kernels do not check shapes."""
         k, d, memory = self.settings.n_components, self.settings.n_features, self.memory
         spreads = (k, d) if self.settings.family.diagonal else (k, d, d)
         shapes: list[tuple[Array, tuple[int, ...]]] = [
@@ -88,7 +88,8 @@ class Stream:
     """A stream at one moment. It never changes: each method that learns returns a new stream.
 
     So a reader needs no lock, and a batch that fails or is interrupted leaves no trace.
-    ``_base`` is current except for its pending rows and its count of rows.
+    ``_base`` holds the state, except for the waiting rows (``_buffer``) and ``_n_rows``.
+    An update happens when the buffer has ``_interval`` rows and another arrives.
     """
 
     def __init__(
@@ -101,6 +102,7 @@ class Stream:
 
     @classmethod
     def of(cls, snapshot: Snapshot) -> Stream:
+        """Return the stream that a snapshot describes."""
         locations, stamps = snapshot.pending_locations, snapshot.pending_stamps
         if snapshot.settings.is_timed:
             stamps = np.full(len(locations), snapshot.updated_at) if stamps is None else stamps
@@ -111,6 +113,7 @@ class Stream:
 
     @classmethod
     def empty(cls, settings: StreamSettings, start: Start) -> Stream:
+        """Return a stream that has seen no rows."""
         return cls.of(Snapshot(settings, start, np.empty((0, settings.width)), np.empty(0)))
 
     @classmethod
@@ -123,7 +126,8 @@ class Stream:
         settings: StreamSettings,
     ) -> Stream:
         """Return a stream that goes on from a batch fit."""
-        if not math.isfinite(log_likelihood):  # the parameters were given: score their own draws
+        # Assigned parameters have no log-likelihood, so use the one expected of their own draws.
+        if not math.isfinite(log_likelihood):
             log_likelihood = (gaussians := moment_matched(mixture)).q(gaussians)
         memory = Memory.of_fit(mixture, tally, log_likelihood, resolution, settings)
         schedule = replace(Schedule.first(memory, settings), routine_at=None)
@@ -133,6 +137,7 @@ class Stream:
         )
 
     def snapshot(self) -> Snapshot:
+        """Return the whole state, including the waiting rows, for saving or changing."""
         pending, d = self._buffer.locations, self.settings.width
         return replace(
             self._base,
@@ -161,7 +166,7 @@ class Stream:
         """Return the stream after these rows, and the models that were current during them.
 
         Each model comes with the index of the row at which it stopped being current.
-        ``times`` has the seconds of each row before validation.
+        ``times`` has the time of each row in seconds, including rows that validation dropped.
         """
         rows, tally, auxiliary = batch.rows, batch.tally, self.settings.auxiliary
         table = rows.table
@@ -189,6 +194,7 @@ class Stream:
         return Stream(base, buffer, self._n_rows + tally.n_rows, interval, refit), models
 
     def _with_auxiliary(self, auxiliary: Auxiliary) -> Stream:
+        """Return the stream with these error columns, when a batch needs more than it has."""
         require_gaussians(self.settings.family, "A measurement error")
         snapshot, settings = self.snapshot(), replace(self.settings, auxiliary=auxiliary)
         pending = self.settings.auxiliary.converted(snapshot.pending_locations, auxiliary)
@@ -197,8 +203,8 @@ class Stream:
     def buffered(self, batch: ValidRows, stamps: Array) -> Stream:
         """Return the stream with these rows waiting, for a caller that decides when to update.
 
-        The caller also measures the stream's age: ``stamps`` has that age at each row before
-        validation, in the units of ``half_life``. It starts at 0 and never decreases.
+        The caller also measures the stream's age: ``stamps`` has that age at each row, even a
+        dropped one, in the units of ``half_life``. The age starts at 0 and never decreases.
         """
         base, weights = _admitted(self._base, batch)
         stamps = stamps if batch.kept is None else stamps[batch.kept]
@@ -226,6 +232,7 @@ class Stream:
         return self._view
 
     def _with_pending_rows(self) -> tuple[Memory, Tally]:
+        """Compute the result that ``view`` caches. The stream itself does not change."""
         base, settings = self._base, self.settings
         rows, tally = _pending(base, self._buffer)
         memory, tally = base.memory, base.learned + tally
@@ -251,17 +258,17 @@ def _admitted(base: Snapshot, batch: ValidRows) -> tuple[Snapshot, Array]:
         base = replace(base, n_dropped=base.n_dropped + tally.n_dropped, dropped_weight=lost)
     if not len(rows):
         return base, _ALL_ONE
-    if base.exponent is None:  # the first rows set the unit, if floats need one
+    if base.exponent is None:  # The first rows set the unit, which is 1 unless they are extreme.
         base = replace(base, exponent=rows.exponent if abs(rows.exponent) > _PLAIN_OCTAVES else 0)
     if not (shift := rows.exponent - (base.exponent or 0)):
         return base, _ALL_ONE if rows.weights is None else rows.weights
-    if shift + math.frexp(rows.alpha.max())[1] > _HIGHEST_OCTAVE:
+    if shift + math.frexp(rows.alpha.max())[1] > _HIGHEST_EXPONENT:
         raise InputError("These weights are over 1e300 times those that the stream began with.")
     return base, np.ldexp(rows.alpha, max(shift, -MOST_OCTAVES))
 
 
 def _pending(base: Snapshot, buffer: Buffer) -> tuple[Rows, Tally]:
-    """Return the buffer's rows, and their tally."""
+    """Return the buffer's rows in the form that an update needs, and their tally."""
     d, auxiliary = base.settings.width, base.settings.auxiliary
     rows, kept, tally = validate(
         buffer.locations[:, :d], buffer.weights, "marginalize", auxiliary=auxiliary
@@ -283,6 +290,7 @@ def _now(base: Snapshot, buffer: Buffer) -> float:
 
 
 def _pending_refit(base: Snapshot) -> Refit | None:
+    """Return the refit that the last update asked for, not yet started, or None."""
     if not (base.is_refitting and base.schedule):
         return None
     return Staged(partial(refitting, base.memory, base.schedule, base.settings))
