@@ -31,7 +31,7 @@ __all__ = [
 ]
 
 # Imported on first use, so that ``streamgmm --help`` and workers do not wait for scikit-learn.
-_HOMES = {
+_MODULE_OF_NAME = {
     "GaussianMixture": "estimator",
     "GroupedMixture": "grouped",
     "load": "loading",
@@ -40,16 +40,17 @@ _HOMES = {
     "Statistics": "mixture",
     "open_samples": "inputs.samples",
 }
-_MODULES = "plot", "baselines"
+_PUBLIC_MODULES = "plot", "baselines"
 
 
 def __getattr__(name: str) -> Any:
-    if name in _MODULES:
+    """Import a public name or module when it is first used."""
+    if name in _PUBLIC_MODULES:
         return importlib.import_module(f"streamgmm.{name}")
-    if name not in _HOMES:
+    if name not in _MODULE_OF_NAME:
         raise AttributeError(f"module 'streamgmm' has no attribute {name!r}")
-    return getattr(importlib.import_module(f"streamgmm.{_HOMES[name]}"), name)
+    return getattr(importlib.import_module(f"streamgmm.{_MODULE_OF_NAME[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, *_MODULES]
+    return [*__all__, *_PUBLIC_MODULES]

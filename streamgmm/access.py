@@ -1,4 +1,4 @@
-"""Gives the command and the plots what they need from a model's private attributes."""
+"""Gives ``cli/`` and ``plot/`` what they need from a model's private attributes."""
 
 from __future__ import annotations
 
@@ -41,5 +41,8 @@ def models_of(model: GroupedMixture, console: Any = None) -> Models:
 def prepare_prediction(
     model: GroupedMixture, samples: Samples, outputs: tuple[str, ...], missing: str | None
 ) -> tuple[Samples, GroupPredictor]:
-    """Return the samples with their columns matched to the model's, and the model's predictor."""
+    """Return the samples with their columns matched to the model's, and a predictor for them.
+
+    ``outputs`` names the results to compute for each row. ``missing`` says what NaN means.
+    """
     return model._samples(samples), model._predictor(outputs, missing)

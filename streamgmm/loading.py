@@ -43,5 +43,5 @@ def load(path: str | os.PathLike[str]) -> GaussianMixture | GroupedMixture | Mon
     its_format = document.model_format(path)
     if its_format is None and holds_groups(path):
         return read_store(path, GroupedMixture._restore)
-    its_format = its_format or document.MODEL  # reading it as a model says what is wrong
+    its_format = its_format or document.MODEL  # For any other file, ``read`` raises the error.
     return document.read(path, its_format, _RESTORERS[its_format])

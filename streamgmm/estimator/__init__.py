@@ -1,4 +1,4 @@
-"""The scikit-learn face: arguments, fitted attributes and progress."""
+"""The interface of scikit-learn: arguments, fitted attributes and progress."""
 
 from streamgmm.estimator.gaussian_mixture import GaussianMixture
 

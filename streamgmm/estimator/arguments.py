@@ -39,7 +39,7 @@ from streamgmm.online.settings import StreamSettings
 from streamgmm.search.criteria import CRITERIA
 from streamgmm.search.starts import METHODS, Start
 
-AUTO_RANGE = range(1, 65)
+AUTO_RANGE = range(1, 65)  # n_components="auto" chooses among these.
 # A stream's settings come from these arguments.
 STREAM_ARGUMENTS = (
     "n_components", "covariance_type", "reg_covar", "resolution", "half_life", "update_every",
@@ -59,7 +59,7 @@ def batch_settings(
     warm: Components | None,
     auxiliary: Auxiliary = NO_AUXILIARY,
 ) -> FitSettings:
-    """Return the settings of a fit. ``warm`` is the model to start from, under ``warm_start``."""
+    """Return a fit's checked settings. ``warm`` is the starting mixture under ``warm_start``."""
     sizes, families = _sizes(arguments["n_components"]), _families(arguments["covariance_type"])
     if n_features == 1 and families == tuple(MCLUST_TYPES.values()):
         families = families[:2]  # With one feature, only two of them differ.
@@ -88,7 +88,7 @@ def batch_settings(
         criterion=_choice(arguments, "criterion", CRITERIA),
         resolution=_resolution(arguments["resolution"], n_features),
         algorithm=_choice(arguments, "algorithm", ("auto", "em")),
-        tol=_real(arguments, "tol", may_be_zero=True),
+        tol=_positive_number(arguments, "tol", may_be_zero=True),
         ridge=checked_ridge(arguments["reg_covar"]),
         max_iter=whole(arguments, "max_iter", 0),
         n_init=whole(arguments, "n_init", 1),
@@ -98,7 +98,9 @@ def batch_settings(
         n_effective=effective_size(arguments),
         seed=_seed(arguments["random_state"]),
         sample_memory=size_in_bytes(arguments, "sample_memory"),
-        prior=0.0 if arguments["prior"] is None else _real(arguments, "prior", may_be_zero=True),
+        prior=0.0
+        if arguments["prior"] is None
+        else _positive_number(arguments, "prior", may_be_zero=True),
         background=bool(_choice(arguments, "background", (True, False))),
         fixed=fixed_of(arguments, n_features),
         auxiliary=auxiliary,
@@ -106,6 +108,7 @@ def batch_settings(
 
 
 def fixed_of(arguments: dict[str, Any], n_features: int) -> Fixed | None:
+    """Check the argument ``fixed``, and return which parameters keep their starting values."""
     if arguments["fixed"] is None:
         return None
     sizes, families = _sizes(arguments["n_components"]), _families(arguments["covariance_type"])
@@ -114,7 +117,7 @@ def fixed_of(arguments: dict[str, Any], n_features: int) -> Fixed | None:
 
 
 def check_streams(arguments: dict[str, Any], auxiliary: Auxiliary = NO_AUXILIARY) -> None:
-    """Refuse what only ``fit`` can do."""
+    """Refuse the options that ``fit`` supports and a stream does not."""
     asked = [name for name in ("prior", "background", "fixed") if arguments[name]]
     if auxiliary.has_labels:
         asked.append("labels")
@@ -123,7 +126,7 @@ def check_streams(arguments: dict[str, Any], auxiliary: Auxiliary = NO_AUXILIARY
 
 
 def check_gaussian(arguments: dict[str, Any], what: str) -> None:
-    """Refuse ``what`` unless every covariance type in the arguments is Gaussian."""
+    """Raise an error that names the operation ``what``, unless all families are Gaussian."""
     for family in _families(arguments["covariance_type"]):
         require_gaussians(family, what)
 
@@ -131,7 +134,10 @@ def check_gaussian(arguments: dict[str, Any], what: str) -> None:
 def stream_settings(
     arguments: dict[str, Any], n_features: int, ongoing: StreamSettings | Components | None
 ) -> tuple[StreamSettings, Start]:
-    """Return the settings and the start of a stream. ``ongoing`` is what it goes on from."""
+    """Check the arguments, and return a stream's settings and starting parameters.
+
+    ``ongoing`` is the settings of the stream, or the mixture of the batch fit, that it continues.
+    """
     sizes, families = _sizes(arguments["n_components"]), _families(arguments["covariance_type"])
     checked_policy(arguments["missing"])
     if isinstance(ongoing, Components) and ongoing.background:
@@ -148,7 +154,7 @@ def stream_settings(
     else:
         k, family, start = sizes[0], families[0], _start(arguments, sizes, families, n_features)
     check_model_size(k, n_features, family)
-    if arguments["missing"] == "marginalize":  # Such rows would make every later update fail.
+    if arguments["missing"] == "marginalize":  # Refuse now, or every later update would fail.
         require_gaussians(family, "missing='marginalize'")
     if isinstance(ongoing, StreamSettings):
         seed = ongoing.seed
@@ -173,17 +179,18 @@ def checked_output(output: Any) -> str:
 
 
 def effective_size(arguments: dict[str, Any]) -> float | None:
-    return None if arguments["n_effective"] is None else _real(arguments, "n_effective")
+    """Check and return the argument ``n_effective``, the sample size that BIC uses."""
+    return None if arguments["n_effective"] is None else _positive_number(arguments, "n_effective")
 
 
 def extent(arguments: dict[str, Any], name: str) -> float:
-    """Return an argument that is a positive number, or a duration in seconds."""
+    """Check an argument that is a positive number or a duration. Return a duration in seconds."""
     value = arguments[name]
-    return duration(value, name) if is_duration(value) else _real(arguments, name)
+    return duration(value, name) if is_duration(value) else _positive_number(arguments, name)
 
 
 def check_times(half_life: Any, has_times: bool) -> None:
-    """Refuse a half-life and times that do not go together."""
+    """Refuse a half-life that is a duration if rows have no times, or a weight if they have."""
     if half_life is None or is_duration(half_life) == has_times:
         return
     if has_times:
@@ -191,11 +198,12 @@ def check_times(half_life: Any, has_times: bool) -> None:
             f"A half_life of {half_life} is in units of weight, so the times would not count. "
             "Give a duration, such as '6h'."
         )
-    duration(half_life, "half_life")
+    duration(half_life, "half_life")  # If the duration itself is invalid, report that first.
     raise InputError(f"A half_life of {half_life} needs the time of each row: times (--time).")
 
 
 def _stream_options(arguments: dict[str, Any]) -> tuple[float | None, int | None]:
+    """Check and return ``half_life`` and ``update_every``. The latter is None for "auto"."""
     half_life = None if arguments["half_life"] is None else extent(arguments, "half_life")
     is_automatic = arguments["update_every"] in ("auto", None)
     return half_life, None if is_automatic else whole(arguments, "update_every", 1)
@@ -207,7 +215,10 @@ def _check_continues(
     families: Collection[Family],
     what: str,
 ) -> int:
-    """Refuse arguments that would change the model's size or type, and return its size."""
+    """Return the model's number of components. Refuse arguments that change it or the family.
+
+    ``what`` names the operation in the error message.
+    """
     k = model.n_components if isinstance(model, StreamSettings) else len(model)
     if k not in sizes or model.family not in families:
         raise InputError(
@@ -218,6 +229,7 @@ def _check_continues(
 
 
 def _sizes(value: Any) -> tuple[int, ...]:
+    """Check ``n_components``, and return the numbers of components to try, smallest first."""
     sizes = AUTO_RANGE if isinstance(value, str) and value == "auto" else value
     if isinstance(value, Integral) and not isinstance(value, bool):
         sizes = range(int(value), int(value) + 1)
@@ -231,9 +243,9 @@ def _sizes(value: Any) -> tuple[int, ...]:
 
 
 def _families(value: Any) -> tuple[Family, ...]:
-    """Return the families in one fixed order, and only once if both name and code are given."""
-    sets = {"auto": list(COVARIANCE_TYPES), "all": list(MCLUST_TYPES)}
-    names = sets.get(value, value) if isinstance(value, str) else value
+    """Check ``covariance_type``, and return the families to try, once each and in a fixed order."""
+    shorthands = {"auto": list(COVARIANCE_TYPES), "all": list(MCLUST_TYPES)}
+    names = shorthands.get(value, value) if isinstance(value, str) else value
     names = list(names) if isinstance(names, list | tuple | np.ndarray) else [names]
     if not names or not all(isinstance(name, str) and name in FAMILIES for name in names):
         raise InputError(
@@ -244,7 +256,7 @@ def _families(value: Any) -> tuple[Family, ...]:
 
 
 def _resolution(value: Any, d: int) -> Array | None:
-    """Return a step for each feature, or None for "auto"."""
+    """Check ``resolution``. Return a step for each of the ``d`` features, or None for "auto"."""
     if isinstance(value, str) and value == "auto":
         return None
     steps = checked_array(value, "resolution")
@@ -259,6 +271,7 @@ def _resolution(value: Any, d: int) -> Array | None:
 def _start(
     arguments: dict[str, Any], sizes: tuple[int, ...], families: tuple[Family, ...], d: int
 ) -> Start:
+    """Check ``weights_init``, ``means_init`` and ``precisions_init``, for ``d`` features."""
     weights, means, precisions = (
         arguments[f"{name}_init"] for name in ("weights", "means", "precisions")
     )
@@ -278,11 +291,13 @@ def _start(
 
 
 def _inverse(precisions: Any) -> Any:
+    """Invert each precision matrix through its Cholesky factor."""
     factors = np.linalg.inv(np.linalg.cholesky(precisions))
     return factors.transpose(0, 2, 1) @ factors
 
 
 def _seed(random_state: Any) -> int:
+    """Draw an integer seed from ``random_state``."""
     if isinstance(random_state, np.random.Generator):
         return int(random_state.integers(2**31))
     try:
@@ -292,13 +307,14 @@ def _seed(random_state: Any) -> int:
 
 
 def _choice(arguments: dict[str, Any], name: str, options: Collection[Any]) -> Any:
+    """Return the argument ``name``, which must be one of the ``options``."""
     if not np.isscalar(arguments[name]) or arguments[name] not in options:
         raise InputError(f"{name} must be one of {list(options)}, not {arguments[name]!r}.")
     return arguments[name]
 
 
 def whole(arguments: dict[str, Any], name: str, least: int) -> int:
-    """Return an argument that must be an integer of at least this value."""
+    """Return the argument ``name``, which must be an integer of at least ``least``."""
     value = arguments[name]
     if not isinstance(value, Integral) or int(value) < least:
         raise InputError(f"{name} must be an integer of at least {least}, not {value!r}.")
@@ -306,6 +322,7 @@ def whole(arguments: dict[str, Any], name: str, least: int) -> int:
 
 
 def size_in_bytes(arguments: dict[str, Any], name: str) -> int:
+    """Return the argument ``name``, which is a number or text such as "2GB", as bytes."""
     value = size = arguments[name]
     if isinstance(value, str) and re.match(r"\s*[\d.]", value):  # dask would read "MB" as 1 MB.
         with contextlib.suppress(ValueError, OverflowError):
@@ -317,7 +334,7 @@ def size_in_bytes(arguments: dict[str, Any], name: str) -> int:
     return int(float(size))
 
 
-def _real(arguments: dict[str, Any], name: str, may_be_zero: bool = False) -> float:
+def _positive_number(arguments: dict[str, Any], name: str, may_be_zero: bool = False) -> float:
     value = arguments[name]
     if isinstance(value, Real) and (0 < float(value) < math.inf or (may_be_zero and value == 0)):
         return float(value)

@@ -1,4 +1,4 @@
-"""The estimator's fitted attributes. Each is read off its current state."""
+"""The estimator's fitted attributes. Each is computed from its current state."""
 
 from __future__ import annotations
 
@@ -24,7 +24,10 @@ _NO_MODEL = "The stream has had fewer distinct rows than components, so there is
 
 
 def _assignable(getter: Callable[[Any], Any]) -> Any:
-    """Make a property that returns what was assigned to it, until that is part of the state."""
+    """Make a property that users may assign, as in scikit-learn.
+
+    It returns the assigned value until the model is next used, which puts the value in the state.
+    """
     name = getter.__name__
 
     def get(self: FittedAttributes) -> Any:
@@ -41,6 +44,8 @@ def _assignable(getter: Callable[[Any], Any]) -> Any:
 
 
 class Locked:
+    """Gives a model a lock, so that only one thread at a time changes its state."""
+
     @property
     def _writer_lock(self) -> threading.RLock:
         """The lock that a writer holds from reading the state to replacing it."""
@@ -49,7 +54,7 @@ class Locked:
 
 
 class FittedAttributes(Locked):
-    """Each attribute reads ``_state`` once, so it is consistent whatever other threads do."""
+    """The fitted attributes. Each reads ``_state`` once, so other threads cannot disturb it."""
 
     n_effective: Any
     covariance_type: Any
@@ -64,6 +69,7 @@ class FittedAttributes(Locked):
         return state is not None and state.mixture is not None
 
     def _edits_of(self, state: State | None) -> Edits:
+        """Return the user's edits of this state. Edits of an earlier state are dropped."""
         if (edits := self._edits) is None or edits.state is not state:
             edits = self._edits = Edits(state)
         return edits
@@ -84,9 +90,10 @@ class FittedAttributes(Locked):
 
     @property
     def _fitted_state(self) -> State:
+        """The state with the user's edits applied. With no state, it raises ``NotFittedError``."""
         if (state := self._current_state()) is None:
-            check_is_fitted(self)  # for scikit-learn's own message
-            return self._fitted_state
+            check_is_fitted(self)  # This raises scikit-learn's own error,
+            return self._fitted_state  # unless another thread has just fitted the model.
         return state
 
     @property
@@ -96,6 +103,7 @@ class FittedAttributes(Locked):
         return self._fitted_state if state is None else state
 
     def _parameter(self, name: str) -> Array:
+        """Return an array such as ``means_``. Changes that the user makes in it will be noticed."""
         state = self._unedited_state
         if (mixture := state.mixture) is None:
             raise NotFittedError(_NO_MODEL)
@@ -107,6 +115,7 @@ class FittedAttributes(Locked):
         return self._summary_of(self._unedited_state)
 
     def _summary_of(self, state: State) -> Summary:
+        """Return the state's summary. For a stream, the argument ``n_effective`` is put into it."""
         if isinstance(state, StreamState) and self.n_effective:
             return replace(state.summary, n_effective=self.n_effective)
         return state.summary
@@ -178,7 +187,7 @@ class FittedAttributes(Locked):
 
     @_assignable
     def converged_(self) -> bool:
-        """Whether ``fit`` met ``tol``. A stream never ends, so it is False there."""
+        """Whether ``fit`` met ``tol``. It is always False for a stream, which never ends."""
         state = self._unedited_state
         return isinstance(state, BatchState) and state.summary.stopped_short is None
 
@@ -225,7 +234,7 @@ class FittedAttributes(Locked):
 
     @property
     def n_effective_(self) -> float:
-        """The n of BIC."""
+        """The sample size n that BIC uses."""
         return self._summary.n_effective
 
     @property

@@ -35,12 +35,12 @@ _SUMMARY_FIELDS = {
 
 
 class Edits:
-    """The attributes that were handed out for one ``state``, or assigned over it."""
+    """Tracks the fitted attributes that the user has read from one ``state``, or has assigned."""
 
     def __init__(self, state: State | None) -> None:
         self.state = state
         self.values: dict[str, Any] = {}
-        self._originals: dict[str, Any] = {}  # as the state has them
+        self._originals: dict[str, Any] = {}  # These are compared with ``values`` to find changes.
 
     def hand_out(self, name: str, mixture: Components) -> Any:
         """Return a copy of a parameter, and remember it, as the user may change it in place."""
@@ -60,7 +60,10 @@ class Edits:
         }
 
     def applied(self, covariance_type: Any) -> BatchState:
-        """Return the edited state. It is a batch result, as a stream's sums would contradict it."""
+        """Return a new state that includes the user's changes.
+
+        It is always a batch result, because a stream's statistics would not match the new values.
+        """
         changes, old = self.changes(), self.state and self.state.mixture
         attributes = {name: changes[name] for name in PARAMETERS if name in changes}
         family = old.family if old else FULL
@@ -79,7 +82,7 @@ class Edits:
         return _with_other_edits(state, changes)
 
     def settle_on(self, state: BatchState) -> None:
-        """Move on to the edited state, and keep watching the arrays that still agree with it."""
+        """Switch to the edited ``state``. Keep tracking the user's arrays that still match it."""
         current = {
             name: PARAMETERS[name](moment_matched(state.mixture))
             for name in self.values
@@ -96,13 +99,17 @@ class Edits:
 
 
 def _with_other_edits(state: BatchState, changes: dict[str, Any]) -> BatchState:
-    """Apply the edits to attributes that are not parameters."""
-    facts = {field: changes[name] for name, field in _SUMMARY_FIELDS.items() if name in changes}
+    """Apply the edits to attributes such as ``n_iter_``, which are not the mixture's arrays."""
+    summary_changes = {
+        field: changes[name] for name, field in _SUMMARY_FIELDS.items() if name in changes
+    }
     if "converged_" in changes:
-        facts["stopped_short"] = None if changes["converged_"] else "converged_ was set to False"
+        summary_changes["stopped_short"] = (
+            None if changes["converged_"] else "converged_ was set to False"
+        )
     names = changes.get("feature_names_in_", state.features)
     features = None if names is None else tuple(map(str, names))
     for count in changes.get("n_features_in_"), features and len(features):
         if count not in (None, state.n_features):
             raise InputError(f"means_ has {state.n_features} features, but {count} were assigned.")
-    return state._replace(summary=replace(state.summary, **facts), features=features)
+    return state._replace(summary=replace(state.summary, **summary_changes), features=features)

@@ -30,14 +30,19 @@ from streamgmm.storage.codec import Codec
 def fit(
     samples: Samples, arguments: dict[str, Any], warm: Components | None, console: Any
 ) -> BatchState:
-    """Run a batch fit. Progress goes to the rich ``console``, if there is one."""
+    """Run a batch fit, and warn of any problems. ``warm`` is the start for ``warm_start``.
+
+    Progress goes to the rich ``console``, if there is one.
+    """
     settings = batch_settings(arguments, samples.n_features, warm, auxiliary_of(samples))
     if checkpoint := checkpoint_for(arguments, settings, samples, schema.FIT_STATE):
         settings = checkpoint.settings
     reader = Reader(samples, settings.missing)
     names = samples.features or range(samples.n_features)
-    shown = reporting(arguments["callback"], console, arguments["verbose_interval"], samples.n_rows)
-    with single_threaded_blas(), threads(n_local_threads()), shown as listener:
+    progress = reporting(
+        arguments["callback"], console, arguments["verbose_interval"], samples.n_rows
+    )
+    with single_threaded_blas(), threads(n_local_threads()), progress as listener:
         saved = (checkpoint.save, checkpoint.state) if checkpoint else ()
         run = BatchFit(settings, names, listener, *saved)
         reads = Reads(reader, run, fingerprinted=bool(checkpoint))
@@ -60,6 +65,7 @@ def fit(
 def checkpoint_for(
     arguments: dict[str, Any], settings: FitSettings, samples: Samples, codec: Codec
 ) -> Checkpoint | None:
+    """Open the checkpoint that the arguments name, if any. ``codec`` encodes the fit's progress."""
     if arguments["checkpoint"] is None:
         return None
     random_state = arguments["random_state"]
@@ -68,7 +74,7 @@ def checkpoint_for(
 
 
 def changed(change: DataChangedError, since: Checkpoint | None) -> InputError:
-    """Return the error for data that differs from what a checkpoint or an earlier pass saw."""
+    """Return the error for data that differs from the checkpoint ``since``, or an earlier pass."""
     if since:
         return since.refusal(str(change))
     return InputError(f"The data changed between passes: {change}. Fit a copy that stays the same.")

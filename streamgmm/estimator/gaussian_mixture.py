@@ -40,6 +40,7 @@ from streamgmm.storage import document, model, old_pickles, pickles
 from streamgmm.storage.migrations import Document
 
 _stream_arguments = operator.attrgetter(*STREAM_ARGUMENTS)
+# Subclasses of scikit-learn's estimator override these. They are never called here, so a fit warns.
 _SKLEARN_STEPS = "_initialize_parameters", "_initialize", "_e_step", "_m_step", "_estimate_log_prob"
 
 
@@ -256,10 +257,11 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
 
     @property
     def _arguments(self) -> dict[str, Any]:
-        """The arguments of this class. In a subclass, ``get_params`` may give other ones."""
+        """The constructor's arguments. ``get_params`` is not used, as a subclass may change it."""
         return {name: getattr(self, name) for name in _ARGUMENTS}
 
     def _fit(self, X: Any, sample_weight: Any, console: Any) -> Self:
+        """Do the work of ``fit``, and show progress on the rich ``console``, if there is one."""
         for name in (name for name in _SKLEARN_STEPS if hasattr(self, name)):
             warn(f"{type(self).__name__}.{name} is never called: steps of EM are no methods here.")
         with self._writer_lock:
@@ -276,8 +278,8 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
     ) -> Self:
         """Learn the next rows of a stream. It may start empty, or after ``fit`` or :func:`load`.
 
-        How calls cut the stream makes no difference. A batch that is refused or interrupted
-        changes nothing.
+        The result does not depend on how the rows are divided among calls. A batch that is refused
+        or interrupted changes nothing.
 
         Parameters
         ----------
@@ -334,10 +336,12 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         return scores
 
     def _learn(self, X: Any, sample_weight: Any, times: Any, scored: bool) -> RowScores | None:
+        """Add the rows to the stream. If ``scored``, return their scores from before learning."""
         check_times(self.half_life, times is not None)
         with self._writer_lock:
             state, arguments, missing = self._current_state(), _stream_arguments(self), self.missing
             stream = unchanged_stream(state, arguments)
+            # This is a fast path for a small array, which need not be opened as samples.
             if (
                 state
                 and stream
@@ -452,6 +456,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         document.write(path, self._snapshot())
 
     def _snapshot(self) -> Document:
+        """Return the document that ``save`` writes."""
         state = self._fitted_state
         saved = model.Saved(
             self._arguments,
@@ -465,6 +470,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
 
     @staticmethod
     def _restore(snapshot: Document) -> GaussianMixture:
+        """Return the estimator that a document from ``_snapshot`` describes."""
         saved = model.from_document(snapshot)
         estimator = with_arguments(saved.arguments)
         estimator._state = restored(saved)
@@ -472,7 +478,7 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
 
     def __getstate__(self) -> dict[str, Any]:
         """Return the arguments as they are, and the state as a model's document."""
-        with contextlib.suppress(InputError, NotFittedError):  # half-done edits stay as they are
+        with contextlib.suppress(InputError, NotFittedError):  # Keep incomplete edits as edits.
             self._current_state()
         attributes = dict(super().__getstate__())
         attributes.pop("_writing", None)
@@ -483,7 +489,9 @@ class GaussianMixture(Inference, DensityMixin, BaseEstimator):  # type: ignore[m
         return attributes if state is None else attributes | {"_document": to_pickle(state)}
 
     def __setstate__(self, attributes: dict[str, Any]) -> None:
-        attributes = GaussianMixture().get_params() | attributes  # for arguments added since
+        attributes = (
+            GaussianMixture().get_params() | attributes
+        )  # Old pickles lack newer arguments.
         pickled = attributes.pop("_document", None) or old_pickles.model_document(attributes)
         if pickled is not None:
             saved = document.unwrap(pickled, document.MODEL, model.from_document, pickles.NAME)

@@ -23,7 +23,7 @@ from streamgmm.search.criteria import bic
 
 
 class Inference(FittedAttributes):
-    """The methods that leave the model as it is."""
+    """The estimator's methods that use the fitted model and do not change it."""
 
     missing: Any
     output: Any
@@ -32,9 +32,10 @@ class Inference(FittedAttributes):
     _arguments: Any
 
     def _predicted(self, X: Any, name: str, missing: str) -> Any:
+        """Return the result ``name`` for each row, in the type that ``output`` asks for."""
         is_labelled = checked_output(self.output) == "labelled"
         values = predicted(self.mixture_, X, name, missing, is_labelled)
-        # An xarray may be lazy without the user knowing.
+        # An xarray may be lazy without the user knowing, so compute the array that was asked for.
         is_xarray = is_instance(X, "xarray", "Dataset", "DataArray")
         return np.asarray(values) if is_xarray and not is_labelled else values
 
@@ -43,6 +44,7 @@ class Inference(FittedAttributes):
         return self._n_free(components_of(self.mixture_))
 
     def _n_free(self, mixture: Components) -> int:
+        """Count the mixture's free parameters, without those that the argument ``fixed`` holds."""
         return n_not_fixed(mixture, fixed_of(self._arguments, mixture.n_features))
 
     def predict(self, X: Any) -> Any:
@@ -79,7 +81,8 @@ class Inference(FittedAttributes):
         Returns
         -------
         array of shape (n_samples, n_components)
-            Lazy for lazy input, and labelled as ``output`` says. A background has the rest.
+            Lazy for lazy input, and labelled as ``output`` says. With a background, a row sums to
+            less than 1.
 
         Examples
         --------
@@ -234,7 +237,7 @@ class Inference(FittedAttributes):
         return -2 * n * score + 2 * n_parameters
 
     def _score(self, X: Any, sample_weight: Any) -> tuple[float, float, int]:
-        """Return the mean log-density, the n of the criteria, and the number of free parameters."""
+        """Return the mean log-density, the n of BIC and AIC, and the number of free parameters."""
         mixture = self.mixture_
         samples, components = samples_for(mixture, X, sample_weight), components_of(mixture)
         score, tally = jobs.score(samples, components, checked_policy(self.missing))
@@ -287,7 +290,7 @@ class Inference(FittedAttributes):
         >>> gm.to_sklearn().predict([[9]])
         array([1])
         """
-        now = FittedAttributes()  # This keeps one state, though a stream may go on.
+        now = FittedAttributes()  # This holds one state, even if another thread goes on learning.
         now.n_effective, now._state = self.n_effective, self._fitted_state
         converted = now.mixture_.to_sklearn()
         converted.converged_, converted.n_iter_ = now.converged_, now.n_iter_

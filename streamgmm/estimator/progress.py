@@ -9,11 +9,13 @@ from typing import Any
 
 from streamgmm.batch.fit import PassEvent, ProgressListener
 
-_QUIET_SECONDS = 10  # After this long without a line, a pass gets one whatever the interval.
-_LONG_SECONDS = 30  # After this long, a pass that is still running gets a line.
+_QUIET_SECONDS = 10  # If nothing was printed for this long, the end of any pass prints a line.
+_LONG_SECONDS = 30  # If nothing was printed for this long, a running pass prints its progress.
 
 
 class _LineListener(ProgressListener):
+    """Prints a line after each of the first ``interval`` passes, then every ``interval`` passes."""
+
     def __init__(self, callback: Any, console: Any, interval: int) -> None:
         super().__init__(callback)
         self._console, self._interval = console, interval
@@ -24,9 +26,10 @@ class _LineListener(ProgressListener):
         self._heading, self._done = _heading(stage, number), 0.0
 
     def _advance(self, fraction: float) -> None:
+        """Note that another ``fraction`` of the pass is done."""
         self._done += fraction
         if time.monotonic() > self._last + _LONG_SECONDS:
-            self._say(f"{self._heading}: {self._done:.0%}")
+            self._print(f"{self._heading}: {self._done:.0%}")
 
     def passed(self, event: PassEvent) -> None:
         if (
@@ -34,15 +37,17 @@ class _LineListener(ProgressListener):
             or event.number % self._interval == 0
             or time.monotonic() > self._last + _QUIET_SECONDS
         ):
-            self._say(f"{self._heading}: {_rate_and_likelihood(event)}")
+            self._print(f"{self._heading}: {_rate_and_likelihood(event)}")
         super().passed(event)
 
-    def _say(self, line: str) -> None:
+    def _print(self, line: str) -> None:
         self._console.print(line, markup=False, highlight=False, soft_wrap=True)
         self._last = time.monotonic()
 
 
 class _BarListener(ProgressListener):
+    """Shows a live progress bar, with the rows per second and the log-likelihood."""
+
     def __init__(self, callback: Any, bar: Any, n_rows: int | None) -> None:
         super().__init__(callback)
         self._bar, self._n_rows = bar, n_rows
@@ -59,6 +64,7 @@ class _BarListener(ProgressListener):
         self._task = self._bar.add_task(heading, total=total, figures=figures)
 
     def _advance(self, fraction: float) -> None:
+        """Note that another ``fraction`` of the pass is done."""
         self._done += fraction
         rate = ""
         if self._n_rows and self._is_pass:
@@ -72,6 +78,7 @@ class _BarListener(ProgressListener):
 
 
 def _heading(stage: str, number: int | None) -> str:
+    """Return the name of the current work. ``number`` is that of the pass, if it is a pass."""
     if number:
         return f"pass {number} ({stage})"
     return "searching the sample" if stage == "search" else stage
@@ -94,7 +101,10 @@ def _rate_and_likelihood(event: PassEvent) -> str:
 def reporting(
     callback: Any, console: Any, interval: int, n_rows: int | None
 ) -> Iterator[ProgressListener]:
-    """Yield a listener that calls ``callback``, and shows progress on any rich ``console``."""
+    """Yield a listener that calls ``callback``, and shows progress if there is a ``console``.
+
+    A terminal or a notebook gets a bar. Any other output gets a line every ``interval`` passes.
+    """
     if console is None:
         yield ProgressListener(callback)
     elif not (console.is_terminal or console.is_jupyter):

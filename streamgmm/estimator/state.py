@@ -24,11 +24,15 @@ from streamgmm.search.sampling import estimated
 from streamgmm.storage.migrations import Document
 from streamgmm.storage.model import Saved, to_document
 
-NOMINAL_ROWS = 1000
+NOMINAL_ROWS = 1000  # By default, a mixture that was not fitted here counts as this many rows.
 
 
 class BatchState(NamedTuple):
-    """The result of ``fit``. ``source`` says how the input was read. ``sample`` is never saved."""
+    """The result of ``fit``.
+
+    ``source`` holds the options with which the input was read. ``sample`` holds the rows that the
+    survey drew, and is never saved.
+    """
 
     mixture: Components
     summary: Summary
@@ -46,7 +50,11 @@ class BatchState(NamedTuple):
 
 
 class StreamState(NamedTuple):
-    """The result of ``partial_fit``. ``checked`` has the arguments that its settings came from."""
+    """The result of ``partial_fit``.
+
+    ``checked`` holds the estimator's arguments from which the stream's settings were made. While
+    they stay the same, they need no new check.
+    """
 
     stream: Stream
     features: tuple[str, ...] | None
@@ -75,7 +83,7 @@ class StreamState(NamedTuple):
 
     @property
     def sample(self) -> Rows | None:
-        """The reservoir, unless it still holds the draws that stand in for a batch fit."""
+        """The reservoir's rows. It is None while any are artificial, drawn from a batch fit."""
         reservoir = self.stream.memory.sample
         if reservoir is None:
             return None
@@ -87,7 +95,7 @@ State = BatchState | StreamState
 
 
 def reading_in(state: State) -> Reading:
-    """Return how the model's input was read."""
+    """Return the options with which the model's input was read."""
     reading: Reading = (state.source or {}).get("reading", {})
     return reading
 
@@ -100,20 +108,20 @@ def source_of(samples: Samples) -> dict[str, Any] | None:
 def given(
     mixture: Components, features: tuple[str, ...] | None, n_samples: int = NOMINAL_ROWS
 ) -> BatchState:
-    """Return a state for parameters that were not fitted here. They count as ``n_samples`` rows."""
+    """Return a state for a mixture that was assigned or imported, as if fitted to ``n_samples``."""
     tally = Tally(n_samples, n_samples, 0, float(n_samples), float(n_samples))
     return BatchState(mixture, Summary(tally, -math.inf, float(n_samples), 0), features)
 
 
 def unchanged_stream(state: State | None, arguments: tuple[Any, ...]) -> Stream | None:
-    """Return the state's stream, if its settings came from these very arguments."""
+    """Return the state's stream if the ``arguments`` have not changed since it last learned."""
     if isinstance(state, StreamState) and are_unchanged(arguments, state.checked):
         return state.stream
     return None
 
 
 def stream_from(state: State | None, arguments: dict[str, Any], n_features: int) -> Stream:
-    """Return the stream that goes on from ``state``, with the estimator's ``arguments``."""
+    """Check the estimator's ``arguments``, and return a stream that continues from ``state``."""
     if state is None:
         return Stream.empty(*stream_settings(arguments, n_features, None))
     if isinstance(state, StreamState):
@@ -133,6 +141,7 @@ def to_pickle(state: State) -> Document:
 
 
 def restored(saved: Saved) -> State:
+    """Return the state that a saved model holds."""
     if saved.stream is not None:
         return StreamState(Stream.of(saved.stream), saved.features, saved.source)
     assert saved.mixture is not None and saved.summary is not None

@@ -20,19 +20,20 @@ from streamgmm.storage.migrations import Document
 Arguments = dict[str, Any]
 Features = tuple[str, ...] | None
 
-GROUPING = "by", "max_groups"  # the arguments of a GroupedMixture
+GROUPING = "by", "max_groups"  # These arguments belong to a ``GroupedMixture``.
 
 
 class Learner(ABC):
-    """Drives a public ``model``, whose ``_state`` has ``features``, ``n_features`` and ``source``.
+    """Wraps a public ``model``, so that one loop can teach, save and restore any kind of model.
 
-    The methods that are not abstract suit an estimator.
+    The model's ``_state`` must have ``features``, ``n_features`` and ``source``. The default
+    methods work for ``GaussianMixture`` and ``GroupedMixture``.
     """
 
-    model_type: ClassVar[Any]  # has the methods ``_snapshot`` and ``_restore``
-    format: ClassVar[str]  # of its snapshots
-    takes_empty_rows = False  # rows in which every value is missing
-    takes_new_features = False  # features that first appear in a later row
+    model_type: ClassVar[Any]  # The model's class, which has ``_snapshot`` and ``_restore``.
+    format: ClassVar[str]  # The name of the document format of its snapshots.
+    takes_empty_rows = False  # Whether it accepts a row in which every value is missing.
+    takes_new_features = False  # Whether it accepts a feature that first appears in a later row.
 
     def __init__(self, model: Any) -> None:
         self.model = model
@@ -44,7 +45,7 @@ class Learner(ABC):
 
     @abstractmethod
     def update(self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool) -> Any:
-        """Learn all rows of the block, or none. If ``scored``, return the results for each row."""
+        """Learn all rows of the block, or none on an error. If ``scored``, return their scores."""
 
     def snapshot(self, source: dict[str, Any]) -> Document:
         """Return the whole state as a document. ``source`` says how far the input was read."""
@@ -59,10 +60,10 @@ class Learner(ABC):
 
     @abstractmethod
     def set_arguments(self, arguments: Arguments, path: str) -> None:
-        """Change a learner that was restored from ``path``. Refuse what cannot change."""
+        """Give new arguments to a learner restored from ``path``. Refuse any that cannot change."""
 
     def check_times(self, has_times: bool) -> None:
-        """Refuse settings that need the time of each row and lack it, or that would ignore it."""
+        """Refuse settings that need times if rows have none, or that would ignore their times."""
         check_times(self.model._arguments["half_life"], has_times)
 
     @property
@@ -76,11 +77,12 @@ class Learner(ABC):
         return ()
 
     def refusals(self, keys: Keys) -> dict[str, Array]:
-        """Return a mask of the rows that are refused for their keys, for each reason."""
+        """Map each reason for refusing a key to a mask of the rows that it applies to."""
         return {}
 
     @property
     def is_empty(self) -> bool:
+        """Whether it has not yet been given any rows."""
         return self.model._state is None or self.model._state.n_features is None
 
     @property
@@ -109,7 +111,10 @@ def new_estimator(arguments: Arguments) -> GaussianMixture | GroupedMixture:
 def refused_keys(
     keys: Keys, n_known: int, is_known: Callable[[Key], object], max_groups: int
 ) -> dict[str, Array]:
-    """Return masks of the rows that have no key, and of those whose key would be one too many."""
+    """Map a reason to a mask of rows: those with no key, and those with a key over the limit.
+
+    The learner already has ``n_known`` keys, and may have ``max_groups``.
+    """
     codes, distinct = keys.distinct()
     refusals = {"its key is missing": codes < 0}
     if n_known + len(distinct) > max_groups:

@@ -14,18 +14,20 @@ from streamgmm.sources.base import Batch, StreamSource
 
 OnScores = Callable[[Batch, Any], None]
 
-_TICK_SECONDS = 0.5
-_INTERVAL = 5.0  # seconds between saves, by default
-_WORK_FOR_EACH_SAVE = 4  # times as long as a save takes, so that a large state has time to learn
-# Saves may write so much for each row or second, so that an SD card lasts: 70 MB a day at a row a
-# second. The overhead is about what a file system adds to a save.
+_TICK_SECONDS = 0.5  # The least time between two calls of ``on_tick``.
+_INTERVAL = 5.0  # The default number of seconds between saves.
+# Wait at least this many times as long as the last save took, so that most time goes to learning.
+_LEAST_WAIT_IN_SAVE_TIMES = 4
+# To limit the wear of an SD card, timed saves write at most this many bytes per row or per second:
+# 70 MB a day at one row a second. The overhead is about what a file system adds to each save.
 _BYTES_A_ROW, _OVERHEAD_BYTES = 800, 2**14
 
 
 class Loop:
-    """Saves after ``save_every`` rows, after ``interval`` seconds, and at the end.
+    """Gives the rows of a source to the learner in a state ``file``, and saves that file.
 
-    With no ``interval``, a larger file waits for more rows or more time between saves.
+    It saves after ``save_every`` rows, after ``interval`` seconds, and at the end. With no
+    ``interval``, the larger the file is, the more rows or time must pass between saves.
     """
 
     def __init__(
@@ -33,11 +35,11 @@ class Loop:
     ) -> None:
         self.source, self.state_file = source, file
         self._save_every, self._interval = save_every, interval
-        self._wait, self._save_bytes = interval or _INTERVAL, 0
+        self._wait_seconds, self._save_bytes = interval or _INTERVAL, 0
         self.n_rows = self.n_unsaved = self.n_polled = 0
         self.is_stopping = False
         self._began = self._saved_at = self._ticked_at = time.monotonic()
-        self._kept_at = -math.inf  # the first rows are saved at once, and the settings with them
+        self._kept_at = -math.inf  # So the first rows, and the settings, are saved at once.
         self._saved_skipped = source.reporter.n_skipped
 
     @property
@@ -46,7 +48,7 @@ class Loop:
         return f"{self.n_rows:,} rows  {rate:,.0f} rows/s"
 
     def check_has_rows(self) -> None:
-        """Refuse a learner that is still empty, unless it was stopped before any row came."""
+        """Raise an error if nothing was learned, unless the loop was stopped before any input."""
         n_skipped = self.source.reporter.n_skipped
         if self.state_file.learner.is_empty and (n_skipped or not self.is_stopping):
             raise InputError(f"The source gave no usable rows ({n_skipped:,} were skipped).")
@@ -61,7 +63,11 @@ class Loop:
         on_tick: Callable[[], None] | None = None,
         on_end: Callable[[], None] | None = None,
     ) -> None:
-        """Run to the end. ``on_scores`` gets each batch and its results; ``on_tick`` runs often."""
+        """Learn and save until the source ends or ``stop`` is called.
+
+        ``on_scores`` gets each batch with its scores. ``on_tick`` is called about twice a second,
+        and ``on_end`` once before the last save.
+        """
         with single_threaded_blas():
             try:
                 while not self.is_stopping and (batch := self._poll()) is not None:
@@ -78,10 +84,11 @@ class Loop:
             self._save()
 
     def _poll(self) -> Batch | None:
+        """Return the next batch, or None at the end. If the source fails, save before raising."""
         try:
             return self.source.poll()
         except (OSError, InputError):
-            self._save()  # the source failed, but what was learned from it is sound
+            self._save()
             raise
 
     def _learn(self, batch: Batch, on_scores: OnScores | None) -> None:
@@ -105,25 +112,26 @@ class Loop:
         source, now = self.source, time.monotonic()
         has_skipped = source.reporter.n_skipped != self._saved_skipped
         has_changed = bool(self.n_unsaved) or has_skipped or source.has_unsaved
-        if source.is_next_in_doubt:
+        if source.is_next_in_doubt:  # The next batch ends in a line that may be half written.
             self._save()
             self.state_file.prepare_undo()
         elif source.needs_saving or self.n_unsaved >= self._save_every:
             self._save()
-        elif has_changed and now >= self._kept_at + self._wait:
+        elif has_changed and now >= self._kept_at + self._wait_seconds:
             allowed_bytes = _BYTES_A_ROW * max(self.n_unsaved, now - self._saved_at)
             if self._interval or allowed_bytes >= self._save_bytes:
                 self._save()
             else:
-                source.keep()
+                source.keep()  # The save is postponed, so the source must keep its rows safe.
                 self._kept_at = now
 
     def _save(self) -> None:
+        """Save the state file, tell the source, and set how long to wait for the next save."""
         n_skipped, began = self.source.reporter.n_skipped, time.monotonic()
         size = self.state_file.save(self.source.position(), n_skipped)
         self.source.saved()
         self._saved_at = self._kept_at = time.monotonic()
         self.n_unsaved, self._saved_skipped = 0, n_skipped
         self._save_bytes = size and size + _OVERHEAD_BYTES
-        least = _WORK_FOR_EACH_SAVE * (self._saved_at - began)
-        self._wait = max(self._interval or _INTERVAL, least)
+        least_wait = _LEAST_WAIT_IN_SAVE_TIMES * (self._saved_at - began)
+        self._wait_seconds = max(self._interval or _INTERVAL, least_wait)

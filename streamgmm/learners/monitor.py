@@ -26,7 +26,8 @@ from streamgmm.monitor.monitor import Monitor
 from streamgmm.monitor.verdicts import Event, VerdictBuilder
 from streamgmm.storage import document
 
-_OWN = tuple(Monitor().settings_)
+_MONITOR_ARGUMENTS = tuple(Monitor().settings_)
+# These arguments may change when a saved monitor is restored.
 _ADJUSTABLE = "threshold", "accept_after", "stuck_after", "silent_after", "warm_up", "half_life"
 
 
@@ -37,7 +38,7 @@ class MonitorLearner(Learner):
 
     @classmethod
     def start(cls, arguments: Arguments) -> Self:
-        own, others = split_arguments(arguments, _OWN)
+        own, others = split_arguments(arguments, _MONITOR_ARGUMENTS)
         return cls(Monitor(new_estimator(others), **own))
 
     def update(
@@ -79,12 +80,12 @@ class MonitorLearner(Learner):
         return refused_keys(keys, len(sensors), lambda key: identity(key) in sensors, most)
 
     def mark_silent(self, identities: Iterable[Key]) -> list[Event]:
-        """Start a silence for each of these sensors that has none, and return the events."""
+        """Mark the sensors with these keys as silent. Return events for those newly silent."""
         self.model._state, events = self.model._state.with_silent(identities)
         return events
 
     def mark_silent_at_the_end(self) -> list[Event]:
-        """Start a silence for each sensor whose rows end well before the end of a recording."""
+        """Mark each sensor whose rows stop long before a recording ends. Return the events."""
         times = [each.clock.latest for each in self.model._state.sensors.values()]
         times = [each for each in times if not math.isnan(each)]
         return self.model.check(max(times)) if times else []

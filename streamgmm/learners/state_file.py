@@ -24,7 +24,7 @@ from streamgmm.storage.migrations import Document
 
 L = TypeVar("L", bound=Learner)
 
-_MOST_POSITIONS = 64  # sources whose positions one file remembers
+_MOST_POSITIONS = 64  # A file remembers the positions of at most this many sources.
 
 
 def _dict_of(*required: str, **codecs: Codec) -> Codec:
@@ -40,7 +40,7 @@ def _dict_of(*required: str, **codecs: Codec) -> Codec:
 
 _COUNTS = dict.fromkeys(["offset", "line", "row", "count"], INT)
 _DIALECT = _dict_of(names=LIST, numeric=LIST, blank=LIST)
-# The kinds of value in the entry "source" of a snapshot.
+# This checks the types of the values in the entry "source" of a snapshot.
 _SOURCE = _dict_of(
     positions=sequence(_dict_of("source", source=TEXT, dialect=optional(_DIALECT), **_COUNTS)),
     reading=_dict_of(na_values=LIST, errors=LIST, sample_dims=LIST, skip_rows=INT, units=DICT),
@@ -74,13 +74,17 @@ class StateFile(Generic[L]):
         self.positions: list[dict[str, Any]] = saved.get("positions", [])
         self.n_skipped: int = saved.get("n_skipped", 0)
         self.reading: dict[str, Any] = dict(saved.get("reading", {}))
-        self.fields: dict[str, Any] = dict(saved.get("fields", {}))  # the columns that have a role
+        # This says which columns hold the weights, times and errors, and which are excluded.
+        self.fields: dict[str, Any] = dict(saved.get("fields", {}))
         # Each save calls this, and adds what it returns to the entry "source".
         self.more_entries: Callable[[], dict[str, Any]] = dict
         self._undo: dict[str, Any] | None = saved.get("undo")
 
     def select(self, asked: Selection, fields: dict[str, Any]) -> Selection:
-        """Remember these choices of columns. Return them together with those of earlier runs."""
+        """Return which columns to read, from the choices ``asked`` now and those of earlier runs.
+
+        ``fields`` names the columns of the weights, times and errors. Later saves keep the choices.
+        """
         learner = self.learner
         self.reading |= asked.reading
         self.fields |= fields
@@ -101,7 +105,7 @@ class StateFile(Generic[L]):
         )
 
     def update(self, batch: Batch, source: StreamSource, scored: bool) -> Any:
-        """Check that the source has the learner's features, and let it learn the batch."""
+        """Check that the source has the learner's features, learn the batch, and return scores."""
         known, may_grow = self.learner.features, source.selection.may_grow
         features, locations = source.features or known, batch.locations
         if source.units:
@@ -110,7 +114,7 @@ class StateFile(Generic[L]):
             raise InputError(
                 f"The state is of {join_names(known)}, but the source gives {join_names(features)}."
             )
-        # Rows from a pipe's journal may be older than the last features.
+        # Rows that are replayed after a restart may lack the newest features. Fill those with NaN.
         if may_grow and features and (n_absent := len(features) - locations.shape[1]) > 0:
             locations = np.pad(locations, ((0, 0), (0, n_absent)), constant_values=np.nan)
         block = Block(locations, batch.weights, keys=batch.keys, times=batch.times)
@@ -125,6 +129,7 @@ class StateFile(Generic[L]):
             self.positions = [*others, position][-_MOST_POSITIONS:]
         source = {"positions": self.positions, "reading": self.reading, "fields": self.fields}
         entries = source | self.more_entries() | {"n_skipped": n_skipped}
+        # A mark is a fingerprint of the text read. The copy for ``undo`` is kept until it changes.
         mark = position["mark"] if position and position.get("mid_line") else None
         if self._undo and mark and self._undo.setdefault("mark", mark) == mark:
             entries["undo"] = self._undo
@@ -134,12 +139,18 @@ class StateFile(Generic[L]):
         return os.path.getsize(self.path)
 
     def prepare_undo(self) -> None:
-        """Keep the last save inside later ones, while the last line may be only half written."""
+        """Remember the file as it is now, before a line that may be half written is learned.
+
+        Later saves include this copy until the source moves past that line, so ``undo`` can use it.
+        """
         if os.path.exists(self.path):
             self._undo = {"file": Path(self.path).read_text("ascii")}
 
     def undo(self, position: dict[str, Any]) -> bool:
-        """Go back to the save before the line that ended at ``position``. Return whether it did."""
+        """Put back the file from before a half-written line was learned. Return whether it could.
+
+        ``position`` is the place in the source at which that line ended.
+        """
         if not (self._undo and self._undo["mark"] == position["mark"]):
             return False
         with input_errors(f"{self.path} is damaged: source.undo is not JSON"):

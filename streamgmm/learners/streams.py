@@ -27,6 +27,8 @@ from streamgmm.storage import document
 
 
 class StreamLearner(Learner):
+    """Learns one ``GaussianMixture`` from all rows."""
+
     model_type, format = GaussianMixture, document.MODEL
 
     def update(self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool) -> Any:
@@ -39,10 +41,13 @@ class StreamLearner(Learner):
 
     def set_arguments(self, arguments: Arguments, path: str) -> None:
         state = self.model.set_params(**split_arguments(arguments, GROUPING)[1])._fitted_state
-        stream_from(state, self.model._arguments, state.n_features)  # refuses another K now
+        # This is called only to refuse bad arguments, such as a new n_components, at once.
+        stream_from(state, self.model._arguments, state.n_features)
 
 
 class KeyedLearner(Learner):
+    """Learns a ``GroupedMixture``, which has a separate stream for each key."""
+
     model_type, format = GroupedMixture, document.GROUPS
 
     def update(self, block: Block, features: Features, auxiliary: Auxiliary, scored: bool) -> Any:
@@ -61,7 +66,8 @@ class KeyedLearner(Learner):
         if self.by != state.by:
             raise InputError(f"{path} is by {', '.join(state.key_names)}. That cannot change.")
         first = next((each.state for each in state.models.groups() if each.state), None)
-        stream_from(first, self.model._arguments, state.n_features)  # refuses another K now
+        # This is called only to refuse bad arguments, such as a new n_components, at once.
+        stream_from(first, self.model._arguments, state.n_features)
 
     @property
     def by(self) -> tuple[str | int, ...]:

@@ -1,7 +1,7 @@
-"""``Mixture`` and ``Statistics``: the public faces of the core's parameters and moments.
+"""``Mixture`` and ``Statistics``: the public classes for the core's components and moments.
 
-They sit above the engine because their methods accept every kind of input. Each makes the
-other, so they share a module.
+They are in a layer above ``engine/``, because their methods accept every kind of input. Each class
+creates objects of the other, so they share a module.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ if TYPE_CHECKING:
     from sklearn.mixture import GaussianMixture as SklearnMixture
 
 
-def _frozen(array: Array) -> Array:
+def _read_only(array: Array) -> Array:
     view = array.view()
     view.flags.writeable = False
     return view
@@ -97,22 +97,22 @@ class Mixture:
     @property
     def weights(self) -> Array:
         """The mixing weights, of shape (n_components,)."""
-        return _frozen(self._components.weights)
+        return _read_only(self._components.weights)
 
     @property
     def background_weight(self) -> float:
-        """What the weights leave to a uniform background; 0 without one."""
-        return box.weight if (box := self._components.background) else 0.0
+        """The mixing weight of the uniform background; 0 without one."""
+        return background.weight if (background := self._components.background) else 0.0
 
     @property
     def means(self) -> Array:
         """The means, of shape (n_components, n_features)."""
-        return _frozen(self._components.means)
+        return _read_only(self._components.means)
 
     @property
     def covariances(self) -> Array:
         """The covariances, in scikit-learn's shape for the covariance type."""
-        return _frozen(self._components.family.compact(self._components.covariances))
+        return _read_only(self._components.family.compact(self._components.covariances))
 
     @property
     def covariance_type(self) -> str:
@@ -443,16 +443,18 @@ class Mixture:
         return cls(found.weights, found.means, covariances, found.family.name, names)
 
     def _with(self, components: Components, features: tuple[str, ...] | None) -> Mixture:
+        """Return a mixture of these components that reads its input with this one's options."""
         return mixture_of(components, features, self._reading)
 
     def _names(self, indices: Array) -> tuple[str, ...] | None:
+        """Return the names of the features at these indices, or None if they have no names."""
         return self._features and tuple(self._features[j] for j in indices)
 
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Mixture):
             return NotImplemented
-        is_named_alike = self._features == other._features
-        return is_named_alike and self._components.has_parameters_of(other._components)
+        has_same_names = self._features == other._features
+        return has_same_names and self._components.has_parameters_of(other._components)
 
     def __hash__(self) -> int:
         return hash((self.covariance_type, self.weights.tobytes()))
@@ -461,6 +463,7 @@ class Mixture:
         return pickles.mixture_document(self._components, self._features, self._reading)
 
     def __setstate__(self, state: Any) -> None:
+        """Restore from a pickle. It holds a document or, in the oldest pickles, a tuple."""
         saved = old_pickles.mixture_document(state[1]) if type(state) is tuple else state
         parts = document.unwrap(saved, document.MIXTURE, pickles.mixture_from, pickles.NAME)
         self._components, self._features, self._reading = parts
@@ -475,7 +478,8 @@ class Mixture:
 class Statistics:
     """Sufficient statistics, from :meth:`Mixture.statistics`.
 
-    Those of one mixture add with ``+`` or ``sum``. They pickle, so sites can pool them.
+    Statistics of the same mixture add with ``+`` or ``sum``. They can be pickled, so those from
+    different machines can be combined.
 
     Examples
     --------
@@ -495,20 +499,21 @@ class Statistics:
 
     @classmethod
     def _of(cls, mixture: Mixture, moments: Moments, tally: Tally) -> Statistics:
+        """Create an instance without ``__init__``, which always raises an error."""
         statistics = cls.__new__(cls)
         statistics._mixture, statistics._moments, statistics._tally = mixture, moments, tally
         return statistics
 
     @property
     def mass(self) -> Array:
-        """Σηα for each component."""
+        """Σηα for each component: the sum of responsibility η times sample weight α."""
         return self._in_user_units(self._moments.mass[: self._mixture.n_components])
 
     @property
     def means(self) -> Array:
         """The mean of each component's rows, weighted by ηα."""
         require_gaussians(self._mixture._components.family, "Statistics.means")
-        return _frozen(self._moments.means[: self._mixture.n_components])
+        return _read_only(self._moments.means[: self._mixture.n_components])
 
     @property
     def scatter(self) -> Array:
@@ -523,7 +528,7 @@ class Statistics:
 
     @property
     def total_weight(self) -> float:
-        """Σα."""
+        """Σα, the sum of the sample weights."""
         return self._tally.in_user_units(self._tally.weight)
 
     @property
@@ -563,6 +568,7 @@ class Statistics:
         return self._mixture._with(stepped, self._mixture.features)
 
     def _in_user_units(self, values: Array) -> Array:
+        """Undo the internal scaling of the sample weights in these sums."""
         return in_user_units(values, self._moments.exponent)
 
     def __add__(self, other: Statistics) -> Statistics:
@@ -582,6 +588,7 @@ class Statistics:
         return Statistics._of(named, self._moments + other._moments, self._tally + other._tally)
 
     def __radd__(self, other: int) -> Statistics:
+        """Accept the 0 that ``sum`` starts from."""
         return self if isinstance(other, int) and other == 0 else NotImplemented
 
     def __getstate__(self) -> dict[str, Any]:
@@ -589,6 +596,7 @@ class Statistics:
         return pickles.statistics_document(mixture.__getstate__(), self._moments, self._tally)
 
     def __setstate__(self, state: Any) -> None:
+        """Restore from a pickle. It holds a document or, in the oldest pickles, a tuple."""
         saved = old_pickles.statistics_document(state[1]) if type(state) is tuple else state
         parts = document.unwrap(saved, document.STATISTICS, pickles.statistics_from, pickles.NAME)
         self._mixture, self._moments, self._tally = mixture_of(*parts[0]), *parts[1:]
@@ -597,12 +605,13 @@ class Statistics:
         return f"<Statistics of {self.n_rows:,} rows, total weight {self.total_weight:g}>"
 
 
-# What the rest of the package needs of a mixture, beyond its public face.
+# These functions give the rest of the package access to the private attributes of a mixture.
 
 
 def mixture_of(
     components: Components, features: tuple[str, ...] | None, reading: Reading | None = None
 ) -> Mixture:
+    """Wrap components that are already valid in a ``Mixture``, with no checks."""
     mixture = Mixture.__new__(Mixture)
     mixture._components, mixture._features, mixture._reading = components, features, reading or {}
     return mixture
@@ -613,11 +622,12 @@ def components_of(mixture: Mixture) -> Components:
 
 
 def gaussians_of(mixture: Mixture, purpose: str = "A plot") -> Gaussians:
-    """Return the parameters, for a ``purpose`` that needs them to be Gaussians."""
+    """Return the components if they are Gaussians. Otherwise the error names the ``purpose``."""
     return only_gaussians(mixture._components, purpose)
 
 
 def reading_for(mixture: Mixture) -> Reading:
+    """Return the options with which the mixture's data was read, such as its units."""
     return mixture._reading
 
 
@@ -636,15 +646,19 @@ def samples_for(mixture: Mixture, X: Any, sample_weight: Any = None) -> Samples:
 
 
 def predicted(mixture: Mixture, X: Any, output: str, missing: str, labelled: bool = True) -> Any:
-    """Return one output of ``BlockPredictor`` for each row of ``X``."""
+    """Return one ``output``, such as "label" or "log_density", for each row of ``X``.
+
+    If ``labelled``, a data frame or xarray as input gives a result of the same kind.
+    """
     samples = samples_for(mixture, X)
     predictor = Predictor((output,), checked_policy(missing), mixture._components)
     return Predictions(samples, predictor).result(labelled)
 
 
 def _feature_indices(mixture: Mixture, keys: Sequence[str | int]) -> Array:
-    offer = [Column(name) for name in mixture.features or map(str, range(mixture.n_features))]
-    indices = [find(offer, key, "The mixture")[0] for key in keys]
+    """Return the index of each feature that ``keys`` gives by name or by index."""
+    columns = [Column(name) for name in mixture.features or map(str, range(mixture.n_features))]
+    indices = [find(columns, key, "The mixture")[0] for key in keys]
     if not indices or len(set(indices)) < len(indices):
         raise InputError("Give at least one feature, and each only once.")
     return np.array(indices)

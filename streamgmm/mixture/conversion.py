@@ -15,12 +15,14 @@ from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.model.uniform import Uniform
 from streamgmm.core.notices import warn
 
-SHAPES = "covariances_", "precisions_", "precisions_cholesky_"  # Each determines the other two.
+# These are three forms of the components' covariances. Each determines the other two.
+SHAPES = "covariances_", "precisions_", "precisions_cholesky_"
 PARAMETERS = "weights_", "means_", *SHAPES
-_AGREEMENT = 1e-3  # Two forms must agree this well. They may once have been float32.
+_AGREEMENT = 1e-3  # The relative tolerance between two forms, which may have been float32.
 
 
 def precisions_cholesky(mixture: Gaussians) -> Array:
+    """Return scikit-learn's ``precisions_cholesky_``: upper triangular factors of precisions."""
     family, factors = mixture.family, mixture.factors
     return family.compact(factors if family.diagonal else factors.transpose(0, 2, 1)).copy()
 
@@ -33,7 +35,10 @@ def precisions(mixture: Gaussians) -> Array:
 def from_attributes(
     given: Mapping[str, Any], family: Family, background: Uniform | None = None
 ) -> Gaussians:
-    """Build a mixture from scikit-learn's attributes. One of the ``SHAPES`` is enough."""
+    """Build and check a mixture from scikit-learn's fitted attributes, ``given`` by name.
+
+    It needs the weights, the means, and at least one form of the covariances (``SHAPES``).
+    """
     forms = [name for name in SHAPES if name in given]
     absent = [name for name in ("weights_", "means_") if name not in given]
     if not forms:
@@ -46,13 +51,13 @@ def from_attributes(
             f"weights_ has the shape {weights.shape} and means_ {means.shape}, but they must be "
             "(n_components,) and (n_components, n_features)."
         )
-    whole = 1 - background.weight if background else 1
-    if abs((total := weights.sum()) - whole) > 1e-6 and total > 0 and weights.min() >= 0:
-        warn(f"weights_ sums to {total:g}, and is scaled to sum to {whole:g}.")
-        weights = weights / total * whole
+    expected_sum = 1 - background.weight if background else 1
+    if abs((total := weights.sum()) - expected_sum) > 1e-6 and total > 0 and weights.min() >= 0:
+        warn(f"weights_ sums to {total:g}, and is scaled to sum to {expected_sum:g}.")
+        weights = weights / total * expected_sum
     found = (_covariances(given[name], name, family, *means.shape) for name in forms)
     first, *others = (checked_gaussians(weights, means, each, family, background) for each in found)
-    if others and not _agree(first, others[-1]):
+    if others and not _covariances_agree(first, others[-1]):
         warn(
             f"{forms[0]} and {forms[-1]} disagree. The second is used, as scikit-learn would. "
             "Assign one of them only, or both alike."
@@ -62,7 +67,10 @@ def from_attributes(
 
 
 def _covariances(value: Any, name: str, family: Family, k: int, d: int) -> Array:
-    """Return covariances in the public shape. A root of a precision may be upper or lower."""
+    """Convert the attribute ``name``, one of ``SHAPES``, to covariances in scikit-learn's shape.
+
+    There are ``k`` components and ``d`` features. A Cholesky factor may be upper or lower.
+    """
     values = checked_array(value, name, family.public_shape(k, d))
     if name != "precisions_cholesky_":
         values = family.compact(checked_covariances(values, name, family, k, d))
@@ -78,7 +86,7 @@ def _covariances(value: Any, name: str, family: Family, k: int, d: int) -> Array
     return inverse**2 if family.diagonal else inverse.swapaxes(-1, -2) @ inverse
 
 
-def _agree(a: Gaussians, b: Gaussians) -> bool:
+def _covariances_agree(a: Gaussians, b: Gaussians) -> bool:
     scale = outer(np.sqrt(variances_of(a.covariances)), a.family.diagonal)
     return bool((np.abs(a.covariances - b.covariances) <= _AGREEMENT * scale).all())
 
@@ -112,9 +120,9 @@ def as_xarray(mixture: Components, features: tuple[str, ...] | None) -> Any:
         "means": (("component", "feature"), mixture.means.copy()),
         "covariances": (("component", "feature", "feature_2"), matrices.copy()),
     }
-    if box := mixture.background:
-        variables["background_weight"] = (), np.array(box.weight)
-        variables["background_centre"] = "feature", box.centre.copy()
-        variables["background_widths"] = "feature", box.widths.copy()
+    if background := mixture.background:
+        variables["background_weight"] = (), np.array(background.weight)
+        variables["background_centre"] = "feature", background.centre.copy()
+        variables["background_widths"] = "feature", background.widths.copy()
     coordinates = {"component": np.arange(len(mixture)), "feature": names, "feature_2": names}
     return xarray.Dataset(variables, coordinates, {"covariance_type": mixture.family.name})

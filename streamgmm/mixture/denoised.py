@@ -9,14 +9,14 @@ from streamgmm.inputs.arrays import is_instance
 
 
 class Denoised(NamedTuple):
-    """The posterior mean and sd of each row's true values, given what was measured."""
+    """The posterior mean and standard deviation of each row's true values."""
 
     mean: Any
     sd: Any
 
 
 def halves(both: Any, features: Sequence[str] | None) -> Denoised:
-    """Split a result, in any container, whose columns are the means and then the sds."""
+    """Split an array, data frame or xarray whose columns are the means and then the sds."""
     d = both.shape[-1] // 2
     names, spans = list(features or range(d)), (slice(d), slice(d, None))
     if hasattr(both, "iloc"):

@@ -8,14 +8,19 @@ from collections.abc import Iterable, Iterator
 from rich.cells import cell_len
 
 Table = list[list[str]]
-_BREAK = re.compile(r" (?=(?:±|to|by) )")  # A field may continue on a second line here.
+# A field may be split into two lines at the space before "±", "to" or "by".
+_BREAK = re.compile(r" (?=(?:±|to|by) )")
 
 
 def within(table: Table, width: int, n_keys: int) -> list[str]:
-    """Return the lines of the first layout that fits. The first ``n_keys`` columns name a row."""
+    """Return the table as lines of at most ``width`` characters, if any layout allows that.
+
+    It tries the table and its transpose, then both with fields split into two lines, and last one
+    field per line. The first ``n_keys`` columns identify a row.
+    """
     stacked = map(_stacked, either_way(table))
     lines = fitting(either_way(table), width) or fitting(stacked, width)
-    return lines or aligned(_long(table, n_keys))
+    return lines or aligned(_one_field_per_line(table, n_keys))
 
 
 def either_way(table: Table) -> Iterator[Table]:
@@ -25,11 +30,12 @@ def either_way(table: Table) -> Iterator[Table]:
 
 
 def fitting(tables: Iterable[Table], width: int) -> list[str] | None:
-    """Return the lines of the first table that fits, or None."""
+    """Return the lines of the first table that is at most ``width`` characters wide, or None."""
     return next((each for each in map(aligned, tables) if max(map(cell_len, each)) <= width), None)
 
 
 def aligned(table: Table) -> list[str]:
+    """Return one line for each row, with the columns aligned to the right."""
     widths = [max(map(cell_len, column)) for column in zip(*table, strict=True)]
     return [
         "  ".join(" " * (n - cell_len(field)) + field for field, n in zip(row, widths, strict=True))
@@ -38,7 +44,7 @@ def aligned(table: Table) -> list[str]:
 
 
 def _stacked(table: Table) -> Table:
-    """Put each sd on a line under its mean."""
+    """Make a table narrower by splitting fields, so that "± sd" goes on a line under its mean."""
     lines = table[:1]
     for key, *fields in table[1:]:
         parts = ([*_BREAK.split(field, 1), ""][:2] for field in fields)
@@ -49,8 +55,8 @@ def _stacked(table: Table) -> Table:
     return lines
 
 
-def _long(table: Table, n_keys: int) -> Table:
-    """Give each field a line of its own, apart from the keys."""
+def _one_field_per_line(table: Table, n_keys: int) -> Table:
+    """Return a narrow table with one field per row, after its row's keys and its column's name."""
     header, *body = table
     lines = [[*header[:n_keys], "", ""]]
     for row in body:

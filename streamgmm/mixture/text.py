@@ -19,14 +19,14 @@ _MOST_HTML_COMPONENTS, _MOST_HTML_FEATURES = 64, 12
 
 
 def printable(text: str) -> str:
-    """Spell out control characters, so that a terminal cannot act on them."""
+    """Replace control characters with escape codes, so that a terminal cannot act on them."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
 def shortened(name: str) -> str:
-    """Make a name from the data fit for a table or a label."""
+    """Return a printable name for a table or a plot. A long name loses its middle."""
     name = printable(name)
-    half = _LONGEST_NAME // 2  # Names that are alike often differ at their ends.
+    half = _LONGEST_NAME // 2  # Keep the end too, because similar names often differ there.
     return name if len(name) <= _LONGEST_NAME else f"{name[:half]}…{name[1 - half :]}"
 
 
@@ -39,7 +39,7 @@ def feature_labels(features: Sequence[str] | None, n_features: int) -> list[str]
 
 
 def mean_and_sd(mean: float, sd: float) -> str:
-    """Format the mean to the digit that three figures of the sd reach."""
+    """Return "mean ± sd", both rounded to the third significant digit of the standard deviation."""
     place = math.floor(math.log10(sd)) - 2
     figures = max(math.floor(math.log10(max(abs(mean), sd))) - place + 1, 3)
     if figures > 11 or (mean == 0 and place < -7):
@@ -56,12 +56,19 @@ def component_table(mixture: Components, features: Sequence[str] | None) -> list
     for k, weight in enumerate(mixture.weights):
         shown = f"{weight:.4f}" if weight >= 1e-3 else f"{weight:.1e}"
         table.append([str(k), shown, *map(mean_and_sd, mixture.means[k], sds[k])])
-    if box := mixture.background:
-        table.append(["-1", f"{box.weight:.4f}", *map(_span, box.centre, box.widths)])
+    if background := mixture.background:
+        table.append(
+            [
+                "-1",
+                f"{background.weight:.4f}",
+                *map(_range_text, background.centre, background.widths),
+            ]
+        )
     return table
 
 
-def _span(centre: float, width: float) -> str:
+def _range_text(centre: float, width: float) -> str:
+    """Return "low to high" for the range that the background covers in one feature."""
     low, high = (mean_and_sd(centre + side * width, width).split()[0] for side in (-0.5, 0.5))
     return f"{low} to {high}"
 
@@ -78,7 +85,7 @@ def title(mixture: Components) -> str:
 
 
 def _abridged(table: list[list[str]], rows: int, columns: int) -> list[list[str]]:
-    """Cut a table to this many components and features."""
+    """Cut a table to ``rows`` components and ``columns`` features, and mark each cut with "…"."""
     if len(table[0]) > columns + 2:
         table = [[*row[: columns + 2], "…"] for row in table]
     if len(table) > rows + 1:
@@ -87,7 +94,7 @@ def _abridged(table: list[list[str]], rows: int, columns: int) -> list[list[str]
 
 
 def as_text(mixture: Components, features: Sequence[str] | None) -> str:
-    """Return the table with as many features as a screen can show."""
+    """Return a title and the table of components, with as many features as fit on a screen."""
     whole = component_table(mixture, features)
     for n_features in range(min(mixture.n_features, _MOST_FEATURES), 0, -1):
         table = _abridged(whole, _MOST_COMPONENTS, n_features)

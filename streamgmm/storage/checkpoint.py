@@ -15,11 +15,16 @@ from streamgmm.storage import document, schema
 from streamgmm.storage.codec import DICT, INT, Codec
 from streamgmm.storage.document import decoded
 
-_DEFAULTS = {"criterion": "clusters", "resolution": "auto"}  # for a file that lacks them
+# Older checkpoints lack these settings, and are read as if they had these values.
+_DEFAULTS = {"criterion": "clusters", "resolution": "auto"}
 
 
 class Checkpoint:
-    """A fit's checkpoint file. If it exists, ``settings`` gets its seed, and ``state`` the rest."""
+    """The file in which a fit saves its progress, which ``codec`` encodes.
+
+    If the file exists, it must be from the same fit. Then ``state`` is the saved progress, and
+    ``settings`` has the saved seed. Otherwise ``state`` is None.
+    """
 
     def __init__(
         self,
@@ -34,12 +39,15 @@ class Checkpoint:
         self.state: Any = None
         self._identity = _identity(settings, samples, random_state)
         if os.path.exists(os.path.expanduser(path)):
-            differences, seed, self.state = document.read(path, document.CHECKPOINT, self._build)
+            differences, seed, self.state = document.read(
+                path, document.CHECKPOINT, self._compare_and_decode
+            )
             if differences:
                 raise self.refusal("; ".join(differences))
             self.settings = replace(settings, seed=seed)
 
     def refusal(self, difference: str) -> InputError:
+        """Return the error for a checkpoint that belongs to a different fit."""
         return InputError(
             f"The checkpoint {self.path} is of other data or other settings: {difference}. "
             "Delete it, or give another path, to start afresh."
@@ -53,8 +61,8 @@ class Checkpoint:
         }
         document.write(self.path, document.wrap(document.CHECKPOINT, entries))
 
-    def _build(self, entries: dict[str, Any]) -> tuple[list[str], int, Any]:
-        """Return how the saved fit differs from this one, its seed and, if alike, its state."""
+    def _compare_and_decode(self, entries: dict[str, Any]) -> tuple[list[str], int, Any]:
+        """Return how the saved fit differs from this one, its seed, and its state if they match."""
         identity = _DEFAULTS | decoded(entries, "identity", DICT)
         differences = [
             f"{name} was {identity.get(name)!r} and is now {value!r}"
@@ -66,7 +74,10 @@ class Checkpoint:
 
 
 def _identity(settings: FitSettings, samples: Samples, random_state: int | None) -> dict[str, Any]:
-    """Return what identifies a fit. It has no path, so data may move; a pass checks the rows."""
+    """Return the settings, and the facts about the data, that must match for a fit to resume.
+
+    The data's path is left out, so the data may move. The next pass checks the rows themselves.
+    """
     sizes = settings.sizes
     n_components: int | str = sizes[0]
     if len(sizes) > 1:

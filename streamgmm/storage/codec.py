@@ -19,46 +19,55 @@ _DTYPES = {"f": "<f8", "i": "<i8", "b": "|b1"}
 
 
 class Codec(NamedTuple):
-    """If a value does not fit, ``decode(value, where)`` raises an ``InputError`` with its place."""
+    """Two functions: ``encode`` turns a value into an entry, and ``decode`` turns it back.
+
+    ``decode(saved, where)`` raises ``InputError`` for a bad entry. ``where`` is the name of the
+    entry, such as "summary.tally", for the error message.
+    """
 
     encode: Callable[[Any], Any]
     decode: Callable[[Any, str], Any]
 
 
 def checked(value: Any, expected: Any, where: str) -> Any:
+    """Return a saved value if it has the ``expected`` type, and otherwise raise an error."""
     if not isinstance(value, expected):
         raise InputError(f"{where} holds the wrong kind of value")
     return value
 
 
 def entry(mapping: Any, key: str, where: str) -> Any:
+    """Return ``mapping[key]``, or raise an error that says which key the entry ``where`` lacks."""
     if key not in checked(mapping, dict, where):
         raise InputError(f"{where} lacks {key!r}")
     return mapping[key]
 
 
-def _plain(expected: type) -> Codec:
+def _of_json_type(expected: type) -> Codec:
+    """Return the codec of a type that JSON can store directly."""
     return Codec(expected, lambda value, where: checked(value, expected, where))
 
 
 def _encode_float(value: Any) -> Any:
+    """Return a Python number, or text for infinity and NaN, which JSON does not have."""
     value = value.item() if isinstance(value, np.generic) else value
     return value if math.isfinite(value) else str(value)
 
 
 def _decode_float(value: Any, where: str) -> float:
-    is_word = isinstance(value, str) and value in ("inf", "-inf", "nan")
-    return float(value if is_word else checked(value, int | float, where))
+    is_not_finite = isinstance(value, str) and value in ("inf", "-inf", "nan")
+    return float(value if is_not_finite else checked(value, int | float, where))
 
 
 def array_as_json(array: Array) -> dict[str, Any]:
-    """Return the form that an array has in a file. In a document it stays an array."""
+    """Return an array as it is written to a file. A document in memory holds the array itself."""
     dtype = _DTYPES[array.dtype.kind]
     data = base64.b64encode(array.astype(dtype, copy=False).tobytes()).decode()
     return {"dtype": dtype, "shape": list(array.shape), "base64": data}
 
 
 def _decode_array(value: Any, where: str) -> Array:
+    """Return a new array, from an array in a pickle or from the result of ``array_as_json``."""
     if isinstance(value, np.ndarray):
         return np.array(value, value.dtype.newbyteorder("="), order="C")
     dtype, shape, data = (entry(value, key, where) for key in ("dtype", "shape", "base64"))
@@ -71,12 +80,13 @@ def _decode_array(value: Any, where: str) -> Array:
         raise InputError(f"{where} does not hold an array of its stated shape") from None
 
 
-INT, BOOL, TEXT, LIST, DICT = map(_plain, (int, bool, str, list, dict))
+INT, BOOL, TEXT, LIST, DICT = map(_of_json_type, (int, bool, str, list, dict))
 FLOAT = Codec(_encode_float, _decode_float)
 ARRAY = Codec(np.asarray, _decode_array)
 
 
 def optional(codec: Codec) -> Codec:
+    """Return a codec that is like ``codec``, but also accepts None."""
     return Codec(
         lambda value: None if value is None else codec.encode(value),
         lambda value, where: None if value is None else codec.decode(value, where),
@@ -84,6 +94,7 @@ def optional(codec: Codec) -> Codec:
 
 
 def sequence(codec: Codec, container: type = list) -> Codec:
+    """Return a codec that saves items as a list, and reads them back into a ``container``."""
     return Codec(
         lambda values: [codec.encode(each) for each in values],
         lambda values, where: container(
@@ -122,10 +133,10 @@ def record(
     build: Callable[..., Any] | None = None,
     **entries: Codec | Field,
 ) -> Codec:
-    """Return the codec that saves a dataclass as a mapping with these keys.
+    """Return the codec that saves a dataclass as a dict, with one key for each of ``entries``.
 
-    ``parts`` are the types of nested dataclasses. If given, ``build`` is called in place of the
-    class.
+    ``parts`` gives the type of each attribute that is itself a dataclass. If ``build`` is given,
+    decoding calls it in place of the class. Every attribute must have an entry.
     """
     parts = parts or {}
     fields = {

@@ -20,8 +20,8 @@ T = TypeVar("T")
 MODEL, CHECKPOINT = "streamgmm-model", "streamgmm-checkpoint"
 GROUPS, MONITOR = "streamgmm-groups", "streamgmm-monitor"
 MIXTURE, STATISTICS = "streamgmm-mixture", "streamgmm-statistics"  # in pickles only
-_HEAD_BYTES = 200  # the format is a file's first entry
-# Byte order marks, the padding of UTF-16 and blanks: an editor may put them before the "{".
+_HEAD_BYTES = 200  # This is enough to find the format, which is a file's first entry.
+# An editor may put these before the first "{": byte order marks, UTF-16 zero bytes and white space.
 _LEADING_BYTES = b"\xef\xbb\xbf\xff\xfe\x00 \t\r\n"
 _NOUNS = {
     MODEL: "model",
@@ -40,7 +40,10 @@ def wrap(its_format: str, entries: dict[str, Any]) -> Document:
 
 
 def unwrap(document: Document, expected: str, build: Callable[[Document], T], name: object) -> T:
-    """Check the format and version, migrate, and ``build`` a value. Errors name the file."""
+    """Check the format and version, migrate the document, and return ``build(document)``.
+
+    ``name`` is what error messages call the file.
+    """
     found, version = document.get("format"), document.get("version")
     if found != expected:
         other = f"a {_NOUNS[found]}, " if isinstance(found, str) and found in _NOUNS else ""
@@ -62,7 +65,7 @@ def with_lists(document: Document) -> Document:
 
 
 def decoded(document: Document, key: str, codec: Codec) -> Any:
-    """Return the value of one top-level entry."""
+    """Return the value of the entry ``key``, decoded by ``codec``."""
     return codec.decode(entry(document, key, "the file"), key)
 
 
@@ -71,7 +74,7 @@ def as_json(value: Any) -> str:
 
 
 def write(path: PathLike, document: Document) -> None:
-    """Replace the file atomically. Each top-level entry has a line, so people can read it."""
+    """Replace the file atomically. Each top-level entry starts a line, so people can read it."""
     if Path(path).expanduser().is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder.")
     with naming(path), replacing(path) as partial, open(partial, "w", encoding="ascii") as file:
@@ -84,7 +87,7 @@ def write(path: PathLike, document: Document) -> None:
 
 
 def _in_lines(items: Iterator[Any]) -> Iterator[str]:
-    """Yield a list as JSON with one item a line, and hold only one item at a time."""
+    """Yield the JSON text of a list, one item per line, with one item in memory at a time."""
     yield "["
     for i, item in enumerate(items):
         yield (",\n" if i else "\n") + as_json(item)
@@ -92,7 +95,7 @@ def _in_lines(items: Iterator[Any]) -> Iterator[str]:
 
 
 def model_format(path: PathLike) -> str | None:
-    """Return the format that a file names at its start; None if it is not a file of models."""
+    """Return the format of a saved model, grouped model or monitor; None for any other path."""
     if not os.path.isfile(path := os.path.expanduser(path)):
         return None
     with open(path, "rb") as file:
@@ -101,7 +104,7 @@ def model_format(path: PathLike) -> str | None:
 
 
 def read(path: PathLike, expected: str, build: Callable[[Document], T]) -> T:
-    """Return what ``build`` makes of a file that has the ``expected`` format."""
+    """Read a file that must have the ``expected`` format, and return ``build(document)``."""
     noun, target = _NOUNS[expected], Path(path).expanduser()
     if not target.is_file():
         raise FileNotFoundError(f"There is no {noun} file at {path}.")

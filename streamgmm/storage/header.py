@@ -13,7 +13,7 @@ from streamgmm.storage import document, schema
 from streamgmm.storage.codec import DICT, INT, Codec, checked, optional, sequence
 from streamgmm.storage.migrations import Document
 
-_NOT_SAVED = "callback", "checkpoint"  # these arguments belong to one run
+_NOT_SAVED = "callback", "checkpoint"  # These arguments apply to one run only.
 
 
 def build(its_format: str, **entries: Any) -> Document:
@@ -23,11 +23,12 @@ def build(its_format: str, **entries: Any) -> Document:
 
 
 def read(entries: Document, *keys: str) -> list[Any]:
-    """Return the values of these common entries."""
+    """Return the decoded values of the common entries ``keys``."""
     return [document.decoded(entries, key, _CODECS[key]) for key in keys]
 
 
 def _encode_argument(name: str, value: Any) -> Any:
+    """Return an argument of an estimator in a form for JSON. A random generator becomes None."""
     if isinstance(value, range):
         return {"range": [value.start, value.stop, value.step]}
     if isinstance(value, Mapping):
@@ -50,6 +51,7 @@ def _encode_arguments(given: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def _decode_arguments(saved: Any, where: str) -> dict[str, Any]:
+    """Return the saved arguments. Only a ``range`` is turned back into its original type."""
     return {
         name: range(*value["range"]) if isinstance(value, dict) and "range" in value else value
         for name, value in checked(saved, dict, where).items()

@@ -9,8 +9,8 @@ from streamgmm.core.exceptions import InputError
 
 Document = dict[str, Any]
 
-# The first takes version 1 to version 2, and so on. Each is given a document of any format, and
-# returns a new one. Once released, a migration never changes.
+# The first function turns version 1 into version 2, and so on. Each takes a document of any format,
+# and returns a new one. Once released, a migration never changes.
 MIGRATIONS: list[Callable[[Document], Document]] = []
 
 
@@ -19,6 +19,7 @@ def current_version() -> int:
 
 
 def migrated(document: Document) -> Document:
+    """Return the document converted from its own format version to the current one."""
     version = document.get("version")
     if type(version) is not int or version < 1:
         raise InputError(f"its version is {version!r}")

@@ -23,9 +23,11 @@ from streamgmm.storage.migrations import Document
 
 @dataclass(frozen=True, eq=False)
 class Saved:
-    """The content of a model file. For a stream, only other programs read ``mixture``.
+    """The content of a model file. ``arguments`` are those of the estimator's constructor.
 
-    ``source`` says how the input was read, and how far the command has read it.
+    A stream is restored from ``stream`` alone. Its ``mixture`` is saved too, so that other software
+    can read the model from the file. ``source`` holds the options with which the input was read,
+    and the position that ``streamgmm stream`` has reached in it.
     """
 
     arguments: dict[str, Any]
@@ -49,7 +51,11 @@ def to_document(saved: Saved) -> Document:
 
 
 def parameter_entries(mixture: Components | None) -> dict[str, Any]:
-    """Return the parameters as lists in scikit-learn's shapes, which other programs may read."""
+    """Return the entries that describe a mixture, in a form that other software can read.
+
+    Weights, means and covariances are lists in scikit-learn's shapes. The entry "parameters" is
+    only for the additional arrays that a family other than the Gaussian may have.
+    """
     if mixture is None:
         return dict.fromkeys(["covariance_type", "weights", "means", "covariances"])
     entries: dict[str, Any] = {
@@ -60,48 +66,60 @@ def parameter_entries(mixture: Components | None) -> dict[str, Any]:
     }
     if mixture.parameters:
         entries["parameters"] = dict(mixture.parameters)
-    if box := mixture.background:
-        centre, widths = box.centre.tolist(), box.widths.tolist()
-        entries["background"] = {"weight": box.weight, "centre": centre, "widths": widths}
+    if background := mixture.background:
+        centre, widths = background.centre.tolist(), background.widths.tolist()
+        entries["background"] = {"weight": background.weight, "centre": centre, "widths": widths}
     return entries
 
 
-def _parameters(entries: Document) -> Components:
+def _mixture_from(entries: Document) -> Components:
+    """Check the entries that ``parameter_entries`` wrote, and return their mixture."""
     weights, means, covariances = (
         decoded(entries, key, LIST) for key in ("weights", "means", "covariances")
     )
     family = decoded(entries, "covariance_type", schema.FAMILY)
     background = None
-    if box := entries.get("background"):
-        centre, widths = (np.array(decoded(box, key, LIST)) for key in ("centre", "widths"))
-        background = Uniform.of(decoded(box, "weight", FLOAT), centre, widths)
+    if saved_background := entries.get("background"):
+        centre, widths = (
+            np.array(decoded(saved_background, key, LIST)) for key in ("centre", "widths")
+        )
+        background = Uniform.of(decoded(saved_background, "weight", FLOAT), centre, widths)
+    # Every family has weights, means and covariances, so the checks for Gaussians suit them all.
     mixture = checked_gaussians(weights, means, covariances, gaussian_family(family), background)
-    # The check averages each matrix with its transpose, which may move a last bit.
+    # The check makes each matrix symmetric, which may round it. So use the exact saved values.
     as_saved = family.expand(np.array(covariances, float), *mixture.means.shape)
-    further = mapping(ARRAY).decode(entries.get("parameters", {}), "parameters")
-    parts = mixture.weights, mixture.means, as_saved, mixture.background, further
+    family_parameters = mapping(ARRAY).decode(entries.get("parameters", {}), "parameters")
+    parts = mixture.weights, mixture.means, as_saved, mixture.background, family_parameters
     return family.components(family, *parts)  # type: ignore[no-any-return]
 
 
 def from_document(entries: Document) -> Saved:
+    """Decode a model's document, and check that its entries agree with each other."""
     features, arguments, source = header.read(entries, "features", "arguments", "source")
     stream = decoded(entries, "stream", optional(schema.SNAPSHOT))
-    has_parameters = stream is None or decoded(entries, "weights", optional(LIST))
-    mixture = _parameters(entries) if has_parameters else None
-    width = stream.settings.n_features if mixture is None else mixture.n_features
-    if features is not None and len(features) != width:
-        raise InputError(f"it names {len(features)} features but has {width}")
+    # A stream has no saved mixture in a pickle, or if it has fewer distinct rows than components.
+    has_mixture = stream is None or decoded(entries, "weights", optional(LIST))
+    mixture = _mixture_from(entries) if has_mixture else None
+    n_features = stream.settings.n_features if mixture is None else mixture.n_features
+    if features is not None and len(features) != n_features:
+        raise InputError(f"it names {len(features)} features but has {n_features}")
     if stream is not None:
         stream.check()
     summary = decoded(entries, "summary", optional(schema.SUMMARY) if stream else schema.SUMMARY)
     if summary and mixture:
-        summary = replace(summary, scores=[_completed(row, mixture) for row in summary.scores])
+        summary = replace(
+            summary, scores=[_with_missing_entries(score, mixture) for score in summary.scores]
+        )
     return Saved(arguments, features, mixture, summary, stream, source)
 
 
-def _completed(row: ModelScore, mixture: Components) -> ModelScore:
-    """Give a score that names no covariance type the type of the model."""
-    if row.covariance_type:
-        return row
-    chosen_by = "clusters" if row.n_components == len(mixture) else None
-    return replace(row, covariance_type=mixture.family.name, chosen_by=chosen_by)
+def _with_missing_entries(score: ModelScore, mixture: Components) -> ModelScore:
+    """Fill in ``covariance_type`` and ``chosen_by``, which the scores in older files lack.
+
+    Those fits compared only numbers of components, so every score has the mixture's type. The score
+    of the saved mixture is marked as chosen by "clusters", the default value of ``criterion``.
+    """
+    if score.covariance_type:
+        return score
+    chosen_by = "clusters" if score.n_components == len(mixture) else None
+    return replace(score, covariance_type=mixture.family.name, chosen_by=chosen_by)

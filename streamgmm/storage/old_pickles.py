@@ -1,7 +1,7 @@
 """Reads the oldest pickles, which hold the attributes of the classes and not a document.
 
 Those attributes are the entries of a version 1 document, so such a pickle is turned into one.
-The objects inside it are only ever read as records, whichever class they were given.
+Only the attributes of the objects inside it are read, so it does not matter which class they get.
 """
 
 from __future__ import annotations
@@ -40,7 +40,10 @@ _ESTIMATOR_STATE = "_result", "_stream", "_features", "_source", "_sample", "_va
 
 
 def _restore_old_names() -> None:
-    """Make the old names importable. Loading the outermost class of a pickle runs this in time."""
+    """Make the old class names importable, so that pickle can find them.
+
+    This runs early enough: pickle first imports the outermost class, which imports this module.
+    """
     for old_name, moved in _MOVED.items():
         module_name, _, name = old_name.rpartition(".")
         try:
@@ -54,7 +57,10 @@ _restore_old_names()
 
 
 def model_document(attributes: dict[str, Any]) -> Document | None:
-    """Take an estimator's state out of its ``attributes``; None if it was not fitted."""
+    """Remove the state from an old estimator's ``attributes``, and return it as a document.
+
+    Return None if the estimator was not fitted.
+    """
     result, stream, features, source, *_ = (attributes.pop(key, None) for key in _ESTIMATOR_STATE)
     if result is None and stream is None:
         return None
@@ -63,17 +69,20 @@ def model_document(attributes: dict[str, Any]) -> Document | None:
         parts = mixture.weights, mixture.means, mixture.covariances
         mixture = Gaussians(family_named(mixture.kind.name), *parts)
     entries = {"features": features, "summary": summary, "source": source, "arguments": {}}
-    entries |= parameter_entries(mixture) | {"stream": stream and _snapshot(_plain(stream))}
+    entries |= parameter_entries(mixture) | {
+        "stream": stream and _snapshot(_objects_as_dicts(stream))
+    }
     return _version_1(document.MODEL, entries)
 
 
 def mixture_document(slots: dict[str, Any]) -> Document:
+    """Return the document of an old ``Mixture``, whose attributes are ``slots``."""
     entries = {"mixture": slots["_gaussians"], "features": slots["_features"]}
     return _version_1(document.MIXTURE, entries)
 
 
 def statistics_document(slots: dict[str, Any]) -> Document:
-    """Return the document of old statistics. Pickle has already made their ``Mixture``."""
+    """Return the document of an old ``Statistics``. Pickle has already restored its ``Mixture``."""
     mixture = slots["_mixture"]
     entries = {
         "mixture": schema.COMPONENTS.encode(mixture._components),
@@ -85,6 +94,7 @@ def statistics_document(slots: dict[str, Any]) -> Document:
 
 
 def _snapshot(stream: dict[str, Any]) -> dict[str, Any]:
+    """Turn the attributes of an old stream into the entry "stream" of a document."""
     count = stream["_count"]
     return stream["_base"] | {
         "rules": stream["rules"],
@@ -95,18 +105,19 @@ def _snapshot(stream: dict[str, Any]) -> dict[str, Any]:
 
 
 def _version_1(its_format: str, entries: dict[str, Any]) -> Document:
-    return {"format": its_format, "version": 1, **_plain(entries)}
+    """Return a document of format version 1 that has these entries."""
+    return {"format": its_format, "version": 1, **_objects_as_dicts(entries)}
 
 
-def _plain(value: Any) -> Any:
+def _objects_as_dicts(value: Any) -> Any:
     """Return a value with each object in it replaced by a dict of its attributes."""
     if isinstance(value, Family):
         return value.name
     if isinstance(value, np.generic):
         return value.item()
     if isinstance(value, list | tuple):
-        return [_plain(each) for each in value]
+        return [_objects_as_dicts(each) for each in value]
     if isinstance(value, dict):
-        return {key: _plain(each) for key, each in value.items()}
+        return {key: _objects_as_dicts(each) for key, each in value.items()}
     is_record = hasattr(value, "__dict__") and not isinstance(value, np.ndarray)
-    return _plain(vars(value)) if is_record else value
+    return _objects_as_dicts(vars(value)) if is_record else value

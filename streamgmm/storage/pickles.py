@@ -11,9 +11,9 @@ from streamgmm.storage.document import decoded
 from streamgmm.storage.migrations import Document
 
 Features = tuple[str, ...] | None
-Parts = tuple[Components, Features, Reading]  # what a Mixture is made of
+Parts = tuple[Components, Features, Reading]  # These are the attributes of a ``Mixture``.
 
-NAME = "The pickle"  # stands for the name of a file in messages
+NAME = "The pickle"  # Error messages use this in place of a file name.
 
 
 def mixture_document(mixture: Components, features: Features, reading: Reading) -> Document:
@@ -26,6 +26,7 @@ def mixture_document(mixture: Components, features: Features, reading: Reading) 
 
 
 def statistics_document(mixture: Document, moments: Moments, tally: Tally) -> Document:
+    """Return the document of a ``Statistics``, which extends the document of its mixture."""
     entries = {"moments": schema.STATISTICS.encode(moments), "tally": schema.TALLY.encode(tally)}
     return mixture | document.wrap(document.STATISTICS, entries)
 

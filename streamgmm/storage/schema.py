@@ -48,7 +48,11 @@ FEATURES = optional(sequence(TEXT, tuple))
 FAMILY = Codec(lambda family: family.name, lambda name, _: family_named(name))
 
 _BACKGROUND = Codec(
-    lambda box: {"weight": box.weight, "centre": box.centre, "widths": box.widths},
+    lambda background: {
+        "weight": background.weight,
+        "centre": background.centre,
+        "widths": background.widths,
+    },
     lambda saved, where: Uniform.of(
         FLOAT.decode(entry(saved, "weight", where), f"{where}.weight"),
         *(ARRAY.decode(entry(saved, key, where), f"{where}.{key}") for key in ("centre", "widths")),
