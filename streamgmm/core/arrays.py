@@ -9,7 +9,8 @@ from numpy.typing import NDArray
 
 Array: TypeAlias = NDArray[Any]
 
-MOST_OCTAVES = 9999  # This exponent takes any float to 0 or infinity, and ``ldexp`` accepts it.
+# Binary exponents are clipped to ±this, which ``ldexp`` accepts. Any float is 0 or infinite there.
+MOST_OCTAVES = 9999
 _NO_DOUBLE_BITS, _NO_SINGLE_BITS = np.empty((0, 0), np.uint64), np.empty((0, 0), np.uint32)
 
 
@@ -19,12 +20,12 @@ def outer(offsets: Array, diagonal: bool) -> Array:
 
 
 def variances_of(covariances: Array) -> Array:
-    """Return the (K, D) diagonals."""
+    """Return the (K, D) variances, which are the diagonals of the covariances."""
     return covariances if covariances.ndim == 2 else covariances.diagonal(axis1=1, axis2=2)
 
 
 def matrices_of(covariances: Array) -> Array:
-    """Return the (K, D, D) matrices."""
+    """Return the covariances as (K, D, D) matrices, even if they are stored as diagonals."""
     if covariances.ndim == 3:
         return covariances
     return covariances[:, :, None] * np.eye(covariances.shape[1])
@@ -46,20 +47,23 @@ def coarsened(weights: Array) -> Array:
 
 
 def in_user_units(values: Any, exponent: int) -> Array:
-    """Return ``values`` × 2**``exponent`` as plain floats, which may be 0 or infinite."""
+    """Undo the scaling of weights: return ``values`` × 2**``exponent``, even if 0 or infinite."""
     with np.errstate(over="ignore"):
         return np.asarray(np.ldexp(values, max(min(exponent, MOST_OCTAVES), -MOST_OCTAVES)))
 
 
 def as_bits(table: Array) -> tuple[Array, Array]:
-    """Return the bits of a table for a kernel that hashes: as 64-bit words, or else 32-bit ones."""
+    """View a table as integers, for a kernel that hashes rows.
+
+    Return a uint64 table and a uint32 table. The one that does not match the dtype is empty.
+    """
     if table.dtype == np.float32:
         return _NO_DOUBLE_BITS, table.view(np.uint32)
     return table.view(np.uint64), _NO_SINGLE_BITS
 
 
 def rows_at(matrix: Array, index: Array | slice) -> Array:
-    """Return some rows. ``take`` is faster than indexing, unless it must first copy the matrix."""
+    """Return ``matrix[index]``, by the faster ``take`` where that need not copy the matrix."""
     if isinstance(index, slice) or not matrix.flags.c_contiguous or index.dtype == bool:
         return matrix[index]
     return matrix.take(index, axis=0)

@@ -1,6 +1,6 @@
 """The errors that a user can cause. Callers tell them apart by type, and never by wording.
 
-Any other exception, a plain ``ValueError`` included, is a fault of the program.
+Any other exception, an ordinary ``ValueError`` included, is a bug in the program.
 """
 
 

@@ -20,12 +20,12 @@ Result = TypeVar("Result")
 
 # The pool's own threads see no pool, so a task that calls ``parallel_map`` does that work itself.
 _pool: ContextVar[tuple[ThreadPoolExecutor, int] | None] = ContextVar("pool", default=None)
-# An item that spends fewer seconds in kernels gains nothing, as threads wait for the interpreter.
-_WORTH_A_THREAD = 2e-4
+# Threads do not speed up an item that spends less time than this in kernels, because of the GIL.
+_MIN_SECONDS_FOR_THREADS = 2e-4
 
 
 class Executor(Protocol):
-    """Runs whole searches as tasks. Each is a pure function, and all of its arguments pickle."""
+    """Runs whole searches as tasks. A task is a pure function whose arguments can be pickled."""
 
     @property
     def n_workers(self) -> int:
@@ -37,7 +37,7 @@ class Executor(Protocol):
     def map(
         self, function: Callable[[Any, Item], Result], shared: Any, items: Iterable[Item]
     ) -> Iterator[Result]:
-        """Yield ``function(value, item)`` for each item in order, where ``shared`` is a handle."""
+        """Yield ``function(value, item)`` in order. ``shared`` is the handle to ``value``."""
 
 
 class Threads:
@@ -78,12 +78,13 @@ def parallel_map(
     seconds: float = math.inf,
     may_stop: bool = False,
 ) -> Iterator[Result]:
-    """Do what ``map`` does, on the open pool if each item takes enough ``seconds`` to gain by it.
+    """Yield ``function(item)`` for each item in order, using the open pool of threads if any.
 
-    If the caller ``may_stop`` early, no more items are begun than there are threads.
+    ``seconds`` estimates the time for one item; very quick items run in the calling thread. If the
+    caller ``may_stop`` early, no more items are started than there are threads.
     """
     available, items = _pool.get(), iter(items)
-    first = list(islice(items, 2)) if available and seconds >= _WORTH_A_THREAD else []
+    first = list(islice(items, 2)) if available and seconds >= _MIN_SECONDS_FOR_THREADS else []
     items = chain(first, items)
     if not available or len(first) < 2:
         yield from map(function, items)

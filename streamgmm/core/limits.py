@@ -10,11 +10,11 @@ MAX_COVARIANCE_ENTRIES = 2**26  # Each copy of the statistics then takes half a 
 MAX_MAGNITUDE = 1e100  # Squares, multiplied by weights, must stay finite.
 MAX_HELD_BYTES = 2**30  # This bounds a file, or a part of one, that can only be read whole.
 MAX_EXPANSION = 100  # An archive of a table is usually 3 to 20 times smaller than the table.
-_ANY_EXPANSION_BYTES = 2**28
+_ALWAYS_ALLOWED_BYTES = 2**28  # An archive may always unpack to this size, however small it is.
 
 
 def check_held(n_bytes: int, what: str, remedy: str) -> None:
-    """Refuse to load what is too large."""
+    """Refuse data that must be loaded whole and is too large. ``remedy`` says what to do."""
     if n_bytes > MAX_HELD_BYTES:
         raise InputError(
             f"{what} unpacks to {n_bytes:,} bytes; the limit is {MAX_HELD_BYTES:,}. {remedy}"
@@ -23,7 +23,7 @@ def check_held(n_bytes: int, what: str, remedy: str) -> None:
 
 def check_expansion(packed: int, unpacked: int, name: str) -> None:
     """Refuse a small archive that would fill the disk or the memory."""
-    if unpacked > max(MAX_EXPANSION * packed, _ANY_EXPANSION_BYTES):
+    if unpacked > max(MAX_EXPANSION * packed, _ALWAYS_ALLOWED_BYTES):
         raise InputError(
             f"{name} unpacks from {packed:,} to {unpacked:,} bytes; the limit is {MAX_EXPANSION} "
             "times its size. If you trust it, unpack it yourself."

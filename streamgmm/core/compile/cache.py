@@ -1,8 +1,8 @@
 """Makes numba's cache of a kernel safe to keep across upgrades and to share between machines.
 
-Numba watches only the file that defines a kernel, numbers the entries for different CPUs in
-one index that it writes without a lock, and trusts what it reads back. So each kernel gets
-files of its own for each source and machine, and a checksum over them.
+Numba notices changes only in the file that defines a kernel. It lists the entries for all CPUs in
+one index, writes that index without a lock, and does not check what it reads back. So each kernel
+gets separate files for each version of the code and each machine, and a checksum of those files.
 """
 
 from __future__ import annotations
@@ -33,7 +33,7 @@ def cpu_features() -> str:
 
 
 def cache_name(function: Callable[..., Any]) -> str:
-    """Return a name that no other kernel has, and that changes when the kernel's code may have.
+    """Return a unique name for a kernel, which changes whenever code that it can use is edited.
 
     A kernel may use code from any folder of core/, and from the folder that it is defined in.
     """
@@ -44,7 +44,7 @@ def cache_name(function: Callable[..., Any]) -> str:
 
 @cache
 def _digest(folder: Path) -> str:
-    """Return a hash of the machine, the compiler, and the source in core/ and in this folder."""
+    """Return a hash of the machine, the compiler, and the code in core/ and in this folder."""
     machine = platform.machine(), config.CPU_NAME or binding.get_host_cpu_name(), cpu_features()
     tools = sys.version, numba.__version__, llvmlite.__version__, np.__version__
     options = int(config.OPT), config.BOUNDSCHECK
@@ -63,6 +63,7 @@ class CacheEntry:
         self._checksum_path = self._folder / f"{name}.sha256"
 
     def discard_if_damaged(self) -> None:
+        """Delete the files unless they match the recorded checksum."""
         if not self._is_sealed():
             for path in self._folder.glob(self._pattern):
                 path.unlink(missing_ok=True)
@@ -74,6 +75,7 @@ class CacheEntry:
                 self._checksum_path.write_bytes(self._checksum())
 
     def _is_sealed(self) -> bool:
+        """Return whether a checksum is recorded and the files still match it."""
         try:
             return self._checksum_path.read_bytes() == self._checksum()
         except OSError:

@@ -16,11 +16,11 @@ from numba.extending import is_jitted, lower_builtin
 
 from streamgmm.core.compile.cache import CacheEntry, cache_name
 
-Pointer = Any  # to doubles
+Pointer = Any  # This is a pointer to float64 values.
 
 _log = logging.getLogger("streamgmm")
 _compiling = threading.Lock()
-_common_kernels: list[Kernel] = []
+_common_kernels: list[Kernel] = []  # These are all compiled as soon as any kernel must be.
 
 # nogil: dask's threads run kernels in parallel.
 # fastmath off: it would make isnan() false; vector code is explicit (see simd.py).
@@ -40,7 +40,7 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def reads(dtype: Any, ndim: int, layout: str = "C") -> Any:
-    """Return the type of an array argument that is only read. A writable array passes too."""
+    """Return the type of an array argument that is only read. It accepts writable arrays too."""
     return types.Array(dtype, ndim, layout, readonly=True)
 
 
@@ -66,6 +66,7 @@ class Kernel:
         lower_builtin(self, types.VarArg(types.Any))(self._emit_call)
 
     def __call__(self, *arguments: Any) -> Any:
+        """Run the kernel. If it had to be compiled first, compile the common kernels too."""
         if self._compiled is None:
             with _compiling:
                 self._load()
@@ -95,14 +96,17 @@ class Kernel:
         self._compiled = dispatcher
 
     def _dispatcher(self, cache: bool) -> Any:
+        """Return numba's wrapper for the function, which is not yet compiled."""
         return numba.njit(cache=cache, no_cfunc_wrapper=True, **_FLAGS)(self._function)
 
     def _build(self, dispatcher: Any) -> None:
+        """Compile the one signature or read it from the cache, and forbid any other."""
         with numba.core.event.install_listener("numba:compile", _NOTICE):
             dispatcher.compile(self._signature)
         dispatcher.disable_compile()
 
     def _type_of_call(self, *_: Any) -> Any:
+        """Give numba the signature when another kernel calls this one."""
         return self._compiled.nopython_signatures[0]
 
     def _emit_call(self, context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -126,8 +130,8 @@ def _callees(function: Callable[..., Any]) -> Iterator[Kernel]:
 def kernel(*signature: Any, on_demand: bool = False) -> Callable[[Callable[..., Any]], Kernel]:
     """Declare a kernel by the types of its arguments.
 
-    When one kernel must be compiled, all that have been imported are, so that the user waits only
-    once. A kernel that few fits need is compiled only ``on_demand``.
+    When one kernel must be compiled, all imported kernels are compiled with it, so that the user
+    waits only once. A kernel marked ``on_demand`` is left out until it is first called.
     """
 
     def declare(function: Callable[..., Any]) -> Kernel:
@@ -142,7 +146,7 @@ def kernel(*signature: Any, on_demand: bool = False) -> Callable[[Callable[..., 
 class _CompileNotice(numba.core.event.Listener):
     """Tells the user why they wait, once in each process. A cache hit raises no event."""
 
-    said = False
+    said = False  # This becomes true once the message has been logged.
 
     def on_start(self, event: Any) -> None:
         if not self.said:

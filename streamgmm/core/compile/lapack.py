@@ -16,6 +16,7 @@ from numba.extending import get_cython_function_address, intrinsic
 from streamgmm.core.compile.jit import Pointer, helper
 from streamgmm.core.compile.simd import advance
 
+# These are the letters by which BLAS and LAPACK take their options.
 LEFT, RIGHT, UPPER, NO, TRANSPOSED, VECTORS = b"LRUNTV"
 
 
@@ -25,7 +26,7 @@ def _routine(library: str, name: str) -> Any:
     binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
 
     def lower(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        # An integer has 64 bits, and is little-endian: so it reads as a shorter one, or a letter.
+        # Fortran takes pointers. It can read a little-endian int64 as an int32 or as a letter.
         values = cgutils.unpack_tuple(builder, arguments[0])
         pointers = [
             value if isinstance(kind, types.CPointer) else cgutils.alloca_once_value(builder, value)
@@ -44,7 +45,10 @@ dpotrf, dtrtri, dsyevd = (_routine("lapack", name) for name in ("dpotrf", "dtrtr
 
 @helper
 def eigendecompose(matrix: Pointer, d: int, values: Pointer, work: Pointer) -> bool:
-    """Replace the rows of ``matrix`` by its eigenvectors, by ascending value. Return success."""
+    """Replace the rows of a symmetric ``matrix`` by its eigenvectors. Return whether it worked.
+
+    The eigenvalues are written to ``values``, in ascending order.
+    """
     n_reals, n_integers = 1 + 6 * d + 2 * d * d, 3 + 5 * d  # LAPACK needs at least these.
     integers = advance(work, n_reals)
     return not dsyevd(

@@ -22,5 +22,6 @@ def copy(source: Pointer, target: Pointer, count: int) -> None:
 
 @inlined
 def clear(array: Any) -> None:
+    """Set every entry of a contiguous float64 array to zero."""
     for i in range(array.size):
         address(array)[i] = 0.0

@@ -1,7 +1,8 @@
 """Explicit vectors for numba, so that kernels choose their own register blocking.
 
 ``LANES`` doubles fill one register. A *strip* is ``STRIP`` doubles, a few registers that
-move together. Both have ``+``, ``-``, ``*`` and ``/``. LLVM lowers them for any CPU.
+are used together. All vectors have ``+``, ``-``, ``*`` and ``/``. LLVM compiles them for any CPU.
+A ``builder`` is LLVM's writer of instructions, so a function that takes one runs at compile time.
 """
 
 from __future__ import annotations
@@ -23,10 +24,11 @@ MANY_REGISTERS = "+avx512f" in cpu_features()
 LANES = 8 if MANY_REGISTERS else 4
 STRIP = 32 if MANY_REGISTERS else 8
 BAND = 32  # Short loops with one sum take this many rows at once, to keep the CPU busy.
-TEAM = 8  # This many components go through a row together.
+TEAM = 8  # The E-step for missing values evaluates this many components at once for one row.
 
 _DOUBLE, _I32, _I64 = ir.DoubleType(), ir.IntType(32), ir.IntType(64)
 _POINTER = types.CPointer(types.float64)
+# ln 2 is split into two terms, so that multiples of the first are exact.
 _LN2_HIGH, _LN2_LOW = 6.93147180369123816490e-01, 1.90821492927058770002e-10
 _ROUNDER = 1.5 * 2.0**52  # Adding this leaves the nearest integer in the low bits.
 _ATANH_SERIES = [2 / (2 * power + 1) for power in range(10)]
@@ -34,7 +36,7 @@ _EXP_UNDERFLOW = -700.0  # Below this, exp() gives zero and not slow subnormal n
 
 
 def _exp_series() -> list[float]:
-    """Return a polynomial of degree 11 for exp on ±ln(2)/2, by Chebyshev economization."""
+    """Return the coefficients of a polynomial for exp on ±ln(2)/2, by Chebyshev economization."""
     reach = math.log(2) / 2
     higher = [0.0] * 12 + [reach**power / math.factorial(power) for power in range(12, 16)]
     folded = chebyshev.cheb2poly(chebyshev.poly2cheb(higher)[:12])
@@ -45,6 +47,8 @@ _EXP_SERIES = _exp_series()
 
 
 class _Vector(types.Type):
+    """Numba's type for a vector of ``width`` doubles."""
+
     def __init__(self, width: int) -> None:
         self.width = width
         super().__init__(name=f"float64x{width}")
@@ -52,11 +56,15 @@ class _Vector(types.Type):
 
 @register_model(_Vector)
 class _VectorModel(models.PrimitiveModel):
+    """Tells numba to store a ``_Vector`` as an LLVM vector."""
+
     def __init__(self, manager: Any, vector: _Vector) -> None:
         super().__init__(manager, vector, ir.VectorType(_DOUBLE, vector.width))
 
 
 def _define_operator(function: Callable[..., Any], instruction: str) -> None:
+    """Make a Python operator work on two vectors, by this LLVM ``instruction``."""
+
     @type_callable(function)
     def _type(context: Any) -> Any:
         return lambda a, b: a if isinstance(a, _Vector) and a == b else None
@@ -73,18 +81,22 @@ _define_operator(operator.truediv, "fdiv")
 
 
 def _emit(signature: Any, build: Callable[..., Any]) -> tuple[Any, Any]:
+    """Return what a numba intrinsic must: its signature, and a function that calls ``build``."""
     return signature, lambda context, builder, _, arguments: build(builder, *arguments)
 
 
 def _constant(like: Any, value: float, element: Any = _DOUBLE) -> Any:
+    """Return a vector as wide as ``like``, with ``value`` in every lane."""
     return ir.Constant(ir.VectorType(element, like.type.count), [value] * like.type.count)
 
 
 def _shuffle(builder: Any, a: Any, b: Any, lanes: list[int]) -> Any:
+    """Return a vector of these ``lanes``, which count through ``a`` and then through ``b``."""
     return builder.shuffle_vector(a, b, ir.Constant(ir.VectorType(_I32, len(lanes)), lanes))
 
 
-def _slot(builder: Any, pointer: Any, index: Any, width: int) -> Any:
+def _vector_pointer(builder: Any, pointer: Any, index: Any, width: int) -> Any:
+    """Return the address of ``pointer[index]``, as a pointer to a vector of this width."""
     address = builder.gep(pointer, [index], inbounds=True)
     return builder.bitcast(address, ir.VectorType(_DOUBLE, width).as_pointer())
 
@@ -96,7 +108,10 @@ def _multiply_add(builder: Any, a: Any, b: Any, c: Any) -> Any:
 
 
 def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
-    """Evaluate by Horner's rule in x², which halves the chain of dependent operations."""
+    """Evaluate a polynomial, given an even number of coefficients from the constant term up.
+
+    Horner's rule is applied in x², which halves the chain of dependent operations.
+    """
     square, value = builder.fmul(x, x), None
     for even, odd in reversed(list(zip(coefficients[::2], coefficients[1::2], strict=True))):
         pair = _multiply_add(builder, x, _constant(x, odd), _constant(x, even))
@@ -105,6 +120,7 @@ def _polynomial(builder: Any, x: Any, coefficients: list[float]) -> Any:
 
 
 def _add_halves(builder: Any, vector: Any) -> Any:
+    """Return the sum of the lower and the upper half of a vector, which is half as wide."""
     half = vector.type.count // 2
     low, high = (_shuffle(builder, vector, vector, [*range(at, at + half)]) for at in (0, half))
     return builder.fadd(low, high)
@@ -119,11 +135,11 @@ def _add_neighbours(builder: Any, a: Any, b: Any, step: int) -> Any:
 
 
 def _makers(width: int) -> tuple[Any, Any]:
-    """Return the functions that load and that fill a vector of this width."""
+    """Return two functions: one loads a vector of this width, and one fills it with a value."""
 
     def load(context: Any, pointer: Any, index: Any) -> Any:
         def build(builder: Any, pointer: Any, index: Any) -> Any:
-            return builder.load(_slot(builder, pointer, index, width), align=8)
+            return builder.load(_vector_pointer(builder, pointer, index, width), align=8)
 
         return _emit(_Vector(width)(_POINTER, types.intp), build)
 
@@ -142,7 +158,8 @@ load, fill = _makers(LANES)
 load_strip, fill_strip = _makers(STRIP)
 load_band, fill_band = _makers(BAND)
 load_team, fill_team = _makers(TEAM)
-_operation: Callable[[Callable[..., Any]], Any] = intrinsic  # Callers omit the context.
+# Kernels call the functions below without the first argument, ``context``, which numba supplies.
+_operation: Callable[[Callable[..., Any]], Any] = intrinsic
 
 
 @_operation
@@ -157,7 +174,7 @@ def address(context: Any, array: Any) -> Any:
 
 @_operation
 def advance(context: Any, pointer: Any, count: Any) -> Any:
-    """Return the pointer that is ``count`` doubles further on."""
+    """Return the pointer moved forward by ``count`` doubles."""
     return _emit(_POINTER(_POINTER, types.intp), lambda b, p, i: b.gep(p, [i], inbounds=True))
 
 
@@ -202,7 +219,7 @@ def store(context: Any, pointer: Any, index: Any, vector: Any) -> Any:
     """Write a vector at ``pointer[index]``."""
 
     def build(builder: Any, pointer: Any, index: Any, value: Any) -> None:
-        builder.store(value, _slot(builder, pointer, index, vector.width), align=8)
+        builder.store(value, _vector_pointer(builder, pointer, index, vector.width), align=8)
 
     return _emit(types.void(_POINTER, types.intp, vector), build)
 
@@ -261,7 +278,7 @@ def add_totals(context: Any, pointer: Any, index: Any, a: Any, b: Any, c: Any, d
         sums = _add_neighbours(builder, *pairs, 2)
         while sums.type.count > 4:
             sums = _add_halves(builder, sums)
-        slot = _slot(builder, pointer, index, 4)
+        slot = _vector_pointer(builder, pointer, index, 4)
         builder.store(builder.fadd(builder.load(slot, align=8), sums), slot, align=8)
 
     return _emit(types.void(_POINTER, types.intp, a, a, a, a), build)
@@ -269,7 +286,7 @@ def add_totals(context: Any, pointer: Any, index: Any, a: Any, b: Any, c: Any, d
 
 @_operation
 def exp(context: Any, vector: Any) -> Any:
-    """Return the exponential of values up to zero, to within two units in the last place."""
+    """Return exp(x) for x ≤ 0. The error is at most two units in the last place."""
 
     def build(builder: Any, x: Any) -> Any:
         rounder = _constant(x, _ROUNDER)
@@ -290,12 +307,12 @@ def exp(context: Any, vector: Any) -> Any:
 
 @_operation
 def log(context: Any, vector: Any) -> Any:
-    """Return the logarithm of finite values from one upward, to four units in the last place."""
+    """Return log(x) for finite x ≥ 1. The error is at most four units in the last place."""
 
     def build(builder: Any, x: Any) -> Any:
         integers = ir.VectorType(_I64, vector.width)
         bits, mantissa_bits = builder.bitcast(x, integers), _constant(x, 52, _I64)
-        root_half = _constant(x, 0x3FE6A09E667F3BCD, _I64)
+        root_half = _constant(x, 0x3FE6A09E667F3BCD, _I64)  # These are the bits of √½.
         octaves = builder.lshr(builder.sub(bits, root_half), mantissa_bits)
         near_one = builder.bitcast(builder.sub(bits, builder.shl(octaves, mantissa_bits)), x.type)
         one = _constant(x, 1.0)

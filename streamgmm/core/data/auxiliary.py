@@ -1,6 +1,6 @@
 """The auxiliary columns that may follow a row's features: measurement errors, and then a label.
 
-They are further columns of one table, so any code that stores, samples or merges rows keeps them.
+They are in the same table as the features, so code that stores, samples or merges rows keeps them.
 """
 
 from __future__ import annotations
@@ -24,8 +24,8 @@ WHOLE_ROW = -1  # This is the column of a problem that is not in any one value.
 class Auxiliary:
     """Describes the auxiliary columns of a table.
 
-    The errors are a standard deviation for each feature, or one for all. If they
-    ``are_covariances``, they are a matrix or its lower triangle, row by row.
+    There are ``n_errors`` columns of errors: a standard deviation for each feature, or one for all.
+    If they ``are_covariances``, they are a matrix or its lower triangle, row by row.
     """
 
     n_errors: int = 0
@@ -48,6 +48,7 @@ class Auxiliary:
 
     @property
     def width(self) -> int:
+        """The number of auxiliary columns."""
         return self.n_errors + self.has_labels
 
     def __bool__(self) -> bool:
@@ -58,35 +59,38 @@ class Auxiliary:
         return replace(self, has_labels=False)
 
     def locations(self, table: Array) -> Array:
+        """Return the columns of the table that hold the features."""
         return table[:, : -self.width] if self else table
 
     def errors(self, table: Array) -> Array:
         return table[:, table.shape[1] - self.width : table.shape[1] - self.has_labels]
 
     def _places(self, d: int) -> Array:
-        """Return the index among the errors of each entry of a covariance matrix."""
+        """Return, at [i, j], which column of the errors holds that entry of the covariance."""
         i, j = np.indices((d, d))
         low, high = np.minimum(i, j), np.maximum(i, j)
         return np.asarray(i * d + j if self.n_errors == d * d else high * (high + 1) // 2 + low)
 
     def own_errors(self, table: Array) -> Array:
-        """Return each value's error: a variance if they are covariances, and else an sd."""
+        """Return (n, D) errors: variances if ``are_covariances``, or else standard deviations."""
         errors, d = self.errors(table), table.shape[1] - self.width
         if self.are_covariances:
             return errors[:, self._places(d).diagonal()]
         return np.broadcast_to(errors if self.n_errors else 0.0, (len(table), d))
 
     def variances(self, table: Array) -> Array:
+        """Return the (n, D) variances of the measurement errors."""
         return self.own_errors(table).astype(float) ** (1 if self.are_covariances else 2)
 
     def covariances(self, table: Array) -> Array:
+        """Return the (n, D, D) covariances of the measurement errors."""
         d = table.shape[1] - self.width
         if self.are_covariances:
             return self.errors(table)[:, self._places(d)].astype(float)
         return self.variances(table)[:, :, None] * np.eye(d)
 
     def common_with(self, other: Auxiliary, d: int) -> Auxiliary:
-        """Return a description that can hold the errors of both."""
+        """Return a layout of columns that can hold the errors of both, so that tables can join."""
         if other == self or not (self and other):
             return self or other
         is_matrix = self.are_covariances or other.are_covariances
@@ -105,21 +109,26 @@ NO_AUXILIARY = Auxiliary()
 
 
 class RowProblem(NamedTuple):
-    """A ``problem``, and a mask of the values or of the rows that have it."""
+    """The message for a ``problem``, and a mask of the values or rows ``where`` it occurs."""
 
     where: Array
     problem: str
 
     @property
     def rows(self) -> Array:
+        """A mask of the rows that have the problem."""
         return np.asarray(self.where.any(axis=1) if self.where.ndim == 2 else self.where)
 
     def column(self, row: int) -> int:
+        """Return the first column that has the problem in this row, or ``WHOLE_ROW``."""
         return int(self.where[row].argmax()) if self.where.ndim == 2 else WHOLE_ROW
 
 
 def problems_of(table: Array, auxiliary: Auxiliary, allows_missing: bool) -> Iterator[RowProblem]:
-    """Yield what can be wrong with errors and labels. A missing value may have any error."""
+    """Check the errors and labels, and yield each possible problem with its mask.
+
+    A mask may be all false. The error of a missing value is not checked.
+    """
     if auxiliary.has_labels:
         labels = table[:, -1]
         is_whole = (labels == np.floor(labels)) & (labels >= NO_LABEL) & (labels < 2**31)
@@ -142,7 +151,10 @@ def problems_of(table: Array, auxiliary: Auxiliary, allows_missing: bool) -> Ite
 
 
 def with_missing_as_nan(table: Array, auxiliary: Auxiliary) -> Array:
-    """Return a copy in which only features are NaN. A value of unknown error is missing too."""
+    """Return a copy in which only features are NaN, as the kernels require.
+
+    A value whose error is NaN or infinite becomes missing. A NaN label becomes ``NO_LABEL``.
+    """
     is_missing = np.isnan(auxiliary.locations(table)) | ~(auxiliary.own_errors(table) < np.inf)
     table, d = table.copy(), is_missing.shape[1]
     locations, rest = table[:, :d], table[:, d:]
@@ -157,6 +169,7 @@ def with_missing_as_nan(table: Array, auxiliary: Auxiliary) -> Array:
 
 
 def check_label(label: int, n_components: int) -> None:
+    """Refuse a label that is too high to be the index of a component."""
     if label >= n_components:
         raise LabelError(
             f"A row has the label {label}, but with {n_components} components the highest is "
@@ -165,7 +178,7 @@ def check_label(label: int, n_components: int) -> None:
 
 
 def places_of_each(codes: Array, fewest: float = 0) -> list[Array]:
-    """Return the indices of the rows of each code, if more rows than the ``fewest`` have it."""
+    """Return the row indices for each distinct code that occurs more than ``fewest`` times."""
     order = codes.argsort(kind="stable")
     edges = np.r_[0, np.flatnonzero(np.diff(codes[order])) + 1, len(codes)]
     return [order[edges[i] : edges[i + 1]] for i in np.flatnonzero(np.diff(edges) > fewest)]

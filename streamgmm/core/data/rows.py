@@ -45,6 +45,7 @@ class Rows:
 
     @cached_property
     def total(self) -> float:
+        """The sum of the weights, Σα."""
         return float(len(self) if self.weights is None else self.weights.sum())
 
     @cached_property
@@ -76,10 +77,12 @@ class Rows:
 
     @property
     def labels(self) -> Array:
+        """Each row's known component, or ``NO_LABEL``. It is empty if there is no such column."""
         return self.table[:, -1].astype(int) if self.auxiliary.has_labels else np.empty(0, int)
 
     @cached_property
     def unlabelled(self) -> Rows:
+        """The same rows without the column of labels."""
         table = self.table[:, :-1] if self.auxiliary.has_labels else self.table
         return Rows(table, self.weights, self.exponent, self.incomplete, self.auxiliary.unlabelled)
 
@@ -94,7 +97,7 @@ class Rows:
         return Rows(table, weights, self.exponent, self.incomplete, self.auxiliary)
 
     def filled(self, values: Array) -> Array:
-        """Return the features, with each column's entry of ``values`` where one is missing."""
+        """Return the features, with ``values[j]`` in place of each missing value in column j."""
         if not self.incomplete:
             return self.locations
         return np.where(np.isnan(self.locations), values, self.locations)

@@ -10,13 +10,14 @@ from numba import boolean, float64, int64
 from streamgmm.core.arrays import Array
 from streamgmm.core.compile.jit import kernel, reads, writes
 
-_ROUNDING = 1e-6  # This much is allowed in a correlation, which may have been a float32.
+_ROUNDING = 1e-6  # A correlation may be wrong by this much, as it may have been a float32.
 
 
 def are_covariances(errors: Array, places: Array, is_known: Array) -> Array:
-    """Return which rows pass. Only the features that are known in a row are checked.
+    """Return, for each row, whether its errors form a valid covariance matrix.
 
-    ``places`` has the index among the ``errors`` of each entry of the matrix.
+    ``places[i, j]`` is the column of ``errors`` that holds entry (i, j). Only the features that
+    ``is_known`` marks in a row are checked.
     """
     d, found = len(places), np.ones(len(errors), bool)
     _check(errors.astype(float, copy=False), places, is_known, np.empty((d, d)), np.empty(d), found)
@@ -28,7 +29,11 @@ def are_covariances(errors: Array, places: Array, is_known: Array) -> Array:
     writes(float64, 2), writes(float64, 1), writes(boolean, 1), on_demand=True,
 )  # fmt: skip
 def _check(errors: Any, places: Any, is_known: Any, rests: Any, reciprocals: Any, out: Any) -> None:
-    """Check by Gaussian elimination. Beside a variance of zero, every covariance must be zero."""
+    """Write to ``out`` whether each row's matrix is symmetric and positive semi-definite.
+
+    It uses Gaussian elimination, with ``rests`` and ``reciprocals`` as work space. If a variance is
+    zero, every covariance of that feature must be zero too.
+    """
     for t in range(len(errors)):
         is_sound = True
         for i in range(len(places)):

@@ -19,9 +19,9 @@ from streamgmm.core.limits import MAX_MAGNITUDE
 
 MISSING_POLICIES = "raise", "drop", "marginalize"
 _LN2 = Fraction("0.69314718055994530941723212145817656807550013436")
-_PLAIN_OCTAVES = 200  # Weights within 2**±this are not rescaled.
+_MAX_UNSCALED_EXPONENT = 200  # Weights are not rescaled if the largest is within 2**±this.
 _ROUNDING = 2.0**-23  # Many weights were once float32, which is this precise.
-_WHOLE_BELOW = 2.0**53  # Every larger float is a whole number, so it need not be a count.
+_WHOLE_BELOW = 2.0**53  # Every larger float is whole, so larger weights are not taken as counts.
 _NO_DOUBLES, _NO_SINGLES = np.empty(0), np.empty(0, np.float32)
 
 
@@ -29,7 +29,7 @@ IS_MISSING = "is missing (NaN). Set missing (--missing) to 'drop' or 'marginaliz
 
 
 class BadValueError(InputError):
-    """A value cannot be used. Its ``column`` is None if it is the weight of the ``row``."""
+    """A value in this ``row`` and ``column`` cannot be used. For a weight, the column is None."""
 
     def __init__(self, row: int, column: int | None, problem: str) -> None:
         super().__init__(row, column, problem)
@@ -41,14 +41,16 @@ class MissingValueError(BadValueError):
 
 
 class NegativeWeightError(BadValueError):
-    """A weight is negative. Beside the larger weights of other blocks, that may be rounding."""
+    """A weight is negative. It may be only rounding error, if other blocks have larger weights."""
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Counts of rows and sums of weights, which add. Weights are in units of 2**``exponent``.
+    """Counts of rows and sums of weights, which can be added over blocks.
 
-    ``whole`` says whether every weight is a whole number.
+    Of the ``n_rows`` read, ``n_used`` are fitted and ``n_dropped`` were dropped for missing values.
+    Weights are in units of 2**``exponent``, and ``whole`` says whether all are whole numbers.
+    ``fingerprint`` is a hash of the rows. ``absent_chunks`` counts chunks missing from the input.
     """
 
     n_rows: int = 0
@@ -63,8 +65,8 @@ class Tally:
     absent_chunks: int = 0
 
     def __add__(self, other: Tally) -> Tally:
-        weighty = [each.exponent for each in (self, other) if each.weight or each.dropped_weight]
-        exponent = max(weighty, default=0)
+        exponents = [each.exponent for each in (self, other) if each.weight or each.dropped_weight]
+        exponent = max(exponents, default=0)
         a, b = (math.ldexp(1.0, min(each.exponent - exponent, 0)) for each in (self, other))
         return Tally(
             self.n_rows + other.n_rows,
@@ -80,11 +82,12 @@ class Tally:
         )
 
     def in_user_units(self, weight: float) -> float:
-        """Return a weight as a plain float, which may be 0 or infinite."""
+        """Return ``weight`` × 2**``exponent``, which may underflow to 0 or be infinite."""
         return float(in_user_units(weight, self.exponent))
 
     @property
     def kish_size(self) -> float:
+        """Kish's effective sample size, (Σα)²/Σα²."""
         return self.weight**2 / self.squared_weight
 
     @property
@@ -94,7 +97,9 @@ class Tally:
 
 
 class _WeightSummary(NamedTuple):
-    n_unusual: int  # These are not finite and positive.
+    """What one loop over a block's weights finds. ``squares`` is Σα²."""
+
+    n_unusual: int  # This counts the weights that are zero, negative, infinite or NaN.
     largest: float
     total: float
     squares: float
@@ -127,10 +132,11 @@ def validate(
     largest_weight: float = 0.0,
     auxiliary: Auxiliary = NO_AUXILIARY,
 ) -> ValidRows:
-    """Drop the rows of zero weight, apply the ``missing`` policy, and raise the first bad value.
+    """Return the usable rows of a block, or raise an error for the first bad value.
 
-    A negative weight counts as zero if it is only rounding beside the largest weight. That is the
-    largest here, or the ``largest_weight`` of other blocks.
+    Rows of zero weight are left out, and the ``missing`` policy is applied. If ``logarithmic``, the
+    ``weights`` are given as logarithms. A negative weight counts as zero if it is only rounding
+    error compared with the largest weight, here or in other blocks (``largest_weight``).
     """
     n = len(table)
     keep, dropped, incomplete, summary = None, None, False, None
@@ -174,7 +180,7 @@ def validate(
 def _with_checked_auxiliary(
     table: Array, weights: Array | None, missing: str, logarithmic: bool, auxiliary: Auxiliary
 ) -> Array:
-    """Raise the first bad error or label. Return the table, with NaN only among the features."""
+    """Refuse the first bad measurement error or label. Return a table with NaN only in features."""
     is_finite = all_usable(table)
     is_simple = not (auxiliary.has_labels or auxiliary.are_covariances)
     if is_finite and is_simple and auxiliary.errors(table).min(initial=0) >= 0:
@@ -195,7 +201,7 @@ def _without_rounding(weights: Array, largest: float) -> Array:
 
 
 def all_usable(values: Array) -> bool:
-    """Return whether every value is finite and of usable size."""
+    """Return whether every value is finite and at most ``MAX_MAGNITUDE`` in size."""
     if not values.flags.forc:
         return bool((np.abs(values) <= np.float64(MAX_MAGNITUDE)).all())
     flat = values.reshape(-1, order="A")
@@ -206,7 +212,11 @@ def all_usable(values: Array) -> bool:
 def _classify_rows(
     locations: Array, weights: Array | None, missing: str, logarithmic: bool
 ) -> tuple[Array, Array, bool]:
-    """Return which rows to keep, which to drop for missing values, and whether any kept has one."""
+    """Raise an error for the first bad value or weight, or else decide which rows to use.
+
+    Return a mask of the rows to keep, a mask of the rows dropped for missing values, and whether
+    any kept row has a missing value.
+    """
     is_missing, every = np.isnan(locations), np.ones(locations.shape[1], np.float32)
     n_missing = is_missing @ every  # This is far quicker than a sum along short rows.
     wrong = np.abs(locations) > np.float64(MAX_MAGNITUDE)
@@ -231,6 +241,7 @@ def _classify_rows(
 
 
 def _error_for(value: float, row: int, column: int | None) -> BadValueError:
+    """Return the exception that explains a bad value, or a bad weight if ``column`` is None."""
     rule = "Weights must be finite and not negative."
     if math.isnan(value):
         return MissingValueError(row, column, f"is NaN. {rule}" if column is None else IS_MISSING)
@@ -244,17 +255,17 @@ def _error_for(value: float, row: int, column: int | None) -> BadValueError:
 
 
 def _rescale(weights: Array, summary: _WeightSummary | None) -> tuple[Array, int]:
-    """Return the weights and their binary exponent, which is 0 unless they are extreme."""
+    """Divide extreme weights by 2**exponent. Return the weights and the exponent, usually 0."""
     exponent = math.frexp(summary.largest if summary else weights.max())[1]
-    if abs(exponent) < _PLAIN_OCTAVES:
+    if abs(exponent) < _MAX_UNSCALED_EXPONENT:
         return weights, 0
     return np.ldexp(weights, -exponent), exponent
 
 
 def _exponentiate(log_weights: Array) -> tuple[Array, int]:
-    """Return the weights and their binary exponent.
+    """Turn log-weights into weights in units of 2**exponent. Return them and the exponent.
 
-    Exact fractions keep the blocks consistent, even for log-weights near -1e6.
+    The exponent is found with exact fractions, so blocks agree even for log-weights near -1e6.
     """
     largest = float(log_weights.max())
     if largest == -math.inf:
@@ -264,13 +275,17 @@ def _exponentiate(log_weights: Array) -> tuple[Array, int]:
 
 
 def fingerprint(locations: Array, weights: Array | None) -> int:
-    """Return a hash of the rows that adds over blocks, whatever their order and their chunks."""
+    """Return a hash of the rows, by which a later pass can tell that the data has changed.
+
+    The hashes of blocks add up to the same number however the rows are ordered or split.
+    """
     alpha = _NO_DOUBLES if weights is None else weights.astype(float, copy=False)
     return int(_hash_rows(*as_bits(locations), alpha.view(np.uint64)))
 
 
 @kernel(reads(float64, 1), reads(float32, 1))
 def _count_unusable(doubles: Any, singles: Any) -> int:
+    """Count the values that are NaN, infinite or too large. One of the two arrays is empty."""
     count = 0
     for i in range(len(doubles)):
         count += not abs(doubles[i]) <= MAX_MAGNITUDE
@@ -296,6 +311,7 @@ def _summarize(weights: Any) -> tuple[int, float, float, float, int]:
 
 @kernel(reads(uint64, 2, "A"), reads(uint32, 2, "A"), reads(uint64, 1, "A"))
 def _hash_rows(doubles: Any, singles: Any, weights: Any) -> Any:
+    """Return the sum of a hash of each row and its weight. The rows come from ``as_bits``."""
     odd, half, total = uint64(0x9E3779B97F4A7C15), uint64(32), uint64(0)
     for i in range(len(doubles) + len(singles)):
         value = weights[i] if len(weights) else odd

@@ -18,7 +18,7 @@ LOWEST_SCORE = -1e300  # This replaces a log-density that overflows or is minus 
 
 
 class Outputs(NamedTuple):
-    """Which results a sweep is to produce."""
+    """Which results a sweep is to produce. A row's ``label`` is its most likely component."""
 
     statistics: bool = False
     log_density: bool = False
@@ -35,7 +35,10 @@ class Outputs(NamedTuple):
 
 
 class SweepResult(NamedTuple):
-    """If no ``statistics`` were wanted, they hold just the total weight and the likelihood."""
+    """What a sweep returns. An array that was not wanted is empty.
+
+    If the ``statistics`` were not wanted, they hold only the total weight, likelihood and entropy.
+    """
 
     statistics: Any
     log_density: Array
@@ -44,7 +47,7 @@ class SweepResult(NamedTuple):
 
 
 def totals_only(rows: Rows, log_likelihood: float, entropy: float) -> Moments:
-    """Return the statistics of a sweep that was asked for none."""
+    """Return statistics that hold only the total weight, the log-likelihood and the entropy."""
     mass = np.array([rows.total])
     return Moments(mass, _NO_FEATURES, _NO_FEATURES, log_likelihood, rows.exponent, entropy)
 

@@ -36,6 +36,8 @@ BUFFERS = types.Tuple((writes(float64, 2), int64, OUTPUTS))  # The type of what 
 
 
 class CompleteEStep(EStep):
+    """Sweeps rows under Gaussians, if they have no missing values, errors or labels."""
+
     @staticmethod
     def supports(rows: Rows, mixture: Components) -> bool:
         return isinstance(mixture, Gaussians) and rows.is_plain
@@ -56,11 +58,14 @@ def buffers(n_rows: int, packed: Array, d: int, wanted: Outputs) -> tuple[Any, .
 
 
 def _tiling(d: int, diagonal: bool) -> tuple[int, int]:
-    """Return the rows in a tile, and below how many a component's rows are gathered first."""
+    """Return the number of rows in a tile, and the threshold ``sparse_below``.
+
+    If fewer rows than that have mass in a component, ``_gather`` copies them out before the sums.
+    """
     tile = 64 * LANES
     if d >= 48:  # Wide rows go in shorter tiles, to stay in the cache.
         tile = 256 if d < 1000 else 64
-    if d <= 4:  # The more that a row's sums cost, the sooner it pays to leave rows out.
+    if d <= 4:  # With few features, summing every row is cheaper than gathering some.
         return tile, 0
     if diagonal or d < 12:
         return tile, tile // 8
@@ -69,7 +74,7 @@ def _tiling(d: int, diagonal: bool) -> tuple[int, int]:
 
 @kernel(PACKED, INPUTS, BUFFERS)
 def sweep_complete(mixture: Any, inputs: Any, allocated: Any) -> tuple[float, float]:
-    """Run the driver. Other kernels call this too, so that they need no Python between steps."""
+    """Sweep the rows, and return Σα log f and the entropy. Other kernels can call this too."""
     work, sparse_below, outputs = allocated
     k, d = len(mixture), inputs[0].shape[1] + inputs[1].shape[1]
     context = mixture, d, work.shape[1], sparse_below
@@ -93,7 +98,10 @@ def _distances(context: Any, x: Pointer, n: int, padded: int, alpha: Pointer, ou
 def _gather(
     context: Any, m: int, x: Pointer, n: int, mass: Pointer, count: int
 ) -> tuple[Pointer, int]:
-    """If few rows have mass, copy them into a second tile, and compact ``mass`` to match."""
+    """Return the tile to sum and its length. If few rows have mass, it holds only those rows.
+
+    In that case, the entries of ``mass`` are moved to match.
+    """
     _, d, stride, sparse_below = context
     if count >= sparse_below:
         return x, n

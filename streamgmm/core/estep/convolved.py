@@ -1,7 +1,8 @@
 """A Gaussian component convolved with each row's measurement errors: T = Σ + S = L P Lᵀ.
 
-The rows lie along the vector lanes, so each has a factorization of its own. A missing value counts
-as an infinite error: the reciprocal of its pivot is zero, and it then affects nothing else.
+Σ is the component's covariance, and S that of the errors. L is unit lower triangular, and P is the
+diagonal of pivots. Each vector lane holds another row, with its own factorization. A missing value
+counts as an infinite error: the reciprocal of its pivot is zero, so it affects nothing else.
 
 A *band* is a tile of ``BAND`` rows. After the table's columns, it has a line for each feature that
 is 1 where the value is present. A *slot* has lines for 1/P, for L⁻¹(x - μ), and for the entries of
@@ -31,10 +32,10 @@ from streamgmm.core.compile.simd import (
 from streamgmm.core.model.packed import MEAN, on_diagonal
 
 STRIDE = BAND + LANES  # ``absorb`` needs room to append a row.
-_LARGE, _LARGEST = 1e100, 1e200  # A product and a ratio below these cannot overflow.
+_LARGE, _LARGEST = 1e100, 1e200  # These bound a product and its next factor, against overflow.
 
-# The number of features, of entries in a covariance and of columns of errors; and 1 if the errors
-# are covariances, or 0 if they are standard deviations.
+# A shape has four numbers: of features, of entries in a covariance, of columns of errors, and last
+# 1 if the errors are covariances or 0 if they are standard deviations.
 Shape = tuple[int, int, int, int]
 SHAPE = types.UniTuple(int64, 4)
 
@@ -53,7 +54,7 @@ def put(lines: Pointer, i: int, values: Any) -> None:
 
 @inlined
 def after(lines: Pointer, count: int) -> Pointer:
-    """Return a pointer that is ``count`` lines further on."""
+    """Return the pointer moved forward by ``count`` lines."""
     return advance(lines, count * STRIDE)
 
 
@@ -65,7 +66,7 @@ def line_of_factor(slot: Pointer, d: int, i: int) -> Pointer:
 
 @inlined
 def error_at(band: Pointer, shape: Shape, i: int, j: int) -> Any:
-    """Return an entry of S, on or below its diagonal."""
+    """Return entry (i, j) of each row's error covariance S, where j ≤ i."""
     d, _, n_errors, are_covariances = shape
     if are_covariances:
         return at(band, d + (i * d if n_errors == d * d else i * (i + 1) // 2) + j)
@@ -88,10 +89,11 @@ def mark_missing(band: Pointer, shape: Shape) -> None:
 def convolve(
     line: Pointer, shape: Shape, band: Pointer, slot: Pointer, spare: Pointer, out: Pointer
 ) -> None:
-    """Fill the slot, and write -2 log(N(x | μ, T) / N(μ | μ, Σ)) to ``out``.
+    """Factorize T into the slot, and write -2 log(N(x | μ, T) / N(μ | μ, Σ)) to ``out``.
 
-    A missing value counts as if it lay at the peak of the density. Each pivot is computed as a
-    ratio to that of Σ, which is at least 1.
+    ``line`` is the packed component, and ``spare`` is work space. A missing value counts as if it
+    lay at the peak of the density. Each pivot of T is computed as a ratio to the pivot of Σ, and
+    that ratio is at least 1.
     """
     d, size, n_errors, _ = shape
     covariance, factor = advance(line, MEAN + d), advance(line, MEAN + d + size)

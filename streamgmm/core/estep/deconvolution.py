@@ -1,7 +1,9 @@
 """The E-step for rows with measurement errors: extreme deconvolution (Bovy, Hogg and Roweis, 2011).
 
 Under a component, a row's true value has the mean μ + ΣT⁻¹(x - μ) and the covariance Σ - ΣT⁻¹Σ.
-The kernel sums the moments of the first, and T⁻¹ for the second. It also takes missing values.
+Here T = Σ + S, and S is the covariance of the row's errors. The kernel sums the moments of those
+means, and sums T⁻¹ to get the covariances. It also accepts missing values. ``convolved.py`` defines
+the words *band* and *slot*.
 """
 
 from __future__ import annotations
@@ -45,12 +47,17 @@ from streamgmm.core.model.family import Components
 from streamgmm.core.model.gaussians import FULL, Gaussians
 from streamgmm.core.model.packed import MEAN, PACKED
 
-_MOST_KEPT = 2**14  # If the slots of all components need more lines, each is computed twice.
+# If the slots of all components need more lines than this, they share one, and are computed twice.
+_MAX_SLOT_LINES = 2**14
 
 
 @dataclass
 class DeconvolutionEStep(EStep):
-    """Sweeps rows with errors. If those are matrices, a diagonal ``mixture`` is made full."""
+    """Sweeps rows with errors. ``slot_lines`` is the number of lines in one component's slot.
+
+    If the errors are matrices, a diagonal mixture is made full, and ``was_diagonal`` records that
+    the statistics must be made diagonal again.
+    """
 
     shape: Shape
     slot_lines: int
@@ -82,7 +89,7 @@ class DeconvolutionEStep(EStep):
         if_missing = 2 * np.log(variances_of(mixture.factors)) - math.log(2 * math.pi)
         if mixture.background:
             if_missing = np.vstack([if_missing, -2 * np.log(mixture.background.widths)])
-        n_slots = k if wanted.statistics and k * self.slot_lines <= _MOST_KEPT else 1
+        n_slots = k if wanted.statistics and k * self.slot_lines <= _MAX_SLOT_LINES else 1
         slots = driver.aligned_zeros(n_slots, self.slot_lines * STRIDE)
         precisions, is_inexact = np.zeros((k, size * wanted.statistics)), np.zeros(d)
         outputs = driver.outputs_for(len(rows), n_lines, d, size < d * d, wanted)
@@ -103,7 +110,7 @@ class DeconvolutionEStep(EStep):
 
 
 def _uncertainty(covariances: Array, mass: Array, precisions: Array) -> Array:
-    """Return Σηα(Σ - ΣT⁻¹Σ), from the sums of T⁻¹."""
+    """Return the weighted sum of the posterior covariances, Σηα(Σ - ΣT⁻¹Σ), from Σηα T⁻¹."""
     precisions, whole = precisions.reshape(covariances.shape), broadcastable(mass, covariances)
     if covariances.ndim == 2:
         return np.asarray(covariances * np.maximum(whole - precisions * covariances, 0))
@@ -111,8 +118,8 @@ def _uncertainty(covariances: Array, mass: Array, precisions: Array) -> Array:
     return np.asarray(whole * covariances - (explained + explained.swapaxes(1, 2)) / 2)
 
 
-# The mixture; the shape; what a missing value adds to a distance; the slots; the sums of T⁻¹; and
-# which features have an error or a missing value.
+# The context holds: the mixture; the shape; what a missing value adds to a distance; the slots; the
+# sums of T⁻¹; and which features have an error or a missing value.
 _CONTEXT = types.Tuple(
     (PACKED, SHAPE, reads(float64, 2), writes(float64, 2), writes(float64, 2), writes(float64, 1))
 )
@@ -120,6 +127,7 @@ _CONTEXT = types.Tuple(
 
 @kernel(_CONTEXT, INPUTS, writes(float64, 2), OUTPUTS, on_demand=True)
 def _sweep(context: Any, inputs: Any, work: Any, outputs: Any) -> tuple[float, float]:
+    """Run the driver's loop with this E-step's two functions. Return Σα log f and the entropy."""
     mixture, k, d = context[0], len(context[4]), context[1][0]
     return drive(_distances, _true_values, context, mixture, k, d, BAND, inputs, work, outputs)  # type: ignore[no-any-return]
 
@@ -137,7 +145,7 @@ def _distances(context: Any, band: Pointer, n: int, _: int, alpha: Pointer, out:
             any_missing, is_inexact[j] = any_missing or is_missing, 1.0
     for m in range(len(mixture)):
         put(out, m, zero)
-        if m < len(precisions):  # The other line is a background's.
+        if m < len(precisions):  # A background has no covariance to convolve.
             slot = line_of(slots, m % len(slots))
             convolve(line_of(mixture, m), shape, band, slot, spare, after(out, m))
         for j in range(d if any_missing else 0):
@@ -194,7 +202,7 @@ def _posterior_means(
     line: Pointer, shape: Shape, band: Pointer, slot: Pointer, mass: Pointer,
     spare: Pointer, out: Pointer,
 ) -> None:  # fmt: skip
-    """Write the expected true values to ``out``. A value without error is kept bit for bit."""
+    """Write the expected true values to ``out``. A value that has no error is copied exactly."""
     d, size, n_errors, _ = shape
     covariance, zero = advance(line, MEAN + d), fill_band(0.0)
     for i in range(d - 1, -1, -1):

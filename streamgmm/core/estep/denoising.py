@@ -32,7 +32,10 @@ from streamgmm.core.model.packed import MEAN, on_diagonal
 
 
 def denoised(rows: Rows, mixture: Gaussians) -> tuple[Array, Array]:
-    """Return the means and standard deviations. A background leaves a value as measured."""
+    """Return the (n, D) posterior means and standard deviations of the rows' true values.
+
+    Under the background, a true value is taken to be the measured one.
+    """
     eta = sweep_all(rows, mixture, Outputs(responsibility=True)).responsibility
     rows, (k, d) = rows.unlabelled, mixture.means.shape
     step = DeconvolutionEStep.prepare(rows, mixture)
@@ -56,10 +59,13 @@ def _add_component(
     component: Any, inputs: Any, shape: Shape, eta: Any,
     work: Any, held: Any, means: Any, spread: Any,
 ) -> None:  # fmt: skip
-    """Merge one component's posterior into that of the components before, by Welford's update.
+    """Merge one component's posterior into that of the earlier components, by Welford's update.
 
-    A value is found as μ + ΣT⁻¹(x - μ) or as x - ST⁻¹(x - μ). The one that starts from the more
-    certain of μ and x is used, so that nothing cancels.
+    For each row, ``held`` is the sum of the responsibilities ``eta`` so far, ``means`` is the
+    running mean, and ``spread`` is the running variance times ``held``.
+
+    The posterior mean is both μ + ΣT⁻¹(x - μ) and x - ST⁻¹(x - μ), with T as in ``convolved.py``.
+    To avoid cancellation, the first form is used if Σ is smaller than S, and else the second.
     """
     d, size, n_errors, _ = shape
     line, band, zero = address(component), address(work), fill_band(0.0)

@@ -1,6 +1,6 @@
 """Squared Mahalanobis distances of a tile's rows from one component.
 
-Each loop over the rows is straight code on a few features, so that its sums stay in registers.
+Each loop over the rows is unrolled for a few features, so that its sums stay in registers.
 """
 
 from __future__ import annotations
@@ -35,7 +35,7 @@ def full_distances(
                     z = fma(fill_strip(factor[3 * d + 3]), d3, z)
                     distance = fma(z, z, distance)
         store(out, t, distance)
-    for i in range(first, d, 4):  # Each turn takes four more lines of the factor.
+    for i in range(first, d, 4):  # Each iteration takes four more rows of the factor.
         f0, f1 = advance(factor, i * d), advance(factor, (i + 1) * d)
         f2, f3 = advance(factor, (i + 2) * d), advance(factor, (i + 3) * d)
         for t in range(0, n, STRIP):

@@ -1,7 +1,7 @@
 """The loop that every compiled E-step runs, over tiles of rows that fit in the CPU's cache.
 
 For each tile it loads the rows, normalizes the densities, writes the results for each row, and adds
-the rows to each component's moments. An E-step supplies the two parts whose arithmetic differs.
+the rows to each component's moments. An E-step supplies two functions, as ``drive`` describes.
 
 A tile holds one column in each line, and the lines are ``stride`` doubles apart, so that the rows
 lie along the vector lanes.
@@ -51,7 +51,7 @@ from streamgmm.core.model.statistics import Moments
 # If each row adds less than this fraction of a component's mass, then even a million of them
 # together do not change its last bit.
 _NEGLIGIBLE = 2.0**-73
-_LEAST_MASS = 1e-305  # Its reciprocal is finite.
+_LEAST_MASS = 1e-305  # A smaller mass counts as zero, so that 1 / mass stays finite.
 _NO_SINGLES, _NO_SUMS = np.empty((0, 0), np.float32), (NO_VECTOR, NO_MATRIX, np.empty((0, 0, 0)))
 
 # The types of what ``inputs_of`` and ``outputs_for`` return.
@@ -67,10 +67,11 @@ OUTPUTS = types.Tuple(
 
 
 def inputs_of(table: Array, weights: Array | None) -> tuple[Array, ...]:
-    """Return the rows as doubles or as singles, their weights, and an empty matrix.
+    """Return a kernel's inputs: float64 rows, float32 rows, weights and given responsibilities.
 
-    Empty weights are all one. A kernel may put (K, n) responsibilities in place of that matrix,
-    which then replace those of the E-step.
+    One of the two arrays of rows is empty. An empty array of weights means that all are one. The
+    last array is empty here; a kernel may pass (K, n) responsibilities there to skip computing
+    them.
     """
     if weights is not None and weights.shape != table.shape[:1]:  # Kernels do not check shapes.
         raise ValueError("The shapes of the rows and their weights differ.")
@@ -79,7 +80,10 @@ def inputs_of(table: Array, weights: Array | None) -> tuple[Array, ...]:
 
 
 def outputs_for(n: int, k: int, d: int, diagonal: bool, wanted: Outputs) -> tuple[Array, ...]:
-    """Allocate the masses, means and scatter, padded to four features, and the rows' results."""
+    """Allocate a kernel's outputs: masses, means, scatter, and then the results for each row.
+
+    The features are padded to a multiple of four. An output that is not ``wanted`` is empty.
+    """
     sums, width = _NO_SUMS, (d + 3) // 4 * 4
     if wanted.statistics:
         sums = np.empty(k), np.empty((k, width)), np.empty((k, 1 if diagonal else width, width))
@@ -87,12 +91,12 @@ def outputs_for(n: int, k: int, d: int, diagonal: bool, wanted: Outputs) -> tupl
 
 
 def work_area(k: int, d: int, stride: int, own_lines: int) -> Array:
-    """Allocate the driver's lines, and after them the E-step's ``own_lines`` for its tile."""
+    """Allocate the work space of ``drive``, followed by ``own_lines`` for the E-step's tile."""
     return aligned_zeros(k + 8 + (2 * (d + 3) + stride - 1) // stride + own_lines, stride)
 
 
 def aligned_zeros(lines: int, length: int) -> Array:
-    """Return zeros that start on a cache line, so that no vector load touches two of those."""
+    """Return a matrix of zeros that starts at a multiple of 64 bytes, for fast vector loads."""
     raw = np.zeros(lines * length + 8)
     start = -raw.__array_interface__["data"][0] // 8 % 8
     return raw[start : start + lines * length].reshape(lines, length)
@@ -125,13 +129,14 @@ def drive(
     distances: Any, true_values: Any, context: Any, mixture: Any, k: int, d: int, unit: int,
     inputs: Any, work: Any, outputs: Any,
 ) -> tuple[float, float]:  # fmt: skip
-    """Sweep the rows once, and fill each output that is not empty. Return Σα log f and the entropy.
+    """Sweep the rows once, and fill each output that is not empty. Return Σα log f and entropy.
 
+    The E-step gives two functions, and a ``context`` that is passed on to them.
     ``distances(context, x, n, padded, alpha, out)`` writes -2 log(N(x) / N(μ)) for the ``n`` rows
     of the tile ``x``, in a line for each component. ``true_values(context, m, x, padded, mass,
     count)`` returns the tile that component ``m`` is to sum, and its length; ``count`` of the rows
-    have mass. A tile is padded to a multiple of ``unit`` rows. For a line after the first ``k``,
-    which is a background, only the mass is summed.
+    have mass. A tile is padded to a multiple of ``unit`` rows. A line of the packed ``mixture``
+    after the first ``k`` is a background, for which only the mass is summed.
     """
     weights, given = inputs[2:]
     out_mass, out_mean, out_scatter, out_log_density, out_label, out_responsibility = outputs
@@ -175,7 +180,7 @@ def drive(
 
 @helper
 def _start_sums(mixture: Any, d: int, mass: Any, means: Any, scatter: Any) -> None:
-    """Start with no mass, at each component's own mean."""
+    """Set the masses and the scatter to zero, and each running mean to its component's mean."""
     clear(mass)
     clear(scatter)
     for m in range(len(mass)):
@@ -194,6 +199,7 @@ def load_tile(inputs: Any, start: int, n: int, padded: int, x: Pointer, stride: 
 
 @helper
 def _transpose(rows: Any, start: int, n: int, padded: int, x: Pointer, stride: int) -> None:
+    """Do the work of ``load_tile`` for one dtype: each column of the rows becomes a line."""
     whole = n // LANES * LANES
     for t in range(0, whole, LANES):
         for j in range(rows.shape[1]):
@@ -218,7 +224,10 @@ def _load_weights(weights: Any, start: int, n: int, padded: int, out: Pointer) -
 def _to_scores(
     mixture: Any, scores: Pointer, stride: int, n: int, best: Pointer, label: Pointer
 ) -> None:
-    """Turn distances into log w·N(x) in place. Write each row's highest, and its component."""
+    """Turn distances into scores, log w·N(x), in place.
+
+    Write each row's highest score to ``best``, and the index of that component to ``label``.
+    """
     lowest, one = fill_strip(LOWEST_SCORE), fill_strip(1.0)
     for t in range(0, n, STRIP):
         top, top_at, index = lowest, fill_strip(0.0), fill_strip(0.0)
@@ -267,7 +276,7 @@ def _normalize(
 def _to_masses(mass: Pointer, scale: Pointer, n: int, held: float) -> tuple[float, int]:
     """Turn relative densities into ηα in place. Return their sum, and how many are above zero.
 
-    Those that are negligible beside the mass already ``held`` become zero, so the rest are sparse.
+    A value that is negligible compared with the mass already ``held`` becomes zero, to save work.
     """
     added = fill_strip(0.0)
     least = fill_strip(max(held * _NEGLIGIBLE, _LEAST_MASS))

@@ -1,4 +1,4 @@
-"""The E-step for any component family, in NumPy. It is equation by equation the paper's."""
+"""The E-step for any component family, in NumPy. It follows the paper's equations one by one."""
 
 from __future__ import annotations
 
@@ -18,6 +18,8 @@ _SLOWDOWN = 20  # NumPy takes about this many times as long as a compiled E-step
 
 
 class GeneralEStep(EStep):
+    """Sweeps rows of any family, if they have no missing values, errors or labels."""
+
     @staticmethod
     def supports(rows: Rows, mixture: Components) -> bool:
         return rows.is_plain
@@ -34,6 +36,7 @@ class GeneralEStep(EStep):
         return SweepResult(reduce(operator.add, statistics), *map(np.concatenate, per_row))
 
     def _sweep_tile(self, rows: Rows, wanted: Outputs) -> SweepResult:
+        """Run the whole E-step on rows that are few enough for (K, n) temporary arrays."""
         X, mixture = rows.locations.astype(float, copy=False), self.mixture
         scores = np.concatenate([each.log_density(X) for each in mixture.with_background])
         scores += np.log(np.maximum(mixture.all_weights, LEAST_WEIGHT))[:, None]

@@ -1,7 +1,8 @@
 """The E-step for rows that have missing values but no errors, with full covariances.
 
-Given the rest of a row, its m missing values have the precision P[m, m]. So a row costs D² + m³,
-where the deconvolution would cost D³. Here the components lie along the vector lanes.
+Given the rest of a row, the precision of its m missing values is their m × m block of the precision
+matrix P. So a row costs D² + m³, where the deconvolution would cost D³. Here each lane of a vector
+holds another component, and a *slot* is the work space for one row and one team (see below).
 """
 
 from __future__ import annotations
@@ -40,21 +41,23 @@ from streamgmm.core.model.gaussians import Gaussians
 from streamgmm.core.model.packed import LOG_PEAK, PACKED
 
 # If a feature's variance is this many times its variance given the others, P loses too many digits.
-_MOST_INFLATION = 1e6
+_MAX_VARIANCE_INFLATION = 1e6
 _ROW_OVERHEAD = 32  # Each row costs at least as much as this many components would.
-_LARGE = 1e100  # A product of ratios below this cannot overflow at the next ratio.
+_LARGE = 1e100  # A running product above this is moved into a sum of logs, to avoid overflow.
 # A *team* is TEAM components, with one vector for each of their numbers: the log-peak, the mean,
 # what each missing value adds to a distance, the precision P, and its Cholesky factor.
 _PEAK, _MEAN = range(2)
 
 
 class MissingValuesEStep(EStep):
+    """Sweeps rows with missing values. Each component fills them in with its conditional mean."""
+
     @staticmethod
     def supports(rows: Rows, mixture: Components) -> bool:
         if not isinstance(mixture, Gaussians) or mixture.family.diagonal:
             return False
         inflation = (mixture.factors**2).sum(axis=1) * variances_of(mixture.covariances)
-        return not (rows.is_noisy or rows.labels.size) and inflation.max() < _MOST_INFLATION
+        return not (rows.is_noisy or rows.labels.size) and inflation.max() < _MAX_VARIANCE_INFLATION
 
     @staticmethod
     def cost(rows: Rows, mixture: Gaussians) -> float:
@@ -84,7 +87,7 @@ class MissingValuesEStep(EStep):
 
 
 def _teams(mixture: Gaussians) -> Array:
-    """Lay the components out in teams. Every row is at distance 0 from a background."""
+    """Return one line for each team. A background is stored so that every distance from it is 0."""
     (k, d), n_lines, factors = mixture.means.shape, len(mixture.packed), mixture.factors
     lanes = np.zeros((-(-n_lines // TEAM) * TEAM, _MEAN + 2 * d + 2 * d * d))
     means, if_missing, precisions, roots = np.split(lanes[:, _MEAN:], [d, 2 * d, 2 * d + d * d], 1)
@@ -119,6 +122,7 @@ def _from(vectors: Pointer, i: int) -> Pointer:
 
 @inlined
 def _dot(a: Pointer, b: Pointer, n: int) -> Any:
+    """Return the dot product of ``n`` vectors from ``a`` and from ``b``, in each lane."""
     sums = fill_team(0.0)
     for j in range(n):
         sums = fma(_get(a, j), _get(b, j), sums)
@@ -127,9 +131,9 @@ def _dot(a: Pointer, b: Pointer, n: int) -> Any:
 
 @inlined
 def _invert(precision: Pointer, d: int, absent: Any, out: Pointer) -> Any:
-    """Invert the block of P for the ``absent`` columns, by Gauss-Jordan elimination.
+    """Write the inverse of P's block for the ``absent`` columns to ``out``, by Gauss-Jordan.
 
-    Return the logarithm of the product of its diagonal over its determinant.
+    Return log(product of the block's diagonal / determinant of the block).
     """
     m, one = len(absent), fill_team(1.0)
     logs, product = fill_team(0.0), one
@@ -156,9 +160,10 @@ def _invert(precision: Pointer, d: int, absent: Any, out: Pointer) -> Any:
 
 @inlined
 def _complete(team: Pointer, d: int, row: Pointer, absent: Any, slot: Pointer) -> None:
-    """Fill a slot for one row and one team.
+    """Fill in a row's ``absent`` columns with their conditional means, under one team.
 
-    The slot gets the distance, the completed row less the mean, spare room, and the inverse block.
+    The slot gets, in order: the distance over the present features, the completed row minus the
+    mean, work space, and the conditional covariance of the missing values.
     """
     offsets, pulls, inverse = _from(slot, 1), _from(slot, 1 + d), _from(slot, 1 + 2 * d)
     precision, root = _from(team, _MEAN + 2 * d), _from(team, _MEAN + 2 * d + d * d)
@@ -197,7 +202,9 @@ def _relative_densities(teams: Any, slots: Any) -> float:
 
 
 @inlined
-def _add_unknown(slot: Pointer, d: int, absent: Any, scale: float, out: Pointer) -> None:
+def _add_conditional_covariance(
+    slot: Pointer, d: int, absent: Any, scale: float, out: Pointer
+) -> None:
     """Add ηα times the conditional covariance of the missing values to ``out``."""
     mass, inverse, m = _get(slot, 0) * fill_team(scale), _from(slot, 1 + 2 * d), len(absent)
     for a in range(m):
@@ -206,20 +213,24 @@ def _add_unknown(slot: Pointer, d: int, absent: Any, scale: float, out: Pointer)
             _set(out, place, fma(mass, _get(inverse, a * m + b), _get(out, place)))
 
 
-# The mixture; its teams; for each row, the count of its missing values and then their columns; a
-# slot for each team; the values that each component fills in; and the sums of their covariances.
+# The context holds: the mixture; its teams; for each row, the number of its missing values and then
+# their columns; a slot for each team; the filled-in values; and the sums of their covariances.
 _CONTEXT = types.Tuple((PACKED, reads(float64, 2), writes(int64, 2), *[writes(float64, 2)] * 3))
 
 
 @kernel(_CONTEXT, int64, INPUTS, writes(float64, 2), OUTPUTS, on_demand=True)
 def _sweep(context: Any, k: int, inputs: Any, work: Any, outputs: Any) -> tuple[float, float]:
+    """Run the driver's loop with this E-step's two functions. Return Σα log f and the entropy."""
     mixture, d = context[0], context[2].shape[1] - 1
     return drive(_distances, _filled_in, context, mixture, k, d, BAND, inputs, work, outputs)  # type: ignore[no-any-return]
 
 
 @helper
 def _distances(context: Any, band: Pointer, n: int, _: int, alpha: Pointer, out: Pointer) -> None:
-    """Write the distances, and sum the conditional covariances, which are too large to keep."""
+    """Write the distances of a band's rows from each component, and record the filled-in values.
+
+    The conditional covariances are summed here too, as they are too large to keep for later.
+    """
     mixture, teams, lacking, slots, filled_in, unknown = context
     d = lacking.shape[1] - 1
     mark_missing(band, (d, d * d, 0, 0))
@@ -240,7 +251,7 @@ def _distances(context: Any, band: Pointer, n: int, _: int, alpha: Pointer, out:
         scale = alpha[t] / _relative_densities(teams, slots)
         for s in range(len(teams)):
             slot, team = line_of(slots, s), line_of(teams, s)
-            _add_unknown(slot, d, absent, scale, line_of(unknown, s))
+            _add_conditional_covariance(slot, d, absent, scale, line_of(unknown, s))
             for a in range(count):
                 value = _get(team, _MEAN + absent[a]) + _get(slot, 1 + absent[a])
                 value = where_greater(_get(slot, 0), fill_team(0.0), value, fill_team(0.0))
@@ -251,7 +262,7 @@ def _distances(context: Any, band: Pointer, n: int, _: int, alpha: Pointer, out:
 def _filled_in(
     context: Any, m: int, band: Pointer, n: int, mass: Pointer, count: int
 ) -> tuple[Pointer, int]:
-    """Return the band's rows as component ``m`` completes them."""
+    """Return the band's rows with component ``m``'s conditional means for the missing values."""
     lacking, filled_in = context[2], context[4]
     d = lacking.shape[1] - 1
     out = after(band, 2 * d)

@@ -1,7 +1,8 @@
 """The sums that the M-step needs, over the rows of one tile and for one component.
 
 Features are taken four at a time, and the tile is padded with lines of zeros. A loop uses more than
-sixteen vector registers only on a CPU that has them.
+sixteen vector registers only on a CPU that has them. The scatter is Σ mass·(x - mean)(x - mean)ᵀ,
+and its rows are ``width`` doubles apart.
 """
 
 from __future__ import annotations
@@ -19,7 +20,7 @@ from streamgmm.core.compile.simd import (
     total,
 )
 
-_BLOCK = 4 if MANY_REGISTERS else 2
+_BLOCK = 4 if MANY_REGISTERS else 2  # ``_with_others`` takes this many other features at once.
 
 
 @helper
@@ -53,7 +54,7 @@ def _squares(
 def _among_four(
     x: Pointer, stride: int, n: int, mean: Pointer, y: Pointer, out: Pointer, width: int
 ) -> None:
-    """Add the scatter of the four features in ``y`` with one another."""
+    """Add the scatter between four features, below the diagonal. ``_squares`` wrote ``y``."""
     m1, m2, m3 = fill(mean[1]), fill(mean[2]), fill(mean[3])
     s10 = s20 = s21 = s30 = s31 = s32 = zero = fill(0.0)
     for t in range(0, n, LANES):
@@ -97,7 +98,7 @@ def _last_three(
     x: Pointer, stride: int, n: int, mass: Pointer, mean: Pointer,
     shift: Pointer, out: Pointer, width: int,
 ) -> None:  # fmt: skip
-    """Add all of the sums for the last one, two or three features."""
+    """Add to ``shift`` and to the scatter ``out`` for the last one, two or three features."""
     m0, m1, m2 = fill(mean[0]), fill(mean[1]), fill(mean[2])
     s00 = s10 = s11 = s20 = s21 = s22 = f0 = f1 = f2 = zero = fill(0.0)
     for t in range(0, n, LANES):
@@ -138,9 +139,10 @@ def absorb(
 ) -> None:  # fmt: skip
     """Merge ``n`` rows into a component's running mean and scatter (Chan et al.).
 
-    Sums are taken about the running mean, and corrected for how far that then moves. The
-    correction is small beside the sums unless the tile outweighs all that went before.
-    ``work`` has four lines, and then two padded rows.
+    ``held`` is the component's mass so far, and ``added`` is the mass of these rows. Sums are taken
+    about the running mean, and then corrected for how far the mean moves. If ``added`` is the
+    larger, that correction would lose digits, so the mean is moved first. ``work`` has room for
+    four lines, and then two padded rows.
     """
     width = (d + 3) // 4 * 4
     if added > held:

@@ -34,6 +34,7 @@ class Stack(NamedTuple):
 
     @classmethod
     def of_mixtures(cls, mixtures: Sequence[Gaussians]) -> Stack:
+        """Stack whole mixtures. If only some are diagonal, all are stored with full matrices."""
         sizes = np.array([len(each) for each in mixtures])
         if len({each.family.diagonal for each in mixtures}) == 1:
             return cls(np.concatenate([each.packed for each in mixtures]), np.r_[0, sizes.cumsum()])
@@ -44,9 +45,10 @@ class Stack(NamedTuple):
     def sweep(
         self, locations: Array, owners: Array, wanted: Outputs, width: int
     ) -> tuple[Array, Array, Array]:
-        """Return the log-densities, labels and ``width`` responsibilities of complete rows.
+        """Return the log-densities, labels and (n, ``width``) responsibilities of complete rows.
 
-        ``owners`` has the index of each row's mixture. It is quickest if equal ones are adjacent.
+        ``owners`` has the index of each row's mixture, and ``width`` is at least the most
+        components in any of them. The sweep is fastest if the rows of each mixture are adjacent.
         """
         like = np.empty((width, self.lines.shape[1]))
         allocated = buffers(len(locations), like, locations.shape[1], wanted)
@@ -59,6 +61,7 @@ class Stack(NamedTuple):
 
 @kernel(PACKED, reads(int64, 1), reads(int64, 1), INPUTS, BUFFERS, on_demand=True)
 def _sweep_each(lines: Any, edges: Any, owners: Any, inputs: Any, allocated: Any) -> None:
+    """Sweep each run of adjacent rows that have the same owner, under that owner's mixture."""
     start, (log_density, label, eta) = 0, allocated[2][3:]
     for stop in range(1, len(owners) + 1):
         if stop == len(owners) or owners[stop] != owners[start]:

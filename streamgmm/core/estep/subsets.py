@@ -1,4 +1,4 @@
-"""Rows that need only a part of a mixture, because they have a label or lack some features."""
+"""Rows that need only one component or some features, because of a label or missing values."""
 
 from __future__ import annotations
 
@@ -27,7 +27,7 @@ class Subset(NamedTuple):
     features: Array | None = None
 
     def part_of(self, mixture: Gaussians) -> Gaussians:
-        """Return the part of the mixture that these rows need."""
+        """Return the component of the label, the marginal over the features, or the mixture."""
         check_label(self.label, len(mixture))
         if self.label != NO_LABEL:
             return mixture.only(self.label)
@@ -36,7 +36,7 @@ class Subset(NamedTuple):
         return mixture.marginal(self.features).with_offsets_of(mixture)
 
     def expanded(self, moments: Moments, mixture: Gaussians) -> Moments:
-        """Turn the moments under that part into moments under the whole mixture."""
+        """Turn moments computed under ``part_of(mixture)`` into moments for the whole mixture."""
         if self.label != NO_LABEL:
             is_own = np.arange(len(mixture.packed)) == self.label
             scatter = np.multiply.outer(is_own, moments.scatter[0])
@@ -48,13 +48,14 @@ class Subset(NamedTuple):
 
 
 def subsets_of(rows: Rows) -> list[tuple[Subset, Rows]]:
-    """Split the rows by label, or else by which values they lack, if that saves work."""
+    """Split the rows by label, or else by which values they lack. Return [] if it gains nothing."""
     if "subsets" not in rows.cache:
         rows.cache["subsets"] = _by_label(rows) if rows.auxiliary.has_labels else _by_pattern(rows)
     return rows.cache["subsets"]  # type: ignore[no-any-return]
 
 
 def _by_label(rows: Rows) -> list[tuple[Subset, Rows]]:
+    """Return a subset for each label. The rows with no label form one subset too."""
     labels = rows.labels
     return [
         (Subset(index, int(labels[index[0]])), rows.unlabelled.take(index))
@@ -81,7 +82,7 @@ def _by_pattern(rows: Rows) -> list[tuple[Subset, Rows]]:
         found.append((Subset(index, features=features), complete))
     if found and len(index := np.flatnonzero(is_rare)):
         found.append((Subset(index), rare := rows.take(index)))
-        rare.cache["subsets"] = []
+        rare.cache["subsets"] = []  # These rows must not be split again.
     return found
 
 

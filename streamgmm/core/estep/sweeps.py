@@ -61,7 +61,10 @@ def mean_log_likelihood(rows: Rows | Blocks, mixture: Components) -> float:
 
 
 def sweep(rows: Rows, mixture: Components, **wanted: bool) -> SweepResult:
-    """Return the ``Outputs`` that are named. A background has the label -1, and no column of η."""
+    """Sweep the rows for the ``Outputs`` named by keyword, such as ``label=True``.
+
+    Unlike in ``sweep_all``, a background has the label -1, and no column of responsibilities.
+    """
     swept = sweep_all(rows, mixture, Outputs(**wanted))
     if not mixture.background:
         return swept
@@ -77,6 +80,7 @@ def sweep_all(rows: Rows, mixture: Components, wanted: Outputs) -> SweepResult:
 
 
 def cheapest_e_step(rows: Rows, mixture: Components) -> type[EStep]:
+    """Return the cheapest E-step that supports these rows and this mixture, or refuse them."""
     for each in sorted(E_STEPS, key=lambda each: each.cost(rows, mixture)):
         if each.supports(rows, mixture):
             return each

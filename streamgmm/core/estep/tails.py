@@ -14,15 +14,17 @@ from streamgmm.core.data.rows import Rows
 from streamgmm.core.estep.sweeps import sweep
 from streamgmm.core.model.gaussians import Gaussians
 
-_PROBES = 1024  # Each component is probed at this many points.
-_DEEPEST = 1e-9  # The probes reach out to this tail probability.
-_SLICE = 65_536  # This bounds the temporary array of rows by components.
+_PROBES = 1024  # The overlap is measured at this many fixed points (probes) in each component.
+_SMALLEST_TAIL = 1e-9  # The probes reach out to this tail probability.
+_ROWS_AT_ONCE = 65_536  # This bounds the temporary array of rows by components.
+# This caches the result of ``_overlap`` for each mixture.
 _OVERLAPS: WeakKeyDictionary[Gaussians, tuple[Array, Array]] = WeakKeyDictionary()
 
 
 def tail_probabilities(mixture: Gaussians, rows: Rows, log_density: Array) -> Array:
     """Return P(f(X) ≤ f(x)) for each row, given its errors and over the features that it has."""
-    if mixture.background or rows.auxiliary.has_labels:  # A background is equal everywhere.
+    if mixture.background or rows.auxiliary.has_labels:
+        # Rank the rows by the Gaussians alone, as a background's density is the same everywhere.
         rows, gaussians = rows.unlabelled, replace(mixture, background=None)
         log_density = sweep(rows, gaussians, log_density=True).log_density
     if rows.is_noisy:
@@ -40,9 +42,9 @@ def tail_probabilities(mixture: Gaussians, rows: Rows, log_density: Array) -> Ar
 
 
 def _noisy_tail(mixture: Gaussians, rows: Rows) -> Array:
-    """Return the tails of rows with errors, for which each row has peaks of its own.
+    """Return the tail probabilities of rows with errors, which widen each component differently.
 
-    Overlap is not corrected for, so the level is the score under the best component.
+    Overlap is not corrected for: a row's level is its highest log w·N under any one component.
     """
     is_missing, d = np.isnan(rows.locations), mixture.n_features
     peaks, level = np.empty((len(rows), len(mixture))), np.full(len(rows), -np.inf)
@@ -55,7 +57,10 @@ def _noisy_tail(mixture: Gaussians, rows: Rows) -> Array:
 
 
 def _outside_ellipsoids(mixture: Gaussians, peaks: Array, levels: Array, seen: Array) -> Array:
-    """Return the probability outside the components' ellipsoids at these levels of log-density."""
+    """Return the probability outside the ellipsoids on which log w·N equals each row's level.
+
+    ``peaks`` is log w·N at each component's mean, and ``seen`` marks the features that a row has.
+    """
     distances, d = np.maximum(2 * (peaks - levels[:, None]), 0), seen.sum(axis=1, keepdims=True)
     tails = (chdtrc(d, distances) * mixture.weights).sum(axis=1)
     if box := mixture.background:
@@ -67,37 +72,41 @@ def _outside_ellipsoids(mixture: Gaussians, peaks: Array, levels: Array, seen: A
 
 
 def _tail(mixture: Gaussians, log_density: Array) -> Array:
-    """Return the components' chi-square tails, corrected for their overlap."""
+    """Return the tail probabilities of exact rows: chi-square tails, corrected for overlap."""
     overlap = _OVERLAPS.get(mixture) or _OVERLAPS.setdefault(mixture, _overlap(mixture))
     levels = log_density - np.interp(log_density, *overlap)
     result, seen = np.empty(len(levels)), np.ones((1, mixture.n_features), bool)
-    for start in range(0, len(levels), _SLICE):
-        span = slice(start, start + _SLICE)
+    for start in range(0, len(levels), _ROWS_AT_ONCE):
+        span = slice(start, start + _ROWS_AT_ONCE)
         result[span] = _outside_ellipsoids(mixture, mixture.log_peaks, levels[span], seen)
     return result
 
 
 def _overlap(mixture: Gaussians) -> tuple[Array, Array]:
-    """Return quantiles of log f, and by how much each exceeds that quantile of log w·N alone."""
+    """Measure how much the overlap of the components raises the log-density.
+
+    Return quantiles of log f, and by how much each exceeds the same quantile of log w·N, where a
+    point is scored only by the component that it was drawn from.
+    """
     white, probabilities = _probes(mixture.n_features)
     points = np.concatenate([mixture.unwhitened(k, white) for k in range(len(mixture))])
     gaussians = replace(mixture, background=None) if mixture.background else mixture
     together = sweep(Rows(points), gaussians, log_density=True).log_density
     alone = (mixture.log_peaks[:, None] - 0.5 * (white**2).sum(axis=1)).ravel()
     probabilities = np.outer(mixture.weights, probabilities).ravel()
-    quantiles = np.geomspace(_DEEPEST * 10, 0.999, 96)
+    quantiles = np.geomspace(_SMALLEST_TAIL * 10, 0.999, 96)
 
-    def levels(values: Array) -> Array:
+    def quantiles_of(values: Array) -> Array:
         order = values.argsort()
         return np.interp(quantiles, probabilities[order].cumsum(), values[order])
 
-    return levels(together), levels(together) - levels(alone)
+    return quantiles_of(together), quantiles_of(together) - quantiles_of(alone)
 
 
 @lru_cache(maxsize=32)
 def _probes(d: int) -> tuple[Array, Array]:
     """Return fixed standard normal points, dense in the tail, and the probability of each."""
-    edges = np.geomspace(_DEEPEST, 1, _PROBES // 2 + 1)
+    edges = np.geomspace(_SMALLEST_TAIL, 1, _PROBES // 2 + 1)
     radii = np.sqrt(chdtri(d, np.sqrt(edges[1:] * edges[:-1])))
     directions = np.random.default_rng(0).standard_normal((len(radii), d))
     half = directions * (radii / np.linalg.norm(directions, axis=1))[:, None]

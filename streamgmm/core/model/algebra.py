@@ -23,7 +23,10 @@ class Regression(NamedTuple):
 
     @classmethod
     def of(cls, mixture: Gaussians, given: Array, others: Array) -> Regression:
-        """One Cholesky factorization gives both, and is accurate whatever the columns' units."""
+        """Regress the features ``others`` on the features ``given``, in each component.
+
+        One Cholesky factorization gives both fields, and is accurate in any units of the columns.
+        """
         order, n = np.concatenate([given, others]), len(given)
         lower = np.linalg.cholesky(matrices_of(mixture.covariances)[:, order[:, None], order])
         upper = lower.swapaxes(1, 2)
@@ -31,7 +34,7 @@ class Regression(NamedTuple):
         return cls(slopes, lower[:, n:, n:] @ upper[:, n:, n:])
 
     def shifts(self, offsets: Array) -> Array:
-        """Return how far the other means move when the given features have these (K, n) offsets."""
+        """Return how far the other features' means move, for these (K, n_given) offsets."""
         return np.asarray((offsets[:, None] @ self.slopes)[:, 0])
 
 

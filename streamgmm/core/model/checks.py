@@ -29,10 +29,10 @@ def checked_array(value: Any, name: str, shape: tuple[int, ...] | None = None) -
     return array
 
 
-def checked_weights(value: Any, name: str, k: int, may_lack: bool = False) -> Array:
-    """Return mixing weights. If they ``may_lack`` a background's share, they may sum to under 1."""
+def checked_weights(value: Any, name: str, k: int, has_background: bool = False) -> Array:
+    """Return valid mixing weights. They must sum to 1, or to at most 1 with a background."""
     weights = checked_array(value, name, (k,))
-    if may_lack and weights.min() >= 0 and weights.sum() <= 1:
+    if has_background and weights.min() >= 0 and weights.sum() <= 1:
         return weights
     if weights.min() < 0 or abs(weights.sum() - 1) > 1e-6:
         raise InputError(
@@ -92,6 +92,7 @@ def checked_gaussians(
 
 
 def _checked_background(background: Uniform, others: float, d: int) -> Uniform:
+    """Return a valid background. ``others`` is the sum of the other mixing weights."""
     centre = checked_array(background.centre, "The background", (d,))
     widths = checked_array(background.widths, "The background", (d,))
     if widths.min() <= 0 or background.weight < 0 or not abs(others + background.weight - 1) < 1e-6:
@@ -109,7 +110,7 @@ def checked_ridge(reg_covar: Any) -> float | None:
 
 
 def checked_policy(missing: Any) -> str:
-    """Return the argument ``missing``, or refuse it."""
+    """Return the policy for missing values, or refuse an unknown one."""
     if not isinstance(missing, str) or missing not in MISSING_POLICIES:
         raise InputError(f"missing must be one of {list(MISSING_POLICIES)}, not {missing!r}.")
     return missing

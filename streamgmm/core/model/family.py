@@ -58,11 +58,14 @@ class Family:
 
     @cached_property
     def nearest(self) -> Family:
-        """The narrowest of scikit-learn's covariance types that contains this one."""
+        """The most restricted scikit-learn covariance type that includes this one."""
         return self._with_code("EEE") if self.code == "EEE" else self.untied
 
     def _with_code(self, code: str) -> Family:
-        """Return the family of another type. One that has a name of its own has no other types."""
+        """Return this family with another covariance type, or itself if it has only one type.
+
+        A family that is not named after its covariance type, such as the uniform, has only one.
+        """
         if self.name not in (self.code, SCIKIT_LEARN_NAMES.get(self.code)):
             return self
         return Family(SCIKIT_LEARN_NAMES[code], code, self.components)
@@ -94,9 +97,9 @@ class Components(ABC):
     """A mixture of K components of one family, and perhaps a uniform ``background``.
 
     Every family has mixing ``weights``, and the ``means`` and ``covariances`` of its components.
-    The search proposes starts in those terms, and tables show them. Any further ``parameters`` are
+    The search proposes starts in those terms, and tables show them. Any other ``parameters`` are
     arrays whose first axis runs over the components; a family sets them if they are not given.
-    With a background, the weights sum to 1 less its weight. No array is ever written to.
+    With a background, the weights sum to 1 minus its weight. No array is ever written to.
     """
 
     family: Family
@@ -106,7 +109,7 @@ class Components(ABC):
     background: Any = None
     parameters: Mapping[str, Array] = field(default_factory=dict)
 
-    # A family defines these five methods, and ``marginal`` if it has further parameters.
+    # A family defines these five methods, and ``marginal`` if it has other ``parameters``.
 
     @abstractmethod
     def log_density(self, X: Array) -> Array:
@@ -123,7 +126,7 @@ class Components(ABC):
     def maximize(self, statistics: Any, mass: Array, m_step: Any) -> Self:
         """Return the components that fit the statistics best. Each has a positive ``mass`` Σηα.
 
-        The ``m_step`` has the covariance floor. It sets the mixing weights afterwards.
+        ``m_step`` provides the covariance floor, and sets the mixing weights after this call.
         """
 
     @staticmethod
@@ -172,7 +175,7 @@ class Components(ABC):
         return sum(counts) - 1
 
     def reordered(self, order: Array | list[int]) -> Self:
-        """Return these components in this order, with their mixing weights unchanged."""
+        """Return the components at the indices in ``order``, with their weights unchanged."""
         return replace(
             self,
             weights=self.weights[order],
@@ -182,7 +185,7 @@ class Components(ABC):
         )
 
     def take(self, components: Array | list[int]) -> Self:
-        """Return these components in this order, with their weights scaled to the same sum."""
+        """Return the components at these indices, with weights rescaled to the old total."""
         taken = self.reordered(components)
         total = taken.weights.sum() / (self.weights.sum() if self.background else 1)
         return replace(taken, weights=taken.weights / total)
@@ -200,7 +203,7 @@ class Components(ABC):
         return pool(self.all_weights, means, matrices)
 
     def column_moments(self, statistics: Any) -> tuple[Array, Array]:
-        """Return each column's mean and variance. A family may read them off the statistics."""
+        """Return each column's mean and variance. A family may use the statistics for it."""
         mean, covariance = pool(self.weights, self.means, self.covariances)
         return mean, variances_of(covariance[None])[0]
 

@@ -60,7 +60,11 @@ class Gaussians(Components):
         is_valid: bool = True,
         background: Uniform | None = None,
     ) -> Gaussians:
-        """Wrap the lines that a kernel has written. The last line gives a background its weight."""
+        """Build a mixture from lines that a kernel has written, without factorizing them again.
+
+        Raise an error if the kernel reported that they are not valid. If a ``background`` is given,
+        the last line holds its new weight.
+        """
         if not is_valid:
             raise np.linalg.LinAlgError(_INVALID)
         if background:
@@ -136,14 +140,17 @@ class Gaussians(Components):
         return self.log_peaks - self.log_weights
 
     def shifted(self, offsets: Array) -> Gaussians:
-        """Return the same parameters, with an offset added to each component's log-density."""
+        """Return a copy whose E-step adds an offset, such as a penalty, to each log w·N(x)."""
         shifted, packed = object.__new__(Gaussians), self.packed.copy()
         packed[: len(self), LOG_WEIGHT : LOG_PEAK + 1] += offsets[:, None]
         vars(shifted).update(vars(self), packed=packed)
         return shifted
 
     def with_offsets_of(self, other: Gaussians) -> Gaussians:
-        """Apply the offsets that ``shifted`` gave to another mixture of the same weights."""
+        """Return a copy with the offsets that ``shifted`` gave to ``other``.
+
+        Both mixtures must have the same mixing weights.
+        """
         return self.shifted(other.log_weights - self.log_weights)
 
     def only(self, component: int) -> Gaussians:
@@ -164,7 +171,10 @@ class Gaussians(Components):
         return self.means[component] + white @ np.linalg.cholesky(covariance).T
 
     def distances(self, points: Array) -> Array:
-        """Return each component's squared Mahalanobis distance to one point, or to its own."""
+        """Return the squared Mahalanobis distance from each component.
+
+        ``points`` is one point for all components, or (K, D) with a point for each.
+        """
         offsets = points - self.means
         if self.family.diagonal:
             return np.asarray(((offsets * self.factors) ** 2).sum(axis=1))
@@ -177,7 +187,8 @@ class Gaussians(Components):
     def expected_scores(self, other: Gaussians, under: int | slice = slice(None)) -> Array:
         """Return E[log w·N(x)] for each component.
 
-        Here x follows the ``other`` mixture's component of the same index, or of the index given.
+        Here x follows component ``under`` of the ``other`` mixture. By default, each component is
+        paired with the one of the same index.
         """
         if self.family.diagonal:
             traces = (self.factors**2 * other.covariances[under]).sum(axis=1)
@@ -186,15 +197,18 @@ class Gaussians(Components):
         return self.log_peaks - 0.5 * (traces + self.distances(other.means[under]))
 
     def q(self, other: Gaussians) -> float:
-        """Return EM's Q function of these parameters, for statistics whose M-step is ``other``."""
+        """Return EM's Q function: the expected complete-data log-likelihood per unit of weight.
+
+        The statistics of the data are given as ``other``, the mixture that an M-step makes of them.
+        """
         rest = other.background.weight * self.packed[-1, LOG_PEAK] if other.background else 0.0
         return float(other.weights @ self.expected_scores(other) + rest)
 
 
 def _with_line_for(background: Uniform | None, packed: Array) -> Array:
-    """Append the background's line. It has zero precision, so kernels find its density constant.
+    """Append the background's line. It has zero precision, so its density is constant.
 
-    The line has no use for a covariance, and keeps the logarithm of the density in that place.
+    The line needs no covariance, so that place holds the logarithm of the density.
     """
     if not background:
         return packed
@@ -227,7 +241,7 @@ def as_family(family: Family, mixture: Gaussians) -> Components:
 
 
 def require_gaussians(family: Family, what: str) -> None:
-    """Refuse something that works only with Gaussian components."""
+    """Refuse the operation named ``what``, unless the family is Gaussian."""
     if family.components is not Gaussians:
         raise InputError(f"{what} is not supported for {family.name!r} components.")
 
@@ -243,7 +257,7 @@ COVARIANCE_TYPES = {
     name: Family(name, code, Gaussians) for code, name in SCIKIT_LEARN_NAMES.items()
 }
 FULL, TIED, DIAG = (COVARIANCE_TYPES[name] for name in ("full", "tied", "diag"))
-# Saved maps hold an index into these codes, so their order must not change.
+# Saved models of grids hold an index into these codes, so their order must not change.
 _CODES = "VVV EEE VVI VII VEV EEV EVV VVE VEE EVE VEI EVI EEI EII"
 MCLUST_TYPES = {code: Family(code, code, Gaussians) for code in _CODES.split()}
 FAMILIES = [*COVARIANCE_TYPES.values(), *MCLUST_TYPES.values()]

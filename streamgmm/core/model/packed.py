@@ -43,7 +43,7 @@ def empty_lines(k: int, d: int, diagonal: bool) -> Array:
 
 
 def pack(weights: Array, means: Array, covariances: Array) -> Array:
-    """Return the lines of these parameters. ``factorize`` must still fill in the rest."""
+    """Return the packed lines of a mixture. ``factorize`` must still add the logs and factors."""
     (k, d), size = means.shape, covariances[0].size
     packed = np.empty((k, MEAN + d + 2 * size))
     packed[:, WEIGHT], packed[:, MEAN : MEAN + d] = weights, means
@@ -59,7 +59,7 @@ def unpack(packed: Array, d: int, family: Family) -> tuple[Array, Array, Array]:
 
 
 def is_diagonal(packed: Array, d: int) -> bool:
-    """Return whether the lines are too short to hold matrices. With one feature they never are."""
+    """Return whether the lines hold diagonal covariances. With one feature, it returns False."""
     return bool(packed.shape[1] < MEAN + d + 2 * d * d)
 
 
@@ -77,7 +77,10 @@ def on_diagonal(j: int, d: int, size: int) -> int:
 
 @kernel(PACKED_OUT, int64, int64, int64)
 def factorize(mixture: Any, d: int, first: int, stop: int) -> bool:
-    """Fill in the logarithms and factors of these lines. Return whether they are all valid."""
+    """Fill in the logarithms and Cholesky factors of lines ``first`` to ``stop - 1``.
+
+    Return False if a covariance is not finite and positive definite.
+    """
     size = size_of(mixture, d)
     for m in range(first, stop):
         line = line_of(mixture, m)
@@ -113,7 +116,11 @@ def precision_along(factor: Pointer, j: int, d: int, size: int) -> float:
 
 @helper
 def whiten(factor: Pointer, d: int, size: int, values: Pointer, undo: bool) -> None:
-    """Whiten a symmetric matrix and the vector that follows it, in place, or ``undo`` that."""
+    """Transform a symmetric matrix A and the vector v after it in ``values`` to F A Fᵀ and F v.
+
+    F is the component's ``factor``, so its covariance would become the identity. ``undo`` applies
+    the inverse.
+    """
     if size == d:
         for j in range(d):
             scale = 1 / factor[j] if undo else factor[j]

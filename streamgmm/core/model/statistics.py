@@ -1,4 +1,4 @@
-"""Sufficient statistics. They add, and they scale with the weights, which is why the laws hold."""
+"""Sufficient statistics. They add over blocks of rows, and they scale with the sample weights."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ class SufficientStatistics(ABC):
 
     @abstractmethod
     def _combined(self, a: float, other: Self, b: float, *totals: Any) -> Self:
-        """Return ``a`` times these plus ``b`` times the other, with these last three fields."""
+        """Return ``a * self + b * other``. ``totals`` are its log-likelihood, exponent, entropy."""
 
     def __add__(self, other: Self) -> Self:
         if not np.count_nonzero(other.mass):
@@ -56,7 +56,10 @@ class SufficientStatistics(ABC):
 
 @dataclass(frozen=True, eq=False)
 class FamilySums(SufficientStatistics):
-    """``sums`` is what ``Components.statistics`` gave. A background has only the last ``mass``."""
+    """The statistics of any family. ``sums`` is what its ``Components.statistics`` returned.
+
+    A background has no sums. It has only the last entry of ``mass``.
+    """
 
     mass: Array
     sums: Any
@@ -88,7 +91,7 @@ class Moments(SufficientStatistics):
 
     @classmethod
     def of(cls, X: Array, masses: Array, diagonal: bool) -> Moments:
-        """Compute them in NumPy, from rows and their (K, n) masses ηα."""
+        """Compute the moments in NumPy, from rows and their (K, n) masses ηα."""
         mass = masses.sum(axis=1)
         means = X[0] + masses @ (X - X[0]) / np.where(mass > 0, mass, 1.0)[:, None]
         scatter = [
@@ -137,7 +140,7 @@ def _merge(
     b: float, mass_b: Any, means_b: Any, scatter_b: Any,
     mass: Any, means: Any, scatter: Any,
 ) -> None:  # fmt: skip
-    """Write the moments of ``a`` times the first rows together with ``b`` times the second."""
+    """Merge two sets of moments, weighted by ``a`` and ``b``, into the last three arrays."""
     _, n_lines, d = scatter.shape
     for m in range(len(mass)):
         own, added = a * mass_a[m], b * mass_b[m]
@@ -158,6 +161,7 @@ def _merge(
 
 @kernel(*MOMENTS, writes(float64, 1), writes(float64, 1))
 def _pool_columns(mass: Any, means: Any, scatter: Any, mean: Any, variance: Any) -> None:
+    """Write the ``mean`` and ``variance`` of each feature over all components together."""
     total, heaviest = 0.0, 0
     for m in range(len(mass)):
         total += mass[m]

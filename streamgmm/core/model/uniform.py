@@ -12,10 +12,14 @@ from streamgmm.core.model.family import Components, Family, Generator
 
 
 class Uniform(Components):
-    """A uniform distribution on a box. As in mclust, its density is the same outside the box."""
+    """A uniform distribution over a range of each feature.
+
+    As in mclust, its density stays the same outside those ranges.
+    """
 
     @classmethod
     def of(cls, weight: float, centre: Array, widths: Array) -> Uniform:
+        """Build it from its mixing weight, and the centre and width of each feature's range."""
         moments = centre[None], widths[None] ** 2 / 12
         return cls(_UNIFORM, np.array([weight], float), *moments, None, {"widths": widths[None]})
 
@@ -38,7 +42,7 @@ class Uniform(Components):
         return np.full((1, len(X)), -np.log(self.widths).sum())
 
     def statistics(self, X: Array, masses: Array) -> Array:
-        """Return no sums. The box is the range of the data, and EM changes only its weight."""
+        """Return no sums. The ranges are those of the data, and EM changes only the weight."""
         return np.empty(0)
 
     def maximize(self, statistics: Any, mass: Array, m_step: Any) -> Self:
@@ -46,7 +50,7 @@ class Uniform(Components):
 
     @staticmethod
     def n_parameters(family: Family, k: int, d: int) -> int:
-        """Count only the volume of the box, as mclust does."""
+        """Count the volume as the only parameter, as mclust does."""
         return k
 
     def sample(self, component: int, n: int, rng: Generator) -> Array:
