@@ -15,20 +15,24 @@ from streamgmm.core.model.packed import LOG_PEAK, PACKED, WEIGHT
 from streamgmm.search.objective import Fit, SampleObjective
 
 ROWS_FOR_EACH_PARAMETER = 20  # With fewer rows there are many local optima.
-SAME, SAME_A_ROW = 1.5, 2e-3  # Two fits agree within so many nats in all, and for each row.
+SAME, SAME_A_ROW = 1.5, 2e-3  # Two fits agree if within both: nats in total, and nats for each row.
 _NEGLIGIBLE = 1e-12  # A smaller responsibility is ignored.
-_STANDARD_ERRORS = 3.0
+_STANDARD_ERRORS = 3.0  # A kurtosis this near to a Gaussian's is accepted.
 
 
 def have_agreed(fits: Sequence[Fit], objective: SampleObjective) -> bool:
-    """Return whether, with the last of these short runs, enough agree on a fit that looks right."""
+    """Return whether the search can stop, because these short runs of EM show an easy fit.
+
+    The latest run must bring the number that agree with the best to ``n_agreeing``. There must be
+    many exact rows, no labels, nothing fixed and no background. Each component must look Gaussian.
+    """
     best, rows = max(fits, key=lambda fit: fit.score), objective.rows
     mixture, n = best.mixture, rows.effective_size
-    is_at_top = [fit.score > best.score - min(SAME / n, SAME_A_ROW) for fit in fits]
+    agrees = [fit.score > best.score - min(SAME / n, SAME_A_ROW) for fit in fits]
     if not (
         isinstance(mixture, Gaussians)
-        and is_at_top[-1]
-        and sum(is_at_top) == n_agreeing(len(mixture))
+        and agrees[-1]
+        and sum(agrees) == n_agreeing(len(mixture))
         and n >= ROWS_FOR_EACH_PARAMETER * mixture.n_free
         and rows.is_exact
         and objective.free is objective
@@ -49,7 +53,7 @@ def looks_gaussian(mixture: Any, d: int, alpha: Any, n: float, log_density: Any,
     """Return whether the rows of each component have a Gaussian's kurtosis, by Mardia's test.
 
     A component that covers two clusters has less. One that covers a dense core or outliers has
-    more.
+    more. ``n`` is the effective number of rows, and ``eta`` holds their responsibilities.
     """
     for m in range(len(mixture)):
         peak, mass, fourth = mixture[m, LOG_PEAK], 1e-300, 0.0

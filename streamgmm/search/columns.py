@@ -14,7 +14,7 @@ from streamgmm.core.model.gaussians import DIAG, Gaussians
 from streamgmm.core.model.statistics import Moments
 from streamgmm.core.mstep.floor import Floor
 
-_SHRINKING_ROUNDS = 10  # Each round can discount errors that are about ten times larger.
+_SHRINKING_ROUNDS = 10  # Each round can handle errors about ten times larger than the last.
 
 
 def column_moments(rows: Rows) -> Moments:
@@ -35,7 +35,10 @@ def column_moments(rows: Rows) -> Moments:
 
 
 def beyond_errors(steps: Array, sample: Rows) -> Array:
-    """Return the part of each step that the smallest measurement errors do not already blur."""
+    """Reduce each column's recording step by its smallest measurement error in the sample.
+
+    An error already spreads a value over its bin, so the floor need only cover what is left.
+    """
     if not sample.is_noisy:
         return steps
     variances = sample.auxiliary.variances(sample.table)
@@ -50,10 +53,11 @@ def floor_for(
     resolution: Array | None,
     robust: Array | None = None,
 ) -> Floor:
-    """Return the floor for data with these ``columns``. What is not given is read off the sample.
+    """Return the floor for data whose columns have the moments ``columns``.
 
-    No column gets a floor above its own variance, so that a rare flag costs a mixture no more than
-    it costs a single Gaussian.
+    If the ``resolution`` or the ``robust`` variances are None, they are estimated from the sample.
+    No column gets a floor above its own variance, so that a 0/1 column that is rarely 1 costs a
+    mixture no more than it costs a single Gaussian.
     """
     means, variances = columns.means[:, 0], columns.covariances()[:, 0]
     if robust is None or resolution is None:
@@ -65,7 +69,7 @@ def floor_for(
 
 
 def shrunk_by_errors(rows: Rows) -> Array:
-    """Draw each value toward its column's centre, as far as its error exceeds the column's spread.
+    """Move each value toward its column's centre: the larger its measurement error, the more.
 
     k-means knows nothing of errors, and would follow the worst values. The centre and the spread
     are estimated from the values that are precise enough.

@@ -15,7 +15,7 @@ from streamgmm.search.objective import SampleObjective
 from streamgmm.search.peaks import peak_gain
 
 CRITERIA = "clusters", "bic", "icl"
-_BEYOND_CHANCE = 100  # A row this many times heavier than its bin is likely has been repeated.
+_BEYOND_CHANCE = 100  # A row counts as repeated if its share is this times its bin's probability.
 
 
 def bic(log_likelihood: float, n_parameters: int, n: float) -> float:
@@ -25,7 +25,7 @@ def bic(log_likelihood: float, n_parameters: int, n: float) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Assessment:
-    """A finished fit. Its figures are weighted means over the rows."""
+    """A finished fit with what the criteria need. Each float is a weighted mean over the rows."""
 
     mixture: Components
     log_likelihood: float
@@ -33,10 +33,11 @@ class Assessment:
     penalty: float  # This is charged for components that have too few rows.
     bin_loss: float  # The search's objective is this much below the log-likelihood.
     peak_gain: float  # The objective gains this by giving peaked clusters several components.
-    lone_shares: Array  # These are the shares of the rows that are heavier than chance explains.
+    lone_shares: Array  # These are the weight shares of the rows that count as repeated.
 
     @classmethod
     def of(cls, mixture: Components, objective: SampleObjective) -> Assessment:
+        """Measure a finished mixture on the objective's rows."""
         plain, over_bins = totals(objective.rows, mixture), objective.unfinished(mixture)
         return cls(
             mixture,
@@ -45,15 +46,19 @@ class Assessment:
             objective.penalty(over_bins.mixture),
             plain.mean_log_likelihood - over_bins.score,
             peak_gain(over_bins.mixture, objective),
-            _lone_shares(mixture, objective),
+            _shares_of_repeated_rows(mixture, objective),
         )
 
     @property
     def objective(self) -> float:
+        """The value of the search's objective for this fit."""
         return self.log_likelihood - self.bin_loss
 
     def value(self, criterion: str, n: float) -> float:
-        """Return a criterion; lower is better. With no penalty, BIC and ICL are the usual ones."""
+        """Return the criterion's value for ``n`` observations. Lower is better.
+
+        If ``penalty`` is zero, BIC and ICL have their usual values.
+        """
         score = {
             "bic": self.log_likelihood - self.penalty,
             "icl": self.log_likelihood - self.penalty - self.entropy,
@@ -62,7 +67,7 @@ class Assessment:
         return bic(score, self.mixture.n_free, n)
 
 
-def _lone_shares(mixture: Components, objective: SampleObjective) -> Array:
+def _shares_of_repeated_rows(mixture: Components, objective: SampleObjective) -> Array:
     """Return the weight shares of rows that are far heavier than the model's density predicts."""
     rows, steps = objective.rows, objective.floor.resolution
     if objective.partial or steps is None:
@@ -78,7 +83,8 @@ def choose(fits: Sequence[Assessment], criterion: str, n: float) -> Assessment:
     if criterion == "clusters":
         densest = choose(fits, "bic", n)
         fits = [each for each in fits if len(each.mixture) <= len(densest.mixture)]
-        # Copies of a continuous row count as one observation, or chance planes would count too.
+        # The copies of a repeated row count as one observation. Otherwise a few repeated rows that
+        # lie in a plane by chance would be a cluster.
         shares = densest.lone_shares
         n /= math.exp(max(float(shares @ np.log(n * shares)), 0))
     return min(fits, key=lambda each: each.value(criterion, n))

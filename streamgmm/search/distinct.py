@@ -16,14 +16,17 @@ from streamgmm.search.sampling import RankedRows
 
 @dataclass(frozen=True, eq=False)
 class Distinct:
-    """Each distinct row with its summed weight and first position; None if more than ``most``."""
+    """A ``table`` of the distinct rows, each with its summed weight and its first position.
+
+    The table is None if there are more than ``most`` distinct rows.
+    """
 
     table: RankedRows | None
     most: int
 
     @classmethod
     def of(cls, rows: Rows, positions: Array, most: int) -> Distinct:
-        """Tabulate a block. Rows are compared bit for bit."""
+        """Merge the rows that are equal bit for bit. ``positions`` locate them in the input."""
         size, locations = min(len(rows), most), rows.table
         slots = np.zeros(1 << (2 * size).bit_length(), np.uint32)
         firsts, weights = np.empty(size, np.int64), np.zeros((size, 2))
@@ -66,9 +69,10 @@ def _slot_of(bits: Any, i: int, slots: Any, firsts: Any) -> int:
     writes(uint32, 1), writes(int64, 1), writes(float64, 2),
 )  # fmt: skip
 def _tabulate(doubles: Any, singles: Any, alpha: Any, slots: Any, firsts: Any, sums: Any) -> int:
-    """Return the number of distinct rows, or -1 if ``firsts`` cannot hold them.
+    """Write each distinct row's first index to ``firsts``, and its total weight to ``sums``.
 
-    A sum may have a million terms, so its rounding error is kept beside it (Knuth's two-sum).
+    Return their number, or -1 if ``firsts`` is too short. The rows' bits are in either ``doubles``
+    or ``singles``. Each long sum keeps its rounding error beside it (Knuth's two-sum).
     """
     count = 0
     for i in range(len(alpha)):

@@ -43,8 +43,8 @@ from streamgmm.search.tables import Tables
 
 _N_STARTS = n_agreeing(1)
 _LLOYD_STEPS = tuple(LLOYD_STEPS[method] for method in AUTO_METHODS[:_N_STARTS])
-_N_CUTS, _N_BINS = 5, 32
-_CLOSE = 0.1  # With more nats of misfit, the data may have narrow bands that no cut would find.
+_N_CUTS, _N_BINS = 5, 32  # These count the ways to ``_cut``, and the bins of ``_misfit``.
+_MOST_KL = 0.1  # With a larger ``_misfit``, the data may have narrow clusters that no cut finds.
 
 
 class EasyFits(NamedTuple):
@@ -62,7 +62,10 @@ def easy_fits(
     tables: Tables, k: int, family: Family, ridge: float | None, resolution: Array | None,
     rng: np.random.Generator, tol: float,
 ) -> EasyFits:  # fmt: skip
-    """Fit the sets that are easy. ``rng`` is the search's, and the type may not be spherical."""
+    """Fit ``k`` components to each easy set. The covariance type must not be spherical.
+
+    ``rng`` must be seeded like that of ``Search``, so that both give the same fits.
+    """
     (count, n, d), variances, spacing = tables.rows.shape, tables.variances.ravel(), tables.spacing
     steps = spacing.step if resolution is None else np.tile(resolution, count)
     # The floor treats each column on its own, so one floor serves all sets.
@@ -96,7 +99,7 @@ def easy_fits(
 
 @helper
 def _solve(problem: Any, steps: int) -> float:
-    """Run EM on the search's objective from the solver's trial, and return that objective."""
+    """Run EM on the search's objective from the solver's trial, and return the value reached."""
     total, inputs, allocated, state, limits, flags = problem
     return solve_complete(total, inputs, allocated, state, limits, flags, TOLERANCE, steps)  # type: ignore[no-any-return]
 
@@ -112,7 +115,7 @@ def _short_run(problem: Any, eta: Any) -> float:
 
 @helper
 def _k_means(x: Any, w: Any, centre: Any, units: Any, draws: Any, steps: int, room: Any) -> None:
-    """Cluster the rows, and write their labels as responsibilities to the second flat line."""
+    """Cluster the rows ``x``, of weights ``w``. Write 0/1 responsibilities to ``room[1][1]``."""
     (n, d), (lines, flat, seeds, means) = x.shape, room
     points = matrix_at(line_of(flat, 0), d, n)
     for j in range(d):
@@ -128,9 +131,10 @@ def _k_means(x: Any, w: Any, centre: Any, units: Any, draws: Any, steps: int, ro
 
 @helper
 def _cut(x: Any, centre: float, sd: float, number: int, eta: Any) -> None:
-    """Divide sorted values in two, as a move of the search would for two components.
+    """Write to ``eta`` a division of the sorted values ``x`` in two, as a start for EM.
 
-    Cuts 0 to 2 are at -1, 0 and 1 sd, 3 is halfway to the farthest row, and 4 takes out the core.
+    The ``number`` chooses the cut. Cuts 0 to 2 are at -1, 0 and 1 sd from the centre, 3 is halfway
+    to the farthest row, and 4 separates the values within one sd from the rest.
     """
     n = len(x)
     far = x[0, 0] if centre - x[0, 0] > x[n - 1, 0] - centre else x[n - 1, 0]
@@ -142,7 +146,7 @@ def _cut(x: Any, centre: float, sd: float, number: int, eta: Any) -> None:
 
 @helper
 def _misfit(x: Any, w: Any, total: float, mixture: Any) -> float:
-    """Return by how many nats a histogram of sorted values beats the mixture, over its bins."""
+    """Return the Kullback-Leibler divergence of a histogram of sorted ``x`` from the mixture."""
     misfit = held = below = 0.0
     for t in range(len(x)):
         held += w[t] / total
@@ -158,14 +162,14 @@ def _misfit(x: Any, w: Any, total: float, mixture: Any) -> float:
 
 
 @helper
-def _lightest(mixture: Any) -> float:
+def _smallest_weight(mixture: Any) -> float:
     lightest = 1.0
     for m in range(len(mixture)):
         lightest = min(lightest, line_of(mixture, m)[WEIGHT])
     return lightest
 
 
-# k-means needs some lines, two flat lines for its points and its result, the seeds and the centres.
+# The scratch space of k-means has work lines, its points and its result, the seeds and the centres.
 _ROOM = types.Tuple((writes(float64, 2), writes(float64, 2), writes(int64, 1), writes(float64, 2)))
 
 
@@ -176,10 +180,16 @@ _ROOM = types.Tuple((writes(float64, 2), writes(float64, 2), writes(int64, 1), w
 )  # fmt: skip
 def _fit_each(
     rows: Any, weights: Any, lengths: Any, centres: Any, units: Any, draws: Any, limits: Any,
-    flags: int, enough: float, needed: float, tol: float, like: Any, allocated: Any, state: Any,
-    room: Any, held: Any, out: Any, out_log_likelihood: Any,
+    flags: int, enough: float, needed: float, tol: float, template: Any, allocated: Any,
+    state: Any, room: Any, held: Any, out: Any, out_log_likelihood: Any,
 ) -> None:  # fmt: skip
-    """Write the fit of each easy set. ``held`` keeps the chosen short run, and the highest."""
+    """Write the mixture and the log-likelihood of each easy set. Other sets are skipped.
+
+    An easy set has ``enough`` rows in all, and ``needed`` rows in each component. ``limits`` has
+    two tables for each set: for the search's M-step, and for the paper's. ``template`` supplies the
+    E-step's unused inputs. ``held`` is scratch space for two short runs: the one that wins by the
+    margin, and the one with the highest score.
+    """
     k, d, size, mixtures = out.shape[1], rows.shape[2], out[0].size, state[0]
     mass, sums, scatter, _, no_labels, _ = allocated[2]
     for g in range(len(rows)):
@@ -189,14 +199,14 @@ def _fit_each(
             total, squares = total + w[t], squares + w[t] * w[t]
         if not n or total * total < enough * squares:
             continue
-        inputs, eta = (x, like[1], w, like[3]), matrix_at(line_of(room[1], 1), k, n)
+        inputs, eta = (x, template[1], w, template[3]), matrix_at(line_of(room[1], 1), k, n)
         problem = total, inputs, allocated, state, limits[g][0], flags | OVER_BINS
         n_effective, least_weight = total * total / squares, needed / total  # The largest w is 1.
         highest, lowest, chosen, is_easy = -math.inf, math.inf, -math.inf, True
         for start in range(_N_STARTS if k > 1 else 1):
             _k_means(x, w, centres[g], units[g, start], draws[start], _LLOYD_STEPS[start], room)
             score = _short_run(problem, eta)
-            is_easy &= math.isfinite(score) and _lightest(mixtures[BEST]) >= least_weight
+            is_easy &= math.isfinite(score) and _smallest_weight(mixtures[BEST]) >= least_weight
             if score > chosen + MARGIN:
                 chosen = score
                 copy(address(mixtures[BEST]), address(held[0]), size)
@@ -210,10 +220,10 @@ def _fit_each(
         sweep_complete(held[1], inputs, (allocated[0], allocated[1], per_row))
         is_gaussian = k == 1 or looks_gaussian(held[1], d, w, n_effective, log_density, shares)
         # Two components in one feature have so few moves that all of them can be tried here.
-        if not (is_gaussian or (k == 2 and d == 1 and _misfit(x, w, total, held[1]) < _CLOSE)):
+        if not (is_gaussian or (k == 2 and d == 1 and _misfit(x, w, total, held[1]) < _MOST_KL)):
             continue
         copy(address(held[0]), address(mixtures[TRIAL]), size)
-        factorize(mixtures[TRIAL], d, 0, k)  # This drops the offsets, which the solver adds again.
+        factorize(mixtures[TRIAL], d, 0, k)  # This removes the bin penalties. The solver adds them.
         score = _solve(problem, MOST_RUN_STEPS)
         copy(address(mixtures[BEST]), address(held[0]), size)
         for number in range(0 if is_gaussian else _N_CUTS):
@@ -227,6 +237,6 @@ def _fit_each(
             score = solve_complete(
                 total, inputs, allocated, state, final, flags, tol, MOST_FINAL_STEPS
             )
-            if state[2][SETTLED] and _lightest(mixtures[BEST]) >= least_weight:
+            if state[2][SETTLED] and _smallest_weight(mixtures[BEST]) >= least_weight:
                 copy(address(mixtures[BEST]), address(out[g]), size)
                 out_log_likelihood[g] = score

@@ -13,9 +13,9 @@ from streamgmm.core.compile.jit import Pointer, helper, kernel, reads, writes
 from streamgmm.core.compile.pointers import line_of
 from streamgmm.core.compile.simd import STRIP, address, advance, fill_strip, fma, load_strip, total
 
-TILE = 256
-# Rows on a lattice are often as near to one centre as to another. The first then wins, and not
-# whichever rounding favours, so that the labels do not depend on the units.
+TILE = 256  # Distances are computed for this many points at a time.
+# A later centre or seed wins only if its distance or cost is below this fraction of the best. Rows
+# on a lattice often tie, and rounding must not decide, or the clusters would depend on the units.
 _NEARER, _CHEAPER = 1 - 1e-9, 1 - 1e-6
 
 
@@ -39,7 +39,7 @@ def spread_out(points: Array, weights: Array, k: int, rng: np.random.Generator) 
 
 
 def lloyd(points: Array, weights: Array, seeds: Array, steps: int) -> Array:
-    """Return the labels after at most this many of Lloyd's steps. No cluster is left empty."""
+    """Return each point's cluster after at most this many of Lloyd's steps. None is left empty."""
     work = np.empty((3, len(weights) + TILE))
     lloyd_kernel(points, weights, seeds, steps, np.empty((len(seeds), len(points))), work)
     return work[0, : len(weights)].astype(int)
@@ -47,7 +47,10 @@ def lloyd(points: Array, weights: Array, seeds: Array, steps: int) -> Array:
 
 @kernel(reads(float64, 2), reads(float64, 2, "A"), writes(float64, 1), writes(float64, 1))
 def _assign(points: Any, centres: Any, out_labels: Any, out_distances: Any) -> None:
-    """Write each point's nearest centre and squared distance. The distances need a spare tile."""
+    """Write each point's nearest centre and its squared distance to that centre.
+
+    ``out_distances`` needs ``TILE`` more entries than there are points, as scratch space.
+    """
     d, n = points.shape
     own = advance(address(out_distances), n)
     for start in range(0, n, TILE):
@@ -69,7 +72,10 @@ def _assign(points: Any, centres: Any, out_labels: Any, out_distances: Any) -> N
     reads(float64, 2), reads(float64, 1), reads(float64, 2), writes(float64, 2), writes(int64, 1)
 )  # fmt: skip
 def seed_kernel(points: Any, weights: Any, draws: Any, work: Any, seeds: Any) -> None:
-    """Choose the seeds. A row's chance is its weight times its squared distance from the others."""
+    """Write the indices of ``seeds`` by greedy k-means++, using the random numbers ``draws``.
+
+    A row's chance is its weight times its squared distance from the nearest seed so far.
+    """
     n, alpha, rows = len(weights), address(weights), points.T
     chances, tried, kept = line_of(work, 0), line_of(work, 1), line_of(work, 2)
     whole = 0.0
@@ -117,7 +123,7 @@ def _unpadded_dot(a: Pointer, b: Pointer, n: int) -> float:
 def lloyd_kernel(
     points: Any, weights: Any, seeds: Any, steps: int, centres: Any, work: Any
 ) -> None:
-    """Run Lloyd's steps, and leave the labels in the first line of ``work``."""
+    """Run Lloyd's steps from the seeds, and write each point's cluster to ``work[0]``."""
     (d, n), labels, moved = points.shape, line_of(work, 0), line_of(work, 1)
     own = line_of(work, 2)
     for m in range(len(seeds)):

@@ -21,11 +21,11 @@ from streamgmm.search.objective import SampleObjective
 from streamgmm.search.sampling import thinned
 
 _LEAST_ETA = 1e-3  # A row needs this responsibility to take part in a split.
-_MOST_SPLIT_ROWS = 4096
-_TRIAL_STEPS, _SPLIT_STEPS = 2, 10
-# A component keeps its split if its mean (in squared sds) and its log-peak changed less than this.
+_MOST_SPLIT_ROWS = 4096  # A split is fitted on a sample of about this many rows at most.
+_TRIAL_STEPS, _SPLIT_STEPS = 2, 10  # EM takes these steps from every cut, and from the best cut.
+# A split is reused if the component's mean (in squared sds) and log-peak changed less than these.
 _SAME_PLACE, _SAME_PEAK = 0.01, 0.05
-_OFF_EDGE = 1e-6  # A cut is moved by this, as symmetric data may have a row exactly on it.
+_OFF_EDGE = 1e-6  # A cut is moved by this, as symmetric data may have a row exactly on the cut.
 _MOST_LOG_RATIO = 600  # This keeps the exponential finite.
 
 
@@ -44,7 +44,10 @@ class Merge(NamedTuple):
 
 
 class Neighbourhood:
-    """The splits and merges of one mixture. Splits ``inherited`` from a similar one are reused."""
+    """The possible splits and merges of one mixture.
+
+    It reuses the splits of an ``inherited`` neighbourhood, for the components that hardly changed.
+    """
 
     def __init__(
         self,
@@ -65,7 +68,7 @@ class Neighbourhood:
         self._merges: list[Merge] | None = None
 
     def _unchanged_splits(self, other: Gaussians) -> dict[int, Split | None]:
-        """Return the splits already found, of the components that ``other`` has hardly changed."""
+        """Return the known splits that still suit a component of ``other``, by its index there."""
         kept = {}
         for k, split in self._splits.items():
             distances = other.distances(self.mixture.means[k])
@@ -76,19 +79,19 @@ class Neighbourhood:
         return kept
 
     def splits(self) -> list[tuple[int, Split]]:
-        """Return each component that can be split with its split, the most promising first."""
+        """Return the index and split of each component that can be split, highest gain first."""
         unknown = [k for k in range(len(self.mixture)) if k not in self._splits]
         self._splits.update(zip(unknown, self.split_each([[k] for k in unknown]), strict=True))
         found = [(k, split) for k, split in sorted(self._splits.items()) if split]
         return sorted(found, key=lambda item: -round(item[1].gain, 7))
 
     def split_each(self, groups: list[list[int]]) -> Iterator[Split | None]:
-        """Yield the best split of each group of components, or None if it has too few rows."""
+        """Yield the best split of each list of components, or None if they have too few rows."""
         n_rows = min(len(self.objective.rows) / len(self.mixture), _MOST_SPLIT_ROWS)
         return parallel_map(self._split, groups, _SPLIT_STEPS * n_rows * self.objective.row_cost(2))
 
     def _split(self, components: list[int]) -> Split | None:
-        """Return the best fit of two components to the rows of these."""
+        """Return the best fit of two new components to the rows of these ``components``."""
         rows, eta = self.objective.rows, self._eta[components].sum(axis=0)
         own = np.flatnonzero(eta > _LEAST_ETA)
         weights = rows.alpha[own] * eta[own]
@@ -110,19 +113,19 @@ class Neighbourhood:
         for trial in sorted(trials, key=lambda trial: -round(trial.score, 6)):
             fit = local.run_em(trial.mixture, _SPLIT_STEPS)
             splits.append(Split((fit.score - single.score) * fraction, fit.mixture))
-            if fit.score >= trial.score:  # Otherwise it ran into the support penalty.
+            if fit.score >= trial.score:  # If not, the support penalty rose; try the next cut.
                 break
         return max(splits, key=lambda split: round(split.gain, 7), default=None)
 
     def _cuts(
         self, local: SampleObjective, whole: Gaussians, rng: np.random.Generator
     ) -> Iterator[Array]:
-        """Yield masks that divide the rows in two. Each aims at one pattern of clusters."""
+        """Yield masks that divide the rows of ``local`` in two. ``whole`` is their one Gaussian."""
         weights, points = local.rows.alpha, local.apparent.filled(whole.means[0])
-        white, plain = whole.whitened(0, points), (points - whole.means[0]) / self.objective.units
+        white, scaled = whole.whitened(0, points), (points - whole.means[0]) / self.objective.units
         radii, d = (white**2).sum(axis=1), white.shape[1]
         # Two clusters may lie side by side along the longest axis, or along that of least kurtosis.
-        yield plain @ _principal_axis(plain, weights, rng) > _OFF_EDGE * np.abs(plain).max()
+        yield scaled @ _principal_axis(scaled, weights, rng) > _OFF_EDGE * np.abs(scaled).max()
         if d > 1:
             yield white @ _flattest_axis(white, weights, radii, whole.family.diagonal) > _OFF_EDGE
         # A small group may lie far out. Of rows that are equally far, the first is taken.
@@ -134,7 +137,7 @@ class Neighbourhood:
     @property
     def merges(self) -> list[Merge]:
         """The merge of each component with its nearest neighbour, the cheapest first."""
-        if self._merges is None:  # In Python 3.11, all instances share a cached_property's lock.
+        if self._merges is None:  # A cached_property would block other threads in Python 3.11.
             self._merges = self._find_merges()
         return self._merges
 
@@ -152,16 +155,16 @@ class Neighbourhood:
         return sorted(merges, key=lambda merge: round(merge.loss, 7))
 
     def _merge(self, pair: tuple[int, int]) -> Merge:
-        """Return the merge of this pair, with its loss on the rows."""
+        """Return the merge of this pair, with the mean log-likelihood that it loses."""
         rows, (i, j) = self.objective.rows, pair
-        merged = self.objective.m_step.for_e_step(self._merged(pair))
+        merged = self.objective.m_step.for_e_step(self._pooled_component(pair))
         log_density = sweep(rows, merged, log_density=True).log_density
         relative = np.exp(np.minimum(log_density - self._log_density, _MOST_LOG_RATIO))
         rest = np.maximum(1 - self._eta[i] - self._eta[j], 1e-12)
         ratio = rest + self.mixture.weights[[i, j]].sum() * relative
         return Merge(float(-rows.alpha @ np.log(ratio) / rows.total), pair)
 
-    def _merged(self, pair: tuple[int, int]) -> Components:
+    def _pooled_component(self, pair: tuple[int, int]) -> Components:
         """Return the one component that has the pair's mean and covariance."""
         both, mixture, family = list(pair), self.mixture, self.mixture.family.untied
         weights = np.maximum(mixture.weights[both], LEAST_WEIGHT)
@@ -169,9 +172,12 @@ class Neighbourhood:
         return self.objective.m_step.bound.build(family, np.ones(1), mean[None], covariance[None])
 
     def after(self, merge: Merge | None, *splits: tuple[list[int], Split]) -> Components:
-        """Return the mixture that results from making this merge and these splits."""
+        """Return the mixture after this merge and these splits.
+
+        Each split comes with the indices of the components that it replaces.
+        """
         mixture = self.mixture
-        swaps = [(list(merge.pair), self._merged(merge.pair))] if merge else []
+        swaps = [(list(merge.pair), self._pooled_component(merge.pair))] if merge else []
         swaps += [(old, split.halves) for old, split in splits]
         kept = np.setdiff1d(np.arange(len(mixture)), [k for old, _ in swaps for k in old])
         new_weights = (new.weights * mixture.weights[old].sum() for old, new in swaps)
@@ -192,7 +198,7 @@ def _principal_axis(points: Array, weights: Array, rng: np.random.Generator) -> 
 
 
 def _flattest_axis(white: Array, weights: Array, radii: Array, diagonal: bool) -> Array:
-    """Return the direction in which the whitened rows have the least kurtosis."""
+    """Return the direction of least kurtosis. ``radii`` are the whitened rows' squared lengths."""
     live = weights @ white**2 > 0.5 * weights.sum()  # A direction at the floor has no spread.
     if diagonal or not live.all():
         kurtosis = np.where(live, weights @ (white**2) ** 2, np.inf)

@@ -27,16 +27,16 @@ from streamgmm.search.support import Support
 
 MARGIN = 1e-4  # One solution must beat another by this much in mean log-likelihood.
 TOLERANCE = 1e-5  # A run of EM in the search ends when its steps gain less than this.
-_NOISE_FRACTION = 0.01  # On a sample, it also ends at this fraction of what overfitting gains.
+_NOISE_FRACTION = 0.01  # On a sample, a run also ends at this fraction of the overfitting gain.
 MOST_FINAL_STEPS = 3000  # This bounds the paper's EM on a sample, however cheap a step is.
 _SINGLE_STEPS = 10  # One Gaussian needs more than one step only if values are missing.
 
 # Effort is counted in modelled seconds of one core, and never read from a clock, so that a search
 # takes the same course on every machine.
-_STEP_OVERHEAD = 1e-4
+_SECONDS_PER_STEP = 1e-4
 _SECONDS_PER_PRODUCT = 5e-11
-_INEXACT_PENALTY = 8  # A row with missing values or errors has a factorization of its own.
-_AXES_PENALTY = 30  # A partly shared covariance needs its eigenvectors at every step.
+_INEXACT_SLOWDOWN = 8  # A row with missing values or errors has a factorization of its own.
+_AXES_SLOWDOWN = 30  # A partly shared covariance needs its eigenvectors at every step.
 _MOST_DOUBLINGS = 5  # The rows are split into at most 2**this blocks.
 
 
@@ -49,9 +49,10 @@ class Fit(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SampleObjective:
-    """The mean log-density of distinct weighted rows over their bins, less the support penalty.
+    """What the search maximizes: the rows' mean log-density over their bins, less a penalty.
 
-    The rows are ``partial`` if they are only a sample of the data.
+    The penalty is for components with too few rows (``support.py``). The rows are distinct and
+    weighted. They are ``partial`` if they are only a sample of the data.
     """
 
     rows: Rows
@@ -62,7 +63,10 @@ class SampleObjective:
     constraints: Constraints = FREE
 
     def on(self, rows: Rows, thinned: bool, fraction: float = 1.0) -> SampleObjective:
-        """Return this objective on other rows, which stand for this ``fraction`` of the weight."""
+        """Return this objective on other rows, which stand for this ``fraction`` of the weight.
+
+        ``thinned`` says that they are only a sample of the rows that they stand for.
+        """
         partial = self.partial or thinned
         other = replace(self, rows=rows, partial=partial, portion=self.portion * fraction)
         if not (strength := self.constraints.strength):
@@ -71,6 +75,7 @@ class SampleObjective:
 
     @property
     def has_pinned_components(self) -> bool:
+        """Whether fixed parameters or labelled rows make the order of the components matter."""
         return bool(self.constraints.fixed or self.rows.auxiliary.has_labels)
 
     @property
@@ -84,13 +89,14 @@ class SampleObjective:
         return replace(self, rows=self.rows.unlabelled, constraints=constraints)
 
     def placed(self, proposal: Components) -> Components:
-        """Turn a proposal, whose components may be in any order, into a valid start."""
+        """Reorder a proposal to match any labels and fixed values, and impose the constraints."""
         if self.has_pinned_components:
             proposal = pinning.arranged(proposal, self.rows, self.constraints.fixed)
         return self.m_step.imposed(proposal)
 
     @cached_property
     def m_step(self) -> MStep:
+        """The M-step that maximizes this objective."""
         return MStep(self.family, self.floor, True, self.constraints)
 
     @cached_property
@@ -100,14 +106,14 @@ class SampleObjective:
 
     @cached_property
     def apparent(self) -> Rows:
-        """The rows with their errors taken out, for the methods that propose a start."""
+        """The rows with noisy values moved toward the centre, for methods that ignore errors."""
         if not (rows := self.rows).is_noisy:
             return rows
         return Rows(shrunk_by_errors(rows), rows.weights, 0, rows.incomplete)
 
     @cached_property
     def centre(self) -> Array:
-        """The mean of each column, over the values it has."""
+        """The weighted mean of each column, ignoring missing values."""
         return self._column_average(self.apparent.locations)
 
     @cached_property
@@ -152,24 +158,24 @@ class SampleObjective:
         """Return the modelled seconds that the E-step takes on one row."""
         d = self.rows.locations.shape[1]
         products = 30 + (2 * d if self.family.diagonal else d * (d + 3) // 2)
-        penalty = 1 if self.rows.is_exact else _INEXACT_PENALTY
-        return n_components * penalty * products * _SECONDS_PER_PRODUCT
+        slowdown = 1 if self.rows.is_exact else _INEXACT_SLOWDOWN
+        return n_components * slowdown * products * _SECONDS_PER_PRODUCT
 
     def steps_within(self, seconds: float, n_components: int, least: int, most: int) -> int:
         """Return how many EM steps fit in these modelled seconds, from ``least`` to ``most``."""
         factorizing = 0 if self.family.diagonal else 10 * self.rows.locations.shape[1] ** 3
-        factorizing *= _AXES_PENALTY if self.family.partly_shared else 1
-        overhead = _STEP_OVERHEAD + n_components * factorizing * _SECONDS_PER_PRODUCT
+        factorizing *= _AXES_SLOWDOWN if self.family.partly_shared else 1
+        overhead = _SECONDS_PER_STEP + n_components * factorizing * _SECONDS_PER_PRODUCT
         return min(max(int(seconds / (overhead + self.sweep_cost(n_components))), least), most)
 
     def for_sweeps(self, n_components: int) -> Rows | Blocks:
         """Return the rows, in as many blocks as are worth threads of their own."""
-        doublings = int(math.log(max(self.sweep_cost(n_components) / _STEP_OVERHEAD, 1), 4))
+        doublings = int(math.log(max(self.sweep_cost(n_components) / _SECONDS_PER_STEP, 1), 4))
         count = 2 ** min(doublings, _MOST_DOUBLINGS)
         return Blocks.of(self.rows, count) if 1 < count <= len(self.rows) else self.rows
 
     def margin(self, mixture: Components) -> float:
-        """Return by how much a solution must win, so that neither rounding nor noise decides."""
+        """Return by how much a fit must beat another, so that rounding and noise do not decide."""
         noise = 2 * math.sqrt(mixture.n_free / len(mixture)) / self.rows.effective_size
         return max(MARGIN, noise if self.partial else 0)
 
@@ -179,6 +185,7 @@ class SampleObjective:
         return max(TOLERANCE, noise if self.partial else 0)
 
     def run_em(self, start: Components, steps: int) -> Fit:
+        """Run at most ``steps`` of EM from the start. The fit's score includes the penalty."""
         solver = Solver(self.for_sweeps(len(start)), self.m_step)
         solution = solver.solve(start, self.tolerance(start), steps)
         return Fit(solution.mixture, solution.objective - self.penalty(solution.mixture))
@@ -186,12 +193,15 @@ class SampleObjective:
     def run_each(
         self, starts: Iterable[Components], k: int, steps: int, may_stop: bool = False
     ) -> Iterator[Fit]:
-        """Run EM from several starts of ``k`` components in parallel, and yield the fits."""
+        """Run EM from several starts of ``k`` components in parallel, and yield the fits.
+
+        ``may_stop`` says that the caller may not read all of the fits.
+        """
         seconds = steps * self.sweep_cost(k)
         return parallel_map(lambda start: self.run_em(start, steps), starts, seconds, may_stop)
 
     def finished(self, mixture: Components, steps: int = 0) -> Components:
-        """Convert an optimum of this objective by the paper's M-step, and then ``steps`` more."""
+        """Turn a search's result into a fit of the paper's EM, by one step and ``steps`` more."""
         start = self.final_step(e_step(self.rows, self.m_step.for_e_step(mixture)), mixture)
         if not steps:
             return start
@@ -199,7 +209,7 @@ class SampleObjective:
         return solver.solve(start, self.tolerance(start), steps).mixture
 
     def unfinished(self, mixture: Components, rows: Rows | Blocks | None = None) -> Fit:
-        """Undo ``finished`` by a step of this objective, and score the result on ``rows``."""
+        """Undo ``finished`` by one EM step of this objective, and score the result on ``rows``."""
         rows = self.rows if rows is None else rows
         return self.score(self.m_step(e_step(rows, mixture), mixture), rows)
 
@@ -209,6 +219,7 @@ class SampleObjective:
         return Fit(mixture, mean_log_likelihood(rows, scored) - self.penalty(mixture))
 
     def penalty(self, mixture: Components) -> float:
+        """Return what the objective subtracts for components that have too few rows."""
         return float(mixture.weights @ self.penalties(mixture))
 
     def penalties(self, mixture: Components) -> Array:
@@ -220,7 +231,7 @@ class SampleObjective:
         return Support(self.rows, self.m_step, self.portion)
 
     def better(self, first: Fit, *others: Fit) -> Fit:
-        """Return the best fit. A later one must win by the margin."""
+        """Return the best fit. A later fit wins only if it is higher by over the ``margin``."""
         for other in others:
             if other.score > first.score + self.margin(other.mixture):
                 first = other

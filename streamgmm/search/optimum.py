@@ -23,14 +23,15 @@ from streamgmm.search.support import rows_needed
 
 # These are the modelled seconds for all starts, one run of EM, all repairs and all resamplings.
 _STARTS_EFFORT, _EM_EFFORT, _REPAIR_EFFORT, _RESAMPLING_EFFORT = 0.06, 0.1, 3.0, 0.5
+# These are the steps of EM from a start, after a move, and on a random half of the rows.
 SHORT_STEPS, _TRIAL_STEPS, _RESAMPLED_STEPS = 10, 30, 4
 MOST_RUN_STEPS = 300  # This bounds a run to convergence, however cheap a step is.
 _PATIENCE = 6  # The repairs end when this many moves in a row have failed.
 _RESAMPLING_PATIENCE = 64  # The resampling ends after this many failures in a row.
-_LED_BACK = 8  # A failure that ends where it began counts this many times.
-_NEARLY_EQUAL = 10.0  # Resampling goes on from an optimum within this many nats of the best.
+_NO_CHANGE_MISSES = 8  # A resampling that ends where it began counts as this many failures.
+_NEARLY_EQUAL = 10.0  # Resampling continues from an optimum within this many nats of the best.
 AUTO_METHODS = "auto", "ranges", "kmeans", "random", "random_from_data"
-_APART = 0.2  # Merging Gaussians four to five sds apart loses this for each unit of weight.
+_APART_LOSS = 0.2  # Merging Gaussians 4 to 5 sds apart loses this for each unit of weight.
 
 
 def search_size(k: int, d: int, diagonal: bool) -> int:
@@ -39,7 +40,10 @@ def search_size(k: int, d: int, diagonal: bool) -> int:
 
 
 class Search:
-    """``effort`` scales how many starts and moves are tried. A move must gain ``least_gain``."""
+    """Searches for the mixture with the highest objective, from starts drawn by ``method``.
+
+    ``effort`` scales how many starts and moves are tried. A move must gain at least ``least_gain``.
+    """
 
     def __init__(
         self,
@@ -54,9 +58,10 @@ class Search:
         self._last: Neighbourhood | None = None
 
     def best(self, k: int, other: Components | None = None, patience: int | None = None) -> Fit:
-        """Return the best mixture of ``k`` components that it can find, also trying an ``other``.
+        """Return the best fit of ``k`` components that is found. ``other`` is one more start.
 
-        With a ``patience``, it makes only swaps, and stops when so many have failed in a row.
+        If ``patience`` is given, the only moves are swaps (see ``repair``), and the search stops
+        when that many have failed in a row.
         """
         fits: list[Fit] = []
         others = [other] if other else []
@@ -64,7 +69,7 @@ class Search:
             fits.append(fit)
             if self._effort <= 1 and have_agreed(fits, self.objective):
                 return self._best_run([self.objective.better(*fits).mixture, *others])
-        leading = [min(fits, key=_most_promising).mixture, *others]
+        leading = [min(fits, key=_highest_first).mixture, *others]
         fit = self.repair(self._best_run(leading), patience)
         if k > 1 and patience is None and (moved := self._resampled(fit)) is not fit:
             fit = self.repair(moved)
@@ -72,7 +77,7 @@ class Search:
 
     def best_start(self, k: int) -> Components:
         """Return the start from which a few steps of EM reach the highest objective."""
-        return min(self._short_runs(k), key=lambda run: _most_promising(run[1]))[0]
+        return min(self._short_runs(k), key=lambda run: _highest_first(run[1]))[0]
 
     def _short_runs(self, k: int) -> Iterator[tuple[Components, Fit]]:
         """Yield starts, each with the fit that a few steps of EM reach from it."""
@@ -89,14 +94,14 @@ class Search:
         return parallel_map(run, range(count), SHORT_STEPS * objective.sweep_cost(k), may_stop=True)
 
     def _seed(self) -> int:
-        """Draw a seed for work that may be done in any order, or not at all."""
+        """Draw a seed for one job, so that its random numbers do not depend on other jobs."""
         return int(self.rng.integers(2**62))
 
     def _resampled(self, fit: Fit) -> Fit:
         """Refit on a random half of the rows and then on all, for as long as that helps.
 
-        Where rows are few, each row holds its own component in place, and EM cannot move it. When
-        it is left out for a few steps, it goes where the other rows say that it belongs.
+        Where rows are few, a component bends toward each of its rows, so EM never reassigns one.
+        A row that is left out for a few steps can then join the component that suits it best.
         """
         objective, current, misses = self.objective, fit, 0
         effort = _RESAMPLING_EFFORT * self._effort / _TRIAL_STEPS
@@ -107,7 +112,7 @@ class Search:
             solver = Solver(objective.rows.take(half), objective.m_step)
             start = solver.solve(current.mixture, 0.0, _RESAMPLED_STEPS).mixture
             trial, margin = objective.run_em(start, _TRIAL_STEPS), objective.margin(start)
-            misses += _LED_BACK if abs(trial.score - current.score) < 10 * margin else 1
+            misses += _NO_CHANGE_MISSES if abs(trial.score - current.score) < 10 * margin else 1
             if better := self._confirmed(trial, fit):
                 fit, misses = better, 0
             if trial.score > fit.score - _NEARLY_EQUAL / objective.rows.effective_size:
@@ -115,13 +120,14 @@ class Search:
         return fit
 
     def _confirmed(self, trial: Fit, fit: Fit) -> Fit | None:
-        """Run ``trial`` to convergence and return it, if it beats ``fit`` both before and after."""
+        """Return ``trial`` run to convergence if it beats ``fit`` before and after, else None."""
         needed = fit.score + max(self.objective.margin(trial.mixture), self._least_gain)
         if trial.score > needed and (trial := self.run_em(trial.mixture)).score > needed:
             return trial
         return None
 
     def run_em(self, start: Components) -> Fit:
+        """Run EM from the start until it converges, or until its share of the effort is spent."""
         return self._best_run([start])
 
     def _best_run(self, mixtures: list[Components], steps: int | None = None) -> Fit:
@@ -131,12 +137,15 @@ class Search:
         return objective.better(*objective.run_each(mixtures, k, steps))
 
     def repair(self, fit: Fit, patience: int | None = None) -> Fit:
-        """Merge two components and split another (a swap), for as long as that helps."""
+        """Merge two components and split another (a swap), for as long as that helps.
+
+        ``patience`` is as in ``best``. Without it, moves of several splits are tried too.
+        """
         *_, fit = self.repairs(fit, patience)
         return fit
 
     def repairs(self, fit: Fit, patience: int | None) -> Iterator[Fit]:
-        """Do what ``repair`` does in stages, and yield the best fit so far after each."""
+        """Run ``repair`` in stages, so that a stream can pause. Yield the best fit after each."""
         yield fit
         k, d = fit.mixture.means.shape
         effort, least = _REPAIR_EFFORT * self._effort / _TRIAL_STEPS, 4
@@ -148,10 +157,10 @@ class Search:
             around.splits()
             yield fit
             swaps = islice(self._swaps(around), min(patience or _PATIENCE, allowance))
-            wider = self._wider_moves(around) if patience is None else ()
+            larger = self._multiple_splits(around) if patience is None else ()
             trials = chain(
                 objective.run_each(swaps, k, _TRIAL_STEPS, may_stop=True),
-                parallel_map(self._merged_back, wider, _TRIAL_STEPS * objective.sweep_cost(k)),
+                parallel_map(self._merged_back, larger, _TRIAL_STEPS * objective.sweep_cost(k)),
             )
             for trial in trials:
                 allowance -= 1
@@ -177,7 +186,7 @@ class Search:
     def has_overlap(self, mixture: Components) -> bool:
         """Return whether components overlap so much that more rows might favour another fit."""
         merges, weights = self._around(mixture).merges, mixture.weights
-        return any(merge.loss < _APART * weights[list(merge.pair)].sum() for merge in merges)
+        return any(merge.loss < _APART_LOSS * weights[list(merge.pair)].sum() for merge in merges)
 
     def _around(self, mixture: Components) -> Neighbourhood:
         """Return the moves around a mixture, reusing those of the last one where possible."""
@@ -195,19 +204,22 @@ class Search:
             for k, split in splits
             if k not in merge.pair
         ]
-        pairs = [list(merge.pair) for merge in merges[:2]]  # A pair may be divided anew.
+        pairs = [list(merge.pair) for merge in merges[:2]]  # A merged pair may be split again.
         for merge, split in zip(merges, around.split_each(pairs), strict=False):
             if split:
                 options.append((split.gain, merge, list(merge.pair), split))
         options.sort(key=lambda option: round(option[1].loss - option[0], 7))
         for gain, merge, old, split in options:
-            # Further EM recovers some of the loss, but not where the components stand apart.
-            most_loss = 3 * max(gain, 0) + _APART * mixture.weights[list(merge.pair)].sum()
+            # More EM recovers some of a merge's loss, unless the components are well separated.
+            most_loss = 3 * max(gain, 0) + _APART_LOSS * mixture.weights[list(merge.pair)].sum()
             if gain > self._least_gain and merge.loss < most_loss:
                 yield around.after(merge if len(old) == 1 else None, (old, split))
 
-    def _wider_moves(self, around: Neighbourhood) -> Iterator[tuple[Components, int]]:
-        """Yield mixtures with several components split, and how many. They go beyond swaps."""
+    def _multiple_splits(self, around: Neighbourhood) -> Iterator[tuple[Components, int]]:
+        """Yield mixtures with several components split, each with its number of splits.
+
+        ``_merged_back`` completes such a move, which can reach optima that one swap cannot.
+        """
         mixture = around.mixture
         if len(mixture) < 3 or not self.has_overlap(mixture):
             return
@@ -218,7 +230,7 @@ class Search:
             yield around.after(None, *(([k], split) for k, split in chosen)), len(chosen)
 
     def _merged_back(self, move: tuple[Components, int]) -> Fit:
-        """Merge the cheapest pair as often as components were split, and run EM."""
+        """Return to the original size, by merging the cheapest pair once for each split. Run EM."""
         (mixture, count), objective = move, self.objective
         for _ in range(count):
             around = Neighbourhood(objective, objective.run_em(mixture, SHORT_STEPS).mixture, 0)
@@ -226,8 +238,8 @@ class Search:
         return objective.run_em(mixture, _TRIAL_STEPS)
 
 
-def _most_promising(fit: Fit) -> float:
-    """Return a key to sort by. It is rounded, so that the first of nearly equal fits wins."""
+def _highest_first(fit: Fit) -> float:
+    """Return a sort key for the fit. It is rounded, so that the first of nearly equal fits wins."""
     return -round(fit.score, 5)
 
 
@@ -237,7 +249,7 @@ def standard_order(means: Array) -> Array:
 
 
 def in_standard_order(mixture: Components, objective: SampleObjective) -> Components:
-    """Order the components by their means, so that the labels do not depend on the seed."""
+    """Order the components by their means, so that their indices do not depend on the seed."""
     order = standard_order((mixture.means - objective.centre) / objective.units)
     if objective.has_pinned_components:
         return pinning.in_order(mixture, order, objective.rows, objective.constraints.fixed)

@@ -17,9 +17,9 @@ from streamgmm.core.model.family import Components, pool
 from streamgmm.core.model.gaussians import DIAG, FULL, Gaussians
 from streamgmm.search.objective import SampleObjective
 
-# Several components are one peak if each mean is within so many sds of another's and of their
-# common mean, if their kurtosis is this many times a Gaussian's, and if they are few.
-_OVERLAPPING, _OFF_CENTRE, _HEAVY_TAILS, _MOST_PIECES = 3.5, 2.0, 1.15, 4
+# Up to _MOST_IN_PEAK components are one peak if their means are within _OVERLAPPING sds of one of
+# them and _OFF_CENTRE sds of their common mean, with _HEAVY_TAILS times a Gaussian's kurtosis.
+_OVERLAPPING, _OFF_CENTRE, _HEAVY_TAILS, _MOST_IN_PEAK = 3.5, 2.0, 1.15, 4
 # Two shapes cross if each has this many times the other's variance in some direction.
 _CROSSING = 4.0
 # A peak is minor if it gives less than this fraction of what the mixture gains over one Gaussian.
@@ -27,13 +27,16 @@ _MINOR = 0.05
 
 
 def peak_gain(mixture: Components, objective: SampleObjective) -> float:
-    """Return what the objective would lose if each minor peak of Gaussians were one Gaussian."""
+    """Return what the objective would lose if each minor peak were merged into one Gaussian.
+
+    A peak is a group of components that together describe one cluster (``_is_one_peak``).
+    """
     if not isinstance(mixture, Gaussians):
         return 0.0
     distances = mixture.distances_between_means()
     distances = np.minimum(distances, distances.T)
     neighbours = [np.flatnonzero(row).tolist() for row in distances < _OVERLAPPING**2]
-    groups = sorted(each for each in neighbours if 2 < len(each) <= _MOST_PIECES)
+    groups = sorted(each for each in neighbours if 2 < len(each) <= _MOST_IN_PEAK)
     groups += np.argwhere(np.triu(distances < _OFF_CENTRE**2, 1)).tolist()
     groups = [group for group in groups if _is_one_peak(mixture, group)]
     if not groups:

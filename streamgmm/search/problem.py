@@ -25,7 +25,7 @@ from streamgmm.search.starts import Start
 
 
 class SearchTask(NamedTuple):
-    """One search for ``k`` components, with its ``stream`` of random numbers.
+    """One search for ``k`` components. Its random numbers are seeded with ``stream``.
 
     It uses enough rows for ``rows_for`` components, or all rows of the sample if that is None.
     """
@@ -38,7 +38,7 @@ class SearchTask(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class SearchProblem:
-    """The sample and the settings that all tasks share. Thinning spares the rows to ``keep``."""
+    """The sample and the settings that all tasks share. Rows marked in ``keep`` are always used."""
 
     rows: Rows
     keep: Array
@@ -56,15 +56,16 @@ class SearchProblem:
         return SampleObjective(rows, family, self.floor, is_partial, constraints=self.constraints)
 
     def rows_of(self, task: SearchTask) -> Rows:
-        """Return the rows that a task searches, with weights that rounding cannot have changed."""
+        """Return a task's rows. Their weights are rounded, so that tiny errors do not matter."""
         size, d = len(self.rows), self.rows.locations.shape[1]
         if task.rows_for is not None:
             size = search_size(task.rows_for, d, task.family.diagonal)
-            size //= 1 if self.rows.is_exact else 2  # Other rows cost more.
+            size //= 1 if self.rows.is_exact else 2  # Missing values and errors make a row slower.
         rows = self.rows.take(slice(None), coarsened(self.rows.alpha))
         return thinned(rows, max(size, 2 * task.k), self.keep)
 
     def search(self, task: SearchTask) -> Search:
+        """Set up the task's ``Search``, with its rows and its random numbers."""
         objective = self.objective(task.family, self.rows_of(task))
         return Search(objective, np.random.default_rng([self.seed, *task.stream]), self.init_params)
 
@@ -75,6 +76,7 @@ def draw_start(problem: SearchProblem, task: SearchTask) -> Components:
 
 
 def _drawn_start(problem: SearchProblem, search: Search, k: int) -> Components:
+    """Draw a start in standard order. For "auto", take the best of several starts."""
     if problem.init_params == "auto":
         start = search.best_start(k)
     else:
@@ -88,6 +90,7 @@ def complete_start(problem: SearchProblem, task: SearchTask) -> Components:
 
 
 def _completed_start(problem: SearchProblem, search: Search, k: int) -> Components:
+    """Return the user's start, completed from a drawn start if no means were given."""
     return problem.start.completed(search.objective, lambda: _drawn_start(problem, search, k))
 
 
@@ -117,7 +120,11 @@ def search_whole_sample(
 
 
 class Sizes(NamedTuple):
-    """A search over the ``allowed`` sizes, on rows that are worth ``n`` observations."""
+    """The job of ``search_sizes``: try the ``allowed`` sizes, on data worth ``n`` observations.
+
+    A promising size gets ``n_init`` full searches. ``leader`` is the best fit of the covariance
+    types that were searched before.
+    """
 
     task: SearchTask
     allowed: Sequence[int]
@@ -135,7 +142,7 @@ def search_sizes(problem: SearchProblem, job: Sizes) -> tuple[dict[int, Fit], Le
 def resize(
     problem: SearchProblem, job: tuple[SearchTask, Components, Collection[int]]
 ) -> list[Components]:
-    """Return a mixture of each size that is wanted, by splitting and merging a finished one."""
+    """Return a mixture of each wanted size, by splitting and merging the job's finished mixture."""
     (task, mixture, wanted), k = job, len(job[1])
     search, found = problem.search(task), []
     for step, count in (search.grown, max(wanted) - k), (search.shrunk, k - min(wanted)):

@@ -14,7 +14,7 @@ from streamgmm.core.compile.jit import helper, kernel, reads, writes
 from streamgmm.core.data.auxiliary import NO_AUXILIARY, Auxiliary, places_of_each
 from streamgmm.core.data.rows import Rows
 
-_OF_EACH_LABEL = 64  # A sample keeps this many rows of each label, however rare labels are.
+_ROWS_OF_EACH_LABEL = 64  # A sample keeps this many, however rare a label is.
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,6 +33,7 @@ class RankedRows:
 
     @classmethod
     def of(cls, rows: Rows, positions: Array, ranks: Array, index: Array) -> RankedRows:
+        """Take the rows at ``index``, with their entries of ``positions`` and ``ranks``."""
         table = rows_at(rows.table, index).astype(float, copy=False)
         chosen = rows.alpha[index], positions[index], ranks[index]
         return cls(table, *chosen, rows.exponent, rows.auxiliary)
@@ -42,6 +43,7 @@ class RankedRows:
 
     @property
     def locations(self) -> Array:
+        """The features, without the auxiliary columns."""
         return self.auxiliary.locations(self.table)
 
     @property
@@ -62,6 +64,7 @@ class RankedRows:
         return self.take(np.flatnonzero(self.weights > 0))
 
     def scaled(self, factor: float) -> RankedRows:
+        """Return these rows with their weights and ranks multiplied by the factor."""
         if factor == 1:
             return self
         return replace(self, weights=self.weights * factor, ranks=self.ranks * factor)
@@ -107,6 +110,7 @@ class TopK:
 
     @cached_property
     def _least_rank(self) -> float:
+        """The lowest rank that is kept, or 0 while there is room for more rows."""
         return 0.0 if len(self.ranked) < self.size else float(self.ranked.ranks.min())
 
     def cut(self, size: int) -> TopK:
@@ -120,9 +124,10 @@ class TopK:
 
 
 def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: float = 0.0) -> TopK:
-    """Draw a priority sample (Duffield, Lund and Thorup, 2007), with randomness keyed on position.
+    """Draw a priority sample (Duffield, Lund and Thorup, 2007) of at most ``size`` rows.
 
-    Rows whose priority is not ``above`` the threshold of an earlier sample are left out.
+    A row's random number depends only on its position and the seed. Only rows with a priority over
+    ``above`` are kept, so a caller can skip those that an earlier sample would reject.
     """
     priorities = np.empty(len(rows))
     _prioritize(rows.alpha, positions, seed, priorities)
@@ -133,7 +138,7 @@ def priority_sample(rows: Rows, positions: Array, size: int, seed: int, above: f
 
 
 def is_drawn(positions: Array, seed: int, fraction: float) -> Array:
-    """Return a mask for a uniform sample of this ``fraction``, which contains all smaller ones.
+    """Return a mask that samples this ``fraction`` of the rows. Smaller fractions give subsets.
 
     It uses the same random numbers as the priority sample.
     """
@@ -143,7 +148,10 @@ def is_drawn(positions: Array, seed: int, fraction: float) -> Array:
 
 
 def estimated(sample: TopK, certain: RankedRows | None = None) -> RankedRows:
-    """Weight a priority sample so that its sums are unbiased, and add the ``certain`` rows."""
+    """Reweight a priority sample so that its sums estimate those of all rows without bias.
+
+    The ``certain`` rows are always included, with their own weights.
+    """
     ranked = sample.ranked
     if len(ranked) == sample.size:
         threshold = ranked.ranks.min()
@@ -176,12 +184,12 @@ def extreme_rows(rows: Rows) -> Array:
     count = min(max(1024 // d, 1), 128)
     values, found = np.full((2 * d, count), -np.inf), np.full((2 * d, count), -1)
     _find_extremes(rows.locations.astype(float, copy=False), values, found)
-    labelled = [each[:_OF_EACH_LABEL] for each in places_of_each(rows.labels)]
+    labelled = [each[:_ROWS_OF_EACH_LABEL] for each in places_of_each(rows.labels)]
     return np.unique(np.concatenate([found[found >= 0], *labelled]))
 
 
 def merged(rows: Rows, marks: Array | None = None) -> tuple[Rows, Array]:
-    """Merge equal rows and sort them. Return them, and which of them had one of the ``marks``.
+    """Merge equal rows and sort them. Also return a mask of those with a copy set in ``marks``.
 
     The summed weights are divided by the largest. In this form a data set is the same however it
     was ordered, and however its weights were split.
@@ -203,7 +211,7 @@ def merged(rows: Rows, marks: Array | None = None) -> tuple[Rows, Array]:
 
 
 def thinned(rows: Rows, size: int, keep: Array | None = None) -> Rows:
-    """Return a smaller sample of a sample, with its extreme rows and those marked to ``keep``."""
+    """Return a priority sample of ``size`` rows, plus the extreme rows and those in ``keep``."""
     if len(rows) <= size:
         return rows
     positions = np.arange(len(rows))
@@ -216,7 +224,7 @@ def thinned(rows: Rows, size: int, keep: Array | None = None) -> Rows:
 
 @kernel(reads(float64, 1, "A"), reads(int64, 1), int64, writes(float64, 1))
 def _prioritize(weights: Any, positions: Any, seed: int, out: Any) -> None:
-    """Write each weight divided by a uniform number, which is its position's SplitMix64 hash."""
+    """Write each row's priority: its weight over a uniform SplitMix64 hash of its position."""
     for i in range(len(out)):
         bits = uint64(positions[i]) + uint64(seed) * uint64(0xD1342543DE82EF95)
         bits *= uint64(0x9E3779B97F4A7C15)
@@ -228,7 +236,10 @@ def _prioritize(weights: Any, positions: Any, seed: int, out: Any) -> None:
 
 @helper
 def _replace_root(values: Any, rows: Any, heap: int, value: float, row: int) -> None:
-    """Put a value into a heap in place of its root, the lowest value and latest among equals."""
+    """Replace the lowest value of the min-heap ``values[heap]``, and its index in ``rows[heap]``.
+
+    Of equal values, that of the latest row is replaced first.
+    """
     at, size = 0, values.shape[1]
     while 2 * at + 1 < size:
         child = 2 * at + 1

@@ -27,8 +27,8 @@ from streamgmm.search.objective import SampleObjective
 METHODS = "auto", "kmeans", "k-means++", "random", "random_from_data"
 
 LLOYD_STEPS = {"auto": 4, "ranges": 8, "kmeans": 50}
-_SHRINKAGE = 0.02  # A start moves this far towards the pooled covariance, so that it is no spike.
-_FAINTLY = 1e-6  # A component with no rows starts with this responsibility for all of them.
+_SHRINKAGE = 0.02  # A start blends in this much pooled covariance, so that none is too narrow.
+_EMPTY_ETA = 1e-6  # A component with no rows starts with this responsibility for every row.
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,10 @@ class Start:
     def completed(
         self, objective: SampleObjective, otherwise: Callable[[], Components]
     ) -> Components:
-        """Fill in what is not given: from the rows nearest each given mean, or ``otherwise``."""
+        """Return a whole mixture, with the parameters that the user did not give filled in.
+
+        They come from the rows nearest each given mean or, without means, from ``otherwise()``.
+        """
         if self.means is None:
             base = otherwise()
         else:
@@ -61,7 +64,7 @@ class Start:
 def draw(objective: SampleObjective, k: int, method: str, rng: np.random.Generator) -> Components:
     """Draw one start by one of scikit-learn's methods, or by a short k-means that is free of units.
 
-    For that, "auto" divides each column by its sd, and "ranges" by its range, which does not
+    For the latter, "auto" divides each column by its sd, and "ranges" by its range, which does not
     magnify a column that is nearly constant.
     """
     weights = objective.rows.alpha
@@ -85,6 +88,7 @@ def draw(objective: SampleObjective, k: int, method: str, rng: np.random.Generat
 
 
 def from_labels(objective: SampleObjective, labels: Array, k: int) -> Components:
+    """Return the start in which each row belongs wholly to the component that ``labels`` names."""
     return from_responsibilities(objective, labels == np.arange(k)[:, None])
 
 
@@ -104,7 +108,10 @@ def from_responsibilities(objective: SampleObjective, eta: Array) -> Components:
 def start_from(
     eta: Any, inputs: Any, allocated: Any, limits: Any, flags: int, work: Any, out: Any
 ) -> bool:
-    """Write the start to ``out``, and return whether it is valid. Sums are about a heavy row."""
+    """Write the start for (K, n) responsibilities ``eta``, and return whether it is valid.
+
+    For accuracy, each component's sums are taken about its heaviest row.
+    """
     (doubles, singles, weights, _), (mass, means, scatter) = inputs, allocated[2][:3]
     for m in range(len(eta)):
         shares, heaviest, most = line_of(eta, m), -1, -1.0
@@ -113,7 +120,7 @@ def start_from(
             if weight > most and shares[t]:
                 heaviest, most = t, weight
         for t in range(len(doubles) if heaviest < 0 else 0):
-            shares[t] = _FAINTLY
+            shares[t] = _EMPTY_ETA
         line_of(out, m)[WEIGHT] = 0.0
         for j in range(doubles.shape[1]):
             line_of(out, m)[MEAN + j] = doubles[max(heaviest, 0), j]

@@ -25,8 +25,8 @@ from streamgmm.core.model.packed import LEAST_WEIGHT, MEAN, PACKED, WEIGHT, size
 from streamgmm.core.mstep.clipping import WORK, work_for
 from streamgmm.core.mstep.maximize import MStep
 
-# A row with this fraction of all weight is a point mass, and needs no shape. The more unequal the
-# other weights are, the less a heavy row means, and the nearer to the second fraction it must be.
+# A row with the first fraction of all weight is a point mass, and its component pays no penalty.
+# The threshold rises toward the second fraction as the other weights become more unequal.
 _POINT_MASS = 0.1, 1 / 3
 _STANDS_OUT = 1.5  # A point mass must also weigh this many times the lightest row.
 
@@ -37,16 +37,15 @@ def rows_needed(n_features: int, family: Family) -> int:
 
 
 def most_components(n: float, n_features: int, family: Family) -> int:
-    """Return the most components that ``n`` observations are asked to choose among."""
+    """Return the largest size to try when choosing the size for ``n`` observations."""
     return int(n / max(4, n_features + 2 if family.code[2] == "V" else 0))
 
 
 class Support:
-    """The penalty on some ``rows``, which hold this ``portion`` of all weight.
+    """Computes the support penalty on ``rows``, which hold this ``portion`` of all weight.
 
-    The typical weight of some rows is the weighted geometric mean of their weights f, found from
-    the sums of f and of f log f. Their total divided by it is the number of equal rows they are
-    worth.
+    Let f be each row's fraction of the weight. The typical weight of a component's rows is exp(Σ f
+    log f / Σ f). Its mixing weight divided by that is the number of equal rows that it has.
     """
 
     def __init__(self, rows: Rows, m_step: MStep, portion: float) -> None:
@@ -59,9 +58,9 @@ class Support:
     def penalties(self, mixture: Components) -> Array:
         """Return what each component is charged, for each unit of its weight.
 
-        If it lacks a fraction of the rows needed, it is scored as if it had at least that fraction
-        of the pooled covariance. It pays that loss both for the rows that it has and for those that
-        it lacks.
+        A component that lacks a fraction of the rows needed is scored as if it had at least that
+        fraction of the pooled covariance. It pays that loss both for the rows that it has and for
+        those that it lacks.
         """
         needed, penalties = rows_needed(mixture.n_features, mixture.family), np.zeros(len(mixture))
         if mixture.family.tied or len(mixture) == 1 or not isinstance(mixture, Gaussians):
@@ -70,14 +69,17 @@ class Support:
             swept = sweep(self._rows, self._m_step.for_e_step(mixture), responsibility=True)
             sums, d = self._terms @ swept.responsibility, mixture.n_features
             lines, work = mixture.packed[: len(mixture)], work_for(mixture.packed, d)
-            _charge(lines, d, sums, needed, *self._point_mass, work, penalties)
+            _write_penalties(lines, d, sums, needed, *self._point_mass, work, penalties)
         if fixed := self._m_step.constraints.fixed:
             penalties[np.flatnonzero(fixed.marks[:, 2])] = 0
         return penalties
 
 
 def _point_mass(terms: Array, portion: float) -> tuple[float, float]:
-    """Return the least weight of a point mass, and the typical weight of the other rows."""
+    """Return the least weight of a point mass, and the typical weight of the other rows.
+
+    ``terms`` holds f and f log f for each row, as ``Support`` defines them.
+    """
     fractions = terms[0]
     least, most = (each / max(portion, LEAST_WEIGHT) for each in _POINT_MASS)
     standing_out = _STANDS_OUT * fractions.min()
@@ -89,11 +91,14 @@ def _point_mass(terms: Array, portion: float) -> tuple[float, float]:
 
 
 @kernel(PACKED, int64, reads(float64, 2), float64, float64, float64, WORK, writes(float64, 1))
-def _charge(
+def _write_penalties(
     mixture: Any, d: int, sums: Any, needed: float, point_mass: float, ordinary: float,
     work: Any, out: Any,
 ) -> None:  # fmt: skip
-    """Write the penalties. ``sums`` has the sums of f and f log f over each component's rows."""
+    """Compute ``Support.penalties``. ``sums`` has Σ f and Σ f log f over each component's rows.
+
+    ``needed`` comes from ``rows_needed``, and ``point_mass`` and ``ordinary`` from ``_point_mass``.
+    """
     size, least = size_of(mixture, d), address(work)
     for m in range(len(mixture)):
         weight = max(line_of(mixture, m)[WEIGHT], LEAST_WEIGHT)
@@ -113,7 +118,10 @@ def _charge(
 
 @helper
 def _cost_of_widening(factor: Pointer, d: int, size: int, least: Pointer) -> float:
-    """Return the divergence of a Gaussian from itself widened to ``least`` (overwritten)."""
+    """Return the log-likelihood that a Gaussian loses if its covariance is raised to ``least``.
+
+    ``factor`` is the Cholesky factor of its precision. ``least`` is overwritten.
+    """
     whiten(factor, d, size, least, False)
     ratios, cost = least, 0.0
     if size > d:

@@ -14,9 +14,10 @@ from streamgmm.core.data.resolution import Spacing
 
 
 class Tables(NamedTuple):
-    """Each set's distinct ``rows``, sorted, and their ``weights`` divided by the largest.
+    """Many data sets: the sorted distinct ``rows`` of each, and ``weights`` scaled to at most 1.
 
-    Beyond the set's length they are padding. The other fields describe each column of each set.
+    Set g has ``lengths[g]`` rows, and the rest is padding. The other fields describe each column
+    of each set.
     """
 
     rows: Array
@@ -55,7 +56,10 @@ class Tables(NamedTuple):
 def _merge(
     locations: Any, weights: Any, order: Any, rows: Any, summed: Any, lengths: Any, columns: Any
 ) -> None:
-    """Merge the equal rows of each set, and write its columns' means, variances and ranges."""
+    """Merge each set's equal rows, taken in ``order``, into ``rows``, ``summed`` and ``lengths``.
+
+    Write the means, variances and ranges of each set's columns to ``columns``.
+    """
     _, n, d = rows.shape
     for g in range(len(rows)):
         x, w, length, largest, total = rows[g], summed[g], 0, 0.0, 0.0

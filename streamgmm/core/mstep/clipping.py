@@ -27,26 +27,27 @@ from streamgmm.core.model.packed import (
 # the column; the same for a mixture of one Gaussian; the least variance in an oblique direction;
 # 1 if the column is constant; and the variance that the M-step adds.
 AXES, SINGLE, OBLIQUE, CONSTANT, ADDED = range(5)
-# These are the flags of an M-step. With a RIDGE, only a covariance that is not positive definite is
-# raised. If STRICT, such a covariance is refused. OVER_BINS is explained at ``MStep``.
+# These are the flags of an M-step. POOLED means tied covariances, and ISOTROPIC spherical ones.
+# With a RIDGE, only a covariance that is not positive definite is raised. If STRICT, such a
+# covariance is refused. OVER_BINS is explained at ``MStep``.
 POOLED, ISOTROPIC, RIDGE, STRICT, OVER_BINS = 1, 2, 4, 8, 16
-# The last line is a BACKGROUND; there are constraints to apply; and a prior SHRINKS covariances.
+# These say that the last component is a background, that constraints apply, and that a prior does.
 BACKGROUND, CONSTRAINED, SHRINKS = 32, 64, 128
-# The oblique floor stays between these multiples of a component's own variance. The first, for each
-# feature, lets a very wide component be factorized. The second does not harm a very narrow one.
+# The oblique floor stays between these multiples of a component's own variance. The lower bound
+# (times D) lets a very wide component be factorized. The upper bound protects a very narrow one.
 _LEAST_OBLIQUE, _MOST_OBLIQUE = 1e-13, 1e-6
 
 LIMITS, WORK = reads(float64, 2), writes(float64, 1)
 
 
 def work_for(mixture: Array, d: int) -> Array:
-    """Allocate room for the counts, the floor, eigenvalues, eigenvectors and LAPACK."""
+    """Allocate the scratch array that the M-step's kernels need for this packed mixture."""
     return np.empty(len(mixture) + 4 + 14 * d + 2 * mixture.shape[1])
 
 
 @helper
 def _pool(mixture: Any, d: int, size: int) -> None:
-    """Write the weighted average of the covariances into the first line."""
+    """Write the weighted average of the covariances in place of the first component's."""
     pooled, total = advance(address(mixture), MEAN + d), 0.0
     for m in range(len(mixture)):
         total += line_of(mixture, m)[WEIGHT]
@@ -58,7 +59,7 @@ def _pool(mixture: Any, d: int, size: int) -> None:
 
 @helper
 def _set_floor(covariance: Pointer, size: int, limits: Any, axes: int, floor: Pointer) -> None:
-    """Write the floor for one covariance: a diagonal matrix that it must not fall below."""
+    """Write the least variances of one covariance, using the line ``axes`` of the limits."""
     d = limits.shape[1]
     for j in range(d):
         own = covariance[on_diagonal(j, d, size)]
@@ -68,9 +69,9 @@ def _set_floor(covariance: Pointer, size: int, limits: Any, axes: int, floor: Po
 
 @helper
 def _clip(covariance: Pointer, size: int, limits: Any, work: Pointer, apply: bool) -> int:
-    """Count the directions in which a covariance is below the floor at the start of ``work``.
+    """Count the directions in which a covariance is below the floor, and raise them if ``apply``.
 
-    Constant columns are not counted. If ``apply`` is set, the covariance is raised to the floor.
+    ``work`` begins with the floor, which is overwritten. Constant columns are not counted.
     """
     d, count, constant = limits.shape[1], 0, line_of(limits, CONSTANT)
     for j in range(d):  # A constant column has no covariances, so it needs no eigenvalues.
@@ -98,8 +99,8 @@ def _clip(covariance: Pointer, size: int, limits: Any, work: Pointer, apply: boo
 
 
 @helper
-def _is_clear(line: Pointer, size: int, limits: Any, floor: Pointer) -> bool:
-    """Return True if a trace, which bounds the eigenvalues, shows that no clipping is needed."""
+def _is_well_above(line: Pointer, size: int, limits: Any, floor: Pointer) -> bool:
+    """Return whether tr(Σ⁻¹ floor) ≤ 1. This cheap test often saves an eigendecomposition."""
     d, bound = limits.shape[1], 0.0
     for j in range(d):
         ratio = precision_along(advance(line, MEAN + d + size), j, d, size) * floor[j]
@@ -137,12 +138,12 @@ def apply_floor(mixture: Any, limits: Any, flags: int, work: Any) -> bool:
             if line_of(limits, CONSTANT)[j]:
                 at = on_diagonal(j, d, size)
                 covariance[at] = max(covariance[at], floor[j])
-        is_sound = factorize(mixture, d, m, m + 1)
-        if not is_sound and flags & STRICT:
+        is_valid = factorize(mixture, d, m, m + 1)
+        if not is_valid and flags & STRICT:
             return False
-        if not (is_sound and (flags & RIDGE or _is_clear(line, size, limits, floor))):
+        if not (is_valid and (flags & RIDGE or _is_well_above(line, size, limits, floor))):
             _set_floor(covariance, size, limits, SINGLE, floor)
-            if len(mixture) > 1 or not is_sound or _clip(covariance, size, limits, floor, False):
+            if len(mixture) > 1 or not is_valid or _clip(covariance, size, limits, floor, False):
                 _set_floor(covariance, size, limits, AXES, floor)
                 counts[m] = _clip(covariance, size, limits, floor, True)
                 if not factorize(mixture, d, m, m + 1):

@@ -1,7 +1,7 @@
 """The constraints of an M-step: fixed parameters, a prior, and partly shared covariances.
 
-They are applied to each component's own weight, mean and covariance, which the first half of the
-M-step gives. Those are the statistics in another form, so a correction can be added before this.
+They are applied to the unconstrained weights, means and covariances that ``maximize`` gives. Those
+are equivalent to the statistics, so a correction (``optimize/correction.py``) can be added first.
 """
 
 from __future__ import annotations
@@ -42,17 +42,21 @@ from streamgmm.core.mstep.clipping import (
 )
 from streamgmm.core.mstep.shared_covariance import PARTLY_SHARED, flags_of, reshape
 
-# These numbers follow the floor's lines in the table of limits. Each component has three marks.
+# These are the offsets of the numbers that ``Constraints.lines`` appends to the table of limits.
 _STRENGTH, _SCARCITY, _N_MARKED, _MARKS = range(4)
 
 
 class Fixed(NamedTuple):
-    """The (K, 3) ``marks`` say which weights, means and covariances are held at ``values``."""
+    """The user's fixed weights, means and covariances, in ``values``.
+
+    The (K, 3) mask ``marks`` says which of the three are fixed for each component.
+    """
 
     marks: Array
     values: tuple[Array | None, Array | None, Array | None]
 
     def put_into(self, mixture: Components) -> Components:
+        """Return the mixture with the fixed values in place of its own."""
         parts = [mixture.weights.copy(), mixture.means.copy(), mixture.covariances.copy()]
         for part, marks, values in zip(parts, self.marks.T, self.values, strict=True):
             if values is not None:
@@ -72,9 +76,11 @@ def n_not_fixed(mixture: Components, fixed: Fixed | None) -> int:
 
 @dataclass(frozen=True, eq=False)
 class Constraints:
-    """``strength`` is the number of rows that the prior is worth, over the number in the data.
+    """What an M-step must obey: a prior, fixed parameters and a uniform background.
 
-    ``scarcity`` is the fraction of the rows needed for a full covariance that the whole data lacks.
+    ``strength`` is the number of rows that the prior is worth, divided by the number in the data.
+    ``scarcity`` is the fraction of the rows needed for a full covariance that the data lacks. The
+    prior's correlations are reduced by that fraction.
     """
 
     strength: float = 0.0
@@ -83,6 +89,7 @@ class Constraints:
     background: Uniform | None = None
 
     def flags(self, family: Family) -> int:
+        """Return the kernel flags for these constraints and for what the covariance type shares."""
         flags = flags_of(family)
         if self.strength:
             flags |= SHRINKS
@@ -91,7 +98,7 @@ class Constraints:
         return flags | CONSTRAINED if flags or self.fixed else 0
 
     def lines(self, d: int) -> Array:
-        """Return the lines that are appended to the table of limits."""
+        """Return the prior and the marks as lines of ``d`` numbers, for the table of limits."""
         marks = self.fixed.marks if self.fixed else np.empty((0, 3))
         numbers = np.r_[self.strength, self.scarcity, len(marks), marks.ravel()]
         return np.pad(numbers, (0, -len(numbers) % d)).reshape(-1, d)
@@ -116,8 +123,8 @@ def _shrink(mixture: Any, d: int, size: int, strength: float, scarcity: float) -
 
 
 @helper
-def _hold_mean(line: Pointer, held: Pointer, d: int, size: int) -> None:
-    """Put a fixed mean back, and take the covariance about that mean."""
+def _restore_fixed_mean(line: Pointer, held: Pointer, d: int, size: int) -> None:
+    """Put back the fixed mean from the line ``held``, and take the covariance about that mean."""
     for at in range(size):
         i, j = (at, at) if size == d else divmod(at, d)
         line[MEAN + d + at] += (line[MEAN + i] - held[MEAN + i]) * (line[MEAN + j] - held[MEAN + j])
@@ -125,8 +132,8 @@ def _hold_mean(line: Pointer, held: Pointer, d: int, size: int) -> None:
 
 
 @helper
-def _hold_weights(mixture: Any, previous: Any, marks: Pointer, n_marked: int) -> None:
-    """Put the fixed weights back. The other components share the rest in proportion."""
+def _restore_fixed_weights(mixture: Any, previous: Any, marks: Pointer, n_marked: int) -> None:
+    """Put the fixed weights back. The other components share the remaining weight in proportion."""
     rest, free = 1.0, 0.0
     for m in range(len(mixture)):
         if m < n_marked and marks[3 * m]:
@@ -141,7 +148,10 @@ def _hold_weights(mixture: Any, previous: Any, marks: Pointer, n_marked: int) ->
 
 @kernel(PACKED, LIMITS, int64, WORK, PACKED_OUT)
 def apply_constraints(previous: Any, limits: Any, flags: int, work: Any, mixture: Any) -> bool:
-    """Constrain a mixture in place, with ``previous``'s fixed values. Return False if invalid."""
+    """Constrain a mixture in place, and return whether it is valid.
+
+    The fixed values and the background's shape are copied from ``previous``.
+    """
     if not flags & CONSTRAINED:
         return True
     d, rules = limits.shape[1], line_of(limits, ADDED + 1)
@@ -149,7 +159,7 @@ def apply_constraints(previous: Any, limits: Any, flags: int, work: Any, mixture
     size, marks, n_marked = size_of(mixture, d), advance(rules, _MARKS), int(rules[_N_MARKED])
     for m in range(n_marked):
         if marks[3 * m + 1]:
-            _hold_mean(line_of(mixture, m), line_of(previous, m), d, size)
+            _restore_fixed_mean(line_of(mixture, m), line_of(previous, m), d, size)
     if flags & SHRINKS:
         _shrink(mixture[:k], d, size, rules[_STRENGTH], rules[_SCARCITY])
     if flags & PARTLY_SHARED and not reshape(mixture[:k], previous, d, flags, work):
@@ -160,7 +170,7 @@ def apply_constraints(previous: Any, limits: Any, flags: int, work: Any, mixture
         held, own = advance(line_of(previous, m), MEAN + d), advance(line_of(mixture, m), MEAN + d)
         copy(held, own, size if marks[3 * m + 2] else 0)
     if n_marked:
-        _hold_weights(mixture, previous, marks, n_marked)
+        _restore_fixed_weights(mixture, previous, marks, n_marked)
     for m in range(k, len(mixture)):
         line = line_of(mixture, m)
         copy(advance(line_of(previous, m), MEAN), advance(line, MEAN), d + 2 * size)

@@ -1,7 +1,7 @@
 """The covariance floor: the least covariance that the data can support, in the data's own units.
 
 The floor is a constraint, and is not added. Clipping at it is the exact constrained M-step, so the
-likelihood still rises, and a component above it is left bit for bit. The floor is the variance of
+likelihood still rises, and a component above it is not changed. The floor is the variance of
 rounding to the recording step, or what floating-point arithmetic needs if that is more.
 """
 
@@ -30,26 +30,29 @@ from streamgmm.core.mstep.clipping import (
     work_for,
 )
 
-# Along an axis nothing cancels, so arithmetic needs very little.
+# These two floors are fractions of a column's variance. Along an axis no digits cancel, so floating
+# point needs only a tiny floor.
 _AXIS_FLOOR = 1e-20
-# Across axes a covariance is only good to ε times its diagonal. This floor leaves seven
+# Across axes a covariance is only accurate to ε times its diagonal. This floor leaves seven
 # digits in the determinant, and is the same for all components so that a duplicated
-# column does not sway responsibilities.
+# column does not change the responsibilities.
 _OBLIQUE_FLOOR = 1e-9
 # A constant column has the variance of one row in a thousand that is off by one in the last digit.
 # A row that is off by that much then loses 500 nats: a lot, but the other columns still count.
 CONSTANT_VARIANCE = 1e-3
-_ROUNDING = 8 * np.finfo(float).eps
+_ROUNDING = 8 * np.finfo(float).eps  # A column is constant if its sd is at most this times |mean|.
 # Outliers may raise a column's scale to this many times its robust variance, no more.
 _OUTLIER_ALLOWANCE = 1e8
 
 
 @dataclass(frozen=True, eq=False)
 class Floor:
-    """``scale`` is each column's variance. A ``ridge`` replaces the floor, as in scikit-learn.
+    """The least covariance that a component may have on this data.
 
-    ``least`` is the least variance that each column's ``resolution`` allows; both may be None. If
-    ``exact_single`` is set, a mixture of one Gaussian obeys ``least`` only when it is singular.
+    ``scale`` is each column's variance, and ``constant`` marks the constant columns. A ``ridge`` is
+    added in place of the floor, as in scikit-learn. ``least`` is the least variance that each
+    column's ``resolution`` allows; both may be None. If ``exact_single`` is set, a mixture of one
+    Gaussian obeys ``least`` only when it is singular.
     """
 
     scale: Array
@@ -63,7 +66,10 @@ class Floor:
     def of_columns(
         cls, means: Array, variances: Array, ridge: float | None, robust: Array | None = None
     ) -> Floor:
-        """Return the floor that arithmetic needs, for columns with these means and variances."""
+        """Return the floor that floating point needs, for columns with these means and variances.
+
+        The ``robust`` variances ignore outliers, and limit how far outliers can raise the floor.
+        """
         constant = variances <= np.maximum((_ROUNDING * means) ** 2, 1e-280)
         scale = np.array(variances)
         if robust is not None:
@@ -83,12 +89,12 @@ class Floor:
         return self if self.least is None else replace(self, resolution=None, least=None)
 
     def build(self, family: Family, weights: Array, means: Array, covariances: Array) -> Components:
-        """Return a mixture of these parameters, made of this type and raised to the floor."""
+        """Return a mixture of this family from these parameters, raised to the floor."""
         packed = pack(weights, means, covariances)
         return as_family(family, self._raised(family, packed, self.flags(family))[0])
 
     def collapsed(self, family: Family, weights: Array, covariances: Array) -> Array:
-        """Return which covariances are below the floor other than along a constant column."""
+        """Return a mask of the covariances that are below the floor, ignoring constant columns."""
         floor = self if self.ridge is None else self.arithmetic
         packed = pack(weights, np.zeros(covariances.shape[:2]), covariances)
         return floor._raised(family, packed, self.flags(family) & ~RIDGE)[1] > 0
@@ -101,6 +107,7 @@ class Floor:
         return raised, work[: len(packed)]
 
     def flags(self, family: Family) -> int:
+        """Return the kernel flags that say: tied, spherical, and with a ridge."""
         has_ridge = self.ridge is not None
         return POOLED * family.tied | ISOTROPIC * family.spherical | RIDGE * has_ridge
 
@@ -109,7 +116,7 @@ class Floor:
         return self._spherical_limits if family.spherical else self._limits
 
     def for_spheres(self, variances: Array) -> float:
-        """Return the mean variance of the columns that are not constant, or of all if all are."""
+        """Average the variances for a spherical type. Skip constant columns, unless all are."""
         return float(variances[self.constant.all() | ~self.constant].mean())
 
     @cached_property
@@ -125,6 +132,7 @@ class Floor:
 
     @cached_property
     def _spherical_limits(self) -> Array:
+        """The table of limits with one least variance for all columns."""
         limits = np.zeros(self._limits.shape)
         limits[AXES], limits[SINGLE] = map(self.for_spheres, self._limits[[AXES, SINGLE]])
         return limits

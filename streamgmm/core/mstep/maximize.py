@@ -46,7 +46,7 @@ from streamgmm.core.mstep.floor import Floor
 # left of its mass is the far tail of other clusters, and says nothing about it.
 _STARVED = 1e-12
 _FIRST_BACKGROUND = 0.1  # A background starts with this weight.
-LEAST_BACKGROUND = 1e-9  # Weights that leave it less than this sum to 1 within rounding.
+LEAST_BACKGROUND = 1e-9  # If the weights leave less than this for a background, it is rounding.
 
 Model = TypeVar("Model", bound=Components)
 
@@ -66,8 +66,8 @@ class MStep:
     constraints: Constraints = FREE
 
     def __call__(self, statistics: Moments | FamilySums, previous: Model) -> Model:
-        """Return the mixture that follows ``previous``, under which the statistics were summed."""
-        if isinstance(statistics, Moments):  # They come from a compiled E-step.
+        """Return the next mixture, from the statistics of an E-step on ``previous``."""
+        if isinstance(statistics, Moments):  # Moments come from a compiled E-step.
             assert isinstance(previous, Gaussians)
             return self.constrained(self.averages(statistics, previous), previous)  # type: ignore[return-value]
         total, k = statistics.mass.sum(), len(previous)
@@ -86,7 +86,7 @@ class MStep:
         return Gaussians.of_packed(self.family, packed, d, is_valid, previous.background)
 
     def constrained(self, averages: Gaussians, previous: Gaussians, without: int = 0) -> Gaussians:
-        """Apply the constraints to the averages, leaving out those in the flags ``without``."""
+        """Apply the constraints to the averages, except those whose flags are in ``without``."""
         if not self.flags & CONSTRAINED:
             return averages
         packed, flags = averages.packed.copy(), self.flags & ~without
@@ -95,9 +95,10 @@ class MStep:
         return averages.repacked(packed, is_valid)
 
     def imposed(self, start: Components, share: float = _FIRST_BACKGROUND) -> Components:
-        """Return a start that obeys the constraints.
+        """Return ``start`` with the background, the fixed values and the covariance type imposed.
 
-        A background gets the weight that the others leave, or else this ``share``.
+        A background gets the weight that the other components leave, or ``share`` if they leave
+        none.
         """
         if background := self.constraints.background:
             left = 1 - start.weights.sum()
@@ -110,7 +111,7 @@ class MStep:
 
     @property
     def is_off_maximum(self) -> bool:
-        """Whether a ridge or a prior moves the fixed point, so that a step may lose likelihood."""
+        """Whether a ridge or a prior keeps EM from the maximum, so a step may lose likelihood."""
         return bool(self.floor.ridge or self.constraints.strength)
 
     def n_parameters(self, n_components: int) -> int:
@@ -118,7 +119,7 @@ class MStep:
         return self.family.n_parameters(n_components, len(self.floor.scale))
 
     def for_e_step(self, mixture: Model) -> Model:
-        """Return the mixture to sweep with, so that the sweep gives this step's objective."""
+        """Return the mixture for the E-step: if ``over_bins``, with its bin penalties added."""
         if not (self.over_bins and isinstance(mixture, Gaussians)):
             return mixture
         packed = mixture.packed.copy()
@@ -127,42 +128,43 @@ class MStep:
 
     @property
     def bound(self) -> Floor:
-        """The floor that the results keep to."""
+        """The floor to clip at. A step ``over_bins`` adds R, so its floor leaves R out."""
         return self.floor.arithmetic if self.over_bins else self.floor
 
     def build(self, weights: Array, means: Array, covariances: Array) -> Components:
-        """Return a valid mixture that is near these parameters."""
+        """Return a mixture of these parameters, changed to obey the floor and the constraints."""
         mixture = self.bound.build(self.family, weights, means, covariances)
         return self.imposed(mixture, LEAST_BACKGROUND)
 
     def widened(self, covariances: Array, times: float = 1) -> Array:
-        """Add the variances that this step adds to the rows' own, this many ``times``."""
+        """Add the ridge and the bin variances, as this step does. ``times=-1`` removes them."""
         added = times * self.limits[ADDED]
         return np.asarray(covariances + (added if covariances.ndim == 2 else np.diag(added)))
 
     def implied_moments(self, mixture: Gaussians, mass: float) -> Moments:
-        """Return the statistics of this total ``mass`` whose M-step is ``mixture``."""
+        """Undo the M-step: return statistics of this total ``mass`` that would give ``mixture``."""
         masses, covariances = mixture.weights * mass, self.widened(mixture.covariances, -1)
         return Moments(masses, mixture.means, broadcastable(masses, covariances) * covariances)
 
     def collapsed(self, moments: Moments | FamilySums, previous: Components) -> list[int]:
-        """Return the Gaussian components that have rows, but no spread in some direction."""
+        """Return the indices of the Gaussians that have rows, but no spread in some direction."""
         if not isinstance(moments, Moments):
             return []
         mass, covariances = moments.mass[: len(previous)], moments.covariances()
-        if self.flags & CONSTRAINED:  # Shared parameters or a prior may give it spread.
+        if self.flags & CONSTRAINED:  # Shared parameters or a prior may widen a component.
             covariances = self.widened(self(moments, previous).covariances * (1 - 1e-6), -1)
         is_flat = self.floor.collapsed(self.family, mass, covariances)
         return np.flatnonzero(is_flat & (mass > 0)).tolist()
 
     @cached_property
     def flags(self) -> int:
+        """The bit flags (see ``clipping.py``) that describe this step to the kernels."""
         flags = self.floor.flags(self.family) | self.constraints.flags(self.family)
         return flags | OVER_BINS * self.over_bins
 
     @cached_property
     def limits(self) -> Array:
-        """The floor's table of limits, with what this step adds and with its constraints."""
+        """The floor's table of limits, with the variances to add and the constraints' numbers."""
         floor, limits = self.floor, self.bound.limits(self.family).copy()
         limits[ADDED] = floor.ridge or 0.0
         if self.over_bins and floor.resolution is not None:

@@ -21,24 +21,28 @@ from streamgmm.core.mstep.clipping import OVER_BINS, WORK
 
 EQUAL_VOLUME, EQUAL_SHAPE, EQUAL_AXES = 256, 512, 1024
 PARTLY_SHARED = EQUAL_VOLUME | EQUAL_SHAPE | EQUAL_AXES
-_VOLUME = LOG_WEIGHT  # This place in a line is free until the line is factorized.
-_SETTLED = 1e-12
-# These bound the inner iterations. No round loses, so the next M-step may finish the common axes.
-_MOST_ROUNDS, _MOST_TURNS, _FEWEST_TURNS = 500, 50, 2
+_VOLUME = LOG_WEIGHT  # A volume is kept here, as this entry of a line is unused until factorizing.
+_TOLERANCE = 1e-12
+# These bound the rounds that fit a shared shape, and the rounds of rotations that fit shared axes.
+# No round lowers the likelihood, so the next M-step may finish the work.
+_MOST_SHAPE_ROUNDS, _MOST_AXES_ROUNDS, _FEWEST_AXES_ROUNDS = 500, 50, 2
 _MOST_PAIRS = 3200  # One M-step rotates at most this many pairs of axes.
 
 
 def flags_of(family: Family) -> int:
-    """Return the flags for what this covariance type shares, unless it shares all or nothing."""
+    """Return the flags for what this covariance type shares, or 0 if it shares all or nothing."""
     letters = zip(family.code, (EQUAL_VOLUME, EQUAL_SHAPE, EQUAL_AXES), strict=True)
     return sum(flag for letter, flag in letters if letter == "E") if family.partly_shared else 0
 
 
 @helper
-def _obey(mixture: Any, d: int, flags: int, own: int, step: int, out: int, shape: Pointer) -> None:
-    """Make each line's variances obey the shared volume and shape.
+def _share_volume_and_shape(
+    mixture: Any, d: int, flags: int, own: int, step: int, out: int, shape: Pointer
+) -> None:
+    """Give the components' variances an equal volume or an equal shape, as the flags ask.
 
-    They are read from the place ``own``, ``step`` apart, and written at the place ``out``.
+    In each line, the variances are read from the offset ``own``, ``step`` apart, and written at the
+    offset ``out``. ``shape`` is scratch space.
     """
     total = volume = 0.0
     for m in range(len(mixture)):
@@ -48,7 +52,7 @@ def _obey(mixture: Any, d: int, flags: int, own: int, step: int, out: int, shape
             logs += 0.0 if flags & EQUAL_SHAPE else math.log(line[out + j])
         line[_VOLUME] = math.exp(logs / d)
         total, volume = total + line[WEIGHT], volume + line[WEIGHT] * line[_VOLUME]
-    for _ in range(_MOST_ROUNDS if flags & EQUAL_SHAPE else 0):
+    for _ in range(_MOST_SHAPE_ROUNDS if flags & EQUAL_SHAPE else 0):
         change = 0.0
         for j in range(d):
             shape[j] = 0.0
@@ -60,7 +64,7 @@ def _obey(mixture: Any, d: int, flags: int, own: int, step: int, out: int, shape
             for j in range(d):
                 scale += line[out + j] / shape[j] / d
             change, line[_VOLUME] = max(change, abs(scale / line[_VOLUME] - 1)), scale
-        if change < _SETTLED:
+        if change < _TOLERANCE:
             break
     for m in range(len(mixture) if flags & (EQUAL_SHAPE | EQUAL_VOLUME) else 0):
         line = line_of(mixture, m)
@@ -71,7 +75,7 @@ def _obey(mixture: Any, d: int, flags: int, own: int, step: int, out: int, shape
 
 @helper
 def _decompose(matrix: Pointer, d: int, values: Pointer, work: Pointer) -> bool:
-    """Replace the rows of a matrix by its eigenvectors, and keep its eigenvalues positive."""
+    """Eigendecompose a matrix in place, with eigenvalues kept positive. Return False on failure."""
     if not eigendecompose(matrix, d, values, work):
         return False
     for j in range(d):
@@ -81,7 +85,7 @@ def _decompose(matrix: Pointer, d: int, values: Pointer, work: Pointer) -> bool:
 
 @helper
 def _compose(axes: Pointer, variances: Pointer, d: int, out: Pointer) -> None:
-    """Write the matrix that has these eigenvectors and eigenvalues."""
+    """Write the matrix whose eigenvectors are ``axes`` and whose eigenvalues are ``variances``."""
     for i in range(d):
         for j in range(i + 1):
             entry = 0.0
@@ -91,14 +95,14 @@ def _compose(axes: Pointer, variances: Pointer, d: int, out: Pointer) -> None:
 
 
 @helper
-def _turn(a: Pointer, b: Pointer, d: int, step: int, cos: float, sin: float) -> None:
-    """Apply a Givens rotation to two rows or two columns."""
+def _rotate(a: Pointer, b: Pointer, d: int, step: int, cos: float, sin: float) -> None:
+    """Apply a Givens rotation to two rows (``step`` is 1) or two columns (``step`` is ``d``)."""
     for i in range(0, d * step, step):
         a[i], b[i] = cos * a[i] + sin * b[i], cos * b[i] - sin * a[i]
 
 
 @helper
-def _turn_axes(mixture: Any, d: int, axes: Pointer) -> float:
+def _rotate_axes(mixture: Any, d: int, axes: Pointer) -> float:
     """Rotate each pair of axes by its best angle (Flury and Gautschi, 1986). Return the gain."""
     own, out, gain = MEAN + d, MEAN + d + d * d, 0.0
     for p in range(d):
@@ -114,18 +118,18 @@ def _turn_axes(mixture: Any, d: int, axes: Pointer) -> float:
             angle = math.atan2(across, along) / 2
             gain += across * math.tan(angle)
             cos, sin = math.cos(angle), math.sin(angle)
-            _turn(advance(axes, p * d), advance(axes, q * d), d, 1, cos, sin)
+            _rotate(advance(axes, p * d), advance(axes, q * d), d, 1, cos, sin)
             for m in range(len(mixture)):
                 matrix = advance(line_of(mixture, m), own)
-                _turn(advance(matrix, p * d), advance(matrix, q * d), d, 1, cos, sin)
-                _turn(advance(matrix, p), advance(matrix, q), d, d, cos, sin)
+                _rotate(advance(matrix, p * d), advance(matrix, q * d), d, 1, cos, sin)
+                _rotate(advance(matrix, p), advance(matrix, q), d, d, cos, sin)
     return gain
 
 
 @helper
-def _to_axes(matrix: Pointer, axes: Pointer, d: int, spare: Pointer) -> None:
-    """Express a symmetric matrix in these axes, by two products that each also transpose."""
-    for source, target in (matrix, spare), (spare, matrix):
+def _to_axes(matrix: Pointer, axes: Pointer, d: int, scratch: Pointer) -> None:
+    """Replace a symmetric matrix M by A M Aᵀ, where the rows of A are the ``axes``."""
+    for source, target in (matrix, scratch), (scratch, matrix):
         for i in range(d):
             for j in range(d):
                 entry = 0.0
@@ -135,24 +139,28 @@ def _to_axes(matrix: Pointer, axes: Pointer, d: int, spare: Pointer) -> None:
 
 
 @helper
-def _with_common_axes(mixture: Any, previous: Any, d: int, flags: int, work: Pointer) -> bool:
-    """Fit common axes. They start from the ``previous`` ones, so that the step cannot lose."""
-    own, out, axes, spare = MEAN + d, MEAN + d + d * d, work, advance(work, d * d)
+def _fit_common_axes(mixture: Any, previous: Any, d: int, flags: int, work: Pointer) -> bool:
+    """Give all covariances the same axes, and return whether that worked.
+
+    The axes start from those of ``previous``, so that the step cannot lower the likelihood.
+    """
+    own, out, axes, scratch = MEAN + d, MEAN + d + d * d, work, advance(work, d * d)
     for at in range(d * d):
         axes[at] = 0.0
-        for m in range(len(mixture)):  # Any blend has those axes, unless eigenvalues are equal.
+        # A weighted sum of the previous covariances has their axes, unless eigenvalues are equal.
+        for m in range(len(mixture)):
             blend = line_of(previous, m)[own + at] + 1e-12 * line_of(mixture, m)[own + at]
             axes[at] += blend * math.sqrt(line_of(previous, m)[WEIGHT] / (m + 1.5))
-    if not _decompose(axes, d, spare, advance(spare, d)):
+    if not _decompose(axes, d, scratch, advance(scratch, d)):
         return False
     for m in range(len(mixture)):
         _to_axes(advance(line_of(mixture, m), own), axes, d, advance(line_of(mixture, m), out))
-    _obey(mixture, d, flags, own, d + 1, out, spare)
-    turns = 0 if flags & OVER_BINS else min(_MOST_PAIRS // (d * d), _MOST_TURNS)
-    for _ in range(max(turns, _FEWEST_TURNS)):
-        gain = _turn_axes(mixture, d, axes)
-        _obey(mixture, d, flags, own, d + 1, out, spare)
-        if gain < _SETTLED**1.5:
+    _share_volume_and_shape(mixture, d, flags, own, d + 1, out, scratch)
+    rounds = 0 if flags & OVER_BINS else min(_MOST_PAIRS // (d * d), _MOST_AXES_ROUNDS)
+    for _ in range(max(rounds, _FEWEST_AXES_ROUNDS)):
+        gain = _rotate_axes(mixture, d, axes)
+        _share_volume_and_shape(mixture, d, flags, own, d + 1, out, scratch)
+        if gain < _TOLERANCE**1.5:
             break
     for m in range(len(mixture)):
         _compose(axes, advance(line_of(mixture, m), out), d, advance(line_of(mixture, m), own))
@@ -161,22 +169,22 @@ def _with_common_axes(mixture: Any, previous: Any, d: int, flags: int, work: Poi
 
 @kernel(PACKED_OUT, PACKED, int64, int64, WORK)
 def reshape(mixture: Any, previous: Any, d: int, flags: int, work: Any) -> bool:
-    """Replace each component's own covariance by that of the type. Return whether that worked."""
-    size, spare = size_of(mixture, d), address(work)
+    """Make the covariances share a volume, shape or axes, in place. Return whether that worked."""
+    size, scratch = size_of(mixture, d), address(work)
     own, factor = MEAN + d, MEAN + d + size
     if size == d:
-        _obey(mixture, d, flags, own, 1, own, spare)
+        _share_volume_and_shape(mixture, d, flags, own, 1, own, scratch)
         return True
     if flags & EQUAL_AXES:
-        return _with_common_axes(mixture, previous, d, flags, spare)  # type: ignore[no-any-return]
+        return _fit_common_axes(mixture, previous, d, flags, scratch)  # type: ignore[no-any-return]
     for m in range(len(mixture)):
         line = line_of(mixture, m)
         copy(advance(line, own), advance(line, factor), size)
-        if not _decompose(advance(line, factor), d, advance(line, own), spare):
+        if not _decompose(advance(line, factor), d, advance(line, own), scratch):
             return False
-    _obey(mixture, d, flags, own, 1, own, spare)
+    _share_volume_and_shape(mixture, d, flags, own, 1, own, scratch)
     for m in range(len(mixture)):
         line = line_of(mixture, m)
-        copy(advance(line, own), spare, d)
-        _compose(advance(line, factor), spare, d, advance(line, own))
+        copy(advance(line, own), scratch, d)
+        _compose(advance(line, factor), scratch, d, advance(line, own))
     return True

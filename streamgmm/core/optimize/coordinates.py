@@ -65,7 +65,7 @@ def vector_between(start: Any, end: Any, d: int, work: Any, out: Any) -> None:
 
 @kernel(PACKED, reads(float64, 1), LIMITS, int64, WORK, PACKED_OUT)
 def mixture_at(start: Any, vector: Any, limits: Any, flags: int, work: Any, out: Any) -> bool:
-    """Write the mixture that a vector leads to, above the floor. Return whether it is valid."""
+    """Write ``start`` moved by ``vector`` and raised to the floor. Return whether it is valid."""
     d, total = limits.shape[1], 0.0
     size, change, move = size_of(start, d), address(work), address(vector)
     for m in range(len(start)):

@@ -1,6 +1,6 @@
 """A correction: statistics of either sign that are added to a sample's, to match those of all rows.
 
-It has a line for each component, with a mass, a point, and the first and second moments about it.
+It has a line for each component: a mass, a point, and the first and second moments about the point.
 """
 
 from __future__ import annotations
@@ -28,7 +28,7 @@ from streamgmm.core.model.packed import (
 )
 from streamgmm.core.mstep.clipping import LIMITS, STRICT, WORK, apply_floor
 
-# A sum of multiples of mixtures, where each mixture stands for its statistics at a mass of one.
+# Each term is a factor and a mixture. The mixture stands for its statistics at a total mass of one.
 Terms = Sequence[tuple[float, Gaussians]]
 
 NO_WEIGHT = 1e-30  # A component that is lighter than this is not extrapolated.
@@ -36,7 +36,7 @@ CORRECTION = reads(float64, 2)
 
 
 def summed(terms: Terms) -> Array:
-    """Return the lines of the correction, or none if there are no terms."""
+    """Add up the terms into a correction. Without terms, return an empty array."""
     if not terms:
         return np.empty((0, 0))
     base = terms[0][1]
@@ -48,7 +48,7 @@ def summed(terms: Terms) -> Array:
         first += masses[:, None] * offsets
         second += broadcastable(masses, squares) * squares
     lines = np.hstack([mass[:, None], base.means, first, second.reshape(len(base), -1)])
-    if base.background:  # Only its mass counts.
+    if base.background:  # A background has no statistics but its mass.
         lines = np.pad(lines, ((0, 1), (0, 0)))
         lines[-1, 0] = sum(factor * mixture.all_weights[-1] for factor, mixture in terms)
     return lines

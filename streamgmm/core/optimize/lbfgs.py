@@ -1,7 +1,7 @@
 """One iteration of limited-memory BFGS (Nocedal, 1980), with the EM step as its gradient.
 
-It is given the statistics of the trial, and leaves the next trial. So whoever has the rows can
-drive it: a kernel, threads or a cluster.
+``iterate`` takes the statistics of the trial mixture, and writes the next trial. The caller runs
+the E-steps, so they can run in a kernel, on threads or on a cluster. A plain step is one of EM.
 """
 
 from __future__ import annotations
@@ -23,25 +23,26 @@ from streamgmm.core.optimize.correction import CORRECTION, add_correction, expec
 
 # The state holds four mixtures: the best so far and the trial, each followed by its EM step.
 BEST, _BEST_STEPPED, TRIAL, _TRIAL_STEPPED, N_MIXTURES = range(5)
-# Its vectors are the gradients at the best and at the trial, and the move between those. The memory
-# follows them, in pairs: a past move, and by how much the gradient fell over it.
+# The state's vectors are the gradients at the best and at the trial, and the move between them. The
+# memory follows, in pairs: a past move, and how much the gradient fell during that move.
 _GRADIENT, _TRIAL_GRADIENT, _MOVE, N_VECTORS = range(4)
-# Its numbers end with a factor for each pair in the memory.
-_TOLERANCE, _MOST_STEPS, STEPS, OBJECTIVE, SETTLED, _QUIET, _N_PAIRS, N_NUMBERS = range(8)
+# The state's numbers are these, and then a factor for each pair in the memory. SETTLED means
+# converged, and _N_SMALL counts the latest steps that all gained less than the tolerance.
+_TOLERANCE, _MOST_STEPS, STEPS, OBJECTIVE, SETTLED, _N_SMALL, _N_PAIRS, N_NUMBERS = range(8)
 
-_QUIET_STEPS = 3  # Gains are uneven, so convergence takes this many small ones in a row.
+_N_TO_STOP = 3  # Gains are uneven, so convergence needs several small ones in a row.
 _ROUNDING = 1e-24  # A squared move below this is rounding error.
-_SLOWEST_RATE = 1e-4  # A plain step is assumed to take at least this part of the remaining gain.
+_SLOWEST_RATE = 1e-4  # A plain step is assumed to make at least this fraction of the gain left.
 _TINY_GAIN = 1e-8  # The objective may not show a smaller gain: near the floor it has seven digits.
 _LEAST_CURVATURE = 0.2  # This is Powell's damping. A pair lengthens the next move fivefold at most.
-_BACK_OFF = 0.25  # A move that lost is shortened to this fraction.
+_BACK_OFF = 0.25  # A move that lowered the objective is shortened to this fraction.
 # If a move's slope is below this fraction of the plain step's, the plain step is taken instead.
 _WORTH_TRYING = 0.4
 
 
 @inlined
-def _coarse(value: float) -> float:
-    """Round to ten bits. Such factors do not amplify the rounding errors of the E-step."""
+def _rounded(value: float) -> float:
+    """Round a factor to ten bits, so that it does not amplify the E-step's rounding errors."""
     spread = value * (2.0**43 + 1)
     return spread - (spread - value)
 
@@ -63,14 +64,14 @@ def _add(factor: float, source: Pointer, target: Pointer, n: int) -> None:
 
 @inlined
 def _pair(vectors: Any, number: int) -> tuple[Pointer, Pointer]:
-    """Return the move and the fall of the gradient that have this number in the memory."""
+    """Return the past move ``number`` and its fall of the gradient. The memory is a ring buffer."""
     at = N_VECTORS + 2 * (number % ((len(vectors) - N_VECTORS) // 2))
     return line_of(vectors, at), line_of(vectors, at + 1)
 
 
 @helper
 def _remember(vectors: Any, number: int) -> None:
-    """Store the move to the trial, and the curvature that it showed."""
+    """Store the move to the trial and its damped fall of the gradient as the pair ``number``."""
     n, gradient = vectors.shape[1], line_of(vectors, _GRADIENT)
     move, fall = _pair(vectors, number)
     copy(line_of(vectors, _MOVE), move, n)
@@ -78,7 +79,7 @@ def _remember(vectors: Any, number: int) -> None:
     _add(-1.0, line_of(vectors, _TRIAL_GRADIENT), fall, n)
     lacking = _LEAST_CURVATURE - _dot(move, fall, n) / _dot(move, gradient, n)
     if lacking > 0:
-        _add(_coarse(lacking), gradient, fall, n)
+        _add(_rounded(lacking), gradient, fall, n)
 
 
 @helper
@@ -90,19 +91,22 @@ def _choose_move(vectors: Any, n_pairs: int, factors: Pointer) -> None:
     for age in range(count):
         past, fall = _pair(vectors, n_pairs - 1 - age)
         curvature = _dot(past, fall, n)
-        factors[age] = _coarse(_dot(past, move, n) / curvature)
+        factors[age] = _rounded(_dot(past, move, n) / curvature)
         _add(-factors[age], fall, move, n)
         if not age:
-            length = max(_coarse(curvature / _dot(fall, fall, n)), 1.0)
+            length = max(_rounded(curvature / _dot(fall, fall, n)), 1.0)
     _add(length - 1, move, move, n)
     for age in range(count - 1, -1, -1):
         past, fall = _pair(vectors, n_pairs - 1 - age)
-        _add(_coarse(factors[age] - _dot(fall, move, n) / _dot(past, fall, n)), past, move, n)
+        _add(_rounded(factors[age] - _dot(fall, move, n) / _dot(past, fall, n)), past, move, n)
 
 
 @helper
 def _gain_of_ridge(best: Any, trial: Any, limits: Any) -> float:
-    """Return the part of a move's loss that is due to the ridge, which moves the fixed point."""
+    """Return the change in the ridge's penalty from ``best`` to ``trial``.
+
+    With a ridge, EM does not maximize the likelihood alone, so this is added to a move's gain.
+    """
     size, gain = size_of(best, limits.shape[1]), 0.0
     for m in range(len(best)):
         start, end = line_of(best, m), line_of(trial, m)
@@ -111,13 +115,13 @@ def _gain_of_ridge(best: Any, trial: Any, limits: Any) -> float:
     return gain
 
 
-# The mixtures, the vectors, the numbers, a correction, and room to work.
+# The state is a tuple of the mixtures, the vectors, the numbers, a correction and scratch space.
 STATE = types.Tuple((writes(float64, 3), writes(float64, 2), writes(float64, 1), CORRECTION, WORK))
 
 
 @kernel(STATE, LIMITS, int64, float64, int64)
 def begin(solver: Any, limits: Any, flags: int, tol: float, max_steps: int) -> None:
-    """Clear the memory, to solve from the mixture that the caller has put in the trial's place."""
+    """Reset the state for a new run. The caller must first put the start in ``mixtures[TRIAL]``."""
     mixtures, vectors, numbers, _, _ = solver
     clear(vectors)
     clear(numbers)
@@ -130,7 +134,7 @@ def begin(solver: Any, limits: Any, flags: int, tol: float, max_steps: int) -> N
 def iterate(
     objective: float, mass: Any, means: Any, scatter: Any, solver: Any, limits: Any, flags: int
 ) -> bool:
-    """Accept or reject the trial by its objective and moments. Return whether another follows."""
+    """Accept or reject the trial, given its E-step, and write the next. Return False when done."""
     mixtures, vectors, numbers, correction, work = solver
     d, n, state = limits.shape[1], vectors.shape[1], address(numbers)
     best, trial, stepped = mixtures[BEST], mixtures[TRIAL], mixtures[_TRIAL_STEPPED]
@@ -161,10 +165,10 @@ def iterate(
             state[_N_PAIRS] += 1
         copy(line_of(vectors, _TRIAL_GRADIENT), gradient, n)
         _choose_move(vectors, int(state[_N_PAIRS]), advance(state, N_NUMBERS))
-        is_quiet = max(gain, _dot(move, gradient, n)) < state[_TOLERANCE]
-        state[_QUIET] = state[_QUIET] + 1 if is_quiet else 0
+        is_small = max(gain, _dot(move, gradient, n)) < state[_TOLERANCE]
+        state[_N_SMALL] = state[_N_SMALL] + 1 if is_small else 0
         least = _ROUNDING if is_first else max(_SLOWEST_RATE * state[_TOLERANCE], _ROUNDING)
-        state[SETTLED] = state[_QUIET] >= _QUIET_STEPS or _dot(gradient, gradient, n) < least
+        state[SETTLED] = state[_N_SMALL] >= _N_TO_STOP or _dot(gradient, gradient, n) < least
     else:
         _add(_BACK_OFF - 1, move, move, n)
     if state[SETTLED] or state[STEPS] >= state[_MOST_STEPS]:

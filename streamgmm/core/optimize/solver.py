@@ -26,12 +26,12 @@ from streamgmm.core.optimize import lbfgs
 from streamgmm.core.optimize.correction import Terms, summed
 from streamgmm.core.optimize.lbfgs import OBJECTIVE, STATE, TRIAL, begin, iterate
 
-_PAIRS, _FEWEST_PAIRS = 10, 2  # L-BFGS remembers this many past moves.
-_MOST_REMEMBERED = 2**21  # A large mixture gets fewer, so that they hold no more numbers than this.
+_MOST_PAIRS, _FEWEST_PAIRS = 10, 2  # These bound how many past moves L-BFGS remembers.
+_MOST_REMEMBERED = 2**21  # Within those bounds, the past moves hold at most this many numbers.
 
 
 class Solution(NamedTuple):
-    """Where EM ended. It has not ``settled`` if it ran out of steps or left the valid mixtures."""
+    """Where EM ended. ``settled`` is False if it ran out of steps or gave an invalid mixture."""
 
     mixture: Components
     objective: float
@@ -66,15 +66,18 @@ class Solver:
                 score = moments.mean_log_likelihood
                 is_unfinished = iterate(score, *moments.stacked, state, *rules)
         best = mixtures[lbfgs.BEST].copy()
-        mixture = self._unpacked(best, start, factorize(best, d, 0, k))  # This drops any offsets.
+        # Factorizing again removes any bin penalties.
+        mixture = self._unpacked(best, start, factorize(best, d, 0, k))
         steps, settled = int(numbers[lbfgs.STEPS]), bool(numbers[lbfgs.SETTLED])
         return Solution(mixture, float(numbers[OBJECTIVE]), steps, settled)
 
     def _unpacked(self, packed: Array, start: Gaussians, is_valid: bool) -> Gaussians:
+        """Return the packed lines as ``Gaussians``, with the background of ``start``."""
         family, d = self.m_step.family, start.n_features
         return Gaussians.of_packed(family, packed, d, is_valid, start.background)
 
     def _by_plain_em(self, mixture: Components, tol: float, max_steps: int) -> Solution:
+        """Run EM without L-BFGS, for the families that are not Gaussian."""
         last, step = -math.inf, 1
         while True:
             statistics = e_step(self.rows, mixture)
@@ -87,7 +90,7 @@ class Solver:
 def solver_state(packed: Array, d: int, correction: Terms = ()) -> tuple[Array, ...]:
     """Allocate the state of L-BFGS for mixtures of this shape."""
     n_free = len(packed) * (1 + d + (d if is_diagonal(packed, d) else d * (d + 1) // 2))
-    n_pairs = min(max(_MOST_REMEMBERED // n_free, _FEWEST_PAIRS), _PAIRS)
+    n_pairs = min(max(_MOST_REMEMBERED // n_free, _FEWEST_PAIRS), _MOST_PAIRS)
     vectors = np.empty((lbfgs.N_VECTORS + 2 * n_pairs, -(-n_free // LANES) * LANES))
     mixtures = np.empty((lbfgs.N_MIXTURES, *packed.shape))
     numbers = np.empty(lbfgs.N_NUMBERS + n_pairs)
@@ -99,7 +102,10 @@ def solve_complete(
     weight: float, inputs: Any, allocated: Any, state: Any,
     limits: Any, flags: int, tol: float, max_steps: int,
 ) -> float:  # fmt: skip
-    """Solve on complete rows without returning to Python, and return the objective at the end."""
+    """Run ``Solver.solve`` as one kernel, on complete rows of this total ``weight``.
+
+    Return the final objective. The best mixture is left in the ``state``.
+    """
     (mass, means, scatter), is_unfinished = allocated[2][:3], True
     begin(state, limits, flags, tol, max_steps)
     while is_unfinished:
