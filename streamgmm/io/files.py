@@ -1,4 +1,4 @@
-"""Writes files so that a crash leaves either the old file or the new one, and never a part."""
+"""Writes files so that a crash leaves either the old file or the new one, never half of one."""
 
 from __future__ import annotations
 
@@ -65,6 +65,7 @@ def appending(path: str) -> IO[str]:
 
 
 def _partial_path(target: Path, tag: str) -> Path:
+    """Return a hidden temporary path beside ``target``. The ``tag`` makes the name unique."""
     return target.with_name(f".{target.name}.{tag}.partial")
 
 
@@ -100,6 +101,7 @@ def replacing(path: PathLike) -> Iterator[Path]:
 
 
 def _sync_folder(folder: Path) -> None:
+    """Write a folder's entries to the disk, so that a rename in it survives a power cut."""
     with contextlib.suppress(OSError):  # Some systems cannot sync a folder.
         descriptor = os.open(folder, os.O_RDONLY)
         try:

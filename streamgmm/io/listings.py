@@ -77,6 +77,7 @@ class RemoteListing(Listing):
             return bytes(file.read(count))
 
     def address(self, path: str) -> str:
+        """Return the URL of a listed file: the original URL, with ``path`` in place of its own."""
         links = list(self._links)
         if path == self.path:
             return "::".join(links)

@@ -1,4 +1,4 @@
-"""What the text of a path says. Nothing here looks at a file system."""
+"""Functions on the text of a path. Nothing here looks at a file system."""
 
 from __future__ import annotations
 

@@ -21,8 +21,9 @@ _ATTEMPTS = 7  # The waits double each time, and add up to about six seconds.
 _FIRST_WAIT = 0.1
 _TEMPORARY_STATUSES = 408, 425, 429
 _REFUSING_STATUSES = 401, 403
-_LASTING_ERRORS = FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError
+_PERMANENT_ERRORS = FileNotFoundError, PermissionError, IsADirectoryError, NotADirectoryError
 _NETWORK_PACKAGES = "aiohttp", "botocore", "aiobotocore", "gcsfs", "urllib3", "requests"
+# This names the optional install (pip's extra) that each URL scheme needs.
 _EXTRAS = {"s3": "s3", "s3a": "s3", "gs": "gcs", "gcs": "gcs", "http": "http", "https": "http"}
 
 
@@ -37,6 +38,7 @@ def redact(text: str) -> str:
 
 
 def _missing_extra(purpose: str, extra: str) -> ImportError:
+    """Return the error that says which optional dependencies to install for this ``purpose``."""
     return ImportError(
         f"{purpose} needs the '{extra}' extra. "
         f"In streamgmm's source folder, run: pip install '.[{extra}]'"
@@ -52,7 +54,7 @@ def require(module: str, purpose: str, extra: str) -> ModuleType:
 
 
 def filesystem(path: str, options: dict[str, Any] | None) -> tuple[Any, str]:
-    """Return the fsspec file system of a path or URL, with no cached listings, and its path."""
+    """Return the fsspec file system of a URL, with its cache cleared, and the path within it."""
     from fsspec.core import url_to_fs
 
     try:
@@ -103,7 +105,7 @@ def _cause(error: BaseException) -> BaseException:
 def is_transient(error: BaseException) -> bool:
     """Return whether an error may be temporary, so that trying again may help."""
     error = _cause(error)
-    if isinstance(error, _LASTING_ERRORS):
+    if isinstance(error, _PERMANENT_ERRORS):
         return False
     status = getattr(error, "status", None) or getattr(error, "code", None)
     if isinstance(status, int):
@@ -132,7 +134,10 @@ def retrying(action: Callable[[], T]) -> T:
 
 
 def read_failure(what: str, error: BaseException) -> OSError:
-    """Return an error that is safe to log. Raise it ``from None``: its cause may hold secrets."""
+    """Return an error for a failed read of ``what``, with no secrets in its message.
+
+    Raise it ``from None``, because the original error may hold secrets.
+    """
     error = _cause(error)
     status = getattr(error, "status", None)
     if isinstance(error, FileNotFoundError) or status == HTTPStatus.NOT_FOUND:

@@ -16,10 +16,11 @@ from pathlib import Path
 from typing import IO, Any
 
 IS_WINDOWS, IS_MACOS = sys.platform == "win32", sys.platform == "darwin"
-_REPLACE_SECONDS = 10.0
+_REPLACE_SECONDS = 10.0  # On Windows, a refused rename is tried again for this long.
 
 
 def with_slashes(path: str) -> str:
+    """Return a path with "/" in place of the backslashes of Windows."""
     return path.replace("\\", "/") if IS_WINDOWS else path
 
 
@@ -33,7 +34,7 @@ def suffix_of(path: str) -> str:
 
 
 def folded(name: str) -> str:
-    """Return the same text for all names that this system's usual file system treats as equal."""
+    """Normalise a file name for comparison. Windows and macOS ignore case and Unicode form."""
     return unicodedata.normalize("NFC", name).casefold() if IS_WINDOWS or IS_MACOS else name
 
 
@@ -94,6 +95,7 @@ class PipeReader:
         return result
 
     def _wait(self) -> None:
+        """Do one blocking read in the helper thread, and queue its bytes or its error."""
         try:
             self._results.put(self._read())
         except Exception as error:

@@ -25,21 +25,21 @@ _ALL_MISSING = "every value is missing"
 _TOO_LARGE = "a value is infinite or absurdly large"
 _BAD_WEIGHT = "the weight is missing, negative or infinite"
 _MAX_WEIGHT = 1e305  # so near the largest float that it counts as infinite
-_FIRST_REPORTS = 5
-_REPORT_SECONDS = 30.0
+_FIRST_REPORTS = 5  # This many warnings are always given.
+_REPORT_SECONDS = 30.0  # Later warnings are at least this far apart.
 
 
 class Batch(NamedTuple):
     """Holds rows, each with the line, index or sequence number that it has in the source."""
 
-    locations: Array
+    locations: Array  # the features of each row, and then any error columns
     weights: Array | None
     ids: list[Any]
     keys: Keys | None = None
     times: Array | None = None
 
 
-NOTHING = Batch(np.empty((0, 0)), None, [])
+NOTHING = Batch(np.empty((0, 0)), None, [])  # A poll returns this if no row has arrived.
 
 
 class Reporter:
@@ -55,6 +55,7 @@ class Reporter:
         self._reported, self._last = 0, 0.0
 
     def skip(self, where: str, why: str) -> None:
+        """Count one skipped row or message, and warn of it unless there were too many warnings."""
         self.n_skipped += 1
         self.sparingly(f"Skipped {where}: {why.rstrip('.')} ({self.n_skipped:,} skipped in all).")
 
@@ -73,8 +74,8 @@ class Request:
     selection: Selection
     reporter: Reporter
     follow: bool = False  # wait for a file or a store to grow
-    positions: Sequence[dict[str, Any]] = ()  # those that earlier runs saved, oldest first
-    state_path: str = ""  # a source may keep files of its own beside it
+    positions: Sequence[dict[str, Any]] = ()  # where earlier runs stopped, oldest first
+    state_path: str = ""  # the state file, beside which a source may keep a journal
     sequence: str | None = None  # the field that numbers messages
 
 
@@ -84,12 +85,13 @@ class StreamSource(ABC):
     features: tuple[str, ...] | None = None
     units: Mapping[str, str] = {}
     id_name = "line"  # what the ``ids`` of a batch are
-    is_live = True  # rows arrive as they are made
-    is_next_in_doubt = False  # the next batch ends in a line that may be half written
-    # The position that it resumed at, if the line before that may have been half written.
+    is_live = True  # whether rows arrive as they are made
+    is_next_in_doubt = False  # whether the next batch ends in a line that may be half written
+    # This is the position at which the source resumed, if the last line that the earlier run
+    # learned from may have been half written. The caller can then undo that line.
     mistaken: dict[str, Any] | None = None
-    needs_saving = False  # it will deliver no more until a save
-    has_unsaved = False  # it is waiting for a save, though it may have given no row
+    needs_saving = False  # whether the source will give no more rows until the state is saved
+    has_unsaved = False  # whether messages were read since the last save, even if none gave a row
 
     def __init__(self, request: Request) -> None:
         self.selection, self.reporter = request.selection, request.reporter
@@ -100,22 +102,23 @@ class StreamSource(ABC):
 
     @abstractmethod
     def position(self) -> dict[str, Any] | None:
-        """Return JSON from which to resume after the rows polled so far, or None if it cannot.
+        """Return JSON that says where to resume after the rows polled so far, or else None.
 
-        Its entry "source" names the source. It is saved, so later releases must understand it.
+        Its entry "source" names the source. The JSON is saved, so later releases must understand
+        it.
         """
 
     def keep(self) -> None:  # noqa: B027
-        """Make sure that the rows polled so far survive a crash. A postponed save calls this."""
+        """Make the rows polled so far survive a crash. This is called when a save is postponed."""
 
     def saved(self) -> None:  # noqa: B027
-        """Take note that all rows polled so far are safely on disk."""
+        """Tell the source that the saved state now includes all rows polled so far."""
 
     def close(self) -> None:  # noqa: B027
         pass
 
     def batch(self, rows: Array, ids: list[Any], texts: Sequence[Any] = ()) -> Batch:
-        """Return a batch. If there are weights, each row ends with its own.
+        """Build a batch from ``rows``. If there are weights, they are the last column.
 
         ``texts`` are the passthrough columns, in Arrow: the keys, and then the time.
         """
@@ -127,13 +130,17 @@ class StreamSource(ABC):
         return Batch(rows, weights, ids, keys, seconds(texts[-1]) if texts[n_keys:] else None)
 
     def auxiliary_of(self, batch: Batch) -> Auxiliary:
+        """Describe which of a batch's columns are measurement errors, if there are any."""
         if not self.selection.error_columns:
             return NO_AUXILIARY
         d = len(self.features or self.selection.expected_names or ())
         return Auxiliary.of(d, batch.locations.shape[1] - d, has_labels=False)
 
     def usable(self, batch: Batch, allows_missing: bool, empty_allowed: bool) -> Batch:
-        """Return the batch without the rows that the model would refuse, and report those."""
+        """Return the batch without the rows that the model would refuse, and report those.
+
+        ``empty_allowed`` says whether the model takes a row in which every value is missing.
+        """
         locations, weights = batch[:2]
         if codes := self.selection.numeric_codes:
             locations, weights = Block(locations, weights).masked(codes)[:2]
@@ -154,7 +161,10 @@ class StreamSource(ABC):
         return self.without(batch._replace(locations=locations, weights=weights), problems)
 
     def without(self, batch: Batch, problems: dict[str, Array]) -> Batch:
-        """Skip and report the rows that are marked in any of these masks, each under its reason."""
+        """Return the batch without its bad rows, and report them.
+
+        ``problems`` maps each reason to a mask of the rows that it applies to.
+        """
         locations, weights, ids, keys, times = batch
         bad = np.logical_or.reduce(list(problems.values()))
         if not bad.any():

@@ -13,7 +13,7 @@ from streamgmm.io import remote
 
 MQTT_ENVIRONMENT, KAFKA_ENVIRONMENT = "STREAMGMM_MQTT_", "STREAMGMM_KAFKA_"
 
-_SILENT = logging.Logger("librdkafka")  # Otherwise it repeats each error on standard error.
+_SILENT = logging.Logger("librdkafka")  # Without this, Kafka's library prints each error too.
 _SILENT.addHandler(logging.NullHandler())
 
 
@@ -73,7 +73,7 @@ class KafkaAddress(NamedTuple):
         return cls(broker, topic)
 
     def client(self, kind: str, settings: dict[str, Any]) -> Any:
-        """Return a "Consumer" or a "Producer", with further settings from the environment."""
+        """Return a "Consumer" or a "Producer", with more settings from the environment."""
         kafka = kafka_library()
         given = {
             name.removeprefix(KAFKA_ENVIRONMENT).lower().replace("_", "."): value
@@ -98,7 +98,10 @@ def kafka_library() -> Any:
 
 
 def _split_url(url: str, credentials: str) -> tuple[str, str, str]:
-    """Return the scheme, the broker and the topic. ``urlsplit`` would cut a topic at "#"."""
+    """Return the scheme, the broker and the topic. ``urlsplit`` would cut a topic at "#".
+
+    A URL with a password is refused. ``credentials`` names the variables to set instead.
+    """
     scheme, _, rest = url.partition("://")
     authority, _, topic = rest.partition("/")
     if "@" in authority:

@@ -21,14 +21,14 @@ from streamgmm.sources import rotation
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request
 from streamgmm.sources.lines import LineSource
 
-_GRACE_SECONDS = 2.0  # A writer has so long to finish a rotated or a rewritten file.
+_GRACE_SECONDS = 2.0  # A writer has this long to finish a rotated or a rewritten file.
 _LINE_ENDS = b"\n", b"\r"
 
 Position = dict[str, Any]
 
 
 class FileSource(LineSource):
-    """Resumes after its last whole record. It recognises a file by content, and not by name."""
+    """Reads a text file, and resumes after the last record read. It knows a file by its content."""
 
     def __init__(self, request: Request) -> None:
         self.is_live = request.follow
@@ -42,13 +42,18 @@ class FileSource(LineSource):
         return unpacked(self._raw, self._name)
 
     def _reopen(self, path: str) -> None:
+        """Close the open file and open ``path``, which must have the same features."""
         if self.features:
             self.selection = dataclasses.replace(self.selection, expected_names=self.features)
         self._raw.close()
         self._open(path)
 
     def _resume(self, positions: Sequence[Position], change: str) -> None:
-        """Go to a saved position in this file or a rotated one. Or else warn of the ``change``."""
+        """Go to a saved position, in this file or in one that it was rotated to.
+
+        If the file was read before but no position matches, start from the top and warn. ``change``
+        is the phrase in that warning that says what happened to the file.
+        """
         positions = [each for each in reversed(positions) if "offset" in each]
         path = folded(os.path.abspath(self._path))
         own = [each for each in positions if folded(each["source"]) == path]
@@ -67,7 +72,7 @@ class FileSource(LineSource):
         )
 
     def _seek_to(self, saved: Position) -> bool:
-        """Go to a saved position, and return True, if it is a position in the open file."""
+        """Go to a saved position and return True, if its fingerprint matches the open file."""
         offset, size = saved["offset"], min(saved["offset"], KEPT_BYTES)
         head, tail = self._stream.read_at(0, size), self._stream.read_at(offset - size, size + 1)
         buffer = LineBuffer(offset, saved["line"], saved["mid_line"], head, tail[:size])
@@ -96,6 +101,7 @@ class FileSource(LineSource):
         }
 
     def poll(self) -> Batch | None:
+        """Return the next rows. At the end of a rotated file, move on to the file after it."""
         if not (self._buffer.ended and rotation.is_superseded(self._path, self._raw)):
             return super().poll()
         position = self.position()
@@ -105,7 +111,10 @@ class FileSource(LineSource):
         return NOTHING
 
     def _read_rows(self, reader: TableReader | JsonReader) -> Batch:
-        """Give a last line with no line end in a batch of its own, as it may be half written."""
+        """Parse the buffered lines into a batch.
+
+        A last line with no line end may be half written, so it waits for a batch of its own.
+        """
         buffer = self._buffer
         is_cut = buffer.ended and buffer.pending and not buffer.pending.endswith(_LINE_ENDS)
         self.is_next_in_doubt = bool(is_cut) and not self.is_next_in_doubt
@@ -138,4 +147,5 @@ class FileSource(LineSource):
 
 
 def _fingerprint(buffer: LineBuffer) -> str:
+    """Return a hash of the first and last bytes consumed, by which a file is recognised later."""
     return hashlib.sha256(buffer.head + buffer.tail).hexdigest()[:32]

@@ -16,7 +16,7 @@ from streamgmm.io.files import naming, replacing
 
 Entry = tuple[int, str, str]  # number, topic, payload
 
-_MOST_WAITING, _MOST_BYTES = 20_000, 2**26
+_MOST_WAITING, _MOST_BYTES = 20_000, 2**26  # These limit the queue's entries and the file's size.
 
 
 class Journal:
@@ -67,10 +67,12 @@ class Journal:
 
     @property
     def is_large(self) -> bool:
+        """Whether the file is over its size limit. Saving the state lets it shrink."""
         with self._changed:
             return self._file.tell() > _MOST_BYTES
 
     def has_room(self, seconds: float) -> bool:
+        """Return whether more entries may be added. Wait up to ``seconds`` for that."""
         with self._changed:
             return self._changed.wait_for(
                 lambda: len(self._waiting) < _MOST_WAITING and not self.is_large, seconds
@@ -92,12 +94,16 @@ class Journal:
             self._unwritten = []
 
     def waiting(self, seconds: float, more_than: int = 0) -> list[Entry]:
-        """Return the entries not yet taken. Wait up to ``seconds`` until there are enough."""
+        """Return the entries not yet taken.
+
+        First wait, for up to ``seconds``, until their number is above ``more_than``.
+        """
         with self._changed:
             self._changed.wait_for(lambda: len(self._waiting) > more_than, seconds)
             return list(self._waiting)
 
     def take(self, count: int) -> None:
+        """Remove the first ``count`` entries from the queue. They stay in the file until a save."""
         with self._changed:
             self.taken = self._waiting[count - 1][0] if count else self.taken
             del self._waiting[:count]
@@ -112,6 +118,7 @@ class Journal:
             self._changed.notify_all()
 
     def close(self) -> None:
+        """Close the file, and delete it if it is empty."""
         with contextlib.suppress(OSError):  # A write that failed has already been reported.
             self._file.close()
             if not self._path.stat().st_size:

@@ -10,13 +10,13 @@ from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request
 from streamgmm.sources.brokers import KAFKA_ENVIRONMENT, KafkaAddress, kafka_library
 from streamgmm.sources.messages import Message, MessageSource, text_of
 
-_MOST_MESSAGES = 10_000  # in a batch
-_ANSWER_SECONDS = 5.0
-_LOOK_SECONDS = 30.0  # between looks for new partitions
+_MOST_MESSAGES = 10_000  # A batch has at most this many messages.
+_ANSWER_SECONDS = 5.0  # The broker has this long to list the partitions.
+_CHECK_SECONDS = 30.0  # This is the time between checks for new partitions.
 
 
 class KafkaSource(MessageSource):
-    """Recognises its topic by the cluster's id, so the broker's address may change."""
+    """Reads a Kafka topic. It resumes by the cluster's id, so the broker's address may change."""
 
     id_name = "offset"
 
@@ -29,7 +29,7 @@ class KafkaSource(MessageSource):
         self._offsets: dict[int, int] = {}  # the next offset in each partition
         self._assigned: set[int] = set()
         self._held: list[Any] = []  # messages that wait until the features are known
-        self._cluster, self._looked_at, self._last_error = "", -_LOOK_SECONDS, ""
+        self._cluster, self._checked_at, self._last_error = "", -_CHECK_SECONDS, ""
         settings = {
             "enable.auto.commit": False,
             "auto.offset.reset": "error",  # Lost messages must never go unnoticed.
@@ -43,13 +43,17 @@ class KafkaSource(MessageSource):
             raise
 
     def _on_error(self, error: Any) -> None:
+        """Remember the client's latest error, and warn if reading had already started."""
         if error.code() != self._kafka.KafkaError._ALL_BROKERS_DOWN:
             self._last_error = error.str()
             if self._assigned:
                 self.reporter.sparingly(f"Lost a broker ({self._last_error}). Reconnecting.")
 
     def _assign_new_partitions(self, must_answer: bool = False) -> None:
-        """Ask the broker for the topic's partitions, and start to read any that are new."""
+        """Ask the broker for the topic's partitions, and start to read any that are new.
+
+        If the broker cannot be reached, raise an error if ``must_answer``, and otherwise warn.
+        """
         broker, topic = self._address
         try:
             found = self._consumer.list_topics(topic, _ANSWER_SECONDS)
@@ -64,7 +68,7 @@ class KafkaSource(MessageSource):
             self.reporter.sparingly(f"{problem} Trying again.")
             return
         finally:
-            self._looked_at = time.monotonic()
+            self._checked_at = time.monotonic()
         if not self._assigned:
             if refusal := found.topics[topic].error:
                 raise InputError(f"Cannot read the topic {topic!r} at {broker}: {refusal.str()}.")
@@ -78,6 +82,7 @@ class KafkaSource(MessageSource):
             )
 
     def _resume(self, cluster: str) -> None:
+        """Load the offsets that were saved for this cluster and topic, if there are any."""
         self._cluster = cluster
         for each in self._positions:
             if (each["cluster"], each["topic"]) == (cluster, self._address.topic):
@@ -86,11 +91,12 @@ class KafkaSource(MessageSource):
             self.reporter.say(f"{self._url} is another cluster than before. Reading all of it.")
 
     def _next_offset(self, partition: int) -> Any:
+        """Return where to read a partition from: its saved offset, or else its beginning."""
         offset = self._offsets.get(partition, self._kafka.OFFSET_BEGINNING)
         return self._kafka.TopicPartition(self._address.topic, partition, offset)
 
     def poll(self) -> Batch | None:
-        if not self._assigned or time.monotonic() > self._looked_at + _LOOK_SECONDS:
+        if not self._assigned or time.monotonic() > self._checked_at + _CHECK_SECONDS:
             self._assign_new_partitions()
         errors: list[Any] = []
         for each in self._consumer.consume(_MOST_MESSAGES, POLL_SECONDS):

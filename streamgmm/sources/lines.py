@@ -34,7 +34,7 @@ _KEYED_READ_BYTES = 2**22  # Each key in a batch costs time, so larger batches a
 
 
 class LineSource(StreamSource):
-    """Reads a pipe when it is polled, so a writer that is too fast has to wait.
+    """Reads lines from a pipe, only when polled, so a writer that is too fast has to wait.
 
     A pipe or a followed file is *live*: it cannot be corrected and read again.
     """
@@ -47,6 +47,7 @@ class LineSource(StreamSource):
         self._open(self._path)
 
     def _open(self, path: str) -> None:
+        """Open a file, or standard input for "-", with an empty buffer and no reader yet."""
         target = sys.stdin.fileno() if path == "-" else path
         options: dict[str, Any] = {"closefd": path != "-", "opener": system.open_shared}
         self._raw: IO[bytes] = open(target, "rb", buffering=0, **options)  # noqa: SIM115
@@ -56,6 +57,7 @@ class LineSource(StreamSource):
         self._pipe = system.PipeReader(self._raw, partial(self._stream.read, self._read_bytes))
 
     def _content(self) -> IO[bytes]:
+        """Return the bytes to read. ``FileSource`` overrides this to decompress them."""
         return self._raw
 
     def position(self) -> dict[str, Any] | None:
@@ -73,6 +75,7 @@ class LineSource(StreamSource):
         return self._read_rows(self._reader) if self._reader else NOTHING
 
     def _read_rows(self, reader: TableReader | JsonReader) -> Batch:
+        """Parse the buffered lines into a batch. At the end of the input, give any warnings."""
         table, lines, text = reader.read(self._buffer, self._skip, self.is_live)
         if self._buffer.ended:
             for remark in reader.closing_remarks():
@@ -87,7 +90,8 @@ class LineSource(StreamSource):
         return self._pipe.read(POLL_SECONDS)
 
     def _start_reader(self, dialect: Dialect | None, head: Sequence[str] = ()) -> None:
-        if dialect is None:  # JSON Lines has no dialect.
+        """Create the reader for a table, or for JSON Lines if ``dialect`` is None."""
+        if dialect is None:
             self._reader = JsonReader(self.selection, self._name, self.reporter.say, head)
         else:
             self._reader = TableReader(dialect, self.selection, self._name)
@@ -132,35 +136,35 @@ class PipeSource(LineSource):
         super().__init__(request)
         saved = next((each for each in request.positions if each["source"] == _PIPE), {})
         self._journal = Journal(request.state_path, _PIPE, saved.get("count", 0))
-        self._unkept: list[Batch] = []  # batches that are in neither the state nor the journal
-        self._left = self._journal.waiting(0)  # What a crash left is polled first.
+        self._unwritten: list[Batch] = []  # batches that are in neither the state nor the journal
+        self._recovered = self._journal.waiting(0)  # Rows from before a crash are polled first.
         if not saved:  # Those rows belong to a state that no longer exists.
-            self._journal.take(len(self._left))
-            self._left = []
+            self._journal.take(len(self._recovered))
+            self._recovered = []
 
     def poll(self) -> Batch | None:
-        if self._left:
+        if self._recovered:
             self._journal.take(1)
-            return _from_json(self._left.pop(0)[2])
+            return _from_json(self._recovered.pop(0)[2])
         batch = super().poll()
         if batch and batch.ids:
-            self._unkept.append(batch)
+            self._unwritten.append(batch)
         return batch
 
     def keep(self) -> None:
-        if self._unkept:
+        if self._unwritten:
             to_json = partial(json.dumps, default=np.ndarray.tolist, separators=(",", ":"))
-            self._journal.add([("", to_json(each._asdict())) for each in self._unkept])
+            self._journal.add([("", to_json(each._asdict())) for each in self._unwritten])
             self._journal.write()
-            self._journal.take(len(self._unkept))
-            self._unkept = []
+            self._journal.take(len(self._unwritten))
+            self._unwritten = []
 
     def position(self) -> dict[str, Any]:
         return {"source": _PIPE, "count": self._journal.taken}
 
     def saved(self) -> None:
         self._journal.forget_taken()
-        self._unkept = []
+        self._unwritten = []
 
     def close(self) -> None:
         super().close()

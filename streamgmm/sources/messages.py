@@ -15,16 +15,21 @@ _OVERSIZED = "\0"  # This text replaces a longer payload.
 
 
 class Message(NamedTuple):
+    """One message from a broker. Its ``id`` is a Kafka partition and offset, or an MQTT topic."""
+
     id: Any
     payload: str
     envelope: Mapping[str, Any]  # what the broker adds, which can serve as a key or a time
 
 
 def text_of(payload: bytes) -> str:
+    """Decode a payload as UTF-8. One that is too long becomes a marker, and is skipped later."""
     return payload.decode("utf-8-sig", "replace") if len(payload) <= _MAX_PAYLOAD else _OVERSIZED
 
 
 class MessageSource(StreamSource):
+    """The base of the MQTT and Kafka sources. It turns their messages into batches of rows."""
+
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         self._records = JsonRecords(self.selection, self.reporter.say, request.sequence)
@@ -34,10 +39,14 @@ class MessageSource(StreamSource):
         return message.id
 
     def _describe(self, message: Message) -> str:
+        """Return the words that identify a message in a warning."""
         return f"{self.id_name} {message.id}"
 
     def _batch_of(self, messages: Sequence[Message]) -> Batch | None:
-        """Return the rows, or None if the caller must give these messages again with more."""
+        """Return the messages' rows, or None if more messages are needed to choose the features.
+
+        After None, the caller must give the same messages again, together with the new ones.
+        """
         decoded: dict[int, Any] = dict(enumerate(_decode(each.payload) for each in messages))
         if not self._records.is_ready(decoded):
             return None
@@ -51,8 +60,8 @@ class MessageSource(StreamSource):
             self.reporter.skip(self._describe(messages[i]), str(error))
 
         def passthrough(name: str, i: int) -> Any:
-            """Return a key or a time. The payload comes before the broker, except for a topic."""
-            is_in_payload = name in decoded[i] and name != "topic"
+            """Return message ``i``'s key or time: from the payload, or else from the envelope."""
+            is_in_payload = name in decoded[i] and name != "topic"  # The broker's topic wins.
             return decoded[i][name] if is_in_payload else messages[i].envelope.get(name)
 
         rows = self._records.rows_of(decoded, skip, is_new)

@@ -24,19 +24,22 @@ from streamgmm.sources.journal import Journal
 from streamgmm.sources.messages import Message, MessageSource, text_of
 from streamgmm.sources.sequences import Sequences
 
-_WINDOW = 65_535  # messages in flight. With the default of 20, a broker drops bursts.
-_QUEUE, _QUEUE_BYTES = 5_000, 2**26  # At either limit, the socket is not read.
-# Each write to disk costs whole pages. These are within the limits that brokers have by default.
+_WINDOW = 65_535  # This many messages may be unacknowledged. The default of 20 loses bursts.
+_QUEUE, _QUEUE_BYTES = 5_000, 2**26  # If the inbox reaches either limit, reading pauses.
+# The journal is written after this many messages or seconds, because each write costs whole disk
+# pages. Both numbers are within the limits that brokers have by default.
 _MOST_UNACKNOWLEDGED, _ACKNOWLEDGE_SECONDS = 16, 15.0
-_SESSION_SECONDS = 7 * 24 * 3600
-_FIRST_CONTACT_SECONDS = 5  # A broker that this state has never reached must answer so soon.
-_SHORT_SECONDS = 5  # If two connections in a row end so soon, another client took them over.
+_SESSION_SECONDS = 7 * 24 * 3600  # The broker keeps messages for an absent client this long.
+_FIRST_CONTACT_SECONDS = 5  # A broker that this state has never reached must answer this soon.
+_SHORT_SECONDS = 5  # If two connections in a row end this soon, another client has our id.
 # These are reason codes of MQTT 5: server unavailable, server busy, connection rate exceeded.
 _TEMPORARY_REFUSALS = 0x88, 0x89, 0x9F
 _SESSION_TAKEN_OVER = 0x8E
 
 
 class _Packet(NamedTuple):
+    """One MQTT message as it arrived, with what is needed to acknowledge it."""
+
     connection: int  # how many connections had ended when it arrived
     mid: int  # the packet id, which the broker reuses
     qos: int
@@ -45,14 +48,18 @@ class _Packet(NamedTuple):
 
 
 class MqttSource(MessageSource):
-    """Uses three threads: paho's fills the inbox, one writes the journal, and the caller polls."""
+    """Reads an MQTT topic, with three threads.
+
+    The thread of paho, the MQTT library, fills the inbox and calls the ``_on_…`` methods. A second
+    thread moves messages from the inbox to the journal. The caller's thread polls the journal.
+    """
 
     def __init__(self, request: Request) -> None:
         super().__init__(request)
         self._url, self._address = request.address, MqttAddress.of(request.address)
         if not request.state_path:
             raise InputError("MQTT needs --state, for the session and the journal.")
-        self._home = os.path.realpath(request.state_path)
+        self._state_path = os.path.realpath(request.state_path)
         saved = next((each for each in request.positions if each["source"] == self._url), {})
         self._client_id = self._session_name(saved)
         self._sequences = request.sequence and Sequences(request.sequence, saved, self.reporter.say)
@@ -66,26 +73,30 @@ class MqttSource(MessageSource):
         self._due: list[_Packet] = []  # These are acknowledged once they are on disk.
         self._closing = self._has_warned_of_qos = False
         self._error: Exception | None = None  # Another thread sets this, and ``poll`` raises it.
-        self._answered = self._client_id == saved.get("client_id")
+        self._has_ever_connected = self._client_id == saved.get("client_id")
         self._began = self._connected_at = self._written_at = time.monotonic()
-        self._n_short = 0
-        self._journal = Journal(self._home, self._url, saved.get("count", 0))
-        if not os.path.exists(self._home) and self._journal.waiting(0):
+        self._n_short_connections = 0
+        self._journal = Journal(self._state_path, self._url, saved.get("count", 0))
+        if not os.path.exists(self._state_path) and self._journal.waiting(0):
             self.reporter.say("The last run stopped before it saved. Give the flags that it had.")
         try:
             self._client = self._connect(is_known=bool(saved))
         except (InputError, OSError, ImportError):
             self._journal.close()
             raise
-        self._keeper = threading.Thread(target=self._keep_journal, daemon=True)
-        self._keeper.start()
+        self._journal_thread = threading.Thread(target=self._run_journal_thread, daemon=True)
+        self._journal_thread.start()
 
     def _session_name(self, saved: dict[str, Any]) -> str:
-        """Return the client id. A copy of a state needs its own, or it would take messages away."""
-        place = f"{socket.gethostname()} {self._home} {self._url}"
+        """Return the client id, by which the broker knows this session.
+
+        A state file that was moved keeps its id. A copy gets a new one, because two clients with
+        the same id take each other's messages.
+        """
+        place = f"{socket.gethostname()} {self._state_path} {self._url}"
         fresh = f"streamgmm{hashlib.sha256(place.encode()).hexdigest()[:14]}"
         name, home = saved.get("client_id", fresh), saved.get("home")
-        if name == fresh or home == self._home:
+        if name == fresh or home == self._state_path:
             return str(name)
         with contextlib.suppress(OSError), open(home or "", "rb") as original:
             if any(name.encode() in line for line in original):
@@ -101,6 +112,7 @@ class MqttSource(MessageSource):
         return str(name)
 
     def _connect(self, is_known: bool) -> Any:
+        """Connect and return the client. A broker that ``is_known`` from before is tried again."""
         paho, client = mqtt_library(), self._address.client(self._client_id)
         client.on_connect, client.on_disconnect = self._on_connect, self._on_disconnect
         client.on_subscribe, client.on_message = self._on_subscribe, self._on_message
@@ -118,6 +130,7 @@ class MqttSource(MessageSource):
         return client
 
     def _on_connect(self, client: Any, _data: Any, flags: Any, reason: Any, *_: Any) -> None:
+        """Subscribe to the topic, or record the error if the broker refuses the connection."""
         if reason.is_failure:
             if reason.value not in _TEMPORARY_REFUSALS:
                 self._error = InputError(
@@ -125,17 +138,18 @@ class MqttSource(MessageSource):
                     f"{MQTT_ENVIRONMENT}USERNAME and {MQTT_ENVIRONMENT}PASSWORD."
                 )
             return
-        if self._answered and not flags.session_present:
+        if self._has_ever_connected and not flags.session_present:
             self.reporter.say(
                 "The broker has forgotten this session. Messages sent meanwhile are lost."
             )
-        self._answered, self._connected_at = True, time.monotonic()
+        self._has_ever_connected, self._connected_at = True, time.monotonic()
         # Retained messages would come again with every subscription.
         options = mqtt_library().SubscribeOptions
         wanted = options(qos=1, retainHandling=options.RETAIN_DO_NOT_SEND)
         client.subscribe(self._address.topic, options=wanted)
 
     def _on_subscribe(self, _client: Any, _data: Any, _mid: int, reasons: Any, *_: Any) -> None:
+        """Report the broker's answer to the subscription."""
         topic, reason = self._address.topic, reasons[0]
         if reason.is_failure:
             self._error = InputError(f"The broker refused the subscription to {topic!r}: {reason}.")
@@ -145,18 +159,20 @@ class MqttSource(MessageSource):
         self.reporter.inform(f"Subscribed to {topic!r} at {self._address.broker}.")
 
     def _warn_of_qos(self, cause: str, remedy: str) -> None:
+        """Warn, once only, that messages at QoS 0 are lost while this program is not running."""
         if not self._has_warned_of_qos:
             self._has_warned_of_qos = True
             self.reporter.say(f"{cause}, so messages are lost while this is down. {remedy}.")
 
     def _on_disconnect(self, _client: Any, _data: Any, _flags: Any, reason: Any, *_: Any) -> None:
+        """Warn of a lost connection. Repeated quick losses suggest another client with our id."""
         with self._lock:  # Packets of the old connection cannot be acknowledged on the next.
             self._connection += 1
-        if not self._answered or self._closing or self._error:
+        if not self._has_ever_connected or self._closing or self._error:
             return
         is_short = time.monotonic() < self._connected_at + _SHORT_SECONDS
-        self._n_short = self._n_short + 1 if is_short else 0
-        if reason.value == _SESSION_TAKEN_OVER or self._n_short > 1:
+        self._n_short_connections = self._n_short_connections + 1 if is_short else 0
+        if reason.value == _SESSION_TAKEN_OVER or self._n_short_connections > 1:
             self.reporter.sparingly(
                 f"Lost the broker again and again. Is a copy of this state running? Then both have "
                 f"the session {self._client_id}, and take each other's messages. Stop one."
@@ -165,6 +181,7 @@ class MqttSource(MessageSource):
             self.reporter.sparingly("Lost the broker. Reconnecting.")
 
     def _on_message(self, _client: Any, _data: Any, message: Any) -> None:
+        """Put a message in the inbox. Wait while the inbox is full, which slows the broker."""
         content = message.topic, text_of(message.payload)
         while self._bytes_in - self._bytes_out > _QUEUE_BYTES or self._inbox.qsize() >= _QUEUE:
             if self._closing:
@@ -175,8 +192,8 @@ class MqttSource(MessageSource):
         self._bytes_in += len(content[1])
         self._inbox.put(_Packet(self._connection, message.mid, message.qos, message.dup, content))
 
-    def _keep_journal(self) -> None:
-        """Move packets from the inbox to the journal and acknowledge them, until closing."""
+    def _run_journal_thread(self) -> None:
+        """Move packets from the inbox to the journal and acknowledge them, until ``close``."""
         try:
             while not self._closing:
                 if self._journal.has_room(POLL_SECONDS):
@@ -229,7 +246,7 @@ class MqttSource(MessageSource):
     def poll(self) -> Batch | None:
         if self._error:
             raise self._error
-        if not self._answered and time.monotonic() > self._began + _FIRST_CONTACT_SECONDS:
+        if not self._has_ever_connected and time.monotonic() > self._began + _FIRST_CONTACT_SECONDS:
             raise OSError(
                 f"No MQTT 5 broker answers at {self._address.broker}. Does it need mqtts://?"
             )
@@ -242,6 +259,7 @@ class MqttSource(MessageSource):
         return batch or NOTHING
 
     def _id_of(self, message: Message, fields: Fields) -> Any:
+        """Return a message's sequence number, or its topic if it has none. A repeat gives None."""
         if not self._sequences:
             return message.id
         number = self._sequences.number_in(fields)
@@ -258,7 +276,7 @@ class MqttSource(MessageSource):
         return {
             "source": self._url,
             "client_id": self._client_id,
-            "home": self._home,
+            "home": self._state_path,
             "count": self._journal.taken,
             **(self._sequences.saved() if self._sequences else {}),
         }
@@ -269,7 +287,7 @@ class MqttSource(MessageSource):
 
     def close(self) -> None:
         self._closing = True
-        self._keeper.join()
+        self._journal_thread.join()
         self._client.disconnect()
         self._client.loop_stop()
         self._journal.close()

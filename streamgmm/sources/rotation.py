@@ -9,8 +9,8 @@ from typing import IO
 
 from streamgmm.io.system import folded
 
-_SAMPLE_BYTES = 1024
-_MOST_SIBLINGS = 200  # Only so many of the newest files are examined.
+_COMPARED_BYTES = 1024
+_MOST_SIBLINGS = 200  # Only this many of the newest files are examined.
 _DATES_FROM = 10_000  # A smaller number in a name counts rotations, and is not a date.
 _PACKED = re.compile(r"\.(gz|bz2|xz)$")
 _NUMBER = re.compile(r"\d+")
@@ -33,7 +33,7 @@ def siblings(path: str) -> list[str]:
 
 
 def _oldest_first(name: str, status: os.stat_result) -> tuple[int, int]:
-    """Return a sort key. If the times are equal, log.2 is older than log.1, but dates rise."""
+    """Return a sort key by file time. On a tie, log.2 precedes log.1, and dates sort as usual."""
     number = int("".join(_NUMBER.findall(name)) or 0)
     return status.st_mtime_ns, -number if number < _DATES_FROM else number
 
@@ -44,12 +44,15 @@ def successor(path: str, file: IO[bytes]) -> str:
     for i, name in enumerate(names):
         with contextlib.suppress(OSError):
             if os.path.samestat(os.stat(name), status):
-                later = (each for each in names[i + 1 :] if _pattern(each) == _pattern(name))
+                later = (
+                    each for each in names[i + 1 :] if _name_pattern(each) == _name_pattern(name)
+                )
                 return next(later, path)
     return path
 
 
-def _pattern(path: str) -> str:
+def _name_pattern(path: str) -> str:
+    """Return what the names of rotated files share: "log.1" and "log.2.gz" both give "log.#"."""
     return _NUMBER.sub("#", _PACKED.sub("", os.path.basename(path)))
 
 
@@ -63,8 +66,8 @@ def is_superseded(path: str, file: IO[bytes]) -> bool:
 
 
 def end_bytes(file: IO[bytes], until: int) -> bytes:
-    """Return the first bytes, and the last before ``until``. Appending does not change them."""
-    position, size, parts = file.tell(), min(until, _SAMPLE_BYTES), []
+    """Return a file's first bytes and those just before offset ``until``, to detect a rewrite."""
+    position, size, parts = file.tell(), min(until, _COMPARED_BYTES), []
     for start in 0, until - size:
         file.seek(start)
         parts.append(file.read(size))

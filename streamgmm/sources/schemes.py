@@ -1,4 +1,4 @@
-"""Open the source of a stream that an address means."""
+"""Choose and open the right kind of stream source for a path or a URL."""
 
 from __future__ import annotations
 

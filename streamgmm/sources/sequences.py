@@ -13,7 +13,7 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.io.remote import input_errors
 
 _MOST_TOPICS = 100_000  # Beyond this, the least recent topics are forgotten.
-_MOST_DIGESTS = 2**14  # This exceeds the messages that can be journaled and not acknowledged.
+_MOST_DIGESTS = 2**14  # These checksums cover all messages that a broker may send again.
 
 
 class Sequences:
@@ -30,6 +30,7 @@ class Sequences:
         self._digests = dict.fromkeys(digests.tolist())
 
     def number_in(self, fields: dict[str, Any]) -> int:
+        """Return the sequence number in a message's fields."""
         value = fields.get(self._field)
         if not (type(value) is int or (type(value) is float and value.is_integer())):
             raise InputError(f"its sequence field {self._field!r} is not a whole number")
@@ -49,11 +50,13 @@ class Sequences:
         return None
 
     def saved(self) -> dict[str, Any]:
+        """Return the JSON to save with the state, from which ``__init__`` restores this object."""
         digests = base64.b64encode(np.array(list(self._digests), "<u4").tobytes()).decode()
         return {"sequences": dict(self._last), "digests": digests}
 
 
 def _remember(recent: dict[Any, Any], key: Any, value: Any, most: int) -> None:
+    """Store ``value`` as the newest entry, and keep only about the ``most`` newest entries."""
     recent.pop(key, None)
     recent[key] = value
     if len(recent) > most + most // 8:  # Removing the oldest keys one at a time is slow.

@@ -28,14 +28,16 @@ from streamgmm.inputs.zarr.stores import open_node
 from streamgmm.io import remote
 from streamgmm.sources.base import NOTHING, POLL_SECONDS, Batch, Request, StreamSource
 
-# The chunks of one append are written in any order. Fill values before a later chunk count as data
-# after this many seconds. The key says whether the store is followed.
+# The chunks of one append are written in any order. So fill values that come before a written chunk
+# count as data only after this many seconds. The wait is longer (True) if the store is followed.
 _SETTLE = {True: 10.0, False: 1.0}
-_STALL_SECONDS = 60.0
-_SCAN_ROWS = 2**16  # The search for the last data reads so many rows at once.
+_STALL_SECONDS = 60.0  # If unread rows stay unusable for this long, the user is told.
+_SCAN_ROWS = 2**16  # The search for the last data reads this many rows at once.
 
 
 class ZarrTail(StreamSource):
+    """Reads the rows of a zarr store in order, including those that are appended later."""
+
     id_name = "index"
 
     def __init__(self, request: Request) -> None:
@@ -47,14 +49,15 @@ class ZarrTail(StreamSource):
         self.features, self.units = self._grid.features, self._grid.units
         for note in self._grid.notes:
             self.reporter.say(note)
-        self._next, self._mark = 0, ""
+        self._next, self._fingerprint = 0, ""
         self._resume(request.positions)
-        # Each pair is a time, and the row up to which the data had been seen to reach by then.
+        # Each pair is a time, and the row at which the data ended at that time.
         self._sightings: deque[tuple[float, int]] = deque()
         self._settled = 0  # Fill values before this row count as data.
         self._advanced_at = time.monotonic()
 
     def _open_grid(self) -> Grid:
+        """Open the store as it is now, limited to the rows that all of its arrays have."""
         node = open_node(self._path, self.selection.storage_options)
         grid = zarr.source(node, self.selection, self._name)
         if len(grid.dims) > 1 or any(each.dims[0] != grid.dims[0] for each in grid.variables):
@@ -77,7 +80,7 @@ class ZarrTail(StreamSource):
         times = seconds(columns[-1]) if columns[n_keys:] else None
         return Batch(block.locations, block.weights, list(range(start, stop)), keys, times)
 
-    def _mark_at(self, row: int) -> str:
+    def _fingerprint_at(self, row: int) -> str:
         """Return a fingerprint of the store: a hash of its first row and the one before ``row``."""
         rows = [self._grid.read_rows(at, at + 1).locations for at in (0, row - 1)]
         return hashlib.sha256(np.concatenate(rows).astype(float).tobytes()).hexdigest()[:32]
@@ -85,8 +88,11 @@ class ZarrTail(StreamSource):
     def _resume(self, positions: Sequence[dict[str, Any]]) -> None:
         """Go to the latest saved position whose fingerprint matches this store."""
         for saved in (each for each in reversed(positions) if each.get("row")):
-            if saved["row"] <= self._grid.shape[0] and self._mark_at(saved["row"]) == saved["mark"]:
-                self._next, self._mark = saved["row"], saved["mark"]
+            if (
+                saved["row"] <= self._grid.shape[0]
+                and self._fingerprint_at(saved["row"]) == saved["mark"]
+            ):
+                self._next, self._fingerprint = saved["row"], saved["mark"]
                 return
         if any(each["source"] == self._name for each in positions):
             self.reporter.say(
@@ -96,15 +102,15 @@ class ZarrTail(StreamSource):
     def position(self) -> dict[str, Any] | None:
         if not self._next:
             return None
-        self._mark = self._mark or self._mark_at(self._next)
-        return {"source": self._name, "row": self._next, "mark": self._mark}
+        self._fingerprint = self._fingerprint or self._fingerprint_at(self._next)
+        return {"source": self._name, "row": self._next, "mark": self._fingerprint}
 
     def poll(self) -> Batch | None:
         try:
             start, stop = self._next, self._written_until()
             if stop > start:
                 batch = self._read_batch(start, stop)
-                self._next, self._mark, self._advanced_at = stop, "", time.monotonic()
+                self._next, self._fingerprint, self._advanced_at = stop, "", time.monotonic()
                 return batch
             return self._wait()
         except OSError as error:  # A writer may not replace its files atomically.
@@ -116,9 +122,12 @@ class ZarrTail(StreamSource):
             return NOTHING
 
     def _wait(self) -> Batch | None:
-        """Wait briefly, and open the store again. Return None if the stream has ended."""
+        """Note how far the data reaches, wait briefly, and open the store again to see new rows.
+
+        Return an empty batch, or None if the stream has ended.
+        """
         unread, now = self._grid.shape[0] - self._next, time.monotonic()
-        written = min(map(self._last_data, self._arrays())) if unread > 0 else 0
+        written = min(map(self._end_of_data, self._arrays())) if unread > 0 else 0
         if written > max([self._settled, *(row for _, row in self._sightings)]):
             self._sightings.append((now, written))
         while self._sightings and now > self._sightings[0][0] + _SETTLE[self.is_live]:
@@ -160,8 +169,11 @@ class ZarrTail(StreamSource):
                 stop = start + _count_written(holds_data, start, array.chunks[0])
         return stop
 
-    def _last_data(self, array: ZarrArray) -> int:
-        """Return the row after the last data, in the column of chunks where data ends first."""
+    def _end_of_data(self, array: ZarrArray) -> int:
+        """Return the row after an array's last value that is not the fill value.
+
+        If the columns are stored in several chunks, the chunk whose data ends first decides.
+        """
         step, stop = max(array.chunks[0], _SCAN_ROWS), array.shape[0]
         ends = None
         while stop > self._next and (ends is None or not ends.all()):
@@ -178,5 +190,5 @@ def _count_written(holds_data: Array, start: int, chunk: int) -> int:
     rows = np.arange(start, start + len(holds_data))[:, None]
     with_data = np.where(holds_data, rows, np.iinfo(np.int64).max)
     next_data = np.minimum.accumulate(with_data[::-1])[::-1]
-    doubtful = (next_data // chunk != rows // chunk).any(axis=1)
-    return int(doubtful.argmax()) if doubtful.any() else len(doubtful)
+    may_be_unwritten = (next_data // chunk != rows // chunk).any(axis=1)
+    return int(may_be_unwritten.argmax()) if may_be_unwritten.any() else len(may_be_unwritten)

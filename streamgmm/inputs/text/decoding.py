@@ -14,9 +14,9 @@ from streamgmm.io.remote import input_errors
 
 LENIENT = "streamgmm-legacy"  # the name of the error handler below
 
-_SAMPLE_BYTES = 512  # The encoding is found from so many bytes.
-_LEAST_UNMARKED = 8  # It takes so many bytes to tell noise from UTF-16 with no byte-order mark.
-_SKIP_BYTES = 2**20
+_HEAD_BYTES = 512  # The encoding is found from this many first bytes.
+_MIN_BYTES_WITHOUT_MARK = 8  # With fewer, UTF-16 that has no byte-order mark looks like noise.
+_SKIP_BYTES = 2**20  # Seeking in UTF-16 or UTF-32 reads and discards this many bytes at a time.
 _IDLE_LINE = 0xFF  # An idle serial line sends this byte as noise.
 # These are the first bytes of files that are not text, each with the end of its message.
 _NOT_TEXT = {
@@ -61,7 +61,7 @@ def _wide_encoding(head: bytes) -> str | None:
             return encoding
     even, odd = head[0::2].count(0), head[1::2].count(0)
     zeros_alternate = max(even, odd) > len(head) / 4 and min(even, odd) < len(head) / 50
-    if zeros_alternate and len(head) >= _LEAST_UNMARKED:
+    if zeros_alternate and len(head) >= _MIN_BYTES_WITHOUT_MARK:
         return "utf-16-le" if odd > even else "utf-16-be"
     return None
 
@@ -73,7 +73,7 @@ def _is_binary(head: bytes) -> bool:
 
 
 class Utf8Stream:
-    """Passes UTF-8 and single-byte code pages through, and transcodes wider encodings.
+    """Reads a text file, converting UTF-16 and UTF-32 to UTF-8. Other text is left unchanged.
 
     A ``live`` source, such as a serial line, may start with noise and still be text.
     """
@@ -91,7 +91,7 @@ class Utf8Stream:
             return data
         while data := self._checking_damage(self._stream.read, size):
             if not self._knows_encoding:
-                self._find_encoding(data[:_SAMPLE_BYTES])
+                self._find_encoding(data[:_HEAD_BYTES])
             if self._decoder is None:
                 return data
             if text := self._decoder.decode(data):
@@ -102,7 +102,7 @@ class Utf8Stream:
         """Return ``size`` bytes of the UTF-8 from ``start``. The next read follows them."""
         self._stream.seek(0)
         self._knows_encoding, self._ahead = False, b""
-        data = self.read(_SAMPLE_BYTES)
+        data = self.read(_HEAD_BYTES)
         if self._decoder is None:
             self._checking_damage(self._stream.seek, start)
             return self.read(size)
@@ -113,6 +113,7 @@ class Utf8Stream:
         return data[start : start + size]
 
     def _find_encoding(self, head: bytes) -> None:
+        """Set the decoder from the first bytes. Raise an error if they are not text."""
         for signatures, what in _NOT_TEXT.items():
             if head.startswith(signatures) and not (self._live and head[0] == _IDLE_LINE):
                 raise InputError(f"{self._name} is {what}.")

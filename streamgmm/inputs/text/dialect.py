@@ -1,4 +1,4 @@
-"""The format of a text table: how a line splits into fields, and how a field spells a number."""
+"""The format of a text table: how a line splits into fields, and how numbers are written."""
 
 from __future__ import annotations
 
@@ -28,6 +28,7 @@ GROUPED = {
 }
 ACCOUNTING = re.compile(r"\(\d[\d.,]*\)|\d[\d.,]*-", re.A)  # A negative such as (3.5) or 3.5-
 _IP_ADDRESS = re.compile(r"\d+(\.[12]\d\d){3}")
+# This ends the error message for a value such as "1,234".
 IN_DOUBT = (
     "may have a decimal mark or a thousands separator. "
     "Say which mark is the decimal one with decimal (--decimal . or --decimal ,)"
@@ -43,7 +44,9 @@ def is_number(field: str) -> bool:
 
 
 class SplitLine(NamedTuple):
-    number: int  # counted from 0
+    """One line of a table, split into its fields."""
+
+    number: int  # the line number, counted from 0
     fields: list[str]
 
     @property
@@ -52,6 +55,7 @@ class SplitLine(NamedTuple):
 
     @property
     def n_filled(self) -> int:
+        """The number of fields that are not empty."""
         return sum(map(bool, self.fields))
 
 
@@ -102,7 +106,10 @@ class Dialect:
         )
 
     def to_float(self, field: str) -> float:
-        """Return a field's value, or NaN if it is missing. An error completes "The value …"."""
+        """Return a field's value, or NaN if it is missing.
+
+        The text of an error is the end of a sentence. The caller puts "The value …" before it.
+        """
         field = field.strip().translate(_FROM_FULL_WIDTH)
         if field.casefold() in self.missing:
             return math.nan

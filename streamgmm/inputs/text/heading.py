@@ -13,8 +13,8 @@ from streamgmm.inputs.text import numeric_headers
 from streamgmm.inputs.text.dialect import MISSING_WORDS, SPACES, SplitLine, is_number, split
 from streamgmm.inputs.text.units import NO_UNIT, are_units, unit_in
 
-_LONGEST_CODE = 7  # characters in a code below the units, such as a logger's "Avg"
-_COMPARED_ROWS = 200  # A first row of numbers is compared with so many rows.
+_LONGEST_CODE = 7  # A logger's code below the units, such as "Avg", is at most this long.
+_COMPARED_ROWS = 200  # A first row of numbers is compared with this many rows.
 
 
 @dataclass(frozen=True)
@@ -25,13 +25,13 @@ class HeaderFinder:
     A *word* is a field that is neither a number nor a missing value.
     """
 
-    source: str
+    source: str  # the name of the file, for messages
     rows: list[SplitLine]
     comments: list[tuple[int, str]]  # the number and the text of each "#" line
     delimiter: str
     numeric: list[bool]  # whether each column holds numbers
     columns: list[list[str]]  # the fields of each column in the rows of data
-    missing: list[str]
+    missing: list[str]  # the words for a missing value
     asked: Sequence[str]  # the names that the user or the model expects
     notes: list[str]  # Each guess that the user should hear of is added to this list.
 
@@ -41,46 +41,48 @@ class HeaderFinder:
 
     def find(self, has_header: bool | None) -> tuple[list[str], list[str], int]:
         """Return the names ("" for none), the units, and the number of lines before the data."""
-        start, worded = self._first_line_after_titles(), self._header_of_words()
-        after_words = worded[-1].number + 1 if worded else start
+        start, word_header = self._first_line_after_titles(), self._header_of_words()
+        after_words = word_header[-1].number + 1 if word_header else start
         if has_header is False:
             return [""] * self.width, [], after_words
-        commented = self._header_in_comments(start)
-        only_commented = not worded and any(map(self._names_all_columns, commented[:1]))
-        found = self._declared_header() if has_header and not only_commented else worded
-        is_settled = has_header or only_commented or any(map(self._names_all_columns, worded[:1]))
+        comment_header = self._header_in_comments(start)
+        only_commented = not word_header and any(map(self._names_all_columns, comment_header[:1]))
+        found = self._declared_header() if has_header and not only_commented else word_header
+        is_settled = (
+            has_header or only_commented or any(map(self._names_all_columns, word_header[:1]))
+        )
         if not is_settled and (row := self._header_of_numbers(after_words)):
             found = [row, *takewhile(self._holds_units, self._rows_below(row))]
             self.notes.append(
-                f"{self._name_line(row)} is taken for a header. "
+                f"{self._describe_line(row)} is taken for a header. "
                 "If it is data, give header=False (--no-header)."
             )
-        names, *annotations = found or commented or [SplitLine(0, [])]
+        names, *annotations = found or comment_header or [SplitLine(0, [])]
         units = [unit_in(each) for each in annotations[0].fields] if annotations else []
         if annotations:
             self.notes.append(
-                f"{self._name_line(names)} is taken for the names, and line "
+                f"{self._describe_line(names)} is taken for the names, and line "
                 f"{annotations[0].number + 1} for their units. "
                 "To start lower, give skip_rows (--skip-rows)."
             )
-        elif not has_header and found == worded != [] and self._may_have_names_above(names):
+        elif not has_header and found == word_header != [] and self._may_have_names_above(names):
             self.notes.append(
-                f"{self._name_line(names)} is taken for the names. If they are on the line above, "
-                "with their units on this one, give header=True (--header)."
+                f"{self._describe_line(names)} is taken for the names. If they are on the line "
+                "above, with their units on this one, give header=True (--header)."
             )
         padding = [""] if found and self._lacks_first_name(names) else []
         units = padding + units if len(units) == len(names.fields) else []
         fields = (padding + names.fields + [""] * self.width)[: self.width]
         return fields, units, found[-1].number + 1 if found else start
 
-    def _name_line(self, row: SplitLine) -> str:
+    def _describe_line(self, row: SplitLine) -> str:
         return f"Line {row.number + 1} of {self.source}"
 
     def _rows_below(self, row: SplitLine) -> list[SplitLine]:
         return [each for each in self.rows if each.number > row.number]
 
     def _in_numeric_columns(self, row: SplitLine) -> list[str]:
-        """Return a row's fields in those columns. A short row lacks its first fields, as in R."""
+        """Return a row's fields in the numeric columns. A short row is padded on the left."""
         fields = [""] * (self.width - len(row.fields)) + row.fields
         return list(compress(fields, self.numeric))
 
@@ -90,6 +92,7 @@ class HeaderFinder:
         return [f for f in fields if f.casefold() not in self.missing and not is_number(f)]
 
     def _has_header_width(self, row: SplitLine) -> bool:
+        """Return whether a row has a field for each column, or one fewer, as R's headers do."""
         return len(row.fields) in (self.width, self.width - 1)
 
     def _names_all_columns(self, row: SplitLine) -> bool:
@@ -116,7 +119,7 @@ class HeaderFinder:
         has_names = False
         for i, row in enumerate(self.rows):
             if self._words(row):
-                if has_names and self._is_data_of_codes(row):
+                if has_names and self._is_data_despite_words(row):
                     return self.rows[:i]
                 has_names = has_names or self._names_all_columns(row)
                 continue
@@ -126,12 +129,15 @@ class HeaderFinder:
         return self.rows
 
     def _starts_settings(self, i: int) -> bool:
-        """Return whether only rows of at most two fields lie between row ``i`` and the names."""
+        """Return whether row ``i`` is a setting such as "Year,2020" that comes before the names.
+
+        That is so if the next row with more than two fields names the columns.
+        """
         names = next((row for row in self.rows[i:] if row.n_filled > 2), None)
         return bool(names and self._names_all_columns(names) and not names.has_number)
 
-    def _is_data_of_codes(self, row: SplitLine) -> bool:
-        """Return whether a row with words is data: it is dated like the rest, or has no letters."""
+    def _is_data_despite_words(self, row: SplitLine) -> bool:
+        """Return whether a row with words is data: it has a date like the rest, or no letters."""
         if len(row.fields) != self.width or self._holds_units(row):
             return False
         for field, is_numeric, column in zip(row.fields, self.numeric, self.columns, strict=True):
@@ -149,7 +155,7 @@ class HeaderFinder:
         return self._header_around(self.rows, candidates[-1]) if candidates else []
 
     def _header_around(self, rows: list[SplitLine], row: SplitLine) -> list[SplitLine]:
-        """Return the header in which ``row`` is either the names or an annotation."""
+        """Return the header lines that include ``row``, which holds the names or an annotation."""
         top = last = rows.index(row)
         while top and len(rows[top - 1].fields) == len(row.fields):
             top -= 1
@@ -169,6 +175,7 @@ class HeaderFinder:
         return has_time_unit and all(map(NO_UNIT.fullmatch, fields))
 
     def _has_asked_name(self, row: SplitLine, unlike: SplitLine) -> bool:
+        """Return whether ``row`` has an expected column name that the row ``unlike`` lacks."""
         return bool(set(self.asked) & set(row.fields) - set(unlike.fields))
 
     def _annotates(self, row: SplitLine, upper: SplitLine) -> bool:
@@ -179,6 +186,7 @@ class HeaderFinder:
         return self._has_asked_name(upper, unlike=row) or self._holds_units(row) or has_fewer_words
 
     def _may_have_names_above(self, names: SplitLine) -> bool:
+        """Return whether the line just above the chosen ``names`` could also be the names."""
         return any(
             len(upper.fields) == self.width
             and not (upper.has_number or self._has_asked_name(names, unlike=upper))
@@ -212,10 +220,10 @@ class HeaderFinder:
         if numeric_headers.is_pandas_header(first.fields, [row.fields for row in below]):
             return first
         names, *values = map(self._in_numeric_columns, (first, *below))
-        has_labels = any(f and not is_number(f) for f in first.fields)
-        if (verdict := numeric_headers.is_header(names, values, has_labels)) is None:
+        has_row_names = any(f and not is_number(f) for f in first.fields)
+        if (verdict := numeric_headers.is_header(names, values, has_row_names)) is None:
             raise InputError(
-                f"{self._name_line(first)} is unlike the rows below it: "
+                f"{self._describe_line(first)} is unlike the rows below it: "
                 f"{join_names(first.fields[:8])}. Is it a header? "
                 "Give header=True (--header), or header=False (--no-header)."
             )

@@ -14,11 +14,12 @@ from streamgmm.inputs.columns.selection import Selection
 from streamgmm.inputs.text.lines import BadLine, LineBuffer, TextRows
 from streamgmm.inputs.text.records import BadMessageError, JsonRecords, decode, text_column
 
-MOST_PREAMBLE = 200  # The format of a source must be clear after so many lines.
+MOST_PREAMBLE = 200  # The format of a source must be clear after this many lines.
 # This matches a line that starts like JSON, or the end of an object whose start was missed.
 _LIKE_JSON = re.compile(
     r'\s*("[^"]*"\s*:|(\[\s*)?\{\s*"|\[\s*(-?\d[\d.eE+-]*|null)\s*(,|\]\s*$))|[^{]*":[^"]*\}\s*$'
 )
+# This matches the start of a single JSON document, which is not JSON Lines.
 _DOCUMENT = re.compile(r"\s*(\[\s*[\[{]|\{\s*\n)")
 
 
@@ -31,7 +32,7 @@ def is_json(lines: Sequence[str], live: bool = False) -> bool:
 
 
 class JsonReader(JsonRecords):
-    """Chooses the features from the ``head`` of a file, or else from the first lines to arrive."""
+    """Reads JSON Lines. Its features come from a file's ``head``, or the first lines to arrive."""
 
     def __init__(
         self, selection: Selection, name: str, say: Callable[[str], None], head: Sequence[str] = ()
@@ -53,6 +54,7 @@ class JsonReader(JsonRecords):
             raise InputError(f"{name} looks like JSON, but none of its first lines is valid.")
 
     def names_of(self, keys: Sequence[str | int]) -> list[str]:
+        """Return the names of the fields that the user gave by name or by position."""
         if not self._names:  # The fields of a live source are not known in advance.
             return list(map(str, keys))
         return [self._names[i] for i in find_all(list(map(Column, self._names)), keys, self._name)]
@@ -60,6 +62,7 @@ class JsonReader(JsonRecords):
     def read(
         self, buffer: LineBuffer, on_fault: Callable[[list[BadLine]], None], live: bool = False
     ) -> TextRows:
+        """Consume the whole lines, and return their rows. ``on_fault`` gets the faulty lines."""
         text, faults = buffer.peek()
         lines = text.split("\n")[:-1]
         numbered = enumerate(lines, buffer.n_lines + 1)
@@ -84,4 +87,5 @@ class JsonReader(JsonRecords):
         )
 
     def closing_remarks(self) -> list[str]:
+        """Return no warnings for the end of the file: JSON Lines has no totals or footnotes."""
         return []

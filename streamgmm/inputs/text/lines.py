@@ -13,7 +13,7 @@ from streamgmm.core.exceptions import InputError
 from streamgmm.inputs.text.decoding import LENIENT
 
 MAX_LINE = 2**22  # bytes
-KEPT_BYTES = 1024  # A file is recognised by so many bytes from each end of what was consumed.
+KEPT_BYTES = 1024  # A file is recognised by this many bytes from each end of what was consumed.
 
 _LINE_END = re.compile(rb"\r\n?|\n")
 
@@ -23,20 +23,24 @@ class BadLine(NamedTuple):
 
     line: int
     problem: str  # This completes a sentence about the line, or about the subject.
-    subject: str | None = None  # the part of the line that has the problem
+    subject: str | None = None  # what has the problem, such as "value 'x' in column 'a'"
     notation: bool = False  # A number has another notation. To skip such rows would bias the fit.
     is_prose: bool = False  # The line is a footnote, unless a row follows it.
 
     def error(self, source: str) -> InputError:
+        """Return the error that reports this line. ``source`` is the name of the file."""
         where = f"The {self.subject} on line" if self.subject else "Line"
         return InputError(f"{where} {self.line} of {source} {self.problem}.")
 
     @property
     def reason(self) -> str:
+        """The problem as a phrase, to follow "Skipped line 5:" in a warning."""
         return f"the {self.subject} {self.problem}" if self.subject else f"it {self.problem}"
 
 
 class TextRows(NamedTuple):
+    """The usable rows that one read of a buffer gave."""
+
     table: Array  # the values of the chosen columns
     lines: Array  # the line number of each row
     text: Callable[[str], Any]  # returns the column of a given name as Arrow strings
@@ -51,8 +55,8 @@ class LineBuffer:
     mid_line: bool = False  # The last line was consumed without its end, so its rest is dropped.
     head: bytes = b""  # the first bytes that were consumed
     tail: bytes = b""  # the last bytes that were consumed
-    pending: bytes = b""
-    ended: bool = False
+    pending: bytes = b""  # the bytes that have arrived and are not yet consumed
+    ended: bool = False  # whether the end of the input has arrived
 
     def feed(self, data: bytes) -> None:
         """Take the next bytes of UTF-8. Empty ``data`` marks the end of the input."""
@@ -85,7 +89,7 @@ class LineBuffer:
         return data.decode("utf-8", LENIENT), faults
 
     def consume(self, count: int, left: int) -> None:
-        """Move past ``count`` of the whole lines, after which ``left`` of them remain."""
+        """Discard the first ``count`` whole lines. ``left`` is how many whole lines follow them."""
         if not count:
             return
         data = self._whole_lines()
@@ -101,6 +105,7 @@ class LineBuffer:
         return self.pending if is_all else self.pending[:end]
 
     def _drop(self, size: int) -> None:
+        """Consume ``size`` pending bytes, and update ``head``, ``tail`` and ``offset``."""
         self.head += self.pending[: min(size, KEPT_BYTES - len(self.head))]
         self.tail = (self.tail + self.pending[max(size - KEPT_BYTES, 0) : size])[-KEPT_BYTES:]
         self.pending = self.pending[size:]

@@ -35,7 +35,10 @@ _SENTENCE = r"^\S+( \S+)*( [a-z]+){2} \S"
 
 
 class ParsedLines:
-    """The records in ``n_lines`` lines. A further ``n_left`` lines end inside a quoted field."""
+    """The records and the faults that were found in ``n_lines`` lines of text.
+
+    Another ``n_left`` lines were left unread, because they end inside a quoted field.
+    """
 
     def __init__(
         self, fields: Any, lines: Array, faults: list[BadLine], n_lines: int, n_left: int = 0
@@ -43,10 +46,11 @@ class ParsedLines:
         self.fields = fields  # an Arrow list of strings for each record
         self.lines = lines  # the number of the line on which each record starts
         self.table = np.empty((len(lines), 0))  # the values of the chosen columns
-        self.labelled: dict[int, totals.LabelledRow] = {}  # possible totals, by line
+        self.possible_totals: dict[int, totals.PossibleTotal] = {}  # by line number
         self.faults, self.n_lines, self.n_left = faults, n_lines, n_left
 
     def drop(self, lines: Collection[int]) -> None:
+        """Remove the records that start on these line numbers."""
         if lines:
             kept = ~np.isin(self.lines, list(lines))
             self.table, self.lines = self.table[kept], self.lines[kept]
@@ -54,14 +58,15 @@ class ParsedLines:
 
 
 def parse(
-    text: str, first: int, dialect: Dialect, columns: list[int], most_left: float
+    text: str, first: int, dialect: Dialect, columns: list[int], max_waiting_lines: float
 ) -> ParsedLines:
-    """Parse whole lines, of which the first has the number ``first``.
+    """Read the chosen ``columns`` from whole lines. ``first`` is the number of the first line.
 
-    A quoted field that is still open waits for the next call if it has at most ``most_left`` lines.
+    If the text ends inside a quoted field, that record is left for the next call, provided that it
+    has at most ``max_waiting_lines`` lines.
     """
     if '"' in text:
-        parsed = _split_quoted(text, first, dialect, most_left)
+        parsed = _split_quoted(text, first, dialect, max_waiting_lines)
     else:
         parsed = _split_unquoted(text, first, dialect)
     faults = _wrong_lengths(parsed, dialect, columns)
@@ -70,10 +75,10 @@ def parse(
     parsed.table = table = np.empty((len(lines), len(columns)))
     for j, column in enumerate(columns if len(lines) else ()):
         table[:, j] = _column_values(parsed, dialect, column, faults)
-    # A total's label is in the first column of text, or else it is a word in the first column.
+    # A name such as "Total" is in the first column of text, or else it is a word in column 0.
     texts = [j for j in range(dialect.required) if not (dialect.numeric[j] or dialect.blank[j])]
-    label_columns = {*texts[:1], *([0] if faults or 0 not in columns else [])}
-    parsed.labelled = totals.find_labelled(fields, table, lines, label_columns)
+    name_columns = {*texts[:1], *([0] if faults or 0 not in columns else [])}
+    parsed.possible_totals = totals.find_possible_totals(fields, table, lines, name_columns)
     for line in _padded_notes(parsed):
         faults.setdefault(line, BadLine(line, "is a note among the rows"))
     unusable = list(faults)
@@ -88,6 +93,7 @@ def parse(
 
 
 def _split_unquoted(text: str, first: int, dialect: Dialect) -> ParsedLines:
+    """Split lines that have no quotes into fields. Leave out blank lines and comments."""
     lines = pc.split_pattern(pa.array([text]), "\n").values[:-1]
     trimmed = pc.utf8_trim(lines, _BLANKS + dialect.delimiter)
     keep = pc.binary_length(trimmed).to_numpy() > 0
@@ -105,7 +111,7 @@ class _OpenQuoteError(csv.Error):
     """The lines end inside a quoted field."""
 
 
-def _split_quoted(text: str, first: int, dialect: Dialect, most_left: float) -> ParsedLines:
+def _split_quoted(text: str, first: int, dialect: Dialect, max_waiting_lines: float) -> ParsedLines:
     """Split lines that have quotes. After a stray quote, reading starts again on the next line."""
     lines = text.split("\n")[:-1]
     lines = ["" if "#" in line and dialect.is_comment(line) else line for line in lines]
@@ -113,6 +119,7 @@ def _split_quoted(text: str, first: int, dialect: Dialect, most_left: float) -> 
     faults, done = [], 0
 
     def remaining() -> Iterator[str]:
+        """Yield the unread lines. Raise an error if the reader wants more to finish a record."""
         yield from map(lines.__getitem__, range(done, len(lines)))
         if done < len(lines):
             raise _OpenQuoteError
@@ -122,16 +129,22 @@ def _split_quoted(text: str, first: int, dialect: Dialect, most_left: float) -> 
         try:
             for record in records:
                 stop = start + records.line_num
-                if stop > done + 1 and _holds_rows(lines[done:stop], dialect):
+                if stop > done + 1 and _has_two_complete_rows(lines[done:stop], dialect):
                     raise csv.Error("two stray quotes enclose rows")
                 found[first + done], done = record, stop
         except csv.Error as error:
-            is_open = isinstance(error, _OpenQuoteError) and not _holds_rows(lines[done:], dialect)
-            if is_open and len(lines) - done <= most_left and len("".join(lines[done:])) < MAX_LINE:
+            is_open = isinstance(error, _OpenQuoteError) and not _has_two_complete_rows(
+                lines[done:], dialect
+            )
+            if (
+                is_open
+                and len(lines) - done <= max_waiting_lines
+                and len("".join(lines[done:])) < MAX_LINE
+            ):
                 break
             record = split(lines[done], dialect.delimiter)
-            is_in_a_number = dialect.numeric[-1] and lines[done].count('"') % 2
-            if len(record) == len(dialect.names) and not is_in_a_number:
+            has_quote_in_number = dialect.numeric[-1] and lines[done].count('"') % 2
+            if len(record) == len(dialect.names) and not has_quote_in_number:
                 found[first + done] = record
             else:
                 faults.append(BadLine(first + done, "has a stray quote"))
@@ -141,8 +154,8 @@ def _split_quoted(text: str, first: int, dialect: Dialect, most_left: float) -> 
     return ParsedLines(fields, np.array(list(found), int), faults, done, len(lines) - done)
 
 
-def _holds_rows(lines: list[str], dialect: Dialect) -> bool:
-    """Return whether two of these lines would be complete rows without their quotes."""
+def _has_two_complete_rows(lines: list[str], dialect: Dialect) -> bool:
+    """Return whether two lines are complete rows, and so not the inside of a quoted field."""
 
     def is_row(line: str) -> bool:
         fields = split(line.replace('"', ""), dialect.delimiter)

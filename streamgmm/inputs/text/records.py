@@ -20,8 +20,10 @@ from streamgmm.inputs.text.dialect import MISSING_WORDS, NUMBER
 
 _NUMBERS, _NESTED = {int, float}, {dict, list}
 _OTHER_FIELDS = "to read other fields too, name all in --columns, with --missing marginalize"
-_PATIENCE = 3  # A field that is empty in more of the first messages than this is not a feature.
-_MOST_GROWN = 1000  # features, or forms of message. Field names may be data, and so never end.
+# A field that is empty in more of the first messages than this is not a feature.
+_MAX_EMPTY_MESSAGES = 3
+# This limits the features and the remembered forms of message, as new field names may never stop.
+_MAX_ADDED = 1000
 
 # A message's values by name: "a.b" in a nested object, "a[0]" in a list, and "0" in a bare array.
 Fields = dict[str, Any]
@@ -35,27 +37,38 @@ class BadMessageError(InputError):
 
 
 class JsonRecords:
-    """Chooses the features from the first messages, and then reads them from each message."""
+    """Chooses the features from the first messages, and then reads them from each message.
+
+    ``say`` gives a warning. ``sequence`` names a field that numbers the messages and is no feature.
+    """
 
     def __init__(
         self, selection: Selection, say: Callable[[str], None], sequence: str | None = None
     ) -> None:
         self._selection, self._say, self._sequence = selection, say, sequence
         self._keys: list[str] = []  # the fields that are read: the features, and then any weight
-        self._past_the_ends: list[str] = []  # the items that only a longer list would have
-        self._seen_forms: set[tuple[Any, ...]] = set()  # names and types that add no feature
+        self._names_past_list_ends: list[str] = []  # such as "a[3]", if the list "a" has 3 items
+        # A form is the field names and types of a message. These are known to add no feature.
+        self._seen_forms: set[tuple[Any, ...]] = set()
         self._n_positions: int | None = None  # the length of messages that are bare arrays
         self.choice: Choice | None = None
 
-    def is_ready(self, decoded: Mapping[int, Fields | InputError], are_all: bool = False) -> bool:
-        """Return whether to read these messages now. The first ones wait while a field is empty."""
+    def is_ready(self, decoded: Mapping[int, Fields | InputError], has_ended: bool = False) -> bool:
+        """Return whether these messages can be read now. This may also choose the features.
+
+        If a field is empty in the first messages, its type is unknown, so a few more are awaited.
+        """
         selection = self._selection
         if self._keys or selection.columns or selection.expected_names or selection.may_grow:
             return True
-        first = [each for each in decoded.values() if isinstance(each, dict)][: _PATIENCE + 1]
+        first = [each for each in decoded.values() if isinstance(each, dict)][
+            : _MAX_EMPTY_MESSAGES + 1
+        ]
         empty = [key for each in first[:1] for key in each if self._is_missing(each[key])]
-        is_in_doubt = any(all(self._is_missing(each.get(key)) for each in first) for key in empty)
-        if is_in_doubt and len(first) <= _PATIENCE and not are_all:
+        has_empty_field = any(
+            all(self._is_missing(each.get(key)) for each in first) for key in empty
+        )
+        if has_empty_field and len(first) <= _MAX_EMPTY_MESSAGES and not has_ended:
             return False
         if empty:
             with contextlib.suppress(InputError):  # Each message is then refused by itself.
@@ -89,20 +102,21 @@ class JsonRecords:
         return np.array(list(rows.values()), float).reshape(len(rows), width)
 
     def _row_of(self, fields: Fields) -> list[float]:
+        """Return the numbers of one message. The first message may also choose the features."""
         if not self._keys:
             self._choose_and_warn([fields])
         if self._selection.may_grow and self._n_positions is None:
             self._add_new_features(fields)
         if self._n_positions not in (None, len(fields)):
             raise BadMessageError(f"has {len(fields)} values, not {self._n_positions}")
-        for key in self._past_the_ends:
+        for key in self._names_past_list_ends:
             if key in fields:
                 raise BadMessageError(f"has a longer list than the others, with {key}")
         try:
             row = [fields[key] for key in self._keys]
         except KeyError:
-            respelled = {plain_name(key): value for key, value in fields.items()}
-            row = [fields.get(key, respelled.get(plain_name(key))) for key in self._keys]
+            by_normalised_name = {plain_name(key): value for key, value in fields.items()}
+            row = [fields.get(key, by_normalised_name.get(plain_name(key))) for key in self._keys]
             features = row if self._selection.weight_column is None else row[:-1]
             if all(value is None for value in features):
                 problem = f"has none of {join_names(self._keys)}; {_OTHER_FIELDS}"
@@ -117,10 +131,10 @@ class JsonRecords:
             self._say(note)
 
     def choose_from(self, messages: list[Fields], source: str) -> Choice:
-        """Choose the fields to read. These messages also fix how their names are spelled."""
+        """Choose the fields to read, judging by these messages. ``source`` is used in warnings."""
         defaults, selection = self._default_features(messages), self._selection
         if selection.may_lack and _has_names(defaults):
-            present = set().union(*map(_spellings, defaults))
+            present = set().union(*map(_accepted_names, defaults))
             asked = [str(each) for each in selection.columns or selection.expected_names or ()]
             absent = [name for name in asked if plain_name(name) not in present]
             has_position = any(name.lstrip("-").isdecimal() or ":" in name for name in absent)
@@ -137,23 +151,24 @@ class JsonRecords:
         self._n_positions = None if _has_names(defaults) else len(offer)
         lists = {offer[i].group for i in self.choice.columns} - {None}
         lengths = Counter(each.group for each in offer)
-        self._past_the_ends = [f"{group}[{lengths[group]}]" for group in lists]
+        self._names_past_list_ends = [f"{group}[{lengths[group]}]" for group in lists]
         return self.choice
 
     def _default_features(self, messages: list[Fields]) -> dict[str, bool]:
         """Return whether each field is a feature by default: most of its values are numbers."""
         usual_length = Counter(map(len, messages)).most_common(1)[0][0]
         values: dict[str, list[Any]] = {}
-        spellings: dict[str, str] = {}
+        first_names: dict[str, str] = {}
         for fields in messages:
             if _has_names(fields) or len(fields) == usual_length:
                 for key, value in fields.items():
-                    first = spellings.setdefault(plain_name(key), key)
+                    first = first_names.setdefault(plain_name(key), key)
                     key = key if first in fields else first
                     values.setdefault(key, []).extend([] if self._is_missing(value) else [value])
         values = {key: own for key, own in values.items() if key != self._sequence}
 
         def is_default(key: str, is_number: Callable[[Any], bool]) -> bool:
+            """Return whether a field is mostly numbers, and is present in enough messages."""
             is_common = key in messages[0] or 2 * len(values[key]) >= len(messages)
             is_numeric = 2 * sum(map(is_number, values[key])) > len(values[key])
             return is_numeric and (is_common or self._selection.may_grow)
@@ -164,11 +179,11 @@ class JsonRecords:
         return defaults
 
     def _has_no_role(self, key: str) -> bool:
-        """Return whether a field is not excluded, and is no weight, key, time, error or label."""
+        """Return whether a field may be a feature: it is not excluded and has no other use."""
         selection = self._selection
         taken = *selection.exclude, *selection.keys_and_time, *selection.auxiliary_columns
         names = [str(each) for each in (*taken, selection.weight_column) if each is not None]
-        return _spellings(key).isdisjoint(map(plain_name, names))
+        return _accepted_names(key).isdisjoint(map(plain_name, names))
 
     def _add_new_features(self, fields: Fields) -> None:
         """Make a feature of each numeric field that no earlier message had."""
@@ -180,11 +195,11 @@ class JsonRecords:
         found = [key for key in found if self._has_no_role(key) and not key.endswith("]")]
         names, known = self.choice.names, set(map(plain_name, self._keys))
         if new := [key for key in found if plain_name(key) not in known]:
-            if len(names) + len(new) > _MOST_GROWN:
-                raise BadMessageError(f"has new fields, beyond {_MOST_GROWN:,}. Name the columns")
+            if len(names) + len(new) > _MAX_ADDED:
+                raise BadMessageError(f"has new fields, beyond {_MAX_ADDED:,}. Name the columns")
             self._keys[len(names) : len(names)] = new
             self.choice = self.choice._replace(names=(*names, *new))
-        if found and len(self._seen_forms) < _MOST_GROWN:
+        if found and len(self._seen_forms) < _MAX_ADDED:
             self._seen_forms.add(form)
 
     def _is_missing(self, value: Any) -> bool:
@@ -206,12 +221,13 @@ def _stands_for_number(value: Any) -> bool:
     return isinstance(value, int | float)
 
 
-def _spellings(key: str) -> set[str]:
+def _accepted_names(key: str) -> set[str]:
     """Return the names by which a user can mean a field: its own, and that of its list."""
     return {plain_name(key), plain_name(key.partition("[")[0])}
 
 
 def _has_names(fields: Fields) -> bool:
+    """Return whether a message is a JSON object with field names, and not a bare array."""
     return list(fields) != [str(i) for i in range(len(fields))]
 
 
@@ -229,6 +245,7 @@ def decode(text: str) -> Fields | BadMessageError:
 
 
 def _flatten(message: dict[str, Any], prefix: str) -> Fields:
+    """Return nested values as one dictionary, under names such as "a.b" and "a[0]"."""
     fields = {}
     for key, value in message.items():
         if isinstance(value, dict):

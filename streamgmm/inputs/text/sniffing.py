@@ -26,17 +26,18 @@ from streamgmm.inputs.text.dialect import (
 )
 from streamgmm.inputs.text.heading import HeaderFinder
 
-_SAMPLE_LINES = 50  # The delimiter is found from so many lines.
-_MOST_CHARACTERS = 320_000  # Beyond those lines, no more than this is examined.
+_DELIMITER_LINES = 50  # The delimiter is found from this many lines.
+_MOST_CHARACTERS = 320_000  # More lines are examined only while they fit in this size.
 _DELIMITERS = "\t", ";", "|", ","
-_OTHER = {",": ".", ".": ","}
+_OTHER_MARK = {",": ".", ".": ","}
 
 
 def sniff(lines: Sequence[str], name: str, selection: Selection) -> Dialect:
     """Return the dialect of the table that starts with ``lines``.
 
     A model remembers the ``header`` and ``skip_rows`` of its fit, but this file may not need them.
-    So it is tried without them and with them, until the model's feature names are found.
+    So the lines are read first without these settings and then with them, until the model's feature
+    names are found.
     """
     layout: dict[str, Any] = {key: selection.remembered.get(key) for key in ("header", "skip_rows")}
     if (selection.header, selection.skip_rows) != (None, None) or set(layout.values()) == {None}:
@@ -60,10 +61,10 @@ def _sniff_as_given(lines: Sequence[str], name: str, selection: Selection) -> Di
     missing = [*MISSING_WORDS, *(each.strip().casefold() for each in selection.na_values)]
     numbered = list(enumerate(lines))[selection.skip_rows :]
     filled = [(i, line) for i, line in numbered if line.strip(' \t\xa0,;|"\x1a')]
-    plain = [(i, line) for i, line in filled if not line.lstrip().startswith("#")]
-    body = plain if any(re.search(r"\d", line) for _, line in plain) else filled
-    longest = max((len(line) for _, line in body[:_SAMPLE_LINES]), default=1)
-    body = body[: max(_SAMPLE_LINES, _MOST_CHARACTERS // longest)]
+    uncommented = [(i, line) for i, line in filled if not line.lstrip().startswith("#")]
+    body = uncommented if any(re.search(r"\d", line) for _, line in uncommented) else filled
+    longest = max((len(line) for _, line in body[:_DELIMITER_LINES]), default=1)
+    body = body[: max(_DELIMITER_LINES, _MOST_CHARACTERS // longest)]
     decimal = selection.decimal or selection.remembered.get("decimal")
     delimiter = _find_delimiter([line for _, line in body], decimal)
     rows = [SplitLine(i, split(line, delimiter)) for i, line in body]
@@ -103,14 +104,14 @@ def _sniff_as_given(lines: Sequence[str], name: str, selection: Selection) -> Di
 
 
 def _is_numeric(column: list[str], missing: list[str]) -> bool:
-    """Decide by majority, so that a stray word gives an error and does not lose its column."""
+    """Return whether at least half of the values are numbers, so a stray word loses no column."""
     numbers = sum(map(is_number, column))
     return numbers > 0 and 2 * numbers >= sum(field.casefold() not in missing for field in column)
 
 
 def _find_delimiter(lines: list[str], decimal: str | None) -> str:
     """Return the first delimiter that splits most of the lines with digits, and gives numbers."""
-    sample = [line for line in lines if re.search(r"\d", line)][-_SAMPLE_LINES:]
+    sample = [line for line in lines if re.search(r"\d", line)][-_DELIMITER_LINES:]
 
     def score(delimiter: str) -> int:
         """Return how many characters are in fields that are numbers."""
@@ -133,13 +134,17 @@ def _find_delimiter(lines: list[str], decimal: str | None) -> str:
         )
         return SPACES if uneven or crowded else found
     if found == ",":  # The commas may be decimal marks, if the header has none.
-        titled = "," not in lines[0] and not any(
+        header_lacks_commas = "," not in lines[0] and not any(
             "," in line for line in lines if line not in sample and not re.search(r"\d", line)
         )
         one_column = all(NUMBER.fullmatch(line.strip()) for line in sample[1:])
-        if one_column and (decimal == "," or (titled and not is_number(lines[0].strip()))):
+        if one_column and (
+            decimal == "," or (header_lacks_commas and not is_number(lines[0].strip()))
+        ):
             return ";"
-        if score(SPACES) > score(",") and (titled or all(map(is_number, sample[-1].split()))):
+        if score(SPACES) > score(",") and (
+            header_lacks_commas or all(map(is_number, sample[-1].split()))
+        ):
             return SPACES
     return found or (SPACES if score(SPACES) else ";")
 
@@ -153,19 +158,19 @@ def _find_notation(
     fields = {f: row.number for row in reversed(rows) for f in compress(row.fields, numeric)}
     marked = [f for f in fields if "," in f or "." in f]
     grouped = {mark: set(filter(GROUPED[mark].fullmatch, marked)) for mark in ",."}
-    plain = set(filter(NUMBER.fullmatch, marked))
-    # A value that can be read in only one way proves its mark. Plain ones count first.
-    proofs = [mark for mark in ",." if any(mark in f for f in plain - grouped[_OTHER[mark]])]
-    proofs += [mark for mark in ".," if grouped[mark] - plain]
+    simple = set(filter(NUMBER.fullmatch, marked))
+    # A value that can be read in only one way proves its mark. Simple numbers count first.
+    proofs = [mark for mark in ",." if any(mark in f for f in simple - grouped[_OTHER_MARK[mark]])]
+    proofs += [mark for mark in ".," if grouped[mark] - simple]
     if proofs:
-        return proofs[0], bool(grouped[proofs[0]] - plain) or (proofs[0], delimiter) == (".", ",")
+        return proofs[0], bool(grouped[proofs[0]] - simple) or (proofs[0], delimiter) == (".", ",")
     if remembered := selection.remembered.get("decimal"):
         return remembered, True
-    doubtful = [f for f in plain if "," in f]
+    ambiguous = [f for f in simple if "," in f]
     if delimiter == ";":  # In such files, 1.234 among whole numbers may well mean 1234.
         for column in zip(*(compress(row.fields, numeric) for row in rows), strict=True):
-            doubtful += plain.intersection(column) if any(map(str.isdecimal, column)) else []
-    if doubtful:
-        field = min(doubtful, key=fields.__getitem__)
+            ambiguous += simple.intersection(column) if any(map(str.isdecimal, column)) else []
+    if ambiguous:
+        field = min(ambiguous, key=fields.__getitem__)
         raise InputError(f"The value {field!r} on line {fields[field] + 1} of {source} {IN_DOUBT}.")
     return ".", False

@@ -49,7 +49,9 @@ class TextColumns:
         self._types = {name: list(_TYPES) for name in names}  # the types that are still possible
         self._texts = pa.schema([(name, pa.string()) for name in self._types])
         self._spool = Spool()
-        self._batches: list[tuple[slice, int, int]] = []  # the rows, and their range of bytes
+        self._batches: list[
+            tuple[slice, int, int]
+        ] = []  # each batch's rows, start byte and end byte
 
     def append(self, text_of: Callable[[str], Any]) -> None:
         """Add rows. ``text_of`` returns their strings in the column of a given name."""
@@ -63,9 +65,11 @@ class TextColumns:
 
     @property
     def schema(self) -> Any:
+        """The Arrow schema in which each column has the first type that loses nothing."""
         return pa.schema([(name, [*types, pa.string()][0]) for name, types in self._types.items()])
 
     def read(self, span: slice) -> Any:
+        """Return the rows in ``span`` as an Arrow table, with the types of ``schema``."""
         batches = []
         for rows, offset, end in self._batches:
             if rows.start < span.stop and span.start < rows.stop:

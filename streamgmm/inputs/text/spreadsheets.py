@@ -16,14 +16,14 @@ from streamgmm.inputs.columns.selection import join_names
 from streamgmm.inputs.text.dialect import GROUPED
 from streamgmm.io.remote import input_errors
 
-MAX_ROWS, MAX_CELLS = 2**20, 2**26  # The first limit is Excel's own. Empty fields count.
-_HEAD_ROWS = 200  # So many rows show whether a sheet holds data.
+MAX_ROWS, MAX_CELLS = 2**20, 2**26  # The first limit is Excel's own. Empty cells count too.
+_HEAD_ROWS = 200  # This many first rows show whether a sheet holds data.
 _TABLE_ROWS = 10  # A cover sheet has fewer rows of numbers than this.
 _ON_ONE_LINE = str.maketrans("\t\r\n", "   ")
 
 
 def as_text(stream: IO[bytes], name: str) -> IO[bytes]:
-    """Return the first visible sheet that has a table. Line numbers match its row numbers."""
+    """Return the likeliest table among the visible sheets as tab-separated text, a line a row."""
     with (
         # openpyxl passes on whatever its parsers raise, and it warns of styles and extensions.
         input_errors(f"{name} is a damaged spreadsheet, or not .xlsx", Exception),
@@ -50,6 +50,7 @@ def _sheets_with_tables(sheets: list[Any]) -> list[Any]:
     """Return the sheets with numbers, the likeliest table first. At least one is returned."""
 
     def n_rows(sheet: Any) -> int:
+        """Count a sheet's first rows that have a number, up to ``_TABLE_ROWS``."""
         head = itertools.islice(_rows(sheet), _HEAD_ROWS)
         return min(sum(any(type(v) in (int, float) for v in row) for row in head), _TABLE_ROWS)
 
@@ -76,6 +77,7 @@ def _write_padded(rows: Iterator[tuple[Any, ...]], name: str) -> IO[bytes]:
 
 
 def _as_field(value: Any) -> str:
+    """Return a cell's value as text that the table reader cannot misread."""
     if value is None:
         return ""
     text = str(value).translate(_ON_ONE_LINE)

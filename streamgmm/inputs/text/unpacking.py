@@ -23,7 +23,7 @@ _ZIP = b"PK\x03\x04"
 
 
 def unpacked(stream: IO[bytes], name: str) -> IO[bytes]:
-    """Return the content of a seekable stream. Its first bytes show whether it is packed."""
+    """Return a stream of the decompressed content, or the same stream if it is not compressed."""
     head = stream.read(16)
     stream.seek(0)
     for magic, opener in _COMPRESSIONS.items():
