@@ -47,7 +47,7 @@ def gebru_step(mixture: Mixture, X: ArrayLike, sample_weight: ArrayLike) -> Mixt
         raise InputError(
             "Give X of shape (n_samples, n_features), and a non-negative weight for each row."
         )
-    covariances = matrices_of(gaussians_of(mixture).covariances)
+    covariances = matrices_of(gaussians_of(mixture, "gebru_step").covariances)
     offsets = locations[:, None] - mixture.means
     distances = np.einsum("ika,kab,ikb->ik", offsets, np.linalg.inv(covariances), offsets)
     # N(s; μ, C/α), without the factor α^(D/2) that all components share.
