@@ -1,8 +1,9 @@
-"""A surrogate for the likelihood of all data: exact statistics, with the curvature of a sample.
+"""Approximates the likelihood of all data by the gradient of a pass and a sample's curvature.
 
-Let T be the EM map and S the current parameters. A pass gives d = T_all(S) - T_sample(S). The next
-trial solves U = (T_sample(U) + d + λ T_all(S)) / (1 + λ) on the sample alone. If U = S, then
-T_all(S) = S, so the end is a fixed point of EM on all of the data.
+Let T be one EM step, and S the best mixture so far. Mixtures are added and subtracted here as the
+sufficient statistics that give them. A pass gives d = T_all(S) - T_sample(S). The next trial solves
+U = (T_sample(U) + d + λ T_all(S)) / (1 + λ) on the sample alone. If U = S, then T_all(S) = S, so
+the end is a fixed point of EM on all of the data.
 """
 
 from __future__ import annotations
@@ -40,7 +41,7 @@ class Proposal:
 
 
 class Surrogate:
-    """Approximates the likelihood of all data near ``best``, using only the sample ``rows``.
+    """Approximates the likelihood of all data near ``best`` (S), using only the sample ``rows``.
 
     ``stepped`` is the EM step from ``best`` on all of the data, which is T_all(S). ``tol`` and
     ``steps`` limit each solve.
@@ -60,7 +61,7 @@ class Surrogate:
         self._tol, self._steps = tol, steps
         moments = e_step(rows, best)
         self._difference = [(1.0, stepped), (-1.0, m_step.averages(moments, best))]
-        self._at_best = moments.mean_log_likelihood + _q(best, self._difference)
+        self._objective_at_best = moments.mean_log_likelihood + _q(best, self._difference)
 
     def solve(
         self, damping: float, start: Components | None = None, target: Terms = ()
@@ -75,13 +76,14 @@ class Surrogate:
         if not settled and steps < self._steps:
             return None
         assert isinstance(trial, Gaussians)
-        return Proposal(trial, objective - _q(trial, pull) - self._at_best, damping)
+        return Proposal(trial, objective - _q(trial, pull) - self._objective_at_best, damping)
 
 
 def _coarsened(best: Gaussians, stepped: Gaussians, m_step: MStep) -> Gaussians:
-    """Return ``stepped`` with the step from ``best`` rounded, so that chunks do not affect it.
+    """Return ``stepped`` with the step from ``best`` rounded to fewer bits.
 
-    The last bits depend on the chunks, and a flat likelihood would magnify that difference.
+    Rounding errors depend on how the data is divided into blocks. Where the likelihood is almost
+    flat, they could change the next trial a lot.
     """
     to_step = step_vector(best, m_step.constrained(stepped, best))
     unit = math.ldexp(1.0, math.frexp(np.abs(to_step).max())[1] - _STEP_BITS)
@@ -90,5 +92,5 @@ def _coarsened(best: Gaussians, stepped: Gaussians, m_step: MStep) -> Gaussians:
 
 
 def _q(mixture: Gaussians, terms: Terms) -> float:
-    """Return EM's Q function of the mixture, summed over the (factor, statistics) ``terms``."""
+    """Return EM's Q function of the mixture, summed over the (factor, mixture) ``terms``."""
     return sum(factor * mixture.q(each) for factor, each in terms)

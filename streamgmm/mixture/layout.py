@@ -18,18 +18,18 @@ def within(table: Table, width: int, n_keys: int) -> list[str]:
     It tries the table and its transpose, then both with fields split into two lines, and last one
     field per line. The first ``n_keys`` columns identify a row.
     """
-    stacked = map(_stacked, either_way(table))
-    lines = fitting(either_way(table), width) or fitting(stacked, width)
+    stacked = map(_stacked, with_transpose(table))
+    lines = first_that_fits(with_transpose(table), width) or first_that_fits(stacked, width)
     return lines or aligned(_one_field_per_line(table, n_keys))
 
 
-def either_way(table: Table) -> Iterator[Table]:
+def with_transpose(table: Table) -> Iterator[Table]:
     """Yield the table, and then its transpose."""
     yield table
     yield list(map(list, zip(*table, strict=True)))
 
 
-def fitting(tables: Iterable[Table], width: int) -> list[str] | None:
+def first_that_fits(tables: Iterable[Table], width: int) -> list[str] | None:
     """Return the lines of the first table that is at most ``width`` characters wide, or None."""
     return next((each for each in map(aligned, tables) if max(map(cell_len, each)) <= width), None)
 

@@ -11,7 +11,7 @@ import numpy as np
 from streamgmm.core.arrays import variances_of
 from streamgmm.core.model.family import Components
 from streamgmm.core.model.gaussians import Gaussians
-from streamgmm.mixture.layout import aligned, either_way, fitting
+from streamgmm.mixture.layout import aligned, first_that_fits, with_transpose
 
 _LONGEST_NAME = 40
 _MOST_COMPONENTS, _MOST_FEATURES, _REPR_WIDTH = 20, 40, 80
@@ -98,7 +98,7 @@ def as_text(mixture: Components, features: Sequence[str] | None) -> str:
     whole = component_table(mixture, features)
     for n_features in range(min(mixture.n_features, _MOST_FEATURES), 0, -1):
         table = _abridged(whole, _MOST_COMPONENTS, n_features)
-        if lines := fitting(either_way(table), _REPR_WIDTH):
+        if lines := first_that_fits(with_transpose(table), _REPR_WIDTH):
             break
     return "\n".join([title(mixture), *(lines or aligned(table))])
 

@@ -14,7 +14,7 @@ from streamgmm.online.memory import Memory
 from streamgmm.online.settings import StreamSettings
 from streamgmm.search.objective import SampleObjective
 
-_LAGGING = 0.5  # A component this many nats from its recent rows starts again from them.
+_LAGGING = 0.5  # A component is replaced by its refit if their KL divergence exceeds this.
 _APART = 4.0  # Components this many nats apart belong to different regimes (states of the process).
 _LEAST_FRACTION = 0.25  # A new component starts with at least this times its reservoir weight.
 
@@ -25,12 +25,13 @@ def with_adopted(
     identities: Gaussians,
     objective: SampleObjective,
     settings: StreamSettings,
-    wholly: bool = False,
+    replace_all: bool = False,
 ) -> Memory:
-    """Return the memory with the ``new`` mixture in place of the current one.
+    """Return the stream's memory with the ``new`` mixture, from a refit, in place of its own.
 
-    Each new component gets the index of a similar one in ``identities``. Unless ``wholly``,
-    components that have not changed keep their own statistics.
+    Each new component gets the index of the most similar one in ``identities``, which is the
+    mixture as it was before the data changed. Unless ``replace_all``, a component that the refit
+    left nearly unchanged keeps its own statistics.
     """
     current, size = memory.mixture, objective.rows.effective_size
     assert isinstance(current, Gaussians)
@@ -38,13 +39,14 @@ def with_adopted(
     costs = np.log1p(distances) * current.weights[:, None]  # Heavy components keep their index.
     new = new.take(linear_sum_assignment(costs.round(9))[1])
     noise = 2 * new.n_free / len(new) / np.maximum(size * new.weights, 1)
-    changed = wholly | (_divergences(current, new).diagonal() > np.minimum(noise, _LAGGING))
+    changed = replace_all | (_divergences(current, new).diagonal() > np.minimum(noise, _LAGGING))
     if not memory.is_forgetting(settings):
         changed |= np.abs(new.weights - current.weights) > 4 * np.sqrt(new.weights / size)
     if not changed.any():
         return memory
     weights = np.where(changed, new.weights, current.weights)
-    if memory.is_forgetting(settings):  # The reservoir's weights are too recent for the model.
+    if memory.is_forgetting(settings):
+        # The model covers a longer time than the reservoir, so these keep their total weight.
         held = current.weights[changed].sum() / new.weights[changed].sum()
         weights[changed] *= max(held, _LEAST_FRACTION)
     return _with_components(memory, new, changed, weights / weights.sum(), objective, settings)
@@ -57,10 +59,10 @@ def with_lagging_restarted(
     objective: SampleObjective,
     settings: StreamSettings,
 ) -> Memory:
-    """Replace each component that is far from its recent rows by its ``refitted`` form.
+    """Replace each component that is far from its ``refitted`` form on the reservoir's rows.
 
-    Such a component still covers a regime that has ended. ``live`` has the indices of the
-    components that have recent rows, and ``refitted`` has only those components.
+    Such a component still covers a cluster that has gone. ``live`` has the indices of the
+    components that have rows in the reservoir, and ``refitted`` has only those components.
     """
     current = memory.mixture
     assert isinstance(current, Gaussians)
@@ -87,6 +89,7 @@ def _with_components(
     assert old is not None and current is not None
     mass = weights * old.mass.sum()
     means = np.where(changed[:, None], new.means, old.means)
+    # Take off what the M-step adds to covariances, because it will add that again.
     fresh = objective.final_step.widened(new.covariances, times=-1)
     covariances = np.where(broadcastable(changed, fresh), fresh, old.covariances())
     scatter = broadcastable(mass, covariances) * covariances
@@ -95,10 +98,11 @@ def _with_components(
 
 
 def merges_live_regimes(new: Gaussians, reference: Gaussians, rows: Rows) -> bool:
-    """Return whether ``new`` merges two distinct ``reference`` components that both get rows.
+    """Return whether ``new`` joins two distant components of the earlier ``reference`` mixture.
 
-    Just after a regime has moved, such a merge seems the best way to free a component. But it is
-    better to wait, because the regime's old component will soon be free.
+    They count only if each still gets over half of its expected share of the ``rows``. Just after a
+    cluster moves, joining two others seems the best way to get a component for its new place. It is
+    better to wait, because its old component will soon have no rows and can be used instead.
     """
     live = e_step(rows, reference).mass / rows.total > reference.weights / 2
     homes = sweep(Rows(reference.means), new, label=True).label
