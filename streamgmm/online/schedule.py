@@ -16,18 +16,17 @@ _STRETCHED = 0.2  # A component has stretched if the logarithm of its volume gre
 _WITHIN = 4.0  # A component covers its old mean within this many standard deviations.
 _LEAST_SPACING = 128  # Refits are at least this many points apart.
 _WARM_UP_GROWTH = 4  # A young stream is refitted each time that it grows by this factor.
-# These are in half-lives: the least time between refits, the longest that one is postponed, and the
-# time from a drift to its follow-up refit. The last two let an ended regime leave the reservoir.
-_SPACING, _PATIENCE, _FOLLOW_UP = 0.25, 4.0, 4.5
+_SPACING = 0.25  # Refits are at least this many half-lives apart.
+_PATIENCE = 4.0  # A refit that would merge clusters in use may wait for this many half-lives.
+_FOLLOW_UP = 4.5  # This many half-lives after a drift, its earlier rows have left the reservoir.
 
 
 @dataclass(frozen=True, eq=False)
 class Schedule:
     """The state of the last refit, from which the time of the next is decided.
 
-    ``reference`` is the model as that refit left it, at ``n_points`` and ``age``. New components
-    are matched to ``identities`` to get their indices. It equals ``reference``, except that a
-    component that has stretched over a second regime (a state of the process) keeps its old form.
+    ``reference`` is the model as that refit left it, at ``n_points`` and an ``age`` in half-lives.
+    After a refit, each component takes the index of its match in ``identities``.
     """
 
     reference: Gaussians
@@ -48,7 +47,7 @@ class Schedule:
         return cls(mixture, mixture, memory.n_points, memory.age, routine_at if is_ahead else None)
 
     def is_due(self, memory: Memory, settings: StreamSettings, evenness: float = 1.0) -> bool:
-        """Return whether to refit now. ``evenness`` is recent rows' effective size per row."""
+        """Return whether to refit now. ``evenness`` is 1 for equal weights, and otherwise less."""
         if not memory.needs_refits(settings):
             return False
         if self.is_routine(memory):
@@ -85,6 +84,7 @@ class Schedule:
         return replace(fresh, identities=identities, routine_at=self.routine_at)
 
     def _follow_up_is_due(self, memory: Memory) -> bool:
+        """Return whether to refit again, now that the rows from before a drift are gone."""
         return self.follow_up_at is not None and _is_older(memory, self.follow_up_at)
 
     def _has_drifted(self, memory: Memory, evenness: float = 1.0) -> bool:
@@ -92,11 +92,15 @@ class Schedule:
         mixture = memory.mixture
         assert isinstance(mixture, Gaussians)
         noise = 2 * mixture.n_free / (memory.n_remembered * evenness)
-        own = mixture.weights @ mixture.log_peaks - mixture.n_features / 2
-        return bool(own - self.reference.q(mixture) > _DRIFT + noise)
+        own_score = mixture.weights @ mixture.log_peaks - mixture.n_features / 2
+        return bool(own_score - self.reference.q(mixture) > _DRIFT + noise)
 
     def _identities_after(self, current: Gaussians) -> Gaussians:
-        """Return the current components, or the earlier form of those that have stretched."""
+        """Return the mixture to match the next refit with. It is mostly the ``current`` one.
+
+        A component that grew to cover both an old and a new cluster keeps its earlier mean and
+        covariance, so that its index stays with the old cluster.
+        """
         identities = self.identities
         inside = current.distances(identities.means) < _WITHIN**2
         stretched = inside & (identities.log_heights - current.log_heights > _STRETCHED)

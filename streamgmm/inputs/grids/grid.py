@@ -33,7 +33,7 @@ from streamgmm.inputs.source import (
 
 _LARGEST_ALIGNED_BYTES = 2**28  # A block may grow to this size to hold whole chunks.
 
-_Read = Callable[[], tuple[Array, int]]  # returns what ``StoredArray.read`` does
+_Read = Callable[[], tuple[Array, int]]  # It returns values, and how many chunks were absent.
 
 
 class _Layout(NamedTuple):
@@ -136,6 +136,7 @@ class Grid(Source):
                     )
 
     def plan(self, output_width: int | None = None) -> Plan:
+        """Divide the grid into parts to read, for results with this many values in each row."""
         self._check_lengths()
         rows = self.block_rows(output_width)
         if any(dask_arrays.is_dask(variable.data) for variable in self.variables):
@@ -152,7 +153,7 @@ class Grid(Source):
         return next(self._reader(Region(self.shape, (slice(start, stop),)))())
 
     def reader_of(self, box: tuple[slice, ...]) -> Callable[[], Iterator[Block]]:
-        """Return a read of any box. The read depends on no other task, which saves memory."""
+        """Return a function that reads a box. It computes its own dask data, which saves memory."""
         self._check_lengths()
         return self._reader(Region(self.shape, box), alone=True)
 
@@ -208,7 +209,10 @@ class Grid(Source):
         return _ReadBox(layouts, self.weighted, region and region.shape)
 
     def passthrough(self, keys: Sequence[str | int]) -> Passthrough:
-        """Return variables as columns. A dimension gives its coordinate, or else its indices."""
+        """Return a reader of the passthrough columns that ``keys`` names.
+
+        Each is a variable, or a dimension, which gives its coordinate or else its indices.
+        """
         from streamgmm.inputs.grids.passthrough import columns_of
 
         if self.n_rows is None:
@@ -224,6 +228,7 @@ class Grid(Source):
         return Passthrough(reader(corner)().schema, reader)
 
     def locate(self, part: Part, row_in_part: int, row: int) -> str:
+        """Describe a row's position, for an error message."""
         if len(self.dims) == 1 or part.region is None:
             return f"row {row}"
         indices = zip(self.dims, part.region.indices(np.array([row_in_part])), strict=True)
@@ -237,6 +242,7 @@ class Grid(Source):
         return bare_coordinates(self.coordinates(), dims)
 
     def label(self, values: Any, name: str) -> Any:
+        """Attach the input's xarray coordinates to the results, if it has any."""
         if not self.coordinates:
             return values
         from streamgmm.inputs.grids.xarray_objects import on_grid
