@@ -131,8 +131,12 @@ class Neighbourhood:
         # A small group may lie far out. Of rows that are equally far, the first is taken.
         farthest = white[(radii * (1 + 1e-9 * np.linspace(1, 0, len(radii)))).argmax()]
         yield white @ farthest > (0.5 + _OFF_EDGE) * (farthest @ farthest)
-        if not whole.family.tied:  # A dense core may lie within a wide cluster.
-            yield radii > d + _OFF_EDGE
+        if whole.family.tied:
+            return
+        yield radii > d + _OFF_EDGE  # A dense core may lie within a wide cluster.
+        if d > 1 and not whole.family.spherical:  # Two long clusters may cross each other.
+            a, b = np.linalg.qr(rng.standard_normal((d, 2)))[0].T
+            yield np.abs(white @ a) > np.abs(white @ b) + _OFF_EDGE
 
     @property
     def merges(self) -> list[Merge]:

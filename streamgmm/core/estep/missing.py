@@ -185,7 +185,7 @@ def _complete(team: Pointer, d: int, row: Pointer, absent: Any, slot: Pointer) -
     _set(slot, 0, where_greater(largest, distance, distance, largest))
 
 
-@helper
+@inlined
 def _relative_densities(teams: Any, slots: Any) -> float:
     """Turn the slots' distances into densities relative to the highest, and return their sum."""
     top, density = -math.inf, fill_team(0.0)
@@ -193,7 +193,7 @@ def _relative_densities(teams: Any, slots: Any) -> float:
         slot = line_of(slots, s)
         _set(slot, 0, fma(_get(slot, 0), fill_team(-0.5), _get(line_of(teams, s), _PEAK)))
         for lane in range(TEAM):
-            top = max(top, slot[lane])
+            top = slot[lane] if slot[lane] > top else top
     for s in range(len(slots)):
         slot = line_of(slots, s)
         _set(slot, 0, exp(_get(slot, 0) - fill_team(top)))
