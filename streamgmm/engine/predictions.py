@@ -59,7 +59,7 @@ class BlockPredictor(ABC):
     def wanted(self) -> Outputs:
         """What the E-step must compute for these outputs."""
         return Outputs(
-            log_density=bool({"log_density", "tail_probability"} & set(self.outputs)),
+            log_density="log_density" in self.outputs or "tail_probability" in self.outputs,
             label="label" in self.outputs,
             responsibility="probability" in self.outputs,
         )

@@ -61,7 +61,8 @@ class MissingValuesEStep(EStep):
 
     @staticmethod
     def cost(rows: Rows, mixture: Gaussians) -> float:
-        return max(len(mixture), _ROW_OVERHEAD) * mixture.n_features**2
+        k, d = mixture.means.shape
+        return max(k, _ROW_OVERHEAD) * d * d
 
     def sweep(self, wanted: Outputs) -> SweepResult:
         rows, mixture, teams = self.rows, self.mixture, _teams(self.mixture)
