@@ -55,14 +55,18 @@ class SearchProblem:
         is_partial = len(rows) < len(self.rows) or not self.is_all_data
         return SampleObjective(rows, family, self.floor, is_partial, constraints=self.constraints)
 
-    def rows_of(self, task: SearchTask) -> Rows:
-        """Return a task's rows. Their weights are rounded, so that tiny errors do not matter."""
+    def size_of(self, task: SearchTask) -> int:
+        """Return the number of rows that a task may use."""
         size, d = len(self.rows), self.rows.locations.shape[1]
         if task.rows_for is not None:
             size = search_size(task.rows_for, d, task.family.diagonal)
             size //= 1 if self.rows.is_exact else 2  # Missing values and errors make a row slower.
+        return max(size, 2 * task.k)
+
+    def rows_of(self, task: SearchTask) -> Rows:
+        """Return a task's rows. Their weights are rounded, so that tiny errors do not matter."""
         rows = self.rows.take(slice(None), coarsened(self.rows.alpha))
-        return thinned(rows, max(size, 2 * task.k), self.keep)
+        return thinned(rows, self.size_of(task), self.keep)
 
     def search(self, task: SearchTask) -> Search:
         """Set up the task's ``Search``, with its rows and its random numbers."""
@@ -111,7 +115,10 @@ def search_whole_sample(
 
     With more rows, components that overlap may be divided in another way.
     """
-    (task, mixture), search = job, problem.search(job[0])
+    task, mixture = job
+    if mixture is not None and problem.size_of(task) >= len(problem.rows):
+        return mixture
+    search = problem.search(task)
     mixture = mixture or search.best(task.k).mixture
     if len(search.objective.rows) == len(problem.rows) or not search.has_overlap(mixture):
         return mixture
