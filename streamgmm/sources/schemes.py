@@ -14,7 +14,11 @@ from streamgmm.sources.base import Request, StreamSource
 
 # Each value names a module of this folder, which is imported on first use, and a class in it.
 # An address with none of these schemes is a file or a store, and its format decides.
-SCHEMES = {"mqtt": "mqtt:MqttSource", "mqtts": "mqtt:MqttSource", "kafka": "kafka:KafkaSource"}
+SCHEMES = {
+    "mqtt": "mqtt:MqttSource",
+    "mqtts": "mqtt:MqttSource",
+    "kafka": "kafka:KafkaSource",
+}
 
 
 def open_source(request: Request) -> StreamSource:
