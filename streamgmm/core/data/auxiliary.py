@@ -179,6 +179,8 @@ def check_label(label: int, n_components: int) -> None:
 
 def places_of_each(codes: Array, fewest: float = 0) -> list[Array]:
     """Return the row indices for each distinct code that occurs more than ``fewest`` times."""
+    if len(codes) <= fewest:
+        return []
     order = codes.argsort(kind="stable")
     edges = np.r_[0, np.flatnonzero(np.diff(codes[order])) + 1, len(codes)]
     return [order[edges[i] : edges[i + 1]] for i in np.flatnonzero(np.diff(edges) > fewest)]

@@ -68,9 +68,12 @@ class EStep(ABC):
         """Return whether this E-step gives the right answer for these rows and this mixture."""
 
     @staticmethod
-    def cost(rows: Rows, mixture: Any) -> float:
-        """Return roughly how many multiplications each row takes."""
-        return int(mixture.covariances.size)
+    def cost(k: int, d: int, size: int) -> float:
+        """Return roughly how many multiplications each row takes.
+
+        There are ``k`` components and ``d`` features, and the covariances have ``size`` entries.
+        """
+        return size
 
     @classmethod
     def prepare(cls, rows: Rows, mixture: Any) -> EStep:

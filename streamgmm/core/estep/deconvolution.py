@@ -68,8 +68,8 @@ class DeconvolutionEStep(EStep):
         return isinstance(mixture, Gaussians) and not rows.labels.size
 
     @staticmethod
-    def cost(rows: Rows, mixture: Gaussians) -> float:
-        return mixture.covariances.size * mixture.n_features
+    def cost(k: int, d: int, size: int) -> float:
+        return size * d
 
     @classmethod
     def prepare(cls, rows: Rows, mixture: Gaussians) -> DeconvolutionEStep:

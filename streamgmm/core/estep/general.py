@@ -25,8 +25,8 @@ class GeneralEStep(EStep):
         return rows.is_plain
 
     @staticmethod
-    def cost(rows: Rows, mixture: Components) -> float:
-        return _SLOWDOWN * mixture.covariances.size
+    def cost(k: int, d: int, size: int) -> float:
+        return _SLOWDOWN * size
 
     def sweep(self, wanted: Outputs) -> SweepResult:
         step = max(_TILE_VALUES // max(self.mixture.means.shape), 1)

@@ -60,8 +60,7 @@ class MissingValuesEStep(EStep):
         return not (rows.is_noisy or rows.labels.size) and inflation.max() < _MAX_VARIANCE_INFLATION
 
     @staticmethod
-    def cost(rows: Rows, mixture: Gaussians) -> float:
-        k, d = mixture.means.shape
+    def cost(k: int, d: int, size: int) -> float:
         return max(k, _ROW_OVERHEAD) * d * d
 
     def sweep(self, wanted: Outputs) -> SweepResult:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import lru_cache, partial, reduce
 from itertools import pairwise
 from typing import Any
 
@@ -81,13 +81,19 @@ def sweep_all(rows: Rows, mixture: Components, wanted: Outputs) -> SweepResult:
 
 def cheapest_e_step(rows: Rows, mixture: Components) -> type[EStep]:
     """Return the cheapest E-step that supports these rows and this mixture, or refuse them."""
-    for each in sorted(E_STEPS, key=lambda each: each.cost(rows, mixture)):
+    for each in _by_cost(*mixture.means.shape, mixture.covariances.size):
         if each.supports(rows, mixture):
             return each
     raise InputError(
         f"Missing values, errors and labels are not supported for {mixture.family.name!r} "
         "components."
     )
+
+
+@lru_cache(maxsize=256)
+def _by_cost(k: int, d: int, size: int) -> list[type[EStep]]:
+    """Return all E-steps, the cheapest first, for a mixture of this shape."""
+    return sorted(E_STEPS, key=lambda each: each.cost(k, d, size))
 
 
 class SubsetsEStep(EStep):
