@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-import contextlib
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -13,9 +13,9 @@ import numpy as np
 from streamgmm.cli.writers.kept import KeptColumns, stored_type
 from streamgmm.cli.writers.layout import OutputLayout
 from streamgmm.core.data.auxiliary import NO_LABEL
-from streamgmm.core.exceptions import InputError
 from streamgmm.engine.predictions import DENOISED, Predictions
 from streamgmm.grouped.cell_grid import Box
+from streamgmm.io.remote import ErrorTypes, input_errors
 
 
 class OutputArray(NamedTuple):
@@ -71,12 +71,6 @@ class OutputJob:
         return arrays
 
 
-@contextlib.contextmanager
-def refusals_of(format_name: str, error_types: Any = ValueError) -> Iterator[None]:
+def refusals_of(format_name: str, kinds: ErrorTypes = ValueError) -> AbstractContextManager[None]:
     """Raise ``InputError`` if a library refuses a name, a type or an attribute from the input."""
-    try:
-        yield
-    except InputError:
-        raise
-    except error_types as error:
-        raise InputError(f"{format_name} cannot hold a part of this input: {error}") from None
+    return input_errors(f"{format_name} cannot hold a part of this input", kinds)
